@@ -1,0 +1,1 @@
+"""Files to a store. Internal: the public API is in `ooc`."""
