@@ -1,0 +1,95 @@
+"""A batch's own vocabulary: a compiled hash table from a name or a key to a local column, which keeps the names.
+
+Give it a generous capacity. Its arrays are not touched until they are used and the table grows in place, so resident
+memory and cache misses follow the distinct names met. Two names are one feature when their keys are equal.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ingest import keys as key_space
+from ingest.batch import Strings
+from ingest.features.hashing import kernel, name_key
+
+# The key spaces, typed for kernels.
+NAMED = np.uint64(key_space.NAMED)
+EDGE = np.uint64(key_space.EDGE)
+FULL = -1
+
+_FIRST_BITS = 8
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Vocabulary(NamedTuple):
+    slots: np.ndarray  # uint32: a column + 1, or 0 if free. The first 2^bits are in use, and at most a quarter full
+    keys: np.ndarray  # uint64 [capacity]
+    offsets: np.ndarray  # int64 [capacity + 1], into `names`
+    names: np.ndarray  # uint8
+    state: np.ndarray  # int64: the number of columns, and bits
+
+
+def new_vocabulary(capacity: int, name_bytes: int) -> Vocabulary:
+    """Room for `capacity` distinct features whose names take `name_bytes` together."""
+    slots = np.empty(1 << max(_FIRST_BITS, (4 * capacity).bit_length()), np.uint32)
+    slots[: 1 << _FIRST_BITS] = 0
+    offsets = np.empty(capacity + 1, np.int64)
+    offsets[0] = 0
+    state = np.array([0, _FIRST_BITS], np.int64)
+    return Vocabulary(slots, np.empty(capacity, np.uint64), offsets, np.empty(name_bytes, np.uint8), state)
+
+
+def contents(vocabulary: Vocabulary) -> tuple[np.ndarray, Strings]:
+    """Copies of the keys and names, by column, as a Batch takes them."""
+    count = int(vocabulary.state[0])
+    offsets = vocabulary.offsets[: count + 1].copy()
+    return vocabulary.keys[:count].copy(), Strings(vocabulary.names[: offsets[-1]].copy(), offsets)
+
+
+@kernel
+def _slot_of(slots: np.ndarray, keys: np.ndarray, bits: np.uint64, key: np.uint64) -> np.uint64:
+    """The slot that holds the key, or the free one where it belongs."""
+    one = np.uint64(1)
+    slot = (key * _GOLDEN) >> (np.uint64(64) - bits)
+    while slots[slot] != 0 and keys[np.uint64(slots[slot]) - one] != key:
+        slot = (slot + one) & ((one << bits) - one)
+    return slot
+
+
+@kernel
+def _insert(vocabulary: Vocabulary, slot: np.uint64, key: np.uint64, data: np.ndarray, start: int, stop: int) -> int:
+    slots, keys, offsets, names, state = vocabulary
+    column = state[0]
+    end = offsets[column]
+    if column == len(keys) or end + stop - start > len(names):
+        return FULL
+    for i in range(stop - start):
+        names[np.uint64(end + i)] = data[np.uint64(start + i)]
+    offsets[column + 1] = end + stop - start
+    keys[column] = key
+    slots[slot] = column + 1
+    state[0] = column + 1
+    if 4 * state[0] > 1 << state[1]:
+        state[1] += 1
+        for i in range(1 << state[1]):
+            slots[i] = 0
+        for i in range(state[0]):
+            slots[_slot_of(slots, keys, np.uint64(state[1]), keys[i])] = i + 1
+    return column
+
+
+@kernel
+def intern_key(vocabulary: Vocabulary, key: np.uint64, data: np.ndarray, start: int, stop: int) -> int:
+    """The column of a key, or FULL. A new key is given the name data[start:stop], which may be empty."""
+    slot = _slot_of(vocabulary.slots, vocabulary.keys, np.uint64(vocabulary.state[1]), key)
+    if vocabulary.slots[slot] != 0:
+        return np.int64(vocabulary.slots[slot]) - 1  # type: ignore[return-value]
+    return _insert(vocabulary, slot, key, data, start, stop)
+
+
+@kernel
+def intern(vocabulary: Vocabulary, data: np.ndarray, start: int, stop: int, space: np.uint64) -> int:
+    """The column of the name data[start:stop] in the space NAMED or EDGE, or FULL."""
+    return intern_key(vocabulary, name_key(data, start, stop, space), data, start, stop)

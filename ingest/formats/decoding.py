@@ -1,0 +1,229 @@
+"""The one place where bytes become text, for every reader and for template, taxonomy and config files.
+
+Whatever was saved, what comes out is UTF-8 in composed form (NFC), without byte-order marks or NUL bytes, and with
+every line ended by one LF.
+"""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import closing
+from typing import IO, NamedTuple
+
+from ingest.errors import DataError
+from ingest.features.recipe import codec_name
+from ingest.formats.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES
+from ingest.formats.reading import Reading, quoted
+from ingest.formats.source import Source, file_source
+
+_SAMPLE_BYTES = 4096
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_NOT_TEXT = (
+    (re.compile(rb"PK\x03\x04"), "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV"),
+    (re.compile(rb"\xd0\xcf\x11\xe0"), "an Excel workbook. Save the sheet as CSV"),
+    (re.compile(rb".{257}ustar(\x0000|  \x00)", re.DOTALL), "a tar archive. Unpack it, and give the folder"),
+    (re.compile(rb"PAR1\x15"), "a Parquet file, not text. Use --format parquet"),
+)
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
+
+
+class Block(NamedTuple):
+    """Whole lines. `data` ends with a newline."""
+
+    data: bytes
+    first_line: int
+
+
+class _Unreadable(Exception):
+    """A fault in the line that follows all the text given out so far."""
+
+
+def text_blocks(
+    source: Source,
+    encoding: str | None,
+    reading: Reading | None = None,
+    size: int = 1 << 20,
+    sequences: bool = False,
+    peek: bool = False,
+) -> Iterator[Block]:
+    """The source in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
+    line = reading.byte_range.first_line if reading and reading.byte_range else 1
+    held, held_line = bytearray(), line
+    with source.open(reading, peek) as stream:
+        try:
+            for data in _whole_lines(_utf8_pieces(source.name, stream, encoding, max(size, 1))):
+                if not sequences:
+                    yield Block(data, line)
+                elif (cut := sequence_end(data)) or not data[: data.index(b"\n")].strip(b" \t"):
+                    cut = cut or data.index(b"\n") + 1
+                    block = Block(b"".join((held, memoryview(data)[:cut])), held_line)
+                    held = bytearray(data[cut:])
+                    yield block
+                    held_line += block.data.count(b"\n")
+                else:
+                    held += data
+                if len(held) > MAX_SEQUENCE_BYTES:
+                    raise DataError(
+                        f"{source.name}, line {held_line}: the sequence that starts here is longer than the limit of "
+                        f"{MAX_SEQUENCE_BYTES >> 20} MB. Put an empty line after each sequence."
+                    )
+                line += _count_lines(data)
+        except _Unreadable as fault:
+            raise DataError(f"{source.name}, line {line}: {fault}") from None
+    if held:
+        block, held = Block(bytes(held), held_line), bytearray()
+        yield block
+
+
+def head_text(source: Source, encoding: str | None, size: int = 1 << 16) -> str:
+    """About `size` bytes of whole lines from the start. A pipe is not used up."""
+    head = bytearray()
+    with closing(text_blocks(source, encoding, size=size, peek=True)) as blocks:  # type: ignore[type-var]
+        for block in blocks:
+            head += block.data
+            if 2 * len(head) >= size:
+                break
+    return head.decode()
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """The whole of a small file, such as a template or a config file."""
+    source, text = file_source(path), bytearray()
+    for block in text_blocks(source, encoding):
+        text += block.data
+        if len(text) > MAX_LINE_BYTES:
+            raise DataError(f"{source.name} is over {MAX_LINE_BYTES >> 20} MB, too long for settings. Check the path.")
+    return text.decode()
+
+
+def sequence_end(data: bytes) -> int:
+    """The position after the last empty line that follows a newline, or 0."""
+    match = _LAST_EMPTY_LINE.match(data)
+    return match.end() if match else 0
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes leave no doubt about."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    # UTF-16 without a mark: mostly Latin letters, each of which has a zero byte, always on the same side.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if 4 * max(even, odd) > len(head) and 20 * min(even, odd) < max(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _count_lines(data: bytes) -> int:
+    if len(data) < 1 << 16:
+        return data.count(b"\n")
+    import numpy as np  # several times as fast; config files are read before numpy is wanted
+
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
+
+
+def _utf8_pieces(name: str, stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
+    """Valid UTF-8, cut anywhere."""
+    data = stream.read(_SAMPLE_BYTES)
+    for magic, what in _NOT_TEXT:
+        if magic.match(data):
+            raise DataError(f"{name} is {what}.")
+    codec = marked_encoding(data) or codec_name(encoding or "utf-8")
+    codec = {"utf-16": "utf-16-le", "utf-32": "utf-32-le", "utf-8-sig": "utf-8"}.get(codec, codec)
+    decoder = codecs.getincrementaldecoder(codec)()
+    in_doubt = not codec.startswith("utf")
+    data += stream.read(max(size - len(data), 0))
+    while True:
+        if in_doubt and (first := None if data.isascii() else _NOT_ASCII.search(data)):
+            in_doubt = False
+            data += stream.read(_SAMPLE_BYTES)
+            if _is_utf8(data[first.start() : first.start() + _SAMPLE_BYTES], codec):
+                codec, decoder = "utf-8", codecs.getincrementaldecoder("utf-8")()
+        for start in range(0, max(len(data), 1), size):
+            yield from _decoded(data[start : start + size], decoder, codec)
+        if not data:
+            return
+        data = stream.read(size)
+
+
+def _decoded(data: bytes, decoder: codecs.IncrementalDecoder, codec: str) -> Iterator[bytes]:
+    state = decoder.getstate()
+    if codec == "utf-8" and not state[0] and data.isascii():
+        yield data
+        return
+    try:
+        yield decoder.decode(data, final=not data).encode()
+    except UnicodeDecodeError as error:
+        decoder.setstate((b"", state[1]))
+        yield decoder.decode(error.object[: error.start]).encode() + b"?"  # so that the line is counted
+        found = " ".join(f"0x{byte:02X}" for byte in error.object[error.start : error.end])
+        raise _Unreadable(
+            f"{found} is not valid {codec.upper()}. Name the file's encoding with --encoding (cp1252 for Western "
+            "European Windows, euc-jp, shift-jis, gbk, ...), or save it as UTF-8."
+        ) from None
+    except UnicodeError as error:
+        raise _Unreadable(f"this is not {codec.upper()} ({error}). Name the right one with --encoding.") from None
+
+
+def _is_utf8(sample: bytes, codec: str) -> bool:
+    """Whether text said to be in a legacy encoding is plainly UTF-8, as when a model of old files meets a new one."""
+    try:
+        text = codecs.getincrementaldecoder("utf-8")().decode(sample, final=len(sample) < _SAMPLE_BYTES)
+    except UnicodeDecodeError:
+        return False
+    try:
+        as_told = codecs.getincrementaldecoder(codec)().decode(sample, final=len(sample) < _SAMPLE_BYTES)
+    except UnicodeError:
+        return True
+    # A few characters of a two-byte encoding can be valid UTF-8 by chance.
+    return len(as_told) == len(sample) or sum(character > "\x7f" for character in text) >= 8
+
+
+def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    held = bytearray()
+    after_return = False
+    for piece in filter(None, pieces):
+        if after_return:
+            piece = piece.removeprefix(b"\n")
+        after_return = piece.endswith(b"\r")
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        nul = piece.find(b"\0")
+        cut = piece.rfind(b"\n", 0, None if nul < 0 else nul) + 1
+        if len(held) + (piece.index(b"\n") if cut else len(piece)) > MAX_LINE_BYTES:
+            raise _Unreadable(
+                f"the line, which starts {quoted(bytes(held[:300]) or piece)}, is longer than the limit of "
+                f"{MAX_LINE_BYTES >> 20} MB. Put each row on a line of its own."
+            )
+        if cut:
+            lines, held = b"".join((held, memoryview(piece)[:cut])), bytearray()
+            yield _composed(lines)
+        held += memoryview(piece)[cut:]
+        if nul >= 0:
+            raise _Unreadable(
+                "there is a NUL byte, so this is damaged or not text. If it is UTF-16 or UTF-32 without a byte-order "
+                "mark, say so with --encoding (utf-16-le, utf-16-be, ...)."
+            )
+    last = _composed(bytes(held).removesuffix(b"\x1a"))  # DOS ends a file with Ctrl-Z
+    if last:
+        yield last + b"\n"
+
+
+def _composed(lines: bytes) -> bytes:
+    if lines.isascii():
+        return lines
+    # Files that were joined with `cat` have their marks at the starts of lines.
+    lines = lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+    text = lines.decode()
+    return lines if unicodedata.is_normalized("NFC", text) else unicodedata.normalize("NFC", text).encode()

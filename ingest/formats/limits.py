@@ -1,0 +1,8 @@
+"""Sizes past which input is refused. They are far above real use, and keep one row from breaking the memory cap."""
+
+MAX_LINE_BYTES = 16 << 20
+MAX_SEQUENCE_BYTES = 32 << 20
+MAX_SEQUENCE_ITEMS = 1_000_000
+MAX_NONZEROS = 1 << 23  # in one row or one sequence, after every step
+MAX_PAIRED_FEATURES = 1500  # in one row under --degree 2: 1.1 million pairs
+MAX_TAXONOMY_DEPTH = 1000
