@@ -1,0 +1,14 @@
+"""How long jobs say what they are doing."""
+
+
+class Progress:
+    """Silent. Subclass it to show or record what a job reports."""
+
+    def note(self, text: str) -> None:
+        """Something worth a line in a log."""
+
+    def warn(self, text: str) -> None:
+        """Something that the user may have to act on."""
+
+    def update(self, stage: str, done: float, total: float | None, unit: str, detail: str = "") -> None:
+        """`done` of `total` units of a stage are finished; `total` is None if unknown. May be called very often."""
