@@ -1,0 +1,213 @@
+"""The frame of every command: common flags, --config, signals, and errors turned into exit statuses.
+
+A command builds a parser with `command_parser`, and its `main(argv)` returns `run_command(parser, action, argv)`.
+`action(args, console)` imports what it needs, does the work and prints through the console.
+"""
+
+from __future__ import annotations
+
+import _thread
+import argparse
+import contextlib
+import math
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+from ingest.errors import OocError, UsageError
+from ingest.sizes import parse_size
+from ingest.system import default_memory, default_threads
+from ooc import __version__
+from ooc.cli.console import Console, OutputClosed
+from ooc.runtime import ensure_kernel_cache, limit_blas_threads
+
+Action = Callable[[argparse.Namespace, Console], int | None]
+
+
+class CommandParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
+
+    def format_help(self) -> str:
+        self._action_groups.sort(key=lambda group: group.title == "every command")
+        return super().format_help()
+
+
+def command_parser(command: str, usage: str, description: str, epilog: str = "") -> CommandParser:
+    """A parser for ooc-`command` with the common flags. `usage` is like "STORE -o MODEL"."""
+    parser = CommandParser(
+        prog=f"ooc-{command}",
+        usage=f"%(prog)s {usage} [options]",
+        description=description,
+        epilog=epilog,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or a new flag would break scripts that shortened an old one
+        add_help=False,
+    )
+    add = parser.add_argument_group("every command").add_argument
+    add(
+        "--memory",
+        type=size,
+        metavar="SIZE",
+        help="cap on peak resident memory, like 512MB or 2G (default: a quarter of the machine's, at least 512MB)",
+    )
+    add("--threads", type=positive_int, metavar="N", help="threads to use (default: the cores available)")
+    add("--quiet", action="store_true", help="no progress or notes; warnings and errors still show")
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--config", metavar="FILE.toml", help=f"take settings from the file's [{command}] table; flags win")
+    add("--version", action="version", version=f"%(prog)s {__version__}", help="print the version")
+    add("-h", "--help", action="help", help="print this help")
+    return parser
+
+
+def size(text: str) -> int:
+    try:
+        return parse_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _number(kind: Callable[[str], Any], wanted: str, allowed: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        with contextlib.suppress(ValueError, OverflowError):
+            value = kind(text)
+            if math.isfinite(value) and allowed(value):
+                return value
+        raise argparse.ArgumentTypeError(f"expected {wanted}, found {text!r}")
+
+    return convert
+
+
+positive_int = _number(int, "a whole number from 1 up", lambda value: value > 0)
+non_negative_int = _number(int, "a whole number from 0 up", lambda value: value >= 0)
+positive_float = _number(float, "a number above 0", lambda value: value > 0)
+non_negative_float = _number(float, "a number from 0 up", lambda value: value >= 0)
+
+
+def parse_arguments(parser: CommandParser, argv: Sequence[str] | None) -> argparse.Namespace:
+    """Each argument comes from the command line, else from --config, else from its default."""
+    words = sys.argv[1:] if argv is None else [os.fspath(word) for word in argv]
+    actions = [action for action in parser._actions if action.dest not in ("help", "version")]
+    required = [action for action in actions if action.required]
+    for action in required:
+        action.required = False  # the file may hold it
+    parse = parser.parse_args if "--" in words else parser.parse_intermixed_args
+    unset = argparse.Namespace(**{action.dest: None for action in actions})
+    values = {name: value for name, value in vars(parse(words, unset)).items() if value not in (None, [])}
+    if "config" in values:
+        from ooc.cli.config import read_settings
+
+        settings = read_settings(values["config"], parser.prog.removeprefix("ooc-"), actions)
+        for group in parser._mutually_exclusive_groups:
+            rivals = [action.dest for action in group._group_actions]
+            if any(name in values for name in rivals):
+                settings = {name: value for name, value in settings.items() if name not in rivals}
+            elif sum(bool(settings.get(name)) for name in rivals) > 1:
+                raise UsageError(f"{values['config']}: set only one of {', '.join(rivals).replace('_', '-')}.")
+        values = settings | values
+    missing = [action for action in required if values.get(action.dest) in (None, [])]
+    if missing:
+        names = [" ".join([*action.option_strings[:1], str(action.metavar or action.dest)]) for action in missing]
+        parser.error(f"missing {' and '.join(names)}")
+    return argparse.Namespace(**{action.dest: action.default for action in actions} | values)
+
+
+def run_command(parser: CommandParser, action: Action, argv: Sequence[str] | None, compiles: bool = True) -> int:
+    """Run a command and return its exit status. `args.memory` (bytes) and `args.threads` are always set."""
+    console = Console(parser.prog)
+    signals: list[int] = []
+    limit_blas_threads()
+    try:
+        with _interruptible(signals):
+            try:
+                args = parse_arguments(parser, argv)
+            except SystemExit:  # after --help or --version
+                console.write(b"")
+                return 0
+            console.quiet, console.as_json = args.quiet, args.json
+            _fill_machine_defaults(args)
+            ensure_kernel_cache()
+            with _compilation_noted(console) if compiles else contextlib.nullcontext():
+                return action(args, console) or 0
+    except OutputClosed:
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        # An interrupt that lands inside an import or a compiled call comes out as some other exception.
+        if signals or isinstance(error, KeyboardInterrupt):
+            return 128 + (signals[0] if signals else signal.SIGINT)
+        if not isinstance(error, OocError | OSError | MemoryError):
+            raise
+        console.error(_explanation(error))
+        return error.exit_status if isinstance(error, OocError) else 1
+    finally:
+        console.clear()
+
+
+def _fill_machine_defaults(args: argparse.Namespace) -> None:
+    if args.memory is None:
+        args.memory = default_memory(getattr(args, "workers", None) or 0)
+    if args.threads is None:
+        args.threads = default_threads()
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "the system has no more memory to give. Lower --memory to what is really free."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return str(error)
+
+
+@contextlib.contextmanager
+def _interruptible(received: list[int]) -> Iterator[None]:
+    """Make SIGTERM and SIGHUP unwind the stack as Ctrl-C does, and note which signals came."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    def retry_if_swallowed(unraisable: Any) -> None:
+        # Python drops an exception raised in a destructor or a C callback, and LLVM runs many of both.
+        if received and issubclass(unraisable.exc_type, KeyboardInterrupt):
+            timer = threading.Timer(0.02, _thread.interrupt_main, [received[0]])
+            timer.daemon = True
+            timer.start()
+        elif not received:
+            old_hook(unraisable)
+
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    wanted = [number for number in numbers if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # nohup
+    old_handlers = {number: signal.signal(number, interrupt) for number in wanted}
+    old_hook, sys.unraisablehook = sys.unraisablehook, retry_if_swallowed
+    try:
+        yield
+    finally:
+        sys.unraisablehook = old_hook
+        for number, handler in old_handlers.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _compilation_noted(console: Console) -> Iterator[None]:
+    """Say once that kernels are being compiled. Loading one from the cache raises no such event."""
+    from numba.core import event
+
+    class FirstCompilation(event.Listener):
+        said = False
+
+        def on_start(self, started: Any) -> None:
+            if not self.said:
+                self.said = True
+                console.note("Compiling kernels for this machine. This happens once; later runs start at once.")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", FirstCompilation()):
+        yield

@@ -1,0 +1,56 @@
+"""Settings that must be made before numpy and numba load."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def limit_blas_threads() -> None:
+    """ooc runs its own threads. A BLAS pool beside them costs memory, and makes sums depend on the core count."""
+    if "numpy" not in sys.modules:
+        os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"))
+
+
+@functools.cache
+def ensure_kernel_cache() -> None:
+    """numba caches beside the package, else in the user's cache folder. If both are read-only it refuses to import
+    a kernel, so give it a folder under the temporary one."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    candidates = [Path(chosen)] if chosen else []
+    candidates += [Path(__file__).parent / "__pycache__", Path(user_cache) / "numba"]
+    if any(_writable(folder) for folder in candidates):
+        return
+    os.environ["NUMBA_CACHE_DIR"] = _private_folder()
+    if "numba" in sys.modules:
+        sys.modules["numba"].config.reload_config()
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private_folder() -> str:
+    """The cache holds code that will be run, so a folder that another user could have filled is never used."""
+    if hasattr(os, "getuid"):
+        folder = Path(tempfile.gettempdir()) / f"ooc-kernels-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return str(folder)
+    fresh = tempfile.mkdtemp(prefix="ooc-kernels-")
+    atexit.register(shutil.rmtree, fresh, ignore_errors=True)
+    return fresh
