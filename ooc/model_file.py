@@ -90,11 +90,11 @@ def _write_block(file: BinaryIO, offset: int, block: WeightBlock, names: Callabl
     text = strings.data[strings.offsets[0] : strings.offsets[-1]]
     arrays = (block.keys, block.indptr, name_offsets, block.values, block.outputs, text)
     parts = [
-        np.ascontiguousarray(array, dtype).data.cast("B")
+        np.ascontiguousarray(array, dtype).view(np.uint8).data
         for array, dtype in zip(arrays, ("<u8", "<i8", "<i8", "<f8", "<u4", "u1"), strict=True)
     ]
     size, checksum = sum(map(len, parts)), 0
-    for part in (*parts, bytes(_padded(size) - size)):
+    for part in [*parts, memoryview(bytes(_padded(size) - size))]:
         file.write(part)
         checksum = zlib.crc32(part, checksum)
     first, last = int(block.keys[0]), int(block.keys[-1])

@@ -52,4 +52,5 @@ class ModelHeader:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> ModelHeader:
         tree = None if fields["tree"] is None else LabelTree.from_json(fields["tree"], fields["labels"])
-        return cls(**fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree})
+        fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
+        return cls(**fields)

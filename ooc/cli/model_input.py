@@ -1,0 +1,41 @@
+"""What ooc-predict and ooc-eval share: a model, and input for it."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from ingest.features.recipe import FORMATS
+from ooc.cli.console import Console
+
+if TYPE_CHECKING:
+    from ingest.batch import Batch
+    from ingest.formats import Reading
+    from ooc.model import SavedModel
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="the file that ooc-train wrote")
+    add("inputs", nargs="+", metavar="INPUT", help="files, folders, or - for standard input; may be compressed")
+    add("--format", choices=FORMATS, metavar="NAME", help=f"if not the training data's: {', '.join(FORMATS)}")
+    add("--encoding", metavar="NAME", help="the input's encoding, if not the training data's")
+    add("--legal-tags", action="store_true", help="decode only paths in which an I-X follows B-X or I-X")
+
+
+@contextlib.contextmanager
+def open_input(
+    args: argparse.Namespace, model: SavedModel, reading: Reading, console: Console, stage: str
+) -> Iterator[tuple[Iterable[Batch], int]]:
+    """The input's batches, and the bytes of --memory that are left for predicting."""
+    from ingest.formats import expand_inputs
+    from ooc.prediction.inputs import read_all, recipe_for, within_cap
+
+    sources = expand_inputs(args.inputs)
+    recipe = recipe_for(model.header.recipe, sources, args.format, args.encoding)
+    # A thread that waits on a pipe could not be interrupted.
+    read_ahead = args.threads > 1 and all(source.size is not None for source in sources)
+    with within_cap(read_all(sources, recipe, reading, console, stage), args.memory, read_ahead) as opened:
+        yield opened

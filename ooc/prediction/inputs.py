@@ -1,0 +1,77 @@
+"""Input for a trained model: read by its recipe, a batch ahead, and with the memory that is left measured."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from ingest.batch import Batch
+from ingest.errors import BudgetError
+from ingest.features.recipe import Recipe
+from ingest.formats import Reading, Source, read_batches, resolve_recipe
+from ingest.progress import Progress
+from ingest.sizes import MB, format_size
+from ingest.system import peak_resident_bytes, release_freed_memory, resident_bytes
+from ooc.prediction.predictor import ShortOfMemory
+
+# Beyond what is resident once a batch has been read: compiling the decoders, later batches, and formatted output.
+RESERVE = 96 * MB
+_LEAST_ROOM = 16 * MB
+
+
+def recipe_for(recipe: Recipe, sources: list[Source], format: str | None = None, encoding: str | None = None) -> Recipe:
+    """A model's recipe, for input that may be in another format or encoding than its training data."""
+    changed = dataclasses.replace(recipe, format=format or recipe.format, encoding=encoding or recipe.encoding)
+    return resolve_recipe(changed, sources)
+
+
+def read_all(
+    sources: list[Source], recipe: Recipe, reading: Reading, progress: Progress, stage: str
+) -> Iterator[Batch]:
+    sizes = [source.size for source in sources]
+    total = None if None in sizes else sum(filter(None, sizes))
+    counted = [0]
+
+    def count(size: int) -> None:
+        counted[0] += size
+
+    reading.on_bytes = count
+    rows = 0
+    for source in sources:
+        for batch in read_batches(source, recipe, reading):
+            rows += batch.rows
+            progress.update(stage, counted[0], total, "bytes", f"{rows:,} rows")
+            yield batch
+
+
+@contextlib.contextmanager
+def within_cap(batches: Iterator[Batch], cap: int, read_ahead: bool) -> Iterator[tuple[Iterable[Batch], int]]:
+    """The batches, and the bytes that a predictor may add without taking the process over `cap`.
+
+    The first batch is read before measuring, so that the reader and its compilation are counted as they are.
+    """
+    first = list(itertools.islice(batches, 1))
+    release_freed_memory()
+    room = cap - resident_bytes() - RESERVE
+    try:
+        if room < _LEAST_ROOM:
+            raise ShortOfMemory("Predicting", max(_LEAST_ROOM - room, peak_resident_bytes() - cap))
+        with ThreadPoolExecutor(1) as pool:
+            yield _all_batches(first, batches, pool if read_ahead else None), room
+    except ShortOfMemory as error:
+        enough = -(-(cap + error.missing + 16 * MB) // (32 * MB)) * 32
+        raise BudgetError(
+            f"{error.subject} doesn't fit in --memory {format_size(cap)}. Use --memory {enough}MB or more."
+        ) from None
+
+
+def _all_batches(first: list[Batch], rest: Iterator[Batch], pool: ThreadPoolExecutor | None) -> Iterator[Batch]:
+    batch = first.pop() if first else None
+    while batch is not None:
+        coming = pool and pool.submit(lambda: next(rest, None))
+        yield batch
+        del batch
+        batch = coming.result() if coming else next(rest, None)

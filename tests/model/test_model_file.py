@@ -1,0 +1,87 @@
+import io
+import itertools
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ingest.errors import DataError, StorageError, UsageError
+from ingest.features.recipe import Recipe
+from ooc import model_file
+from ooc.model import ModelHeader, SavedModel, is_model, load_model, write_model
+from tests.model.builders import block_of, key_names, save_model, sparse_normal
+
+HEADER = ModelHeader("softmax", Recipe(format="csv", text=("título",)), list("abc"), False, None, 3, 0.0, {"l1": 2})
+
+
+def dense(model, shape):
+    weights = np.zeros(shape)
+    for block in model.blocks():
+        weights[np.repeat(block.keys, np.diff(block.indptr)), block.outputs] = block.values
+    return weights
+
+
+@given(st.lists(st.integers(0, 40), max_size=6), st.integers(1, 9), st.integers(1, 9))
+def test_weights_come_back_however_they_are_cut(tmp_path_factory, cuts, most_weights, most_features):
+    path, weights = tmp_path_factory.mktemp("cut") / "m", sparse_normal(np.random.default_rng(0), 40, 3, density=0.4)
+    edges = [0, *sorted(cuts), 40]
+    blocks = [block_of(weights[a:b], a) for a, b in itertools.pairwise(edges)]
+    for block in blocks:
+        block.values[block.values > 1] = 0
+    weights[weights > 1] = 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model_file, "BLOCK_WEIGHTS", most_weights)
+        patch.setattr(model_file, "BLOCK_FEATURES", most_features)
+        write_model(path, HEADER, blocks, key_names)
+    model = load_model(path)
+    assert model.header == HEADER
+    assert (dense(model, weights.shape) == weights).all()
+    assert model.nonzeros == np.count_nonzero(weights)
+    assert all(entry.features <= most_features and entry.weights < most_weights + 3 for entry in model.file.entries)
+    names = model.names(np.arange(40)[::-1])
+    assert [names[39 - key] for key in range(40)] == [str(key) * bool(weights[key].any()) for key in range(40)]
+
+
+def test_every_altered_or_missing_byte_is_found(tmp_path):
+    save_model(tmp_path / "m", "chain", np.eye(2), transitions=np.eye(2))
+    whole = (tmp_path / "m").read_bytes()
+    for place in range(len(whole)):
+        for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :]):
+            with pytest.raises(StorageError, match="the-model"):
+                SavedModel(io.BytesIO(damaged), "the-model").verify()
+
+
+def test_newer_format_is_refused(tmp_path):
+    save_model(tmp_path / "m", "softmax", np.eye(2))
+    whole = (tmp_path / "m").read_bytes()
+    (tmp_path / "m").write_bytes(whole[:8] + struct.pack("<Q", 2) + whole[16:])
+    assert is_model(tmp_path / "m")
+    with pytest.raises(StorageError, match=r"version 2.*Upgrade"):
+        load_model(tmp_path / "m")
+
+
+def test_failed_write_leaves_the_old_model(tmp_path):
+    save_model(tmp_path / "m", "softmax", np.eye(3))
+    with pytest.raises(DataError, match="overflowed"):
+        write_model(tmp_path / "m", HEADER, [block_of(np.full((1, 3), np.inf))], key_names)
+    assert (dense(load_model(tmp_path / "m"), (3, 3)) == np.eye(3)).all()
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_open_model_outlives_its_replacement(tmp_path):
+    weights = np.ones((500, 1000))
+    with save_model(tmp_path / "m", "softmax", weights) as old:
+        save_model(tmp_path / "m", "softmax", np.eye(2))
+        assert (dense(old, weights.shape) == weights).all()
+
+
+def test_paths_that_are_no_model(tmp_path):
+    (tmp_path / "rows.txt").write_text("1 1:1\n")
+    with pytest.raises(StorageError, match="not a model"):
+        load_model(tmp_path / "rows.txt")
+    for path, cause in ((tmp_path, "folder"), (tmp_path / "absent", "doesn't exist")):
+        assert not is_model(path)
+        with pytest.raises(UsageError, match=cause):
+            load_model(path)
