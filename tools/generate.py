@@ -67,7 +67,7 @@ class Tree:
     def grow(cls, leaves: int, inner: int) -> "Tree":
         """Four levels of inner nodes that widen geometrically, then the leaves. Every inner node has a child."""
         random = np.random.default_rng(MODEL_SEED)
-        upper = [max(1, round(inner**power)) for power in (0.3, 0.62, 0.86)]
+        upper = [max(2, round(inner * share)) for share in (0.003, 0.04, 0.3)]
         widths = [*upper, inner - sum(upper), leaves] if inner else [leaves]
         parents, start = [np.full(widths[0], -1)], 0
         for above, width in pairwise(widths):

@@ -2,6 +2,7 @@ import io
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_matrix
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
@@ -16,7 +17,8 @@ def generate(shape, seed=0):
 
 def load(shape, seed=0):
     # scikit-learn refuses unsorted and repeated ids.
-    return load_svmlight_file(io.BytesIO(generate(shape, seed)), zero_based=False)
+    rows, labels = load_svmlight_file(io.BytesIO(generate(shape, seed)), zero_based=False)
+    return csr_matrix(rows.toarray()), labels  # saga wants 32-bit indices
 
 
 def test_the_seed_decides_the_rows():

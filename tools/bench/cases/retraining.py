@@ -1,0 +1,46 @@
+"""The costs of a store that grows every night."""
+
+from tools.bench import tasks
+from tools.bench.cases.scale import ratio_row
+from tools.bench.measure import Curve
+from tools.bench.session import Session
+from tools.bench.wording import distance, seconds, speedup, time_to
+
+BATCHES = 100
+NEW_EVERY = 21  # One row in 21 is new: 5% more than there were.
+WARM_TARGET, WARM_GOAL = 3, 1e-4
+
+
+def many_batches(session: Session) -> None:
+    task = session.prepare(tasks.NEWS20)
+    examples, batches = task.examples(session.data), 5 if session.settings.quick else BATCHES
+    for batch in range(batches):
+        rows = task.write(session.data, examples[batch::batches], session.scratch / f"batch-{batch}")
+        appended, _ = session.ingest(task, rows, name="appended", append=True)
+    whole, parts = (
+        session.train(store, *task.train_flags()).seconds_an_evaluation for store in (session.ingest(task)[0], appended)
+    )
+    what = f"An evaluation of `news20`, appended in {batches} batches"
+    ratio_row(session, what, seconds(whole), seconds(parts), parts / whole, 1.3)
+
+
+def warm_start(session: Session) -> None:
+    """The old rows and the new ones together are the reference task, so its optimum is known."""
+    for task in (tasks.CONLL, tasks.LSHTC):
+        task = session.prepare(task)
+        old = task.examples(session.data)
+        new = old[::NEW_EVERY]
+        del old[::NEW_EVERY]
+        store, _ = session.ingest(task, task.write(session.data, old, session.scratch / "old"))
+        yesterday = session.train(store, *task.train_flags())
+        session.ingest(task, task.write(session.data, new, session.scratch / "new"), append=True)
+        cold = session.train(store, *task.train_flags(), optimum=task.optimum)
+        warm = session.train(store, *task.train_flags(), "--warm-start", yesterday.model, optimum=task.optimum)
+        for goal in (10 * WARM_GOAL, WARM_GOAL):
+            warm_row(session, task.name, cold.curve, warm.curve, goal)
+
+
+def warm_row(session: Session, name: str, cold: Curve, warm: Curve, goal: float) -> None:
+    words, ratio = speedup(warm, cold, goal)
+    cells = {"Task": f"`{name}`", "To": distance(goal), "Cold": time_to(cold, goal), "Warm": time_to(warm, goal)}
+    session.row("warm-start", cells | {"Ratio": words, "Target": f"{WARM_TARGET}x"}, ratio >= WARM_TARGET)

@@ -1,0 +1,118 @@
+"""Time to the optimum, against the peers, the plain solver and a second thread."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from tools.bench import tasks
+from tools.bench.cases.scale import scale_row
+from tools.bench.measure import Curve
+from tools.bench.problem import Problem
+from tools.bench.race import export, peer_command, race
+from tools.bench.session import BUDGET, Session, Training, judged
+from tools.bench.tasks import Task
+from tools.bench.wording import distance, seconds, size, speedup, time_to, times
+
+PLAIN_TARGET, THREADS_TARGET = 3, 1.7
+QUALITY = ("accuracy", "chunk_f1", "hierarchical_f1", "tree_error")
+QUALITY_FLOORS = {"conll": ("chunk_f1", 0.935)}
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    environment: str
+    module: str
+
+
+CRFSUITE = Peer("CRFsuite", "peers", "crfsuite_train")
+SAGA = Peer("scikit-learn saga", "peers", "saga")
+LIBLINEAR = Peer("LIBLINEAR -s 6", "peers", "liblinear_l1")
+LIGHTNING = Peer("lightning", "lightning", "lightning_cd")
+
+
+def solve(session: Session, task: Task, problem: Problem, *flags: object) -> Training:
+    """Ingest and train under the budget, have the model judged, and record the whole commands' costs."""
+    store, ingest = session.ingest(task)
+    ours = session.train(store, *task.train_flags(), *flags, optimum=task.optimum)
+    cells = {
+        "Task": f"`{task.name}`",
+        "Parameters": f"{ours.summary['parameters']:,}",
+        "Non-zeros": f"{ours.summary['nonzeros']:,}",
+        "`ooc-ingest`": f"{seconds(ingest.seconds)}, {size(ingest.peak_bytes)}",
+        "`ooc-train`": f"{seconds(ours.run.seconds)}, {size(ours.run.peak_bytes)}",
+        "Evaluations": f"{ours.summary['evaluations']:,}",
+        "Bytes read": size(ours.summary["bytes_read"]),
+        "Final distance": distance(ours.curve.distance(judged(problem, ours))),
+    }
+    session.row("commands", cells)
+    return ours
+
+
+def race_row(
+    session: Session, table: str, task: Task, curves: list[Curve], goal: float, target: float, memory: list[str]
+) -> None:
+    ours, theirs = curves
+    words, ratio = speedup(ours, theirs, goal)
+    cells = {"Task": f"`{task.name}`", "Against": theirs.method, "To": distance(goal)}
+    cells |= {"Theirs": time_to(theirs, goal), "ooc": time_to(ours, goal), "Ratio": words}
+    session.row(
+        table, cells | {"Their peak": memory[1], "ooc's peak": memory[0], "Target": f"{target}x"}, ratio >= target
+    )
+
+
+def against_peer(task: Task, peer: Peer, goal: float, target: float, session: Session) -> None:
+    command = peer_command(session, peer.environment, peer.module)
+    task = session.prepare(task)
+    problem = task.problem(session.data)
+    ours, theirs = solve(session, task, problem), Curve(peer.name, task.optimum)
+    limit = session.peer_limit(target, ours.curve.seconds_to(goal) or 0)
+    run = race(session, [*command, export(problem, session.scratch / "problem.npz")], problem, theirs, goal, limit)
+    race_row(
+        session, "peers", task, [ours.curve, theirs], goal, target, [size(ours.run.peak_bytes), size(run.peak_bytes)]
+    )
+    for curve in (ours.curve, theirs):
+        session.plot(f"peer-{task.name}", curve)
+
+
+def quality(session: Session, task: Task, ours: Training) -> None:
+    if task.test:
+        scores = session.ooc("eval", ours.model, session.data / task.test).summary
+        cells = {"Task": f"`{task.name}`"} | {f"`{name}`": f"{scores[name]:.4f}" for name in QUALITY if name in scores}
+        if task.name in QUALITY_FLOORS:
+            name, floor = QUALITY_FLOORS[task.name]
+            session.row("quality", cells | {"Target": f"`{name}` {floor}"}, scores[name] >= floor)
+        else:
+            session.row("quality", cells)
+
+
+def against_plain(task: Task, goal: float, session: Session) -> None:
+    task = session.prepare(task)
+    problem = task.problem(session.data)
+    ours = solve(session, task, problem, *(["--tol", goal / 2] if goal > 1e-4 else []))
+    quality(session, task, ours)
+    if task.name == tasks.WORDNET.name:
+        outcome = f"within {distance(goal)} in {time_to(ours.curve, goal)}"
+        scale_row(session, "`wordnet`", BUDGET, ours.run, outcome, "come within 1e-3", ours.curve.closest <= goal)
+    folder = session.data.parent / "yardstick"
+    if session.settings.quick or not folder.is_dir():
+        print(f"  skipped the plain solver: it needs {folder} and the full data")
+        return
+    plain, limit = (
+        Curve("plain solver", task.optimum),
+        session.peer_limit(PLAIN_TARGET, ours.curve.seconds_to(goal) or 0),
+    )
+    command = [*peer_command(session, None, "plain"), folder, task.name, problem.l1, task.optimum, goal, limit]
+    run = race(session, command, problem, plain, goal, limit)
+    memory = [size(ours.run.peak_bytes), size(run.peak_bytes)]
+    race_row(session, "plain", task, [ours.curve, plain], goal, PLAIN_TARGET, memory)
+
+
+def two_threads(session: Session) -> None:
+    for task in (tasks.OCR, tasks.CONLL, tasks.NEWS20, tasks.LSHTC):
+        task = session.prepare(task)
+        train = partial(session.train, session.ingest(task)[0], *task.train_flags())
+        one, two = train(threads=1), train(threads=2)
+        ratio = one.curve.seconds / two.curve.seconds
+        cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
+        cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes), "Target": f"{THREADS_TARGET}x"}
+        session.row("threads", cells, ratio >= THREADS_TARGET)

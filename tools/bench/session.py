@@ -1,0 +1,160 @@
+"""What a case works with: a scratch folder, ooc's commands, generated files, and its record of results."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from tools import generate
+from tools.bench import judge
+from tools.bench.measure import Curve, Run, RunError, watched
+from tools.bench.problem import Problem
+from tools.bench.tasks import Task
+
+BUDGET = "512MB"
+SHORTEST_LIMIT = 60.0  # A peer that needs less than this always finishes, so that its ratio is exact.
+JUDGE_TOLERANCE = 1e-5
+SAMPLE_ROWS = 600
+QUICK_SHRINK = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    work: Path
+    data: Path
+    quick: bool = False
+    limit: float | None = None
+
+    @property
+    def results(self) -> Path:
+        return self.work / ("results-quick" if self.quick else "results")
+
+
+@dataclass
+class Training:
+    run: Run
+    curve: Curve
+    model: Path
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.run.summary
+
+    @property
+    def seconds_an_evaluation(self) -> float:
+        """The solve's time over its evaluations, so scans and the solver's own work are shared out among them."""
+        return self.curve.seconds / self.summary["evaluations"]
+
+
+@dataclass
+class Session:
+    settings: Settings
+    scratch: Path
+    record_path: Path
+    record: dict[str, Any] = field(default_factory=lambda: {"rows": [], "curves": [], "runs": []})
+
+    @property
+    def data(self) -> Path:
+        return self.settings.data
+
+    def row(self, table: str, cells: dict[str, str], met: bool | None = None) -> None:
+        """Add a row to a table. `met` is None where there is no target."""
+        cells = cells if met is None else cells | {"Met": "met" if met else "**missed**"}
+        print(f"  {table}: " + " | ".join(f"{head}: {cell}" for head, cell in cells.items()), flush=True)
+        self.record["rows"].append({"table": table, "cells": cells})
+        self.save()
+
+    def plot(self, figure: str, curve: Curve) -> None:
+        self.record["curves"].append({"figure": figure, **asdict(curve)})
+        self.save()
+
+    def save(self) -> None:
+        draft = self.record_path.with_suffix(".draft")
+        draft.write_text(json.dumps(self.record))
+        draft.replace(self.record_path)
+
+    def limit(self, default: float) -> float:
+        return self.settings.limit or (1.0 if self.settings.quick else default)
+
+    def peer_limit(self, target: float, our_seconds: float) -> float:
+        """Just long enough to show that the target ratio holds."""
+        return self.limit(max(SHORTEST_LIMIT, 1.1 * target * our_seconds))
+
+    def run(self, *command: object, output: Path | None = None, check: bool = True, **options: Any) -> Run:
+        """Run and measure a command. Without `output`, the last line that it prints is kept if it is JSON."""
+        printed = output or self.scratch / "printed"
+        with printed.open("w") as stdout, watched(command, stdout=stdout, **options) as (run, _):
+            pass
+        if not output and (text := printed.read_text()).startswith("{"):
+            run.summary = json.loads(text)
+        self.record["runs"].append(asdict(run))
+        return run.checked() if check else run
+
+    def ooc(self, name: str, *flags: object, memory: str = BUDGET, threads: int = 1, **options: Any) -> Run:
+        reporting = [] if name == "predict" else ["--json"]
+        return self.run(script(name), *flags, "--memory", memory, "--threads", threads, *reporting, **options)
+
+    def ingest(self, task: Task, *files: Path, name: str = "store", append: bool = False) -> tuple[Path, Run]:
+        store, inputs = self.scratch / name, files or [self.data / file for file in task.files]
+        mode = "--append" if append else "--overwrite"
+        return store, self.ooc("ingest", *inputs, "-o", store, mode, *task.ingest_flags(self.data))
+
+    def train(self, store: Path, *flags: object, optimum: float = 1.0, method: str = "ooc", **options: Any) -> Training:
+        trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
+        trace.unlink(missing_ok=True)
+        run = self.ooc("train", store, "-o", model, "--trace", trace, *flags, **options)
+        return Training(run, read_trace(trace, method, optimum), model)
+
+    def drive_engine(self, store: Path, task: Task, *flags: object, method: str) -> Training:
+        """Train with a switch that the engine has and the command doesn't."""
+        trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
+        driver = [sys.executable, "-m", "tools.bench.engine_run", store, model, trace]
+        return Training(self.run(*driver, *task.train_flags(), *flags), read_trace(trace, method, task.optimum), model)
+
+    def sample(self, task: Task) -> Path:
+        """A file of a few hundred of the task's rows."""
+        examples = task.examples(self.data)
+        step = max(1, sum(example.count("\n") for example in examples) // SAMPLE_ROWS)
+        return task.write(self.data, examples[::step], self.scratch / f"sample-{task.name}")
+
+    def prepare(self, task: Task, *flags: object) -> Task:
+        """Fill the compilation cache, untimed. Under --quick, return the task cut down, with that size's optimum."""
+        sample = self.sample(task)
+        store, _ = self.ingest(task, sample, name="sample-store")
+        small = replace(task, files=(str(sample),), penalty=(task.penalty[0], min(task.penalty[1], 0.5)))
+        solved = self.train(store, *small.train_flags(), "--max-iter", 1000 if self.settings.quick else 30, *flags)
+        return replace(small, optimum=solved.summary["objective"]) if self.settings.quick else task
+
+    def generator(self, shape: str, *flags: object) -> list[str]:
+        shrink = ["--shrink", QUICK_SHRINK] if self.settings.quick else []
+        return [str(word) for word in (sys.executable, "-m", "tools.generate", shape, *flags, *shrink)]
+
+    def generated(self, shape: str, *flags: object) -> Path:
+        path = self.scratch / (shape + (".tsv" if generate.SHAPES[shape].text else ".svm"))
+        subprocess.run(self.generator(shape, "-o", path, *flags), check=True)
+        os.sync()  # so that writing it back doesn't fall in the time of the command that reads it
+        return path
+
+
+def script(name: str) -> Path:
+    return Path(sys.executable).with_name(f"ooc-{name}")
+
+
+def read_trace(path: Path, method: str, optimum: float) -> Curve:
+    lines = path.read_text().splitlines() if path.exists() else []
+    return Curve(method, optimum, [json.loads(line) for line in lines])
+
+
+def confirm(claimed: float, judged: float, who: str) -> None:
+    if not abs(judged / claimed - 1) <= JUDGE_TOLERANCE:
+        raise RunError(f"{who} reports an objective of {claimed}, but the judge finds {judged} for its weights")
+
+
+def judged(problem: Problem, training: Training) -> float:
+    """The judge's objective for the model. The trace is believed only if the judge confirms its best value."""
+    objective = judge.objective(problem, judge.weights_of_model(problem, training.model))
+    confirm(min(point["objective"] for point in training.curve.points), objective, training.curve.method)
+    return objective
