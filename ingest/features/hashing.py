@@ -99,3 +99,16 @@ def name_key(data: np.ndarray, start: int, stop: int, space: np.uint64) -> np.ui
 def key_of(name: str, space: int = NAMED) -> int:
     data = np.frombuffer(bytearray(name.encode()), np.uint8)
     return int(name_key(data, 0, len(data), np.uint64(space)))
+
+
+def mixed_keys(keys: np.ndarray) -> np.ndarray:
+    """avalanche(key + XXH64's fifth prime) for each key: ids, which are small and regular, become like hashes."""
+    mixed = keys + _P5
+    _avalanche_all(mixed)
+    return mixed
+
+
+@kernel
+def _avalanche_all(words: np.ndarray) -> None:
+    for i in range(len(words)):
+        words[i] = avalanche(words[i])

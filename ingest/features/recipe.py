@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ingest.errors import StorageError, UsageError
+from ingest.features.template import parse_template
 
 FORMATS = ("auto", "libsvm", "conll", "crfsuite", "vw", "csv", "jsonl", "parquet")
 VALUES = ("raw", "binary", "log")
+DECIMALS = ("point", "comma")
 MAX_HASH_BITS = 62
 
 
@@ -24,6 +26,8 @@ class Recipe:
     template: str | None = None  # the file's text
     label: str | None = None
     text: tuple[str, ...] = ()
+    category: tuple[str, ...] = ()
+    decimal: str | None = None
     weight: str | None = None
     label_sep: str | None = None
     label_path: str | None = None
@@ -43,7 +47,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         # Lists from JSON, TOML and argparse become tuples, and names are composed as all input is.
-        for name in ("text", "ignore"):
+        for name in ("text", "category", "ignore"):
             given = getattr(self, name) or ()
             items = [given] if isinstance(given, str | int) else given
             object.__setattr__(self, name, tuple(unicodedata.normalize("NFC", str(item)) for item in items))
@@ -55,6 +59,7 @@ class Recipe:
         for flag, value, choices in (
             ("--values", self.values, VALUES),
             ("--normalize", self.normalize or "l2", ("l2",)),
+            ("--decimal", self.decimal or "point", DECIMALS),
             ("--degree", self.degree, (1, 2)),
         ):
             if value not in choices:
@@ -72,10 +77,7 @@ class Recipe:
     @property
     def transitions(self) -> bool:
         """Whether a chain has (label, next label) weights: always, unless a template has no bare `B` line."""
-        if self.template is None:
-            return True
-        lines = (line.partition("#")[0].strip() for line in self.template.split("\n"))
-        return any(line.startswith(("B", "b", "*")) and "%" not in line for line in lines)
+        return self.template is None or parse_template(self.template).transitions
 
     def to_json(self) -> dict[str, Any]:
         return {name: _listed(value) for name, value in dataclasses.asdict(self).items()}

@@ -10,13 +10,13 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import IO, NamedTuple
 
 from ingest.errors import DataError
 from ingest.features.recipe import codec_name
-from ingest.formats.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES
+from ingest.formats.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.source import Source, file_source
 
@@ -56,7 +56,7 @@ def text_blocks(
     size: int = 1 << 20,
     sequences: bool = False,
     peek: bool = False,
-) -> Iterator[Block]:
+) -> Generator[Block, None, None]:
     """The source in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
     line = reading.byte_range.first_line if reading and reading.byte_range else 1
     held, held_line = bytearray(), line
@@ -70,15 +70,15 @@ def text_blocks(
                     block = Block(b"".join((held, memoryview(data)[:cut])), held_line)
                     held = bytearray(data[cut:])
                     yield block
-                    held_line += block.data.count(b"\n")
+                    held_line += count_lines(block.data)
                 else:
                     held += data
-                if len(held) > MAX_SEQUENCE_BYTES:
+                line += count_lines(data)
+                if len(held) > MAX_SEQUENCE_BYTES or (held and line - held_line > MAX_SEQUENCE_ITEMS):
                     raise DataError(
                         f"{source.name}, line {held_line}: the sequence that starts here is longer than the limit of "
-                        f"{MAX_SEQUENCE_BYTES >> 20} MB. Put an empty line after each sequence."
+                        f"{MAX_SEQUENCE_ITEMS:,} items or {MAX_SEQUENCE_BYTES >> 20} MB. Put an empty line after each."
                     )
-                line += _count_lines(data)
         except _Unreadable as fault:
             raise DataError(f"{source.name}, line {line}: {fault}") from None
     if held:
@@ -89,7 +89,7 @@ def text_blocks(
 def head_text(source: Source, encoding: str | None, size: int = 1 << 16) -> str:
     """About `size` bytes of whole lines from the start. A pipe is not used up."""
     head = bytearray()
-    with closing(text_blocks(source, encoding, size=size, peek=True)) as blocks:  # type: ignore[type-var]
+    with closing(text_blocks(source, encoding, size=size, peek=True)) as blocks:
         for block in blocks:
             head += block.data
             if 2 * len(head) >= size:
@@ -125,7 +125,7 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _count_lines(data: bytes) -> int:
+def count_lines(data: bytes) -> int:
     if len(data) < 1 << 16:
         return data.count(b"\n")
     import numpy as np  # several times as fast; config files are read before numpy is wanted

@@ -4,5 +4,7 @@ MAX_LINE_BYTES = 16 << 20
 MAX_SEQUENCE_BYTES = 32 << 20
 MAX_SEQUENCE_ITEMS = 1_000_000
 MAX_NONZEROS = 1 << 23  # in one row or one sequence, after every step
+MAX_NAME_BYTES = 64 << 20  # the feature names of one row or one sequence
 MAX_PAIRED_FEATURES = 1500  # in one row under --degree 2: 1.1 million pairs
 MAX_TAXONOMY_DEPTH = 1000
+MAX_TAXONOMY_NODES = 1_000_000

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ingest.errors import DataError
+
+if TYPE_CHECKING:
+    from ingest.features.folding import Collisions
 
 
 class ByteRange(NamedTuple):
@@ -27,6 +30,25 @@ class Reading:
     byte_range: ByteRange | None = None
     on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
     skipped: list[str] = field(default_factory=list)
+    unlabelled: int = 0  # vw rows that were left out because they are only for testing
+    collisions: Collisions | None = None  # under --hash-bits
+
+    def merge(self, other: Reading) -> None:
+        """Add what another part of the same pass met."""
+        self.skipped += other.skipped
+        if len(self.skipped) > self.skip_bad:
+            raise self._too_many(self.skipped[self.skip_bad])
+        self.unlabelled += other.unlabelled
+        if self.collisions and other.collisions:
+            self.collisions.merge(other.collisions)
+        self.collisions = self.collisions or other.collisions
+
+    def notes(self) -> list[str]:
+        """What to tell the user after the pass, besides `skipped`."""
+        notes = [self.collisions.summary()] if self.collisions else []
+        if self.unlabelled:
+            notes.append(f"Left out {self.unlabelled:,} vw row(s) without a label, as Vowpal Wabbit does in training.")
+        return notes
 
     def reject(self, source: str, line: int, problem: str) -> None:
         """Note a bad row, which the caller then leaves out, or raise if --skip-bad allows no more.
@@ -37,11 +59,14 @@ class Reading:
         if len(self.skipped) < self.skip_bad:
             self.skipped.append(message)
         elif self.skip_bad:
-            raise DataError(f"{message} That is more bad rows than --skip-bad {self.skip_bad} allows.")
+            raise self._too_many(message)
         elif self.labels_required:
             raise DataError(f"{message} To leave out up to N bad rows, ingest with --skip-bad N.")
         else:
             raise DataError(message)
+
+    def _too_many(self, message: str) -> DataError:
+        return DataError(f"{message} That is more bad rows than --skip-bad {self.skip_bad} allows.")
 
 
 def quoted(text: str | bytes, limit: int = 60) -> str:

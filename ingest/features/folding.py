@@ -1,0 +1,89 @@
+"""--hash-bits: features folded into 2^B columns by the low B bits of their mixed keys, and a count of the collisions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ingest.batch import Batch
+from ingest.features.hashing import mixed_keys
+from ingest.features.names import written_names
+from ingest.features.rows import take_strings, tidied, without_unused_keys
+from ingest.features.vocabulary import EDGE, NAMED
+
+_SPACE_BITS = NAMED | EDGE
+
+
+class Collisions:
+    """Counts features and the columns they fall in, in bounded memory.
+
+    It keeps every feature's hash up to `capacity`. Past that it keeps the hashes that end in `level` zero bits, which
+    are all the features of one column in 2^level, and scales the counts up.
+    """
+
+    def __init__(self, bits: int, capacity: int = 1 << 20) -> None:
+        self.bits = bits
+        self._capacity = capacity
+        self._level = 0
+        self._samples = [np.empty(0, np.uint64)]
+
+    def add(self, hashes: np.ndarray) -> None:
+        self._samples.append(self._sampled(hashes))
+        if sum(map(len, self._samples)) > 3 * self._capacity // 2:
+            self._settled()
+
+    def merge(self, other: Collisions) -> None:
+        hashes = other._settled()
+        self._level = max(self._level, other._level)
+        self.add(hashes)
+
+    @property
+    def features(self) -> int:
+        return len(self._settled()) << self._level
+
+    @property
+    def columns(self) -> int:
+        buckets = _distinct(self._settled() & (_SPACE_BITS | np.uint64((1 << self.bits) - 1)))
+        return len(buckets) << min(self._level, self.bits)
+
+    def summary(self) -> str:
+        features, columns = self.features, self.columns
+        about = "about " if self._level else ""
+        return (
+            f"--hash-bits {self.bits} folded {about}{features:,} features into {about}{columns:,} columns: "
+            f"{about}{features - columns:,} collisions ({(features - columns) / max(features, 1):.1%} of the features)."
+        )
+
+    def _sampled(self, hashes: np.ndarray) -> np.ndarray:
+        return hashes[hashes & np.uint64((1 << self._level) - 1) == 0]
+
+    def _settled(self) -> np.ndarray:
+        hashes = _distinct(self._sampled(np.concatenate(self._samples)))
+        while len(hashes) > self._capacity:
+            self._level += 1
+            hashes = self._sampled(hashes)
+        self._samples = [hashes]
+        return hashes
+
+
+def folded(batch: Batch, collisions: Collisions, named: bool) -> Batch:
+    """Observations on label pairs have 2^B columns of their own, since their weights have another shape."""
+    batch = without_unused_keys(batch)
+    hashes = np.where(batch.keys < EDGE, NAMED, EDGE) | (mixed_keys(batch.keys) & ~_SPACE_BITS)
+    collisions.add(hashes)
+    buckets = hashes & (_SPACE_BITS | np.uint64((1 << collisions.bits) - 1))
+    # In the order of first use, so that a column's name doesn't depend on where the batches were cut.
+    first_use = np.empty(len(buckets), np.int64)
+    first_use[batch.columns[::-1]] = np.arange(len(batch.columns))[::-1]
+    order = np.argsort(first_use)
+    keys, first, bucket_of = np.unique(buckets[order], return_index=True, return_inverse=True)
+    renumber = np.empty(len(buckets), np.int32)
+    renumber[order] = bucket_of
+    names = take_strings(written_names(batch), order[first]) if named else None
+    return replace(tidied(batch, renumber), keys=keys, names=names)
+
+
+def _distinct(words: np.ndarray) -> np.ndarray:
+    words.sort()  # np.unique hashes, which is slower and takes more memory
+    return words[np.concatenate(([True], words[1:] != words[:-1]))] if len(words) else words

@@ -1,0 +1,167 @@
+"""libsvm, SVMlight and LSHTC: `label[,label...] [qid:N] [cost:W] id:value ... [# comment]`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ingest.batch import Batch
+from ingest.errors import DataError
+from ingest.features.hashing import kernel, xxh64
+from ingest.features.recipe import Recipe
+from ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_key
+from ingest.formats.decoding import Block, count_lines
+from ingest.formats.lines import (
+    BAD_VALUE,
+    BAD_WEIGHT,
+    COLON,
+    COMMA,
+    EMPTY,
+    FORMAT_FAULTS,
+    NEWLINE,
+    REMARK,
+    ROW,
+    SPACE,
+    LineFormat,
+    Lines,
+    add_label_list,
+    batch_of,
+    begin_line,
+    blocks_of,
+    end_line,
+    find,
+    is_blank,
+    set_weight,
+    skip_blanks,
+    starts_with,
+    word_end,
+)
+from ingest.formats.numbers import FLOAT32_MAX, digit_at, parse_number, scan_number
+from ingest.formats.reading import Reading
+from ingest.formats.source import Source
+
+_HASH = ord("#")
+_QID = np.frombuffer(b"qid:", np.uint8)
+_COST = np.frombuffer(b"cost:", np.uint8)
+_HEADER = re.compile(rb"[ \t]*(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?=\n)")
+_PREAMBLE = re.compile(rb"(?:[ \t]*+(?:#[^\n]*+)?\n)*+")
+
+_NOT_A_PAIR, _BAD_ID, _QID_CHANGES = range(FORMAT_FAULTS, FORMAT_FAULTS + 3)
+_PROBLEMS = {
+    _NOT_A_PAIR: "expected id:value, such as 7:0.5, but found {}. Correct the line, or name the right --format.",
+    _BAD_ID: "the id in {} is not a whole number of 0 or more. For features with names, use --format vw or crfsuite.",
+    _QID_CHANGES: "{} differs from the line above, but a qid doesn't end a sequence. Put an empty line between them.",
+}
+
+
+def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+    line_format = LineFormat(lambda *arrays: _parse(*arrays, recipe.sequences), _PROBLEMS)
+    at_top = reading.byte_range is None or reading.byte_range.start == 0
+    promised, rows, lines, skipped_before = None, 0, 0, len(reading.skipped)
+    for block in blocks_of(source, recipe, reading):
+        if at_top:
+            start = _PREAMBLE.match(block.data).end()  # type: ignore[union-attr]
+            at_top = start == len(block.data)
+            if header := _HEADER.match(block.data, start):
+                promised = int(header[1])
+                block = Block(block.data[header.end() + 1 :], block.first_line + block.data.count(b"\n", 0, start) + 1)
+        if block.data:
+            batch = batch_of(block, source, recipe, reading, line_format)
+            rows += batch.rows
+            lines += count_lines(block.data) if promised is not None else 0
+            yield batch
+    # An empty line may be a row without labels or features, which the header counts.
+    whole = reading.labels_required and reading.byte_range is None and len(reading.skipped) == skipped_before
+    if whole and promised is not None and not rows <= promised <= lines:
+        raise DataError(
+            f"{source.name}: the `rows features labels` header says {promised:,} rows, but the file has {rows:,}. "
+            "If the file is whole, correct or remove the header."
+        )
+
+
+@kernel
+def _read_labels(data: np.ndarray, at: int, lines: Lines, line: int, labels: Vocabulary) -> int:
+    """Read `1,2` or LSHTC's `1, 2`, if the line starts with labels, and return where the features start."""
+    while data[at] != NEWLINE and data[at] != _HASH:
+        end = word_end(data, at, np.int64(COLON))
+        comment = find(data, at, end, np.int64(_HASH))
+        if comment < end and digit_at(data, comment - 1) < 10:  # `1#note` has a comment, and `C#` has none
+            end = comment
+        elif data[end] == COLON:
+            break
+        add_label_list(data, lines, line, labels, at, end)
+        at = skip_blanks(data, end)
+        if data[end - 1] != COMMA:
+            break
+    return at
+
+
+@kernel
+def _long_id_column(data: np.ndarray, start: int, stop: int, features: Vocabulary) -> int:
+    """An id past the range of ids, such as a 64-bit hash, is taken as a name."""
+    while start < stop - 1 and digit_at(data, start) == 0:
+        start += 1
+    key = np.uint64(0)
+    for at in range(start, min(stop, start + 19)):
+        key = np.uint64(10) * key + np.uint64(digit_at(data, at))
+    if stop - start <= 19 and key < NAMED:
+        return intern_key(features, key, data, start, start)
+    return intern(features, data, start, stop, NAMED)
+
+
+@kernel
+def _read_pairs(data: np.ndarray, at: int, lines: Lines, line: int, features: Vocabulary) -> tuple[int, int]:
+    """Returns ROW and the end of the features, or a fault and the start of its word."""
+    columns, values, position = lines.columns, lines.values, np.uint64(lines.indptr[line])
+    while data[np.uint64(at)] != NEWLINE and data[np.uint64(at)] != _HASH:
+        start, key = at, 0
+        while digit_at(data, at) < 10:
+            key = 10 * key + digit_at(data, at)
+            at += 1
+        if at == start or data[np.uint64(at)] != COLON:
+            return _BAD_ID if data[word_end(data, at, np.int64(COLON))] == COLON else _NOT_A_PAIR, start
+        if at - start > 18:
+            columns[position] = _long_id_column(data, start, at, features)
+        else:
+            columns[position] = intern_key(features, np.uint64(key), data, start, start)
+        at += 1
+        if digit_at(data, at) < 10 and data[np.uint64(at + 1)] == SPACE:  # the commonest value by far
+            values[position] = digit_at(data, at)
+            at += 2
+        else:
+            value, at = scan_number(data, at, len(data))
+            after = data[np.uint64(at)]
+            if not (abs(value) <= FLOAT32_MAX and (is_blank(after) or after == NEWLINE or after == _HASH)):
+                return BAD_VALUE, start
+            values[position] = value
+        position += np.uint64(1)
+        at = skip_blanks(data, at)
+    lines.indptr[line + 1] = position
+    return ROW, at
+
+
+@kernel
+def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabulary, sequences: bool) -> None:
+    no_query = np.uint64(0)
+    query = no_query
+    for line in range(len(lines.kinds)):
+        at = skip_blanks(data, begin_line(lines, line))
+        kind = EMPTY if data[at] == NEWLINE else REMARK if data[at] == _HASH else ROW
+        if kind == EMPTY:
+            query = no_query
+        at = _read_labels(data, at, lines, line, labels)
+        while kind == ROW and (starts_with(data, at, _QID) or starts_with(data, at, _COST)):
+            end = word_end(data, at, np.int64(_HASH))
+            if starts_with(data, at, _QID):
+                previous, query = query, xxh64(data, at, end)
+                if sequences and previous != no_query and previous != query:
+                    kind = _QID_CHANGES
+            elif not set_weight(lines, line, parse_number(data, at + len(_COST), end)):
+                kind = BAD_WEIGHT
+            if kind == ROW:
+                at = skip_blanks(data, end)
+        if kind == ROW:
+            kind, at = _read_pairs(data, at, lines, line, features)
+        end_line(data, lines, line, kind, at, word_end(data, at, np.int64(NEWLINE)))

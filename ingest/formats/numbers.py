@@ -1,0 +1,70 @@
+"""Decimal numbers, read from bytes in compiled code. The result is within two float64 roundings of the exact value."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ingest.features.hashing import kernel
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+_POWERS = np.array([float(f"1e{exponent}") for exponent in range(309)])
+_PLUS, _MINUS, _POINT, _ZERO, _E = b"+-.0e"
+_FULL_MANTISSA = 10**17
+
+
+@kernel
+def digit_at(data: np.ndarray, at: int) -> int:
+    """0 to 9 for a digit, and more for any other byte."""
+    return (np.int64(data[np.uint64(at)]) - _ZERO) & 0xFF  # type: ignore[return-value]
+
+
+@kernel
+def scan_number(data: np.ndarray, at: int, stop: int) -> tuple[float, int]:
+    """The number that starts at data[at], or NaN if none does, and where it ends."""
+    negative = at < stop and data[at] == _MINUS
+    if negative or (at < stop and data[at] == _PLUS):
+        at += 1
+    mantissa = exponent = digits = 0
+    while at < stop and digit_at(data, at) < 10:
+        if mantissa < _FULL_MANTISSA:
+            mantissa = 10 * mantissa + digit_at(data, at)
+        else:
+            exponent += 1
+        digits += 1
+        at += 1
+    if at < stop and data[at] == _POINT:
+        at += 1
+        while at < stop and digit_at(data, at) < 10:
+            if mantissa < _FULL_MANTISSA:
+                mantissa = 10 * mantissa + digit_at(data, at)
+                exponent -= 1
+            digits += 1
+            at += 1
+    if digits == 0:
+        return np.nan, at
+    if at < stop and data[at] | 0x20 == _E:
+        at += 1
+        sign = -1 if at < stop and data[at] == _MINUS else 1
+        if at < stop and (data[at] == _MINUS or data[at] == _PLUS):
+            at += 1
+        if at == stop or digit_at(data, at) > 9:
+            return np.nan, at
+        written = 0
+        while at < stop and digit_at(data, at) < 10:
+            written = min(10 * written + digit_at(data, at), 1 << 40)
+            at += 1
+        exponent += sign * written
+    value = float(mantissa)
+    if exponent < 0:
+        value = value / _POWERS[-exponent] if exponent >= -308 else 0.0
+    elif exponent > 0 and mantissa:
+        value = value * _POWERS[exponent] if exponent <= 308 else np.inf
+    return -value if negative else value, at
+
+
+@kernel
+def parse_number(data: np.ndarray, start: int, stop: int) -> float:
+    """The number that is all of data[start:stop], or NaN."""
+    value, end = scan_number(data, start, stop)
+    return value if end == stop else np.nan

@@ -1,0 +1,58 @@
+"""Cutting a large plain file into parts that can be read side by side."""
+
+from __future__ import annotations
+
+import re
+
+from ingest.features.recipe import Recipe, codec_name
+from ingest.formats.decoding import count_lines, marked_encoding
+from ingest.formats.detect import TABLES, table_format
+from ingest.formats.reading import ByteRange
+from ingest.formats.source import Source
+
+_ROW_END = re.compile(rb"\n|\r(?=[^\n])")
+_SEQUENCE_END = re.compile(rb"(?:\n|\r(?!\n))[ \t]*(?:\n|\r(?=[^\n]))")
+_READ_BYTES = 1 << 20
+
+
+def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRange | None]:
+    """Values for `Reading.byte_range` that cover the source in order, or [None] if it must be read whole.
+
+    Parts end where rows or sequences do. The file is read once, at about the speed of a copy, to number the lines.
+    """
+    if source.path is None or source.size is None or source.size <= part_bytes or source.compression:
+        return [None]
+    table = table_format(source, recipe.encoding) if recipe.format in TABLES else None
+    if table == "parquet" or not _is_utf8(source, recipe):
+        return [None]
+    boundary = _SEQUENCE_END if recipe.sequences else _ROW_END
+    parts: list[ByteRange | None] = []
+    start, first_line = 0, 1
+    position, line = 0, 1  # of the piece in hand
+    with source.open_stored() as stream:
+        while piece := stream.read(_READ_BYTES):
+            if piece.endswith(b"\r") and stream.peek(1).startswith(b"\n"):  # type: ignore[attr-defined]
+                piece += stream.read(1)
+            if table == "csv" and b'"' in piece:  # only a reader that starts at the top knows which newlines are quoted
+                return [None]
+            counted = 0
+            while match := boundary.search(piece, min(max(start + part_bytes - position - 1, counted), len(piece))):
+                line += _line_ends(piece[counted : match.end()])
+                counted = match.end()
+                parts.append(ByteRange(start, position + counted, first_line))
+                start, first_line = position + counted, line
+            line += _line_ends(piece[counted:])
+            position += len(piece)
+    if start < position:
+        parts.append(ByteRange(start, position, first_line))
+    return parts
+
+
+def _is_utf8(source: Source, recipe: Recipe) -> bool:
+    with source.open_stored() as stream:
+        head = stream.read(4096)
+    return (marked_encoding(head) or codec_name(recipe.encoding or "utf-8")) == "utf-8"
+
+
+def _line_ends(data: bytes) -> int:
+    return count_lines(data) + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
