@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ingest.errors import StorageError, UsageError
-from ingest.features.template import parse_template
 
 FORMATS = ("auto", "libsvm", "conll", "crfsuite", "vw", "csv", "jsonl", "parquet")
 VALUES = ("raw", "binary", "log")
@@ -77,6 +76,8 @@ class Recipe:
     @property
     def transitions(self) -> bool:
         """Whether a chain has (label, next label) weights: always, unless a template has no bare `B` line."""
+        from ingest.features.template import parse_template  # which imports the readers, and so this module
+
         return self.template is None or parse_template(self.template).transitions
 
     def to_json(self) -> dict[str, Any]:
