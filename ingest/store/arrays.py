@@ -1,0 +1,211 @@
+"""One-dimensional Zarr v3 arrays as plain files, each with a recorded size and checksum.
+
+The zarr package reads them, but is not used here: it is slow to import, costs milliseconds a slice, never syncs,
+and reads a lost chunk as zeros. An uncompressed array is one chunk of its own length, so nothing is padding.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from ingest import durable, system
+from ingest.errors import StorageError
+from ingest.sizes import KB, MB
+from ingest.store.kernels import copy_ranges, offsets_of, read_only
+
+METADATA = "zarr.json"
+_COMPRESSED_CHUNK_BYTES = 2 * MB
+_WINDOW_BYTES = 8 * MB
+_FETCH_BYTES = 128 * KB  # Linux cuts a request to read ahead at the device's limit, which is rarely less than this
+_ZSTD_LEVEL = 1
+
+
+def damaged(path: Path, problem: str) -> StorageError:
+    return StorageError(
+        f"{path} {problem}, so the store is damaged. Restore it from a backup, or ingest again with --overwrite."
+    )
+
+
+@contextlib.contextmanager
+def read_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise damaged(path, "is missing") from None
+    except OSError as error:
+        raise StorageError(f"{path} can't be read: {error.strerror}. Check its permissions and its disk.") from None
+
+
+def checksum(data: bytes | np.ndarray) -> int:
+    return google_crc32c.value(data)
+
+
+def group_metadata(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+
+
+def write_file(path: Path, data: bytes | np.ndarray) -> list[int]:
+    """Write without syncing, and return [size, checksum]."""
+    with durable.create_file(path) as file:
+        file.write(memoryview(data))  # type: ignore[arg-type]
+    return [len(data), checksum(data)]
+
+
+def sync_tree(folder: Path) -> None:
+    """Sync all that is in a folder. Doing so after the last write lets the files share the disk's waits."""
+    for path in sorted(folder.iterdir()):
+        if path.is_dir():
+            sync_tree(path)
+        else:
+            system.sync_file(path)
+    system.sync_directory(folder, barrier=False)
+
+
+def write_array(folder: Path, array: np.ndarray, compressed: bool = False) -> dict[str, Any]:
+    """Write an array, and return the record that StoredArray takes."""
+    array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    chunk = max(min(len(array), _COMPRESSED_CHUNK_BYTES // array.itemsize) if compressed else len(array), 1)
+    codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+    if compressed:
+        codecs.append({"name": "zstd", "configuration": {"level": _ZSTD_LEVEL, "checksum": False}})
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [len(array)],
+        "data_type": array.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [chunk]}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": 0,
+        "codecs": codecs,
+    }
+    folder.mkdir()
+    files = {METADATA: write_file(folder / METADATA, json.dumps(metadata).encode())}
+    for number, start in enumerate(range(0, len(array), chunk)):
+        data = array[start : start + chunk].view(np.uint8)
+        padded_size = chunk * array.itemsize
+        files[f"c.{number}"] = write_file(folder / f"c.{number}", _compress(data, padded_size) if compressed else data)
+    return {"type": array.dtype.name, "length": len(array), "chunk": chunk, "compressed": compressed, "files": files}
+
+
+def _compress(data: np.ndarray, padded_size: int) -> bytes:
+    import zstandard
+
+    return zstandard.compress(data.tobytes().ljust(padded_size, b"\0"), _ZSTD_LEVEL)
+
+
+class StoredArray:
+    """Reads one array. It keeps no file open, so any number of them may be used, from any thread."""
+
+    def __init__(self, folder: Path, record: dict[str, Any]) -> None:
+        self._folder = folder
+        self._first_chunk = folder / "c.0"
+        self._chunk: int = record["chunk"]
+        self._compressed: bool = record["compressed"]
+        self._files: dict[str, list[int]] = record["files"]
+        self.dtype = np.dtype(record["type"])
+        self.length: int = record["length"]
+        self.stored_bytes = sum(size for size, _ in self._files.values())
+
+    def check_sizes(self) -> None:
+        for name, (expected, _) in self._files.items():
+            path = self._folder / name
+            with read_errors(path):
+                size = os.stat(path).st_size
+            if size != expected:
+                raise damaged(path, f"has {size:,} bytes where {expected:,} were written")
+
+    def verify(self) -> None:
+        self.check_sizes()
+        buffer = np.empty(MB, np.uint8)
+        for name, (_, expected) in self._files.items():
+            path, found = self._folder / name, 0
+            with read_errors(path), open(path, "rb", buffering=0) as file:
+                while count := file.readinto(buffer.data):
+                    found = google_crc32c.extend(found, buffer[:count])
+            if found != expected:
+                raise damaged(path, "doesn't match its checksum")
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        stop = self.length if stop is None else stop
+        if self._compressed:
+            return self.gather(np.array([start]), np.array([stop]))
+        self._check_range(start, stop)
+        result = np.empty(stop - start, self.dtype)
+        if len(result):
+            with read_errors(self._first_chunk), open(self._first_chunk, "rb", buffering=0) as file:
+                file.seek(int(start) * self.dtype.itemsize)
+                rest = result.view(np.uint8)
+                while len(rest):
+                    if not (count := file.readinto(rest.data)):
+                        raise damaged(self._first_chunk, "was cut short")
+                    rest = rest[count:]
+        return result
+
+    def mapped(self) -> np.ndarray:
+        """All of an uncompressed array, for a search. It is unmapped when the last view of it goes."""
+        if not self.length:
+            return np.empty(0, self.dtype)
+        return self._map(0, self.length * self.dtype.itemsize, None).view(self.dtype)
+
+    def gather(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Ascending ranges, joined. Only the pages or compressed chunks that they touch are read."""
+        width = self.dtype.itemsize
+        starts, stops = np.asarray(starts, np.int64) * width, np.asarray(stops, np.int64) * width
+        if (starts > stops).any() or (starts[1:] < stops[:-1]).any():
+            raise ValueError("The ranges must ascend without overlapping.")
+        filled = starts < stops
+        if not filled.all():
+            starts, stops = starts[filled], stops[filled]
+        offsets = offsets_of(stops - starts)
+        result = np.empty(offsets[-1], np.uint8)
+        if not len(result):
+            return result.view(self.dtype)
+        self._check_range(starts[0] // width, stops[-1] // width)
+        step = self._chunk * width if self._compressed else _WINDOW_BYTES
+        for low in range(starts[0] // step * step, stops[-1], step):
+            first, last = np.searchsorted(stops, low, "right"), np.searchsorted(starts, low + step)
+            if first < last:
+                begins, ends = np.maximum(starts[first:last] - low, 0), np.minimum(stops[first:last] - low, step)
+                target = result[offsets[first] + max(low - starts[first], 0) :]
+                if self._compressed:
+                    copy_ranges(self._decompress(low // step), begins, ends, target)
+                else:
+                    copy_ranges(self._map(low, int(ends[-1]), _page_runs(begins, ends)), begins, ends, target)
+        return result.view(self.dtype)
+
+    def _check_range(self, start: int, stop: int) -> None:
+        if not 0 <= start <= stop <= self.length:
+            raise IndexError(f"{self._folder} has no positions {start} to {stop}.")
+
+    def _map(self, start: int, length: int, wanted: list[tuple[int, int]] | None) -> np.ndarray:
+        with read_errors(self._first_chunk), open(self._first_chunk, "rb", buffering=0) as file:
+            try:
+                return np.frombuffer(system.map_window(file.fileno(), start, length, wanted), np.uint8)
+            except ValueError:
+                raise damaged(self._first_chunk, "was cut short") from None
+
+    def _decompress(self, number: int) -> np.ndarray:
+        import zstandard
+
+        path = self._folder / f"c.{number}"
+        with read_errors(path):
+            data = path.read_bytes()
+        if [len(data), checksum(data)] != self._files[path.name]:
+            raise damaged(path, "doesn't match its checksum")
+        return read_only(np.frombuffer(zstandard.decompress(data), np.uint8))
+
+
+def _page_runs(begins: np.ndarray, ends: np.ndarray) -> list[tuple[int, int]]:
+    """The runs of whole pages under ascending byte ranges, as (offset, length)."""
+    lows, highs = begins & -system.PAGE_BYTES, (ends + system.PAGE_BYTES - 1) & -system.PAGE_BYTES
+    gaps = np.flatnonzero(lows[1:] > highs[:-1])
+    runs = zip(lows[np.append(0, gaps + 1)].tolist(), highs[np.append(gaps, -1)].tolist(), strict=True)
+    return [(start, min(_FETCH_BYTES, high - start)) for low, high in runs for start in range(low, high, _FETCH_BYTES)]

@@ -1,0 +1,123 @@
+"""How much goes into a segment, and how the memory budget bears on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from ingest.batch import Batch
+from ingest.errors import BudgetError
+from ingest.sizes import MB, format_size
+from ingest.store.kernels import offsets_of
+
+MAX_ROWS = 1 << 17
+MAX_NONZEROS = 1 << 22
+MIN_MEMORY = 256 * MB
+_RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
+_MIN_SORT_BYTES, _MAX_SORT_BYTES = 16 * MB, 128 * MB
+_BYTES_PER_LABEL = 1024  # a label's name is in several lists and tables at once
+
+
+@dataclass(frozen=True)
+class Load:
+    """The size of some rows. A column or label counts once for each batch that has it, as it does in the sort."""
+
+    rows: int = 0
+    nonzeros: int = 0
+    columns: int = 0
+    name_bytes: int = 0
+    row_labels: int = 0
+    labels: int = 0
+    batches: int = 0
+
+    @classmethod
+    def of(cls, batch: Batch) -> Load:
+        name_bytes = 0 if batch.names is None else len(batch.names.data)
+        labels = len(batch.labels), len(batch.label_names)
+        return cls(batch.rows, len(batch.columns), len(batch.keys), name_bytes, *labels, 1)
+
+    def __add__(self, other: Load) -> Load:
+        return Load(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def sort_bytes(self) -> int:
+        """The most that the batches and their sorted form take together."""
+        entries = 16 * self.nonzeros + 72 * self.columns + 3 * self.name_bytes
+        return entries + 64 * self.rows + 12 * self.row_labels + 100 * self.labels + 2048 * self.batches
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """Depends on the memory and never on the threads, so that they can't change the store."""
+
+    memory: int
+    sort_bytes: int
+    rows: int = MAX_ROWS
+    nonzeros: int = MAX_NONZEROS
+
+    @classmethod
+    def within(cls, memory: int) -> Capacity:
+        if memory < MIN_MEMORY:
+            raise BudgetError(f"Ingest can't run in {format_size(memory)}. Use --memory {format_size(MIN_MEMORY)}.")
+        return cls(memory, min(max((memory - _RESERVED_BYTES) * 3 // 4, _MIN_SORT_BYTES), _MAX_SORT_BYTES))
+
+    @property
+    def batch_nonzeros(self) -> int:
+        """What to ask of a reader: a few batches fit a segment even if every feature is new."""
+        return min(self.sort_bytes // 256, self.nonzeros // 8)
+
+    @property
+    def can_overlap(self) -> bool:
+        """Whether there is room to read one segment's rows while another is sorted."""
+        return self.memory - _RESERVED_BYTES >= 2 * self.sort_bytes
+
+    @property
+    def labels(self) -> int:
+        return self.memory // _BYTES_PER_LABEL
+
+    def holds(self, load: Load) -> bool:
+        return load.rows <= self.rows and load.nonzeros <= self.nonzeros and load.sort_bytes <= self.sort_bytes
+
+    def check_rewrite(self, load: Load) -> None:
+        """Refuse a segment that was written under a larger budget and can't be sorted again under this one."""
+        if load.sort_bytes > max(self.memory - _RESERVED_BYTES, self.sort_bytes):
+            needed = format_size(_RESERVED_BYTES + load.sort_bytes + MB)
+            raise BudgetError(
+                f"Dropping these rows rewrites a segment too large for the budget. Use --memory {needed}."
+            )
+
+    def split(self, batch: Batch) -> Iterator[Batch]:
+        """Parts within the limits on rows and non-zeros, cut between sequences."""
+        if batch.rows <= self.rows and len(batch.columns) <= self.nonzeros:
+            yield batch
+            return
+        cuts = np.arange(batch.rows + 1) if batch.sequence_indptr is None else batch.sequence_indptr
+        entries, first = batch.indptr[cuts], 0
+        while first < len(cuts) - 1:
+            by_rows = np.searchsorted(cuts, cuts[first] + self.rows, "right")
+            by_entries = np.searchsorted(entries, entries[first] + self.nonzeros, "right")
+            last = max(int(min(by_rows, by_entries)) - 1, first + 1)
+            keep = np.zeros(batch.rows, bool)
+            keep[cuts[first] : cuts[last]] = True
+            yield select_rows(batch, keep)
+            first = last
+
+
+def select_rows(batch: Batch, keep: np.ndarray) -> Batch:
+    """The rows where `keep` is true, over the same vocabulary. It must keep sequences whole."""
+    lengths, label_counts = np.diff(batch.indptr), np.diff(batch.label_indptr)
+    entries, sequences = np.repeat(keep, lengths), batch.sequence_indptr
+    return replace(
+        batch,
+        indptr=offsets_of(lengths[keep]),
+        columns=batch.columns[entries],
+        values=None if batch.values is None else batch.values[entries],
+        label_indptr=offsets_of(label_counts[keep]),
+        labels=batch.labels[np.repeat(keep, label_counts)],
+        weights=None if batch.weights is None else batch.weights[keep],
+        sequence_indptr=None if sequences is None else offsets_of(np.diff(sequences)[keep[sequences[:-1]]]),
+        lines=None,
+        text=None,
+    )

@@ -1,0 +1,173 @@
+"""The store's compiled loops. An empty `values` or `weights` array stands for all ones."""
+
+import numpy as np
+from numba import njit
+
+_ONE_BITS = 0x3F800000  # float32(1)
+
+
+@njit(cache=True, nogil=True)
+def scatter(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    cursors: np.ndarray,
+    out_indices: np.ndarray,
+    out_values: np.ndarray,
+) -> None:
+    """Transpose: an entry (i, j) goes to position cursors[j], which then advances, and is given index first + i."""
+    for major in range(len(indptr) - 1):
+        for entry in range(np.uint64(indptr[major]), np.uint64(indptr[major + 1])):
+            minor = indices[entry]
+            position = cursors[minor]
+            cursors[minor] = position + 1
+            out_indices[position] = first + major
+            if len(out_values):
+                out_values[position] = values[entry] if len(values) else np.float32(1)
+
+
+@njit(cache=True, nogil=True)
+def copy_ranges(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, target: np.ndarray) -> None:
+    position = np.uint64(0)
+    for index in range(len(starts)):
+        start, length = np.uint64(starts[index]), np.uint64(stops[index] - starts[index])
+        for offset in range(length):
+            target[position + offset] = source[start + offset]
+        position += length
+
+
+@njit(cache=True, nogil=True)
+def locate(haystack: np.ndarray, needles: np.ndarray, positions: np.ndarray) -> None:
+    """Each sorted needle's position, or -1. Galloping makes few needles cheap, and many a linear merge."""
+    low, size = 0, len(haystack)
+    for index in range(len(needles)):
+        needle = needles[index]
+        high, step = low, 1
+        while high < size and haystack[high] < needle:
+            low = high + 1
+            high += step
+            step += step
+        if high > size:
+            high = size
+        while low < high:
+            middle = (low + high) >> 1
+            if haystack[middle] < needle:
+                low = middle + 1
+            else:
+                high = middle
+        positions[index] = low if low < size and haystack[low] == needle else -1
+
+
+@njit(cache=True, nogil=True)
+def column_marginals(
+    indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray, maxabs: np.ndarray
+) -> None:
+    """sums[:, j] are the sums of w x, w |x| and w x^2 over column j."""
+    for column in range(len(indptr) - 1):
+        total = l1 = squares = largest = 0.0
+        for entry in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
+            value = np.float64(values[entry]) if len(values) else 1.0
+            weighted = value * weights[rows[entry]] if len(weights) else value
+            total += weighted
+            l1 += abs(weighted)
+            squares += weighted * value
+            if abs(value) > largest:
+                largest = abs(value)
+        sums[0, column], sums[1, column], sums[2, column] = total, l1, squares
+        maxabs[column] = largest
+
+
+@njit(cache=True, nogil=True)
+def sum_by_label(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    label_indptr: np.ndarray,
+    labels: np.ndarray,
+    limits: np.ndarray,
+    slots: np.ndarray,
+    out_counts: np.ndarray,
+    out_labels: np.ndarray,
+    out_sums: np.ndarray,
+) -> int:
+    """For each column (a range of entries), the labels that its rows have and the sum of w x for each.
+
+    A column with more labels than its limit gets none. `slots` is -1 for every label, before and after.
+    The outputs need room for the limits' total and one column's labels more. Returns how much is used.
+    """
+    used = 0
+    for column in range(len(starts)):
+        end = used
+        for entry in range(np.uint64(starts[column]), np.uint64(stops[column])):
+            row = rows[entry]
+            value = np.float64(values[entry]) if len(values) else 1.0
+            if len(weights):
+                value *= weights[row]
+            for position in range(np.uint64(label_indptr[row]), np.uint64(label_indptr[row + 1])):
+                label = np.uint32(labels[position])
+                if slots[label] < 0:
+                    slots[label], out_labels[end], out_sums[end] = end, label, 0.0
+                    end += 1
+                out_sums[np.uint64(slots[label])] += value
+            if end - used > limits[column]:
+                break
+        for slot in range(used, end):
+            slots[out_labels[slot]] = -1
+        out_counts[column] = end - used if end - used <= limits[column] else 0
+        used += out_counts[column]
+    return used
+
+
+@njit(cache=True, nogil=True)
+def _mix(value: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@njit(cache=True, nogil=True)
+def hash_sets(
+    indptr: np.ndarray, members: np.ndarray, value_bits: np.ndarray, keys: np.ndarray, hashes: np.ndarray
+) -> None:
+    """Fold each set of (key, 32 bits of value) into its entry of `hashes`, whatever the order of its members."""
+    for index in range(len(indptr) - 1):
+        total = np.uint64(0)
+        for entry in range(np.uint64(indptr[index]), np.uint64(indptr[index + 1])):
+            bits = np.uint64(value_bits[entry]) if len(value_bits) else np.uint64(_ONE_BITS)
+            total += _mix(keys[members[entry]] + (bits + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+        hashes[index] = _mix(_mix(hashes[index]) + total)
+
+
+def ones_as_empty(values: np.ndarray | None) -> np.ndarray:
+    return np.empty(0, np.float32) if values is None else values
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view of the same type as a mapped file, so that one compiled variant serves both."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def offsets_of(lengths: np.ndarray, dtype: type = np.int64) -> np.ndarray:
+    offsets: np.ndarray = np.zeros(len(lengths) + 1, dtype)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def positions_in(haystack: np.ndarray, needles: np.ndarray) -> np.ndarray:
+    positions = np.empty(len(needles), np.int64)
+    locate(read_only(haystack), read_only(needles), positions)
+    return positions
+
+
+def joined_ranges(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ranges of bytes one after another, and the offsets between them."""
+    offsets = offsets_of(stops - starts)
+    joined = np.empty(offsets[-1], np.uint8)
+    copy_ranges(read_only(data), starts, stops, joined)
+    return joined, offsets

@@ -1,0 +1,170 @@
+"""An open store: a consistent view of its segments, and the marginals over them."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import os
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ingest.batch import Strings
+from ingest.features.recipe import Recipe
+from ingest.keys import NAMED
+from ingest.progress import Progress
+from ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
+from ingest.store.kernels import joined_ranges, offsets_of
+from ingest.store.manifest import FORMAT, FORMAT_VERSION, SEGMENTS, SNAPSHOTS, Manifest, require_store
+from ingest.store.merging import FeatureMarginals, merged_marginals
+from ingest.store.segment import open_segments
+from ingest.store.snapshots import pin
+from ingest.taxonomy import Taxonomy
+
+
+def open_store(path: str | os.PathLike[str], snapshot: str | None = None) -> Store:
+    """Open a store as it is now, or as another process sees it: `snapshot` is that of a Store that is still open."""
+    require_store(Path(path))
+    manifest, snapshot, descriptor = pin(Path(path), snapshot)
+    try:
+        return Store(Path(path), manifest, snapshot, descriptor)
+    except BaseException:
+        os.close(descriptor)
+        raise
+
+
+class Store:
+    """Stays as it was opened, whatever writers do, until it is closed."""
+
+    def __init__(self, path: Path, manifest: Manifest, snapshot: str, descriptor: int) -> None:
+        self.path = path
+        self.snapshot = snapshot
+        self._manifest = manifest
+        self._root = path.resolve()
+        self.recipe = Recipe.from_json(manifest.recipe)
+        self.segments, self.labels = open_segments(self._root / SEGMENTS, manifest.segments)
+        self.features, self.edge_features = manifest.features, manifest.edge_features
+        self.rows = sum(segment.rows for segment in self.segments)
+        self.sequences = sum(segment.sequences for segment in self.segments)
+        self.nonzeros = sum(segment.nonzeros for segment in self.segments)
+        self.multilabel = self.recipe.multilabel or any(segment.multilabel for segment in self.segments)
+        self.weighted = any(segment.weighted for segment in self.segments)
+        self.label_counts = np.zeros(len(self.labels), np.int64)
+        for segment in self.segments:
+            self.label_counts[segment.label_numbers] += segment.label_counts
+        self._unpin = weakref.finalize(self, os.close, descriptor)
+
+    def __enter__(self) -> Store:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._unpin()
+
+    @functools.cached_property
+    def taxonomy(self) -> Taxonomy | None:
+        if self.recipe.label_path is not None:
+            return Taxonomy.from_label_paths(self.labels, self.recipe.label_path)
+        return None if self._manifest.taxonomy is None else Taxonomy.from_json(self._manifest.taxonomy)
+
+    @functools.cached_property
+    def transition_counts(self) -> np.ndarray | None:
+        """int64 [label, next label]; None without sequences."""
+        if not self.sequences:
+            return None
+        counts = np.zeros((len(self.labels), len(self.labels)), np.int64)
+        for segment in self.segments:
+            previous, following, count = segment.transitions.T
+            counts[segment.label_numbers[previous], segment.label_numbers[following]] += count
+        return counts
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Of the recipe, the taxonomy and the live inputs' rows. Compaction doesn't change it."""
+        manifest = self._manifest
+        inputs = [item for batch in manifest.batches if not batch.dropped for item in batch.inputs if item.added_rows]
+        content = [manifest.recipe, manifest.taxonomy, [[item.added_rows, item.digest] for item in inputs]]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(segment.stored_bytes for segment in self.segments) + 2 * len(self._manifest.encode())
+
+    def verify(self, progress: Progress | None = None) -> None:
+        """Check every file against its checksum, and name the first that fails."""
+        for path in (self._root / SEGMENTS / METADATA, self._root / SNAPSHOTS / METADATA):
+            with read_errors(path):
+                if path.read_bytes() != group_metadata({"format": FORMAT}):
+                    raise damaged(path, "has been altered")
+        done, total = 0, sum(segment.stored_bytes for segment in self.segments)
+        for segment in self.segments:
+            segment.verify()
+            done += segment.stored_bytes
+            if progress:
+                progress.update("Verifying", done, total, "bytes")
+
+    def feature_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
+        """Every feature's marginals in key order, in blocks of at most `max_columns` that take 100 bytes a column."""
+        return merged_marginals(self.segments, max_columns)
+
+    def label_sums(self, keys: np.ndarray) -> np.ndarray:
+        """float64 [key, label]: the sum of weight * x over the rows with that label, for sorted, distinct keys."""
+        keys = np.ascontiguousarray(keys, np.uint64)
+        sums = np.zeros((len(keys), len(self.labels)))
+        for segment in self.segments:
+            segment.add_label_sums(keys, sums)
+        return sums
+
+    def names(self, keys: np.ndarray) -> Strings:
+        """The names of sorted, distinct keys. An id's is its decimal text; a hash that the store lacks has none."""
+        keys = np.ascontiguousarray(keys, np.uint64)
+        ids = int(np.searchsorted(keys, np.uint64(NAMED)))
+        digits = keys[:ids].astype("S19")
+        starts, lengths = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
+        starts[:ids], lengths[:ids] = np.arange(ids) * digits.itemsize, np.char.str_len(digits)
+        parts, size = [digits.view(np.uint8)], digits.nbytes
+        wanted = np.arange(ids, len(keys))
+        for segment in self.segments:
+            if segment.has_names and len(wanted):
+                columns = segment.find(keys[wanted])
+                found, wanted = wanted[columns >= 0], wanted[columns < 0]
+                data, lengths[found] = segment.names(columns[columns >= 0])
+                starts[found] = size + offsets_of(lengths[found])[:-1]
+                parts.append(data)
+                size += len(data)
+        return Strings(*joined_ranges(np.concatenate(parts), starts, starts + lengths))
+
+    def describe(self) -> dict[str, Any]:
+        """What is in the store, as JSON."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "rows": self.rows,
+            "sequences": self.sequences,
+            "features": self.features,
+            "labels": len(self.labels),
+            "nonzeros": self.nonzeros,
+            "store_bytes": self.stored_bytes,
+            "segments": len(self.segments),
+            "multilabel": self.multilabel,
+            "weighted": self.weighted,
+            "taxonomy_nodes": len(self.taxonomy.parent) if self.taxonomy else 0,
+            "fingerprint": self.fingerprint,
+            "recipe": self._manifest.recipe,
+            "label_counts": dict(zip(self.labels, self.label_counts.tolist(), strict=True)),
+            "batches": [
+                {
+                    "id": batch.id,
+                    "time": batch.time,
+                    "rows": sum(item.added_rows for item in batch.inputs),
+                    "inputs": [item.name for item in batch.inputs if item.added_rows],
+                    "dropped": batch.dropped,
+                }
+                for batch in self._manifest.batches
+            ],
+        }

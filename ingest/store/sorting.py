@@ -1,0 +1,164 @@
+"""Batches of rows to the arrays of one segment: a sorted run, with its marginals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ingest.batch import Batch
+from ingest.store import kernels
+from ingest.store.kernels import offsets_of, ones_as_empty
+
+Arrays = dict[str, np.ndarray]
+
+# A column's sums by label are cached if they are this many times fewer than its non-zeros. Otherwise
+# the column itself is about as quick to read, and the cache would double the store.
+_CACHE_SAVING = 4
+_MIN_CACHED_NONZEROS = 16
+
+
+def target_arrays(batches: list[Batch]) -> tuple[list[str], Arrays]:
+    """The labels that the rows have, and the arrays about rows."""
+    numbers: dict[str, int] = {}
+    parts = []
+    for batch in batches:
+        used = np.flatnonzero(np.bincount(batch.labels))
+        renumbered = np.zeros(len(batch.label_names), np.int32)
+        renumbered[used] = [numbers.setdefault(batch.label_names[label], len(numbers)) for label in used.tolist()]
+        parts.append(renumbered[batch.labels])
+    arrays = {"labels": np.concatenate(parts)}
+    counts = np.concatenate([np.diff(batch.label_indptr) for batch in batches])
+    if (counts != 1).any():
+        arrays["label_indptr"] = offsets_of(counts)
+    if not all(_all_ones(batch.weights) for batch in batches):
+        weights = [np.ones(batch.rows, np.float32) if batch.weights is None else batch.weights for batch in batches]
+        arrays["weights"] = np.concatenate(weights)
+    if lengths := [np.diff(batch.sequence_indptr) for batch in batches if batch.sequence_indptr is not None]:
+        arrays["sequence_indptr"] = offsets_of(np.concatenate(lengths))
+    return list(numbers), arrays
+
+
+def count_transitions(arrays: Arrays, labels: int) -> list[list[int]]:
+    """[label, next label, count] for the pairs that occur inside sequences."""
+    if "sequence_indptr" not in arrays or "label_indptr" in arrays:
+        return []
+    row_labels = arrays["labels"].astype(np.int64)
+    pairs = np.delete(row_labels[:-1] * labels + row_labels[1:], arrays["sequence_indptr"][1:-1] - 1)
+    pairs, counts = np.unique(pairs, return_counts=True)
+    return np.column_stack([pairs // labels, pairs % labels, counts]).tolist()
+
+
+def column_arrays(batches: list[Batch]) -> Arrays:
+    """Transpose the batches into columns in key order. The list is emptied, to free each batch when it is done."""
+    used, counts = [], []
+    for batch in batches:
+        count = np.bincount(batch.columns, minlength=len(batch.keys)).astype(np.uint32)
+        used.append(np.flatnonzero(count).astype(np.uint32))
+        counts.append(count[used[-1]])
+    keys, joined = _distinct(np.concatenate([batch.keys[own] for batch, own in zip(batches, used, strict=True)]))
+    columns = np.split(joined, np.cumsum([len(own) for own in used[:-1]], dtype=np.int64))
+    arrays = {"keys": keys, **_first_names(batches, used, columns, len(keys))}
+
+    totals = np.zeros(len(keys), np.uint32)
+    for places, count in zip(columns, counts, strict=True):
+        totals[places] += count
+    arrays["indptr"] = offsets_of(totals, np.uint32)
+    next_free = arrays["indptr"][:-1].copy()
+    rows = arrays["rows"] = np.empty(arrays["indptr"][-1], np.uint32)
+    if not all(_all_ones(batch.values) for batch in batches):
+        arrays["values"] = np.empty(len(rows), np.float32)
+    values, first_row = ones_as_empty(arrays.get("values")), 0
+    for own, places in zip(used, columns, strict=True):
+        batch = batches.pop(0)
+        cursors = np.zeros(len(batch.keys), np.uint32)
+        cursors[own] = next_free[places]
+        kernels.scatter(batch.indptr, batch.columns, ones_as_empty(batch.values), first_row, cursors, rows, values)
+        next_free[places] = cursors[own]
+        first_row += batch.rows
+    return arrays
+
+
+def _all_ones(values: np.ndarray | None) -> bool:
+    return values is None or bool((values == 1).all())
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and each given key's place among them, in half the memory of np.unique."""
+    order = np.argsort(keys)
+    keys.sort()
+    fresh = is_fresh(keys)
+    places = np.empty(len(keys), np.uint32)
+    places[order] = np.cumsum(fresh, dtype=np.uint32) - np.uint32(1)
+    return keys[fresh], places
+
+
+def is_fresh(ordered: np.ndarray) -> np.ndarray:
+    """True where a value differs from the one before."""
+    fresh = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:])
+    return fresh
+
+
+def _first_names(batches: list[Batch], used: list[np.ndarray], columns: list[np.ndarray], count: int) -> Arrays:
+    """Each column's name in the first batch that has it; names can differ only under --hash-bits."""
+    named = [
+        (batch.names, own, places)
+        for batch, own, places in zip(batches, used, columns, strict=True)
+        if batch.names is not None and len(batch.names.data)
+    ][::-1]
+    if not named:
+        return {}
+    starts, stops, base = np.zeros(count, np.int64), np.zeros(count, np.int64), 0
+    for names, own, places in named:
+        starts[places], stops[places] = names.offsets[:-1][own] + base, names.offsets[1:][own] + base
+        base += len(names.data)
+    data, offsets = kernels.joined_ranges(np.concatenate([names.data for names, _, _ in named]), starts, stops)
+    return {"names": data, "name_offsets": offsets.astype(np.uint32)}
+
+
+def marginal_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarray]]:
+    """The cached marginals. Those that equal the counts or each other are left out."""
+    indptr, rows = arrays["indptr"].astype(np.int64), arrays["rows"]
+    values, weights = ones_as_empty(arrays.get("values")), ones_as_empty(arrays.get("weights"))
+    if len(values) or len(weights):
+        sums, maxabs = np.empty((3, len(indptr) - 1)), np.empty(len(indptr) - 1, np.float32)
+        kernels.column_marginals(indptr, rows, values, weights, sums, maxabs)
+        yield "total", sums[0]
+        if not np.array_equal(sums[0], sums[1]):
+            yield "l1", sums[1]
+        if len(values):
+            yield "squares", sums[2]
+            yield "maxabs", maxabs
+        del sums, maxabs
+
+    columns = np.flatnonzero(np.diff(indptr) >= _MIN_CACHED_NONZEROS)
+    starts, stops = indptr[columns], indptr[columns + 1]
+    row_labels = arrays.get("label_indptr", np.arange(len(arrays["labels"]) + 1)), arrays["labels"]
+    limits = np.minimum((stops - starts) // _CACHE_SAVING, labels)
+    counts, sum_labels, label_sums = sums_by_label(starts, stops, rows, values, weights, row_labels, labels, limits)
+    if len(label_sums):
+        yield "sum_columns", columns[counts > 0].astype(np.uint32)
+        yield "sum_indptr", offsets_of(counts[counts > 0], np.uint32)
+        yield "sum_labels", sum_labels
+        yield "sums", label_sums
+
+
+def sums_by_label(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    row_labels: tuple[np.ndarray, np.ndarray],
+    labels: int,
+    limits: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How many labels each column has, then those labels and their sums. See `kernels.sum_by_label`."""
+    room = int(limits.sum()) + labels
+    counts, sum_labels, sums = np.empty(len(starts), np.int64), np.empty(room, np.int32), np.empty(room)
+    slots = np.full(labels, -1, np.int64)
+    used = kernels.sum_by_label(
+        starts, stops, rows, values, weights, *row_labels, limits, slots, counts, sum_labels, sums
+    )
+    return counts, sum_labels[:used], sums[:used]

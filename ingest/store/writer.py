@@ -1,0 +1,133 @@
+"""Writing segments: batches are held until a segment is full, then sorted, written and synced."""
+
+from __future__ import annotations
+
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ingest import durable, system
+from ingest.batch import Batch, Strings
+from ingest.store import sorting
+from ingest.store.arrays import METADATA, group_metadata, sync_tree, write_array, write_file
+from ingest.store.capacity import Capacity, Load
+from ingest.store.content import Digest, draws_of, row_hashes
+from ingest.store.manifest import Piece, SegmentEntry, joined_pieces
+
+_COMPRESSED = {"names", "sum_labels", "sums"}
+
+
+def write_segment(
+    folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece]
+) -> tuple[SegmentEntry, list[Digest]]:
+    """Write the batches, whose list is emptied, as a segment in `folder`. Also returns each piece's digest."""
+    hashes = np.concatenate([row_hashes(batch) for batch in batches])
+    # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
+    name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
+    labels, arrays = sorting.target_arrays(batches)
+    attributes: dict[str, Any] = {
+        "labels": labels,
+        "label_counts": np.bincount(arrays["labels"]).tolist(),
+        "transitions": sorting.count_transitions(arrays, len(labels)),
+    }
+    arrays |= sorting.column_arrays(batches) | {"draws": draws_of(hashes)}
+    with durable.write_errors(folder / name):
+        (folder / name).mkdir()
+        attributes["arrays"] = {
+            key: write_array(folder / name / key, array, key in _COMPRESSED)
+            for key, array in itertools.chain(arrays.items(), sorting.marginal_arrays(arrays, len(labels)))
+        }
+        _, checksum = write_file(folder / name / METADATA, group_metadata(attributes))
+        del arrays
+        system.release_freed_memory()
+        sync_tree(folder / name)
+    parts = np.split(hashes, np.cumsum([piece.rows for piece in pieces[:-1]], dtype=np.int64))
+    return SegmentEntry(name, checksum, pieces), [Digest.of(part) for part in parts]
+
+
+class SegmentWriter:
+    """Cuts a stream of batches into segments. Each batch has a tag, by which its rows can be found again.
+
+    With a second thread, one segment is sorted while the caller reads the next one's rows.
+    """
+
+    def __init__(self, folder: Path, prefix: str, capacity: Capacity, threads: int = 1) -> None:
+        self._folder, self._prefix, self._capacity = folder, prefix, capacity
+        self._pool = ThreadPoolExecutor(1, "ooc-sort") if threads > 1 and capacity.can_overlap else None
+        self._pending: Future[None] | None = None
+        self._batches: list[Batch] = []
+        self._pieces: list[Piece] = []
+        self._load = Load()
+        self.entries: list[SegmentEntry] = []
+        self.digests: dict[int, Digest] = {}
+
+    def __enter__(self) -> SegmentWriter:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if failure is None:
+                self._flush()
+                self._wait()
+        finally:
+            if self._pool:
+                self._pool.shutdown()
+
+    def add(self, batch: Batch, tag: int) -> None:
+        if not batch.rows:
+            return
+        for part in self._capacity.split(_compact(batch)):
+            load = Load.of(part)
+            if not self._capacity.holds(self._load + load):
+                self._flush()
+            self._batches.append(part)
+            self._pieces.append(Piece(tag, part.rows))
+            self._load += load
+
+    def _flush(self) -> None:
+        if not self._batches:
+            return
+        self._wait()
+        batches, pieces = self._batches, joined_pieces(self._pieces)
+        self._batches, self._pieces, self._load = [], [], Load()
+        if self._pool:
+            self._pending = self._pool.submit(self._write, batches, pieces)
+        else:
+            self._write(batches, pieces)
+
+    def _wait(self) -> None:
+        if self._pending:
+            self._pending.result()
+
+    def _write(self, batches: list[Batch], pieces: list[Piece]) -> None:
+        entry, digests = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces)
+        self.entries.append(entry)
+        for piece, digest in zip(pieces, digests, strict=True):
+            self.digests[piece.tag] = self.digests.get(piece.tag, Digest()).then(digest)
+
+
+def _compact(batch: Batch) -> Batch:
+    """The batch in arrays of its own, of the types that the kernels take: a view would keep its whole buffer alive."""
+
+    def own(array: np.ndarray | None, dtype: type) -> Any:
+        return None if array is None else np.require(array, dtype, ["C", "W", "O"])
+
+    names = batch.names
+    return replace(
+        batch,
+        indptr=own(batch.indptr, np.int64),
+        columns=own(batch.columns, np.uint32),
+        values=own(batch.values, np.float32),
+        keys=own(batch.keys, np.uint64),
+        names=None if names is None else Strings(own(names.data, np.uint8), own(names.offsets, np.int64)),
+        label_indptr=own(batch.label_indptr, np.int64),
+        labels=own(batch.labels, np.int32),
+        weights=own(batch.weights, np.float32),
+        sequence_indptr=own(batch.sequence_indptr, np.int64),
+        lines=None,
+        text=None,
+    )
