@@ -1,0 +1,75 @@
+"""What a training run found."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ingest.errors import QualityError
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One penalty's solve. A run without --path has one."""
+
+    penalty: dict[str, float]
+    objective: float
+    lower_bound: float
+    gap: float
+    converged: bool
+    stop_reason: str
+    nonzeros: int
+    features_kept: int
+    working_columns: int
+    threshold: float = 0.0
+    score: float | None = None  # the main metric on the validation data
+
+
+def best_step(fits: list[Fit]) -> int:
+    """The fit with the highest score; of equals the first, which has the largest penalty."""
+    return max(range(len(fits)), key=lambda step: fits[step].score or 0.0)
+
+
+@dataclass(frozen=True)
+class TrainResult:
+    """The fields are the keys of `ooc-train --json`. The counts of work are this run's, over all its penalties."""
+
+    model: str  # the path
+    published: bool  # False if --min-score refused it
+    kind: str
+    solver: str
+    penalty: dict[str, float]
+    objective: float
+    lower_bound: float
+    gap: float
+    converged: bool
+    parameters: int
+    nonzeros: int
+    features: int
+    features_kept: int
+    working_columns: int
+    epochs: int
+    iterations: int
+    evaluations: int
+    bytes_read: int
+    resumed: bool
+    warm_started: bool
+    metric: str | None
+    score: float | None
+    path: list[dict[str, Any]]  # with --path: each penalty, objective, nonzeros, features_kept, score and kept
+    seconds: float
+    peak_memory_bytes: int
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+class ModelRefused(QualityError):
+    """The new model scored below --min-score. `result` describes it."""
+
+    def __init__(self, message: str, result: TrainResult) -> None:
+        super().__init__(message, result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return self.args[0]

@@ -1,0 +1,256 @@
+"""One training run, from taking the model's lock to publishing the model or refusing it."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from ingest.durable import scratch_directory, writer_lock
+from ingest.formats import Source, expand_inputs
+from ingest.progress import Progress
+from ingest.sizes import format_size
+from ingest.store import Store, open_store
+from ingest.system import default_memory, default_threads, peak_resident_bytes
+from ooc import __version__
+from ooc.engine import Engine
+from ooc.model import ModelHeader, SavedModel, load_model, write_model
+from ooc.penalties import Penalty
+from ooc.train_options import FilePath, TrainOptions, penalty_flags
+from ooc.training.checkpoint import Checkpoint, no_names
+from ooc.training.destinations import check_destinations, check_model_path
+from ooc.training.findings import Findings, examine
+from ooc.training.path import PathSolver, Scorer, path_penalties
+from ooc.training.report import write_report
+from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
+from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
+from ooc.training.warm_start import open_warm_start, shared_labels
+from ooc.training.watch import Watcher
+
+_PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
+
+
+def train(
+    store: FilePath,
+    output: FilePath,
+    *,
+    memory: int | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **flags: Any,
+) -> TrainResult:
+    """Train on a store and atomically replace the model at `output`. `memory` caps the whole process, in bytes.
+
+    `flags` are the fields of TrainOptions. Raises ModelRefused, and leaves the old model, below `min_score`.
+    """
+    options = TrainOptions(**flags)
+    sources = [] if options.valid is None else expand_inputs(options.valid)
+    with ExitStack() as stack:
+        opened = stack.enter_context(open_store(store))
+        check_destinations(store, output, options, [source.path for source in sources if source.path])
+        stack.enter_context(writer_lock(output))
+        memory = memory or default_memory(options.workers or 0)
+        run = _Run(opened, output, options, memory, threads or default_threads(), progress or Progress(), stack)
+        run.solve(sources)
+        return run.conclude()
+
+
+class _Run:
+    def __init__(
+        self,
+        store: Store,
+        output: FilePath,
+        options: TrainOptions,
+        memory: int,
+        threads: int,
+        progress: Progress,
+        stack: ExitStack,
+    ) -> None:
+        self.started = time.monotonic()
+        self.store, self.output, self.options = store, output, options
+        self.memory, self.threads, self.progress = memory, threads, progress
+        # Beside the model, not in the system's temporary folder, which is often kept in memory.
+        self.scratch = stack.enter_context(scratch_directory(options.scratch or Path(os.path.realpath(output)).parent))
+        self.warm: SavedModel | None = None
+        if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
+            self.warm = stack.enter_context(warm)
+        self.watcher = stack.enter_context(closing(Watcher(options, progress)))
+
+    def solve(self, sources: list[Source]) -> None:
+        options = self.options
+        self.scorer = self._scorer(sources)
+        with ExitStack() as stack:
+            engine = stack.enter_context(self._engine(stack))
+            self.header, self.solver, self.parameters = engine.header, engine.solver, int(engine.parameters)
+            self.metric = self._rehearse_scoring(engine.header)
+            self.penalties = path_penalties(options, engine.largest_factor()) if options.path else [options.penalty]
+            validation = self.scorer.validation
+            job = options.deciding() | {
+                "store": self.store.fingerprint,
+                "solver": engine.solver,
+                "penalties": self.penalties,
+                "validation": validation.digest if validation and options.path else None,
+            }
+            self.checkpoint = Checkpoint(self.output, engine.header, job, self.progress)
+            self._announce()
+            path = PathSolver(
+                engine, self.penalties, options, self.checkpoint, self.warm, self.scorer, self.watcher, self.progress
+            )
+            path.run()
+            self.work = path.work
+
+    def _scorer(self, sources: list[Source]) -> Scorer:
+        fraction = self.options.valid_fraction or 0.0
+        own_memory = self.memory // ((self.options.workers or 0) + 1)
+        validation = None
+        if sources:
+            validation = read_validation(self.store, sources, self.scratch, self.progress)
+        elif fraction:
+            spare_memory(own_memory, segment_bytes(self.store))
+            self.store.verify()  # its rows are about to be read, before the engine has checked them
+            validation = hold_out(self.store, fraction, self.scratch)
+        return Scorer(self.store, fraction, validation, own_memory)
+
+    def _engine(self, stack: ExitStack) -> Engine:
+        options, cluster = self.options, None
+        if options.workers or options.scheduler:
+            from ooc.cluster import open_cluster
+
+            cluster = stack.enter_context(open_cluster(options.workers, options.scheduler, self.memory, self.threads))
+        return Engine(
+            self.store,
+            model=options.model,
+            penalty=Penalty(**options.penalty),
+            scale=options.scale,
+            class_weight=options.class_weight,
+            solver=options.solver,
+            valid_fraction=options.valid_fraction or 0.0,
+            memory=self.memory,
+            threads=self.threads,
+            scratch=self.scratch,
+            seed=options.seed,
+            precise=min(options.tol, options.gap or 1.0) < _PRECISE_BELOW,
+            cluster=cluster,
+            progress=self.progress,
+        )
+
+    def _rehearse_scoring(self, header: ModelHeader) -> str | None:
+        """The metric's name. Scoring the empty model meets rows that can't be scored now, and not after hours."""
+        if self.scorer.validation is None:
+            return None
+        write_model(self.scratch / "empty", header, [], no_names)
+        with load_model(self.scratch / "empty") as model:
+            evaluation = self.scorer.evaluate(model)
+        if unseen := evaluation.scores["unseen_labels"]:
+            self.progress.warn(
+                f"labels in the validation data that the store lacks count as errors: {len(unseen):,}, "
+                f"such as {next(iter(unseen))[:60]!r}."
+            )
+        return evaluation.main_metric
+
+    def _announce(self) -> None:
+        store, note = self.store, self.progress.note
+        first, last = penalty_flags(self.penalties[0]), penalty_flags(self.penalties[-1])
+        note(
+            f"Training a {self.header.kind} model with {first if first == last else f'{first} down to {last}'} by "
+            f"{self.solver}: {store.rows:,} rows, {store.features:,} features, {len(store.labels):,} labels, "
+            f"{self.parameters:,} parameters, in {format_size(self.memory)}."
+        )
+        if self.scorer.validation is not None:
+            held = "held out of training" if self.options.valid_fraction else "of validation data"
+            note(f"Scoring by {self.metric} on {self.scorer.validation.rows:,} rows {held}.")
+        if self.checkpoint.resumed:
+            note("Resuming from the checkpoint of an interrupted run.")
+        elif self.warm is not None:
+            shared = shared_labels(self.warm.header, self.header)
+            if not shared:
+                self.progress.warn(f"--warm-start {self.options.warm_start} has none of the store's labels.")
+            note(
+                f"Warm start from {self.options.warm_start}: {self.warm.nonzeros:,} weights, {shared:,} shared labels."
+            )
+
+    def conclude(self) -> TrainResult:
+        options, fits = self.options, self.checkpoint.fits
+        step = best_step(fits)
+        fit = fits[step]
+        passes = options.min_score is None or (fit.score or 0.0) >= options.min_score
+        findings: Findings | None = None
+        with self.checkpoint.model(step, fit.threshold) as model:
+            if options.report is not None:
+                findings = examine(model, self.warm, self.scorer)
+            if self.warm is not None:
+                self.warm.close()  # it may be the output, and Windows can't replace an open file
+            if passes:
+                check_model_path(self.output)
+                header = dataclasses.replace(model.header, training=self._provenance(fit))
+                write_model(self.output, header, model.blocks(), self.store.names)
+        self.checkpoint.remove()
+        self._warn_of(step)
+        result = self._result(step, passes)
+        if findings is not None:
+            write_report(options, result, findings, self.watcher.history, self.memory)
+        if not passes:
+            left = f"{self.output} is left as it was" if os.path.exists(self.output) else "No model was written"
+            raise ModelRefused(
+                f"the new model's {self.metric} is {fit.score:.4f}, below --min-score {options.min_score:g}. {left}. "
+                f"If new data is to blame, find its batch with ooc-inspect {self.store.path} and remove it with "
+                "ooc-ingest --drop-batch.",
+                result,
+            )
+        return result
+
+    def _warn_of(self, step: int) -> None:
+        fits, warn = self.checkpoint.fits, self.progress.warn
+        fit = fits[step]
+        if len(fits) < len(self.penalties):
+            warn(f"--max-time ended the path after {len(fits)} of its {len(self.penalties)} penalties.")
+        elif len(fits) > 1 and step == len(fits) - 1:
+            self.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
+        if not fit.converged:
+            warn(
+                f"stopped before converging ({fit.stop_reason}), with the best model so far. "
+                f"--warm-start {self.output} goes on from it."
+            )
+        elif not fit.nonzeros:
+            warn(f"every weight is zero at {penalty_flags(fit.penalty)}. Lower the penalty, or let --path choose it.")
+
+    def _provenance(self, fit: Fit) -> dict[str, Any]:
+        fields = self.options.deciding() | {"solver": self.solver, "metric": self.metric, "version": __version__}
+        fields |= {"rows": self.store.rows, "store": self.store.fingerprint}
+        fields |= {
+            name: getattr(fit, name) for name in ("penalty", "objective", "lower_bound", "gap", "converged", "score")
+        }
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def _result(self, step: int, published: bool) -> TrainResult:
+        fits = self.checkpoint.fits
+        fit = fits[step]
+        columns = ("penalty", "objective", "converged", "nonzeros", "features_kept", "score")
+        path = [{name: getattr(other, name) for name in columns} | {"kept": other is fit} for other in fits]
+        return TrainResult(
+            model=os.fsdecode(self.output),
+            published=published,
+            kind=self.header.kind,
+            solver=self.solver,
+            penalty=fit.penalty,
+            objective=fit.objective,
+            lower_bound=fit.lower_bound,
+            gap=fit.gap,
+            converged=fit.converged and len(fits) == len(self.penalties),
+            parameters=self.parameters,
+            nonzeros=fit.nonzeros,
+            features=self.store.features,
+            features_kept=fit.features_kept,
+            working_columns=fit.working_columns,
+            resumed=self.checkpoint.resumed,
+            warm_started=self.warm is not None,
+            metric=self.metric,
+            score=fit.score,
+            path=path if self.options.path else [],
+            seconds=time.monotonic() - self.started,
+            peak_memory_bytes=peak_resident_bytes(),
+            **self.work,
+        )

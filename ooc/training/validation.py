@@ -1,0 +1,106 @@
+"""The rows that models are scored on, and scoring inside the budget."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ingest import durable
+from ingest.batch import Batch
+from ingest.errors import BudgetError, DataError
+from ingest.formats import Reading, Source
+from ingest.progress import Progress
+from ingest.sizes import MB, format_size
+from ingest.store import Store
+from ingest.store.capacity import Capacity, select_rows
+from ingest.system import release_freed_memory, resident_bytes
+from ooc.prediction.inputs import read_all, recipe_for
+
+_PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 18)
+_ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")
+
+
+def spare_memory(budget: int, reserved: int = 0) -> int:
+    """What a predictor may add to the process. The rest is for a batch, and for loading or compiling kernels."""
+    release_freed_memory()
+    room = budget - resident_bytes() - reserved
+    if room < 16 * MB:
+        needed = (budget - room + 64 * MB) // (32 * MB) * 32 * MB
+        raise BudgetError(f"Scoring the model doesn't fit in {format_size(budget)}. Use --memory {needed // MB}MB.")
+    return max(room - 80 * MB, room // 3)
+
+
+def segment_bytes(store: Store) -> int:
+    """The most that `stored_rows` holds: a segment by columns and by rows."""
+    sizes = (
+        (17 if part.has_values else 9) * part.nonzeros + 48 * (part.columns + part.rows) for part in store.segments
+    )
+    return max(sizes, default=0)
+
+
+def stored_rows(store: Store, valid_fraction: float, held_out: bool) -> Iterator[Batch]:
+    """The store's training rows, or those held out, in small batches of whole sequences."""
+    for segment in store.segments:
+        wanted = (segment.targets().draws < valid_fraction) == held_out
+        if not wanted.any():
+            continue
+        batch = replace(segment.to_batch(), names=None, source=str(store.path))
+        if not wanted.all():
+            batch = select_rows(batch, wanted)
+        for piece in _PIECES.split(batch):
+            used, columns = np.unique(piece.columns, return_inverse=True)
+            yield replace(piece, keys=piece.keys[used], columns=columns.astype(np.uint32))
+        del batch, piece
+
+
+class ValidationSet:
+    """Batches kept in a scratch file. So a bad line is met before training, and a pipe serves every penalty."""
+
+    def __init__(self, batches: Iterable[Batch], scratch: Path) -> None:
+        self._path = scratch / "validation"
+        self._batches = self.rows = 0
+        digest = hashlib.sha256()
+        with durable.write_errors(scratch), durable.create_file(self._path) as file:
+            for batch in batches:
+                arrays = {name: array for name in _ARRAYS if (array := getattr(batch, name)) is not None}
+                layout = [(name, array.dtype.str, len(array)) for name, array in arrays.items()]
+                head = json.dumps([batch.source, batch.label_names, layout]).encode() + b"\n"
+                for part in (head, *(array.tobytes() for array in arrays.values())):
+                    file.write(part)
+                    digest.update(part)
+                self._batches += 1
+                self.rows += batch.rows
+        self.digest = digest.hexdigest()
+
+    def __iter__(self) -> Iterator[Batch]:
+        with open(self._path, "rb") as file:
+            for _ in range(self._batches):
+                source, label_names, layout = json.loads(file.readline())
+                arrays: dict[str, Any] = {name: np.fromfile(file, dtype, length) for name, dtype, length in layout}
+                yield Batch(**{"values": None} | arrays, names=None, label_names=label_names, source=source)
+
+
+def read_validation(store: Store, sources: list[Source], scratch: Path, progress: Progress) -> ValidationSet:
+    reading = Reading(names=False, batch_nonzeros=_PIECES.nonzeros)
+    batches = read_all(sources, recipe_for(store.recipe, sources), reading, progress, "Reading the validation data")
+    validation = ValidationSet(batches, scratch)
+    if not validation.rows:
+        raise DataError(f"--valid {sources[0].name} has no rows. Give labelled data in the store's format.")
+    return validation
+
+
+def hold_out(store: Store, fraction: float, scratch: Path) -> ValidationSet:
+    validation = ValidationSet(stored_rows(store, fraction, held_out=True), scratch)
+    if validation.rows in (0, store.rows):
+        share, remedy = ("all", "Lower") if validation.rows else ("none", "Raise")
+        raise DataError(
+            f"{store.path}: --valid-fraction {fraction:g} holds out {share} of its {store.rows:,} rows. "
+            f"{remedy} it, or give --valid FILE."
+        )
+    return validation
