@@ -1,0 +1,54 @@
+"""The checkout's virtual environment, for scripts that start from a bare Python."""
+
+import hashlib
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
+
+
+def run(program: str, *arguments: str, folder: Path = ROOT) -> int:
+    """Show a command of the environment, run it, and return its exit status."""
+    print(f"\n$ {shlex.join([program, *arguments])}", flush=True)
+    path = f"{SCRIPTS}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
+    try:
+        return subprocess.call([str(SCRIPTS / program), *arguments], cwd=folder, env={**os.environ, "PATH": path})
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def prepare(extra: str = "") -> None:
+    """Make .venv if need be, and install the project into it, unless that was done for this pyproject.toml."""
+    if sys.version_info < (3, 11):  # noqa: UP036 - this runs before pip could say so
+        sys.exit(f"ooc needs Python 3.11 or newer, and this is {sys.version.split()[0]}. Run it with a newer one.")
+    wanted = hashlib.sha256(bytes(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    stamp = VENV / f"installed-{extra or 'base'}"
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    if not any(SCRIPTS.glob("pip*")):
+        print(f"Making {VENV}", flush=True)
+        if subprocess.call([sys.executable, "-m", "venv", str(VENV)]):
+            sys.exit("Python couldn't make a virtual environment. On Debian and Ubuntu, install python3-venv.")
+    # Byte-compiling all of scipy and dask would take as long as the rest, and most of it is never imported.
+    flags = ["--quiet", "--no-compile", "--disable-pip-version-check", "--editable"]
+    if run("python", "-m", "pip", "install", *flags, f".[{extra}]" if extra else "."):
+        sys.exit(f"The install failed. If {VENV} was made by another Python, remove it and run this again.")
+    stamp.write_text(wanted)
+
+
+def drop_stale_kernels() -> None:
+    """numba's cache misses an edit to a helper in another file, so any edit to a file of kernels empties it."""
+    packages = [ROOT / name for name in ("ingest", "ooc", "tools")]
+    texts = (path.read_bytes() for package in packages for path in sorted(package.rglob("*.py")))
+    digest = hashlib.sha256(b"".join(text for text in texts if b"numba" in text)).hexdigest()
+    stamp = VENV / "kernels"
+    if not stamp.exists() or stamp.read_text() != digest:
+        for package in packages:
+            for cached in package.rglob("*.nb[ic]"):
+                cached.unlink(missing_ok=True)
+        stamp.write_text(digest)
