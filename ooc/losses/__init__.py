@@ -1,0 +1,1 @@
+"""Losses: a tile of scores in, its value and residual out. They know no files."""

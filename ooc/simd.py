@@ -1,0 +1,257 @@
+"""Vectors of 16 floats for numba kernels, as LLVM vector instructions.
+
+LLVM splits a vector into whatever registers the processor has, so one kernel serves AVX-512, AVX2 and NEON, in
+float32 and float64. Arrays are addressed as flat memory, by element, without bounds checks.
+numba's cache doesn't see edits here: delete the `__pycache__` folders after changing this file.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+NOTHING = -1e30  # a score that no outcome has: finite, so that differences are never NaN
+
+kernel = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(inline="always", error_model="numpy")
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line: a vector that straddles two lines costs two loads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+def _llvm_type(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, _llvm_type(vector.dtype))
+
+
+def _shuffle(builder: Any, left: Any, right: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, source: Any, dtype: Any) -> Any:
+    """`value`, a scalar or a vector of either width, as a vector of `dtype`."""
+    target = _llvm_type(dtype)
+    if not isinstance(source, Vector):
+        scalar = context.cast(builder, value, source, dtype)
+        first = builder.insert_element(ir.Constant(target, ir.Undefined), scalar, ir.IntType(32)(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+    if source.dtype == dtype:
+        return value
+    return builder.fpext(value, target) if dtype.bitwidth == 64 else builder.fptrunc(value, target)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _llvm_type(array_type.dtype).as_pointer())
+
+
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    kind = arguments[0].type
+    suffix = f"v{LANES}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
+    signature = ir.FunctionType(kind, [kind] * len(arguments))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), arguments)
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=4)
+
+    return Vector(array.dtype)(array, types.int64), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[2], value, array.dtype)
+        builder.store(vector, _address(context, builder, array, *arguments[:2]), align=4)
+
+    return types.void(array, types.int64, value), build
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array or vector `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_vector(context, builder, arguments[1], value, like.dtype)
+
+    return Vector(like.dtype)(like, value), build
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    """Type an operation on vectors and scalars. The widest vector sets the precision; scalars follow it."""
+    dtype = max((kind.dtype for kind in operands if isinstance(kind, Vector)), key=lambda kind: kind.bitwidth)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, operands, strict=True)
+        return emit(builder, *(_as_vector(context, builder, value, kind, dtype) for value, kind in pairs))
+
+    return Vector(dtype)(*operands), build
+
+
+def _define_operator(operations: list[Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]), left, right)
+
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
+
+    for operation in operations:
+        overload(operation)(choose)
+
+
+_define_operator([operator.add, operator.iadd], "fadd")
+_define_operator([operator.sub, operator.isub], "fsub")
+_define_operator([operator.mul, operator.imul], "fmul")
+_define_operator([operator.truediv], "fdiv")
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), left, right, addend)
+
+
+@intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    return _lanewise(_larger, left, right)
+
+
+@intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    return _lanewise(lambda builder, value: _call(builder, "fabs", value), vector)
+
+
+@intrinsic
+def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Any, value: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", value, ir.Constant(value.type, None)), a, b)
+
+    return _lanewise(emit, test, then, otherwise)
+
+
+def _fold(vector: Any, combine: Callable[..., Any]) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], LANES // 2
+        while half:
+            low, high = (_shuffle(builder, value, value, list(range(at, at + half))) for at in (0, half))
+            value, half = combine(builder, low, high), half // 2
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    return _fold(vector, lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def largest(typing: Any, vector: Any) -> Any:
+    return _fold(vector, _larger)
+
+
+def _constant(like: Any, number: float) -> Any:
+    return ir.Constant(like.type, [number] * LANES)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    result = _constant(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = _call(builder, "fmuladd", result, x, _constant(x, coefficient))
+    return result
+
+
+@intrinsic
+def exp(typing: Any, vector: Any) -> Any:
+    """exp(x) for x <= 0, and exactly 0 where it would come near the denormal numbers."""
+    bits = vector.dtype.bitwidth
+    mantissa, terms, floor = (23, 8, -80.0) if bits == 32 else (52, 14, -700.0)
+
+    def emit(builder: Any, x: Any) -> Any:
+        # x = n ln 2 + r. Adding 1.5 * 2^mantissa rounds to n and leaves it in the low bits.
+        magic = _constant(x, 1.5 * 2**mantissa)
+        shifted = _call(builder, "fmuladd", x, _constant(x, 1 / math.log(2)), magic)
+        n = builder.fsub(shifted, magic)
+        r = _call(builder, "fmuladd", n, _constant(x, -0.693359375), x)
+        r = _call(builder, "fmuladd", n, _constant(x, 2.1219444005469058e-4), r)
+        series = _polynomial(builder, r, [1 / math.factorial(power) for power in range(terms)])
+        integers = ir.VectorType(ir.IntType(bits), LANES)
+        exponent = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [mantissa] * LANES))
+        result = builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), x.type)
+        return builder.select(builder.fcmp_ordered("<", x, _constant(x, floor)), _constant(x, 0.0), result)
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def log1p(typing: Any, vector: Any) -> Any:
+    """log(1 + x) for 0 <= x <= 1, as the series of 2 atanh(x / (2 + x))."""
+    terms = 8 if vector.dtype.bitwidth == 32 else 17
+
+    def emit(builder: Any, x: Any) -> Any:
+        t = builder.fdiv(x, builder.fadd(x, _constant(x, 2.0)))
+        return builder.fmul(t, _polynomial(builder, builder.fmul(t, t), [2 / (2 * k + 1) for k in range(terms)]))
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
+    """Transpose a 16 x 16 square. Each `rows` is (start, stride, count); rows past `count` stand for the last one."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def addresses(array_type: Any, array: Any, layout: Any) -> list[Any]:
+            start, stride, count = cgutils.unpack_tuple(builder, layout)
+            last = builder.sub(count, count.type(1))
+            rows = [builder.select(builder.icmp_signed("<", last, last.type(r)), last, last.type(r)) for r in range(16)]
+            return [
+                _address(context, builder, array_type, array, builder.add(start, builder.mul(r, stride))) for r in rows
+            ]
+
+        rows = [builder.load(address, align=4) for address in addresses(source, *arguments[:2])]
+        halves = [[lane // 2 + at + LANES * (lane % 2) for lane in range(LANES)] for at in (0, 8)]
+        for _ in range(4):  # four perfect shuffles swap the four bits of row and column
+            rows = [_shuffle(builder, rows[r], rows[r + 8], picks) for r in range(8) for picks in halves]
+        for row, address in reversed(list(zip(rows, addresses(target, *arguments[2:]), strict=True))):
+            builder.store(row, address, align=4)
+
+    layout = types.UniTuple(types.int64, 3)
+    return types.void(source, layout, target, layout), build
