@@ -41,7 +41,7 @@ class Tally:
 
     def per_class(self, names: Sequence[str]) -> dict[str, dict[str, float]]:
         table = {}
-        for index in np.flatnonzero(self._counts.any(axis=0)):
+        for index in np.flatnonzero(self._counts.any(axis=0)).tolist():
             correct, predicted, true = self._counts[:, index].tolist()
             precision, recall, f1 = precision_recall_f1(correct, predicted, true)
             table[names[index]] = {"precision": precision, "recall": recall, "f1": f1, "support": true}

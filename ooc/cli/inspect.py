@@ -43,7 +43,7 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
     if not os.path.exists(args.path):
         raise UsageError(f"{args.path} doesn't exist. Give the path of a store or a model.")
     if os.path.isdir(args.path):
-        summary = _describe_store(args)
+        summary = _describe_store(args, console)
     elif not is_model(args.path):
         raise DataError(f"{args.path} is neither a store nor a model. Give what ooc-ingest or ooc-train wrote.")
     else:
@@ -55,18 +55,20 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
                     console.write(text.encode())
                 return
             summary = describe_model(model)
-    console.result(summary := summary | {"verified": args.verify}, _report(summary))
+    if args.verify:
+        summary["verified"] = True
+    console.result(summary, _report(summary))
 
 
-def _describe_store(args: argparse.Namespace) -> dict[str, Any]:
-    from ingest.store import describe, open_store
+def _describe_store(args: argparse.Namespace, console: Console) -> dict[str, Any]:
+    from ingest.store import open_store
 
     if args.weights:
         raise UsageError(f"{args.path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")
     with open_store(args.path) as store:
         if args.verify:
-            store.verify()
-        return {"type": "store"} | describe(store)
+            store.verify(console)
+        return {"type": "store"} | store.describe()
 
 
 def _report(summary: dict[str, Any]) -> Iterator[str]:

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", metavar="INPUT", help="files, folders, or - for standard input; may be compressed")
     add("--format", choices=FORMATS, metavar="NAME", help=f"if not the training data's: {', '.join(FORMATS)}")
     add("--encoding", metavar="NAME", help="the input's encoding, if not the training data's")
+    add("--decimal", choices=("point", "comma"), help="a table's decimal mark, if not the training data's")
     add("--legal-tags", action="store_true", help="decode only paths in which an I-X follows B-X or I-X")
 
 
@@ -34,7 +35,7 @@ def open_input(
     from ooc.prediction.inputs import read_all, recipe_for, within_cap
 
     sources = expand_inputs(args.inputs)
-    recipe = recipe_for(model.header.recipe, sources, args.format, args.encoding)
+    recipe = recipe_for(model.header.recipe, sources, format=args.format, encoding=args.encoding, decimal=args.decimal)
     # A thread that waits on a pipe could not be interrupted.
     read_ahead = args.threads > 1 and all(source.size is not None for source in sources)
     with within_cap(read_all(sources, recipe, reading, console, stage), args.memory, read_ahead) as opened:

@@ -65,7 +65,7 @@ def _factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @njit(cache=True, nogil=True)
-def _own_pair_scores(lattice: Lattice, row: int, transposed: bool, pair: np.ndarray) -> bool:
+def _own_pair_scores(lattice: Lattice, row: int, transposed: np.bool_, pair: np.ndarray) -> bool:
     """If a row has weights on label pairs, put its pair_t in `pair` and return True."""
     spans, outputs, weights = lattice.edges
     indptr, columns, values = lattice.rows

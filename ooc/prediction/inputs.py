@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 from ingest.batch import Batch
 from ingest.errors import BudgetError
@@ -22,10 +23,10 @@ RESERVE = 96 * MB
 _LEAST_ROOM = 16 * MB
 
 
-def recipe_for(recipe: Recipe, sources: list[Source], format: str | None = None, encoding: str | None = None) -> Recipe:
-    """A model's recipe, for input that may be in another format or encoding than its training data."""
-    changed = dataclasses.replace(recipe, format=format or recipe.format, encoding=encoding or recipe.encoding)
-    return resolve_recipe(changed, sources)
+def recipe_for(recipe: Recipe, sources: list[Source], **spelling: Any) -> Recipe:
+    """A model's recipe, for input whose format, encoding or decimal mark may not be its training data's."""
+    given = {name: value for name, value in spelling.items() if value is not None}
+    return resolve_recipe(dataclasses.replace(recipe, **given), sources)
 
 
 def read_all(

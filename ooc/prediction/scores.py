@@ -28,9 +28,9 @@ class Rows(NamedTuple):
     def of(cls, batch: Batch, start: int, stop: int) -> Rows:
         values = np.empty(0) if batch.values is None else batch.values
         return cls(
-            np.require(batch.indptr[start : stop + 1], np.int64, "CAW"),
-            np.require(batch.columns, np.uint32, "CAW"),
-            np.require(values, np.float32, "CAW"),
+            np.require(batch.indptr[start : stop + 1], np.int64, ("C", "A", "W")),
+            np.require(batch.columns, np.uint32, ("C", "A", "W")),
+            np.require(values, np.float32, ("C", "A", "W")),
         )
 
 
@@ -64,8 +64,7 @@ class WeightSource:
         self._model = model
         self._group_bytes = room // 4  # a group, its pieces before they are joined, and the group before it
         self._whole = self._read_whole() if resident_size(model) <= room else None
-        self._tables: dict[bool, Table] = {}
-        self._tables_keys: np.ndarray | None = None
+        self._latest: dict[bool, tuple[np.ndarray, Table]] = {}  # a batch's tiles share its keys
         model.verify()
         self.has_edges = any(
             self._holds_edges(entry)
@@ -86,11 +85,10 @@ class WeightSource:
     def tables(self, rows: Rows, keys: np.ndarray, edges: bool) -> Iterator[Table]:
         """Tables that together hold the rows' weights on labels or, with `edges`, on pairs of labels."""
         if self._whole is not None:
-            if keys is not self._tables_keys:
-                self._tables, self._tables_keys = {}, keys
-            if edges not in self._tables:
-                self._tables[edges] = Table.of(self._whole, keys, (keys >= np.uint64(EDGE)) == edges)
-            yield self._tables[edges]
+            latest = self._latest.get(edges)
+            if latest is None or latest[0] is not keys:
+                latest = self._latest[edges] = keys, Table.of(self._whole, keys, (keys >= np.uint64(EDGE)) == edges)
+            yield latest[1]
             return
         wanted = np.zeros(len(keys), bool)
         wanted[rows.columns[rows.indptr[0] : rows.indptr[-1]]] = True

@@ -3,11 +3,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from ingest.taxonomy import Taxonomy
 from scipy.special import expit, logsumexp, softmax
 
 from ingest.errors import BudgetError, UsageError
 from ingest.sizes import KB, MB
+from ingest.taxonomy import Taxonomy
 from ooc import model_file
 from ooc.label_tree import LabelTree
 from ooc.prediction.predictor import Predictor

@@ -2,12 +2,12 @@ import re
 
 import numpy as np
 import pytest
-from ingest.taxonomy import Taxonomy
 from sklearn import metrics
 
 from ingest.errors import DataError
 from ingest.features.recipe import Recipe
 from ingest.sizes import KB, MB
+from ingest.taxonomy import Taxonomy
 from ooc.chunks import are_chunk_tags
 from ooc.evaluation import evaluate, fit_threshold
 from ooc.label_tree import LabelTree
