@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import atexit
 import functools
+import gc
 import os
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
+_BLAS_MODULE = "scipy.linalg.cython_blas"
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -17,6 +19,26 @@ def limit_blas_threads() -> None:
     """ooc runs its own threads. A BLAS pool beside them costs memory, and makes sums depend on the core count."""
     if "numpy" not in sys.modules:
         os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"))
+
+
+def load_compiler() -> None:
+    """Load numba in about half the usual time. Only for a process that ooc owns.
+
+    The objects it creates live for ever, so the garbage collector needn't look at them, now or at exit. And it would
+    import scipy.linalg only to learn whether np.convolve may use BLAS.
+    """
+    if "numba" in sys.modules or "scipy.linalg" in sys.modules:
+        return
+    gc.disable()
+    sys.modules[_BLAS_MODULE] = None  # type: ignore[assignment]
+    try:
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()
+    finally:
+        del sys.modules[_BLAS_MODULE]
+        gc.freeze()
+        gc.enable()
 
 
 @functools.cache

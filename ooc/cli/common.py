@@ -22,7 +22,7 @@ from ingest.sizes import parse_size
 from ingest.system import default_memory, default_threads
 from ooc import __version__
 from ooc.cli.console import Console, OutputClosed
-from ooc.runtime import ensure_kernel_cache, limit_blas_threads
+from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
 
 Action = Callable[[argparse.Namespace, Console], int | None]
 
@@ -196,6 +196,7 @@ def _interruptible(received: list[int]) -> Iterator[None]:
 @contextlib.contextmanager
 def _compilation_noted(console: Console) -> Iterator[None]:
     """Say once that kernels are being compiled. Loading one from the cache raises no such event."""
+    load_compiler()
     from numba.core import event
 
     class FirstCompilation(event.Listener):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -14,6 +14,8 @@ from ooc.model import SavedModel
 from ooc.model_file import BlockEntry, join_blocks
 from ooc.weights import WeightBlock
 
+_PLAIN: Final = ("C", "A", "W")  # any other kind of array would be compiled for anew
+_SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
 
@@ -28,9 +30,9 @@ class Rows(NamedTuple):
     def of(cls, batch: Batch, start: int, stop: int) -> Rows:
         values = np.empty(0) if batch.values is None else batch.values
         return cls(
-            np.require(batch.indptr[start : stop + 1], np.int64, ("C", "A", "W")),
-            np.require(batch.columns, np.uint32, ("C", "A", "W")),
-            np.require(values, np.float32, ("C", "A", "W")),
+            np.require(batch.indptr[start : stop + 1], np.int64, _PLAIN),
+            np.require(batch.columns, np.uint32, _PLAIN),
+            np.require(values, np.float32, _PLAIN),
         )
 
 
@@ -44,11 +46,7 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, block: WeightBlock, keys: np.ndarray, wanted: np.ndarray) -> Table:
         spans = np.zeros((len(keys), 2), np.int64)
-        if len(block.keys):
-            places = np.minimum(np.searchsorted(block.keys, keys), len(block.keys) - 1)
-            found = np.flatnonzero((block.keys[places] == keys) & wanted)
-            spans[found, 0] = block.indptr[places[found]]
-            spans[found, 1] = block.indptr[places[found] + 1]
+        _find_spans(block.keys, block.indptr, np.require(keys, np.uint64, _PLAIN), wanted, spans)
         return cls(spans, block.outputs, block.values)
 
 
@@ -154,6 +152,25 @@ class WeightSource:
                 offsets = starts[first:last] - starts[first]
                 _copy_runs(offsets, indptr[first : last + 1], outputs, values, block.outputs, block.values)
         return block
+
+
+@njit(cache=True, nogil=True)
+def _find_spans(held: np.ndarray, indptr: np.ndarray, keys: np.ndarray, wanted: np.ndarray, spans: np.ndarray) -> None:
+    """Binary searches, a few side by side and without branches: hashed keys come in no order that could be guessed."""
+    places = np.empty(_SEARCHES, np.uint64)
+    for first in range(0, len(keys) if len(held) else 0, _SEARCHES):
+        count, size = min(_SEARCHES, len(keys) - first), len(held)
+        for search in range(count):
+            places[search] = 0
+        while size > 1:
+            half = np.uint64(size // 2)
+            for search in range(count):
+                places[search] += half * np.uint64(held[places[search] + half] <= keys[first + search])
+            size -= size // 2
+        for search in range(count):
+            place, column = np.int64(places[search]), first + search
+            if held[place] == keys[column] and wanted[column]:
+                spans[column, 0], spans[column, 1] = indptr[place], indptr[place + 1]
 
 
 @njit(cache=True, nogil=True)
