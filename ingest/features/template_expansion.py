@@ -8,9 +8,9 @@ import numpy as np
 
 from ingest.batch import Strings
 from ingest.features.hashing import kernel
+from ingest.features.names import copy_bytes
 from ingest.features.template import Macro, Template
 from ingest.features.template_views import apply_view
-from ingest.features.text_characters import copy_bytes
 from ingest.features.vocabulary import EDGE, FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
 
 MAX_NAME_BYTES = 64 << 20  # the distinct names of one batch

@@ -6,6 +6,7 @@ import numpy as np
 
 from ingest.batch import Strings
 from ingest.features.hashing import kernel
+from ingest.features.names import copy_bytes
 from ingest.features.template import Regex, View
 from ingest.features.text_characters import (
     ALNUM,
@@ -17,7 +18,6 @@ from ingest.features.text_characters import (
     UPPER,
     character_classes,
     code_point,
-    copy_bytes,
     lowered,
 )
 

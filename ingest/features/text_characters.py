@@ -83,11 +83,3 @@ def lowered(strings: Strings) -> Strings:
     if data.isascii():
         return Strings(np.frombuffer(bytearray(data.lower()), np.uint8), strings.offsets)
     return pack(np.insert(strings.data, strings.offsets[1:-1], 0).tobytes().decode().split("\0"), lower=True)
-
-
-@kernel
-def copy_bytes(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
-    """Copy source[start:stop] to `at`, and return the position after it."""
-    for i in range(stop - start):
-        target[np.uint64(at + i)] = source[np.uint64(start + i)]
-    return at + stop - start

@@ -1,0 +1,176 @@
+"""Inputs that are Python objects. Each gives the features of the file format that it resembles.
+
+`labels` has a label, or a list of labels, for each row; it is left out to predict. Messages count rows from 1, as
+lines. A generator is read once, a batch at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from ingest.batch import Batch
+from ingest.errors import DataError, UsageError
+from ingest.features.recipe import Recipe
+from ingest.formats.memory_matrix import MatrixSource
+from ingest.formats.memory_rows import ROW_COST, MemorySource, beside, chunks
+from ingest.formats.memory_sequences import SequenceSource
+from ingest.formats.reading import Reading, quoted
+from ingest.formats.table import Table, block_bytes
+from ingest.formats.table_columns import MIXED, SAMPLE_ROWS, TEXT, Schema, check_header, named_columns, settle_columns
+from ingest.formats.table_records import Flattener, sample_columns
+from ingest.keys import NAMED
+
+__all__ = ["FrameSource", "MatrixSource", "RowSource", "SequenceSource"]
+
+
+class FrameSource(MemorySource):
+    """A pandas or polars data frame, or an Arrow table, as CSV. A missing value gives no feature.
+
+    Labels and weights are the recipe's columns, unless they are given here.
+    """
+
+    def __init__(self, frame: Any, labels: Any = None, weights: Any = None) -> None:
+        super().__init__("the data frame")
+        self._frame, self._labels, self._weights = frame, labels, weights
+        self._keys = list(getattr(frame, "column_names", None) or frame.columns)
+        check_header(list(map(str, self._keys)), self.name)
+
+    def resolve(self, recipe: Recipe) -> Recipe:
+        recipe = self.as_format(recipe, "csv")
+        if recipe.columns is None:
+            recipe = settle_columns(recipe, self._sample(recipe), self.name, typed=True, labelled=self._labels is None)
+        first = () if self._labels is None else islice(self._labels, 1)
+        return replace(
+            recipe, multilabel=recipe.multilabel or any(isinstance(cell, list | tuple | set) for cell in first)
+        )
+
+    def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+        sample = self._sample(recipe)
+        schema = Schema(recipe, sample, self.name)
+        schema.check(reading, fixed=True, labelled=self._labels is None)
+        row_bytes = sum(len(cell) + 2 if isinstance(cell, str) else 4 for cell in chain.from_iterable(sample.values()))
+        step = max(1, block_bytes(recipe, reading) * min(len(self._frame), SAMPLE_ROWS) // max(row_bytes, 1))
+        for chunk in chunks(
+            beside(range(len(self._frame)), self._labels, self._weights, self.name), step * ROW_COST, lambda _: 0
+        ):
+            table = chunk.table(schema, reading)
+            cells = Flattener(table)
+            for name, values, present in self._columns(chunk.items[0], chunk.items[-1] + 1):
+                cells.add_column(name, values, present)
+            cells.finish()
+            yield table.batch()
+
+    def _columns(self, start: int, stop: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        if hasattr(self._frame, "iloc"):
+            for key, column in self._frame.iloc[start:stop].items():
+                present = column.notna().to_numpy()
+                column = column[present]
+                values = (column if column.dtype.kind in "iufbO" else column.astype(str)).to_numpy()
+                yield str(key), values, present
+        else:
+            rows = self._frame[start:stop]
+            for key in self._keys:
+                present = ~np.asarray(rows[key].is_null())
+                column = rows[key].filter(present)
+                values = np.asarray(column)
+                if values.dtype.kind == "f":
+                    present[present], values = ~np.isnan(values), values[~np.isnan(values)]
+                yield key, values if values.dtype.kind in "iufbO" else values.astype(str).astype(object), present
+
+    def _sample(self, recipe: Recipe) -> dict[str, list[Any]]:
+        sample: dict[str, list[Any]] = {}
+        for name, values, _ in self._columns(0, SAMPLE_ROWS):
+            if values.dtype.kind == "O":
+                sample |= {name: []} | sample_columns(({name: value} for value in values), named_columns(recipe))
+            else:
+                sample[name] = values.tolist()
+        return sample
+
+
+class RowSource(MemorySource):
+    """Any iterable of rows, as JSON Lines.
+
+    A row is its features, or `(features, label)`, or `(features, label, weight)`. Features are a dict, or a list of
+    names. A whole number as a key is a libsvm id. The recipe may name a key as the label, a weight or a text.
+    """
+
+    def __init__(self, rows: Iterable[Any], labels: Iterable[Any] | None = None, weights: Any = None) -> None:
+        super().__init__("the rows")
+        self._rows, self._labels, self._weights = rows, labels, weights
+
+    def resolve(self, recipe: Recipe) -> Recipe:
+        recipe = self.as_format(recipe, "jsonl")
+        if recipe.columns is not None:
+            return recipe
+        self._rows, first = _peeked(self._rows)
+        label = first[1] if _has_label(first) else None
+        if self._labels is not None:
+            self._labels, label = _peeked(self._labels)
+        columns = [(name, TEXT) for name in recipe.text]
+        if label is not None and recipe.label is None:
+            features = first[0] if _has_label(first) else first
+            columns += [("label", MIXED)] * ("label" in features)
+        elif isinstance(first, Mapping):
+            label = first.get(recipe.label or "label")
+        several = recipe.label_sep is not None or isinstance(label, list | tuple | set | frozenset)
+        return replace(recipe, columns=tuple(columns), multilabel=recipe.multilabel or several)
+
+    def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+        schema = Schema(recipe, (), self.name)
+        rows = (
+            (*row, None)[:3] if _has_label(row) else (row, label, weight)
+            for row, label, weight in beside(self._rows, self._labels, self._weights, self.name)
+        )
+        for chunk in chunks(rows, block_bytes(recipe, reading), lambda features: _size(features, recipe)):
+            table = chunk.table(schema, reading)
+            cells = Flattener(table)
+            for row, features in enumerate(chunk.items):
+                if isinstance(features, list | tuple | set | frozenset):
+                    pairs: Iterable[tuple[Any, Any]] = ((name, 1) for name in features)
+                elif isinstance(features, Mapping):
+                    pairs = features.items()
+                else:
+                    table.refuse(
+                        row, f"{quoted(repr(features))} is not a dict of features or a list of names. Give one."
+                    )
+                    continue
+                for name, value in pairs:
+                    cells.add(row, name if type(name) is str else _name_of(name, table), value)
+            cells.finish()
+            yield table.batch()
+
+
+def _peeked(items: Iterable[Any]) -> tuple[Iterable[Any], Any]:
+    """The items again, and the first."""
+    rest = iter(items)
+    first = list(islice(rest, 1))
+    if not first:
+        raise DataError("There are no rows to read. A generator can be read only once.")
+    return chain(first, rest) if rest is items else items, first[0]
+
+
+def _has_label(row: Any) -> bool:
+    return (
+        isinstance(row, tuple) and len(row) in (2, 3) and isinstance(row[0], Mapping | list | tuple | set | frozenset)
+    )
+
+
+def _size(features: Any, recipe: Recipe) -> int:
+    """About the row's bytes in a file."""
+    if isinstance(features, Mapping):
+        return 10 * len(features) + sum(len(text) for text in map(features.get, recipe.text) if isinstance(text, str))
+    return 10 * len(features) if isinstance(features, list | tuple | set | frozenset) else 10
+
+
+def _name_of(key: Any, table: Table) -> str:
+    if isinstance(key, int | np.integer):
+        if not 0 <= key < NAMED:
+            raise UsageError(f"The feature id {key} is out of range. Use 0 to 2^62 - 1, or a string.")
+        table.ids[table.field(str(int(key)))] = int(key)
+        return str(int(key))
+    return str(key)
