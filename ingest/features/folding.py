@@ -1,4 +1,4 @@
-"""--hash-bits: features folded into 2^B columns by the low B bits of their mixed keys, and a count of the collisions."""
+"""--hash-bits: features folded into 2^B columns by the low B bits of their mixed keys, with collisions counted."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from ingest.keys import HASH_MASK, NAMED
 
 # For kernels that allocate nothing. Without reference counts, handing arrays to a helper costs nothing.
-kernel = njit(cache=True, nogil=True, _nrt=False)
+kernel = njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
 
 _P1 = np.uint64(0x9E3779B185EBCA87)
 _P2 = np.uint64(0xC2B2AE3D27D4EB4F)
@@ -37,7 +37,7 @@ def _unaligned_load(bits: int) -> Any:
 
 
 # Little-endian, as is every machine that numba runs on.
-_load64 = _unaligned_load(64)
+load64 = _unaligned_load(64)
 _load32 = _unaligned_load(32)
 
 
@@ -68,10 +68,10 @@ def xxh64(data: np.ndarray, start: int, stop: int) -> np.uint64:
     if stop - start >= 32:
         a, b, c, d = _P1 + _P2, _P2, zero, zero - _P1
         while at + 32 <= stop:
-            a = _round(a, _load64(data, at))
-            b = _round(b, _load64(data, at + 8))
-            c = _round(c, _load64(data, at + 16))
-            d = _round(d, _load64(data, at + 24))
+            a = _round(a, load64(data, at))
+            b = _round(b, load64(data, at + 8))
+            c = _round(c, load64(data, at + 16))
+            d = _round(d, load64(data, at + 24))
             at += 32
         state = _rotate(a, np.uint64(1)) + _rotate(b, np.uint64(7))
         state += _rotate(c, np.uint64(12)) + _rotate(d, np.uint64(18))
@@ -79,7 +79,7 @@ def xxh64(data: np.ndarray, start: int, stop: int) -> np.uint64:
             state = (state ^ _round(zero, lane)) * _P1 + _P4
     state += np.uint64(stop - start)
     while at + 8 <= stop:
-        state = _rotate(state ^ _round(zero, _load64(data, at)), np.uint64(27)) * _P1 + _P4
+        state = _rotate(state ^ _round(zero, load64(data, at)), np.uint64(27)) * _P1 + _P4
         at += 8
     if at + 4 <= stop:
         state = _rotate(state ^ (_load32(data, at) * _P1), np.uint64(23)) * _P2 + _P3

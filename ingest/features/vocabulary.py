@@ -6,9 +6,12 @@ memory and cache misses follow the distinct names met. Two names are one feature
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from ingest import keys as key_space
 from ingest.batch import Strings
@@ -46,6 +49,50 @@ def contents(vocabulary: Vocabulary) -> tuple[np.ndarray, Strings]:
     count = int(vocabulary.state[0])
     offsets = vocabulary.offsets[: count + 1].copy()
     return vocabulary.keys[:count].copy(), Strings(vocabulary.names[: offsets[-1]].copy(), offsets)
+
+
+def intern_all(vocabulary: Vocabulary, keys: np.ndarray, columns: np.ndarray) -> None:
+    """Write the column of each key, and name none. There must be room for all, and nothing is interned afterwards."""
+    if len(keys) == 0:
+        return
+    words = int(keys.max()) // 64 + 1
+    if vocabulary.state[0] == 0 and words <= len(keys):
+        count = _rank(keys, np.zeros(words, np.uint64), np.empty(words, np.uint32), vocabulary.keys, columns)
+        vocabulary.state[0] = count
+        vocabulary.offsets[: count + 1] = 0
+    else:
+        _intern_each(vocabulary, keys, columns)
+
+
+@intrinsic
+def _count_ones(_: Any, word: Any) -> Any:
+    return types.uint64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@kernel
+def _rank(keys: np.ndarray, bitmap: np.ndarray, before: np.ndarray, distinct: np.ndarray, columns: np.ndarray) -> int:
+    """A small id's column is the number of bits set below its own. The bitmap stays in cache, as a table would not."""
+    one, six, low = np.uint64(1), np.uint64(6), np.uint64(63)
+    for i in range(len(keys)):
+        bitmap[keys[i] >> six] |= one << (keys[i] & low)
+    count = 0
+    for word in range(len(bitmap)):
+        before[word] = count
+        bits = bitmap[word]
+        while bits:
+            distinct[count] = 64 * word + np.int64(trailing_zeros(bits))
+            bits &= bits - one
+            count += 1
+    for i in range(len(keys)):
+        below = bitmap[keys[i] >> six] & ((one << (keys[i] & low)) - one)
+        columns[i] = before[keys[i] >> six] + _count_ones(below)  # type: ignore[call-arg]
+    return count
+
+
+@kernel
+def _intern_each(vocabulary: Vocabulary, keys: np.ndarray, columns: np.ndarray) -> None:
+    for i in range(len(keys)):
+        columns[i] = intern_key(vocabulary, keys[i], vocabulary.names, np.int64(0), np.int64(0))
 
 
 @kernel

@@ -35,6 +35,7 @@ _NOT_TEXT = (
     (re.compile(rb"PAR1\x15"), "a Parquet file, not text. Use --format parquet"),
 )
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_MARKS_AT_LINE_STARTS = re.compile(rb"^(?:\xef\xbb\xbf)+", re.MULTILINE)
 _LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
 
 
@@ -224,6 +225,6 @@ def _composed(lines: bytes) -> bytes:
     if lines.isascii():
         return lines
     # Files that were joined with `cat` have their marks at the starts of lines.
-    lines = lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+    lines = _MARKS_AT_LINE_STARTS.sub(b"", lines) if codecs.BOM_UTF8 in lines else lines
     text = lines.decode()
     return lines if unicodedata.is_normalized("NFC", text) else unicodedata.normalize("NFC", text).encode()

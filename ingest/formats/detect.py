@@ -21,7 +21,7 @@ _LIBSVM = re.compile(
     r"\s*(?:[^\s:|]+,\s+)*+(?:[^\s:|]+\s+)?(?:(?:qid|cost):\S+\s+)*+-?\d+:[^\s|]*(?:\s+\S+:|\s*(?:#|$))"
 )
 _LABELS_ONLY = re.compile(r"\s*(#.*|[^\s:|]+(,\s+[^\s:|]+)*\s*(#.*)?|\d+\s+\d+\s+\d+\s*)")
-_VW = re.compile(r"\s*(?:[^\s|]+\s+)*+\||\s*(?:[^\s|]+\s+){0,3}[^\s|]+\|[^\s|]*[ \t]+\S")
+_VW = re.compile(r"\s*(?:[^\s|#][^\s|]*\s+)*+\||\s*(?:[^\s|#=]+\s+){0,3}[^\s|#=]+\|[^\s|]*[ \t]+\S")
 _CONLL_U = re.compile(r"\d+([-.]\d+)?(\t[^\t]+){9}")
 _ATTRIBUTE = re.compile(r".+=.*|.+:[-+.\d][-+.\deE]*|__[BE]OS__")
 _LABEL_HEADER = re.compile(r"""(^|[,;\t|])\s*"?labels?"?\s*($|[,;\t|])""", re.IGNORECASE)
@@ -67,10 +67,10 @@ def _most(lines: list[str], test: Callable[[str], object], share: float = 0.5) -
 def _row_format(lines: list[str]) -> str | None:
     if _most([line for line in lines if not line.startswith("#")], _CONLL_U.fullmatch):
         return "conll"
-    if _most([line for line in lines if not _LABELS_ONLY.fullmatch(line)], _LIBSVM.match):
-        return "libsvm"
     if _most(lines, _VW.match) and not _LABEL_HEADER.search(lines[0]):
         return "vw"
+    if _most([line for line in lines if not _LABELS_ONLY.fullmatch(line)], _LIBSVM.match):
+        return "libsvm"
     return None
 
 

@@ -11,7 +11,7 @@ from ingest.batch import Batch
 from ingest.errors import DataError
 from ingest.features.hashing import kernel, xxh64
 from ingest.features.recipe import Recipe
-from ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_key
+from ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_all
 from ingest.formats.decoding import Block, count_lines
 from ingest.formats.lines import (
     BAD_VALUE,
@@ -38,7 +38,7 @@ from ingest.formats.lines import (
     starts_with,
     word_end,
 )
-from ingest.formats.numbers import FLOAT32_MAX, digit_at, parse_number, scan_number
+from ingest.formats.numbers import FLOAT32_MAX, digit_at, parse_number, scan_digits, scan_number
 from ingest.formats.reading import Reading
 from ingest.formats.source import Source
 
@@ -81,6 +81,12 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         )
 
 
+def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabulary, sequences: bool) -> None:
+    keys = np.empty(len(data) // 4 + 1, np.uint64)
+    _read_lines(data, lines, features, labels, keys, sequences)
+    intern_all(features, keys[: lines.indptr[-1]], lines.columns)
+
+
 @kernel
 def _read_labels(data: np.ndarray, at: int, lines: Lines, line: int, labels: Vocabulary) -> int:
     """Read `1,2` or LSHTC's `1, 2`, if the line starts with labels, and return where the features start."""
@@ -99,33 +105,40 @@ def _read_labels(data: np.ndarray, at: int, lines: Lines, line: int, labels: Voc
 
 
 @kernel
-def _long_id_column(data: np.ndarray, start: int, stop: int, features: Vocabulary) -> int:
-    """An id past the range of ids, such as a 64-bit hash, is taken as a name."""
-    while start < stop - 1 and digit_at(data, start) == 0:
+def _long_id(data: np.ndarray, start: int, features: Vocabulary) -> tuple[np.uint64, int]:
+    """The key of an id of any length, and its end. One past the range of ids, such as a 64-bit hash, is a name."""
+    while digit_at(data, start) == 0 and digit_at(data, start + 1) < 10:
         start += 1
-    key = np.uint64(0)
-    for at in range(start, min(stop, start + 19)):
-        key = np.uint64(10) * key + np.uint64(digit_at(data, at))
-    if stop - start <= 19 and key < NAMED:
-        return intern_key(features, key, data, start, start)
-    return intern(features, data, start, stop, NAMED)
+    key, stop = np.uint64(0), start
+    while digit_at(data, stop) < 10:
+        key = np.uint64(10) * key + np.uint64(digit_at(data, stop))
+        stop += 1
+    if stop - start > 19 or key >= NAMED:
+        key = features.keys[intern(features, data, start, stop, NAMED)]
+    return key, stop
 
 
 @kernel
-def _read_pairs(data: np.ndarray, at: int, lines: Lines, line: int, features: Vocabulary) -> tuple[int, int]:
+def _read_pairs(
+    data: np.ndarray, at: int, lines: Lines, line: int, features: Vocabulary, keys: np.ndarray
+) -> tuple[int, int]:
     """Returns ROW and the end of the features, or a fault and the start of its word."""
-    columns, values, position = lines.columns, lines.values, np.uint64(lines.indptr[line])
-    while data[np.uint64(at)] != NEWLINE and data[np.uint64(at)] != _HASH:
-        start, key = at, 0
-        while digit_at(data, at) < 10:
-            key = 10 * key + digit_at(data, at)
-            at += 1
-        if at == start or data[np.uint64(at)] != COLON:
+    values, position = lines.values, np.uint64(lines.indptr[line])
+    while True:
+        start = at
+        key, digits = scan_digits(data, at)
+        at += digits
+        if digits == 8:
+            key, at = _long_id(data, start, features)
+        if digits == 0 or data[np.uint64(at)] != COLON:
+            if is_blank(data[start]):
+                at = start + 1
+                continue
+            if data[start] in (NEWLINE, _HASH):
+                lines.indptr[line + 1] = position
+                return ROW, at
             return _BAD_ID if data[word_end(data, at, np.int64(COLON))] == COLON else _NOT_A_PAIR, start
-        if at - start > 18:
-            columns[position] = _long_id_column(data, start, at, features)
-        else:
-            columns[position] = intern_key(features, np.uint64(key), data, start, start)
+        keys[position] = key
         at += 1
         if digit_at(data, at) < 10 and data[np.uint64(at + 1)] == SPACE:  # the commonest value by far
             values[position] = digit_at(data, at)
@@ -133,17 +146,17 @@ def _read_pairs(data: np.ndarray, at: int, lines: Lines, line: int, features: Vo
         else:
             value, at = scan_number(data, at, len(data))
             after = data[np.uint64(at)]
-            if not (abs(value) <= FLOAT32_MAX and (is_blank(after) or after == NEWLINE or after == _HASH)):
+            if not (abs(value) <= FLOAT32_MAX and (is_blank(after) or after in (NEWLINE, _HASH))):
                 return BAD_VALUE, start
             values[position] = value
+            at += after == SPACE
         position += np.uint64(1)
-        at = skip_blanks(data, at)
-    lines.indptr[line + 1] = position
-    return ROW, at
 
 
 @kernel
-def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabulary, sequences: bool) -> None:
+def _read_lines(
+    data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabulary, keys: np.ndarray, sequences: bool
+) -> None:
     no_query = np.uint64(0)
     query = no_query
     for line in range(len(lines.kinds)):
@@ -163,5 +176,5 @@ def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabul
             if kind == ROW:
                 at = skip_blanks(data, end)
         if kind == ROW:
-            kind, at = _read_pairs(data, at, lines, line, features)
+            kind, at = _read_pairs(data, at, lines, line, features, keys)
         end_line(data, lines, line, kind, at, word_end(data, at, np.int64(NEWLINE)))

@@ -24,6 +24,7 @@ from ingest.formats.reading import Reading, quoted
 from ingest.formats.source import Source
 
 NEWLINE, SPACE, TAB, COLON, COMMA = b"\n \t:,"
+_PADDING = b"\n" * 8  # so that eight bytes can be loaded from anywhere in a block
 
 ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, FORMAT_FAULTS = range(9)
 _PROBLEMS = {
@@ -67,7 +68,7 @@ def blocks_of(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Bloc
 
 def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Batch:
     """The block's good rows. A bad row goes to `reading`, and takes its sequence with it."""
-    data = np.frombuffer(bytearray(block.data), np.uint8)
+    data = np.frombuffer(bytearray().join((block.data, _PADDING)), np.uint8)
     lines, features, labels = _parse(data, count_lines(block.data), line_format)
     kinds = lines.kinds
     if recipe.sequences and reading.labels_required:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ingest.features.hashing import kernel
+from ingest.features.hashing import kernel, load64
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -17,6 +18,24 @@ _FULL_MANTISSA = 10**17
 def digit_at(data: np.ndarray, at: int) -> int:
     """0 to 9 for a digit, and more for any other byte."""
     return (np.int64(data[np.uint64(at)]) - _ZERO) & 0xFF  # type: ignore[return-value]
+
+
+@kernel
+def scan_digits(data: np.ndarray, at: int) -> tuple[np.uint64, int]:
+    """The value and the count of up to eight digits. It reads eight bytes, which must be there, and doesn't branch.
+
+    A loop would mispredict at nearly every number, as their lengths vary.
+    """
+    word = load64(data, at) ^ np.uint64(0x3030303030303030)
+    # A byte's top bit is set if it is over 9. A carry can only spoil the bytes after the first of those.
+    others = (word | (word + np.uint64(0x7676767676767676))) & np.uint64(0x8080808080808080)
+    count = np.int64(trailing_zeros(others)) >> 3
+    half = np.uint64(32 - 4 * count)
+    word = (word << half) << half
+    # Neighbouring digits join into twos, fours and eights.
+    word = ((word * np.uint64(10 << 8 | 1)) >> np.uint64(8)) & np.uint64(0x00FF00FF00FF00FF)
+    word = ((word * np.uint64(100 << 16 | 1)) >> np.uint64(16)) & np.uint64(0x0000FFFF0000FFFF)
+    return (word * np.uint64(10000 << 32 | 1)) >> np.uint64(32), count  # type: ignore[return-value]
 
 
 @kernel

@@ -11,7 +11,7 @@ from ingest.formats.reading import ByteRange
 from ingest.formats.source import Source
 
 _ROW_END = re.compile(rb"\n|\r(?=[^\n])")
-_SEQUENCE_END = re.compile(rb"(?:\n|\r(?!\n))[ \t]*(?:\n|\r(?=[^\n]))")
+_SEQUENCE_END = re.compile(rb"(?:\n|\r(?!\n))[ \t]*(?:\r?\n|\r(?=[^\n]))")
 _READ_BYTES = 1 << 20
 
 

@@ -96,7 +96,7 @@ def _spells(data: np.ndarray, start: int, stop: int, word: np.ndarray) -> bool:
 def _is_word(data: np.ndarray, start: int, stop: int) -> bool:
     """Whether a value is text, as in `colour:red`, and not a number gone wrong."""
     first = data[start]
-    if start == stop or digit_at(data, start) < 10 or first == _PLUS or first == _MINUS or first == _POINT:
+    if start == stop or digit_at(data, start) < 10 or first in (_PLUS, _MINUS, _POINT):
         return False
     return not (_spells(data, start, stop, _NAN) or _spells(data, start, stop, _INFINITY))
 
