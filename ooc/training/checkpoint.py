@@ -52,10 +52,8 @@ class Checkpoint:
     def _restore(self) -> None:
         if (self._folder / "finished").exists():
             self.fits = [Fit(**fields) for fields in self._checked(self._folder / "finished")["fits"]]
-        for step in self._needed_steps():
-            self._checked(self._file(step))
-        if self.has(len(self.fits)):
-            self._checked(self._file(len(self.fits)))
+        for path in {*map(self._file, self._needed_steps()), *self._folder.glob("weights-*")}:
+            self._checked(path)
 
     def _checked(self, path: Path) -> dict[str, Any]:
         try:

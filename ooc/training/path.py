@@ -65,15 +65,16 @@ class Scorer:
         """The ranking hinge only orders the labels, so where to cut the order is fitted afterwards."""
         if not (model.header.kind == "hinge" and model.header.multilabel):
             return 0.0
-        memory = spare_memory(self.memory, segment_bytes(self.store))
-        return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)
+        with spare_memory(self.memory, segment_bytes(self.store)) as memory:
+            return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)
 
     def evaluate(self, model: SavedModel) -> Evaluation:
         """On the validation rows, or without any on the training rows."""
         if self.validation is not None:
-            return evaluate(model, self.validation, spare_memory(self.memory))
-        memory = spare_memory(self.memory, segment_bytes(self.store))
-        return evaluate(model, stored_rows(self.store, 0.0, held_out=False), memory)
+            with spare_memory(self.memory) as memory:
+                return evaluate(model, self.validation, memory)
+        with spare_memory(self.memory, segment_bytes(self.store)) as memory:
+            return evaluate(model, stored_rows(self.store, 0.0, held_out=False), memory)
 
 
 @dataclasses.dataclass

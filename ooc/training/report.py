@@ -132,7 +132,7 @@ def _heading(options: TrainOptions, result: TrainResult, findings: Findings, bud
         "Rows in the store": f"{findings.rows:,}",
         "Non-zero weights": f"{result.nonzeros:,} of {result.parameters:,}",
         "Features kept": f"{result.features_kept:,} of {result.features:,}",
-        "Working set's share of the columns": f"{result.working_columns / max(result.features, 1):.1%}",
+        "Columns in the working set": f"{result.working_columns / max(result.features, 1):.1%}",
         "Iterations": f"{result.iterations:,} in {result.epochs:,} epochs",
         "Time": f"{result.seconds:,.1f} s",
         "Bytes read": format_size(result.bytes_read),

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ingest.durable import scratch_directory, writer_lock
+from ingest.errors import BudgetError
 from ingest.formats import Source, expand_inputs
 from ingest.progress import Progress
 from ingest.sizes import format_size
@@ -109,9 +110,9 @@ class _Run:
         if sources:
             validation = read_validation(self.store, sources, self.scratch, self.progress)
         elif fraction:
-            spare_memory(own_memory, segment_bytes(self.store))
             self.store.verify()  # its rows are about to be read, before the engine has checked them
-            validation = hold_out(self.store, fraction, self.scratch)
+            with spare_memory(own_memory, segment_bytes(self.store)):
+                validation = hold_out(self.store, fraction, self.scratch)
         return Scorer(self.store, fraction, validation, own_memory)
 
     def _engine(self, stack: ExitStack) -> Engine:
@@ -177,10 +178,8 @@ class _Run:
         step = best_step(fits)
         fit = fits[step]
         passes = options.min_score is None or (fit.score or 0.0) >= options.min_score
-        findings: Findings | None = None
         with self.checkpoint.model(step, fit.threshold) as model:
-            if options.report is not None:
-                findings = examine(model, self.warm, self.scorer)
+            findings = None if options.report is None else self._findings(model)
             if self.warm is not None:
                 self.warm.close()  # it may be the output, and Windows can't replace an open file
             if passes:
@@ -202,6 +201,13 @@ class _Run:
             )
         return result
 
+    def _findings(self, model: SavedModel) -> Findings | None:
+        try:
+            return examine(model, self.warm, self.scorer)
+        except BudgetError as error:  # no reason to lose the model
+            self.progress.warn(f"{self.options.report} is not written. {error}")
+            return None
+
     def _warn_of(self, step: int) -> None:
         fits, warn = self.checkpoint.fits, self.progress.warn
         fit = fits[step]
@@ -210,10 +216,7 @@ class _Run:
         elif len(fits) > 1 and step == len(fits) - 1:
             self.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
         if not fit.converged:
-            warn(
-                f"stopped before converging ({fit.stop_reason}), with the best model so far. "
-                f"--warm-start {self.output} goes on from it."
-            )
+            warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
         elif not fit.nonzeros:
             warn(f"every weight is zero at {penalty_flags(fit.penalty)}. Lower the penalty, or let --path choose it.")
 

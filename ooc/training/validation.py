@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
@@ -20,20 +21,25 @@ from ingest.sizes import MB, format_size
 from ingest.store import Store
 from ingest.store.capacity import Capacity, select_rows
 from ingest.system import release_freed_memory, resident_bytes
-from ooc.prediction.inputs import read_all, recipe_for
+from ooc.prediction.inputs import RESERVE, read_all, recipe_for
+from ooc.prediction.predictor import ShortOfMemory
 
 _PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 18)
 _ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")
 
 
-def spare_memory(budget: int, reserved: int = 0) -> int:
-    """What a predictor may add to the process. The rest is for a batch, and for loading or compiling kernels."""
+@contextlib.contextmanager
+def spare_memory(budget: int, reserved: int = 0) -> Iterator[int]:
+    """What a predictor may add to the process, beside `reserved` bytes, a batch and the loading of its kernels."""
     release_freed_memory()
     room = budget - resident_bytes() - reserved
-    if room < 16 * MB:
-        needed = (budget - room + 64 * MB) // (32 * MB) * 32 * MB
-        raise BudgetError(f"Scoring the model doesn't fit in {format_size(budget)}. Use --memory {needed // MB}MB.")
-    return max(room - 80 * MB, room // 3)
+    try:
+        if room < 16 * MB:
+            raise ShortOfMemory("Scoring the model", 16 * MB - room)
+        yield max(room - RESERVE, room // 3)
+    except ShortOfMemory as error:
+        enough = -(-(budget + error.missing + RESERVE) // (32 * MB)) * 32
+        raise BudgetError(f"{error.subject} doesn't fit in {format_size(budget)}. Use --memory {enough}MB.") from None
 
 
 def segment_bytes(store: Store) -> int:
