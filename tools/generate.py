@@ -201,8 +201,8 @@ def blocks(shape: Shape, tree: Tree, seed: int = 0) -> Iterator[bytes]:
     """The file's bytes, whole lines at a time."""
     model, random = np.random.default_rng(MODEL_SEED), np.random.default_rng(seed)
     # Planted features are of middling frequency, as topical words are.
-    bounds = np.log([shape.features / 500, shape.features / 2])
-    owned = np.exp(model.uniform(*bounds, (len(tree.ids), shape.owned))).astype(np.int64)
+    low, high = np.log(shape.features / 500), np.log(shape.features / 2)
+    owned = np.exp(model.uniform(low, high, (len(tree.ids), shape.owned))).astype(np.int64)
     leaves = model.permutation(tree.leaves())
     prior = 1 / np.sqrt(1.0 + np.arange(len(leaves)))
     further = random.choice(leaves, max(0, shape.rows - len(leaves)), p=prior / prior.sum())

@@ -40,10 +40,10 @@ def listed_loss(problem, weights):
 
 
 @pytest.mark.parametrize("kind", ["chain", "tree", "softmax", "hinge", "logistic"])
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_the_judge_agrees_with_listing_every_outcome(tmp_path, kind, form):
+@pytest.mark.parametrize(("form", "size"), [(np.asarray, 3), (sp.csr_array, 3), (np.asarray, 3000)])
+def test_the_judge_agrees_with_listing_every_outcome(tmp_path, kind, form, size):
     problem = small_problem(tmp_path, kind, l1=0.3, l2=0.7, group=1.1)
-    weights = 3 * np.random.default_rng(1).normal(size=problem.shape)
+    weights = size * np.random.default_rng(1).normal(size=problem.shape)
     penalty = 0.3 * np.abs(weights).sum() + 0.35 * (weights**2).sum() + 1.1 * np.linalg.norm(weights, axis=1).sum()
     assert objective(problem, form(weights)) == pytest.approx(listed_loss(problem, weights) + penalty, rel=1e-10)
 

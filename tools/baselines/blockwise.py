@@ -17,7 +17,7 @@ from tools.bench.problem import Problem
 
 CURVATURE_FLOOR, ARMIJO, HALVINGS = 1e-10, 0.01, 45
 FULL_SWEEP_EVERY = 4  # The sweeps in between skip blocks that are zero.
-CHUNK_ROWS = 20_000  # about as many column entries between yields
+CHUNK_SCORES = 500_000  # about as many are visited between yields
 
 
 class State(NamedTuple):
@@ -122,7 +122,7 @@ def feature_bcd(problem: Problem) -> Iterator[np.ndarray]:
             _update_transitions(data, state, counts, problem.l1, transitions)
         shrunk = sweep % FULL_SWEEP_EVERY
         order = random.permutation(np.flatnonzero(weights[: data.features].any(axis=1)) if shrunk else data.features)
-        chunk_of = np.cumsum(np.diff(state.indptr)[order]) // CHUNK_ROWS
+        chunk_of = np.cumsum(np.diff(state.indptr)[order]) * weights.shape[1] // CHUNK_SCORES
         for features in np.split(order, np.flatnonzero(np.diff(chunk_of)) + 1):
             _update(data, state, features, problem.l1, weights)
             yield weights

@@ -16,6 +16,9 @@ from tools.baselines.stochastic import CHUNK
 from tools.bench.problem import Problem
 
 FIRST_RATE, GROWTH, HALVINGS = 0.5, 1.05, 30
+# The distributions start almost on the true paths, where the weights are near zero. The papers start from uniform
+# ones, which puts the primal objective orders of magnitude off the plot.
+TRUTH_POTENTIAL = 15.0
 
 
 class Dual(NamedTuple):
@@ -51,7 +54,7 @@ def _marginals(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Residuals and entropy under these potentials. Entropy = log Z - potentials . marginals = loss - potentials . r"""
     residuals, pair_residuals = items.copy(), np.zeros_like(pairs)
-    loss = evaluate(data, example, residuals, np.exp(pairs), pair_residuals)
+    loss = evaluate(data, example, residuals, np.exp(pairs - pairs.max()), pair_residuals)
     return residuals, pair_residuals, loss - _inner(items, residuals) - _inner(pairs, pair_residuals)
 
 
@@ -91,6 +94,9 @@ def _steps(data: Examples, dual: Dual, chunk: np.ndarray, l2: float, weights: np
             item_potentials = _move(dual.item_potentials[rows].copy(), scores, rate)
             pair_potentials = _move(dual.pair_potentials[example].copy(), pair_scores, rate)
             items, pairs, entropy = _marginals(data, example, item_potentials, pair_potentials)
+            if not abs(entropy) < 1e9:  # The potentials are too far apart for exp.
+                rate /= 2
+                continue
             change, pair_change = items - dual.residuals[rows], pairs - dual.pair_residuals[example]
             _shift(data, example, change, pair_change, -1 / l2, weights)
             # l2 / 2 * (|new|^2 - |old|^2) = l2 / 2 * (new - old) . (new + old), and l2 * (new - old) = -X'change
@@ -107,10 +113,12 @@ def _steps(data: Examples, dual: Dual, chunk: np.ndarray, l2: float, weights: np
 
 
 def exponentiated_gradient(problem: Problem) -> Iterator[np.ndarray]:
-    """From uniform distributions. Each sequence's rate is halved until the dual falls, and then raised by 5%."""
+    """Each sequence's rate is halved until the dual falls, and then raised by 5%."""
     data, weights, labels = Examples.of(problem), np.zeros(problem.shape), len(problem.outputs)
-    shapes = (len(problem.targets), labels), (problem.examples, labels, labels)
-    dual = Dual(*map(np.zeros, (*shapes, *shapes, problem.examples)), np.full(problem.examples, FIRST_RATE))
+    items, pairs = np.zeros((len(problem.targets), labels)), np.zeros((problem.examples, labels, labels))
+    entropies, rates = np.zeros(problem.examples), np.full(problem.examples, FIRST_RATE)
+    dual = Dual(items, pairs, items.copy(), pairs.copy(), entropies, rates)
+    items[np.arange(len(items)), problem.targets] = TRUTH_POTENTIAL
     yield weights
     _start(data, dual, problem.l2, weights)
     random = np.random.default_rng(0)

@@ -86,5 +86,6 @@ def owl_qn(problem: Problem) -> Iterator[np.ndarray]:
         if (product := _dot(moved, turned)) > 0:
             scale = product / _dot(turned, turned)
             pairs.append((moved, turned, product))
-            moved, turned = pairs.popleft()[:2] if len(pairs) > MEMORY else (np.empty_like(point), np.empty_like(point))
+            fresh = (oracle.zeros().ravel() for _ in range(2))
+            moved, turned = pairs.popleft()[:2] if len(pairs) > MEMORY else fresh
         trial, next_gradient = moved, turned

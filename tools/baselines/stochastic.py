@@ -36,7 +36,7 @@ def _columns_of(data: Examples, example: int) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath=VECTORISE)
-def _clip(weights: np.ndarray, received: np.ndarray, row: int, due: float) -> None:
+def _clip(weights: np.ndarray, received: np.ndarray, row: np.uint32, due: float) -> None:
     """Move each weight towards zero by the penalty that it is due and has not yet received."""
     for output in range(weights.shape[1]):
         before, had = weights[row, output], received[row, output]
@@ -53,8 +53,8 @@ def _cumulative_steps(
     for step, example in enumerate(chunk):
         _descend(data, example, weights, 1.0, rates[step], buffer)
         for column in _columns_of(data, example):
-            _clip(weights, received, np.int64(column), dues[step])
-        for row in range(data.features, len(weights)):
+            _clip(weights, received, column, dues[step])
+        for row in np.arange(data.features, len(weights), dtype=np.uint32):
             _clip(weights, received, row, dues[step])
 
 

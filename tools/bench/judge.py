@@ -1,6 +1,7 @@
 """The one judge: every solver's weights get their objective from this numpy and scipy code, in float64."""
 
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,8 @@ from ingest.keys import TRANSITION
 from tools.bench.problem import OWN_LEAF, Problem
 
 BLOCK_SCORES = 1 << 22
-Weights = np.ndarray | sp.csr_array
+EXP_RANGE = 300
+Weights: TypeAlias = np.ndarray | sp.csr_array
 
 
 def objective(problem: Problem, weights: Weights) -> float:
@@ -49,6 +51,14 @@ def _row_loss(problem: Problem, weights: Weights) -> float:
     return total
 
 
+def _log_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """log(exp(left) @ exp(right)). The quick way needs exp(right) not to underflow."""
+    if np.ptp(right) > EXP_RANGE:
+        return logsumexp(left[:, :, None] + right, axis=1)
+    top = left.max(axis=1, keepdims=True)
+    return np.log(np.exp(left - top) @ np.exp(right - right.max())) + top + right.max()
+
+
 def _chain_loss(problem: Problem, weights: Weights) -> float:
     """The forward recursion in logarithms, all sequences a step at a time."""
     scores = _dense(problem.rows @ weights[: len(problem.features)])
@@ -56,12 +66,10 @@ def _chain_loss(problem: Problem, weights: Weights) -> float:
     firsts, lengths = problem.starts[:-1], np.diff(problem.starts)
     later = np.setdiff1d(np.arange(len(targets)), firsts)
     truth = scores[np.arange(len(targets)), targets].sum() + transitions[targets[later - 1], targets[later]].sum()
-    forward, shift = scores[firsts], transitions.max(axis=0)
+    forward = scores[firsts]
     for step in range(1, lengths.max()):
         going = lengths > step
-        top = forward[going].max(axis=1, keepdims=True)
-        reached = np.exp(forward[going] - top) @ np.exp(transitions - shift)
-        forward[going] = np.log(reached) + top + shift + scores[firsts[going] + step]
+        forward[going] = _log_product(forward[going], transitions) + scores[firsts[going] + step]
     return logsumexp(forward, axis=1).sum() - truth
 
 

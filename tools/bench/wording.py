@@ -27,6 +27,8 @@ def times(ratio: float) -> str:
 
 def distance(relative: float) -> str:
     """1e-4, 2.5e-3. A value under the best known one is negative."""
+    if not math.isfinite(relative):
+        return "diverged"
     mantissa, exponent = f"{relative:.1e}".split("e")
     return f"{mantissa.removesuffix('.0')}e{int(exponent)}" if abs(relative) < 0.1 else rounded(relative)
 

@@ -77,7 +77,7 @@ def startup(session: Session) -> None:
     for task in (tasks.A9A, tasks.CONLL):
         sample, store, model = session.sample(task), session.scratch / task.name, session.scratch / f"{task.name}.model"
         cache = {"NUMBA_CACHE_DIR": str(session.scratch / f"{task.name}-kernels")}
-        calls = {
+        calls: dict[str, list[object]] = {
             "ingest": [sample, "-o", store, "--overwrite", *task.ingest_flags(session.data)],
             "train": [store, "-o", model, *task.train_flags()],
             "predict": [model, sample],

@@ -11,7 +11,7 @@ from tools.bench.peers.protocol import load, report
 
 def main(path: str) -> None:
     rows, targets, group = load(path)
-    rows, seconds = rows.tocsc(), 0.0
+    rows, seconds, resumed = rows.tocsc(), 0.0, 0.0
 
     def after_sweep(classifier: Any) -> None:
         nonlocal seconds, resumed
