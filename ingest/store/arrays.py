@@ -25,7 +25,7 @@ METADATA = "zarr.json"
 _COMPRESSED_CHUNK_BYTES = 2 * MB
 _WINDOW_BYTES = 8 * MB
 _FETCH_BYTES = 128 * KB  # Linux cuts a request to read ahead at the device's limit, which is rarely less than this
-_ZSTD_LEVEL = 1
+_ZSTD_LEVEL = -1  # twice as fast as level 1, and ingest waits for it
 
 
 def damaged(path: Path, problem: str) -> StorageError:

@@ -1,9 +1,27 @@
 """The store's compiled loops. An empty `values` or `weights` array stands for all ones."""
 
+from typing import Any
+
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _ONE_BITS = 0x3F800000  # float32(1)
+_BLOCK = np.uint64(32)
+_PAGE = np.uint64(4096)
+
+
+@intrinsic
+def _copy_block(typing: Any, source: Any, start: Any, target: Any, position: Any) -> Any:
+    """target[position : position + _BLOCK] = source[start : start + _BLOCK] for bytes, as one or two instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        origin = builder.gep(context.make_array(source)(context, builder, values[0]).data, [values[1]])
+        destination = builder.gep(context.make_array(target)(context, builder, values[2]).data, [values[3]])
+        cgutils.raw_memcpy(builder, destination, origin, context.get_constant(types.intp, int(_BLOCK)), 1)
+
+    return types.none(source, start, target, position), generate
 
 
 @njit(cache=True, nogil=True)
@@ -32,8 +50,14 @@ def copy_ranges(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, targe
     position = np.uint64(0)
     for index in range(len(starts)):
         start, length = np.uint64(starts[index]), np.uint64(stops[index] - starts[index])
-        for offset in range(length):
-            target[position + offset] = source[start + offset]
+        # A short range is copied as a fixed block, since without a branch on its length the cache misses overlap.
+        # The next range overwrites the excess. The block stays in the range's page, so no other is read from disk.
+        fits = start + _BLOCK <= np.uint64(len(source)) and position + _BLOCK <= np.uint64(len(target))
+        if length <= _BLOCK and fits and start % _PAGE <= _PAGE - _BLOCK:
+            _copy_block(source, start, target, position)  # type: ignore[call-arg]
+        else:
+            for offset in range(length):
+                target[position + offset] = source[start + offset]
         position += length
 
 
@@ -76,6 +100,25 @@ def column_marginals(
                 largest = abs(value)
         sums[0, column], sums[1, column], sums[2, column] = total, l1, squares
         maxabs[column] = largest
+
+
+@njit(cache=True, nogil=True)
+def add_marginals(
+    places: np.ndarray,
+    count: np.ndarray,
+    total: np.ndarray,
+    l1: np.ndarray,
+    squares: np.ndarray,
+    maxabs: np.ndarray,
+    merged: np.ndarray,
+) -> None:
+    for column in range(len(places)):
+        place = places[column]
+        merged[0, place] += count[column]
+        merged[1, place] += total[column]
+        merged[2, place] += l1[column]
+        merged[3, place] += squares[column]
+        merged[4, place] = max(merged[4, place], np.float64(maxabs[column]))
 
 
 @njit(cache=True, nogil=True)

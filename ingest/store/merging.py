@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ingest.keys import EDGE
-from ingest.store.kernels import positions_in
+from ingest.store.kernels import add_marginals
+from ingest.store.radix import sort_keys
 from ingest.store.segment import Segment
-from ingest.store.sorting import is_fresh
-
-Part = tuple[Segment, int, int, np.ndarray]  # a range of a segment's columns, and their keys
 
 _COUNTING_COLUMNS = 1 << 19
 
@@ -24,6 +22,12 @@ class FeatureMarginals(NamedTuple):
     l1: np.ndarray  # sum of weight * |x|
     squares: np.ndarray  # sum of weight * x^2
     maxabs: np.ndarray
+
+
+class Block(NamedTuple):
+    keys: np.ndarray  # distinct and ascending
+    ranges: list[tuple[Segment, int, int]]  # the columns that have them
+    places: np.ndarray  # among `keys`, of those columns, range after range
 
 
 def _cuts(segments: list[Segment], max_columns: int) -> list[np.ndarray]:
@@ -42,29 +46,28 @@ def _cuts(segments: list[Segment], max_columns: int) -> list[np.ndarray]:
     return [np.concatenate([[0], np.searchsorted(segment.keys(), bounds), [segment.columns]]) for segment in segments]
 
 
-def _blocks(segments: list[Segment], max_columns: int) -> Iterator[tuple[np.ndarray, list[Part]]]:
+def _blocks(segments: list[Segment], max_columns: int) -> Iterator[Block]:
     cuts = _cuts(segments, max_columns)
     for block in range(len(cuts[0]) - 1 if cuts else 0):
         ranges = [(segment, int(cut[block]), int(cut[block + 1])) for segment, cut in zip(segments, cuts, strict=True)]
-        parts = [(segment, start, stop, segment.keys(start, stop)) for segment, start, stop in ranges if start < stop]
-        if len(parts) == 1:
-            yield parts[0][-1], parts
-        elif parts:
-            keys = np.concatenate([part[-1] for part in parts])
-            keys.sort()
-            keys = keys[is_fresh(keys)]
-            yield keys, parts
+        if not (ranges := [(segment, start, stop) for segment, start, stop in ranges if start < stop]):
+            continue
+        keys = np.concatenate([segment.keys(start, stop) for segment, start, stop in ranges])
+        places = np.arange(len(keys), dtype=np.uint32)
+        if len(ranges) > 1:
+            order = places.copy()
+            first = sort_keys(keys, order)
+            places[order] = np.cumsum(first, dtype=np.uint32) - np.uint32(1)
+            keys = keys[first]
+        yield Block(keys, ranges, places)
 
 
 def merged_marginals(segments: list[Segment], max_columns: int) -> Iterator[FeatureMarginals]:
-    for keys, parts in _blocks(segments, max_columns):
+    for keys, ranges, places in _blocks(segments, max_columns):
         merged = np.zeros((5, len(keys)))
-        for segment, start, stop, own_keys in parts:
-            *sums, maxabs = segment.marginals(start, stop)
-            places = slice(None) if len(own_keys) == len(keys) else positions_in(keys, own_keys)
-            for target, addend in zip(merged, sums, strict=False):
-                target[places] += addend
-            merged[4][places] = np.maximum(merged[4][places], maxabs)
+        for segment, start, stop in ranges:
+            add_marginals(places[: stop - start], *segment.marginals(start, stop), merged)
+            places = places[stop - start :]
         for first in range(0, len(keys), max_columns):
             yield FeatureMarginals(keys[first : first + max_columns], *merged[:, first : first + max_columns])
 
@@ -75,7 +78,7 @@ def count_absent(segments: list[Segment], others: list[Segment]) -> tuple[int, i
     `others` are searched, not read through, so the time follows the size of `segments`.
     """
     features = edge_features = 0
-    for keys, _ in _blocks(segments, _COUNTING_COLUMNS):
+    for keys, _, _ in _blocks(segments, _COUNTING_COLUMNS):
         for other in others:
             if len(keys):
                 keys = keys[other.find(keys) < 0]

@@ -52,24 +52,32 @@ def _gone(root: Path) -> StorageError:
     return StorageError(f"{root} is not the store that this run opened, or has been rebuilt since. Run again.")
 
 
-def _numbered(folder: Path) -> list[Path]:
-    """The entries that a writer made. Their names start with its generation."""
-    return [path for path in sorted(folder.iterdir()) if _NUMBERED.fullmatch(path.name)]
+def _generation(path: Path) -> int:
+    """That of the writer that made a segment or snapshot, or -1 for anything else."""
+    match = _NUMBERED.fullmatch(path.name)
+    return int(match[1]) if match else -1
+
+
+def _numbered(folder: Path, oldest: int) -> list[Path]:
+    return [path for path in sorted(folder.iterdir()) if _generation(path) >= oldest]
 
 
 def next_generation(root: Path) -> int:
-    names = [path.name for folder in (SEGMENTS, SNAPSHOTS) for path in _numbered(root / folder)]
-    return 1 + max((int(name.partition("-")[0]) for name in names), default=0)
+    return 1 + max([0, *(_generation(path) for folder in (SEGMENTS, SNAPSHOTS) for path in (root / folder).iterdir())])
 
 
 def collect_garbage(root: Path) -> None:
     """Remove what no reader can reach, with the writer's lock held. In any doubt, leave it for the next writer."""
     with contextlib.suppress(OSError, StorageError):
-        system.sync_directory(root)  # or a power cut could bring back a manifest whose segments are gone
         durable.partial_path(root / METADATA).unlink(missing_ok=True)
         current, _ = read_manifest(root / METADATA)
         live = {entry.name for entry in current.segments}
-        for folder in _numbered(root / SNAPSHOTS):
+        try:
+            system.sync_directory(root)
+            oldest = 0
+        except OSError:  # A power cut could bring an older manifest back, so only unpublished work may go.
+            oldest = current.generation + 1
+        for folder in _numbered(root / SNAPSHOTS, oldest):
             path = folder / METADATA
             if path == snapshot_file(root, current.generation):
                 continue
@@ -80,6 +88,6 @@ def collect_garbage(root: Path) -> None:
                 live.update(entry.name for entry in read_manifest(path)[0].segments)
             else:
                 shutil.rmtree(folder)
-        for folder in _numbered(root / SEGMENTS):
+        for folder in _numbered(root / SEGMENTS, oldest):
             if folder.name not in live:
                 shutil.rmtree(folder)

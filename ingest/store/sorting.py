@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ingest.batch import Batch
+from ingest.batch import Batch, Strings
 from ingest.store import kernels
 from ingest.store.kernels import offsets_of, ones_as_empty
+from ingest.store.radix import sort_keys
 
 Arrays = dict[str, np.ndarray]
 
@@ -50,32 +51,33 @@ def count_transitions(arrays: Arrays, labels: int) -> list[list[int]]:
 
 
 def column_arrays(batches: list[Batch]) -> Arrays:
-    """Transpose the batches into columns in key order. The list is emptied, to free each batch when it is done."""
-    used, counts = [], []
-    for batch in batches:
-        count = np.bincount(batch.columns, minlength=len(batch.keys)).astype(np.uint32)
-        used.append(np.flatnonzero(count).astype(np.uint32))
-        counts.append(count[used[-1]])
-    keys, joined = _distinct(np.concatenate([batch.keys[own] for batch, own in zip(batches, used, strict=True)]))
-    columns = np.split(joined, np.cumsum([len(own) for own in used[:-1]], dtype=np.int64))
-    arrays = {"keys": keys, **_first_names(batches, used, columns, len(keys))}
+    """Transpose the batches into columns in key order. The list is emptied, to free each batch when it is done.
 
-    totals = np.zeros(len(keys), np.uint32)
-    for places, count in zip(columns, counts, strict=True):
-        totals[places] += count
-    arrays["indptr"] = offsets_of(totals, np.uint32)
-    next_free = arrays["indptr"][:-1].copy()
+    The batches' vocabularies, end to end, are sorted by key and then by batch. The running total of their counts
+    in that order is where each batch's share of each column starts.
+    """
+    counts = np.concatenate([np.bincount(item.columns, minlength=len(item.keys)).astype(np.uint32) for item in batches])
+    order = np.flatnonzero(counts).astype(np.uint32)
+    keys = np.concatenate([batch.keys for batch in batches]).take(order)
+    first = sort_keys(keys, order)
+    starts = offsets_of(counts.take(order), np.uint32)
+    cursors = counts
+    cursors[order] = starts[:-1]
+    first = np.flatnonzero(first)
+    arrays = {"keys": keys[first], "indptr": np.append(starts[first], starts[-1])}
+    order = order[first]
+    del keys, starts, first
+    if any(batch.names is not None and len(batch.names.data) for batch in batches):
+        arrays["names"], arrays["name_offsets"] = _names(batches, order)
+
     rows = arrays["rows"] = np.empty(arrays["indptr"][-1], np.uint32)
     if not all(_all_ones(batch.values) for batch in batches):
         arrays["values"] = np.empty(len(rows), np.float32)
     values, first_row = ones_as_empty(arrays.get("values")), 0
-    for own, places in zip(used, columns, strict=True):
+    while batches:
         batch = batches.pop(0)
-        cursors = np.zeros(len(batch.keys), np.uint32)
-        cursors[own] = next_free[places]
         kernels.scatter(batch.indptr, batch.columns, ones_as_empty(batch.values), first_row, cursors, rows, values)
-        next_free[places] = cursors[own]
-        first_row += batch.rows
+        cursors, first_row = cursors[len(batch.keys) :], first_row + batch.rows
     return arrays
 
 
@@ -83,38 +85,14 @@ def _all_ones(values: np.ndarray | None) -> bool:
     return values is None or bool((values == 1).all())
 
 
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in order, and each given key's place among them, in half the memory of np.unique."""
-    order = np.argsort(keys)
-    keys.sort()
-    fresh = is_fresh(keys)
-    places = np.empty(len(keys), np.uint32)
-    places[order] = np.cumsum(fresh, dtype=np.uint32) - np.uint32(1)
-    return keys[fresh], places
-
-
-def is_fresh(ordered: np.ndarray) -> np.ndarray:
-    """True where a value differs from the one before."""
-    fresh = np.ones(len(ordered), bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:])
-    return fresh
-
-
-def _first_names(batches: list[Batch], used: list[np.ndarray], columns: list[np.ndarray], count: int) -> Arrays:
-    """Each column's name in the first batch that has it; names can differ only under --hash-bits."""
-    named = [
-        (batch.names, own, places)
-        for batch, own, places in zip(batches, used, columns, strict=True)
-        if batch.names is not None and len(batch.names.data)
-    ][::-1]
-    if not named:
-        return {}
-    starts, stops, base = np.zeros(count, np.int64), np.zeros(count, np.int64), 0
-    for names, own, places in named:
-        starts[places], stops[places] = names.offsets[:-1][own] + base, names.offsets[1:][own] + base
-        base += len(names.data)
-    data, offsets = kernels.joined_ranges(np.concatenate([names.data for names, _, _ in named]), starts, stops)
-    return {"names": data, "name_offsets": offsets.astype(np.uint32)}
+def _names(batches: list[Batch], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The names at these places of the joined vocabularies, and their offsets."""
+    names = [item.names or Strings(np.empty(0, np.uint8), np.zeros(len(item.keys) + 1, np.int64)) for item in batches]
+    offsets = offsets_of(np.concatenate([np.diff(own.offsets).astype(np.uint32) for own in names]), np.uint32)
+    starts, stops = offsets.take(chosen).astype(np.int64), offsets[1:].take(chosen).astype(np.int64)
+    data = np.concatenate([own.data[own.offsets[0] : own.offsets[-1]] for own in names])
+    data, offsets = kernels.joined_ranges(data, starts, stops)
+    return data, offsets.astype(np.uint32)
 
 
 def marginal_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarray]]:

@@ -57,10 +57,9 @@ def change_store(path: Path, capacity: Capacity, append: bool, overwrite: bool) 
             _make_groups(root)
             yield Transaction(root, target, manifest, capacity)
         finally:
-            if exists:
-                collect_garbage(root)
-            else:
+            if not exists:
                 shutil.rmtree(root, ignore_errors=True)
+            collect_garbage(target)
 
 
 def _check_target(path: Path, may_change: bool) -> bool:

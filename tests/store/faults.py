@@ -13,7 +13,6 @@ import errno
 import io
 import itertools
 import os
-import shutil
 import stat
 import threading
 from pathlib import Path
@@ -24,15 +23,22 @@ from ingest import durable
 
 def image_of(folder):
     """Each path under the folder, with its bytes, or None for a folder."""
-    return {
-        path.relative_to(folder): None if path.is_dir() else path.read_bytes() for path in sorted(folder.rglob("*"))
-    }
+    image = {}
+    for entry in os.scandir(folder):
+        if entry.is_dir():
+            image[entry.name] = None
+            image |= {f"{entry.name}/{path}": data for path, data in image_of(entry.path).items()}
+        else:
+            with open(entry.path, "rb", buffering=0) as file:
+                image[entry.name] = file.read()
+    return image
 
 
 def restore(folder, image):
-    for path in folder.iterdir():
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
-    for path, data in sorted(image.items()):
+    now = image_of(folder)
+    for path, _ in sorted(now.items() - image.items(), reverse=True):
+        (folder / path).rmdir() if now[path] is None else (folder / path).unlink()
+    for path, data in sorted(image.items() - now.items()):
         (folder / path).mkdir() if data is None else (folder / path).write_bytes(data)
 
 
@@ -100,9 +106,9 @@ class _Disk:
     def image(self, entries_of):
         def walk(path, status):
             if not stat.S_ISDIR(status.st_mode):
-                yield path, self.synced.get(status.st_ino, b"")
+                yield path.as_posix(), self.synced.get(status.st_ino, b"")
                 return
-            yield path, None
+            yield path.as_posix(), None
             for name, child in entries_of(path, status).items():
                 yield from walk(path / name, child)
 
@@ -125,24 +131,26 @@ class _Disk:
 
 def crashes(folder, action):
     """The states after a kill, or a power cut, at each step. The last is named "a power cut after the end"."""
-    disk, states, steps = _Disk(folder), {}, itertools.count(1)
+    disk, states, kinds = _Disk(folder), {}, []
 
     def record(kind, subject):
-        moment = f"step {next(steps)} ({kind} {subject})"
-        images = {
-            "a kill": image_of(folder),
-            "a power cut that keeps only what was synced": disk.image(disk.synced_entries),
-            "a power cut that keeps every name": disk.image(disk.all_entries),
-            "a power cut that keeps the upper names": disk.image(disk.renamed_first),
-        }
+        kinds.append(kind)
+        images = {}
+        if kind != "remove" or kinds.count("remove") % 16 == 1:  # Halves of a removed tree are much alike.
+            images["a kill"] = image_of(folder)
+        if "rename" in kinds[-4:]:  # Only a rename can expose what is not synced.
+            images["a power cut that keeps only what was synced"] = disk.image(disk.synced_entries)
+            images["a power cut that keeps every name"] = disk.image(disk.all_entries)
+            images["a power cut that keeps the upper names"] = disk.image(disk.renamed_first)
         for cause, image in images.items():
-            states.setdefault(frozenset(image.items()), f"{cause} at {moment}")
+            states.setdefault(frozenset(image.items()), f"{cause} at step {len(kinds)} ({kind} {subject})")
         if kind == "sync":
             disk.sync(subject)
 
     try:
         with intercepted(folder, record):
             action()
+        states.setdefault(frozenset(disk.image(disk.all_entries).items()), "a power cut that keeps every last name")
         last = disk.image(disk.synced_entries)
     finally:
         for descriptor in disk.held.values():

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from ingest.keys import EDGE, NAMED, TRANSITION
 from ingest.store import arrays, open_store
 from ingest.store.capacity import select_rows
+from ingest.store.radix import sort_keys
 from tests.store.building import batch_of, labels_of, matrix_of, write_store
 
 
@@ -95,6 +96,18 @@ def test_a_store_equals_its_matrix(tmp_path_factory, seed, rows, segment_rows, b
             for row in set(range(rows)) - set(batch.sequence_indptr.tolist()):
                 transitions[has_label[row - 1].argmax(), has_label[row].argmax()] += 1
             assert np.array_equal(store.transition_counts, transitions)
+
+
+@pytest.mark.parametrize("size", [0, 1, 24, 25, 5000, 200_000])
+def test_keys_sort_as_numpy_sorts_them(size):
+    rng = np.random.default_rng(size)
+    hashes = rng.integers(0, 1 << 64, size, np.uint64)
+    skewed = hashes >> rng.integers(0, 64, size, np.uint64)
+    for keys in (hashes, skewed, hashes % 3, np.where(hashes % 2, hashes % 1000, hashes), np.sort(skewed)[::-1]):
+        found, order = keys.copy(), np.arange(size, dtype=np.uint32)
+        first = sort_keys(found, order)
+        assert np.array_equal(order, np.argsort(keys, kind="stable")) and np.array_equal(found, keys[order])
+        assert np.array_equal(found[first], np.unique(keys))
 
 
 def test_segments_transpose_back_to_their_rows(tmp_path):
