@@ -1,0 +1,130 @@
+"""Sparse times dense: scores = X W and gradient = X' R. An empty `values` array stands for all ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ooc.simd import LANES, fma, inlined, kernel, load, splat, store
+
+
+@inlined
+def gather_rows(
+    indices: np.ndarray, values: np.ndarray, start: int, stop: int, table: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    """out[at : at + span] += the sum of values[p] * table[indices[p]] over p from start to stop."""
+    span, valued = table.shape[1], len(values) > 0
+    k = 0
+    while k + 4 * LANES <= span:
+        a, b = load(out, at + k), load(out, at + k + LANES)
+        c, d = load(out, at + k + 2 * LANES), load(out, at + k + 3 * LANES)
+        for p in range(np.uint64(start), np.uint64(stop)):
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
+            c, d = fma(load(table, row + 2 * LANES), x, c), fma(load(table, row + 3 * LANES), x, d)
+        store(out, at + k, a)
+        store(out, at + k + LANES, b)
+        store(out, at + k + 2 * LANES, c)
+        store(out, at + k + 3 * LANES, d)
+        k += 4 * LANES
+    if k + 2 * LANES <= span:
+        a, b = load(out, at + k), load(out, at + k + LANES)
+        for p in range(np.uint64(start), np.uint64(stop)):
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
+        store(out, at + k, a)
+        store(out, at + k + LANES, b)
+        k += 2 * LANES
+    if k < span:
+        a = load(out, at + k)
+        for p in range(np.uint64(start), np.uint64(stop)):
+            a = fma(load(table, indices[p] * span + k), values[p] if valued else np.float32(1), a)
+        store(out, at + k, a)
+
+
+@inlined
+def scatter_rows(
+    indices: np.ndarray, values: np.ndarray, start: int, stop: int, source: np.ndarray, at: int, table: np.ndarray
+) -> None:
+    """table[indices[p]] += values[p] * source[at : at + span], for p from start to stop."""
+    span, valued = table.shape[1], len(values) > 0
+    for k in range(0, span - LANES, 2 * LANES):
+        a, b = load(source, at + k), load(source, at + k + LANES)
+        for p in range(np.uint64(start), np.uint64(stop)):
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            store(table, row, fma(a, x, load(table, row)))
+            store(table, row + LANES, fma(b, x, load(table, row + LANES)))
+    if span % (2 * LANES):
+        a = load(source, at + span - LANES)
+        for p in range(np.uint64(start), np.uint64(stop)):
+            row = (indices[p] + 1) * span - LANES
+            store(table, row, fma(a, values[p] if valued else np.float32(1), load(table, row)))
+
+
+@kernel
+def tile_scores(
+    indptr: np.ndarray,
+    slots: np.ndarray,
+    values: np.ndarray,
+    table: np.ndarray,
+    ends: np.ndarray,
+    positions: np.ndarray,
+    weights: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Scores of a packed tile's rows. Row i has its dense columns in part 2i of `indptr` and its sparse ones next.
+
+    A dense column's slot is its row of `table`; a sparse one's weights lie from ends[slot] to ends[slot + 1].
+    """
+    rows, width = scores.shape
+    valued = len(values) > 0
+    for row in range(rows):
+        for at in range(row * width, (row + 1) * width, LANES):
+            store(scores, at, 0.0)
+        gather_rows(slots, values, indptr[2 * row], indptr[2 * row + 1], table, scores, row * width)
+        for p in range(np.uint64(indptr[2 * row + 1]), np.uint64(indptr[2 * row + 2])):
+            x = values[p] if valued else np.float32(1)
+            for pair in range(np.uint64(ends[slots[p]]), np.uint64(ends[slots[p] + np.uint32(1)])):
+                scores[row, np.uint32(positions[pair])] += x * weights[pair]
+
+
+@kernel
+def tile_gradient(
+    indptr: np.ndarray,
+    slots: np.ndarray,
+    values: np.ndarray,
+    table: np.ndarray,
+    ends: np.ndarray,
+    positions: np.ndarray,
+    sums: np.ndarray,
+    residual: np.ndarray,
+) -> None:
+    """The transpose of `tile_scores`: adds to `table` for dense columns, and to `sums` for sparse ones."""
+    rows, width = residual.shape
+    valued = len(values) > 0
+    for row in range(rows):
+        scatter_rows(slots, values, indptr[2 * row], indptr[2 * row + 1], residual, row * width, table)
+        for p in range(np.uint64(indptr[2 * row + 1]), np.uint64(indptr[2 * row + 2])):
+            x = values[p] if valued else np.float32(1)
+            for pair in range(np.uint64(ends[slots[p]]), np.uint64(ends[slots[p] + np.uint32(1)])):
+                sums[pair] += x * residual[row, np.uint32(positions[pair])]
+
+
+@kernel
+def column_gradient(
+    own_keys: np.ndarray,
+    indptr: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    residual: np.ndarray,
+    keys: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """gradient[i] += X[:, keys[i]]' residual, for those of a run of stored columns that `keys` has."""
+    i = 0
+    for column in range(len(own_keys)):
+        while i < len(keys) and keys[i] < own_keys[column]:
+            i += 1
+        if i < len(keys) and keys[i] == own_keys[column]:
+            start, stop = indptr[column] - indptr[0], indptr[column + 1] - indptr[0]
+            for first in range(start, stop, 4096):  # short runs keep float32 sums accurate
+                gather_rows(rows, values, first, min(first + 4096, stop), residual, gradient, i * gradient.shape[1])

@@ -1,0 +1,165 @@
+"""A store and a loss as the objective that the sparse solvers see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from ingest.keys import EDGE, TRANSITION
+from ooc.data.live import Columns, LiveColumns
+from ooc.data.plan import SLAB, Plan
+from ooc.data.problem import Problem
+from ooc.data.spool import Spool
+from ooc.data.violators import Violators, whole_columns
+from ooc.penalties import Penalty
+from ooc.simd import padded
+from ooc.solvers.protocol import Evaluation, Scan
+from ooc.weights import WeightBlock
+from ooc.working_set import Pairs, WorkingSet
+
+if TYPE_CHECKING:
+    from ingest.store.reader import Store
+
+
+class Runner(Protocol):
+    """Runs passes over the whole store: a Shard here, or a shard on each of a cluster's workers."""
+
+    bytes_read: int
+    dtype: type  # may be changed; `select` follows
+
+    def select(self, working: WorkingSet) -> None: ...
+    def narrow(self, working: WorkingSet) -> None: ...
+    def evaluate(self, w: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]: ...
+    def begin_scan(self, w: np.ndarray) -> None: ...
+    def gradient_block(self, keys: np.ndarray, first: int, floors: np.ndarray | None = None) -> np.ndarray: ...
+    def end_scan(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class StoreObjective:
+    """Implements SparseObjective. Column scales are applied here, to weights and gradients, never to the data."""
+
+    def __init__(
+        self, store: Store, problem: Problem, penalty: Penalty, runner: Runner, plan: Plan, scratch: Path, mass: float
+    ) -> None:
+        """`mass` is the rows' total weight. Columns are screened for `penalty`, which serves any stronger one too."""
+        self.store, self.problem, self.loss, self.runner, self.plan = store, problem, problem.loss, runner, plan
+        self.capacity, self._mass = plan.capacity, mass
+        self._spool = Spool(scratch, plan.live_room)
+        # Sized for float64, since precision may rise in mid-run.
+        block = plan.scan_columns(min(self.loss.width, SLAB) * np.dtype(runner.dtype).itemsize)
+        self._live = LiveColumns(store, problem, penalty, block, self._spool)
+
+    def close(self) -> None:
+        self._spool.clear()
+        self.runner.close()
+
+    @property
+    def bytes_read(self) -> int:
+        return self.runner.bytes_read
+
+    @property
+    def rounding(self) -> float:
+        return float(np.finfo(self.runner.dtype).eps) * self._mass / 16
+
+    def sharpen(self) -> bool:
+        if self.runner.dtype is np.float64:
+            return False
+        self.runner.dtype = np.float64
+        self.runner.select(self._working)
+        return True
+
+    def select(self, working: WorkingSet) -> None:
+        self._adopt(working)
+        self.runner.select(working)
+
+    def narrow(self, working: WorkingSet) -> None:
+        self._adopt(working)
+        self.runner.narrow(working)
+
+    def _adopt(self, working: WorkingSet) -> None:
+        self._working, self._scale = working, np.repeat(working.scale, working.sizes)
+
+    def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
+        loss, sums = self.runner.evaluate(w * self._scale, curvature)
+        sums *= self._scale
+        return Evaluation(loss, sums[0], sums[1] * self._scale if curvature else None)
+
+    def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
+        violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
+        self.runner.begin_scan(w * self._scale)
+        for columns in self._live:
+            own = known.take(np.flatnonzero((known.keys >= columns.keys[0]) & (known.keys <= columns.keys[-1])))
+            rows, floors = np.searchsorted(columns.keys, own.keys), violators.floors(columns)
+            span = (0, self.loss.span) if columns.keys[0] < EDGE else (self.loss.span, self.loss.width)
+            for first in range(*span, SLAB):
+                gradient = self.runner.gradient_block(columns.keys, first, floors)
+                inside = (own.positions >= first) & (own.positions < first + SLAB)
+                gradient[rows[inside], own.positions[inside] - first] = 0
+                violators.add(columns, first, gradient)
+                del gradient
+            violators.finish(columns)
+        self.runner.end_scan()
+        return violators.result()
+
+    def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
+        """The strongest violators at zero among the longest columns, from the cached sums by label."""
+        longest: list[Columns] = []
+        for columns in self._live:
+            if columns.keys[0] < EDGE:
+                both = Columns.joined([*longest, columns])
+                longest = [both.take(np.sort(np.argsort(-both.length, kind="stable")[:limit]))]
+        violators = Violators(self.loss, penalty, limit)
+        step = max((1 << 18) // self.loss.span, 1)
+        for start in range(0, len(longest[0].keys) if longest else 0, step):
+            columns = longest[0].take(slice(start, start + step))
+            sums = self.store.label_sums(columns.keys)
+            if self.problem.label_weights is not None:
+                sums *= self.problem.label_weights
+            gradient = np.zeros((len(sums), padded(self.loss.outputs)), self.runner.dtype)
+            gradient[:, : self.loss.outputs] = self.loss.gradient_at_zero(sums)
+            violators.add(columns, 0, gradient)
+            violators.finish(columns)
+        return violators.result().entering
+
+    def start(self, blocks: Iterable[WeightBlock], penalty: Penalty) -> tuple[WorkingSet, np.ndarray]:
+        """A first working set and point: every transition, and a model's largest weights on live columns."""
+        pairs, values = Pairs.none(), np.zeros(0)
+        for block in blocks:
+            transitions = float(self.loss.transition_rows > 0)
+            scale = np.where(block.keys >= TRANSITION, transitions, self._live.scale_of(block.keys))
+            keys, scale = (np.repeat(array, np.diff(block.indptr)) for array in (block.keys, scale))
+            live = np.flatnonzero(scale)
+            positions = self.loss.from_model(keys[live], block.outputs[live].astype(np.int32)).astype(np.int32)
+            pairs = Pairs.joined([pairs, Pairs(keys[live], scale[live], positions)])
+            values = np.concatenate([values, block.values[live] / scale[live]])
+            if len(values) > self.capacity // 2:
+                largest = np.argpartition(-np.abs(values), self.capacity // 2)[: self.capacity // 2]
+                pairs, values = pairs.take(largest), values[largest]
+        rest = [self._transitions()]
+        if penalty.grouped:
+            pairs, values = self._fitting_columns(pairs, values)
+            rest.append(whole_columns(self.loss, pairs.take(np.flatnonzero(pairs.keys < TRANSITION))))
+        working, places = WorkingSet.of(Pairs.joined([pairs, *rest]))
+        return working, np.bincount(places[: len(values)], values, len(working)).astype(np.float64)
+
+    def _fitting_columns(self, pairs: Pairs, values: np.ndarray) -> tuple[Pairs, np.ndarray]:
+        keys, columns = np.unique(pairs.keys, return_inverse=True)
+        order = np.argsort(-np.bincount(columns, values**2))
+        sizes = np.where((keys >= EDGE) & (keys < TRANSITION), self.loss.outputs**2, self.loss.outputs)
+        kept = np.isin(columns, order[np.cumsum(sizes[order]) <= self.capacity * 3 // 4])
+        return pairs.take(kept), values[kept]
+
+    def _transitions(self) -> Pairs:
+        previous, labels = np.divmod(np.arange(self.loss.transition_rows * self.loss.outputs), self.loss.outputs)
+        return Pairs(previous.astype(np.uint64) + np.uint64(TRANSITION), np.ones(len(labels)), labels.astype(np.int32))
+
+    def blocks(self, working: WorkingSet, w: np.ndarray) -> Iterator[WeightBlock]:
+        support = working.subset(w != 0)
+        if len(support):
+            keys, scale, positions = support.pairs()
+            outputs = self.loss.to_model(keys, positions).astype(np.uint32)
+            yield WeightBlock(support.keys, support.indptr, outputs, w[w != 0] * scale)

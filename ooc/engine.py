@@ -1,0 +1,116 @@
+"""Joins a store, a loss, a memory plan and a solver."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ingest.errors import DataError
+from ingest.progress import Progress
+from ooc.choices import choose_model, choose_solver, make_problem
+from ooc.data.plan import Plan
+from ooc.data.shard import Shard
+from ooc.data.sparse import Runner, StoreObjective
+from ooc.data.threads import Threads
+from ooc.penalties import Penalty
+from ooc.solvers.epochs import Descent, Epochs, largest_factor
+from ooc.solvers.protocol import Observer, Solution, Stopping
+from ooc.solvers.prox_qn import ProxQN
+from ooc.weights import WeightBlock
+
+if TYPE_CHECKING:
+    from ingest.store.reader import Store
+
+
+class Engine:
+    """`penalty` gives the kind of penalty; each solve may use any multiple of it.
+
+    `shrinking` and `cache_marginals` are there to measure what each is worth.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        *,
+        penalty: Penalty,
+        memory: int,
+        scratch: Path,
+        model: str = "auto",
+        scale: str = "none",
+        class_weight: str | None = None,
+        solver: str = "auto",
+        valid_fraction: float = 0.0,
+        threads: int = 1,
+        seed: int = 0,
+        precise: bool = False,
+        cluster: Any = None,
+        progress: Progress | None = None,
+        shrinking: bool = True,
+        cache_marginals: bool = True,
+    ) -> None:
+        self.store, self.penalty, self.memory, self.scratch, self.seed = store, penalty, memory, Path(scratch), seed
+        self.cluster, self.shrinking, self.cache_marginals = cluster, shrinking, cache_marginals
+        self.progress = progress or Progress()
+        self.dtype: type = np.float64 if precise else np.float32
+        model = choose_model(store, model)
+        self.solver = choose_solver(solver, model, penalty, cluster is not None)
+        self.problem, self.header = make_problem(store, model, penalty, scale, class_weight, valid_fraction)
+        loss, edges = self.problem.loss, store.edge_features
+        by_pair = edges * loss.outputs**2 if model == "chain" else 0
+        self.parameters = (store.features - edges + loss.transition_rows) * self.header.outputs + by_pair
+
+        store.verify(self.progress)
+        self.mass, self.longest = 0.0, 0  # the rows' total weight, and the longest sequence
+        for segment in store.segments:
+            rows = self.problem.rows(segment)
+            self.mass += float(rows.weights.sum())
+            self.longest = max(self.longest, int(np.diff(rows.sequence_indptr).max(initial=0)))
+        if not self.mass:
+            raise DataError(f"{store.path}: every row has weight 0 or is held out. Add rows, or hold out fewer.")
+        self.threads = Threads(threads)
+        if penalty.sparse:
+            self._plan()
+
+    def __enter__(self) -> Engine:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.threads.close()
+
+    def largest_factor(self) -> float:
+        """The least multiple of the penalty that gives the zero model. L2 has none: the same strength of L1 stands in."""
+        penalty = self.penalty if self.penalty.sparse else Penalty(l1=self.penalty.l2)
+        with closing(self._objective(Penalty())) as objective:
+            return largest_factor(objective, penalty, *objective.start([], penalty))
+
+    def solve(
+        self,
+        penalty: Penalty,
+        stopping: Stopping,
+        start: Iterable[WeightBlock] | None = None,
+        observer: Observer | None = None,
+    ) -> Solution:
+        if not penalty.sparse:
+            raise NotImplementedError  # HOOK newton
+        began = time.perf_counter()
+        with closing(self._objective(penalty)) as objective:
+            epochs = Epochs(objective, self._descent(objective), penalty, stopping, observer, began, self.shrinking)
+            return epochs.run(*objective.start(start or [], penalty))
+
+    def _plan(self) -> Plan:
+        loss = self.problem.loss
+        least = loss.transition_rows * loss.outputs + (4 * loss.width if self.penalty.grouped else 0)
+        return Plan.make(self.memory, self.store.segments, loss, self.longest, np.dtype(self.dtype).itemsize, least)
+
+    def _objective(self, penalty: Penalty) -> StoreObjective:
+        plan = self._plan()
+        runner: Runner = Shard(self.store.segments, self.problem, plan, self.threads, self.scratch, self.dtype)  # HOOK cluster
+        return StoreObjective(self.store, self.problem, penalty, runner, plan, self.scratch, self.mass)
+
+    def _descent(self, objective: StoreObjective) -> Descent:
+        return ProxQN(self.seed)  # HOOK bcd

@@ -1,0 +1,1 @@
+"""Solvers. They see the protocol in `protocol`, and know no files, threads or loss."""

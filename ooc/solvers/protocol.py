@@ -1,0 +1,108 @@
+"""What passes between a solver, the objective that it minimises and its caller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ooc.penalties import Outside, Penalty
+from ooc.weights import WeightBlock
+from ooc.working_set import Pairs, WorkingSet
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float = 1e-4
+    gap: float | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+
+    def limit_reached(self, iterations: int, seconds: float) -> str | None:
+        if self.max_iter is not None and iterations >= self.max_iter:
+            return f"reached --max-iter {self.max_iter}"
+        if self.max_time is not None and seconds >= self.max_time:
+            return f"reached --max-time {self.max_time:g}"
+        return None
+
+
+@dataclass(frozen=True)
+class Iteration:
+    seconds: float
+    epoch: int
+    iteration: int
+    objective: float
+    nonzeros: int
+    working_set: int
+    working_columns: int
+    bytes_read: int
+    lower_bound: float
+    weights: Callable[[], Iterator[WeightBlock]]  # valid until the observer returns
+
+
+@dataclass(frozen=True)
+class Solution:
+    objective: float
+    lower_bound: float
+    converged: bool
+    stop_reason: str
+    nonzeros: int
+    features_kept: int
+    working_columns: int
+    epochs: int
+    iterations: int
+    evaluations: int
+    bytes_read: int
+    weights: Callable[[], Iterator[WeightBlock]]  # valid until the next solve
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.objective, self.lower_bound)
+
+
+Observer = Callable[[Iteration], None]
+
+
+def relative_gap(objective: float, lower_bound: float) -> float:
+    return max(objective - lower_bound, 0.0) / objective if objective > 0 else 0.0
+
+
+class Evaluation(NamedTuple):
+    loss: float
+    gradient: np.ndarray  # float64, over the working set
+    curvature: np.ndarray | None  # the Hessian's diagonal, or an estimate of it
+
+
+class Scan(NamedTuple):
+    entering: Pairs  # the strongest violators, and some that nearly are
+    outside: Outside  # all the others
+
+
+class SparseObjective(Protocol):
+    """A loss of the weights in a working set, with every other weight at zero."""
+
+    capacity: int  # the most pairs that a working set may have
+    bytes_read: int
+    rounding: float  # about how far rounding may move the loss
+
+    def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
+        """Likely members of the optimum's support, found without a pass over the columns."""
+
+    def select(self, working: WorkingSet) -> None:
+        """Change to any working set."""
+
+    def narrow(self, working: WorkingSet) -> None:
+        """Change to a subset of the present working set."""
+
+    def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation: ...
+
+    def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
+        """Look at the gradient of every weight outside the working set, and propose up to `limit` of them."""
+
+    def sharpen(self) -> bool:
+        """Compute more precisely from now on. False if that is not possible."""
+
+    def blocks(self, working: WorkingSet, w: np.ndarray) -> Iterator[WeightBlock]:
+        """Weights as a model holds them."""
