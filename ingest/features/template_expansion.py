@@ -37,7 +37,8 @@ class Expander:
         # Regular expressions see Wapiti's stand-ins, so that they give Wapiti's answers.
         wapiti = [f"_x{row:+}" if abs(row) < 5 else f"_x{row:+}"[:3] + "#" for row in rows]
         self._outside = Strings.of([f"_B{row:+}" for row in rows] + wapiti)
-        text, parts, lines = bytearray(), [], []
+        parts: list[tuple[int, ...]] = []
+        text, lines = bytearray(), []
         for line in template.lines:
             lines.append((len(parts), len(parts) + len(line.parts), line.on_label, line.on_pair))
             for part in line.parts:

@@ -116,8 +116,8 @@ class _Reader:
             if sizes[sequence[row]] <= self.most_items:
                 text = block.data[starts[lines[row]] : starts[lines[row] + 1] - 1]
                 problem = (
-                    f"{quoted(text)} doesn't have the {self.width} columns of line {self.layout.first_line}. Give every "
-                    "token the same columns, with tabs between them if a token holds a space."
+                    f"{quoted(text)} doesn't have the {self.width} columns of line {self.layout.first_line}. Give "
+                    "every token the same columns, with tabs between them if a token holds a space."
                 )
             self.reading.reject(self.name, block.first_line + int(lines[row]), problem)
             sizes[sequence[row]] = 0

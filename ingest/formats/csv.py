@@ -11,7 +11,7 @@ import numpy as np
 
 from ingest.batch import Batch
 from ingest.features.recipe import Recipe
-from ingest.formats.csv_records import Records, split_records
+from ingest.formats.csv_records import Records, quoting_reader, split_records
 from ingest.formats.decoding import Block, head_text, text_blocks
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.source import Source
@@ -79,7 +79,7 @@ def _read_head(source: Source, recipe: Recipe) -> _Head:
         for index in range(len(top)):
             if not (delimiter != "\t") <= top[index].count(delimiter) < MAX_CELLS:
                 continue
-            reader = csv.reader((line + "\n" for line in top[index:]), delimiter=delimiter, skipinitialspace=True)
+            reader = quoting_reader(top, index, delimiter)
             try:
                 names = [" ".join(name.split()) for name in next(reader)]
             except csv.Error:

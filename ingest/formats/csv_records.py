@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ingest.formats.decoding import Block
 from ingest.formats.limits import MAX_LINE_BYTES
@@ -49,6 +50,11 @@ def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterat
             yield records
 
 
+def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = False) -> Any:
+    rest = (lines[index] + "\n" for index in range(at, len(lines)))
+    return csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
 def _one_a_line(lines: list[str], delimiter: str, width: int, quotes: bool) -> list[list[str]] | None:
     """The usual case, with no Python step for each line."""
     if max(map(len, lines)) > MAX_CELLS:
@@ -75,21 +81,27 @@ def _next_record(
     plain = lines[at].split(delimiter)
     if '"' not in lines[at]:
         return plain, 1, ""
-    rest = (lines[index] + "\n" for index in range(at, len(lines)))
-    reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = quoting_reader(lines, at, delimiter, strict=True)
     try:
         cells = next(reader)
     except csv.Error as error:
-        unclosed = "end of data" in str(error) or "field limit" in str(error)
-        if more and "end of data" in str(error):
-            return None
-        cell = rf'(?: *+"(?:[^"]|"")*+" *+|[^"{delimiter}]*+)'
-        if re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", lines[at]):  # only spaces follow the closing quotes
-            return next(csv.reader(lines[at : at + 1], delimiter=delimiter, skipinitialspace=True)), 1, ""
-        if delimiter == "\t":
-            return plain, 1, ""
-        what = f"is not closed within {MAX_LINE_BYTES >> 20} MB" if unclosed else "is followed by more text"
-        return plain, 1, f'a quoted cell {what}. End it with ", and write each " inside it as "".'
+        unclosed = "end of data" in str(error)
+        padded = False
+        if not unclosed and re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1]):
+            # Spaces after a closing quote do no harm, but the lenient reader takes more than that.
+            reader, cell = quoting_reader(lines, at, delimiter), rf'(?: *+"(?:[^"]|"")*+" *+|(?! *")[^\n{delimiter}]*+)'
+            with suppress(csv.Error):
+                cells, end = next(reader), at + reader.line_num
+                padded = bool(re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at:end])))
+        if not padded:
+            if more and at + reader.line_num == len(lines):
+                return None
+            what = "is not closed" if unclosed or "field limit" in str(error) else "is followed by more text"
+            return (
+                plain,
+                1,
+                f'a quoted cell {what}. End it with ", and write each " inside it as "".' * (delimiter != "\t"),
+            )
     if delimiter == "\t" and len(plain) == width:
         # Most TSV has no quoting. A quote that would swallow whole rows, or a tab between two cells, is plain text.
         swallowed = lines[at + 1 : at + reader.line_num]

@@ -60,7 +60,8 @@ def _parse(line: str) -> dict[str, Any] | str:
     try:
         record = _DECODER.decode(line)
     except json.JSONDecodeError as error:
-        return f"{quoted(line)} is not JSON: {error.msg.removesuffix(' at').lower()} at character {error.colno}. {_ONE_A_LINE}"
+        cause = error.msg.removesuffix(" at").lower()
+        return f"{quoted(line)} is not JSON: {cause} at character {error.colno}. {_ONE_A_LINE}"
     except ValueError:
         return f"{quoted(line)} has a number with thousands of digits. Put it in quotes."
     except RecursionError:

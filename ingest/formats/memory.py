@@ -22,6 +22,7 @@ from ingest.formats.memory_sequences import SequenceSource
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.table import Table, block_bytes
 from ingest.formats.table_columns import MIXED, SAMPLE_ROWS, TEXT, Schema, check_header, named_columns, settle_columns
+from ingest.formats.table_labels import LISTS
 from ingest.formats.table_records import Flattener, sample_columns
 from ingest.keys import NAMED
 
@@ -45,9 +46,7 @@ class FrameSource(MemorySource):
         if recipe.columns is None:
             recipe = settle_columns(recipe, self._sample(recipe), self.name, typed=True, labelled=self._labels is None)
         first = () if self._labels is None else islice(self._labels, 1)
-        return replace(
-            recipe, multilabel=recipe.multilabel or any(isinstance(cell, list | tuple | set) for cell in first)
-        )
+        return replace(recipe, multilabel=recipe.multilabel or any(isinstance(cell, LISTS) for cell in first))
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         sample = self._sample(recipe)
@@ -111,26 +110,26 @@ class RowSource(MemorySource):
         label = first[1] if _has_label(first) else None
         if self._labels is not None:
             self._labels, label = _peeked(self._labels)
-        columns = [(name, TEXT) for name in recipe.text]
-        if label is not None and recipe.label is None:
-            features = first[0] if _has_label(first) else first
-            columns += [("label", MIXED)] * ("label" in features)
-        elif isinstance(first, Mapping):
-            label = first.get(recipe.label or "label")
-        several = recipe.label_sep is not None or isinstance(label, list | tuple | set | frozenset)
-        return replace(recipe, columns=tuple(columns), multilabel=recipe.multilabel or several)
+        if label is None and isinstance(first, Mapping):
+            recipe = replace(recipe, label=recipe.label or "label")
+            label = first.get(recipe.label)
+        several = recipe.label_sep is not None or isinstance(label, LISTS)
+        columns = tuple((name, TEXT) for name in recipe.text)
+        return replace(recipe, columns=columns, multilabel=recipe.multilabel or several)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+        if recipe.label is None:  # the labels came beside the rows, so `label` is a feature like any other
+            recipe = replace(recipe, columns=tuple(({"label": MIXED} | dict(recipe.columns or ())).items()))
         schema = Schema(recipe, (), self.name)
         rows = (
-            (*row, None)[:3] if _has_label(row) else (row, label, weight)
+            (row[0], row[1], (*row, None)[2]) if _has_label(row) else (row, label, weight)
             for row, label, weight in beside(self._rows, self._labels, self._weights, self.name)
         )
         for chunk in chunks(rows, block_bytes(recipe, reading), lambda features: _size(features, recipe)):
             table = chunk.table(schema, reading)
             cells = Flattener(table)
             for row, features in enumerate(chunk.items):
-                if isinstance(features, list | tuple | set | frozenset):
+                if isinstance(features, LISTS):
                     pairs: Iterable[tuple[Any, Any]] = ((name, 1) for name in features)
                 elif isinstance(features, Mapping):
                     pairs = features.items()
@@ -155,16 +154,14 @@ def _peeked(items: Iterable[Any]) -> tuple[Iterable[Any], Any]:
 
 
 def _has_label(row: Any) -> bool:
-    return (
-        isinstance(row, tuple) and len(row) in (2, 3) and isinstance(row[0], Mapping | list | tuple | set | frozenset)
-    )
+    return isinstance(row, tuple) and len(row) in (2, 3) and isinstance(row[0], (Mapping, *LISTS))
 
 
 def _size(features: Any, recipe: Recipe) -> int:
     """About the row's bytes in a file."""
     if isinstance(features, Mapping):
         return 10 * len(features) + sum(len(text) for text in map(features.get, recipe.text) if isinstance(text, str))
-    return 10 * len(features) if isinstance(features, list | tuple | set | frozenset) else 10
+    return 10 * len(features) if isinstance(features, LISTS) else 10
 
 
 def _name_of(key: Any, table: Table) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ingest.errors import DataError
 from ingest.features.recipe import Recipe
 from ingest.formats.memory_rows import MemorySource, as_weights, checked
 from ingest.formats.reading import Reading
+from ingest.formats.table_labels import LISTS
 
 
 class MatrixSource(MemorySource):
@@ -38,7 +40,7 @@ class MatrixSource(MemorySource):
 
     def resolve(self, recipe: Recipe) -> Recipe:
         first = [] if self._labels is None else self._labels[:1]
-        several = any(isinstance(label, list | tuple | set | frozenset | np.ndarray) for label in first)
+        several = any(isinstance(label, LISTS) for label in first)
         recipe = self.as_format(recipe, "libsvm", self._bounds is not None)
         return replace(recipe, multilabel=recipe.multilabel or several)
 
@@ -101,4 +103,4 @@ def _label_sets(indicator: Any) -> list[list[int]]:
     indptr, ids, values = _rows_of(indicator, 0, indicator.shape[0])
     if not np.isin(values, (0, 1)).all():
         raise DataError("The labels are a matrix with values other than 0 and 1. Give a list of labels for each row.")
-    return [ids[low:high][values[low:high] != 0].tolist() for low, high in zip(indptr[:-1], indptr[1:], strict=True)]
+    return [ids[low:high][values[low:high] != 0].tolist() for low, high in pairwise(indptr)]

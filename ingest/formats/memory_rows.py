@@ -93,7 +93,7 @@ def as_weights(weights: Any) -> np.ndarray:
 
 
 def checked(batch: Batch, labels: list[Any], reading: Reading, problems: dict[int, str]) -> Batch:
-    """A batch of float64 values and weights with its labels, in float32, and without the bad rows or their sequences."""
+    """Give a batch its labels, narrow its float64 values and weights, and drop bad rows with their sequences."""
     assert batch.values is not None and batch.lines is not None
     found = row_labels(labels, None)
     if reading.labels_required:

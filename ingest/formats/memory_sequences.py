@@ -14,10 +14,8 @@ from ingest.features.text import intern_terms, whole_cells
 from ingest.features.vocabulary import contents, new_vocabulary
 from ingest.formats.memory_rows import Chunk, MemorySource, beside, checked, chunks
 from ingest.formats.reading import Reading, quoted
-from ingest.formats.table_labels import as_text
+from ingest.formats.table_labels import LISTS, as_text
 from ingest.formats.table_records import MAX_DEPTH, TOO_DEEP
-
-_LISTS = (list, tuple, set, frozenset)
 
 
 class SequenceSource(MemorySource):
@@ -90,7 +88,7 @@ def _size(items: list[Any]) -> int:
 
 
 def _flatten(item: Any, prefix: str, names: list[str], values: list[float], depth: int) -> None:
-    if isinstance(item, _LISTS):
+    if isinstance(item, LISTS):
         names += [prefix + as_text(name) for name in item]
         values += [1.0] * len(item)
         return

@@ -143,7 +143,8 @@ def settle_columns(
         multilabel |= kind == LABEL and any(isinstance(cell, list) for cell in cells)
         if kind in (TEXT, NUMBER, CATEGORY, MIXED):
             columns.append((name, kind))
-    return replace(recipe, columns=tuple(columns), multilabel=multilabel)
+    label = recipe.label or ("label" if labelled else None)
+    return replace(recipe, label=label, columns=tuple(columns), multilabel=multilabel)
 
 
 def _kind_of(cells: Sequence[Any], typed: bool) -> str:

@@ -11,6 +11,8 @@ import numpy as np
 
 from ingest.features.text_characters import clean
 
+LISTS = (list, tuple, set, frozenset, np.ndarray)
+
 
 class RowLabels(NamedTuple):
     counts: np.ndarray  # int64 [rows]
@@ -54,10 +56,10 @@ def row_labels(cells: Sequence[Any], separator: str | None) -> RowLabels:
 
 def _hashable(cell: Any, nested: bool = False) -> Any:
     """None, a string, a tuple of strings, or Ellipsis for what can't be labels."""
-    if isinstance(cell, list | tuple | set | frozenset | np.ndarray) and not nested:
+    if isinstance(cell, LISTS) and not nested:
         labels = tuple(_hashable(item, nested=True) for item in cell)
         return ... if ... in labels else tuple(filter(None, labels))
-    if isinstance(cell, dict | list | tuple | set | frozenset | np.ndarray):
+    if isinstance(cell, (dict, *LISTS)):
         return ...
     if cell is None or (isinstance(cell, float | np.floating | Decimal) and cell != cell):
         return None

@@ -12,13 +12,12 @@ import numpy as np
 
 from ingest.formats.table import Cells, Table, objects
 from ingest.formats.table_columns import CATEGORY, IGNORED, LABEL, TEXT
-from ingest.formats.table_labels import as_text
+from ingest.formats.table_labels import LISTS, as_text
 
 MAX_DEPTH = 100
 TOO_DEEP = f"the row is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it."
 
 _SAMPLED_COLUMNS = 2000
-_LISTS = (list, tuple, set, frozenset, np.ndarray)
 
 
 class Flattener:
@@ -29,7 +28,7 @@ class Flattener:
         self.table = table
         self._numbers: list[Any] = []  # row, field, value, row, field, value, ...
         self._strings: list[Any] = []
-        self._labels = list(table.labels)
+        self._labels: list[Any] = [None] * len(table.lines)
         self._places: dict[str, tuple[int, str]] = {}
 
     def add(self, row: int, name: str, value: Any, depth: int = 1) -> None:
@@ -47,7 +46,7 @@ class Flattener:
         elif isinstance(value, Mapping):
             for key, item in value.items():
                 self.add(row, f"{name}.{key}", item, depth + 1)
-        elif isinstance(value, _LISTS):
+        elif isinstance(value, LISTS):
             for index, item in enumerate(value):
                 in_vector = _is_number(item) and kind != TEXT and kind != CATEGORY
                 self.add(row, f"{name}.{index}" if in_vector else name, item, depth + 1)
@@ -79,17 +78,19 @@ class Flattener:
                 self.add(row, name, value)
 
     def finish(self) -> None:
-        self.table.labels = self._labels
-        numbers, strings = self._numbers, self._strings
-        self.table.add_numbers(
-            Cells(*(np.array(numbers[i::3], np.int64) for i in (0, 1)), np.array(numbers[2::3], float))
-        )  # type: ignore[call-arg]
-        self.table.add_strings(Cells(*(np.array(strings[i::3], np.int64) for i in (0, 1)), objects(strings[2::3])))  # type: ignore[call-arg]
+        if all(label is None for label in self.table.labels):  # none came beside the rows
+            self.table.labels = self._labels
+        self.table.add_numbers(_cells(self._numbers, np.array(self._numbers[2::3], np.float64)))
+        self.table.add_strings(_cells(self._strings, objects(self._strings[2::3])))
 
     def _place(self, name: str) -> tuple[int, str]:
         field = self.table.field(name)
         place = self._places[name] = field, self.table.columns[field].kind
         return place
+
+
+def _cells(triples: list[Any], values: np.ndarray) -> Cells:
+    return Cells(np.array(triples[0::3], np.int64), np.array(triples[1::3], np.int64), values)
 
 
 def _is_number(value: Any) -> bool:
@@ -113,7 +114,7 @@ def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tupl
         if isinstance(value, Mapping) and depth < MAX_DEPTH:
             yield name, None
             yield from _leaves(f"{name}.", value, depth + 1)
-        elif isinstance(value, _LISTS):
+        elif isinstance(value, LISTS):
             yield name, []
             for item in value:
                 if isinstance(item, Mapping) and depth < MAX_DEPTH:
