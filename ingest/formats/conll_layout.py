@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 from ingest.errors import DataError, UsageError
@@ -16,6 +17,7 @@ from ingest.formats.source import Source
 DOCUMENT_START = b"-DOCSTART-"
 COMMENT = re.compile(rb"# ?[\w.:-]{2,}( id)? =( .*)?|# (newdoc|newpar) *")
 
+_SAMPLE_LINES = 1000
 _UNIVERSAL_COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
 _UNIVERSAL_ID = re.compile(rb"[0-9]+([-.][0-9]+)?")
 
@@ -30,16 +32,13 @@ class Layout(NamedTuple):
 
 def find_layout(source: Source, encoding: str | None) -> Layout:
     for size in (1 << 16, 1 << 22):
-        numbered = [
-            (number, line)
-            for number, line in enumerate(head_text(source, encoding, size).encode().split(b"\n"), 1)
-            if line.strip(b" \t") and not line.lstrip().startswith(DOCUMENT_START) and not COMMENT.fullmatch(line)
-        ]
+        lines = enumerate(head_text(source, encoding, size).encode().split(b"\n"), 1)
+        numbered = list(islice((pair for pair in lines if _may_hold_token(pair[1])), _SAMPLE_LINES))
         if numbered:
             break
     else:
         return Layout(0, 1, False, False, False)
-    numbered = ([pair for pair in numbered if not pair[1].lstrip().startswith(b"#")] or numbered)[:500]
+    numbered = [pair for pair in numbered if not pair[1].lstrip().startswith(b"#")] or numbered
     by_blanks = [line.replace(b"\t", b" ").strip(b" ").split(b" ", 1 << 16) for _, line in numbered]
     by_tabs = [line.split(b"\t", 1 << 16) for _, line in numbered]
     by_blanks, by_tabs = ([[cell for cell in row if cell.strip(b" ")] for row in rows] for rows in (by_blanks, by_tabs))
@@ -52,6 +51,10 @@ def find_layout(source: Source, encoding: str | None) -> Layout:
     universal = width == len(_UNIVERSAL_COLUMNS) and all(_UNIVERSAL_ID.fullmatch(row[0]) for _, row in rows)
     notes = universal and all(row[-1] == b"_" or b"=" in row[-1] for _, row in rows)
     return Layout(width, rows[0][0], tabs, universal, notes)
+
+
+def _may_hold_token(line: bytes) -> bool:
+    return bool(line.strip(b" \t")) and not line.lstrip().startswith(DOCUMENT_START) and not COMMENT.fullmatch(line)
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:

@@ -75,8 +75,10 @@ def _read_head(source: Source, recipe: Recipe) -> _Head:
     top = text.lstrip("\n").split("\n", _TITLE_LINES)[:_TITLE_LINES]
     blank = len(text) - len(text.lstrip("\n"))
     best, chosen = (-1, False, 0, 0), None
-    for delimiter in _DELIMITERS:
-        for index in range(len(top)):
+    for index in range(len(top)):
+        if best[:2] == (len(wanted), True):
+            break
+        for delimiter in _DELIMITERS:
             if not (delimiter != "\t") <= top[index].count(delimiter) < MAX_CELLS:
                 continue
             reader = quoting_reader(top, index, delimiter)

@@ -96,11 +96,13 @@ def _next_record(
         if not padded:
             if more and at + reader.line_num == len(lines):
                 return None
+            if delimiter == "\t":
+                return plain, 1, ""
             what = "is not closed" if unclosed or "field limit" in str(error) else "is followed by more text"
             return (
                 plain,
                 1,
-                f'a quoted cell {what}. End it with ", and write each " inside it as "".' * (delimiter != "\t"),
+                f'a quoted cell {what}. End it with ", and write each " inside it as "".',
             )
     if delimiter == "\t" and len(plain) == width:
         # Most TSV has no quoting. A quote that would swallow whole rows, or a tab between two cells, is plain text.

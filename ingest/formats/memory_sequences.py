@@ -33,7 +33,7 @@ class SequenceSource(MemorySource):
         return self.as_format(recipe, "crfsuite", sequences=True)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        sequences = beside(map(_items_of, self._sequences), self._labels, self._weights, self.name)
+        sequences = beside(map(items_of, self._sequences), self._labels, self._weights, self.name)
         done = 0
         # A name in Python takes several times the bytes of a non-zero in a batch.
         for chunk in chunks(sequences, reading.batch_nonzeros // 4, _size):
@@ -75,7 +75,7 @@ class SequenceSource(MemorySource):
         return checked(batch, labels, reading, problems)
 
 
-def _items_of(sequence: Any) -> list[Any]:
+def items_of(sequence: Any) -> list[Any]:
     if isinstance(sequence, str | bytes | Mapping) or not (
         isinstance(sequence, Iterable) or hasattr(sequence, "items")
     ):
