@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _NAME_BYTES_A_NONZERO = 16
 
 def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     """A reader's batch as bounded, finished ones. It may have repeated columns, zeros, and labels as written."""
-    batch = _finite(tidied(_with_normal_labels(batch, recipe), _kept_columns(batch, recipe)), reading)
+    batch = _finite(tidied(_with_normal_labels(batch, recipe), _kept_columns(batch, recipe, reading)), reading)
     if recipe.values == "binary":
         batch = replace(batch, values=None)
     elif recipe.values == "log":
@@ -60,13 +61,24 @@ def _with_normal_labels(batch: Batch, recipe: Recipe) -> Batch:
     return replace(batch, label_indptr=indptr, labels=labels.view(np.int32), label_names=list(numbers))
 
 
-def _kept_columns(batch: Batch, recipe: Recipe) -> np.ndarray:
+def _kept_columns(batch: Batch, recipe: Recipe, reading: Reading) -> np.ndarray:
     renumber = np.arange(len(batch.keys), dtype=np.int32)
-    if recipe.ignore:
-        keys = [key_of(name, space) for name in recipe.ignore for space in (NAMED, EDGE)]
-        ids = [int(name) for name in recipe.ignore if name.isascii() and name.isdigit() and len(name) < 20]
-        renumber[np.isin(batch.keys, np.array(keys + [key for key in ids if key < NAMED], np.uint64))] = DROP
+    if not recipe.ignore:
+        return renumber
+    name_of = _ignored_keys(recipe.ignore)
+    dropped = np.isin(batch.keys, np.array(list(name_of), np.uint64))
+    renumber[dropped] = DROP
+    if recipe.columns is None:  # in a table, the name may be that of a column, which never gets here
+        met = {name_of[key] for key in batch.keys[dropped].tolist()}
+        reading.ignored = {name: name in met or reading.ignored.get(name, False) for name in recipe.ignore}
     return renumber
+
+
+@lru_cache(maxsize=1)
+def _ignored_keys(names: tuple[str, ...]) -> dict[int, str]:
+    ids = {int(name): name for name in names if name.isascii() and name.isdigit() and len(name) < 20}
+    hashed = {key_of(name, space): name for name in names for space in (NAMED, EDGE)}
+    return hashed | {key: name for key, name in ids.items() if key < NAMED}
 
 
 def _without(batch: Batch, bad_rows: np.ndarray, reading: Reading, problem: str) -> Batch:
@@ -141,12 +153,20 @@ def _within_limits(batch: Batch, recipe: Recipe, reading: Reading) -> Batch:
     nonzeros, name_bytes = _final_sizes(batch, recipe)
     too_large = np.zeros(batch.rows, bool)
     too_large[units[:-1][np.diff(units) > limits.MAX_SEQUENCE_ITEMS]] = True
-    too_large[units[:-1][row_sums(units, nonzeros) > limits.MAX_NONZEROS]] = True
-    too_large[name_bytes > limits.MAX_NAME_BYTES] = True
+    too_large[units[:-1][row_sums(units, name_bytes) > limits.MAX_NAME_BYTES]] = True
+    sizes = row_sums(units, nonzeros)
+    for unit in np.flatnonzero(sizes > limits.MAX_FEATURES):
+        start, stop = batch.indptr[units[unit : unit + 2]]
+        is_used = np.zeros(len(batch.keys), bool)
+        is_used[batch.columns[start:stop]] = True
+        features = int(np.count_nonzero(is_used))
+        features += min(features**2 // 2, sizes[unit] - (stop - start)) if recipe.degree == 2 else 0
+        too_large[units[unit]] |= sizes[unit] > limits.MAX_NONZEROS or features > limits.MAX_FEATURES
     what = "row" if batch.sequence_indptr is None else "sequence"
     problem = (
-        f"the {what} here is over the limit of {limits.MAX_NONZEROS:,} non-zeros, {limits.MAX_SEQUENCE_ITEMS:,} items "
-        f"or {limits.MAX_NAME_BYTES >> 20} MB of feature names. Split it, or use fewer features."
+        f"the {what} here is over the limit of {limits.MAX_NONZEROS:,} non-zeros, {limits.MAX_FEATURES:,} different "
+        f"features, {limits.MAX_SEQUENCE_ITEMS:,} items or {limits.MAX_NAME_BYTES >> 20} MB of feature names. "
+        "Split it, or use fewer features."
     )
     return _without(batch, too_large, reading, problem)
 

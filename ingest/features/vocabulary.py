@@ -80,7 +80,7 @@ def _rank(keys: np.ndarray, bitmap: np.ndarray, before: np.ndarray, distinct: np
         before[word] = count
         bits = bitmap[word]
         while bits:
-            distinct[count] = 64 * word + np.int64(trailing_zeros(bits))
+            distinct[count] = 64 * word + np.int64(trailing_zeros(bits))  # type: ignore[call-arg]
             bits &= bits - one
             count += 1
     for i in range(len(keys)):

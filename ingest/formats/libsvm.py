@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,7 @@ _PROBLEMS = {
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    line_format = LineFormat(lambda *arrays: _parse(*arrays, recipe.sequences), _PROBLEMS)
+    line_format = LineFormat(partial(_parse, sequences=recipe.sequences), _PROBLEMS)
     at_top = reading.byte_range is None or reading.byte_range.start == 0
     promised, rows, lines, skipped_before = None, 0, 0, len(reading.skipped)
     for block in blocks_of(source, recipe, reading):

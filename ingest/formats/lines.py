@@ -18,19 +18,23 @@ from ingest.features.recipe import Recipe
 from ingest.features.rows import take_rows, take_strings
 from ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
 from ingest.formats.decoding import Block, count_lines, text_blocks
-from ingest.formats.limits import MAX_NAME_BYTES
+from ingest.formats.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_ROW_LABELS
 from ingest.formats.numbers import FLOAT32_MAX
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.source import Source
 
 NEWLINE, SPACE, TAB, COLON, COMMA = b"\n \t:,"
+# The steps apply the limit exactly. This only stops early, with room for the other rows of a block.
+_BLOCK_FEATURES = MAX_FEATURES + 500_000
 _PADDING = b"\n" * 8  # so that eight bytes can be loaded from anywhere in a block
 
-ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, FORMAT_FAULTS = range(9)
+ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, MANY_LABELS, FORMAT_FAULTS = range(10)
 _PROBLEMS = {
     BAD_VALUE: "the value in {} is not a finite number below 3.4e38. Write it with digits and a decimal point.",
     BAD_WEIGHT: "the weight {} is not a finite number of 0 or more. Correct it or leave it out.",
-    NO_ROOM: f"the feature names up to {{}} are over the limit of {MAX_NAME_BYTES >> 20} MB. Use shorter names.",
+    NO_ROOM: f"at {{}}, the row or sequence is over the limit of {MAX_FEATURES:,} different features, or of "
+    f"{MAX_NAME_BYTES >> 20} MB for their names. Split it, or use fewer features.",
+    MANY_LABELS: f"the row {{}} has more than the limit of {MAX_ROW_LABELS:,} labels. Check the --format.",
     ONE_LABEL: "an item of a sequence needs exactly one label, but the line is {}. Give it one.",
 }
 
@@ -71,17 +75,14 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
     data = np.frombuffer(bytearray().join((block.data, _PADDING)), np.uint8)
     lines, features, labels = _parse(data, count_lines(block.data), line_format)
     kinds = lines.kinds
-    if recipe.sequences and reading.labels_required:
-        wrong = (kinds == ROW) & (np.diff(lines.label_indptr) != 1)
-        kinds[wrong] = ONE_LABEL
-        lines.faults[wrong] = np.column_stack((lines.starts[:-1][wrong], lines.starts[1:][wrong] - 1))
+    rows = np.flatnonzero(kinds == ROW)
+    _check_label_counts(lines, rows, recipe.sequences and reading.labels_required)
     bad = np.flatnonzero(kinds >= BAD_VALUE)
     for line in bad:
         start, stop = lines.faults[line]
         problem = {**_PROBLEMS, **line_format.problems}[kinds[line]].format(quoted(block.data[start:stop]))
         reading.reject(source.name, block.first_line + int(line), problem)
 
-    rows = np.flatnonzero((kinds == ROW) | (kinds == ONE_LABEL))
     keys, names = contents(features)
     label_text = contents(labels)[1]
     batch = Batch(
@@ -99,7 +100,7 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         text=_echo(data, lines.starts, rows) if reading.echo else None,
     )
     if not recipe.sequences:
-        return batch
+        return take_rows(batch, np.flatnonzero(kinds[rows] == ROW)) if len(bad) else batch
     sequence_of = np.cumsum(kinds == EMPTY)
     batch.sequence_indptr = np.append(np.flatnonzero(np.diff(sequence_of[rows], prepend=-1)), len(rows))
     if len(declared := np.flatnonzero(kinds == SEQUENCE_WEIGHT)):
@@ -107,6 +108,13 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         weights[sequence_of[declared]] = lines.weights[declared]
         batch.weights = weights[sequence_of[rows]]
     return take_rows(batch, np.flatnonzero(~np.isin(sequence_of[rows], sequence_of[bad]))) if len(bad) else batch
+
+
+def _check_label_counts(lines: Lines, rows: np.ndarray, exactly_one: bool) -> None:
+    counts = np.diff(lines.label_indptr)[rows]
+    wrong = rows[counts != 1 if exactly_one else counts > MAX_ROW_LABELS]
+    lines.kinds[wrong] = ONE_LABEL if exactly_one else MANY_LABELS
+    lines.faults[wrong] = np.column_stack((lines.starts[wrong], lines.starts[wrong + 1] - 1))
 
 
 def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines, Vocabulary, Vocabulary]:
@@ -127,7 +135,7 @@ def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines
         )
         features, labels = new_vocabulary(most, name_bytes), new_vocabulary(most, len(data))
         line_format.parse(data, lines, features, labels)
-        if name_bytes >= MAX_NAME_BYTES or not (lines.kinds == NO_ROOM).any():
+        if name_bytes >= MAX_NAME_BYTES or features.state[0] >= _BLOCK_FEATURES or not (lines.kinds == NO_ROOM).any():
             return lines, features, labels
         name_bytes = min(8 * name_bytes, MAX_NAME_BYTES)  # names can be longer than their text: namespaces
 
@@ -213,6 +221,8 @@ def add_named(lines: Lines, line: int, features: Vocabulary, length: int, value:
     """Add the feature whose name is the first `length` bytes of the scratch array. Returns ROW, or a fault."""
     if not abs(value) <= FLOAT32_MAX:
         return BAD_VALUE
+    if features.state[0] >= _BLOCK_FEATURES:
+        return NO_ROOM
     column = intern(features, lines.scratch, np.int64(0), length, NAMED)
     if column == FULL:
         return NO_ROOM

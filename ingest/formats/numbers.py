@@ -29,7 +29,7 @@ def scan_digits(data: np.ndarray, at: int) -> tuple[np.uint64, int]:
     word = load64(data, at) ^ np.uint64(0x3030303030303030)
     # A byte's top bit is set if it is over 9. A carry can only spoil the bytes after the first of those.
     others = (word | (word + np.uint64(0x7676767676767676))) & np.uint64(0x8080808080808080)
-    count = np.int64(trailing_zeros(others)) >> 3
+    count = np.int64(trailing_zeros(others)) >> 3  # type: ignore[call-arg]
     half = np.uint64(32 - 4 * count)
     word = (word << half) << half
     # Neighbouring digits join into twos, fours and eights.

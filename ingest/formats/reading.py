@@ -31,6 +31,7 @@ class Reading:
     on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
     skipped: list[str] = field(default_factory=list)
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
+    ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
     collisions: Collisions | None = None  # under --hash-bits
 
     def merge(self, other: Reading) -> None:
@@ -39,6 +40,7 @@ class Reading:
         if len(self.skipped) > self.skip_bad:
             raise self._too_many(self.skipped[self.skip_bad])
         self.unlabelled += other.unlabelled
+        self.ignored |= {name: met or self.ignored.get(name, False) for name, met in other.ignored.items()}
         if self.collisions and other.collisions:
             self.collisions.merge(other.collisions)
         self.collisions = self.collisions or other.collisions
@@ -46,6 +48,7 @@ class Reading:
     def notes(self) -> list[str]:
         """What to tell the user after the pass, besides `skipped`."""
         notes = [self.collisions.summary()] if self.collisions else []
+        notes += [f"--ignore {quoted(name)} matched no feature." for name, met in self.ignored.items() if not met]
         if self.unlabelled:
             notes.append(f"Left out {self.unlabelled:,} vw row(s) without a label, as Vowpal Wabbit does in training.")
         return notes

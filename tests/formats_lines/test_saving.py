@@ -173,7 +173,7 @@ def test_what_is_not_text(save, content, message):
 
 def test_limits_stop_an_endless_line_or_sequence(save):
     endless = partial(gzip.compress, compresslevel=1)
-    with pytest.raises(DataError, match="line 2: the line, which starts '1 1:1 1 1:1.*limit of 16 MB"):
+    with pytest.raises(DataError, match=r"line 2: the line, which starts '1 1:1 1 1:1.*limit of 16 MB"):
         batches_of(save(endless(b"1 1:1\n" + b"1 1:1 " * (limits.MAX_LINE_BYTES // 5))), format="libsvm")
     with pytest.raises(DataError, match="line 3: the sequence that starts here is longer than the limit"):
         batches_of(save(endless(b"1 1:1\n\n" + b"1\n" * 2 * limits.MAX_SEQUENCE_ITEMS)), sequences=True)
@@ -192,7 +192,7 @@ def test_folders(tmp_path):
         (tmp_path / name).write_text(text)
     assert [read.labels for read in rows_of(tmp_path)] == [("a",), ("b",), ("c",)]
     (tmp_path / "c").write_text("d | x")
-    with pytest.raises(DataError, match="c looks like vw, but .*a looks like libsvm"):
+    with pytest.raises(DataError, match=r"c looks like vw, but .*a looks like libsvm"):
         rows_of(tmp_path)
     with pytest.raises(UsageError, match="doesn't exist"):
         rows_of(tmp_path / "missing")

@@ -109,6 +109,14 @@ def test_a_feature_named_as_a_constant_adds_to_it(save):
     ]
 
 
+def test_a_name_to_ignore_that_is_never_met_is_reported(save):
+    first, second = Reading(), Reading()
+    assert rows_of(save("a |n x y"), first, ignore=["n^x", "x", "z"]) == [row("a", {"n^y": 1})]
+    rows_of(save("a | z"), second, ignore=["n^x", "x", "z"])
+    first.merge(second)
+    assert first.notes() == ["--ignore 'x' matched no feature."]
+
+
 def test_pairs_of_names_have_one_spelling(save):
     first, second = rows_of(save("a | y x xx\nb | xx x y"), degree=2)
     assert first.features.keys() == second.features.keys() == {"x", "xx", "y", "x*xx", "x*y", "xx*y"}
@@ -130,11 +138,23 @@ def test_label_paths_have_one_spelling(save):
 
 def test_too_many_pairs(save):
     wide = "a " + " ".join(f"{id}:1" for id in range(limits.MAX_PAIRED_FEATURES + 1))
-    with pytest.raises(DataError, match="line 2: the row has more than 1,500 features"):
+    with pytest.raises(DataError, match="line 2: the row has more than 1,200 features"):
         rows_of(save(f"a 1:1\n{wide}"), degree=2)
     narrower = wide[: wide.index(" 1000:")] + "\n"
     with pytest.raises(DataError, match="line 3: the sequence here is over the limit"):
         rows_of(save("a 1:1\n\n" + narrower * 20), degree=2, sequences=True)
+
+
+def test_too_many_features_or_labels_in_a_row(save, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FEATURES", 3)
+    assert len(rows_of(save("a 1:1 2:1\na 1:1 3:1\n"), sequences=True)) == 2
+    with pytest.raises(DataError, match=r"line 2: the row here is over the limit.* 3 different features"):
+        rows_of(save("a 1:1\na 1:1 2:1 3:1 4:1\n"))
+    reading = Reading(skip_bad=1)
+    assert rows_of(save("b," * limits.MAX_ROW_LABELS + "b 2:1\na 1:1\n"), reading, format="libsvm") == [
+        row("a", {1: 1})
+    ]
+    assert "limit of 100,000 labels" in reading.skipped[0]
 
 
 def test_a_sequence_of_100_000_items(save):
