@@ -32,10 +32,11 @@ def open_input(
 ) -> Iterator[tuple[Iterable[Batch], int]]:
     """The input's batches, and the bytes of --memory that are left for predicting."""
     from ingest.formats import expand_inputs
-    from ooc.prediction.inputs import read_all, recipe_for, within_cap
+    from ooc.prediction.inputs import batch_nonzeros, read_all, recipe_for, within_cap
 
     sources = expand_inputs(args.inputs)
     recipe = recipe_for(model.header.recipe, sources, format=args.format, encoding=args.encoding, decimal=args.decimal)
+    reading.batch_nonzeros = batch_nonzeros(args.memory)
     # A thread that waits on a pipe could not be interrupted.
     read_ahead = args.threads > 1 and all(source.size is not None for source in sources)
     with within_cap(read_all(sources, recipe, reading, console, stage), args.memory, read_ahead) as opened:

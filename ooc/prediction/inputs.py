@@ -18,9 +18,19 @@ from ingest.sizes import MB, format_size
 from ingest.system import peak_resident_bytes, release_freed_memory, resident_bytes
 from ooc.prediction.predictor import ShortOfMemory
 
-# Beyond what is resident once a batch has been read: compiling the decoders, later batches, and formatted output.
-RESERVE = 96 * MB
-_LEAST_ROOM = 16 * MB
+LEAST_ROOM = 8 * MB
+
+
+def batch_nonzeros(memory: int) -> int:
+    return 1 << 17 if memory < 384 * MB else 1 << 19
+
+
+def reserve(memory: int) -> int:
+    """What a predictor's room leaves out: compiling its kernels, formatted output, and the batches being read."""
+    return 40 * MB + 112 * batch_nonzeros(memory)
+
+
+RESERVE = reserve(1 << 40)  # for batches of the usual size
 
 
 def recipe_for(recipe: Recipe, sources: list[Source], **spelling: Any) -> Recipe:
@@ -56,14 +66,15 @@ def within_cap(batches: Iterator[Batch], cap: int, read_ahead: bool) -> Iterator
     """
     first = list(itertools.islice(batches, 1))
     release_freed_memory()
-    room = cap - resident_bytes() - RESERVE
+    room = cap - resident_bytes() - reserve(cap)
     try:
-        if room < _LEAST_ROOM:
-            raise ShortOfMemory("Predicting", max(_LEAST_ROOM - room, peak_resident_bytes() - cap))
+        if room < LEAST_ROOM:
+            raise ShortOfMemory("Predicting", max(LEAST_ROOM - room, peak_resident_bytes() - cap))
         with ThreadPoolExecutor(1) as pool:
             yield _all_batches(first, batches, pool if read_ahead else None), room
     except ShortOfMemory as error:
-        enough = -(-(cap + error.missing + 16 * MB) // (32 * MB)) * 32
+        enough = cap + error.missing + 16 * MB
+        enough = -(-(enough + reserve(enough + 32 * MB) - reserve(cap)) // (32 * MB)) * 32
         raise BudgetError(
             f"{error.subject} doesn't fit in --memory {format_size(cap)}. Use --memory {enough}MB or more."
         ) from None
