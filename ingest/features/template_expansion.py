@@ -114,17 +114,15 @@ def _expand(
             for item in range(first + on_pair, last + 1):
                 code = 0
                 for i in range(count):
-                    part = np.uint64(head + i)
-                    kind = parts[part, 0]
+                    at = np.uint64(head + i)
+                    kind = parts[at, 0]
                     if kind == _TEXT:
                         continue
-                    row = parts[part, 1] + (
-                        item if kind == _RELATIVE else first - 1 if kind == _FROM_START else last + 1
-                    )
+                    row = parts[at, 1] + (item if kind == _RELATIVE else first - 1 if kind == _FROM_START else last + 1)
                     if first <= row <= last:
-                        token = np.int64(items[np.uint64(row), np.uint64(parts[part, 2])])
+                        token = np.int64(items[np.uint64(row), np.uint64(parts[at, 2])])
                     else:
-                        token = first_outside + parts[part, 4] + row - (first if row < first else last)
+                        token = first_outside + parts[at, 4] + row - (first if row < first else last)
                     tokens[i] = token
                     code = code * base + token
                 slot = np.uint64((code + (code // _MEMO * _SCATTER >> 20)) & (_MEMO - 1))

@@ -1,4 +1,4 @@
-"""Words, n-grams and categories as features named `column=words`, tokenised and hashed in compiled code."""
+"""Table cells as terms: the words of a text, found in compiled code, or a category as a whole."""
 
 from __future__ import annotations
 
@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.batch import Strings
 from ingest.features.hashing import kernel
 from ingest.features.names import copy_bytes
 from ingest.features.text_characters import WORD, character_classes, code_point, pack
-from ingest.features.vocabulary import FULL, NAMED, Vocabulary, intern
 
 _SPACE = 32
 
@@ -50,20 +48,6 @@ def whole_cells(cells: Sequence[str]) -> Terms:
     return Terms(data, (packed.offsets + indptr).astype(np.int32), indptr, 1)
 
 
-def intern_terms(
-    vocabulary: Vocabulary,
-    terms: Terms,
-    prefixes: Strings,
-    prefix_of_cell: np.ndarray,
-    at: np.ndarray,
-    columns: np.ndarray,
-) -> bool:
-    """Write cell i's features to `columns` from at[i] on, unless that is negative. False if the vocabulary is full."""
-    name = np.empty(len(prefixes.data) + len(terms.data), np.uint8)
-    arrays = terms.data, terms.starts, terms.indptr, prefixes.data, prefixes.offsets, prefix_of_cell
-    return _intern_terms(vocabulary, *arrays, min(terms.ngrams, 1 << 31), name, at, columns)
-
-
 @kernel
 def _find_words(
     text: np.ndarray, offsets: np.ndarray, classes: np.ndarray, data: np.ndarray, starts: np.ndarray, indptr: np.ndarray
@@ -94,35 +78,3 @@ def _find_words(
             count += 1
             starts[count] = end
         indptr[cell + 1] = count
-
-
-@kernel
-def _intern_terms(
-    vocabulary: Vocabulary,
-    data: np.ndarray,
-    starts: np.ndarray,
-    indptr: np.ndarray,
-    prefixes: np.ndarray,
-    prefix_offsets: np.ndarray,
-    prefix_of_cell: np.ndarray,
-    ngrams: int,
-    name: np.ndarray,
-    at: np.ndarray,
-    columns: np.ndarray,
-) -> bool:
-    zero = np.int64(0)
-    for cell in range(len(at)):
-        position, prefix = at[cell], prefix_of_cell[cell]
-        if position < 0:
-            continue
-        head = copy_bytes(prefixes, prefix_offsets[prefix], prefix_offsets[prefix + 1], name, zero)
-        for first in range(indptr[cell], indptr[cell + 1]):
-            size = head
-            for last in range(first, min(first + ngrams, indptr[cell + 1])):
-                size = copy_bytes(data, np.int64(starts[last]), np.int64(starts[last + 1]), name, size)
-                column = intern(vocabulary, name, zero, size - 1, NAMED)
-                if column == FULL:
-                    return False
-                columns[position] = column
-                position += 1
-    return True

@@ -21,6 +21,12 @@ class Records(NamedTuple):
     faults: dict[int, str]  # by record
 
 
+class _Record(NamedTuple):
+    cells: list[str]
+    lines: int
+    fault: str
+
+
 def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterator[Records]:
     """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
@@ -68,46 +74,39 @@ def _one_a_line(lines: list[str], delimiter: str, width: int, quotes: bool) -> l
     return cells if len(cells) == len(lines) and (delimiter != "\t" or set(map(len, cells)) <= {0, width}) else None
 
 
-def _next_record(
-    lines: list[str], at: int, delimiter: str, width: int, more: bool
-) -> tuple[list[str], int, str] | None:
-    """The cells, the number of lines and the fault of the record at lines[at]. None if it goes on after them."""
+def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bool) -> _Record | None:
+    """The record at lines[at], or None if it may go on after `lines`."""
     if lines[at].count(delimiter) >= MAX_CELLS:
-        return (
-            [lines[at][:1]],
-            1,
-            f"the row has more than the limit of {MAX_CELLS:,} cells. Put each row on a line of its own.",
-        )
-    plain = lines[at].split(delimiter)
+        return _Record([""], 1, f"the row has more than the limit of {MAX_CELLS:,} cells. Check its line ends.")
+    plain = _Record(lines[at].split(delimiter), 1, "")
     if '"' not in lines[at]:
-        return plain, 1, ""
+        return plain
+    record = _quoted_record(lines, at, delimiter)
+    if record.fault:
+        if more and at + record.lines == len(lines):
+            return None
+        return plain if delimiter == "\t" else plain._replace(fault=record.fault)
+    if delimiter == "\t" and len(plain.cells) == width:
+        # Most TSV has no quoting. A quote that would swallow whole rows, or a tab between two cells, is plain text.
+        swallowed = lines[at + 1 : at + record.lines]
+        whole_rows = width > 1 and swallowed and all(line.count("\t") == width - 1 for line in swallowed if line)
+        if len(record.cells) != width or whole_rows:
+            return plain
+    return record
+
+
+def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
     reader = quoting_reader(lines, at, delimiter, strict=True)
     try:
-        cells = next(reader)
+        return _Record(next(reader), reader.line_num, "")
     except csv.Error as error:
-        unclosed = "end of data" in str(error)
-        padded = False
-        if not unclosed and re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1]):
-            # Spaces after a closing quote do no harm, but the lenient reader takes more than that.
-            reader, cell = quoting_reader(lines, at, delimiter), rf'(?: *+"(?:[^"]|"")*+" *+|(?! *")[^\n{delimiter}]*+)'
-            with suppress(csv.Error):
-                cells, end = next(reader), at + reader.line_num
-                padded = bool(re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at:end])))
-        if not padded:
-            if more and at + reader.line_num == len(lines):
-                return None
-            if delimiter == "\t":
-                return plain, 1, ""
-            what = "is not closed" if unclosed or "field limit" in str(error) else "is followed by more text"
-            return (
-                plain,
-                1,
-                f'a quoted cell {what}. End it with ", and write each " inside it as "".',
-            )
-    if delimiter == "\t" and len(plain) == width:
-        # Most TSV has no quoting. A quote that would swallow whole rows, or a tab between two cells, is plain text.
-        swallowed = lines[at + 1 : at + reader.line_num]
-        whole_rows = width > 1 and swallowed and all(line.count("\t") == width - 1 for line in swallowed if line)
-        if len(cells) != width or whole_rows:
-            return plain, 1, ""
-    return cells, reader.line_num, ""
+        what = "is followed by more text" if "expected after" in str(error) else "is not closed"
+    if re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1]):
+        # Spaces after a closing quote do no harm, but the lenient reader lets more than that pass.
+        reader = quoting_reader(lines, at, delimiter)
+        cell = rf'(?: *+"(?:[^"]|"")*+" *+|(?! *")[^\n{delimiter}]*+)'
+        with suppress(csv.Error):
+            cells = next(reader)
+            if re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at : at + reader.line_num])):
+                return _Record(cells, reader.line_num, "")
+    return _Record([], reader.line_num, f'a quoted cell {what}. End it with ", and write each " inside it as "".')

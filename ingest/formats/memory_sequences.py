@@ -10,7 +10,8 @@ import numpy as np
 from ingest.batch import Batch, Strings
 from ingest.errors import DataError
 from ingest.features.recipe import Recipe
-from ingest.features.text import intern_terms, whole_cells
+from ingest.features.text import whole_cells
+from ingest.features.text_interning import intern_terms
 from ingest.features.vocabulary import contents, new_vocabulary
 from ingest.formats.memory_rows import Chunk, MemorySource, beside, checked, chunks
 from ingest.formats.reading import Reading, quoted

@@ -13,8 +13,9 @@ import numpy as np
 from ingest.batch import Batch
 from ingest.errors import DataError
 from ingest.features.recipe import Recipe
-from ingest.features.text import Terms, intern_terms, whole_cells, words
+from ingest.features.text import Terms, whole_cells, words
 from ingest.features.text_characters import pack
+from ingest.features.text_interning import intern_terms
 from ingest.features.vocabulary import contents, new_vocabulary
 from ingest.formats.limits import MAX_NONZEROS
 from ingest.formats.numbers import FLOAT32_MAX
