@@ -13,6 +13,7 @@ import numpy as np
 from ingest.errors import DataError
 from ingest.progress import Progress
 from ooc.choices import choose_model, choose_solver, make_problem
+from ooc.data.dense import DenseTrainer
 from ooc.data.plan import Plan
 from ooc.data.shard import Shard
 from ooc.data.sparse import Runner, StoreObjective
@@ -75,6 +76,8 @@ class Engine:
         self.threads = Threads(threads)
         if penalty.sparse:
             self._plan()
+        else:
+            self._dense = self._dense_trainer()
 
     def __enter__(self) -> Engine:
         return self
@@ -96,11 +99,16 @@ class Engine:
         observer: Observer | None = None,
     ) -> Solution:
         if not penalty.sparse:
-            raise NotImplementedError  # HOOK newton
+            return self._dense.solve(penalty.l2, stopping, start, observer)
         began = time.perf_counter()
         with closing(self._objective(penalty)) as objective:
             epochs = Epochs(objective, self._descent(objective), penalty, stopping, observer, began, self.shrinking)
             return epochs.run(*objective.start(start or [], penalty))
+
+    def _dense_trainer(self) -> DenseTrainer:
+        resources = self.memory, self.threads, self.scratch, self.dtype
+        sizes = self.parameters, self.mass, self.longest
+        return DenseTrainer(self.store, self.problem, self.solver, *resources, *sizes, self.cache_marginals)
 
     def _plan(self) -> Plan:
         loss = self.problem.loss

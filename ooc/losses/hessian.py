@@ -29,7 +29,8 @@ class Hessian(ABC):
     ) -> None:
         """Turn a change of the scores into the residual's, and add that of the transitions' gradient to `sums[0]`.
 
-        `transitions[0]` are the weights that `prepare` saw, and `transitions[1]` is their change.
+        `transitions[0]` are the weights that `prepare` saw, and `transitions[1]` is their change. Whatever the
+        padding of `change` holds, it ends as 0.
         """
 
 
@@ -158,5 +159,7 @@ def _path_covariance(
             if is_leaf[node]:
                 store(paths, at, (load(paths, at) - mean) * load(shares, at))
             store(paths, above, load(paths, at) if is_last_child[node] else load(paths, at) + load(paths, above))
+        for node in range(len(parent), span):
+            store(paths, node * LANES, 0.0)
         for start in range(0, span, LANES):
             transpose(paths, (start * LANES, LANES, LANES), change, (first * span + start, span, count))
