@@ -24,6 +24,7 @@ class Added:
     rows: int = 0
     skipped: int = 0
     known_inputs: int = 0
+    child_memory: int = 0
 
 
 def add_sources(
@@ -46,7 +47,8 @@ def add_sources(
         written = _write(parts, candidates, job, workers, progress)
         fresh, unwanted = _recognise(candidates, written, known if append else None, progress)
         repeated += [record.name for record in fresh if record.rows and not record.added_rows]
-        added = Added(None, sum(record.added_rows for record in fresh), len(written.reading.skipped))
+        added.rows, added.skipped = sum(record.added_rows for record in fresh), len(written.reading.skipped)
+        added.child_memory = sum(written.child_peaks.values())
         _report(written, fresh, progress)
         if added.rows:
             added.batch = change.add_batch(written.entries, records + fresh, unwanted)

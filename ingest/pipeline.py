@@ -99,7 +99,7 @@ def ingest(
         with open_store(output) as store:
             totals = store.rows, store.sequences, store.features, len(store.labels), store.nonzeros
             store_bytes = store.stored_bytes
-    costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes()
+    costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes() + added.child_memory
     return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
 
 

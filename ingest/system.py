@@ -9,8 +9,9 @@ import mmap
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from ingest.sizes import MB
 
@@ -22,6 +23,7 @@ else:
 
 PAGE_BYTES = mmap.PAGESIZE
 WINDOW_ALIGNMENT = mmap.ALLOCATIONGRANULARITY
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK}
 
 
@@ -94,16 +96,26 @@ def peak_resident_bytes() -> int:
 
 
 @functools.cache
-def _malloc_trim() -> Callable[[int], int] | None:
+def _glibc() -> Any:
+    """The C library if it is glibc. Other allocators return large blocks at once, and have nothing to set."""
     import ctypes
 
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None
 
 
 def release_freed_memory() -> None:
-    """Hand back what glibc keeps after `free`. Other allocators return large blocks at once."""
-    if trim := _malloc_trim():
-        trim(0)
+    """Hand back to the system what the allocator keeps after `free`."""
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
+
+
+def keep_freed_memory() -> None:
+    """Reuse freed blocks until `release_freed_memory`, which saves their page faults. Only for a process ooc owns."""
+    if glibc := _glibc():
+        glibc.mallopt(_M_MMAP_THRESHOLD, 32 * MB)
+        glibc.mallopt(_M_TRIM_THRESHOLD, 128 * MB)
+        glibc.mallopt(_M_ARENA_MAX, 1)  # Threads then reuse each other's blocks, and a release reaches them all.
 
 
 def try_lock(descriptor: int, shared: bool = False) -> bool:

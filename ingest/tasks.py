@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import os
 import secrets
 import threading
 from collections import deque
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ingest import system
 from ingest.batch import Batch
 from ingest.errors import DataError, UsageError
 from ingest.features.recipe import Recipe
@@ -69,10 +71,12 @@ class Written:
     reading: Reading
     entries: list[SegmentEntry] = field(default_factory=list)
     digests: dict[int, Digest] = field(default_factory=dict)  # by tag
+    child_peaks: dict[int, int] = field(default_factory=dict)  # the peak memory of this process's own workers, by id
 
     def extend(self, other: Written) -> None:
         self.reading.merge(other.reading)
         self.entries += other.entries
+        self.child_peaks |= other.child_peaks
         for tag, digest in other.digests.items():
             self.digests[tag] = self.digests.get(tag, Digest()).then(digest)
 
@@ -152,7 +156,8 @@ def write_on_workers(parts: list[Part], job: Job, workers: Workers, on_bytes: Ca
                 written.extend(write_parts(task, own, on_bytes))
             else:
                 collect(workers.processes - 1)
-                futures.append((workers.executor.submit(_run, task, own, marker), sum(part.size for part in task)))
+                future = workers.executor.submit(_run, task, own, marker, os.getpid())
+                futures.append((future, sum(part.size for part in task)))
         collect(0)
     finally:
         with contextlib.suppress(OSError):
@@ -180,7 +185,7 @@ def _plan(parts: list[Part], recipe: Recipe, processes: int) -> Iterator[list[Pa
             yield task
 
 
-def _run(parts: list[Part], job: Job, marker: Path) -> Written:
+def _run(parts: list[Part], job: Job, marker: Path, caller: int) -> Written:
     def require(path: Path | None, seen: Path | None) -> None:
         if path is None or not path.exists():
             raise UsageError(f"A worker can't see {seen}. Put it on a file system that all share, at the same path.")
@@ -193,4 +198,8 @@ def _run(parts: list[Part], job: Job, marker: Path) -> Written:
         for part in parts:
             require(part.source.path, part.source.path)
         # A task is run again if its worker is lost, and must not meet what the first attempt wrote.
-        return write_parts(parts, replace(job, prefix=f"{job.prefix}-{secrets.token_hex(4)}", threads=1), check_marker)
+        attempt = replace(job, prefix=f"{job.prefix}-{secrets.token_hex(4)}", threads=1)
+        written = write_parts(parts, attempt, check_marker)
+    if os.getppid() == caller:
+        written.child_peaks[os.getpid()] = system.peak_resident_bytes()
+    return written

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
+from ingest import system
 from ingest.batch import Batch
 from ingest.errors import BudgetError
 from ingest.sizes import MB, format_size
@@ -16,6 +17,7 @@ MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22
 MIN_MEMORY = 256 * MB
 _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
+_SLACK_BYTES = 32 * MB
 _MIN_SORT_BYTES, _MAX_SORT_BYTES = 16 * MB, 128 * MB
 _BYTES_PER_LABEL = 1024  # a label's name is in several lists and tables at once
 
@@ -69,6 +71,10 @@ class Capacity:
         return min(self.sort_bytes // 256, self.nonzeros // 8)
 
     @property
+    def merge_columns(self) -> int:
+        return self.sort_bytes // 128
+
+    @property
     def can_overlap(self) -> bool:
         """Whether there is room to read one segment's rows while another is sorted."""
         return self.memory - _RESERVED_BYTES >= 2 * self.sort_bytes
@@ -79,6 +85,11 @@ class Capacity:
 
     def holds(self, load: Load) -> bool:
         return load.rows <= self.rows and load.nonzeros <= self.nonzeros and load.sort_bytes <= self.sort_bytes
+
+    def make_room(self) -> None:
+        """Give freed memory back if a sort might not fit beside it. Until then it is cheaper to reuse."""
+        if system.resident_bytes() > self.memory - self.sort_bytes - _SLACK_BYTES:
+            system.release_freed_memory()
 
     def check_rewrite(self, load: Load) -> None:
         """Refuse a segment that was written under a larger budget and can't be sorted again under this one."""

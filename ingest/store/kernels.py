@@ -118,7 +118,7 @@ def add_marginals(
         merged[1, place] += total[column]
         merged[2, place] += l1[column]
         merged[3, place] += squares[column]
-        merged[4, place] = max(merged[4, place], np.float64(maxabs[column]))
+        merged[4, place] = max(merged[4, place], maxabs[column])
 
 
 @njit(cache=True, nogil=True)

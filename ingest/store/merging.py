@@ -12,8 +12,6 @@ from ingest.store.kernels import add_marginals
 from ingest.store.radix import sort_keys
 from ingest.store.segment import Segment
 
-_COUNTING_COLUMNS = 1 << 19
-
 
 class FeatureMarginals(NamedTuple):
     keys: np.ndarray  # uint64, ascending; the others are float64
@@ -72,13 +70,13 @@ def merged_marginals(segments: list[Segment], max_columns: int) -> Iterator[Feat
             yield FeatureMarginals(keys[first : first + max_columns], *merged[:, first : first + max_columns])
 
 
-def count_absent(segments: list[Segment], others: list[Segment]) -> tuple[int, int]:
+def count_absent(segments: list[Segment], others: list[Segment], max_columns: int) -> tuple[int, int]:
     """How many features, and how many edge features, `segments` have and `others` lack.
 
     `others` are searched, not read through, so the time follows the size of `segments`.
     """
     features = edge_features = 0
-    for keys, _, _ in _blocks(segments, _COUNTING_COLUMNS):
+    for keys, _, _ in _blocks(segments, max_columns):
         for other in others:
             if len(keys):
                 keys = keys[other.find(keys) < 0]

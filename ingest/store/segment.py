@@ -121,11 +121,12 @@ class Segment:
         """The count, total, L1 norm, sum of squares and largest absolute value of a range of columns."""
 
         def stored_or(name: str, equal: np.ndarray) -> np.ndarray:
-            return self._arrays[name].read(start, stop) if name in self._arrays else equal
+            stored = self._optional(name, start, stop)
+            return equal if stored is None else stored.astype(np.float64, copy=False)
 
         count = np.diff(self._arrays["indptr"].read(start, stop + 1)).astype(np.float64)
         total = stored_or("total", count)
-        maxabs = stored_or("maxabs", np.ones(stop - start, np.float32))
+        maxabs = stored_or("maxabs", np.ones(stop - start))
         return count, total, stored_or("l1", total), stored_or("squares", total), maxabs
 
     def add_label_sums(self, keys: np.ndarray, sums: np.ndarray) -> None:

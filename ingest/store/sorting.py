@@ -102,12 +102,12 @@ def marginal_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarr
     if len(values) or len(weights):
         sums, maxabs = np.empty((3, len(indptr) - 1)), np.empty(len(indptr) - 1, np.float32)
         kernels.column_marginals(indptr, rows, values, weights, sums, maxabs)
-        yield "total", sums[0]
+        yield "total", _narrowed(sums[0])
         if not np.array_equal(sums[0], sums[1]):
-            yield "l1", sums[1]
+            yield "l1", _narrowed(sums[1])
         if len(values):
-            yield "squares", sums[2]
-            yield "maxabs", maxabs
+            yield "squares", _narrowed(sums[2])
+            yield "maxabs", _narrowed(maxabs)
         del sums, maxabs
 
     columns = np.flatnonzero(np.diff(indptr) >= _MIN_CACHED_NONZEROS)
@@ -120,6 +120,15 @@ def marginal_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarr
         yield "sum_indptr", offsets_of(counts[counts > 0], np.uint32)
         yield "sum_labels", sum_labels
         yield "sums", label_sums
+
+
+def _narrowed(sums: np.ndarray) -> np.ndarray:
+    """In the smallest type that loses nothing. Sums of word counts would otherwise outweigh their non-zeros."""
+    with np.errstate(all="ignore"):
+        for dtype in (np.uint16, np.float32):
+            if all(np.array_equal(part.astype(dtype), part) for part in (sums[:256], sums)):
+                return sums.astype(dtype)
+    return sums
 
 
 def sums_by_label(

@@ -152,7 +152,8 @@ class Transaction:
         self._segments, self.labels = open_segments(self.folder, entries)
 
     def _count(self, changed: list[Segment], others: list[Segment], sign: int) -> None:
-        features, edge_features = count_absent(changed, others)
+        self._capacity.make_room()
+        features, edge_features = count_absent(changed, others, self._capacity.merge_columns)
         self.manifest.features += sign * features
         self.manifest.edge_features += sign * edge_features
 
@@ -168,6 +169,7 @@ class Transaction:
         return kept
 
     def _rewrite(self, segments: list[Segment], without: Collection[int]) -> SegmentEntry:
+        self._capacity.make_room()
         batches, pieces = [], []
         for segment in segments:
             segment.verify()  # or the copy would give damaged bytes a good checksum

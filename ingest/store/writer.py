@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ingest import durable, system
+from ingest import durable
 from ingest.batch import Batch, Strings
 from ingest.store import sorting
 from ingest.store.arrays import METADATA, group_metadata, sync_tree, write_array, write_file
@@ -43,7 +43,6 @@ def write_segment(
         }
         _, checksum = write_file(folder / name / METADATA, group_metadata(attributes))
         del arrays
-        system.release_freed_memory()
         sync_tree(folder / name)
     parts = np.split(hashes, np.cumsum([piece.rows for piece in pieces[:-1]], dtype=np.int64))
     return SegmentEntry(name, checksum, pieces), [Digest.of(part) for part in parts]
@@ -87,6 +86,7 @@ class SegmentWriter:
             self._batches.append(part)
             self._pieces.append(Piece(tag, part.rows))
             self._load += load
+        self._capacity.make_room()
 
     def _flush(self) -> None:
         if not self._batches:
@@ -94,6 +94,7 @@ class SegmentWriter:
         self._wait()
         batches, pieces = self._batches, joined_pieces(self._pieces)
         self._batches, self._pieces, self._load = [], [], Load()
+        self._capacity.make_room()
         if self._pool:
             self._pending = self._pool.submit(self._write, batches, pieces)
         else:

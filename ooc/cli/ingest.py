@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ingest.features.recipe import FORMATS, VALUES, Recipe
 from ingest.sizes import format_size
+from ingest.system import keep_freed_memory
 from ooc.cli.common import CommandParser, command_parser, non_negative_int, positive_int, run_command
 from ooc.cli.console import Console, format_duration
 
@@ -83,6 +84,8 @@ def build_parser() -> CommandParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # so the process is ours
+        keep_freed_memory()
     return run_command(build_parser(), _ingest, argv)
 
 

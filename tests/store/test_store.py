@@ -21,7 +21,10 @@ def random_data(seed, rows=300, columns=60, values="signed", multilabel=False, w
     rng = np.random.default_rng(seed)
     present = rng.random((rows, columns)) < rng.random(columns) ** 3
     numbers = rng.normal(size=(rows, columns)).astype(np.float32)
-    dense = present * {"signed": numbers, "positive": abs(numbers), "ones": np.float32(1)}[values]
+    dense = (
+        present
+        * {"signed": numbers, "positive": abs(numbers), "counts": (numbers**2).round(), "ones": np.float32(1)}[values]
+    )
     keys = rng.choice(1 << 40, columns, replace=False).astype(np.uint64)
     keys += rng.choice(np.array([0, NAMED, EDGE], np.uint64), columns)
     names = ["" if key < NAMED else f"näme {key % 1000}" * int(1 + key % 3) for key in keys.tolist()]
@@ -46,7 +49,7 @@ def in_batches(batch, count):
     segment_rows=st.sampled_from([1000, 110]),
     batches=st.integers(1, 7),
     max_columns=st.sampled_from([1, 25, 1000]),
-    values=st.sampled_from(["signed", "positive", "ones"]),
+    values=st.sampled_from(["signed", "positive", "counts", "ones"]),
     multilabel=st.booleans(),
     weighted=st.booleans(),
     sequences=st.booleans(),

@@ -1,6 +1,7 @@
 """Ingest by tasks gives the store that one process gives. Tasks are pickled here, as they would be for a cluster."""
 
 import io
+import json
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,9 @@ from ingest.errors import DataError, UsageError
 from ingest.features.recipe import Recipe
 from ingest.pipeline import ingest
 from ingest.store import open_store
+from ingest.system import peak_resident_bytes
 from ingest.tasks import Workers
+from ooc.cli.ingest import main
 from tests.store.exports import export, leftovers, libsvm_text, night_rows, nights, stored
 
 
@@ -76,8 +79,15 @@ def test_bad_rows_are_counted_over_all_tasks_with_their_lines(tmp_path):
 
 
 def test_a_worker_that_cannot_see_the_store_says_so(tmp_path):
-    def elsewhere(task, parts, job, marker):
-        return task(parts, job, tmp_path / "not-shared")
+    def elsewhere(task, parts, job, marker, caller):
+        return task(parts, job, tmp_path / "not-shared", caller)
 
     with pytest.raises(UsageError, match="A worker can't see"):
         on(Cluster(elsewhere), export(tmp_path, 1), tmp_path / "s")
+
+
+def test_the_command_with_real_workers(tmp_path, capsys):
+    file = export(tmp_path, 1, 200)
+    assert main([str(file), "-o", str(tmp_path / "s"), "--workers", "2", "--memory", "1200MB", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["peak_memory_bytes"] > peak_resident_bytes() + (50 << 20)
+    assert stored(tmp_path / "s") == night_rows(1, 200) and leftovers(tmp_path / "s") == []
