@@ -12,7 +12,10 @@ from numba.extending import intrinsic
 from ingest.keys import HASH_MASK, NAMED
 
 # For kernels that allocate nothing. Without reference counts, handing arrays to a helper costs nothing.
-kernel = njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+kernel = njit(cache=True, nogil=True, _nrt=False, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+# For what only kernels call, and Python must not. It compiles sooner without a wrapper, and is inlined because a call
+# would pass seven words for each array.
+helper = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 _P1 = np.uint64(0x9E3779B185EBCA87)
 _P2 = np.uint64(0xC2B2AE3D27D4EB4F)
@@ -41,17 +44,17 @@ load64 = _unaligned_load(64)
 _load32 = _unaligned_load(32)
 
 
-@kernel
+@helper
 def _rotate(word: np.uint64, bits: np.uint64) -> np.uint64:
     return (word << bits) | (word >> (np.uint64(64) - bits))
 
 
-@kernel
+@helper
 def _round(state: np.uint64, word: np.uint64) -> np.uint64:
     return _rotate(state + word * _P2, np.uint64(31)) * _P1
 
 
-@kernel
+@helper
 def avalanche(state: np.uint64) -> np.uint64:
     """XXH64's last step: a one-to-one mix in which every bit depends on every other."""
     state = (state ^ (state >> np.uint64(33))) * _P2

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ingest.batch import Batch, Strings
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper, kernel
 from ingest.features.vocabulary import NAMED
 
 _ZERO, _NINE, _STAR = b"09*"
@@ -71,14 +71,14 @@ def _write_names(keys: np.ndarray, data: np.ndarray, offsets: np.ndarray, out: n
             ends[column + 1] = copy_bytes(data, offsets[column], offsets[column + 1], out, ends[column])
 
 
-@kernel
+@helper
 def _is_number(data: np.ndarray, at: int, stop: int) -> bool:
     while at < stop and _ZERO <= data[at] <= _NINE:
         at += 1
     return at == stop
 
 
-@kernel
+@helper
 def _precedes(data: np.ndarray, a: int, a_stop: int, b: int, b_stop: int) -> bool:
     if a_stop - a != b_stop - b and _is_number(data, a, a_stop) and _is_number(data, b, b_stop):
         return a_stop - a < b_stop - b

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from ingest import keys as key_space
 from ingest.batch import Strings
-from ingest.features.hashing import kernel, name_key
+from ingest.features.hashing import helper, kernel, name_key
 
 # The key spaces, typed for kernels.
 NAMED = np.uint64(key_space.NAMED)
@@ -95,7 +95,7 @@ def _intern_each(vocabulary: Vocabulary, keys: np.ndarray, columns: np.ndarray) 
         columns[i] = intern_key(vocabulary, keys[i], vocabulary.names, np.int64(0), np.int64(0))
 
 
-@kernel
+@helper
 def _slot_of(slots: np.ndarray, keys: np.ndarray, bits: np.uint64, key: np.uint64) -> np.uint64:
     """The slot that holds the key, or the free one where it belongs."""
     one = np.uint64(1)
@@ -127,7 +127,7 @@ def _insert(vocabulary: Vocabulary, slot: np.uint64, key: np.uint64, data: np.nd
     return column
 
 
-@kernel
+@helper
 def intern_key(vocabulary: Vocabulary, key: np.uint64, data: np.ndarray, start: int, stop: int) -> int:
     """The column of a key, or FULL. A new key is given the name data[start:stop], which may be empty."""
     slot = _slot_of(vocabulary.slots, vocabulary.keys, np.uint64(vocabulary.state[1]), key)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ingest.batch import Batch
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper, kernel
 from ingest.features.recipe import Recipe
 from ingest.features.vocabulary import Vocabulary
 from ingest.formats import lines as shared
@@ -30,7 +30,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     return shared.read_lines(source, recipe, reading, shared.LineFormat(_parse, _PROBLEMS))
 
 
-@kernel
+@helper
 def _unescape(data: np.ndarray, at: int, stop: int, name: np.ndarray) -> tuple[int, int]:
     """Copy a field's name. Returns its length, and the place of the colon that ends it, or `stop`."""
     length = 0
@@ -43,7 +43,7 @@ def _unescape(data: np.ndarray, at: int, stop: int, name: np.ndarray) -> tuple[i
     return length, at
 
 
-@kernel
+@helper
 def _read_item(
     data: np.ndarray, at: int, stop: int, lines: Lines, line: int, features: Vocabulary, labels: Vocabulary
 ) -> tuple[int, int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ingest.batch import Batch
 from ingest.errors import DataError
-from ingest.features.hashing import kernel, xxh64
+from ingest.features.hashing import helper, kernel, xxh64
 from ingest.features.recipe import Recipe
 from ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_all
 from ingest.formats.decoding import Block, count_lines
@@ -88,7 +88,7 @@ def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabul
     intern_all(features, keys[: lines.indptr[-1]], lines.columns)
 
 
-@kernel
+@helper
 def _read_labels(data: np.ndarray, at: int, lines: Lines, line: int, labels: Vocabulary) -> int:
     """Read `1,2` or LSHTC's `1, 2`, if the line starts with labels, and return where the features start."""
     while data[at] != NEWLINE and data[at] != _HASH:
@@ -105,7 +105,7 @@ def _read_labels(data: np.ndarray, at: int, lines: Lines, line: int, labels: Voc
     return at
 
 
-@kernel
+@helper
 def _long_id(data: np.ndarray, start: int, features: Vocabulary) -> tuple[np.uint64, int]:
     """The key of an id of any length, and its end. One past the range of ids, such as a 64-bit hash, is a name."""
     while digit_at(data, start) == 0 and digit_at(data, start + 1) < 10:
@@ -119,7 +119,7 @@ def _long_id(data: np.ndarray, start: int, features: Vocabulary) -> tuple[np.uin
     return key, stop
 
 
-@kernel
+@helper
 def _read_pairs(
     data: np.ndarray, at: int, lines: Lines, line: int, features: Vocabulary, keys: np.ndarray
 ) -> tuple[int, int]:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ingest.batch import Batch, Strings
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper, kernel, name_key
 from ingest.features.recipe import Recipe
 from ingest.features.rows import take_rows, take_strings
-from ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
+from ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, intern_key, new_vocabulary
 from ingest.formats.decoding import Block, count_lines, text_blocks
 from ingest.formats.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_ROW_LABELS
 from ingest.formats.numbers import FLOAT32_MAX
@@ -144,7 +144,7 @@ def _echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:
     return take_strings(Strings(data[data != NEWLINE], starts - np.arange(len(starts))), rows)
 
 
-@kernel
+@helper
 def is_blank(byte: np.uint8) -> bool:
     return (byte == SPACE) | (byte == TAB)
 
@@ -174,7 +174,7 @@ def find(data: np.ndarray, at: int, stop: int, byte: int) -> int:
     return at
 
 
-@kernel
+@helper
 def starts_with(data: np.ndarray, at: int, word: np.ndarray) -> bool:
     matched = 0
     while matched < len(word) and data[at + matched] == word[matched]:
@@ -182,14 +182,14 @@ def starts_with(data: np.ndarray, at: int, word: np.ndarray) -> bool:
     return matched == len(word)
 
 
-@kernel
+@helper
 def begin_line(lines: Lines, line: int) -> int:
     lines.indptr[line + 1] = lines.indptr[line]
     lines.label_indptr[line + 1] = lines.label_indptr[line]
     return np.int64(lines.starts[line])  # type: ignore[return-value]
 
 
-@kernel
+@helper
 def end_line(data: np.ndarray, lines: Lines, line: int, kind: int, start: int, stop: int) -> None:
     """Close a line that was read up to `stop`. If it is at fault, data[start:stop] is why."""
     lines.kinds[line] = kind
@@ -200,14 +200,14 @@ def end_line(data: np.ndarray, lines: Lines, line: int, kind: int, start: int, s
         begin_line(lines, line)
 
 
-@kernel
+@helper
 def add_label(lines: Lines, line: int, labels: Vocabulary, text: np.ndarray, start: int, stop: int) -> None:
     if stop > start:
         lines.labels[lines.label_indptr[line + 1]] = intern(labels, text, start, stop, NAMED)
         lines.label_indptr[line + 1] += 1
 
 
-@kernel
+@helper
 def add_label_list(data: np.ndarray, lines: Lines, line: int, labels: Vocabulary, start: int, stop: int) -> None:
     """Labels with commas between them."""
     while start < stop:
@@ -216,14 +216,15 @@ def add_label_list(data: np.ndarray, lines: Lines, line: int, labels: Vocabulary
         start = end + 1
 
 
-@kernel
+@helper
 def add_named(lines: Lines, line: int, features: Vocabulary, length: int, value: float) -> int:
     """Add the feature whose name is the first `length` bytes of the scratch array. Returns ROW, or a fault."""
     if not abs(value) <= FLOAT32_MAX:
         return BAD_VALUE
     if features.state[0] >= _BLOCK_FEATURES:
         return NO_ROOM
-    column = intern(features, lines.scratch, np.int64(0), length, NAMED)
+    start = np.int64(0)
+    column = intern_key(features, name_key(lines.scratch, start, length, NAMED), lines.scratch, start, length)
     if column == FULL:
         return NO_ROOM
     position = lines.indptr[line + 1]
@@ -233,7 +234,7 @@ def add_named(lines: Lines, line: int, features: Vocabulary, length: int, value:
     return ROW
 
 
-@kernel
+@helper
 def set_weight(lines: Lines, line: int, weight: float) -> bool:
     lines.weights[line] = weight
     return 0 <= weight <= FLOAT32_MAX

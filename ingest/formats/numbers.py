@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ingest.features.hashing import kernel, load64
+from ingest.features.hashing import helper, kernel, load64
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -20,7 +20,7 @@ def digit_at(data: np.ndarray, at: int) -> int:
     return (np.int64(data[np.uint64(at)]) - _ZERO) & 0xFF  # type: ignore[return-value]
 
 
-@kernel
+@helper
 def scan_digits(data: np.ndarray, at: int) -> tuple[np.uint64, int]:
     """The value and the count of up to eight digits. It reads eight bytes, which must be there, and doesn't branch.
 

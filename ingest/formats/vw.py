@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ingest.batch import Batch
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper, kernel
 from ingest.features.names import copy_bytes, write_decimal
 from ingest.features.recipe import Recipe
 from ingest.features.rows import take_rows
@@ -48,7 +48,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         yield batch
 
 
-@kernel
+@helper
 def _read_head(
     data: np.ndarray, at: int, lines: Lines, line: int, labels: Vocabulary, labels_required: bool
 ) -> tuple[int, int, int]:
@@ -81,7 +81,7 @@ def _read_head(
     return ROW, bar, bar
 
 
-@kernel
+@helper
 def _spells(data: np.ndarray, start: int, stop: int, word: np.ndarray) -> bool:
     """Whether the text is the word, or its first three letters, in any case."""
     if stop - start != 3 and stop - start != len(word):
@@ -92,7 +92,7 @@ def _spells(data: np.ndarray, start: int, stop: int, word: np.ndarray) -> bool:
     return at == stop
 
 
-@kernel
+@helper
 def _is_word(data: np.ndarray, start: int, stop: int) -> bool:
     """Whether a value is text, as in `colour:red`, and not a number gone wrong."""
     first = data[start]
@@ -101,7 +101,7 @@ def _is_word(data: np.ndarray, start: int, stop: int) -> bool:
     return not (_spells(data, start, stop, _NAN) or _spells(data, start, stop, _INFINITY))
 
 
-@kernel
+@helper
 def _read_namespace(data: np.ndarray, at: int, lines: Lines, line: int, features: Vocabulary) -> tuple[int, int, int]:
     """Read from just after a bar. Returns ROW and where the namespace ends, or a fault and its text."""
     name = lines.scratch
