@@ -1,3 +1,60 @@
-"""Out-of-core training of sparse linear models."""
+"""Out-of-core training of sparse linear models.
+
+What is exported here, and `ooc.estimators`, is the public API. Each name is imported when it is first used, so that
+a command's --help loads no numpy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ingest.errors import BudgetError, BusyError, DataError, OocError, QualityError, StorageError, UsageError
+from ingest.progress import Progress
+
+if TYPE_CHECKING:
+    from ingest.pipeline import IngestResult
+    from ooc.api.ingesting import ingest
+    from ooc.api.model import Model, load
+    from ooc.api.training import train
+    from ooc.api.weights import Weights
+    from ooc.training import TrainResult
 
 __version__ = "0.1.0"
+__all__ = [
+    "BudgetError",
+    "BusyError",
+    "DataError",
+    "IngestResult",
+    "Model",
+    "OocError",
+    "Progress",
+    "QualityError",
+    "StorageError",
+    "TrainResult",
+    "UsageError",
+    "Weights",
+    "ingest",
+    "load",
+    "train",
+]
+
+_MODULES = {
+    "IngestResult": "ingest.pipeline",
+    "Model": "ooc.api.model",
+    "TrainResult": "ooc.training",
+    "Weights": "ooc.api.weights",
+    "ingest": "ooc.api.ingesting",
+    "load": "ooc.api.model",
+    "train": "ooc.api.training",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'ooc' has no attribute {name!r}")
+        importlib.import_module("ooc.api")
+        return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,65 @@
+"""A model's weights as scipy matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ingest.keys import EDGE, TRANSITION
+from ooc.model import SavedModel
+from ooc.model_file import join_blocks
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """For unscaled values. Only features that have a non-zero weight are listed."""
+
+    matrix: csr_array
+    """[feature, label]"""
+    features: list[str]
+    labels: list[str]
+    """The columns: labels, a tree's nodes, or the second label alone where one vector serves two."""
+    own: np.ndarray
+    """For each column, whether it is the own leaf of a label on an inner node."""
+    transitions: csr_array | None
+    """A chain's [previous label, label]."""
+    pair_matrix: csr_array | None
+    """A chain's [observation, previous label * len(labels) + label]."""
+    pair_features: list[str]
+
+
+def read_weights(model: SavedModel) -> Weights:
+    from scipy.sparse import csr_array
+
+    header, blocks, names = model.header, [], []
+    for block, strings in model.named_blocks():
+        blocks.append(block)
+        names += [strings[index] for index in range(len(strings))]
+    whole = join_blocks(blocks)
+    first_pair, first_transition = np.searchsorted(whole.keys, np.array([EDGE, TRANSITION], np.uint64)).tolist()
+
+    def rows(start: int, stop: int, width: int) -> csr_array:
+        indptr = whole.indptr[start : stop + 1]
+        span = slice(indptr[0], indptr[-1])
+        return csr_array((whole.values[span], whole.outputs[span], indptr - indptr[0]), shape=(stop - start, width))
+
+    width, transitions, pairs = header.outputs, None, None
+    if header.kind == "chain":
+        pairs = rows(first_pair, first_transition, width**2)
+        listed = rows(first_transition, len(whole.keys), width).tocoo()
+        previous = (whole.keys[first_transition:] - np.uint64(TRANSITION)).astype(np.int64)
+        transitions = csr_array((listed.data, (previous[listed.row], listed.col)), shape=(width, width))
+    return Weights(
+        matrix=rows(0, first_pair, width),
+        features=names[:first_pair],
+        labels=list(header.output_names),
+        own=np.zeros(width, bool) if header.tree is None else header.tree.own.copy(),
+        transitions=transitions,
+        pair_matrix=pairs,
+        pair_features=names[first_pair:first_transition],
+    )
