@@ -93,9 +93,8 @@ class PathSolver:
 
     def run(self) -> None:
         options, fits = self.options, self.checkpoint.fits
-        deadline = None if options.max_time is None else time.monotonic() + options.max_time
+        started, time_left = time.monotonic(), options.max_time
         while True:
-            time_left = None if deadline is None else max(deadline - time.monotonic(), 1e-3)
             stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
             fits.append(self._fit(len(fits), stopping))
             if options.path:
@@ -103,7 +102,9 @@ class PathSolver:
                     f"Penalty {len(fits)} of {options.path}, {penalty_flags(fits[-1].penalty)}: "
                     f"{fits[-1].nonzeros:,} weights, score {fits[-1].score:.4f}"
                 )
-            if len(fits) == len(self.penalties) or (deadline is not None and time.monotonic() >= deadline):
+            if options.max_time is not None:
+                time_left = options.max_time - (time.monotonic() - started)
+            if len(fits) == len(self.penalties) or (time_left is not None and time_left <= 0):
                 return
             self.checkpoint.record_finished()
 

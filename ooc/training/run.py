@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import time
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -82,9 +82,8 @@ class _Run:
 
     def solve(self, sources: list[Source]) -> None:
         options = self.options
-        self.scorer = self._scorer(sources)
-        with ExitStack() as stack:
-            engine = stack.enter_context(self._engine(stack))
+        with self._cluster() as cluster, self._engine(cluster) as engine:
+            self.scorer = self._scorer(sources)
             self.header, self.solver, self.parameters = engine.header, engine.solver, int(engine.parameters)
             self.metric = self._rehearse_scoring(engine.header)
             self.penalties = path_penalties(options, engine.largest_factor()) if options.path else [options.penalty]
@@ -110,17 +109,19 @@ class _Run:
         if sources:
             validation = read_validation(self.store, sources, self.scratch, self.progress)
         elif fraction:
-            self.store.verify()  # its rows are about to be read, before the engine has checked them
             with spare_memory(own_memory, segment_bytes(self.store)):
                 validation = hold_out(self.store, fraction, self.scratch)
         return Scorer(self.store, fraction, validation, own_memory)
 
-    def _engine(self, stack: ExitStack) -> Engine:
-        options, cluster = self.options, None
-        if options.workers or options.scheduler:
-            from ooc.cluster import open_cluster
+    def _cluster(self) -> AbstractContextManager[Any]:
+        if not (self.options.workers or self.options.scheduler):
+            return nullcontext()
+        from ooc.cluster import open_cluster
 
-            cluster = stack.enter_context(open_cluster(options.workers, options.scheduler, self.memory, self.threads))
+        return open_cluster(self.options.workers, self.options.scheduler, self.memory, self.threads)
+
+    def _engine(self, cluster: Any) -> Engine:
+        options = self.options
         return Engine(
             self.store,
             model=options.model,

@@ -21,10 +21,10 @@ from ingest.sizes import MB, format_size
 from ingest.store import Store
 from ingest.store.capacity import Capacity, select_rows
 from ingest.system import release_freed_memory, resident_bytes
-from ooc.prediction.inputs import RESERVE, read_all, recipe_for
+from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, reserve
 from ooc.prediction.predictor import ShortOfMemory
 
-_PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 18)
+_PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 17)
 _ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")
 
 
@@ -34,12 +34,13 @@ def spare_memory(budget: int, reserved: int = 0) -> Iterator[int]:
     release_freed_memory()
     room = budget - resident_bytes() - reserved
     try:
-        if room < 16 * MB:
-            raise ShortOfMemory("Scoring the model", 16 * MB - room)
-        yield max(room - RESERVE, room // 3)
+        if room < LEAST_ROOM:
+            raise ShortOfMemory("Scoring the model", LEAST_ROOM - room)
+        yield max(room - reserve(budget), room // 3)
     except ShortOfMemory as error:
-        enough = -(-(budget + error.missing + RESERVE) // (32 * MB)) * 32
-        raise BudgetError(f"{error.subject} doesn't fit in {format_size(budget)}. Use --memory {enough}MB.") from None
+        enough = -(-(budget + error.missing + reserve(budget)) // (32 * MB)) * 32
+        message = f"{error.subject} doesn't fit in --memory {format_size(budget)}. Use --memory {enough}MB."
+        raise BudgetError(message) from None
 
 
 def segment_bytes(store: Store) -> int:
