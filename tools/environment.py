@@ -45,7 +45,7 @@ def drop_stale_kernels() -> None:
     """numba's cache misses an edit to a helper in another file, so any edit to a file of kernels empties it."""
     packages = [ROOT / name for name in ("ingest", "ooc", "tools")]
     texts = (path.read_bytes() for package in packages for path in sorted(package.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in texts if b"numba" in text)).hexdigest()
+    digest = hashlib.sha256(b"".join(text for text in texts if b"numba" in text or b"simd" in text)).hexdigest()
     stamp = VENV / "kernels"
     if not stamp.exists() or stamp.read_text() != digest:
         for package in packages:
