@@ -15,6 +15,8 @@ from ingest.progress import Progress
 from ooc.choices import choose_model, choose_solver, make_problem
 from ooc.data.dense import DenseTrainer
 from ooc.data.plan import Plan
+from ooc.data.problem import Problem
+from ooc.data.rehearsal import TinyStore, rehearse_rare_paths
 from ooc.data.shard import Shard
 from ooc.data.sparse import Runner, StoreObjective
 from ooc.data.threads import Threads
@@ -74,8 +76,9 @@ class Engine:
         if not self.mass:
             raise DataError(f"{store.path}: every row has weight 0 or is held out. Add rows, or hold out fewer.")
         self.threads = Threads(threads)
+        self._rehearsed: set[type] = set()
         if penalty.sparse:
-            self._plan()
+            self._prepare(self.dtype)
         else:
             self._dense = self._dense_trainer()
 
@@ -110,15 +113,31 @@ class Engine:
         sizes = self.parameters, self.mass, self.longest
         return DenseTrainer(self.store, self.problem, self.solver, *resources, *sizes, self.cache_marginals)
 
-    def _plan(self) -> Plan:
+    def _prepare(self, dtype: type) -> Plan:
+        """Load the kernels, then plan with the memory that is left."""
         loss = self.problem.loss
+        if dtype not in self._rehearsed:
+            self._rehearsed.add(dtype)
+            self._rehearse(dtype)
         least = loss.transition_rows * loss.outputs + (4 * loss.width if self.penalty.grouped else 0)
-        return Plan.make(self.memory, self.store.segments, loss, self.longest, np.dtype(self.dtype).itemsize, least)
+        return Plan.make(self.memory, self.store.segments, loss, self.longest, np.dtype(dtype).itemsize, least)
+
+    def _rehearse(self, dtype: type) -> None:
+        tiny: Any = TinyStore(self.store)
+        problem, plan = Problem(self.problem.loss), Plan.ample()
+        penalty = self.penalty.times(0.1 / max(self.penalty.strengths))
+        shard = Shard(tiny.segments, problem, plan, Threads(1), self.scratch, dtype)
+        with closing(StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), dtype, self.scratch, 0)) as objective:
+            epochs = Epochs(objective, self._descent(objective), penalty, Stopping(max_iter=3), None, 0.0)
+            epochs.run(*objective.start([], penalty))
+            rehearse_rare_paths(shard, epochs.point.working)
+
+    def _runner(self, dtype: type) -> tuple[Runner, Plan]:
+        plan = self._prepare(dtype)
+        return Shard(self.store.segments, self.problem, plan, self.threads, self.scratch, dtype), plan  # HOOK cluster
 
     def _objective(self, penalty: Penalty) -> StoreObjective:
-        plan = self._plan()
-        runner: Runner = Shard(self.store.segments, self.problem, plan, self.threads, self.scratch, self.dtype)  # HOOK cluster
-        return StoreObjective(self.store, self.problem, penalty, runner, plan, self.scratch, self.mass)
+        return StoreObjective(self.store, self.problem, penalty, self._runner, self.dtype, self.scratch, self.mass)
 
     def _descent(self, objective: StoreObjective) -> Descent:
         return ProxQN(self.seed)  # HOOK bcd

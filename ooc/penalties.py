@@ -44,6 +44,16 @@ class Penalty:
     def value(self, w: np.ndarray, indptr: np.ndarray) -> float:
         return _value(w, indptr, self.strengths) if self.grouped else self.l1 * np.abs(w).sum() + self.l2 / 2 * (w @ w)
 
+    def change(self, w: np.ndarray, x: np.ndarray, indptr: np.ndarray) -> float:
+        """value(x) - value(w), without the rounding of two large sums."""
+        if not self.grouped:
+            return self.l1 * (np.abs(x) - np.abs(w)).sum() + (self.l2 / 2 * (x - w) @ (x + w) if self.l2 else 0)
+        squares = np.add.reduceat((x - w) * (x + w), indptr[:-1])
+        lengths = sum(np.sqrt(np.add.reduceat(v * v, indptr[:-1])) for v in (w, x))
+        before, after = (np.maximum.reduceat(np.abs(v), indptr[:-1]) for v in (w, x))
+        by_group = self.group * squares / np.maximum(lengths, 1e-300) + self.linf * (after - before)
+        return by_group.sum() + Penalty(self.l1, self.l2).change(w, x, indptr)
+
     def prox(self, v: np.ndarray, indptr: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """argmin_w |W_j - V_j|^2 / (2 steps[j]) + penalty, group by group."""
         result = v.copy()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ingest.keys import EDGE
+from ingest.keys import EDGE, TRANSITION
 from ooc.data.problem import Problem
 from ooc.data.spool import Record, Spool
 from ooc.penalties import Penalty
@@ -21,7 +21,8 @@ class Columns(NamedTuple):
 
     keys: np.ndarray  # uint64, ascending
     scale: np.ndarray  # float64
-    length: np.ndarray  # float64: the scaled column's Euclidean length, with row weights
+    length: np.ndarray  # float32: the scaled column's Euclidean length, with row weights
+    unit: np.ndarray  # float32: the size of a typical scaled value
 
     def take(self, which: np.ndarray | slice) -> Columns:
         return Columns(*(array[which] for array in self))
@@ -44,7 +45,8 @@ class LiveColumns:
         for marginals in store.feature_marginals(min(block, 1 << 16)):
             scale = problem.column_scale(marginals, store.rows)
             live = (marginals.l1 * scale > harmless) & (has_edges | (marginals.keys < EDGE))
-            columns = Columns(marginals.keys, scale, np.sqrt(marginals.squares) * scale).take(live)
+            sizes = np.sqrt(marginals.squares), marginals.squares / np.maximum(marginals.l1, 1e-300)
+            columns = Columns(marginals.keys, scale, *((size * scale).astype(np.float32) for size in sizes)).take(live)
             split = int(np.searchsorted(columns.keys, np.uint64(EDGE)))
             for part in (columns.take(slice(split)), columns.take(slice(split, None))):
                 if not len(part.keys):
@@ -60,11 +62,11 @@ class LiveColumns:
     def __iter__(self) -> Iterator[Columns]:
         return (Columns(*record.get()) for record in self._records)
 
-    def scale_of(self, keys: np.ndarray) -> np.ndarray:
-        """The scale of each of some ascending keys, or 0 where the column is not live."""
-        scale = np.zeros(len(keys))
+    def look_up(self, field: str, keys: np.ndarray) -> np.ndarray:
+        """A field of Columns for each of some ascending keys: 1 for transitions, 0 for a column that is not live."""
+        result = (keys >= TRANSITION).astype(np.float64)
         for columns in self:
             low, high = np.searchsorted(keys, columns.keys[0]), np.searchsorted(keys, columns.keys[-1], "right")
             found = np.searchsorted(columns.keys, keys[low:high])
-            scale[low:high] = np.where(columns.keys[found] == keys[low:high], columns.scale[found], 0)
-        return scale
+            result[low:high] = np.where(columns.keys[found] == keys[low:high], getattr(columns, field)[found], 0)
+        return result

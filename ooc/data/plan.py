@@ -77,6 +77,11 @@ class Plan:
         scan_floor = max(_LEAST_SCAN, min(room // 5, room - least_pairs * _PAIR_BYTES))
         return cls(room, (room - scan_floor) // _PAIR_BYTES, tile_bytes + free // 8, tile_bytes, scan_floor)
 
+    @classmethod
+    def ample(cls) -> Plan:
+        """For data too small to need a plan."""
+        return cls(1 << 40, 1 << 30, 1, 1, 1 << 30)
+
     def pack_room(self, pairs: int) -> int:
         """What a pack may hold in memory. The rest of it is read from scratch files at each evaluation."""
         return max(self.room - pairs * _PAIR_BYTES - self.scan_floor, 0)

@@ -7,7 +7,7 @@ import itertools
 import queue
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from ooc.working_set import WorkingSet
 if TYPE_CHECKING:
     from ingest.store.segment import Segment
 
-_REPACK_SHARE = 0.9  # repack once the working set has less than this share of the pack's non-zeros
+_REPACK_SHARE = 0.95  # repack once the working set has less than this share of the pack's non-zeros
 
 
 class _Weights(NamedTuple):
@@ -49,13 +49,14 @@ class Shard:
         self.bytes_read = 0
         self._pack, self._residuals = Spool(scratch, 0), Spool(scratch, 0)
         self._tiles: list[Tile] = []
+        self._narrowed: WorkingSet | None = None
         self._slabs: dict[int, list[Record]] = {}  # first position -> each segment's residuals
         self._buffers: queue.SimpleQueue[tuple[np.ndarray, np.ndarray]] = queue.SimpleQueue()
 
     def close(self) -> None:
         self.end_scan()
         self._pack.clear()
-        self._tiles, self._buffers = [], queue.SimpleQueue()
+        self._tiles, self._buffers, self._narrowed = [], queue.SimpleQueue(), None
 
     def select(self, working: WorkingSet) -> None:
         self.close()
@@ -68,11 +69,15 @@ class Shard:
         self._bind(working)
 
     def narrow(self, working: WorkingSet) -> None:
+        self._narrowed = working  # the repack waits for an evaluation, since a scan would make it pointless
+        self._bind(working)
+
+    def _repack(self, working: WorkingSet) -> None:
         kept = np.searchsorted(self._layout.keys, working.keys[: working.feature_columns])
         if self._layout.nonzeros[kept].sum() < _REPACK_SHARE * self._layout.nonzeros.sum():
             self._layout = drop_columns(self._tiles, self._layout, kept, self._pack)
             self._buffers = queue.SimpleQueue()
-        self._bind(working)
+            self._bind(working)
 
     @property
     def _column_bytes(self) -> int:
@@ -120,7 +125,7 @@ class Shard:
             tile_scores(*entries, weights.table, weights.ends, weights.positions, weights.values, scores)
             yield start, self.loss.evaluate(scores, rows, weights.transitions, sums), rows, entries, scores
 
-    def _evaluate_tile(self, weights: _Weights, orders: int, tile: Tile) -> tuple[float, np.ndarray, ...]:
+    def _evaluate_tile(self, weights: _Weights, orders: int, tile: Tile) -> tuple[Any, ...]:
         scores, tables = buffers = self._borrow()
         tables[:orders] = 0
         sparse = np.zeros((orders, len(self._sparse)), self.dtype)
@@ -139,6 +144,9 @@ class Shard:
 
     def evaluate(self, w: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]:
         """The loss, and an array whose rows are the gradient and, if asked for, the curvature."""
+        if self._narrowed is not None:
+            self._repack(self._narrowed)
+            self._narrowed = None
         orders, loss = 1 + curvature, 0.0
         sizes = len(self._dense), len(self._sparse), self._pairs - self._feature_pairs
         sums = [np.zeros((orders, size)) for size in sizes]

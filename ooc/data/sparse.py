@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from ingest.errors import BudgetError
 from ingest.keys import EDGE, TRANSITION
 from ooc.data.live import Columns, LiveColumns
 from ooc.data.plan import SLAB, Plan
@@ -28,7 +30,6 @@ class Runner(Protocol):
     """Runs passes over the whole store: a Shard here, or a shard on each of a cluster's workers."""
 
     bytes_read: int
-    dtype: type  # may be changed; `select` follows
 
     def select(self, working: WorkingSet) -> None: ...
     def narrow(self, working: WorkingSet) -> None: ...
@@ -43,15 +44,27 @@ class StoreObjective:
     """Implements SparseObjective. Column scales are applied here, to weights and gradients, never to the data."""
 
     def __init__(
-        self, store: Store, problem: Problem, penalty: Penalty, runner: Runner, plan: Plan, scratch: Path, mass: float
+        self,
+        store: Store,
+        problem: Problem,
+        penalty: Penalty,
+        make_runner: Callable[[type], tuple[Runner, Plan]],
+        dtype: type,
+        scratch: Path,
+        mass: float,
     ) -> None:
         """`mass` is the rows' total weight. Columns are screened for `penalty`, which serves any stronger one too."""
-        self.store, self.problem, self.loss, self.runner, self.plan = store, problem, problem.loss, runner, plan
-        self.capacity, self._mass = plan.capacity, mass
-        self._spool = Spool(scratch, plan.live_room)
-        # Sized for float64, since precision may rise in mid-run.
-        block = plan.scan_columns(min(self.loss.width, SLAB) * np.dtype(runner.dtype).itemsize)
-        self._live = LiveColumns(store, problem, penalty, block, self._spool)
+        self.store, self.problem, self.loss, self._penalty = store, problem, problem.loss, penalty
+        self._make_runner, self._mass, self._spool = make_runner, mass, Spool(scratch, 0)
+        self._may_sharpen, self._earlier_bytes = dtype is not np.float64, 0
+        self._use(dtype, *make_runner(dtype))
+
+    def _use(self, dtype: type, runner: Runner, plan: Plan) -> None:
+        self.dtype, self.runner, self.plan, self.capacity = dtype, runner, plan, plan.capacity
+        self._spool.clear()
+        self._spool.room = plan.live_room
+        block = plan.scan_columns(min(self.loss.width, SLAB) * np.dtype(dtype).itemsize)
+        self._live = LiveColumns(self.store, self.problem, self._penalty, block, self._spool)
 
     def close(self) -> None:
         self._spool.clear()
@@ -59,18 +72,23 @@ class StoreObjective:
 
     @property
     def bytes_read(self) -> int:
-        return self.runner.bytes_read
+        return self._earlier_bytes + self.runner.bytes_read
 
-    @property
-    def rounding(self) -> float:
-        return float(np.finfo(self.runner.dtype).eps) * self._mass / 16
+    def rounding(self, loss: float) -> float:
+        return float(np.finfo(self.dtype).eps) * (self._mass / 8 + loss) + 1e-14 * loss
 
     def sharpen(self) -> bool:
-        if self.runner.dtype is np.float64:
+        if not self._may_sharpen:
             return False
-        self.runner.dtype = np.float64
+        self._may_sharpen = False
+        self.runner.close()
+        with contextlib.suppress(BudgetError):
+            runner, plan = self._make_runner(np.float64)
+            if plan.capacity >= len(self._working):
+                self._earlier_bytes = self.bytes_read
+                self._use(np.float64, runner, plan)
         self.runner.select(self._working)
-        return True
+        return self.dtype is np.float64
 
     def select(self, working: WorkingSet) -> None:
         self._adopt(working)
@@ -82,6 +100,7 @@ class StoreObjective:
 
     def _adopt(self, working: WorkingSet) -> None:
         self._working, self._scale = working, np.repeat(working.scale, working.sizes)
+        self.units = np.repeat(self._live.look_up("unit", working.keys), working.sizes)
 
     def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
         loss, sums = self.runner.evaluate(w * self._scale, curvature)
@@ -98,8 +117,7 @@ class StoreObjective:
             for first in range(*span, SLAB):
                 gradient = self.runner.gradient_block(columns.keys, first, floors)
                 inside = (own.positions >= first) & (own.positions < first + SLAB)
-                gradient[rows[inside], own.positions[inside] - first] = 0
-                violators.add(columns, first, gradient)
+                violators.add(columns, first, gradient, rows[inside] * gradient.shape[1] + own.positions[inside] - first)
                 del gradient
             violators.finish(columns)
         self.runner.end_scan()
@@ -119,9 +137,9 @@ class StoreObjective:
             sums = self.store.label_sums(columns.keys)
             if self.problem.label_weights is not None:
                 sums *= self.problem.label_weights
-            gradient = np.zeros((len(sums), padded(self.loss.outputs)), self.runner.dtype)
+            gradient = np.zeros((len(sums), padded(self.loss.outputs)), self.dtype)
             gradient[:, : self.loss.outputs] = self.loss.gradient_at_zero(sums)
-            violators.add(columns, 0, gradient)
+            violators.add(columns, 0, gradient, np.zeros(0, np.int64))
             violators.finish(columns)
         return violators.result().entering
 
@@ -129,8 +147,8 @@ class StoreObjective:
         """A first working set and point: every transition, and a model's largest weights on live columns."""
         pairs, values = Pairs.none(), np.zeros(0)
         for block in blocks:
-            transitions = float(self.loss.transition_rows > 0)
-            scale = np.where(block.keys >= TRANSITION, transitions, self._live.scale_of(block.keys))
+            scale = self._live.look_up("scale", block.keys)
+            scale[block.keys >= TRANSITION + self.loss.transition_rows] = 0
             keys, scale = (np.repeat(array, np.diff(block.indptr)) for array in (block.keys, scale))
             live = np.flatnonzero(scale)
             positions = self.loss.from_model(keys[live], block.outputs[live].astype(np.int32)).astype(np.int32)

@@ -85,7 +85,10 @@ class SparseObjective(Protocol):
 
     capacity: int  # the most pairs that a working set may have
     bytes_read: int
-    rounding: float  # about how far rounding may move the loss
+    units: np.ndarray  # for each pair, the size of a typical value in its column
+
+    def rounding(self, loss: float) -> float:
+        """About how far rounding may have moved a loss of this size."""
 
     def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
         """Likely members of the optimum's support, found without a pass over the columns."""
