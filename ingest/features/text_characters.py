@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from ingest.batch import Strings
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper
 
 ALPHA, DIGIT, LOWER, UPPER, ALNUM, PUNCTUATION, SPACE, WORD = (1 << bit for bit in range(8))
 
@@ -46,7 +46,7 @@ def _describe(start: int, stop: int) -> None:
     _CLASSES[start:stop] = bits
 
 
-@kernel
+@helper
 def code_point(data: np.ndarray, at: int) -> tuple[int, int]:
     """The character that starts at `at` in valid UTF-8, and where the next one starts."""
     code = np.int64(data[at])

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ingest.batch import Strings
-from ingest.features.hashing import kernel, name_key
+from ingest.features.hashing import helper, kernel, name_key
 from ingest.features.text import Terms
 from ingest.features.vocabulary import _GOLDEN, FULL, NAMED, Vocabulary, intern_key
 
@@ -65,14 +65,14 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.uint64), generate
 
 
-@kernel
+@helper
 def _copy(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
     for done in range(0, stop - start, _STEP):
         _move_step(source, start + done, target, at + done)  # type: ignore[call-arg]
     return at + stop - start
 
 
-@kernel
+@helper
 def _intern_group(
     vocabulary: Vocabulary, names: np.ndarray, held: np.ndarray, count: int, keys: np.ndarray, columns: np.ndarray
 ) -> bool:

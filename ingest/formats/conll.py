@@ -9,7 +9,7 @@ import numpy as np
 
 from ingest.batch import Batch, Strings
 from ingest.errors import DataError
-from ingest.features.hashing import kernel
+from ingest.features.hashing import helper, kernel
 from ingest.features.recipe import Recipe
 from ingest.features.template import parse_template
 from ingest.features.template_expansion import MAX_NAME_BYTES, Expander
@@ -162,7 +162,7 @@ class _Reader:
         )
 
 
-@kernel
+@helper
 def _split(data: np.ndarray, at: int, kind: int, spans: np.ndarray) -> int:
     """Count the columns of the line at `at`, and note where they are as far as `spans` has room."""
     count = 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Iterator
-from itertools import chain, compress
+from itertools import chain, compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ from ingest.formats.table_numbers import Decimals
 
 _DELIMITERS = "\t,;|"
 _TITLE_LINES = 50
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class _Head(NamedTuple):
@@ -60,12 +61,27 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     usual = "comma" if head.delimiter == ";" else "point"
     decimals = Decimals.of(map(str.strip, chain.from_iterable(numeric)), recipe.decimal, usual)
     blocks = _below(text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading)), head.last_line)
-    for records in split_records(blocks, head.delimiter, len(head.header)):
-        records = _data_rows(records, head.header)
-        if records.cells:
-            table = Table(schema, reading, np.array(records.lines, np.int64), decimals)
-            _fill(table, records, head)
-            yield table.batch(records.written if reading.echo else None)
+    rows = (_data_rows(records, head.header) for records in split_records(blocks, head.delimiter, len(head.header)))
+    to_the_end = reading.byte_range is None or reading.byte_range.stop == source.size
+    for records, following in pairwise(chain((records for records in rows if records.cells), [None])):
+        assert records is not None
+        table = Table(schema, reading, np.array(records.lines, np.int64), decimals)
+        _fill(table, records, head)
+        if following is None and to_the_end and _is_total(records.cells[-1], head, schema):
+            table.refuse(
+                len(records.cells) - 1, "the last row looks like a total. Remove it, or move it up if it is data."
+            )
+        yield table.batch(records.written if reading.echo else None)
+
+
+def _is_total(row: list[str], head: _Head, schema: Schema) -> bool:
+    """Whether the row holds the word Total, which other rows don't, and numbers, and nothing else."""
+    filled = [(name, cell) for name, cell in zip(head.header, row, strict=False) if name and cell.strip()]
+    others = [(name, cell) for name, cell in filled if schema[name].kind not in (NUMBER, WEIGHT)]
+    if len(others) != 1 or len(filled) == 1:
+        return False
+    name, cell = others[0]
+    return folded(cell).rstrip(":") in _TOTALS and head.sample[name].count(cell) < 2
 
 
 def _read_head(source: Source, recipe: Recipe) -> _Head:

@@ -21,6 +21,7 @@ SAMPLE_ROWS, SAMPLE_BYTES = 1000, 1 << 19
 # In a column of numbers these are not faults. They stay text, as categories such as `price=NA`.
 PLACEHOLDERS = frozenset(("na", "n/a", "#n/a", "n.a.", "null", "none", "nil", "missing", "?", "-", "--", ".", "\\n"))
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _LEADING_ZERO = re.compile(r"0[0-9]+")
 
 
@@ -152,6 +153,9 @@ def _kind_of(cells: Sequence[Any], typed: bool) -> str:
     strings = [cell for cell in strings if cell and cell.lower() not in PLACEHOLDERS]
     numbers = sum(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells)
     if typed:
+        # A number in quotes is a code, unless it has a fraction.
+        if all(map(_PLAIN_NUMBER.fullmatch, strings)) and any("." in cell for cell in strings):
+            return NUMBER
         return NUMBER if numbers and numbers >= len(strings) else CATEGORY if strings else MIXED
     if any(map(_LEADING_ZERO.fullmatch, strings)):  # codes, such as postcodes
         return CATEGORY

@@ -18,7 +18,7 @@ from ingest.formats.numbers import parse_number
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?P<mark>[{thousands} '’\xa0\u202f])(?:[0-9]{{2,3}}(?P=mark))*[0-9]{{3}}"
     return re.compile(
-        rf"(?P<sign>[-+−]?)[$€£¥]?\s?(?P<whole>{grouped}|[0-9]+|(?=[{decimal}][0-9]))"
+        rf"(?:[$€£¥]\s?(?=[-−]))?(?P<sign>[-+−]?)[$€£¥]?\s?(?P<whole>{grouped}|[0-9]+|(?=[{decimal}][0-9]))"
         rf"(?:[{decimal}](?P<fraction>[0-9]*))?(?P<exponent>[eE][-+]?[0-9]+)?\s?(?P<unit>[$€£¥%]?)"
     )
 

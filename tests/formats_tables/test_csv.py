@@ -63,7 +63,7 @@ def test_quotes_in_plain_tsv_swallow_nothing(tmp_path):
         ("\t", ["1.234"], None, [1.234]),
         ("\t", ["1,234"], "point", [1234]),
         ("\t", ["1,234", "0,5"], None, [1.234, 0.5]),
-        (",", ['"1,234.50"', "$3", "12%", "−1", " 1e3 ", "1 000"], None, [1234.5, 3, 0.12, -1, 1000, 1000]),
+        (",", ['"1,234.50"', "$3", "12%", "$-1", " 1e3 ", "1 000"], None, [1234.5, 3, 0.12, -1, 1000, 1000]),
     ],
 )
 def test_numbers_as_spreadsheets_write_them(tmp_path, delimiter, cells, decimal, values):
@@ -100,6 +100,12 @@ def test_a_bad_row_is_named_and_can_be_skipped(tmp_path, row, message):
         table(tmp_path, content, weight="w")
     result = table(tmp_path, content, weight="w", reading={"skip_bad": 1})
     assert (result.features, result.labels, result.lines) == ([{"n": 0.5}, {"n": 2.5}], [["a"], ["b"]], [2, 5])
+
+
+def test_a_row_of_totals_is_no_example(tmp_path):
+    with pytest.raises(DataError, match="line 4: the last row looks like a total"):
+        table(tmp_path, "label,n,land\na,1,NL\nb,2,DE\nTotal,3,\n,,\n")
+    assert table(tmp_path, "label,n\nTotal,1\nPartial,2\nTotal,3\n").labels == [["Total"], ["Partial"], ["Total"]]
 
 
 def test_category_settles_a_column_of_mostly_numbers(tmp_path):

@@ -100,6 +100,11 @@ def test_a_bad_json_line_is_named_and_can_be_skipped(tmp_path, line, message):
     assert read(path, reading={"skip_bad": 1}).features == [{"n": 1}, {"n": 2}]
 
 
+def test_a_number_in_quotes_is_a_code_unless_its_column_has_fractions(tmp_path):
+    records = [{"label": "a", "price": price, "shop": "12"} for price in ("1.5", "2")]
+    assert read(as_jsonl(tmp_path, records)).features == [{"price": 1.5, "shop=12": 1}, {"price": 2, "shop=12": 1}]
+
+
 def test_a_json_array_is_refused_with_the_remedy(tmp_path):
     with pytest.raises(DataError, match=r"line 1: .*jq -c"):
         read(save(tmp_path, json.dumps(RECORDS, indent=1)))
