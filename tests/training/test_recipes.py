@@ -1,0 +1,92 @@
+"""The files in configs/, and the quickstart's data."""
+
+import json
+import os
+import random
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ooc.cli.common import parse_arguments
+from tests.training.problems import COMMANDS, hidden_files, result_of
+from tools.stdlib_functions import write_files
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+TOPICS = ["billing", "delivery", "returns", "accounts"]
+
+
+def export(path, seed, rows=400, shuffled=False):
+    rng = random.Random(seed)
+    labels = rng.choices(TOPICS, k=rows)
+    texts = [
+        " ".join([f"{label}{rng.randrange(4)}", *(f"word{rng.randrange(50)}" for _ in range(4))]) for label in labels
+    ]
+    if shuffled:
+        rng.shuffle(labels)
+    path.write_text("label,text\n" + "".join(f"{label},{text}\n" for label, text in zip(labels, texts, strict=True)))
+    return path
+
+
+@pytest.mark.skipif(not shutil.which("sh"), reason="the recipe is a shell script")
+def test_the_nightly_recipe_over_a_bad_week(tmp_path):
+    job, incoming = tmp_path / "a job", tmp_path / "a job" / "incoming"
+    incoming.mkdir(parents=True)
+    for name in ("nightly.sh", "nightly.toml"):
+        shutil.copy(CONFIGS / name, job)
+    model, log = job / "nightly.model", job / "nightly.log"
+
+    def night():
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        return subprocess.call([job / "nightly.sh"], env={**os.environ, "PATH": path})
+
+    def rows_trained_on():
+        return result_of("inspect", model)["training"]["rows"]
+
+    export(incoming / "mon.csv", 1)
+    assert night() == 0, log.read_text()
+    assert "cold start" in log.read_text()
+
+    broken = export(incoming / "tue a.csv", 2)
+    broken.write_text(broken.read_text()[:3000] + '\nbilling,"cut off')
+    export(incoming / "tue b.csv", 3)
+    assert night() == 1
+    assert "tue a.csv, line" in log.read_text() and rows_trained_on() == 800 and broken.exists()
+
+    broken.unlink()
+    before = model.read_bytes()
+    export(incoming / "wed.csv", 4, rows=800, shuffled=True)
+    assert night() == 3
+    assert model.read_bytes() == before and (job / "refused" / "wed.csv").exists()
+    assert "Refused" in (job / "report.html").read_text(encoding="utf-8")
+
+    export(incoming / "tue a.csv", 2)
+    shutil.copy(job / "done" / "mon.csv", incoming / "mon again.csv")
+    assert night() == 0, log.read_text()
+    assert rows_trained_on() == 1200 and not list(incoming.iterdir()) and hidden_files(job) == []
+    assert result_of("eval", model, export(tmp_path / "test.csv", 9))["accuracy"] > 0.98
+
+
+@pytest.mark.parametrize(
+    "config", sorted(set(CONFIGS.glob("*.toml")) - {CONFIGS / "nightly.toml"}), ids=lambda p: p.stem
+)
+def test_a_task_config_names_real_flags_and_files(config, shared_data):
+    ingest, train = (
+        parse_arguments(COMMANDS[name].build_parser(), ["--config", config]) for name in ("ingest", "train")
+    )
+    assert train.store == ingest.output
+    for file in filter(None, [*ingest.inputs, ingest.template, ingest.taxonomy]):
+        assert (shared_data / file.removeprefix("data/")).is_file()
+
+
+def test_the_quickstart_tests_on_functions_it_did_not_train_on(tmp_path):
+    write_files(tmp_path)
+    train, test, new = (
+        [json.loads(line) for line in (tmp_path / f"{name}.jsonl").read_text().splitlines()]
+        for name in ("train", "test", "new")
+    )
+    assert len(train) > 1000 and {"logging", "logging.handlers"} <= {row["module"] for row in train}
+    assert not {row["source"] for row in train} & {row["source"] for row in test}
+    assert new and all(list(row) == ["source"] for row in new)
