@@ -13,6 +13,7 @@ import numpy as np
 from ingest.errors import DataError
 from ingest.progress import Progress
 from ooc.choices import choose_model, choose_solver, make_problem
+from ooc.data.columns import ColumnPack, plan_beside_scores
 from ooc.data.dense import DenseTrainer
 from ooc.data.plan import Plan
 from ooc.data.problem import Problem
@@ -120,7 +121,14 @@ class Engine:
             self._rehearsed.add(dtype)
             self._rehearse(dtype)
         least = loss.transition_rows * loss.outputs + (4 * loss.width if self.penalty.grouped else 0)
-        return Plan.make(self.memory, self.store.segments, loss, self.longest, np.dtype(dtype).itemsize, least)
+        itemsize = np.dtype(dtype).itemsize
+
+        def plan(budget: int) -> Plan:
+            return Plan.make(budget, self.store.segments, loss, self.longest, itemsize, least)
+
+        if self.solver.startswith("bcd"):
+            return plan_beside_scores(plan, self.memory, self.store, loss, itemsize)
+        return plan(self.memory)
 
     def _rehearse(self, dtype: type) -> None:
         tiny: Any = TinyStore(self.store)
@@ -140,4 +148,8 @@ class Engine:
         return StoreObjective(self.store, self.problem, penalty, self._runner, self.dtype, self.scratch, self.mass)
 
     def _descent(self, objective: StoreObjective) -> Descent:
-        return ProxQN(self.seed)  # HOOK bcd
+        if self.solver.startswith("bcd"):
+            from ooc.solvers.bcd import BlockDescent
+
+            return BlockDescent(ColumnPack(objective, self.scratch), self.solver == "bcd", self.seed)
+        return ProxQN(self.seed)
