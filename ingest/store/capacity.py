@@ -18,7 +18,7 @@ MAX_NONZEROS = 1 << 22
 MIN_MEMORY = 256 * MB
 _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
 _SLACK_BYTES = 32 * MB
-_MIN_SORT_BYTES, _MAX_SORT_BYTES = 16 * MB, 128 * MB
+_MIN_SORT_BYTES, _MAX_SORT_BYTES = 32 * MB, 128 * MB
 _BYTES_PER_LABEL = 1024  # a label's name is in several lists and tables at once
 
 

@@ -2,12 +2,13 @@
 
 import pytest
 
-from ingest.errors import StorageError
+from ingest import system
+from ingest.errors import OocError, StorageError
 from ingest.features.recipe import Recipe
 from ingest.pipeline import ingest
 from ingest.store import open_store
 from tests.store.exports import export, leftovers, nights, stored
-from tests.store.faults import crashes, failures
+from tests.store.faults import crashes, failures, image_of, restore
 
 # The nights in the store before, the run's options, and the nights after it has taken night 9.
 SCENARIOS = {
@@ -56,10 +57,23 @@ def test_a_crash_at_any_step(scenario):
 
 
 def test_a_full_disk_at_any_step(scenario):
+    before = image_of(scenario.folder)
+    scenario.check("no fault", must_be_new=False)
+    restore(scenario.folder, before)
     for moment, outcome in failures(scenario.folder, scenario.run):
         failed = isinstance(outcome, Exception)
         if failed:
             assert isinstance(outcome, StorageError) and "Free some space" in str(outcome), moment
-            if scenario.path.exists() and stored(scenario.path) == scenario.old:
-                assert leftovers(scenario.path) == [], moment  # The space that the failed run took is given back.
-        scenario.check(moment, must_be_new=not failed)
+        # Either the run left no trace, and gave back the space that it took, or it had already published.
+        if not failed or image_of(scenario.folder) != before:
+            scenario.check(moment, must_be_new=True)
+
+
+@pytest.mark.parametrize("sync", ["sync_file", "sync_directory"])
+def test_the_crashes_would_show_a_missing_sync(tmp_path, monkeypatch, sync):
+    scenario = Scenario(tmp_path, *SCENARIOS["first"])
+    monkeypatch.setattr(system, sync, lambda *_, **options: None)
+    with pytest.raises((AssertionError, OocError)):
+        for moment in crashes(scenario.folder, scenario.run):
+            if "power cut" in moment:
+                scenario.check(moment, must_be_new=moment == "a power cut after the end")

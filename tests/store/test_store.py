@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -183,6 +184,14 @@ def test_plain_zarr_reads_the_store(tmp_path):
         assert group["names"][:].tobytes().decode() == "".join(batch.names[column] for column in columns)
         first += rows
     assert first == len(dense)
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    example = (Path(__file__).parents[2] / "docs/store.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    write_store(tmp_path / "news.store", [batch_of([[1, 0], [1, 1]], ["a", "b"])])
+    monkeypatch.chdir(tmp_path)
+    exec(example, names := {})
+    assert names["matrix"].toarray().tolist() == [[1, 0], [1, 1]]
 
 
 def test_draws_are_uniform_and_follow_content_alone(tmp_path):
