@@ -48,6 +48,8 @@ def _evaluate(args: argparse.Namespace, console: Console) -> None:
         check_request(model.header, legal_tags=args.legal_tags)
         with model_input.open_input(args, model, reading, console, "Evaluating") as (batches, room):
             scores = evaluate(model, batches, room, args.legal_tags).scores
+    for note in reading.notes():
+        console.note(note)
     for message in reading.skipped:
         console.warn(f"skipped {message}")
     if unseen := scores["unseen_labels"]:

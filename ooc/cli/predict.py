@@ -55,3 +55,5 @@ def _predict(args: argparse.Namespace, console: Console) -> None:
             tiles = itertools.chain.from_iterable(map(predictor.predict, batches))
             for text in itertools.chain.from_iterable(map(lines.pieces, tiles)):
                 console.write(text.encode())
+    if predictor.met_only_strangers:
+        console.warn("the model has a weight for none of the input's features. Check that it is the right model.")

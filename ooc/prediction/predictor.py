@@ -16,7 +16,7 @@ from ooc.chunks import are_chunk_tags, legal_moves
 from ooc.model import SavedModel
 from ooc.model_header import ModelHeader
 from ooc.prediction import chain, flat
-from ooc.prediction.scores import Rows, Table, WeightSource, resident_size
+from ooc.prediction.scores import FEW_FEATURES, Rows, Table, WeightSource, resident_size
 
 _CACHED_TILE_BYTES = 4 * MB
 _NO_EDGES = Table(np.zeros((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
@@ -75,6 +75,7 @@ class Predictor:
         self._weights = WeightSource(model, memory // 2)
         self._tile_bytes = memory - matrices - min(resident_size(model), memory // 2)
         self._short_of_resident = 2 * resident_size(model) - memory
+        self._model_weights, self._most_columns = model.nonzeros, 0
         self._first_scores = np.zeros(self._outcomes)
         if self._is_chain:
             self._transitions = self._weights.transitions()
@@ -82,8 +83,15 @@ class Predictor:
             may_start, may_follow = legal_moves(header.labels)
             self._first_scores[~may_start] = self._transitions[~may_follow] = -np.inf
 
+    @property
+    def met_only_strangers(self) -> bool:
+        """Whether the input had many features, and the model knew none but the constants that its recipe adds."""
+        constants = self.header.recipe.bias + 2 * self.header.recipe.boundaries
+        return min(self._most_columns, self._model_weights) >= FEW_FEATURES and self._weights.most_known <= constants
+
     def predict(self, batch: Batch) -> Iterator[Predictions]:
         """Drop each result before taking the next but one: the budget has room for two."""
+        self._most_columns = max(self._most_columns, len(batch.keys))
         bounds = batch.sequence_indptr
         if bounds is None:
             bounds = np.arange(batch.rows + 1)

@@ -15,6 +15,7 @@ from ooc.model_file import BlockEntry, join_blocks
 from ooc.weights import WeightBlock
 
 _PLAIN: Final = ("C", "A", "W")  # any other kind of array would be compiled for anew
+FEW_FEATURES = 50
 _SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
@@ -63,6 +64,7 @@ class WeightSource:
         self._group_bytes = room // 4  # a group, its pieces before they are joined, and the group before it
         self._whole = self._read_whole() if resident_size(model) <= room else None
         self._latest: dict[bool, tuple[np.ndarray, Table]] = {}  # a batch's tiles share its keys
+        self.most_known = 0  # the most columns of one table that had weights, counted until there are a few
         model.verify()
         self.has_edges = any(
             self._holds_edges(entry)
@@ -78,6 +80,8 @@ class WeightSource:
         scores = np.zeros((len(rows.indptr) - 1, self._model.header.outputs))
         for table in self.tables(rows, keys, edges=False):
             add_scores(rows, table, scores)
+            if self.most_known < FEW_FEATURES:
+                self.most_known = max(self.most_known, int(np.count_nonzero(table.spans[:, 1])))
         return scores
 
     def tables(self, rows: Rows, keys: np.ndarray, edges: bool) -> Iterator[Table]:

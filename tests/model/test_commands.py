@@ -122,6 +122,13 @@ def test_eval_reports_unseen_labels_and_skipped_rows(run, flat):
     assert "rows.txt, line 3" in run(evaluate, "flat rows.txt", status=1)
 
 
+def test_input_for_another_model_is_pointed_out(run, tmp_path):
+    save_model(tmp_path / "m", "softmax", np.ones((60, 2)))
+    for first, warned in ((59, False), (60, True)):
+        run(predict, "m rows.txt", " ".join(f"{key}:1" for key in range(first, 200)))
+        assert ("right model" in run.warnings) == warned
+
+
 def test_mistakes(run, flat):
     assert "not a model" in run(predict, "rows.txt flat", "a 1:1\n", status=1)
     assert "doesn't exist" in run(predict, "flat absent.txt", status=2)

@@ -1,0 +1,121 @@
+import pickle
+from collections import Counter
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import f1_score, make_scorer
+from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.svm import LinearSVC
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from ooc import DataError, UsageError
+from ooc.estimators import CRF, LinearClassifier, TaxonomyClassifier
+
+pytestmark = pytest.mark.filterwarnings("ignore:every weight is zero")
+
+
+@parametrize_with_checks([LinearClassifier()])
+def test_scikit_learn_checks(estimator, check):
+    if "sample_weight_equivalence" in repr(check):  # compares two fits to 1e-7, far inside the default tolerance
+        estimator = LinearClassifier(tol=1e-12)
+    check(estimator)
+
+
+def with_ones(matrix):
+    return np.column_stack([matrix.toarray(), np.ones(matrix.shape[0])])
+
+
+@pytest.mark.parametrize("names", [("ant", "bee", "cat"), ("10", "9", "9"), ("1", "1.0", ""), (True, False, False)])
+def test_agrees_with_logistic_regression(problem, names):
+    matrix, labels = problem
+    labels, weights = np.array(names)[np.unique(labels, return_inverse=True)[1]], np.arange(150) % 3
+    ours = LinearClassifier(l2=2, tol=1e-9).fit(matrix, labels, weights)
+    theirs = LogisticRegression(C=0.5, fit_intercept=False, tol=1e-10).fit(with_ones(matrix), labels, weights)
+    assert np.column_stack([ours.coef_, ours.intercept_]) == pytest.approx(theirs.coef_, abs=1e-3)
+    assert ours.decision_function(matrix) == pytest.approx(theirs.decision_function(with_ones(matrix)), abs=3e-3)
+    assert ours.predict_proba(matrix) == pytest.approx(theirs.predict_proba(with_ones(matrix)), abs=1e-3)
+    assert ours.predict(matrix).tolist() == theirs.predict(with_ones(matrix)).tolist()
+
+
+def test_agrees_with_linear_svc(problem):
+    ours = LinearClassifier("ovr-hinge", l2=1, tol=1e-9).fit(*problem)
+    theirs = LinearSVC(tol=1e-8).fit(problem[0].toarray(), problem[1])
+    assert ours.coef_ == pytest.approx(theirs.coef_, abs=1e-3)
+    assert not hasattr(ours, "predict_proba")
+
+
+def test_multilabel_with_a_label_that_no_row_has(problem):
+    matrix, _ = problem
+    indicator = np.column_stack([matrix[:, :11].toarray() > 0.3, np.zeros(150)]).astype(int)
+    ours = LinearClassifier(l2=1, tol=1e-9).fit(matrix, scipy.sparse.csr_array(indicator))
+    theirs = OneVsRestClassifier(LogisticRegression(fit_intercept=False, tol=1e-10))
+    expected = theirs.fit(with_ones(matrix), indicator[:, :11]).predict_proba(with_ones(matrix))
+    assert ours.predict_proba(matrix) == pytest.approx(np.pad(expected, ((0, 0), (0, 1))), abs=1e-3)
+    ranking = LinearClassifier("hinge", l2=1).fit(matrix, indicator)
+    assert (ranking.predict(matrix) == (matrix @ ranking.coef_.T + ranking.intercept_ > 0)).all()
+    assert f1_score(indicator, ranking.predict(matrix), average="micro") > 0.8
+
+
+def test_grid_search_over_a_pipeline_leaves_no_files(tmp_path):
+    texts = ["red shoe", "blue shoe", "red boot", "old boot", "red hat", "blue hat"] * 4
+    labels = ["Feet > Shoe", "Feet > Shoe", "Feet > Boot", "Feet > Boot", "Head", "Head"] * 4
+    classifier = TaxonomyClassifier(label_path=">", memory="300MB", scratch=tmp_path)
+    search = GridSearchCV(make_pipeline(TfidfVectorizer(), classifier), {"taxonomyclassifier__l1": [100, 0.1]}, cv=2)
+    assert search.fit(texts, labels).best_params_ == {"taxonomyclassifier__l1": 0.1}
+    assert pickle.loads(pickle.dumps(search)).predict(["green boot", "hat"]).tolist() == ["Feet > Boot", "Head"]
+    with pytest.raises(DataError, match="taxonomy"):
+        TaxonomyClassifier({"a": "top"}, scratch=tmp_path).fit(np.eye(2), ["a", "b"])
+    assert not list(tmp_path.iterdir())
+
+
+def test_taxonomy_predicts_among_the_classes_of_y(problem):
+    matrix, labels = problem
+    numbers = np.unique(labels, return_inverse=True)[1]
+    classifier = TaxonomyClassifier({0: 7, 1: 7, 2: None, 5: 7}, l2=1).fit(matrix, numbers)
+    assert sorted(classifier.model_.labels) == ["0", "1", "2", "5"]
+    probabilities = classifier.predict_proba(matrix)
+    assert probabilities.sum(axis=1) == pytest.approx(1)
+    assert classifier.predict(matrix).tolist() == probabilities.argmax(axis=1).tolist()
+    assert classifier.score(matrix, numbers) > 0.7
+    with pytest.raises(UsageError, match="Give one"):
+        TaxonomyClassifier().fit(matrix, numbers)
+
+
+def test_a_script_for_sklearn_crfsuite(sentences):
+    def features(sentence):
+        return [{"bias": 1.0, "word.lower()": word, "word.istitle()": word.istitle()} for word in sentence]
+
+    def flat_f1(truth, predicted, **options):
+        return f1_score(np.concatenate(truth), np.concatenate(predicted), **options)
+
+    X, y = [features(sentence) for sentence in sentences[0]], sentences[1]
+    crf = CRF(c1=0.1, c2=0.1, max_iterations=100)
+    crf.fit(X, y)
+    labels = list(crf.classes_)
+    labels.remove("P")
+    assert crf.predict([X[0], [], X[1]]) == [y[0], [], y[1]]
+    assert crf.predict_single(X[3]) == y[3]
+    assert crf.score(X, y) == 1
+    assert crf.predict_marginals_single(X[0])[1]["N"] > 0.8
+    assert Counter(crf.transition_features_).most_common(1)[0][0] == ("D", "N")
+    assert crf.state_features_["word.lower():the", "D"] > 1
+    assert crf.num_attributes_ == len(crf.attributes_) < crf.size_
+    scorer = make_scorer(flat_f1, average="weighted", labels=labels)
+    search = GridSearchCV(crf, {"c1": [1000, 0.1]}, cv=2, scoring=scorer).fit(X, y)
+    assert (search.best_params_, search.best_score_) == ({"c1": 0.1}, 1)
+    assert pickle.loads(pickle.dumps(search.best_estimator_)).predict(X) == y
+
+
+def test_crf_on_generators_keeps_the_type_of_labels(sentences):
+    words, tags = sentences
+    X, y = [[[word] for word in sentence] for sentence in words], [list(map(ord, sentence)) for sentence in tags]
+    crf = CRF(c2=0.1).fit(iter(X), iter(y), X, y)
+    assert (crf.predict(iter(X)), crf.result_.score) == (y, 1)
+    with pytest.warns(ConvergenceWarning):
+        CRF(max_iterations=1).fit(X, y)
