@@ -34,6 +34,9 @@ if TYPE_CHECKING:
     from ingest.store.reader import Store
 
 
+_PRECISION = {np.float32: 1e-7, np.float64: 1e-14}  # of an objective, whose terms are summed in float64
+
+
 class DenseRunner(Protocol):
     """Runs passes over the whole store: a DenseShard here, or the sum of one on each of a cluster's workers."""
 
@@ -141,7 +144,7 @@ class DenseTrainer:
         *others, w = (layout.vector(shelf, dtype) for _ in range(demand.vectors))
         load_weights(layout, start, w)
         with closing(self.runner(layout, plan, demand, dtype)) as runner:
-            facts = float(np.finfo(dtype).eps), self.mass, self.store.features, self.parameters
+            facts = _PRECISION[dtype], self.mass, self.store.features, self.parameters
             objective = DenseObjective(runner, layout, self.threads, plan.threads, *facts)
             point, converged, reason = search.run(objective, self._method(search, w, others))
         best = point.w

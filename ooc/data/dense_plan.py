@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _TRUTH_BYTES = 32  # a row's label, weight and offsets
 _BETWEEN_PASSES = 16 * MB  # merging the columns' marginals, or writing a checkpoint
-_LEAST_GROUP, _CACHE_SIZED_GROUP = 4 * MB, 32 * MB
+_LEAST_GROUP, _CACHE_SIZED_GROUP = 4 * MB, 16 * MB
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class DensePlan:
         least = max(tile_rows * group_row_bytes, min(_LEAST_GROUP, rows * group_row_bytes))
         if free < least:
             raise refuse(budget, least - free, "to train a dense model on this store")
-        group_bytes = min(budget // 3, max(_CACHE_SIZED_GROUP, 4 * vector_bytes) * (1 + demand.products))
+        group_bytes = min(budget // 3, max(_CACHE_SIZED_GROUP, vector_bytes // 2) // row_bytes * group_row_bytes)
         while min(group_bytes, rows * group_row_bytes) > max(free, least):
             group_bytes //= 2
         group_rows = min(max(group_bytes, least) // group_row_bytes, rows)
@@ -88,7 +88,7 @@ class DensePlan:
 def _thread_bytes(loss: Loss, demand: Demand, tile_marginals: int) -> int:
     """A thread is at any time either on blocks of vectors or on a tile of rows."""
     block = min(BLOCK_NUMBERS + loss.width, demand.parameters) + loss.transition_rows * loss.outputs
-    on_blocks = 5 * block * demand.itemsize + 16 * READ_NONZEROS + 48 * min(BLOCK_COLUMNS, demand.columns)
+    on_blocks = 5 * block * demand.itemsize + 24 * READ_NONZEROS + 48 * min(BLOCK_COLUMNS, demand.columns)
     tables = 128 * loss.outputs * loss.span if loss.sequential else 0
     on_tile = tile_marginals + (4 * demand.longest + 2 * LANES) * loss.span * demand.itemsize + tables
     return max(on_blocks, on_tile)

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from ingest.keys import EDGE
 from ooc.data.dense_vectors import DenseLayout, Shelf
 from ooc.data.pack import NO_VALUES
-from ooc.data.products import gather_rows, scatter_rows
-from ooc.simd import LANES, inlined, kernel, load, padded, store
+from ooc.losses.tree import lane_buffer
+from ooc.simd import LANES, fma, kernel, load, padded, splat, store
 
 if TYPE_CHECKING:
     from ingest.store.segment import Segment
 
-READ_NONZEROS = 1 << 17
-_RUN = 512  # entries of a column that are summed apart, which keeps float32 sums accurate
+READ_NONZEROS = 1 << 18
+_AHEAD = np.uint64(32)
+_RUN = 256  # entries that are summed apart: their sums stay in cache, and accurate in float32
 
 
 class SegmentColumns:
@@ -42,16 +47,16 @@ class SegmentColumns:
         return bool(self._cuts[block] < self._cuts[block + 1])
 
     def add_scores(self, block: int, weights: np.ndarray, first: int, scores: np.ndarray) -> None:
-        for spans, rows, values in self._entries(block, first, scores):
+        for starts, rows, values in self._entries(block, first, scores):
             for at, table in self._tables(block, scores):
-                _scatter_columns(spans, rows, values, weights[at:], table)
+                _scatter(starts, rows, values, weights[at:], table)
 
     def add_gradient(self, block: int, gradient: np.ndarray, first: int, residual: np.ndarray, squared: bool) -> None:
-        for spans, rows, values in self._entries(block, first, residual):
+        for starts, rows, values in self._entries(block, first, residual):
             if squared:
                 np.square(values, out=values)
             for at, table in self._tables(block, residual):
-                _gather_columns(spans, rows, values, table, gradient[at:])
+                _gather(starts, rows, values, table, gradient[at:])
 
     def _tables(self, block: int, scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each run of `outputs` weights in a column, and the scores that it goes with, as rows of one span."""
@@ -69,67 +74,111 @@ class SegmentColumns:
         index = self._index.read(2 * start, 2 * stop + 2).reshape(-1, 2)
         indptr, size = index[:, 0], self._layout.blocks[block].size
         ends = indptr.searchsorted(range(indptr[0], indptr[-1], READ_NONZEROS)).tolist()
-        stride, whole = scores.shape[1] // padded(self._layout.outputs), len(scores) == self.segment.rows
+        stride = scores.shape[1] // padded(self._layout.outputs)
         for low, high in itertools.pairwise(sorted({*ends, stop - start})):
             rows, values = self.segment.read(int(indptr[low]), int(indptr[high]))
-            spans = _spans(index[low : high + 1], size, rows, first, first + len(scores), whole)
-            if first:
-                rows -= np.uint32(first)
-            if stride > 1:
-                rows *= np.uint32(stride)
-            yield spans, rows, NO_VALUES if values is None else values
+            values = NO_VALUES if values is None else values
+            starts = np.zeros(len(rows), np.uint32)
+            _mark_columns(index[low:high], size, starts)
+            if len(scores) < self.segment.rows or stride > 1:
+                count = _keep_rows(starts, rows, values, first, len(scores), stride)
+                starts, rows, values = starts[:count], rows[:count], values[:count]
+            yield starts, rows, values
 
 
 def load_kernels(dtype: type) -> None:
-    rows, table = np.zeros(0, np.uint32), np.zeros((1, LANES), dtype)
-    spans = _spans(np.zeros((1, 2), np.int64), 1, rows, 0, 0, True)
-    _scatter_columns(spans, rows, NO_VALUES, table[0], table)
-    _gather_columns(spans, rows, NO_VALUES, table, table[0])
+    empty, table = np.zeros(0, np.uint32), np.zeros((1, LANES), dtype)
+    _mark_columns(np.zeros((0, 2), np.int64), 1, empty)
+    _keep_rows(empty, empty, NO_VALUES, 0, 0, 1)
+    _scatter(empty, empty, NO_VALUES, table[0], table)
+    _gather(empty, empty, NO_VALUES, table, table[0])
 
 
-@inlined
-def _first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
-    """The position of the first of a column's entries that is in `row` or later. Most columns have just one."""
-    length = stop - start
-    while length > 1:
-        half = length // 2
-        start += half * (rows[np.uint64(start + half - 1)] < row)
-        length -= half
-    return start + (length > 0 and rows[np.uint64(start)] < row)
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line ahead of its use. Any address is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address, number = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(3), number(1)])
+
+    return types.void(array, types.int64), build
 
 
-@kernel
-def _spans(index: np.ndarray, size: int, rows: np.ndarray, first: int, last: int, whole: bool) -> np.ndarray:
-    """(start, stop, position of its weights) for each column that has entries in the rows from `first` to `last`."""
-    spans, count = np.empty((len(index), 3), np.int64), 0
-    for column in range(len(index) - 1):
-        start, stop = index[column, 0] - index[0, 0], index[column + 1, 0] - index[0, 0]
-        if not whole:
-            start, stop = _first_from(rows, start, stop, first), _first_from(rows, start, stop, last)
-        spans[count, 0], spans[count, 1], spans[count, 2] = start, stop, index[column, 1] * size
-        count += start < stop
-    return spans[:count]
+# Most columns have an entry or two, so a loop for each would spend its time on mispredicted branches, and wait for
+# one cache miss at a time. These loops go over the entries alone: the running maximum of `starts` is where an entry's
+# weights begin.
 
 
 @kernel
-def _scatter_columns(
-    spans: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, scores: np.ndarray
+def _mark_columns(index: np.ndarray, size: int, starts: np.ndarray) -> None:
+    for column in range(len(index)):
+        if index[column, 0] - index[0, 0] < len(starts):
+            starts[np.uint64(index[column, 0] - index[0, 0])] = index[column, 1] * size
+
+
+@kernel
+def _keep_rows(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, count: int, stride: int) -> int:
+    """Move the entries of `count` rows to the front, and number those rows 0, stride, 2 stride and so on."""
+    kept, at = np.uint64(0), np.uint32(0)
+    for p in range(np.uint64(len(rows))):
+        at, row = max(at, starts[p]), np.uint64(rows[p] - first)
+        starts[kept], rows[kept] = at, row * np.uint64(stride)
+        if len(values):
+            values[kept] = values[p]
+        kept += np.uint64(row < np.uint64(count))
+    return int(kept)
+
+
+@kernel
+def _scatter(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
+    span, valued, at = scores.shape[1], len(values) > 0, np.uint32(0)
+    last = np.uint64(len(rows) - 1)
+    for first in range(0, len(rows), _RUN):
+        begun = at
+        for k in range(0, span, 2 * LANES):
+            both, at = k + LANES < span, begun
+            for p in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
+                at, to = max(at, starts[p]), rows[p] * span + k
+                ahead = rows[min(p + _AHEAD, last)] * span + k
+                _prefetch(scores, ahead)
+                _prefetch(scores, ahead + LANES * both)
+                x = splat(scores, values[p] if valued else np.float32(1))
+                store(scores, to, fma(load(weights, at + k), x, load(scores, to)))
+                if both:
+                    store(scores, to + LANES, fma(load(weights, at + k + LANES), x, load(scores, to + LANES)))
+
+
+@kernel
+def _gather(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, residual: np.ndarray, gradient: np.ndarray
 ) -> None:
-    for column in range(len(spans)):
-        for start in range(spans[column, 0], spans[column, 1], _RUN):
-            scatter_rows(rows, values, start, min(start + _RUN, spans[column, 1]), weights, spans[column, 2], scores)
-
-
-@kernel
-def _gather_columns(
-    spans: np.ndarray, rows: np.ndarray, values: np.ndarray, residual: np.ndarray, gradient: np.ndarray
-) -> None:
-    span = residual.shape[1]
-    run = np.zeros(span, residual.dtype)
-    for column in range(len(spans)):
-        at = spans[column, 2]
-        for start in range(spans[column, 0], spans[column, 1], _RUN):
-            gather_rows(rows, values, start, min(start + _RUN, spans[column, 1]), residual, run, 0)
-            for k in range(0, span, LANES):
-                store(gradient, at + k, load(gradient, at + k) + load(run, k))
-                store(run, k, 0.0)
+    # Each entry stores its column's sum so far in the column's slot; the slots are then added to the gradient.
+    span, valued, at = residual.shape[1], len(values) > 0, np.uint32(0)
+    sums, targets = lane_buffer(residual, 2 * _RUN), np.empty(_RUN, np.uint32)
+    last = np.uint64(len(rows) - 1)
+    for first in range(0, len(rows), _RUN):
+        begun = max(at, starts[first])
+        for k in range(0, span, 2 * LANES):
+            both, at, slot = k + LANES < span, begun, 0
+            low = high = splat(residual, 0.0)
+            for p in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
+                slot += starts[p] > at
+                keep, at, source = splat(residual, starts[p] <= at), max(at, starts[p]), rows[p] * span + k
+                ahead = rows[min(p + _AHEAD, last)] * span + k
+                _prefetch(residual, ahead)
+                _prefetch(residual, ahead + LANES * both)
+                x = splat(residual, values[p] if valued else np.float32(1))
+                targets[np.uint64(slot)] = at
+                low = fma(low, keep, load(residual, source) * x)
+                store(sums, 2 * slot * LANES, low)
+                if both:
+                    high = fma(high, keep, load(residual, source + LANES) * x)
+                    store(sums, (2 * slot + 1) * LANES, high)
+            for half in range(1 + both):
+                for column in range(slot + 1):
+                    to = targets[column] + k + half * LANES
+                    store(gradient, to, load(gradient, to) + load(sums, (2 * column + half) * LANES))

@@ -139,7 +139,8 @@ class DenseShard:
             group, first = self._groups[-1], int(ends[0])
             filled = group.pieces[-1].ends[-1] if group.pieces else 0
             fitting = ends[ends <= first + self.plan.group_rows - filled]
-            if len(fitting) == 1:
+            # A segment that is split is read once for each part, so it isn't split just to top up a group.
+            if len(fitting) == 1 or (filled and len(fitting) < len(ends) and 2 * filled > self.plan.group_rows):
                 assert filled, "the plan leaves room for any tile"
                 self._groups.append(_Group(group.first + filled, []))
                 continue

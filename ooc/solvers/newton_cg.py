@@ -11,8 +11,10 @@ import numpy as np
 from ooc.simd import LANES, fma, kernel, load, splat, store, total
 from ooc.solvers.smooth import Point, Search, Vector, dot
 
-_DIAGONAL_SHARE = 0.01
-_FORCING = 0.1
+# The whole diagonal is a poor preconditioner for sparse data: it spreads out the many eigenvalues that equal l2.
+# A small share of it still evens out columns of very different sizes.
+_DIAGONAL_SHARE = 0.003
+_FORCING = 0.3  # conjugate gradients stop once the residual has shrunk to this share
 _MOST_PRODUCTS = 250
 
 
@@ -30,7 +32,7 @@ class NewtonCG:
     def __init__(self, search: Search, w: Vector, vectors: Sequence[Vector]) -> None:
         self.search, self._first = search, w
         self._direction, self._product, self._gradient, self._diagonal, self._step = vectors
-        self._radius = math.inf
+        self._radius = 0.0
 
     @staticmethod
     def vectors(parameters: int) -> tuple[int, int]:
@@ -47,7 +49,7 @@ class NewtonCG:
         return self.search.evaluate(self._first, self._gradient, self._diagonal)
 
     def step(self, point: Point) -> Point | None:
-        step = self._solve_model(point.w)
+        step = self._solve_model(point)
         # A step that fails is shortened rather than thrown away with its products, as Nocedal and Yuan do.
         outcome = self.search.backtrack(point, self._step, step.slope, self._direction, self._gradient, self._diagonal)
         if outcome is None:
@@ -58,13 +60,13 @@ class NewtonCG:
             self._radius = share * step.length
         elif step.gain > 4 * self.search.objective.rounding(point.value) and agreement < 0.25:
             self._radius = step.length * 0.5
-        elif agreement > 0.75:
+        elif agreement > 0.5:
             self._radius = max(self._radius, step.length * 2)
         # The new point lies in the direction's vector. Copying it home keeps the busy vectors where they are.
-        self.search.objective.sweep(lambda block: _exchange(point.w, found.w, block))
+        self.search.objective.sweep(lambda block: _copy(point.w, found.w, block))
         return found._replace(w=point.w)
 
-    def _solve_model(self, w: Vector) -> _Step:
+    def _solve_model(self, point: Point) -> _Step:
         """Minimise g.s + s.Hs / 2 within the radius. The gradient's vector becomes the residual, g + Hs."""
         search, sweep, l2 = self.search, self.search.objective.sweep, self.search.l2
         step, direction, product, residual = self._step, self._direction, self._product, self._gradient
@@ -80,7 +82,7 @@ class NewtonCG:
         def move_residual(block: int) -> Sequence[float]:
             with residual.edit(block) as r:
                 others = direction.read(block), product.read(block), self._diagonal.read(block)
-                return (_move_residual(r, *others, alpha, l2, _DIAGONAL_SHARE),)
+                return _move_residual(r, *others, alpha, l2, _DIAGONAL_SHARE)
 
         def move_and_turn(block: int) -> Sequence[float]:
             with step.edit(block) as s, direction.edit(block) as d:
@@ -89,28 +91,30 @@ class NewtonCG:
 
         (size,) = sweep(begin).tolist()  # r M^-1 r
         first_size, slope, gain = size, 0.0, 0.0
+        enough = search.target * point.value * l2  # a squared gradient that certifies half the gap asked for
         ss, sd, dd = 0.0, 0.0, size  # products of the step and the direction under M, by their recurrences
         for _ in range(_MOST_PRODUCTS):
-            search.objective.multiply(w, direction, product)
+            search.objective.multiply(point.w, direction, product)
             search.passes += 1
             (curvature,) = sweep(lambda block: (_curvature(direction.read(block), product.read(block), l2),)).tolist()
             if not 0 < curvature < math.inf:
                 break
             alpha = size / curvature
-            if at_edge := ss + alpha * (2 * sd + alpha * dd) > self._radius**2:
+            self._radius = self._radius or alpha * math.sqrt(dd)  # at first, as far as the steepest descent goes
+            if at_edge := ss + alpha * (2 * sd + alpha * dd) >= self._radius**2:
                 alpha = (math.sqrt(sd * sd + dd * (self._radius**2 - ss)) - sd) / dd
-            latest = alpha * (size - alpha * curvature / 2)
-            slope, gain, ss = slope - alpha * size, gain + latest, ss + alpha * (2 * sd + alpha * dd)
-            previous, size = size, 0.0 if at_edge else float(sweep(move_residual)[0])
+            slope, gain = slope - alpha * size, gain + alpha * (size - alpha * curvature / 2)
+            ss += alpha * (2 * sd + alpha * dd)
+            previous, (size, squares) = size, (0.0, 0.0) if at_edge else sweep(move_residual).tolist()
             beta = size / previous
             sweep(move_and_turn)
             sd, dd = beta * (sd + alpha * dd), size + beta * beta * dd
-            if size <= _FORCING**2 * first_size or search.out_of_time():
+            if size <= _FORCING**2 * first_size or squares <= enough or search.out_of_time():
                 break
         return _Step(slope, gain, math.sqrt(ss))
 
 
-def _exchange(target: Vector, source: Vector, block: int) -> Sequence[float]:
+def _copy(target: Vector, source: Vector, block: int) -> Sequence[float]:
     with target.edit(block, keep=False) as values:
         values[:] = source.read(block)
     return ()
@@ -134,14 +138,15 @@ def _move_residual(
     alpha: float,
     l2: float,
     share: float,
-) -> float:
-    """r += alpha H d, and return r M^-1 r."""
-    sums = splat(np.empty(0), 0.0)
+) -> tuple[float, float]:
+    """r += alpha H d. Returns r M^-1 r and r.r."""
+    sums = squares = splat(np.empty(0), 0.0)
     for at in range(0, len(residual), LANES):
         r = fma(fma(load(direction, at), l2, load(product, at)), alpha, load(residual, at))
         store(residual, at, r)
         sums = fma(r / fma(load(diagonal, at), share, l2), r, sums)
-    return total(sums)
+        squares = fma(r, r, squares)
+    return total(sums), total(squares)
 
 
 @kernel

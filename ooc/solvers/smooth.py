@@ -124,6 +124,11 @@ class Search:
             share *= min(lowest, 0.5) if lowest > 0.1 else 0.1
         return None
 
+    @property
+    def target(self) -> float:
+        """The certified relative gap that ends the search."""
+        return self.stopping.tol if self.stopping.gap is None else self.stopping.gap
+
     def out_of_time(self) -> bool:
         return self.stopping.max_time is not None and time.perf_counter() - self.began >= self.stopping.max_time
 
@@ -134,7 +139,8 @@ class Search:
         history = [(self.passes, point.value, point.gradient_squares)]
         while True:
             verdict = self._verdict(point, history)
-            found = None if verdict else descent.step(point)
+            usable = 0 < point.gradient_squares < np.inf
+            found = descent.step(point) if usable and not verdict else None
             read, self.bytes_read = self.bytes_read, earlier_bytes + objective.bytes_read
             if found is None:
                 return point, *(verdict or (False, STALLED))
@@ -145,7 +151,7 @@ class Search:
 
     def _verdict(self, point: Point, history: list[tuple[int, float, float]]) -> tuple[bool, str] | None:
         stopping, gap = self.stopping, relative_gap(point.value, self.lower_bound)
-        if gap <= (stopping.tol if stopping.gap is None else stopping.gap):
+        if gap <= self.target:
             return True, f"the certified gap is within {'--tol' if stopping.gap is None else '--gap'}"
         # Under a weak penalty the bound trails. If the error falls at least as 1 / passes^2, what is left of it
         # is less than twice the gain over the last quarter of the passes.

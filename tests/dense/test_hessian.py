@@ -51,6 +51,8 @@ def draw_case(kind, random, labels, lengths):
 def product(loss, rows, scores, change, transitions, dtype):
     hessian, scores, change = hessian_of(loss), scores.astype(dtype), change.astype(dtype)
     marginals, sums = np.full((len(scores), hessian.width), np.nan, dtype), np.zeros_like(transitions[:1])
+    padding = np.arange(loss.width) % loss.span >= loss.outputs
+    scores[:, padding], change[:, padding] = 7, -7  # the products with the data leave anything there
     before = scores.copy()
     hessian.prepare(scores, rows, transitions[0], marginals)
     np.testing.assert_array_equal(scores, before)
