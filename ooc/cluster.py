@@ -9,16 +9,28 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 from ingest.errors import BudgetError, OocError, UsageError
 from ingest.sizes import MB, format_size, parse_size
+from ingest.system import resident_bytes
 from ooc.cluster_workers import LOOPBACK, QUIET_SETTINGS, LocalWorkers
 
 LEAST_PROCESS_MEMORY = 384 * MB
+_LEAST_SPARE = 224 * MB
 CONNECT_SECONDS = 5.0
 JOIN_SECONDS = 30.0  # for a first worker to join a scheduler
 _REJOIN_SECONDS = 5.0  # for a nanny to replace a lost worker
+
+
+@dataclass
+class Traffic:
+    """Between this process and all the workers, in training."""
+
+    rounds: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
 
 
 class Cluster:
@@ -27,8 +39,18 @@ class Cluster:
     def __init__(self, local: int, scheduler: str | None, memory: int, threads: int, stack: ExitStack) -> None:
         self.local, self.scheduler = local, scheduler
         self.worker_memory = memory // (local + 1)  # this process has as much
-        self._threads, self._stack = threads, stack
+        self.traffic = Traffic()
+        self._memory, self._threads, self._stack = memory, threads, stack
         self._processes: LocalWorkers | None = None
+
+    def claim_memory(self) -> int:
+        """This process's part of a budget that counts what it holds already, which in a notebook may be much."""
+        if not self.local:
+            return self._memory
+        wanted = max(self.worker_memory, resident_bytes() + _LEAST_SPARE)
+        own = min(wanted, self._memory - self.local * LEAST_PROCESS_MEMORY)
+        self.worker_memory = (self._memory - own) // self.local
+        return own
 
     @functools.cached_property
     def client(self) -> Any:
@@ -51,7 +73,7 @@ class Cluster:
             self._processes = LocalWorkers(address, self.local, max(self._threads // self.local, 1))
             self._stack.callback(self._processes.close)
         try:
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=True)
         except (OSError, ValueError, TypeError) as error:
             malformed = not isinstance(error, OSError)
             raise (UsageError if malformed else OocError)(
@@ -75,13 +97,12 @@ class Cluster:
             pass
         raise OocError(f"lost the dask scheduler{self._place}. Start it again and repeat the command.")
 
-    def await_workers(self, wanted: int, lost: frozenset[str] = frozenset()) -> dict[str, int]:
-        """The workers, but for `lost` ones, once there are as many as wanted or no more seem to be coming."""
+    def await_workers(self, wanted: int) -> dict[str, int]:
+        """The workers, once there are as many as wanted or no more seem to be coming."""
         self.present()
         began = time.monotonic()
         while True:
-            found = {address: threads for address, threads in self.present().items() if address not in lost}
-            waited = time.monotonic() - began
+            found, waited = self.present(), time.monotonic() - began
             if found and (len(found) >= wanted or (not self.local and waited > _REJOIN_SECONDS)):
                 return found
             if self._processes is not None:
@@ -110,7 +131,10 @@ def open_cluster(workers: int | None, scheduler: str | None, memory: int, thread
         )
     with ExitStack() as stack:
         try:
-            yield Cluster(workers or 0, scheduler or None, memory, threads, stack)
+            cluster = Cluster(workers or 0, scheduler or None, memory, threads, stack)
+            if scheduler:
+                cluster.present()  # a wrong address should fail before any long work
+            yield cluster
         except BudgetError as error:
             raise BudgetError(_for_all_processes(str(error), memory, processes)) from None
         except Exception as error:

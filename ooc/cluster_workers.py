@@ -16,7 +16,7 @@ import threading
 from pathlib import Path
 
 from ingest.errors import OocError
-from ooc.runtime import ensure_kernel_cache, limit_blas_threads
+from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
 
 LOOPBACK = "127.0.0.1"
 QUIET_SETTINGS = {
@@ -103,4 +103,5 @@ if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     limit_blas_threads()
     ensure_kernel_cache()
+    load_compiler()
     asyncio.run(_serve(sys.argv[1], int(sys.argv[2]), sys.argv[3]))

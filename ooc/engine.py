@@ -59,6 +59,8 @@ class Engine:
     ) -> None:
         self.store, self.penalty, self.memory, self.scratch, self.seed = store, penalty, memory, Path(scratch), seed
         self.cluster, self.shrinking, self.cache_marginals = cluster, shrinking, cache_marginals
+        if cluster is not None:
+            self.memory = cluster.claim_memory()
         self.progress = progress or Progress()
         self.dtype: type = np.float64 if precise else np.float32
         model = choose_model(store, model)
@@ -112,7 +114,12 @@ class Engine:
     def _dense_trainer(self) -> DenseTrainer:
         resources = self.memory, self.threads, self.scratch, self.dtype
         sizes = self.parameters, self.mass, self.longest
-        return DenseTrainer(self.store, self.problem, self.solver, *resources, *sizes, self.cache_marginals)
+        arguments = self.store, self.problem, self.solver, *resources, *sizes, self.cache_marginals
+        if self.cluster is not None:
+            from ooc.data.dask_dense import DenseClusterTrainer
+
+            return DenseClusterTrainer(*arguments, engine=self)
+        return DenseTrainer(*arguments)
 
     def _prepare(self, dtype: type) -> Plan:
         """Load the kernels, then plan with the memory that is left."""
@@ -142,9 +149,13 @@ class Engine:
 
     def _runner(self, dtype: type) -> tuple[Runner, Plan]:
         plan = self._prepare(dtype)
-        return Shard(self.store.segments, self.problem, plan, self.threads, self.scratch, dtype), plan  # HOOK cluster
+        return Shard(self.store.segments, self.problem, plan, self.threads, self.scratch, dtype), plan
 
     def _objective(self, penalty: Penalty) -> StoreObjective:
+        if self.cluster is not None:
+            from ooc.data.dask_sparse import ClusterObjective
+
+            return ClusterObjective(self, penalty, self._prepare)
         return StoreObjective(self.store, self.problem, penalty, self._runner, self.dtype, self.scratch, self.mass)
 
     def _descent(self, objective: StoreObjective) -> Descent:

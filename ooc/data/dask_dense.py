@@ -1,0 +1,140 @@
+"""A dense model's passes on a cluster. Workers keep their marginals; whole vectors travel, a few blocks at a time."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ooc.data.dask_shares import Piece
+from ooc.data.dask_team import Job, Share, Team
+from ooc.data.dense import DenseRunner, DenseTrainer, load_pass_kernels
+from ooc.data.dense_plan import Demand, DensePlan
+from ooc.data.dense_shard import DenseShard
+from ooc.data.dense_vectors import BLOCK_NUMBERS, DenseLayout, Shelf
+from ooc.solvers.smooth import Vector
+
+if TYPE_CHECKING:
+    from ooc.engine import Engine
+
+_AT_ONCE = 4  # workers that send a part of a vector at once
+
+
+class DenseShare(Share):
+    """The worker's side."""
+
+    def __init__(
+        self, stack: ExitStack, job: Job, pieces: list[Piece], threads: int, folder: str, demand: Demand
+    ) -> None:
+        super().__init__(stack, job, pieces, threads, folder)
+        problem, scratch = job.problem, self.scratch
+        load_pass_kernels(problem.loss, job.dtype, demand.products)
+        # The first to be made are the first to be held in memory.
+        names = ["direction", "result", "w", "diagonal"] if demand.products else ["result", "w", "diagonal"]
+        demand = dataclasses.replace(demand, vectors=len(names), busy_vectors=2)
+        self.plan = DensePlan.make(job.memory, self.segments, problem.loss, demand, threads)
+        layout = DenseLayout(self.store, problem, Shelf(scratch, self.plan.index_room // 6))
+        shelf = Shelf(scratch, self.plan.vector_room)
+        self._vectors = {name: layout.vector(shelf, job.dtype) for name in names}
+        self.shard = DenseShard(self.segments, problem, layout, self.plan, self.threads, scratch, job.dtype)
+        stack.callback(self.shard.close)
+
+    def put(self, name: str, blocks: range, parts: list[np.ndarray]) -> None:
+        for block, part in zip(blocks, parts, strict=True):
+            with self._vectors[name].edit(block, keep=False) as values:
+                values[:] = part
+
+    def get(self, name: str, blocks: range) -> list[np.ndarray]:
+        return [self._vectors[name].read(block) for block in blocks]
+
+    def evaluate(self, diagonal: bool) -> float:
+        vectors = self._vectors
+        return self.shard.evaluate(vectors["w"], vectors["result"], vectors["diagonal"] if diagonal else None)
+
+    def multiply(self) -> None:
+        self.shard.multiply(*(self._vectors[name] for name in ("w", "direction", "result")))
+
+
+class DenseClusterRunner:
+    """Implements DenseRunner."""
+
+    def __init__(self, team: Team, layout: DenseLayout) -> None:
+        self.team, self.layout = team, layout
+        self._prepared = False  # whether the workers hold the point of the next product, and its marginals
+
+    @property
+    def bytes_read(self) -> int:
+        return self.team.bytes_read
+
+    def close(self) -> None:
+        self.team.close()
+
+    def evaluate(self, w: Vector, gradient: Vector, diagonal: Vector | None) -> float:
+        def step() -> float:
+            loss = self._move_to(w, diagonal is not None)
+            self._collect("result", gradient)
+            if diagonal is not None:
+                self._collect("diagonal", diagonal)
+            return loss
+
+        return self.team.run(step)
+
+    def multiply(self, w: Vector, direction: Vector, product: Vector) -> None:
+        def step() -> None:
+            if not self._prepared:
+                self._move_to(w, True)
+            self._spread("direction", direction)
+            self.team.tell("multiply")
+            self._collect("result", product)
+
+        self.team.run(step, self._forget)
+
+    def _forget(self) -> None:
+        self._prepared = False
+
+    def _move_to(self, w: Vector, diagonal: bool) -> float:
+        self._spread("w", w)
+        loss = sum(self.team.ask("evaluate", diagonal))
+        self._prepared = diagonal
+        return loss
+
+    def _batches(self) -> Iterator[range]:
+        blocks, first = self.layout.blocks, 0
+        for number, block in enumerate(blocks):
+            if block.stop - blocks[first].start >= BLOCK_NUMBERS * 3 // 2 or number + 1 == len(blocks):
+                yield range(first, number + 1)
+                first = number + 1
+
+    def _spread(self, name: str, vector: Vector) -> None:
+        for blocks in self._batches():
+            self.team.tell("put", name, blocks, [vector.read(block) for block in blocks])
+
+    def _collect(self, name: str, vector: Vector) -> None:
+        for blocks in self._batches():
+            answers = self.team.ask("get", name, blocks, at_once=_AT_ONCE)
+            sums = next(answers)
+            for parts in answers:
+                for whole, part in zip(sums, parts, strict=True):
+                    whole += part
+            for block, whole in zip(blocks, sums, strict=True):
+                with vector.edit(block, keep=False) as values:
+                    values[:] = whole
+
+
+@dataclasses.dataclass(kw_only=True)
+class DenseClusterTrainer(DenseTrainer):
+    """The marginals are on the workers, which leaves this process's memory to the solver's vectors."""
+
+    engine: Engine
+
+    def __post_init__(self) -> None:
+        self._workers_cache, self.cache_marginals = self.cache_marginals, False
+        super().__post_init__()
+        self.engine.cluster.present()  # now that the kernels are compiled, and before a solve plans with what dask leaves
+
+    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseRunner:
+        demand = dataclasses.replace(demand, cache_marginals=self._workers_cache)
+        return DenseClusterRunner(Team(self.engine, dtype, DenseShare, demand), layout)
