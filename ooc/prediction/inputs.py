@@ -30,9 +30,6 @@ def reserve(memory: int) -> int:
     return 40 * MB + 112 * batch_nonzeros(memory)
 
 
-RESERVE = reserve(1 << 40)  # for batches of the usual size
-
-
 def recipe_for(recipe: Recipe, sources: list[Source], **spelling: Any) -> Recipe:
     """A model's recipe, for input whose format, encoding or decimal mark may not be its training data's."""
     given = {name: value for name, value in spelling.items() if value is not None}
