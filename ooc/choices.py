@@ -33,7 +33,9 @@ def choose_model(store: Store, model: str) -> str:
     if model == "chain" and not store.sequences:
         raise UsageError(f"{store.path} has no sequences for a chain. Ingest with --sequences, or use --model softmax.")
     if model == "tree" and not store.taxonomy:
-        raise UsageError(f"{store.path} has no taxonomy. Ingest with --taxonomy or --label-path, or use --model softmax.")
+        raise UsageError(
+            f"{store.path} has no taxonomy. Ingest with --taxonomy or --label-path, or use --model softmax."
+        )
     if model in ("chain", "tree", "softmax") and store.multilabel:
         raise UsageError(
             f"{store.path} has rows with several labels or none, but --model {model} needs exactly one a row. "

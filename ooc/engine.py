@@ -142,7 +142,9 @@ class Engine:
         problem, plan = Problem(self.problem.loss), Plan.ample()
         penalty = self.penalty.times(0.1 / max(self.penalty.strengths))
         shard = Shard(tiny.segments, problem, plan, Threads(1), self.scratch, dtype)
-        with closing(StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), dtype, self.scratch, 0)) as objective:
+        with closing(
+            StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), dtype, self.scratch, 0)
+        ) as objective:
             epochs = Epochs(objective, self._descent(objective), penalty, Stopping(max_iter=3), None, 0.0)
             epochs.run(*objective.start([], penalty))
             rehearse_rare_paths(shard, epochs.point.working)

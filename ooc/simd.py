@@ -22,6 +22,8 @@ LANES = 16
 NOTHING = -1e30  # a score that no outcome has: finite, so that differences are never NaN
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
+# For a kernel that allocates nothing. Otherwise numba may count references, atomically, at each call of a helper.
+lean_kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 inlined = njit(inline="always", error_model="numpy")
 
 

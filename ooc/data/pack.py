@@ -77,7 +77,11 @@ def pack_segment(
         part = rows.part(start, stop)
         first, last = part.label_indptr[[0, -1]]
         truth = part.label_indptr - first, part.labels[first:last].copy(), part.weights.copy()
-        entries = (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32), slots[low:high].copy(), values[low:high].copy()
+        entries = (
+            (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32),
+            slots[low:high].copy(),
+            values[low:high].copy(),
+        )
         record = spool.put([*entries, *truth, part.sequence_indptr - start])
         steps = np.arange(0, stop - start, block_rows(loss.width))
         blocks = list(itertools.pairwise(_at_sequence_ends(steps, part)))

@@ -66,7 +66,9 @@ class Plan:
         slab_bytes = min(loss.width, SLAB) * itemsize
         in_transit = 24 * columns + 48 * rows + max(2 * nonzeros * entry_bytes, rows * slab_bytes)
         scores = (block_rows(loss.width) + longest) * (loss.width + 2 * loss.span) + 2 * LANES * loss.span
-        tile_bytes = scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
+        tile_bytes = (
+            scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
+        )
 
         least_pairs = max(least_pairs, _LEAST_PAIRS)
         free = free_bytes(budget) - in_transit - tile_bytes

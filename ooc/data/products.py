@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooc.simd import LANES, fma, inlined, kernel, load, splat, store
+from ooc.simd import LANES, fma, inlined, lean_kernel, load, splat, store
 
 
 @inlined
@@ -60,7 +60,7 @@ def scatter_rows(
             store(table, row, fma(a, values[p] if valued else np.float32(1), load(table, row)))
 
 
-@kernel
+@lean_kernel
 def tile_scores(
     indptr: np.ndarray,
     slots: np.ndarray,
@@ -87,7 +87,7 @@ def tile_scores(
                 scores[row, np.uint32(positions[pair])] += x * weights[pair]
 
 
-@kernel
+@lean_kernel
 def tile_gradient(
     indptr: np.ndarray,
     slots: np.ndarray,
@@ -109,7 +109,7 @@ def tile_gradient(
                 sums[pair] += x * residual[row, np.uint32(positions[pair])]
 
 
-@kernel
+@lean_kernel
 def column_gradient(
     own_keys: np.ndarray,
     indptr: np.ndarray,

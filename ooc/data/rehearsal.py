@@ -52,7 +52,9 @@ class TinyStore:
         return _ROWS[start:stop].copy(), None
 
     def gather(self, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, None]:
-        return np.concatenate([_ROWS[:0], *(_ROWS[start:stop] for start, stop in zip(starts, stops, strict=True))]), None
+        return np.concatenate(
+            [_ROWS[:0], *(_ROWS[start:stop] for start, stop in zip(starts, stops, strict=True))]
+        ), None
 
 
 def rehearse_rare_paths(shard: Shard, working: WorkingSet) -> None:

@@ -121,7 +121,8 @@ class Shard:
         indptr, slots, values, *truth = tile.record.get()
         whole = Rows(*truth)
         for start, stop in tile.blocks:
-            entries, rows, scores = (indptr[2 * start :], slots, values), whole.part(start, stop), buffer[: stop - start]
+            entries, scores = (indptr[2 * start :], slots, values), buffer[: stop - start]
+            rows = whole.part(start, stop)
             tile_scores(*entries, weights.table, weights.ends, weights.positions, weights.values, scores)
             yield start, self.loss.evaluate(scores, rows, weights.transitions, sums), rows, entries, scores
 

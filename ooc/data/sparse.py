@@ -110,18 +110,24 @@ class StoreObjective:
     def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
         violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
         self.runner.begin_scan(w * self._scale)
-        for columns in self._live:
+        for columns in self._scanned(penalty):
             own = known.take(np.flatnonzero((known.keys >= columns.keys[0]) & (known.keys <= columns.keys[-1])))
             rows, floors = np.searchsorted(columns.keys, own.keys), violators.floors(columns)
             span = (0, self.loss.span) if columns.keys[0] < EDGE else (self.loss.span, self.loss.width)
             for first in range(*span, SLAB):
                 gradient = self.runner.gradient_block(columns.keys, first, floors)
                 inside = (own.positions >= first) & (own.positions < first + SLAB)
-                violators.add(columns, first, gradient, rows[inside] * gradient.shape[1] + own.positions[inside] - first)
+                violators.add(
+                    columns, first, gradient, rows[inside] * gradient.shape[1] + own.positions[inside] - first
+                )
                 del gradient
             violators.finish(columns)
         self.runner.end_scan()
         return violators.result()
+
+    def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
+        """The columns that a scan must look at. A cluster narrows them down."""
+        return self._live
 
     def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
         """The strongest violators at zero among the longest columns, from the cached sums by label."""

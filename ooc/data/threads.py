@@ -16,7 +16,9 @@ class Threads:
         self.count = count
         self._pool = ThreadPoolExecutor(count, "ooc") if count > 1 else None
 
-    def map(self, task: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None) -> Iterator[Result]:
+    def map(
+        self, task: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None
+    ) -> Iterator[Result]:
         """Results in the items' order, so that sums of them don't depend on the number of threads.
 
         With `at_most` below the thread count, no more tasks than that run at once; otherwise a few finished

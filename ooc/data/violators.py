@@ -12,11 +12,7 @@ from ooc.simd import LANES, absolute, kernel, largest, load
 from ooc.solvers.protocol import Scan
 from ooc.working_set import Pairs
 
-NEAR = 0.9  # a gradient within this share of the penalty is likely to pass it before the next scan
-import os
-DEDUP=int(os.environ.get('DEDUP',1))
-POWER = float(os.environ.get("POWER", 0))
-NEAR = float(os.environ.get("NEAR", NEAR))
+NEAR = 0.95  # a gradient within this share of the penalty is likely to pass it before the next scan
 
 
 def column_positions(loss: Loss, key: int) -> np.ndarray:
@@ -55,11 +51,11 @@ class Violators:
         column, room = 0, max(self.limit, 4096) + gradient.shape[1]
         while column < len(gradient):
             cells, ranks, excess = np.empty(room, np.int64), np.empty(room), np.empty(room)
-            bars = float(self.penalty.l1), self._least_rank, NEAR, POWER
-            column, count = _collect(gradient, columns.scale, columns.length, column, bars, self._rest, cells, ranks, excess)
+            bars = float(self.penalty.l1), self._least_rank
+            column, count = _collect(gradient, columns.scale, column, bars, self._rest, cells, ranks, excess)
             cells, ranks, excess = cells[:count], ranks[:count], excess[:count]
             fresh = np.ones(count, np.bool_)
-            if not self.penalty.l2 and DEDUP:
+            if not self.penalty.l2:
                 # Under L1 alone one of two equal columns does the work of both. The other, known by its equal length
                 # and gradient, stays out; if they only seemed equal, a later scan tells them apart.
                 old = len(seen)
@@ -125,8 +121,9 @@ class Violators:
 def _signatures(columns: Columns, gradient: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """A hash of each cell's lane, its column's length and its scaled gradient, without the bits that rounding moves."""
     found, lanes = np.divmod(cells, gradient.shape[1])
-    noise = np.uint64(32 if gradient.itemsize == 4 else 8)
-    size = np.abs(gradient.reshape(-1)[cells] * columns.scale[found]).view(np.uint64) + (np.uint64(1) << noise - np.uint64(1)) >> noise
+    noise = 32 if gradient.itemsize == 4 else 8
+    bits = np.abs(gradient.reshape(-1)[cells] * columns.scale[found]).view(np.uint64)
+    size = (bits + (1 << (noise - 1))) >> noise
     length = columns.length[found].view(np.uint32)
     return (size * np.uint64(0x9E3779B97F4A7C15) + length) * np.uint64(0xBF58476D1CE4E5B9) + lanes.astype(np.uint64)
 
@@ -146,28 +143,25 @@ def whole_columns(loss: Loss, pairs: Pairs) -> Pairs:
 def _collect(
     gradient: np.ndarray,
     scale: np.ndarray,
-    length: np.ndarray,
     column: int,
-    bars: tuple[float, float, float, float],
+    bars: tuple[float, float],
     rest: np.ndarray,
     cells: np.ndarray,
     ranks: np.ndarray,
     excess: np.ndarray,
 ) -> tuple[int, int]:
     """List entries from `column` on until the lists are full. Returns the next column and their count."""
-    l1, least_rank, near, power = bars
+    l1, least_rank = bars
     width, count = gradient.shape[1], 0
     while column < len(gradient) and count + width <= len(cells):
         for k in range(0, width, LANES):
-            if largest(absolute(load(gradient, column * width + k))) * scale[column] <= near * l1:
+            if largest(absolute(load(gradient, column * width + k))) * scale[column] <= NEAR * l1:
                 continue
             for lane in range(k, k + LANES):
                 size = abs(gradient[column, lane]) * scale[column]
-                if size <= near * l1:
+                if size <= NEAR * l1:
                     continue
-                rank, beyond = (size - l1), max(size - l1, 0.0)
-                if beyond > 0 and power:
-                    rank /= length[column] ** power
+                rank, beyond = size - l1, max(size - l1, 0.0)
                 if rank > least_rank:
                     cells[count], ranks[count], excess[count] = column * width + lane, rank, beyond
                     count += 1

@@ -23,7 +23,9 @@ class Rows(NamedTuple):
         """Rows from `start` to `stop`, both at sequence ends."""
         ends = self.sequence_indptr
         if len(ends):
-            ends = ends[ends.searchsorted(ends[0] + start) : ends.searchsorted(ends[0] + stop) + 1]
+            origin = int(ends[0])
+            first, last = ends.searchsorted((origin + start, origin + stop)).tolist()
+            ends = ends[first : last + 1]
         return Rows(self.label_indptr[start : stop + 1], self.labels, self.weights[start:stop], ends)
 
 

@@ -34,7 +34,7 @@ class Chain(Loss):
             transitions, sums = np.zeros((self.outputs, self.span)), np.zeros((1, self.outputs, self.span))
         truth = rows.labels[rows.label_indptr[0] : rows.label_indptr[-1]]
         arguments = (self.padding, transitions, truth, rows.weights, rows.sequence_indptr, sums)
-        if self.width == self.span and np.ptp(transitions[:, : self.outputs]) <= _SAFE_RANGE[scores.itemsize]:
+        if self.width == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]:
             return _forward_backward(scores, *arguments)
         return log_forward_backward(scores, *arguments)
 
@@ -52,6 +52,15 @@ class Chain(Loss):
 
 def _is_edge(keys: np.ndarray) -> np.ndarray:
     return (keys >= EDGE) & (keys < TRANSITION)
+
+
+@kernel
+def _spread(transitions: np.ndarray) -> float:
+    low = high = transitions[0, 0]
+    for i in range(len(transitions)):
+        for k in range(len(transitions)):
+            low, high = min(low, transitions[i, k]), max(high, transitions[i, k])
+    return high - low
 
 
 @inlined

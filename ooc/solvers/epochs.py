@@ -12,16 +12,12 @@ import numpy as np
 from ooc.penalties import Outside, Penalty
 from ooc.solvers.protocol import Iteration, Observer, Solution, SparseObjective, Stopping, relative_gap
 from ooc.working_set import Pairs, WorkingSet
-import os
-P = lambda name, default: float(os.environ.get(name, default))
 
-FIRST_PAIRS = int(P("FIRST", 4000))
-_GROWTH = P("GROW", 2)  # a scan admits up to this many times the support
-_COOLING = P("COOL", 0.15)  # an epoch ends when the violation has fallen to this share of its first
-_NEAR = P("SHRINK", 0.9)  # shrinking keeps a zero weight whose gradient is within this share of the penalty
-_FLOOR = P("FLOOR", 0.05)
-_FRAC = P("FRAC", 0.5)
-_MINIT = P("MINIT", 30)
+FIRST_PAIRS = 4000
+_GROWTH = 2  # a scan admits up to this many times the support
+_COOLING = 0.15  # an epoch ends when the violation has fallen to this share of its first
+_NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this share of the penalty
+_FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
 
 
 @dataclass
@@ -125,12 +121,12 @@ class Epochs:
             self.values.append(point.value)
             self._report()
             steps, violation = len(self.values) - first, point.violation()
-            if np.abs(violation).sum() <= enough or steps >= max(_MINIT, first * _FRAC):
+            if np.abs(violation).sum() <= enough or steps >= max(30, first // 2):
                 break
             if self.stopping.gap is None and self._settled(violation):
                 break
             if self.shrinking and steps % 3 == 0:
-                self._shrink((point.w != 0) | self._violates(self.penalty.times(_NEAR)), 0.9)
+                self._shrink((point.w != 0) | self._violates(self.penalty.times(_NEAR)), 0.95)
         return True
 
     def _scan(self, stuck: bool) -> tuple[bool, str | None]:
@@ -142,9 +138,6 @@ class Epochs:
         entering, outside = self.objective.scan(point.w, self.penalty, room)
         self._admit(entering)
         self._raise_bound(outside)
-        if os.environ.get("SAY"):
-            v = point.violation()
-            print(f"epoch {self.epoch} t={time.process_time():.2f} it={len(self.values)} ev={point.evaluations} F={point.value:.5f} nnz={np.count_nonzero(point.w)} A={len(point.w)} cols={len(point.working.keys)} V={np.abs(v).sum():.3g} Vout={np.abs(v[point.w==0]).sum():.3g} vw={np.abs(v)@np.abs(point.w)/point.value:.2g} gain={(v*v/point.stiffness()).sum()/point.value:.2g} gauge={outside.gauge:.3g} cap={self.objective.capacity}")
 
         crowded = room < wanted and outside.gauge > 1.01
         if self._certified():
@@ -166,19 +159,18 @@ class Epochs:
         return relative_gap(self.point.value, self.lower_bound) <= aim
 
     def _settled(self, violation: np.ndarray) -> bool:
-        """Whether three estimates agree that the objective is within `tol` of the working set's optimum.
+        """Whether the objective seems to be within `tol` of the working set's optimum.
 
-        The error is at most sum |violation| |w - optimum|, and about what the last third of the run has gained if it
-        falls as 1 / iterations^2 or faster. The third estimate catches a zero weight that should move.
+        No weight may gain much by moving alone. Then either estimate will do. The error is at most
+        sum |violation| |w - optimum|, for which |w| stands in. And it is below what the last third of the run has
+        gained if it falls as 1 / iterations^2 or faster; a shorter window would mistake a plateau for the end.
         """
-        point, window = self.point, max(len(self.values) // 3, 10)
+        point, window = self.point, max(len(self.values) // 3, 50)
         allowed = self.stopping.tol * point.value
-        return (
-            len(self.values) > window
-            and self.values[-1 - window] - point.value <= 2 * allowed
-            and np.abs(violation) @ np.abs(point.w) <= 8 * allowed
-            and violation @ (violation / point.stiffness()) <= allowed / 8
-        )
+        gained = self.values[-1 - window] - point.value if len(self.values) > window else np.inf
+        if gained > 0.6 * allowed and np.abs(violation) @ np.abs(point.w) > allowed:
+            return False
+        return violation @ (violation / point.stiffness()) <= allowed / 8
 
     def _needs_precision(self) -> bool:
         """The reported objective should hold to 1e-6, and a certificate needs a finer gradient than `tol` does."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from ooc.solvers import inner
 from ooc.solvers.curvature import RANK, History, Model
-from ooc.solvers.epochs import Point, P
+from ooc.solvers.epochs import Point
 
 _ARMIJO = 1e-4
-_CURVATURE_AGE = int(P("CURV", 5))  # steps after which the Hessian's diagonal is computed again
-_LONGEST_MOVE = P("MOVE", 8.0)  # of a typical score, by one weight: no quadratic model of these losses holds further
+_CURVATURE_AGE = 8  # steps after which the Hessian's diagonal is computed again
+_LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of these losses holds further
 
 
 class ProxQN:
