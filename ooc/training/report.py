@@ -175,7 +175,9 @@ def _convergence(result: TrainResult, history: list[dict[str, Any]], budget: int
                 "columns": column("working_columns"),
             },
         ),
-        line_chart("Bytes read", iterations, sizes, {"in one iteration": column("bytes_read")}),
+        line_chart(
+            "Bytes read", iterations, sizes, {"in one iteration": [point for point in column("bytes_read") if point[1]]}
+        ),
         line_chart(
             "Memory",
             iterations,

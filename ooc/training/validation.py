@@ -90,7 +90,8 @@ class ValidationSet:
             for _ in range(self._batches):
                 source, label_names, layout = json.loads(file.readline())
                 arrays: dict[str, Any] = {name: np.fromfile(file, dtype, length) for name, dtype, length in layout}
-                yield Batch(**{"values": None} | arrays, names=None, label_names=label_names, source=source)
+                arrays.setdefault("values", None)
+                yield Batch(**arrays, names=None, label_names=label_names, source=source)
 
 
 def read_validation(store: Store, sources: list[Source], scratch: Path, progress: Progress) -> ValidationSet:
