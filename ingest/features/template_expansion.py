@@ -12,8 +12,7 @@ from ingest.features.names import copy_bytes
 from ingest.features.template import Macro, Template
 from ingest.features.template_views import apply_view
 from ingest.features.vocabulary import EDGE, FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
-
-MAX_NAME_BYTES = 64 << 20  # the distinct names of one batch
+from ingest.formats.limits import MAX_FEATURES, MAX_NAME_BYTES
 
 # A part of a line is a row of five numbers. Text: (_TEXT, start, stop). A macro: (kind, row, column, view, outside),
 # where `outside` is the middle of its table of tokens for rows beyond the sequence.
@@ -58,7 +57,7 @@ class Expander:
         self._most_parts = max((len(line.parts) for line in template.lines), default=0)
 
     def expand(self, tokens: Strings, items: np.ndarray, sequence_indptr: np.ndarray) -> Expansion | None:
-        """`items[i, c]` indexes the distinct `tokens`, for each of `self.columns`. None if the names are too long."""
+        """`items[i, c]` indexes the distinct `tokens`, for each of `self.columns`. None past a limit."""
         if len(tokens.data) * len(self._views) > MAX_NAME_BYTES:
             return None
         tokens = Strings(
@@ -77,7 +76,8 @@ class Expander:
         sizes[sequence_indptr[:-1]] -= self._lines[:, 2].sum()
         indptr = np.concatenate(([0], np.cumsum(sizes)))
         total = int(indptr[-1])
-        vocabulary, columns = new_vocabulary(total, min(total * longest, MAX_NAME_BYTES)), np.empty(total, np.uint32)
+        vocabulary = new_vocabulary(min(total, MAX_FEATURES), min(total * longest, MAX_NAME_BYTES))
+        columns = np.empty(total, np.uint32)
         views = np.concatenate(pool), offsets, len(tokens) - len(self._outside)
         scratch = np.empty(longest, np.uint8), np.empty(self._most_parts, np.int64), np.full((_MEMO, 2), -1)
         if not _expand(self._lines, self._parts, *views, items, sequence_indptr, *scratch, vocabulary, indptr, columns):

@@ -12,12 +12,12 @@ from ingest.errors import DataError
 from ingest.features.hashing import helper, kernel
 from ingest.features.recipe import Recipe
 from ingest.features.template import parse_template
-from ingest.features.template_expansion import MAX_NAME_BYTES, Expander
+from ingest.features.template_expansion import Expander
 from ingest.features.text_characters import pack
 from ingest.features.vocabulary import NAMED, Vocabulary, contents, intern, new_vocabulary
 from ingest.formats.conll_layout import COMMENT, DOCUMENT_START, find_layout, label_column, resolve
 from ingest.formats.decoding import Block, text_blocks
-from ingest.formats.limits import MAX_NONZEROS, MAX_SEQUENCE_ITEMS
+from ingest.formats.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS, MAX_SEQUENCE_ITEMS
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.source import Source
 
@@ -58,9 +58,6 @@ class _Reader:
 
     def batches(self, block: Block) -> Iterator[Batch]:
         data = np.frombuffer(bytearray(block.data), np.uint8)
-        # A block passes its size only by one sequence, so this refuses nothing that is within the limit.
-        if len(data) > 2 * MAX_SEQUENCE_ITEMS and block.data.count(b"\n") > 4 * MAX_SEQUENCE_ITEMS:
-            raise DataError(f"{self.name}, after line {block.first_line}: {self._too_long()}")
         starts = np.concatenate(([0], np.flatnonzero(data == _NEWLINE) + 1))
         kinds = self._kinds(block.data, data, starts)
         lines, indptr = self._sequences(block, starts, kinds)
@@ -78,8 +75,8 @@ class _Reader:
                 self.reading.reject(
                     self.name,
                     block.first_line + int(some[0]),
-                    f"the feature names of the sequence that starts here pass the limit of {MAX_NAME_BYTES >> 20} MB. "
-                    "Shorten its tokens, or split it with empty lines.",
+                    f"the sequence that starts here passes the limit of {MAX_FEATURES:,} different features or "
+                    f"{MAX_NAME_BYTES >> 20} MB of names. Split it with empty lines, or shorten its tokens.",
                 )
 
     def _too_long(self) -> str:

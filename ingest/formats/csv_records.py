@@ -41,7 +41,7 @@ def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterat
                 yield Records(cells, list(range(first, first + len(lines))), lines, {})
                 lines = []
                 continue
-        more = block is not None and sum(map(len, lines)) + 60 * len(lines) <= 2 * MAX_LINE_BYTES
+        more = block is not None and sum(map(len, lines)) + 200 * len(lines) <= 2 * MAX_LINE_BYTES
         records, at = Records([], [], [], {}), 0
         while at < len(lines) and (record := _next_record(lines, at, delimiter, width, more)):
             row, count, fault = record

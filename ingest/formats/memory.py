@@ -16,79 +16,18 @@ import numpy as np
 from ingest.batch import Batch
 from ingest.errors import DataError, UsageError
 from ingest.features.recipe import Recipe
+from ingest.formats.memory_frame import FrameSource
 from ingest.formats.memory_matrix import MatrixSource
-from ingest.formats.memory_rows import ROW_COST, MemorySource, beside, chunks
+from ingest.formats.memory_rows import MemorySource, beside, chunks
 from ingest.formats.memory_sequences import SequenceSource
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.table import Table, block_bytes
-from ingest.formats.table_columns import MIXED, SAMPLE_ROWS, TEXT, Schema, check_header, named_columns, settle_columns
+from ingest.formats.table_columns import MIXED, TEXT, Schema
 from ingest.formats.table_labels import LISTS
-from ingest.formats.table_records import Flattener, sample_columns
+from ingest.formats.table_records import Flattener
 from ingest.keys import NAMED
 
 __all__ = ["FrameSource", "MatrixSource", "RowSource", "SequenceSource"]
-
-
-class FrameSource(MemorySource):
-    """A pandas or polars data frame, or an Arrow table, as CSV. A missing value gives no feature.
-
-    Labels and weights are the recipe's columns, unless they are given here.
-    """
-
-    def __init__(self, frame: Any, labels: Any = None, weights: Any = None) -> None:
-        super().__init__("the data frame")
-        self._frame, self._labels, self._weights = frame, labels, weights
-        self._keys = list(getattr(frame, "column_names", None) or frame.columns)
-        check_header(list(map(str, self._keys)), self.name)
-
-    def resolve(self, recipe: Recipe) -> Recipe:
-        recipe = self.as_format(recipe, "csv")
-        if recipe.columns is None:
-            recipe = settle_columns(recipe, self._sample(recipe), self.name, typed=True, labelled=self._labels is None)
-        first = () if self._labels is None else islice(self._labels, 1)
-        return replace(recipe, multilabel=recipe.multilabel or any(isinstance(cell, LISTS) for cell in first))
-
-    def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        sample = self._sample(recipe)
-        schema = Schema(recipe, sample, self.name)
-        schema.check(reading, fixed=True, labelled=self._labels is None)
-        row_bytes = sum(len(cell) + 2 if isinstance(cell, str) else 4 for cell in chain.from_iterable(sample.values()))
-        step = max(1, block_bytes(recipe, reading) * min(len(self._frame), SAMPLE_ROWS) // max(row_bytes, 1))
-        for chunk in chunks(
-            beside(range(len(self._frame)), self._labels, self._weights, self.name), step * ROW_COST, lambda _: 0
-        ):
-            table = chunk.table(schema, reading)
-            cells = Flattener(table)
-            for name, values, present in self._columns(chunk.items[0], chunk.items[-1] + 1):
-                cells.add_column(name, values, present)
-            cells.finish()
-            yield table.batch()
-
-    def _columns(self, start: int, stop: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        if hasattr(self._frame, "iloc"):
-            for key, column in self._frame.iloc[start:stop].items():
-                present = column.notna().to_numpy()
-                column = column[present]
-                values = (column if column.dtype.kind in "iufbO" else column.astype(str)).to_numpy()
-                yield str(key), values, present
-        else:
-            rows = self._frame[start:stop]
-            for key in self._keys:
-                present = ~np.asarray(rows[key].is_null())
-                column = rows[key].filter(present)
-                values = np.asarray(column)
-                if values.dtype.kind == "f":
-                    present[present], values = ~np.isnan(values), values[~np.isnan(values)]
-                yield key, values if values.dtype.kind in "iufbO" else values.astype(str).astype(object), present
-
-    def _sample(self, recipe: Recipe) -> dict[str, list[Any]]:
-        sample: dict[str, list[Any]] = {}
-        for name, values, _ in self._columns(0, SAMPLE_ROWS):
-            if values.dtype.kind == "O":
-                sample |= {name: []} | sample_columns(({name: value} for value in values), named_columns(recipe))
-            else:
-                sample[name] = values.tolist()
-        return sample
 
 
 class RowSource(MemorySource):

@@ -20,7 +20,7 @@ from ingest.formats.table_columns import Schema
 from ingest.formats.table_labels import row_labels
 
 _END = object()
-ROW_COST = 8  # so that rows with no features fill a chunk too
+_ROW_COST = 8  # so that rows with no features fill a chunk too
 
 
 class MemorySource(Source):
@@ -67,7 +67,7 @@ def chunks(rows: Iterable[tuple[Any, Any, Any]], size: int, size_of: Callable[[A
     first, filled = 1, 0
     for row in rows:
         held.append(row)
-        filled += size_of(row[0]) + ROW_COST
+        filled += size_of(row[0]) + _ROW_COST
         if filled >= size:
             yield _chunk(held, first)
             held, first, filled = [], first + len(held), 0

@@ -17,8 +17,20 @@ from ingest.features.recipe import Recipe
 from ingest.formats.reading import Reading
 from ingest.formats.source import Source
 from ingest.formats.table import Table, block_bytes, objects
-from ingest.formats.table_columns import IGNORED, SAMPLE_ROWS, Schema, check_header, named_columns, settle_columns
+from ingest.formats.table_columns import (
+    IGNORED,
+    MIXED,
+    NUMBER,
+    SAMPLE_BYTES,
+    SAMPLE_ROWS,
+    Schema,
+    check_header,
+    named_columns,
+    settle_columns,
+)
 from ingest.formats.table_records import Flattener, sample_columns
+
+MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
 
 _FIRST_ROWS = 64
 
@@ -37,12 +49,21 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         schema = Schema(recipe, _sample(file, recipe, source.name), source.name)
         schema.check(reading, fixed=True)
         names = [name for name in _column_names(file) if schema[name].kind != IGNORED]
+        numeric = [name for name in _numeric_names(file) if schema[name].kind in (NUMBER, MIXED)]
         done = 0
-        for rows in _slices(file, names, block_bytes(recipe, reading)):
+        for rows in _slices(file, names, numeric, block_bytes(recipe, reading)):
             table = Table(schema, reading, np.arange(done + 1, done + 1 + rows.num_rows))
-            cells = Flattener(table)
+            cells, taken = Flattener(table), set()
+            if numeric:
+                part = rows.select(numeric)
+                numbers = part.to_tensor(null_to_nan=True).to_numpy().astype(np.float64)
+                nans = np.count_nonzero(np.isnan(numbers))
+                if nans == 0 or nans == sum(column.null_count for column in part.columns):  # a true NaN is a fault
+                    cells.add_block(numeric, numbers)
+                    taken = set(numeric)
             for name in names:
-                cells.add_column(name, *_cells(rows.column(name)))
+                if name not in taken:
+                    cells.add_column(name, *_cells(rows.column(name)))
             cells.finish()
             done += rows.num_rows
             echo = None
@@ -84,27 +105,49 @@ def _column_names(file: Any) -> list[str]:
     return [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
 
 
+def _numeric_names(file: Any) -> list[str]:
+    import pyarrow
+
+    numeric = {
+        field.name
+        for field in file.schema_arrow
+        if pyarrow.types.is_integer(field.type) or field.type in (pyarrow.float32(), pyarrow.float64())
+    }
+    return [name for name in _column_names(file) if name in numeric]
+
+
 def _sample(file: Any, recipe: Recipe, source: str) -> dict[str, list[Any]]:
-    names = _column_names(file)
+    if file.metadata.num_columns > MAX_COLUMNS:
+        raise DataError(
+            f"{source} has {file.metadata.num_columns:,} columns, more than the limit of {MAX_COLUMNS:,} for Parquet. "
+            "Put the numbers in one column of lists, or save it as CSV."
+        )
+    names, numeric = _column_names(file), set(_numeric_names(file))
     check_header(names, source)
-    records: list[dict[str, Any]] = []
-    for rows in _slices(file, names, 1 << 19):
-        records = _records(rows[:SAMPLE_ROWS])
-        break
-    return {name: [] for name in names} | sample_columns(records, [*names, *named_columns(recipe)])
+    others = [name for name in names if name not in numeric]
+    first = next(_slices(file, others, [], SAMPLE_BYTES), None) if others else None
+    records = [] if first is None else _records(first[:SAMPLE_ROWS])
+    sample: dict[str, list[Any]] = {name: [0.0] * (name in numeric) for name in names}
+    return sample | sample_columns(records, [*others, *named_columns(recipe)])
 
 
-def _slices(file: Any, names: list[str], size: int) -> Iterator[Any]:
-    """Record batches of about `size` bytes. Stored sizes say little of that, as repeated values are stored once."""
-    options = {"columns": names, "use_threads": False}
+def _slices(file: Any, names: list[str], numeric: list[str], size: int) -> Iterator[Any]:
+    """Record batches that would take about `size` bytes as text.
+
+    Sizes in the file say little of that, since repeated values are stored once. So the first rows are measured too.
+    """
+    others = set(names) - set(numeric)
     for group in range(file.num_row_groups):
-        first = next(file.iter_batches(_FIRST_ROWS, [group], **options), None)
-        if first is None:
-            continue
         stored = file.metadata.row_group(group)
-        row_bytes = max(first.nbytes / first.num_rows, stored.total_byte_size / stored.num_rows, len(names), 8)
-        for rows in file.iter_batches(max(1, int(size / row_bytes)), [group], **options):
-            step = max(1, rows.num_rows * 2 * size // max(rows.nbytes, 1))
+        if stored.num_rows == 0:
+            continue
+        row_bytes = max(stored.total_byte_size / stored.num_rows - 8 * len(numeric), 8)
+        if others:
+            first = next(file.iter_batches(_FIRST_ROWS, [group], sorted(others), use_threads=False))
+            row_bytes = max(row_bytes, first.nbytes / first.num_rows)
+        count = max(1, int(size / (row_bytes + 3 * len(numeric))))
+        for rows in file.iter_batches(count, [group], names, use_threads=False):
+            step = max(1, rows.num_rows * 2 * size // max(rows.select(list(others)).nbytes, 1))
             yield from (rows[start : start + step] for start in range(0, rows.num_rows, step))
 
 

@@ -17,7 +17,7 @@ from ingest.features.text import Terms, whole_cells, words
 from ingest.features.text_characters import pack
 from ingest.features.text_interning import intern_terms
 from ingest.features.vocabulary import contents, new_vocabulary
-from ingest.formats.limits import MAX_NONZEROS
+from ingest.formats.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS
 from ingest.formats.numbers import FLOAT32_MAX
 from ingest.formats.reading import Reading, quoted
 from ingest.formats.table_columns import (
@@ -35,8 +35,7 @@ from ingest.formats.table_columns import (
 from ingest.formats.table_labels import row_labels
 from ingest.formats.table_numbers import Decimals
 
-MAX_CELLS = 500_000  # in one row of a file
-MAX_NAME_BYTES = 96 << 20  # the distinct names of one batch
+MAX_CELLS = 250_000  # in one row of a file
 
 BAD_WEIGHT = "the weight is missing, negative or not finite. Give the row a weight of 0 or more."
 
@@ -58,7 +57,7 @@ def objects(values: Sequence[Any]) -> np.ndarray:
 
 def block_bytes(recipe: Recipe, reading: Reading) -> int:
     """How much text gives a batch of about the size wanted, and no more than twice it."""
-    return min(4 * reading.batch_nonzeros // min(recipe.ngrams + 1, 32), 1 << 20)
+    return min(4 * reading.batch_nonzeros // (recipe.ngrams + 1) + 1, 1 << 20)
 
 
 def bad_weights(weights: np.ndarray | None) -> list[int]:
@@ -205,7 +204,7 @@ class Table:
         at[sizes == 0] = -1
         number_at, *part_at = np.split(at, np.cumsum([len(numbers.rows), len(parts[0][0].rows)]))
         total, fields = int(sizes.sum()), np.arange(len(self.columns))
-        vocabulary = new_vocabulary(total + len(fields), MAX_NAME_BYTES)
+        vocabulary = new_vocabulary(min(total, MAX_FEATURES) + len(fields), MAX_NAME_BYTES)
         columns, column_of_field = np.empty(total, np.uint32), np.zeros(len(fields), np.uint32)
         # A number's feature is its column's name, with nothing after it.
         used = np.where(np.bincount(numbers.fields, minlength=len(fields)) > 0, fields, -1)
@@ -215,9 +214,10 @@ class Table:
         for (cells, terms), positions in zip(parts, part_at, strict=True):
             fits = fits and intern_terms(vocabulary, terms, prefixes, cells.fields, positions, columns)
         if not fits:
+            line = self.lines[np.bincount(rows, sizes).argmax()]
             raise DataError(
-                f"{self.schema.source}, lines {self.lines[0]} to {self.lines[-1]}: the names of the features pass the "
-                f"limit of {MAX_NAME_BYTES >> 20} MB. Split the longest text, or lower --ngrams."
+                f"{self.schema.source}, line {line}: the row passes the limit of {MAX_FEATURES:,} different features "
+                f"or {MAX_NAME_BYTES >> 20} MB of names. Split it, or lower --ngrams."
             )
         numbers, number_at = numbers.where(number_at >= 0), number_at[number_at >= 0]
         columns[number_at] = column_of_field[numbers.fields]

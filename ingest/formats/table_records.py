@@ -77,6 +77,12 @@ class Flattener:
             for row, value in zip(rows.tolist(), values, strict=True):
                 self.add(row, name, value)
 
+    def add_block(self, names: list[str], numbers: np.ndarray) -> None:
+        """Many columns of numbers at once, as float64 [rows, names]. NaN is a missing cell."""
+        fields = np.array(list(map(self.table.field, names)), np.int64)
+        rows, columns = np.nonzero((numbers != 0) & ~np.isnan(numbers))
+        self.table.add_numbers(Cells(rows, fields[columns], numbers[rows, columns]))
+
     def finish(self) -> None:
         if all(label is None for label in self.table.labels):  # none came beside the rows
             self.table.labels = self._labels

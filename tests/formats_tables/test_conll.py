@@ -78,7 +78,7 @@ def test_limits(tmp_path):
     text = "a X\n\n" + "b" * 100_000 + " X\n\nc X\n"
     result = read(save(tmp_path, text), template="U:" + "%x[0,0]" * 1000, reading={"skip_bad": 1})
     assert result.lines == [1, 5]
-    assert "line 3: the feature names" in result.skipped[0]
+    assert "line 3: the sequence that starts here passes" in result.skipped[0]
 
 
 def test_conll_2000_has_the_features_that_crfpp_finds(shared_data):

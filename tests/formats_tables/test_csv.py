@@ -127,7 +127,7 @@ def test_category_settles_a_column_of_mostly_numbers(tmp_path):
             UsageError,
             "free text.*--text",
         ),
-        ("label,x\na" + "," * 600_000 + "\n", {}, DataError, "line 2: .*limit of 500,000 cells"),
+        ("label,x\na" + "," * 600_000 + "\n", {}, DataError, "line 2: .*limit of 250,000 cells"),
         ("label,x\na," + "a " * 5000 + "\n", {"text": "x", "ngrams": 5000}, DataError, "line 2: .*limit of 8,388,608"),
     ],
     ids=range(8),

@@ -57,6 +57,19 @@ def test_a_feature_named_label_is_a_feature_when_labels_come_beside():
         assert read(RowSource(rows), result.recipe, PREDICTING).features == result.features
 
 
+def test_a_frames_own_types():
+    columns = {
+        "day": pd.to_datetime(["2020-01-02", None]),
+        "shop": pd.Categorical([7, 8]),
+        "stock": pd.array([3, None], "Int64"),
+        "new": pd.array([None, True], "boolean"),
+    }
+    assert read(FrameSource(pd.DataFrame(columns, index=[9, 4]), ["p", "q"])).features == [
+        {"day=2020-01-02": 1, "shop=7": 1, "stock": 3},
+        {"shop=8": 1, "new=true": 1},
+    ]
+
+
 def test_a_generator_is_read_a_batch_at_a_time():
     def rows():
         yield from [({"a": 1}, "p")] * 100

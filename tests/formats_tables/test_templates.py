@@ -1,6 +1,10 @@
+import json
+import math
+import random
 import re
 import string
 from collections import Counter
+from itertools import accumulate, pairwise, product
 
 import pytest
 from hypothesis import given, settings
@@ -10,6 +14,7 @@ from ingest.batch import Strings
 from ingest.errors import DataError
 from ingest.features.template import parse_template
 from ingest.features.template_views import apply_view
+from ooc.cli import ingest, inspect, train
 from tests.formats_tables.reading import read, save
 
 SENTENCE = "He PRP B-NP\nreckons VBZ B-VP\nÉmile-2 NNP B-NP\n"
@@ -149,3 +154,36 @@ def test_the_formats_own_samples(shared_data, data, template, encoding):
     result = read(data, template=template, encoding=encoding)
     assert result.features == [item for sequence in sequences for item in expanded(template, sequence)]
     assert result.labels == [item[-1:] for sequence in sequences for item in sequence]
+
+
+def test_trained_weights_on_label_pairs_give_the_objective_by_listing_every_path(tmp_path, capsys):
+    template, chance = "*:%x[0,0]\nB1:%x[-1,0]\nB", random.Random(0)
+    words = [chance.choices("abc", k=chance.randint(1, 4)) for _ in range(40)]
+    tags = [["XYZ"[turns % 3] for turns in accumulate(word != "a" for word in row)] for row in words]
+    data = "\n".join("".join(map("{} {}\n".format, *pair)) for pair in zip(words, tags, strict=True))
+    store, model = str(tmp_path / "store"), str(tmp_path / "model")
+    ingest.main(
+        [str(save(tmp_path, data)), "-o", store, "--template", str(save(tmp_path, template, "template")), "--quiet"]
+    )
+    capsys.readouterr()
+    train.main([store, "-o", model, "--l1", "0.1", "--json"])
+    reported = json.loads(capsys.readouterr().out)["objective"]
+    inspect.main([model, "--weights"])
+    lines = map(json.loads, capsys.readouterr().out.splitlines())
+    weights = Counter({(line.get("feature"), line.get("previous"), line["label"]): line["weight"] for line in lines})
+    assert any(feature and previous for feature, previous, _ in weights)
+
+    def score(items, path):
+        total = sum(weights[None, previous, tag] for previous, tag in pairwise(path))
+        for item, previous, tag in zip(items, [None, *path], path, strict=False):
+            total += sum(
+                weights[(name, None, tag) if isinstance(name, str) else (name[1], previous, tag)] for name in item
+            )
+        return total
+
+    objective = 0.1 * sum(map(abs, weights.values()))
+    for row, truth in zip(words, tags, strict=True):
+        items = list(expanded(template, [[word] for word in row]))
+        objective += math.log(sum(math.exp(score(items, path)) for path in product("XYZ", repeat=len(row))))
+        objective -= score(items, truth)
+    assert objective == pytest.approx(reported, rel=1e-5)

@@ -61,7 +61,7 @@ def test_every_kind_of_table_gives_the_same_rows_and_predicts_from_the_others(tm
         assert read(write(tmp_path, bare), result.recipe, PREDICTING).features == FEATURES
 
 
-@pytest.mark.parametrize("kind", ["jsonl", "parquet", "pandas", "generator"])
+@pytest.mark.parametrize("kind", ["jsonl", "parquet", "pandas", "arrow", "generator"])
 def test_nested_values(tmp_path, kind):
     result = read(WRITERS[kind](tmp_path, NESTED), text="meta.note", ignore="meta.id")
     first = {"tags=x": 1, "tags=y": 1, "v.0": 0.5, "v.1": 2, "meta.n": 3, "meta.note=hi": 1, "meta.note=there": 1}
@@ -89,7 +89,7 @@ def test_json_keys_may_come_late_or_in_another_case(tmp_path):
         ('{"label": "a", "n": "many"}', "--category"),
         ('{"label": "a", "v": ' + "[" * 101 + "]" * 101 + "}", "limit of 100 levels"),
         ("[" * 100_000, "limit of 100 levels"),
-        ('{"v": [' + "{}," * 300_000 + "{}]}", "limit of 500,000 values"),
+        ('{"v": [' + "{}," * 300_000 + "{}]}", "limit of 250,000 values"),
     ],
     ids=range(11),
 )
@@ -115,6 +115,13 @@ def test_parquet_from_pandas_with_an_index_categories_and_dates(tmp_path):
     pd.DataFrame(columns, index=[5, 3]).to_parquet(tmp_path / "data", index=True)
     result = read(tmp_path / "data")
     assert (result.features, result.labels) == ([{"size=S": 1, "day=2020-01-02": 1}, {}], [["1"], ["2"]])
+
+
+def test_in_parquet_null_is_missing_and_nan_is_a_fault(tmp_path):
+    path = as_parquet(tmp_path, [{"label": "a", "x": x, "n": 1} for x in (None, 2.0, float("nan"), None)])
+    with pytest.raises(DataError, match="line 3: 'nan' in the column 'x'"):
+        read(path)
+    assert read(path, reading={"skip_bad": 1}).features == [{"n": 1}, {"n": 1, "x": 2}, {"n": 1}]
 
 
 def test_damaged_parquet_and_a_missing_pyarrow(tmp_path, monkeypatch):
