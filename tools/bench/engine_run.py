@@ -55,7 +55,7 @@ def main() -> None:
     penalty = Penalty(**{strength.name: getattr(options, strength.name) for strength in fields(Penalty)})
     switches = {name: getattr(options, name) for name in ("model", "solver", "scale", "shrinking", "cache_marginals")}
     scratch, read_before = options.output.with_suffix(".scratch"), disk_bytes()
-    scratch.mkdir()
+    scratch.mkdir(exist_ok=True)
 
     def observe(iteration: Iteration) -> None:
         nonlocal read_before

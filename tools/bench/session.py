@@ -4,18 +4,21 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tools import generate
 from tools.bench import judge
-from tools.bench.measure import Curve, Run, RunError, watched
+from tools.bench.measure import ROOT, Curve, Run, RunError, watched
 from tools.bench.problem import Problem
 from tools.bench.tasks import Task
 
 BUDGET = "512MB"
 SHORTEST_LIMIT = 60.0  # A peer that needs less than this always finishes, so that its ratio is exact.
+LONGEST_RERUN = 120.0
 JUDGE_TOLERANCE = 1e-5
 SAMPLE_ROWS = 600
 QUICK_SHRINK = 200
@@ -102,17 +105,27 @@ class Session:
         mode = "--append" if append else "--overwrite"
         return store, self.ooc("ingest", *inputs, "-o", store, mode, *task.ingest_flags(self.data))
 
-    def train(self, store: Path, *flags: object, optimum: float = 1.0, method: str = "ooc", **options: Any) -> Training:
+    def _traced(self, start: Callable[[Path, Path], Run], method: str, optimum: float) -> Training:
+        """A short run that still had a kernel to compile is made again, since its clock counted that."""
         trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
-        trace.unlink(missing_ok=True)
-        run = self.ooc("train", store, "-o", model, "--trace", trace, *flags, **options)
-        return Training(run, read_trace(trace, method, optimum), model)
+        for _ in range(2):
+            trace.unlink(missing_ok=True)
+            compiled, run = last_compilation(), start(model, trace)
+            if compiled == last_compilation() or run.seconds > LONGEST_RERUN:
+                break
+        lines = trace.read_text().splitlines() if trace.exists() else []
+        return Training(run, Curve(method, optimum, [json.loads(line) for line in lines]), model)
+
+    def train(self, store: Path, *flags: object, optimum: float = 1.0, method: str = "ooc", **options: Any) -> Training:
+        def start(model: Path, trace: Path) -> Run:
+            return self.ooc("train", store, "-o", model, "--trace", trace, *flags, **options)
+
+        return self._traced(start, method, optimum)
 
     def drive_engine(self, store: Path, task: Task, *flags: object, method: str) -> Training:
         """Train with a switch that the engine has and the command doesn't."""
-        trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
-        driver = [sys.executable, "-m", "tools.bench.engine_run", store, model, trace]
-        return Training(self.run(*driver, *task.train_flags(), *flags), read_trace(trace, method, task.optimum), model)
+        driver = [sys.executable, "-m", "tools.bench.engine_run", *task.train_flags(), *flags, store]
+        return self._traced(partial(self.run, *driver), method, task.optimum)
 
     def sample(self, task: Task) -> Path:
         """A file of a few hundred of the task's rows."""
@@ -120,12 +133,12 @@ class Session:
         step = max(1, sum(example.count("\n") for example in examples) // SAMPLE_ROWS)
         return task.write(self.data, examples[::step], self.scratch / f"sample-{task.name}")
 
-    def prepare(self, task: Task, *flags: object) -> Task:
+    def prepare(self, task: Task) -> Task:
         """Fill the compilation cache, untimed. Under --quick, return the task cut down, with that size's optimum."""
         sample = self.sample(task)
         store, _ = self.ingest(task, sample, name="sample-store")
         small = replace(task, files=(str(sample),), penalty=(task.penalty[0], min(task.penalty[1], 0.5)))
-        solved = self.train(store, *small.train_flags(), "--max-iter", 1000 if self.settings.quick else 30, *flags)
+        solved = self.train(store, *small.train_flags(), "--max-iter", 150 if self.settings.quick else 20)
         return replace(small, optimum=solved.summary["objective"]) if self.settings.quick else task
 
     def generator(self, shape: str, *flags: object) -> list[str]:
@@ -143,9 +156,10 @@ def script(name: str) -> Path:
     return Path(sys.executable).with_name(f"ooc-{name}")
 
 
-def read_trace(path: Path, method: str, optimum: float) -> Curve:
-    lines = path.read_text().splitlines() if path.exists() else []
-    return Curve(method, optimum, [json.loads(line) for line in lines])
+def last_compilation() -> float:
+    """When numba last added to the cache of the trainer's kernels."""
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or ROOT / "ooc")
+    return max((index.stat().st_mtime for index in cache.rglob("*.nbi")), default=0.0)
 
 
 def confirm(claimed: float, judged: float, who: str) -> None:

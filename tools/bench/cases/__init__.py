@@ -50,7 +50,7 @@ CASES = {
     "tight-budget": Case(scale.tight_budget, 1, "384MB against 8GB"),
     "cold-cache": Case(scale.cold_cache, 1, "bytes that the disk gives between scans (Linux)"),
     "workers": Case(scale.two_workers, 2, "two dask workers against one", alone=True),
-    "batches": Case(retraining.many_batches, 2.5, "an evaluation's time after 100 appends"),
+    "batches": Case(retraining.many_batches, 0.5, "an evaluation's time after 100 appends"),
     "warm-start": Case(retraining.warm_start, 2.5, "warm against cold after 5% more rows"),
     "figure-ocr": Case(partial(figures.l1, tasks.OCR, None), 3, "the Prox-QN paper's baselines; shrinking off"),
     "figure-lshtc": Case(partial(figures.l1, tasks.LSHTC, 10), 6, "the same, and 10x the best; needs 10 GB"),

@@ -1,8 +1,12 @@
 """The costs of a store that grows every night."""
 
+from contextlib import redirect_stdout
+from io import StringIO
+
+from ooc.cli import ingest
 from tools.bench import tasks
 from tools.bench.cases.scale import ratio_row
-from tools.bench.measure import Curve
+from tools.bench.measure import Curve, RunError
 from tools.bench.session import Session
 from tools.bench.wording import distance, seconds, speedup, time_to
 
@@ -14,13 +18,18 @@ WARM_TARGET, WARM_GOAL = 3, 1e-4
 def many_batches(session: Session) -> None:
     task = session.prepare(tasks.NEWS20)
     examples, batches = task.examples(session.data), 5 if session.settings.quick else BATCHES
-    for batch in range(batches):
+    appended = session.scratch / "appended"
+    flags = ["-o", str(appended), "--append", "--quiet", "--memory=16GB", *task.ingest_flags(session.data)]
+    for batch in range(batches):  # in this process, to save a hundred start-ups
         rows = task.write(session.data, examples[batch::batches], session.scratch / f"batch-{batch}")
-        appended, _ = session.ingest(task, rows, name="appended", append=True)
+        with redirect_stdout(StringIO()):
+            status = ingest.main([str(rows), *flags])
+        if status:
+            raise RunError(f"appending batch {batch} gave exit status {status}")
     whole, parts = (
         session.train(store, *task.train_flags()).seconds_an_evaluation for store in (session.ingest(task)[0], appended)
     )
-    what = f"An evaluation of `news20`, appended in {batches} batches"
+    what = f"Solve time an evaluation of `news20`, appended in {batches} batches"
     ratio_row(session, what, seconds(whole), seconds(parts), parts / whole, 1.3)
 
 

@@ -18,6 +18,7 @@ from tools.bench.wording import distance, seconds, size, times
 PAPER_FLAGS = ("--l1", 1, "--scale", "maxabs")  # the Prox-QN paper's penalty and scaling on LSHTC1
 LARGE_STORE_L1 = 200
 HALF_AN_HOUR = 1800
+CONVERGE_OR_REPORT = "converge at `--tol 1e-3`, or report the gap after 30 minutes"
 EVALUATION_ITERATIONS = 40
 WORKER_COPIES, WORKER_ITERATIONS = 20, 15
 
@@ -46,7 +47,8 @@ def train_generated(session: Session, what: str, store: Path, budget: str, must:
         what += f", {summary['parameters']:,} parameters"
         outcome = "converged" if summary["converged"] else f"not converged after {seconds(ours.curve.seconds)}"
         outcome += f"; certified gap {distance(summary['gap'])}; {summary['nonzeros']:,} non-zeros"
-    scale_row(session, what, budget, ours.run, outcome, must, bool(summary.get("converged")))
+    done = not ours.run.status and (summary["converged"] or (must == CONVERGE_OR_REPORT and limit >= HALF_AN_HOUR))
+    scale_row(session, what, budget, ours.run, outcome, must, done)
     return ours.model
 
 
@@ -55,7 +57,7 @@ def paper_shape(session: Session) -> None:
     taxonomy, store = session.data / "lshtc1/cat_hier.txt", session.scratch / "store"
     rows = session.generated("lshtc-paper", "--taxonomy", taxonomy)
     session.ooc("ingest", rows, "-o", store, "--taxonomy", taxonomy, memory="384MB")
-    for budget, must in (("384MB", "converge"), ("256MB", "be tried")):
+    for budget, must in (("384MB", "converge"), ("256MB", "converge, if it can")):
         train_generated(session, "The paper's LSHTC1 shape, generated", store, budget, must, *PAPER_FLAGS)
 
 
@@ -64,8 +66,7 @@ def large_shape(session: Session) -> None:
     taxonomy, store = session.scratch / "taxonomy.txt", session.scratch / "store"
     rows = session.generated("lshtc-large", "--write-taxonomy", taxonomy)
     session.ooc("ingest", rows, "-o", store, "--taxonomy", taxonomy, memory="1GB")
-    must = "converge at `--tol 1e-3`, or report the gap"
-    train_generated(session, "LSHTC1 large, generated", store, "1GB", must, *PAPER_FLAGS, "--tol", 1e-3)
+    train_generated(session, "LSHTC1 large, generated", store, "1GB", CONVERGE_OR_REPORT, *PAPER_FLAGS, "--tol", 1e-3)
 
 
 def large_store(session: Session) -> None:
@@ -105,7 +106,7 @@ def ten_times(session: Session) -> None:
         )
         costs = base.seconds_an_evaluation, tenfold.seconds_an_evaluation
         measured = f"{seconds(costs[1])}, peak {size(tenfold.run.peak_bytes)}"
-        what = f"An evaluation of `{task.name}`, its rows ten times over"
+        what = f"Solve time an evaluation of `{task.name}`, its rows ten times over"
         ratio_row(session, what, seconds(costs[0]), measured, costs[1] / costs[0], 12)
 
 
@@ -149,7 +150,10 @@ def cold_gather(store_path: Path, model: Path) -> tuple[int, int]:
 
 
 def cold_cache(session: Session) -> None:
-    """Between scans the columns are fetched from the store once, and then iterations go over their pack."""
+    """Between scans the columns are fetched from the store once, and then iterations go over their pack.
+
+    A pack that fits the budget is held in memory, and the disk then has next to nothing to give.
+    """
     for task in (tasks.NEWS20, tasks.OCR):
         task = session.prepare(task)
         store, _ = session.ingest(task)
