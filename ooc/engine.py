@@ -92,7 +92,7 @@ class Engine:
         self.threads.close()
 
     def largest_factor(self) -> float:
-        """The least multiple of the penalty that gives the zero model. L2 has none: the same strength of L1 stands in."""
+        """The least multiple of the penalty that gives the zero model. L2 has none, so as much L1 stands in."""
         penalty = self.penalty if self.penalty.sparse else Penalty(l1=self.penalty.l2)
         with closing(self._objective(Penalty())) as objective:
             return largest_factor(objective, penalty, *objective.start([], penalty))

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ingest.store.merging import FeatureMarginals
     from ingest.store.segment import Segment
 
+_LARGEST_VALUE = 1e16  # sums of squares must fit in float32
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -42,6 +44,11 @@ class Problem:
         return Rows(label_indptr.astype(np.int64), labels.astype(np.int32), weights, sequence_indptr.astype(np.int64))
 
     def column_scale(self, marginals: FeatureMarginals, rows: int) -> np.ndarray:
+        if marginals.maxabs.max(initial=0) > _LARGEST_VALUE:
+            raise DataError(
+                f"the store has a value of {marginals.maxabs.max():.3g}, and training takes none above "
+                f"{_LARGEST_VALUE:g}. Ingest again with --values log or --normalize l2, or --ignore that feature."
+            )
         if self.scale == "maxabs":
             return 1 / marginals.maxabs.astype(np.float64)
         if self.scale == "idf":

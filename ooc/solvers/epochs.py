@@ -89,7 +89,7 @@ class Epochs:
         while not reason:
             self.epoch += 1
             moved = self._descend()
-            if (not moved or self._needs_precision()) and self.objective.sharpen():
+            if self._needs_precision(moved) and self.objective.sharpen():
                 point.refresh()
                 moved = True
             converged, reason = self._scan(stalled and not moved)
@@ -144,9 +144,9 @@ class Epochs:
             return True, "the certified gap is small enough"
         if crowded and (stuck or room < len(point.w) // 50 or not len(entering.keys)):
             return False, f"{len(point.w):,} weights fill --memory and more should enter: raise it, or the penalty"
-        if self.stopping.gap is None and not crowded and (stuck or self._settled(point.violation())):
+        if self.stopping.gap is None and not crowded and self._settled(point.violation(), stuck):
             return True, "within --tol of the optimum, by its progress and gradient"
-        return False, "rounding keeps the gap from closing further" if stuck else self._limit()
+        return False, "rounding keeps it from going further" if stuck else self._limit()
 
     def _room(self, wanted: int) -> int:
         return max(min(wanted, self.objective.capacity - len(self.point.w)), 0)
@@ -158,7 +158,7 @@ class Epochs:
         aim = self.stopping.tol if self.stopping.gap is None else self.stopping.gap
         return relative_gap(self.point.value, self.lower_bound) <= aim
 
-    def _settled(self, violation: np.ndarray) -> bool:
+    def _settled(self, violation: np.ndarray, stuck: bool = False) -> bool:
         """Whether the objective seems to be within `tol` of the working set's optimum.
 
         No weight may gain much by moving alone. Then either estimate will do. The error is at most
@@ -168,13 +168,14 @@ class Epochs:
         point, window = self.point, max(len(self.values) // 3, 50)
         allowed = self.stopping.tol * point.value
         gained = self.values[-1 - window] - point.value if len(self.values) > window else np.inf
-        if gained > 0.6 * allowed and np.abs(violation) @ np.abs(point.w) > allowed:
+        if not stuck and gained > 0.6 * allowed and np.abs(violation) @ np.abs(point.w) > allowed:
             return False
         return violation @ (violation / point.stiffness()) <= allowed / 8
 
-    def _needs_precision(self) -> bool:
+    def _needs_precision(self, moved: bool) -> bool:
         """The reported objective should hold to 1e-6, and a certificate needs a finer gradient than `tol` does."""
-        if self.stopping.gap is not None and self._settled(self.point.violation()):
+        violation = self.point.violation()
+        if violation.any() and (self.stopping.gap is not None if self._settled(violation) else not moved):
             return True
         return self.objective.rounding(self.point.loss) > 1e-6 * self.point.value
 
