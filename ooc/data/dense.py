@@ -22,7 +22,7 @@ from ooc.data.problem import Problem
 from ooc.data.threads import Threads
 from ooc.losses.base import Loss, Rows
 from ooc.losses.hessians import hessian_of
-from ooc.simd import LANES
+from ooc.simd import LANES, aligned_zeros
 from ooc.solvers import smooth
 from ooc.solvers.lbfgs import LBFGS
 from ooc.solvers.newton_cg import NewtonCG
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ingest.store.reader import Store
 
 
-_PRECISION = {np.float32: 1e-7, np.float64: 1e-14}  # of an objective, whose terms are summed in float64
+_PRECISION = {4: 1e-7, 8: 1e-14}  # of an objective, by item size; its terms are summed in float64
 
 
 class DenseRunner(Protocol):
@@ -144,7 +144,7 @@ class DenseTrainer:
         *others, w = (layout.vector(shelf, dtype) for _ in range(demand.vectors))
         load_weights(layout, start, w)
         with closing(self.runner(layout, plan, demand, dtype)) as runner:
-            facts = _PRECISION[dtype], self.mass, self.store.features, self.parameters
+            facts = _PRECISION[demand.itemsize], self.mass, self.store.features, self.parameters
             objective = DenseObjective(runner, layout, self.threads, plan.threads, *facts)
             point, converged, reason = search.run(objective, self._method(search, w, others))
         best = point.w
@@ -171,7 +171,7 @@ def load_pass_kernels(loss: Loss, dtype: type, products: bool) -> None:
     label_indptr, labels = loss.encode(ends, np.zeros(1, np.int32))
     rows = Rows(label_indptr, labels.astype(np.int32), np.ones(1), ends)
     for spread in (0.0, 1e3):  # a chain has other kernels for huge transitions
-        scores, marginals = np.zeros((1, loss.width), dtype), np.zeros((1, hessian.width), dtype)
+        scores, marginals = aligned_zeros((1, loss.width), dtype), aligned_zeros((1, hessian.width), dtype)
         transitions, sums = np.zeros((2, 2, loss.transition_rows, loss.span))
         transitions[:, :, 0] = spread
         if products:

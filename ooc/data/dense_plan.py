@@ -44,7 +44,7 @@ class DensePlan:
     threads: int
     cached_rows: int
     vector_room: int
-    index_room: int  # for keys, scales, the segments' indexes and the truth
+    index_room: int  # a sixth for keys and scales, half for the segments' indexes, a third for the truth
 
     @classmethod
     def make(cls, budget: int, segments: Sequence[Segment], loss: Loss, demand: Demand, threads: int) -> DensePlan:
@@ -71,9 +71,13 @@ class DensePlan:
 
         threads = min(threads, 1 + max(free, 0) // 4 // thread_bytes)
         free -= (threads - 1) * thread_bytes
-        index_bytes = 16 * (demand.columns + sum(segment.columns + 1 for segment in segments)) + _TRUTH_BYTES * rows
-        index_room = min(index_bytes, free // 4)
-        free -= index_room
+        index_room, own_columns = free // 4, sum(segment.columns + 1 for segment in segments)
+        for size, share in (
+            (16 * demand.columns + 8 * loss.outputs, 6),
+            (16 * own_columns, 2),
+            (_TRUTH_BYTES * rows, 3),
+        ):
+            free -= min(size, index_room // share)
 
         held = min(demand.busy_vectors, free // vector_bytes)
         free -= held * vector_bytes

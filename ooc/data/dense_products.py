@@ -16,13 +16,13 @@ from ingest.keys import EDGE
 from ooc.data.dense_vectors import DenseLayout, Shelf
 from ooc.data.pack import NO_VALUES
 from ooc.losses.tree import lane_buffer
-from ooc.simd import LANES, fma, kernel, load, padded, splat, store
+from ooc.simd import LANES, aligned_zeros, fma, kernel, load, padded, splat, store
 
 if TYPE_CHECKING:
     from ingest.store.segment import Segment
 
 READ_NONZEROS = 1 << 18
-_AHEAD = np.uint64(32)
+_AHEAD = np.uint64(32)  # entries between asking for a row of scores and using it
 _RUN = 256  # entries that are summed apart: their sums stay in cache, and accurate in float32
 
 
@@ -38,7 +38,7 @@ class SegmentColumns:
         keys, indptr = segment.index()
         self._cuts = np.append(np.searchsorted(keys, layout.first_keys), len(keys)).astype(np.uint32)
         self._index = shelf.strip(2 * len(indptr), np.int64)  # a column's first entry, and its place in its block
-        for block in np.flatnonzero(np.diff(self._cuts)):
+        for block in np.flatnonzero(np.diff(self._cuts)).tolist():
             start, stop = self._cuts[block : block + 2].tolist()
             places = np.searchsorted(layout.keys(block), keys[start:stop])
             self._index.write(2 * start, np.stack([indptr[start : stop + 1], np.append(places, 0)], axis=1).ravel())
@@ -87,15 +87,14 @@ class SegmentColumns:
 
 
 def load_kernels(dtype: type) -> None:
-    empty, table = np.zeros(0, np.uint32), np.zeros((1, LANES), dtype)
+    empty, table = np.zeros(0, np.uint32), aligned_zeros((1, LANES), dtype)
     _mark_columns(np.zeros((0, 2), np.int64), 1, empty)
     _keep_rows(empty, empty, NO_VALUES, 0, 0, 1)
     _scatter(empty, empty, NO_VALUES, table[0], table)
     _gather(empty, empty, NO_VALUES, table, table[0])
 
 
-@intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+def _emit_prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for a cache line ahead of its use. Any address is safe."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -106,6 +105,9 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, number(0), number(3), number(1)])
 
     return types.void(array, types.int64), build
+
+
+_prefetch: Any = intrinsic(_emit_prefetch)
 
 
 # Most columns have an entry or two, so a loop for each would spend its time on mispredicted branches, and wait for

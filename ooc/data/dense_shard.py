@@ -12,7 +12,7 @@ import numpy as np
 
 from ooc.data.dense_plan import DensePlan
 from ooc.data.dense_products import SegmentColumns
-from ooc.data.dense_vectors import DenseLayout, DenseVector, Shelf
+from ooc.data.dense_vectors import DenseLayout, Shelf
 from ooc.data.plan import block_rows
 from ooc.data.problem import Problem
 from ooc.data.spool import Record, Spool
@@ -20,6 +20,7 @@ from ooc.data.threads import Threads
 from ooc.losses.base import Rows
 from ooc.losses.hessians import hessian_of
 from ooc.simd import aligned_zeros
+from ooc.solvers.smooth import Vector
 
 if TYPE_CHECKING:
     from ingest.store.segment import Segment
@@ -79,7 +80,7 @@ class DenseShard:
         self._groups = []
         self._scores = self._rescored = self._marginals = np.zeros(0)
 
-    def evaluate(self, w: DenseVector, gradient: DenseVector, diagonal: DenseVector | None = None) -> float:
+    def evaluate(self, w: Vector, gradient: Vector, diagonal: Vector | None = None) -> float:
         """Return the loss and set `gradient`. With `diagonal`, set it to the Hessian's and get ready to multiply."""
         transitions, value = self._transitions(w), 0.0
         sums = np.zeros((1 if diagonal is None else 2, *transitions.shape))
@@ -108,7 +109,7 @@ class DenseShard:
             self._set_transitions(vector, table)
         return value
 
-    def multiply(self, w: DenseVector, direction: DenseVector, product: DenseVector) -> None:
+    def multiply(self, w: Vector, direction: Vector, product: Vector) -> None:
         """Set `product` to the Hessian at `w`, the point last evaluated with a diagonal, times `direction`."""
         transitions = np.stack([self._transitions(w), self._transitions(direction)])
         sums = np.zeros_like(transitions[:1])
@@ -160,7 +161,7 @@ class DenseShard:
                 tiles.append(_Tile(rows.part(start - offset, stop - offset), slice(start, stop), marginals))
         return tiles
 
-    def _score(self, group: _Group, vector: DenseVector, scores: np.ndarray, tiles: list[_Tile]) -> None:
+    def _score(self, group: _Group, vector: Vector, scores: np.ndarray, tiles: list[_Tile]) -> None:
         """Set the scores of a run of tiles to X times `vector`."""
         if tiles:
             ends = np.linspace(tiles[0].place.start, tiles[-1].place.stop, min(self.plan.threads, len(tiles)) + 1)
@@ -168,7 +169,7 @@ class DenseShard:
             list(self.threads.map(task, itertools.pairwise(ends.astype(int).tolist())))
             self._count_read(group, tiles[0].place.start)
 
-    def _score_rows(self, group: _Group, vector: DenseVector, scores: np.ndarray, span: tuple[int, int]) -> None:
+    def _score_rows(self, group: _Group, vector: Vector, scores: np.ndarray, span: tuple[int, int]) -> None:
         scores[slice(*span)] = 0
         parts = list(_parts(group, scores, *span))
         for number, block in enumerate(self.layout.blocks[: self.layout.feature_blocks]):
@@ -180,7 +181,7 @@ class DenseShard:
                 for columns, first, own in touching:
                     columns.add_scores(number, weights, first, own)
 
-    def _sum_columns(self, group: _Group, vector: DenseVector, squared: bool = False) -> None:
+    def _sum_columns(self, group: _Group, vector: Vector, squared: bool = False) -> None:
         """Add X' times the scores to `vector`, which the first group starts afresh."""
         parts, fresh = list(_parts(group, self._scores, 0, len(self._scores))), group.first == 0
 
@@ -206,13 +207,13 @@ class DenseShard:
         for segment in (piece.columns.segment for piece in group.pieces if piece.ends[-1] > start):
             self.bytes_read += segment.nonzeros * (8 if segment.has_values else 4)
 
-    def _transitions(self, vector: DenseVector) -> np.ndarray:
+    def _transitions(self, vector: Vector) -> np.ndarray:
         table = np.zeros((self.loss.transition_rows, self.loss.span))
         if len(table):
             table[:, : self.loss.outputs] = self.layout.blocks[-1].table(vector.read(-1))
         return table
 
-    def _set_transitions(self, vector: DenseVector, table: np.ndarray) -> None:
+    def _set_transitions(self, vector: Vector, table: np.ndarray) -> None:
         if len(table):
             with vector.edit(-1, keep=False) as values:
                 values[:] = 0

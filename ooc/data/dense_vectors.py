@@ -122,8 +122,9 @@ class DenseLayout:
         # Limiting the non-zeros gives threads enough blocks to share, even when the vector is short.
         most_nonzeros = max(_BLOCK_NONZEROS, store.nonzeros // 64)
         for marginals in store.feature_marginals(BLOCK_COLUMNS):
+            scale = problem.column_scale(marginals, store.rows)  # it also refuses values that would overflow
             if self._scale is not None:
-                self._scale.write(self.columns, problem.column_scale(marginals, store.rows))
+                self._scale.write(self.columns, scale)
             plain = int(np.searchsorted(marginals.keys, np.uint64(EDGE)))
             for kind, size in ((slice(plain), outputs), (slice(plain, None), outputs**2)):
                 shares = np.maximum(size / BLOCK_NUMBERS, marginals.count[kind] / most_nonzeros)

@@ -38,7 +38,7 @@ def load_weights(layout: DenseLayout, weights: Iterable[WeightBlock], w: Vector)
     first_keys = layout.first_keys
     for given in weights:
         cuts = np.append(np.searchsorted(given.keys, first_keys), len(given.keys))
-        for number in np.flatnonzero(np.diff(cuts)):
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
             start, stop = cuts[number : number + 2]
             keys, scale = layout.keys(number), layout.scale(number)
             places = np.minimum(np.searchsorted(keys, given.keys[start:stop]), len(keys) - 1)

@@ -21,10 +21,10 @@ from ooc.losses.flat import shift_and_exp
 from ooc.losses.hessian import Hessian
 from ooc.losses.hessian_tables import prepare_tables, table_product
 from ooc.losses.tree import lane_buffer
-from ooc.simd import LANES, aligned_zeros, kernel, load, splat, store, total, where_positive
+from ooc.simd import LANES, aligned_zeros, kernel, lean_kernel, load, splat, store, total, where_positive
 
 # Called, not inlined: numba would compile it again at each of its six uses.
-_times_matrix = kernel(times_matrix.py_func)
+_times_matrix = lean_kernel(times_matrix.py_func)
 
 
 class ChainHessian(Hessian):
@@ -73,7 +73,7 @@ class ChainHessian(Hessian):
         return links
 
 
-@kernel
+@lean_kernel
 def _normalise(source: np.ndarray, mass: float, tiny: float, target: np.ndarray, start: int, span: int) -> None:
     """Scale `source` to sum to `mass`. Shares under `tiny` become 0: products of them would be slow denormals."""
     sums = splat(source, 0.0)
