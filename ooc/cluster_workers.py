@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
+from typing import Any
 
 from ingest.errors import OocError
 from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
@@ -85,7 +86,7 @@ async def _serve(scheduler: str, threads: int, folder: str) -> None:
     from distributed import Worker
 
     dask.config.set(QUIET_SETTINGS)
-    places = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "local_directory": folder}
+    places: dict[str, Any] = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "local_directory": folder}
     # ooc keeps to its own budget, and dask's pausing and spilling would only get in its way.
     async with Worker(scheduler, nthreads=threads, memory_limit=0, dashboard=False, **places) as worker:
         os.write(1, b".")

@@ -7,13 +7,14 @@ import itertools
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ingest.errors import BudgetError
 from ingest.sizes import MB
 from ooc.data.plan import Plan, refuse
+from ooc.data.shard import Shard
 from ooc.data.sparse import StoreObjective
 from ooc.data.spool import Record, Spool
 from ooc.losses.base import Loss, Rows
@@ -95,7 +96,7 @@ class ColumnPack:
 
     def run(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         indptr, rows, values = self._runs[number].get()
-        self._objective.runner.bytes_read += rows.nbytes + values.nbytes
+        cast(Shard, self._objective.runner).bytes_read += rows.nbytes + values.nbytes
         return indptr, rows, values
 
 

@@ -63,11 +63,8 @@ class DenseClusterRunner:
 
     def __init__(self, team: Team, layout: DenseLayout) -> None:
         self.team, self.layout = team, layout
+        self.bytes_read = 0
         self._prepared = False  # whether the workers hold the point of the next product, and its marginals
-
-    @property
-    def bytes_read(self) -> int:
-        return self.team.bytes_read
 
     def close(self) -> None:
         self.team.close()
@@ -113,6 +110,7 @@ class DenseClusterRunner:
             self.team.tell("put", name, blocks, [vector.read(block) for block in blocks])
 
     def _collect(self, name: str, vector: Vector) -> None:
+        self.bytes_read = self.team.bytes_read
         for blocks in self._batches():
             answers = self.team.ask("get", name, blocks, at_once=_AT_ONCE)
             sums = next(answers)
@@ -133,7 +131,7 @@ class DenseClusterTrainer(DenseTrainer):
     def __post_init__(self) -> None:
         self._workers_cache, self.cache_marginals = self.cache_marginals, False
         super().__post_init__()
-        self.engine.cluster.present()  # now that the kernels are compiled, and before a solve plans with what dask leaves
+        self.engine.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
 
     def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseRunner:
         demand = dataclasses.replace(demand, cache_marginals=self._workers_cache)

@@ -22,7 +22,6 @@ from ooc.data.threads import Threads
 from ooc.data.violators import NEAR
 from ooc.penalties import Penalty
 from ooc.simd import aligned_zeros
-from ooc.solvers.protocol import Scan
 from ooc.working_set import Pairs, WorkingSet
 
 if TYPE_CHECKING:
@@ -204,19 +203,11 @@ class ClusterObjective(StoreObjective):
 
         super().__init__(engine.store, engine.problem, penalty, make_runner, engine.dtype, engine.scratch, engine.mass)
 
-    def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
+    def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
         """Under a group penalty every entry counts towards its column's norm, so whole columns are ruled out first."""
-        live = self._live
-        if penalty.grouped:
-            self._live = self._suspects(live, penalty)  # type: ignore[assignment]  # a scan only iterates over it
-        try:
-            return super().scan(w, penalty, limit)
-        finally:
-            self._live = live
-
-    def _suspects(self, live: Iterable[Columns], penalty: Penalty) -> Iterator[Columns]:
-        for columns in live:
-            size, length = self.runner.norm_bounds(columns.keys, penalty.l1 / columns.scale) * columns.scale
-            suspects = columns.take((size > NEAR * penalty.linf) & (length > NEAR * penalty.group))
-            if len(suspects.keys):
-                yield suspects
+        for columns in self._live:
+            if penalty.grouped:
+                size, length = self.runner.norm_bounds(columns.keys, penalty.l1 / columns.scale) * columns.scale
+                columns = columns.take((size > NEAR * penalty.linf) & (length > NEAR * penalty.group))
+            if len(columns.keys):
+                yield columns

@@ -52,7 +52,7 @@ class BlockDescent:
 
     def __init__(self, source: ColumnSource, search: bool, seed: int) -> None:
         self.source, self.search, self._random = source, search, np.random.default_rng(seed)
-        self._kind, self._truth = _KINDS[type(source.loss)], tuple(source.rows()[:3])
+        self._kind, self._truth = _KINDS[type(source.loss)], source.rows()[:3]
         self._keys, self._ends = np.zeros(0, np.uint64), np.zeros(1, np.int64)  # of the packed columns
         self._last_move, self._streak = np.zeros(0), 0
 

@@ -75,9 +75,12 @@ def test_a_scheduler_without_workers_is_an_error(monkeypatch):
 
     monkeypatch.setattr(clusters, "JOIN_SECONDS", 0.1)
     places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with LocalCluster(n_workers=0, **places) as empty, pytest.raises(OocError, match="has no workers"):
-        with open_cluster(None, empty.scheduler_address, GB, 1) as joined:
-            assert joined.workers
+    with (
+        LocalCluster(n_workers=0, **places) as empty,
+        pytest.raises(OocError, match="has no workers"),
+        open_cluster(None, empty.scheduler_address, GB, 1) as joined,
+    ):
+        assert joined.workers
 
 
 def test_workers_that_cannot_start_are_an_error(monkeypatch):

@@ -49,13 +49,12 @@ def test_a_scan_finds_the_same_violators_and_sends_little(cluster, tmp_path, pen
     with random_store(tmp_path / "store", rows=1200, columns=3000, labels=100) as store:
         scans = []
         for where in (None, cluster):
-            with engine_for(store, penalty, where, model="softmax") as engine:
-                with closing(engine._objective(Penalty())) as objective:
-                    working, w = objective.start([], penalty)
-                    objective.select(working)
-                    before = cluster.traffic.bytes_received
-                    scans.append(objective.scan(w, penalty, 300))
-                    received = cluster.traffic.bytes_received - before
+            with engine_for(store, penalty, where) as engine, closing(engine._objective(Penalty())) as objective:
+                working, w = objective.start([], penalty)
+                objective.select(working)
+                before = cluster.traffic.bytes_received
+                scans.append(objective.scan(w, penalty, 300))
+                received = cluster.traffic.bytes_received - before
         alone, shared = ({*zip(scan.entering.keys, scan.entering.positions, strict=True)} for scan in scans)
         assert shared == alone != set()
         assert scans[1].outside == pytest.approx(scans[0].outside, rel=1e-5)
