@@ -14,17 +14,19 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
 NOTHING = -1e30  # a score that no outcome has: finite, so that differences are never NaN
 
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+kernel = njit(**_OPTIONS)
 # For a kernel that allocates nothing. Otherwise numba may count references, atomically, at each call of a helper.
-lean_kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+lean_kernel = njit(**dict[str, Any](_OPTIONS, _nrt=False))
 inlined = njit(inline="always", error_model="numpy")
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument, and get a vector
 
 
 def padded(count: int) -> int:

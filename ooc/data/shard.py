@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _REPACK_SHARE = 0.95  # repack once the working set has less than this share of the pack's non-zeros
 
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # indptr, slots and values
+
 
 class _Weights(NamedTuple):
     """A point, as `tile_scores` and the loss take it."""
@@ -116,7 +118,7 @@ class Shard:
 
     def _residual_blocks(
         self, tile: Tile, weights: _Weights, buffer: np.ndarray, sums: np.ndarray
-    ) -> Iterator[tuple[int, float, Rows, tuple[np.ndarray, ...], np.ndarray]]:
+    ) -> Iterator[tuple[int, float, Rows, _Entries, np.ndarray]]:
         """For each block of a tile: its first row, loss, truth, entries and residual."""
         indptr, slots, values, *truth = tile.record.get()
         whole = Rows(*truth)
@@ -129,7 +131,7 @@ class Shard:
     def _evaluate_tile(self, weights: _Weights, orders: int, tile: Tile) -> tuple[Any, ...]:
         scores, tables = buffers = self._borrow()
         tables[:orders] = 0
-        sparse = np.zeros((orders, len(self._sparse)), self.dtype)
+        sparse: np.ndarray = np.zeros((orders, len(self._sparse)), self.dtype)
         transitions = np.zeros((orders, *weights.transitions.shape))
         total, squares = 0.0, None
         for _, value, rows, entries, residual in self._residual_blocks(tile, weights, scores, transitions):

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 class Runner(Protocol):
     """Runs passes over the whole store: a Shard here, or a shard on each of a cluster's workers."""
 
-    bytes_read: int
-
+    @property
+    def bytes_read(self) -> int: ...
     def select(self, working: WorkingSet) -> None: ...
     def narrow(self, working: WorkingSet) -> None: ...
     def evaluate(self, w: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]: ...
@@ -143,7 +143,7 @@ class StoreObjective:
             sums = self.store.label_sums(columns.keys)
             if self.problem.label_weights is not None:
                 sums *= self.problem.label_weights
-            gradient = np.zeros((len(sums), padded(self.loss.outputs)), self.dtype)
+            gradient: np.ndarray = np.zeros((len(sums), padded(self.loss.outputs)), self.dtype)
             gradient[:, : self.loss.outputs] = self.loss.gradient_at_zero(sums)
             violators.add(columns, 0, gradient, np.zeros(0, np.int64))
             violators.finish(columns)

@@ -22,7 +22,7 @@ class Tree(Loss):
         merged = (parent >= 0) & (children[parent + 1] == 1) & merge_only_children
         self.nodes = np.flatnonzero(~merged).astype(np.int32)  # the model's node at each position
         self.position = (np.cumsum(~merged) - 1).astype(np.int32)
-        for node in np.flatnonzero(merged):
+        for node in np.flatnonzero(merged).tolist():
             self.position[node] = self.position[parent[node]]
         super().__init__(len(self.nodes))
 

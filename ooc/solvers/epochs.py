@@ -89,12 +89,15 @@ class Epochs:
         while not reason:
             self.epoch += 1
             moved = self._descend()
+            if self.epoch > 1 and (reason := self.stopping.limit_reached(0, time.perf_counter() - self.began)):
+                break  # out of time: the last scan's bound must do
             if self._needs_precision(moved) and self.objective.sharpen():
                 point.refresh()
                 moved = True
             converged, reason = self._scan(stalled and not moved)
             stalled = not moved
-        self._report()
+        if not self.values:
+            self._report()
         support = point.working.subset(point.w != 0)
         return Solution(
             objective=point.value,

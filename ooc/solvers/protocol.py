@@ -84,8 +84,10 @@ class SparseObjective(Protocol):
     """A loss of the weights in a working set, with every other weight at zero."""
 
     capacity: int  # the most pairs that a working set may have
-    bytes_read: int
     units: np.ndarray  # for each pair, the size of a typical value in its column
+
+    @property
+    def bytes_read(self) -> int: ...
 
     def rounding(self, loss: float) -> float:
         """About how far rounding may have moved a loss of this size."""

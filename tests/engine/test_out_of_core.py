@@ -91,10 +91,14 @@ def test_between_scans_only_the_working_sets_columns_are_read(stored, monkeypatc
             phase, working = name, keys
 
 
-def test_bytes_read_fall_within_an_epoch_unless_shrinking_is_off(stored):
+def test_bytes_read_fall_within_an_epoch_unless_shrinking_is_off(tmp_path):
+    dense = make("softmax", **SIZES)
+    dense = replace(dense, x=dense.x + 2 * np.tile(dense.x[:, 10:20], 12))  # columns alike, so that most drop out
+    path = write(dense, tmp_path)
+
     def falls(shrinking):
         trace = []
-        solve(stored("softmax"), make("softmax", **SIZES), L1, observer=trace.append, shrinking=shrinking)
+        solve(path, dense, Penalty(l1=8), observer=trace.append, shrinking=shrinking)
         firsts = {step.epoch: step for step in reversed(trace)}
         return any(
             step.working_columns < firsts[step.epoch].working_columns
