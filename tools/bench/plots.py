@@ -39,6 +39,7 @@ def distances(axes: Any, curves: Curves) -> None:
     """The best point so far, so that a method that doesn't always descend is shown at its best."""
     top = FLOOR
     for curve, style in zip(curves, styles(curves), strict=True):
+        curve["points"].sort(key=lambda point: point["seconds"])  # LIBLINEAR's points are separate runs.
         best = [
             max(objective / curve["optimum"] - 1, FLOOR) for objective in accumulate(column(curve, "objective"), min)
         ]
@@ -56,8 +57,8 @@ def nonzeros(axes: Any, curves: Curves) -> None:
 
 def bytes_read(axes: Any, curves: Curves) -> None:
     for curve, style in zip(curves, styles(curves), strict=True):
-        axes.semilogy([count / 2**20 for count in column(curve, "bytes_read")], **style | {"linewidth": 1.3})
-    axes.set(xlabel="iteration", ylabel="MB of columns read")
+        axes.plot([count / 2**20 for count in column(curve, "bytes_read")], **style | {"linewidth": 1.3})
+    axes.set(xlabel="iteration", ylabel="MB of columns read", ylim=(0, None))
 
 
 def save(panels: list[tuple[str, Any, Curves]], path: Path, shared_legend: bool) -> None:
