@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from ingest.errors import DataError
 from ingest.features.recipe import Recipe
 from ingest.formats import Source, resolve_recipe
+from ingest.formats.detect import is_parquet
 from ingest.progress import Progress
 from ingest.recognition import Candidate, KnownInputs
+from ingest.store.capacity import Capacity
 from ingest.store.content import Digest
 from ingest.store.manifest import InputRecord
 from ingest.store.transaction import Transaction
@@ -42,13 +44,16 @@ def add_sources(
             candidates.append(candidate)
     added = Added()
     if candidates:
-        job = replace(job, recipe=_resolved(change, job.recipe, [item.source for item in candidates], progress))
+        sources = [candidate.source for candidate in candidates]
+        job = replace(job, recipe=_resolved(change, job.recipe, sources, progress))
+        if any(candidate.is_file and is_parquet(candidate.source) for candidate in candidates):
+            job = replace(job, capacity=Capacity.within(job.capacity.memory, parquet=True))
         parts = [Part(item.source, tag, known.former_rows(item)) for tag, item in enumerate(candidates)]
         written = _write(parts, candidates, job, workers, progress)
         fresh, unwanted = _recognise(candidates, written, known if append else None, progress)
         repeated += [record.name for record in fresh if record.rows and not record.added_rows]
         added.rows, added.skipped = sum(record.added_rows for record in fresh), len(written.reading.skipped)
-        added.child_memory = sum(written.child_peaks.values())
+        added.child_memory = written.child_memory(workers.processes) if workers else 0
         _report(written, fresh, progress)
         if added.rows:
             added.batch = change.add_batch(written.entries, records + fresh, unwanted)

@@ -15,6 +15,7 @@ from typing import BinaryIO
 from ingest import system
 from ingest.errors import BusyError, StorageError
 
+_PARTIAL = re.compile(r"^\.(.+)\.partial$")
 _SCRATCH_PREFIX = ".ooc-scratch-"
 _SCRATCH_LOCK = re.compile(re.escape(_SCRATCH_PREFIX) + r"\w+\.lock")
 
@@ -33,7 +34,8 @@ def write_errors(path: Path) -> Iterator[None]:
             remedy = "Choose a folder that you may write to"
         else:
             remedy = "Check the path and its disk"
-        raise StorageError(f"{path}: can't write: {error.strerror or error}. {remedy}, and run again.") from error
+        published = path.parent / _PARTIAL.sub(r"\1", path.name)
+        raise StorageError(f"{published}: can't write: {error.strerror or error}. {remedy}, and run again.") from error
 
 
 def create_file(path: Path) -> BinaryIO:

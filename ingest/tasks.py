@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest import system
+from ingest import durable, system
 from ingest.batch import Batch
 from ingest.errors import DataError, UsageError
 from ingest.features.recipe import Recipe
@@ -72,6 +72,10 @@ class Written:
     entries: list[SegmentEntry] = field(default_factory=list)
     digests: dict[int, Digest] = field(default_factory=dict)  # by tag
     child_peaks: dict[int, int] = field(default_factory=dict)  # the peak memory of this process's own workers, by id
+
+    def child_memory(self, processes: int) -> int:
+        """A lost worker and its replacement were never there together."""
+        return sum(sorted(self.child_peaks.values())[-processes:])
 
     def extend(self, other: Written) -> None:
         self.reading.merge(other.reading)
@@ -133,7 +137,8 @@ def write_on_workers(parts: list[Part], job: Job, workers: Workers, on_bytes: Ca
     """As `write_parts`, with the rows in the same order. Only pipes and data in memory are read here."""
     # The workers' proof that they see this store. Removing it tells those still running to stop.
     marker = job.folder / f"{job.prefix}-{secrets.token_hex(8)}"
-    marker.mkdir()
+    with durable.write_errors(job.folder.parent):
+        marker.mkdir()
     written = Written(Reading(skip_bad=job.skip_bad))
     futures: deque[tuple[Future[Written], int]] = deque()
 

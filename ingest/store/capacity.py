@@ -17,6 +17,7 @@ MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22
 MIN_MEMORY = 256 * MB
 _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
+_PYARROW_BYTES = 96 * MB
 _SLACK_BYTES = 32 * MB
 _MIN_SORT_BYTES, _MAX_SORT_BYTES = 32 * MB, 128 * MB
 _BYTES_PER_LABEL = 1024  # a label's name is in several lists and tables at once
@@ -60,10 +61,12 @@ class Capacity:
     nonzeros: int = MAX_NONZEROS
 
     @classmethod
-    def within(cls, memory: int) -> Capacity:
-        if memory < MIN_MEMORY:
-            raise BudgetError(f"Ingest can't run in {format_size(memory)}. Use --memory {format_size(MIN_MEMORY)}.")
-        return cls(memory, min(max((memory - _RESERVED_BYTES) * 3 // 4, _MIN_SORT_BYTES), _MAX_SORT_BYTES))
+    def within(cls, memory: int, parquet: bool = False) -> Capacity:
+        library = _PYARROW_BYTES if parquet else 0
+        if memory < MIN_MEMORY + library:
+            job, needed = "Ingest of Parquet" if parquet else "Ingest", format_size(MIN_MEMORY + library)
+            raise BudgetError(f"{job} can't run in {format_size(memory)}. Use --memory {needed}.")
+        return cls(memory, min(max((memory - _RESERVED_BYTES - library) * 3 // 4, _MIN_SORT_BYTES), _MAX_SORT_BYTES))
 
     @property
     def batch_nonzeros(self) -> int:
@@ -90,6 +93,10 @@ class Capacity:
         """Give freed memory back if a sort might not fit beside it. Until then it is cheaper to reuse."""
         if system.resident_bytes() > self.memory - self.sort_bytes - _SLACK_BYTES:
             system.release_freed_memory()
+
+    def is_tight(self) -> bool:
+        """Whether reading should wait for the sort, because a reader or its library is taking more than usual."""
+        return system.resident_bytes() > self.memory - self.sort_bytes
 
     def check_rewrite(self, load: Load) -> None:
         """Refuse a segment that was written under a larger budget and can't be sorted again under this one."""

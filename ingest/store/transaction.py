@@ -43,19 +43,21 @@ def change_store(path: Path, capacity: Capacity, append: bool, overwrite: bool) 
     """Lock a store for a change. Unless the transaction is committed, the store stays as it was."""
     target = Path(os.path.realpath(path))
     _check_target(path, append or overwrite)  # before the lock makes any folder
-    with durable.writer_lock(path), durable.write_errors(path):
+    with durable.writer_lock(path):
         exists = _check_target(path, append or overwrite)
         # A new store is built beside its place; an existing one gains segments that its manifest doesn't list yet.
         root = target if exists else durable.partial_path(target)
         try:
             manifest = read_manifest(path / METADATA)[0] if exists and append else None
-            if exists:
-                collect_garbage(root)
-            else:
-                shutil.rmtree(root, ignore_errors=True)
-                root.mkdir()
-            _make_groups(root)
-            yield Transaction(root, target, manifest, capacity)
+            with durable.write_errors(path):
+                if exists:
+                    collect_garbage(root)
+                else:
+                    shutil.rmtree(root, ignore_errors=True)
+                    root.mkdir()
+                _make_groups(root)
+                transaction = Transaction(root, target, manifest, capacity)
+            yield transaction
         finally:
             if not exists:
                 shutil.rmtree(root, ignore_errors=True)
@@ -137,15 +139,16 @@ class Transaction:
     def commit(self) -> None:
         encoded = self.manifest.encode()
         snapshot = snapshot_file(self._root, self.manifest.generation)
-        snapshot.parent.mkdir()
-        write_file(snapshot, encoded)
-        sync_tree(snapshot.parent)
-        for folder in (SEGMENTS, SNAPSHOTS):
-            system.sync_directory(self._root / folder, barrier=False)
-        with durable.replace_file(self._root / METADATA) as file:
-            file.write(encoded)
-        if self._root != self._target:
-            durable.publish(self._root, self._target)
+        with durable.write_errors(self._target):
+            snapshot.parent.mkdir()
+            write_file(snapshot, encoded)
+            sync_tree(snapshot.parent)
+            for folder in (SEGMENTS, SNAPSHOTS):
+                system.sync_directory(self._root / folder, barrier=False)
+            with durable.replace_file(self._root / METADATA) as file:
+                file.write(encoded)
+            if self._root != self._target:
+                durable.publish(self._root, self._target)
 
     def _set_segments(self, entries: list[SegmentEntry]) -> None:
         self.manifest.segments = entries

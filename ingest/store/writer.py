@@ -35,7 +35,7 @@ def write_segment(
         "transitions": sorting.count_transitions(arrays, len(labels)),
     }
     arrays |= sorting.column_arrays(batches) | {"draws": draws_of(hashes)}
-    with durable.write_errors(folder / name):
+    with durable.write_errors(folder.parent):
         (folder / name).mkdir()
         attributes["arrays"] = {
             key: write_array(folder / name / key, array, key in _COMPRESSED)
@@ -87,6 +87,8 @@ class SegmentWriter:
             self._pieces.append(Piece(tag, part.rows))
             self._load += load
         self._capacity.make_room()
+        if self._pending and self._capacity.is_tight():
+            self._wait()
 
     def _flush(self) -> None:
         if not self._batches:

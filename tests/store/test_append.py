@@ -264,3 +264,13 @@ def test_a_second_writer_is_turned_away(tmp_path, path):
     assert second.tries >= 4 and stored(path) == nights(1, 2)
     with writer_lock(path):
         assert stored(path) == nights(1, 2)
+
+
+def test_an_error_that_is_not_the_stores_is_not_called_a_failed_write(tmp_path, path):
+    class Failing(Progress):
+        def note(self, text):
+            raise FileNotFoundError("the caller's own")
+
+    with pytest.raises(FileNotFoundError, match="caller's own"):
+        append(path, 1, progress=Failing())
+    assert os.listdir(tmp_path) == ["exports"]

@@ -120,6 +120,14 @@ def test_labels_that_are_ids_are_refused_before_they_fill_memory(run, tmp_path, 
     assert status == 1 and "more than 64 different labels" in errors
 
 
+def test_parquet_needs_room_for_its_library(run, tmp_path):
+    pandas = pytest.importorskip("pandas")
+    pandas.DataFrame({"label": ["a", "b"], "price": [1.5, 2]}).to_parquet(tmp_path / "rows.parquet")
+    status, _, errors = run("rows.parquet -o s --label label --memory 256MB")
+    assert status == 2 and "Use --memory 352MB" in errors
+    assert run("rows.parquet -o s --label label --memory 352MB")[0] == 0
+
+
 def test_a_second_writer_exits_75(run, tmp_path):
     with writer_lock(tmp_path / "s"):
         status, _, errors = run("night-001.svm -o s --append")
