@@ -14,7 +14,7 @@ from typing import Any
 
 from ingest.errors import BudgetError, OocError, UsageError
 from ingest.sizes import MB, format_size, parse_size
-from ingest.system import resident_bytes
+from ingest.system import peak_resident_bytes, resident_bytes
 from ooc.cluster_workers import LOOPBACK, QUIET_SETTINGS, LocalWorkers
 
 LEAST_PROCESS_MEMORY = 384 * MB
@@ -112,6 +112,10 @@ class Cluster:
                     f"the dask scheduler{self._place} has no workers. Start some with `dask worker {self.scheduler}`."
                 )
             time.sleep(0.02)
+
+    def local_peaks(self) -> int:
+        """The sum of the peak memories of the workers that share this process's budget."""
+        return sum(self.client.run(peak_resident_bytes, on_error="ignore").values()) if self._processes else 0
 
     @property
     def _place(self) -> str:

@@ -101,6 +101,7 @@ class _Run:
             )
             path.run()
             self.work = path.work
+            self.workers_peak = 0 if cluster is None else cluster.local_peaks()
 
     def _scorer(self, sources: list[Source]) -> Scorer:
         fraction = self.options.valid_fraction or 0.0
@@ -255,6 +256,6 @@ class _Run:
             score=fit.score,
             path=path if self.options.path else [],
             seconds=time.monotonic() - self.started,
-            peak_memory_bytes=peak_resident_bytes(),
+            peak_memory_bytes=peak_resident_bytes() + self.workers_peak,
             **self.work,
         )

@@ -12,6 +12,7 @@ import pytest
 
 from ingest.errors import BudgetError, OocError
 from ingest.sizes import GB, MB
+from ingest.system import peak_resident_bytes
 from ooc import cluster as clusters
 from ooc import cluster_workers
 from ooc.cli import ingest, train
@@ -45,6 +46,12 @@ def test_ingest_and_a_path_on_a_scheduler(cluster, rows, store, tmp_path, capsys
         assert train.main(training(place, "--json", "--path", "3", "--valid-fraction", "0.2", *flags)) == 0
         results.append([step["objective"] for step in json.loads(capsys.readouterr().out)["path"]])
     assert results[1] == pytest.approx(results[0], rel=1e-4) and len(results[0]) == 3
+
+
+def test_local_workers_count_in_the_peak(store, capsys):
+    capsys.readouterr()
+    assert train.main(training(store, "--json", "--workers", "1")) == 0
+    assert json.loads(capsys.readouterr().out)["peak_memory_bytes"] > peak_resident_bytes() + 64 * MB
 
 
 def test_everything_listens_on_loopback(cluster):
