@@ -14,6 +14,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -30,6 +31,18 @@ Action = Callable[[argparse.Namespace, Console], int | None]
 class CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
+
+    def reject(self, unknown: Sequence[str]) -> NoReturn:
+        """Refuse words that are no argument, and name the flag that the first of them resembles."""
+        import difflib
+
+        flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
+        typed = unknown[0].partition("=")[0].lstrip("-") if unknown[0].startswith("-") else ""
+        close = difflib.get_close_matches(typed, flags, n=1, cutoff=0.7)
+        found = f"unrecognized arguments: {' '.join(unknown)}"
+        if close:
+            raise UsageError(f"{found}. Did you mean --{close[0]}?")
+        self.error(found)
 
     def format_help(self) -> str:
         self._action_groups.sort(key=lambda group: group.title == "every command")
@@ -94,9 +107,12 @@ def parse_arguments(parser: CommandParser, argv: Sequence[str] | None) -> argpar
     required = [action for action in actions if action.required]
     for action in required:
         action.required = False  # the file may hold it
-    parse = parser.parse_args if "--" in words else parser.parse_intermixed_args
+    parse = parser.parse_known_args if "--" in words else parser.parse_known_intermixed_args
     unset = argparse.Namespace(**{action.dest: None for action in actions})
-    values = {name: value for name, value in vars(parse(words, unset)).items() if value not in (None, [])}
+    parsed, unknown = parse(words, unset)
+    if unknown:
+        parser.reject(unknown)
+    values = {name: value for name, value in vars(parsed).items() if value not in (None, [])}
     if "config" in values:
         from ooc.cli.config import read_settings
 
@@ -172,12 +188,21 @@ def _interruptible(received: list[int]) -> Iterator[None]:
         received.append(number)
         raise KeyboardInterrupt
 
+    in_hook = False
+
+    def send_again() -> None:
+        time.sleep(0.02)
+        while in_hook:  # on a busy machine; raised there, it would be dropped for good
+            time.sleep(0.02)
+        _thread.interrupt_main(signal.Signals(received[0]))
+
     def retry_if_swallowed(unraisable: Any) -> None:
         # Python drops an exception raised in a destructor or a C callback, and LLVM runs many of both.
+        nonlocal in_hook
         if received and issubclass(unraisable.exc_type, KeyboardInterrupt):
-            timer = threading.Timer(0.02, _thread.interrupt_main, [received[0]])
-            timer.daemon = True
-            timer.start()
+            in_hook = True
+            threading.Thread(target=send_again, daemon=True).start()
+            in_hook = False
         elif not received:
             old_hook(unraisable)
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 
 import numpy as np
@@ -126,15 +127,19 @@ def test_errors_become_exit_statuses(capsys, error, status):
     assert capsys.readouterr() == ("", "ooc-ingest: error: bad \\x1b[2J\\u202e label\n")
 
 
-@pytest.mark.parametrize("how", ["plainly", "in a destructor", "as another exception"])
+@pytest.mark.parametrize("how", ["plainly", "in a destructor", "in a destructor, slowly", "as another exception"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_signals_are_quiet(capsys, number, how):
+def test_signals_are_quiet(capsys, monkeypatch, number, how):
+    if how.endswith("slowly"):  # as on a busy machine
+        start = threading.Thread.start
+        monkeypatch.setattr(threading.Thread, "start", lambda thread: (start(thread), time.sleep(0.1)))
+
     class Interrupted:
         def __del__(self):
             signal.raise_signal(number)
 
     def work(args, console):
-        if how == "in a destructor":
+        if how.startswith("in a destructor"):
             Interrupted()
             for _ in range(1000):
                 time.sleep(0.01)
@@ -223,3 +228,15 @@ def test_kernels_get_a_private_cache_when_nothing_is_writable(tmp_path, monkeypa
     usual.chmod(0o777)
     runtime.ensure_kernel_cache.__wrapped__()
     assert os.environ["NUMBA_CACHE_DIR"] != str(usual)
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [("--legal_tags", "Did you mean --legal-tags?"), ("--colour=3", "See ooc-predict"), ("--margins", "--marginals?")],
+)
+def test_an_unknown_flag_is_refused_with_the_nearest_one(typed, advice, capfd):
+    from ooc.cli.predict import main
+
+    assert main(["model", "input", typed]) == 2
+    message = capfd.readouterr().err
+    assert typed in message and advice in message
