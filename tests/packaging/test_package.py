@@ -1,0 +1,47 @@
+import ast
+import pkgutil
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from ooc.cli import entry
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def imported_packages():
+    for path in [*(ROOT / "ooc").rglob("*.py"), *(ROOT / "ingest").rglob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                yield node.module.split(".")[0]
+
+
+def test_every_import_is_declared_with_a_lower_bound():
+    extras = PROJECT["optional-dependencies"]
+    requirements = PROJECT["dependencies"] + extras["parquet"] + extras["sklearn"]
+    assert all(">=" in requirement for requirement in requirements)
+    declared = {name for requirement in requirements for name in re.findall(r"[a-z][\w-]+", requirement)}
+    modules = {name.replace("scikit-learn", "sklearn").replace("-", "_") for name in declared}
+    assert set(imported_packages()) - sys.stdlib_module_names - modules == {"ooc", "ingest"}
+
+
+@pytest.mark.parametrize("name", PROJECT["scripts"])
+def test_entry_point_starts_its_command(name, monkeypatch, capfd):
+    monkeypatch.setattr(sys, "argv", [name, "--version"])
+    assert pkgutil.resolve_name(PROJECT["scripts"][name])() == 0
+    assert capfd.readouterr().out.startswith(f"{name} ")
+
+
+def test_interrupt_during_the_imports_is_quiet(monkeypatch, capfd):
+    def interrupted(name):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(entry, "import_module", interrupted)
+    assert entry.train() == 130
+    assert capfd.readouterr() == ("", "")
