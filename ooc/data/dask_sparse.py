@@ -62,9 +62,12 @@ class SparseShare(Share):
             shard.gradient_block(first.keys, 0)
             rehearse_rare_paths(shard, working)
 
-    def large_cells(self, keys: np.ndarray, first: int, floors: np.ndarray) -> np.ndarray:
+    def aim(self, keys: np.ndarray, floors: np.ndarray) -> None:
+        self._aim = keys, floors
+
+    def large_cells(self, first: int) -> np.ndarray:
         """The cells of this share's gradient that pass their column's floor: a list, or bits if they are many."""
-        self._gradient = np.zeros(0)
+        (keys, floors), self._gradient = self._aim, np.zeros(0)
         self._gradient = gradient = self.shard.gradient_block(keys, first)
         large = np.empty(gradient.shape, np.bool_)
         for part in _strides(len(keys)):
@@ -104,6 +107,7 @@ class ClusterRunner:
         self.team, self.loss = team, team.job.problem.loss
         self._working: WorkingSet | None = None
         self._scanned: np.ndarray | None = None
+        self._aim: tuple[np.ndarray, np.ndarray] | None = None  # the keys and floors that the workers hold
 
     @property
     def bytes_read(self) -> int:
@@ -118,6 +122,7 @@ class ClusterRunner:
         return dataclasses.replace(own, capacity=capacity, scan_floor=scan_floor)
 
     def _restore(self) -> None:
+        self._aim = None
         if self._working is not None:
             self.team.tell("select", self._working)
         if self._scanned is not None:
@@ -163,8 +168,11 @@ class ClusterRunner:
         least = np.zeros(len(keys)) if floors is None else floors * _MARGIN
 
         def gather() -> np.ndarray:
+            if self._aim is None or not all(map(np.array_equal, self._aim, (keys, least))):
+                self.team.tell("aim", keys, (least / len(self.team)).astype(np.float32))
+                self._aim = keys, least
             wanted = np.zeros(len(keys) * width, np.bool_)
-            for found in self.team.ask("large_cells", keys, first, (least / len(self.team)).astype(np.float32)):
+            for found in self.team.ask("large_cells", first):
                 if found.dtype == np.uint8:
                     wanted |= np.unpackbits(found).view(np.bool_)
                 else:
