@@ -57,7 +57,7 @@ class Cluster:
         import dask
         from distributed import Client, LocalCluster
 
-        self._stack.enter_context(_silenced("distributed", "tornado", "asyncio"))
+        self._stack.enter_context(_silenced("distributed", "distributed.client", "tornado", "asyncio"))
         address = self.scheduler
         if address is None:
             self._stack.enter_context(dask.config.set(QUIET_SETTINGS))
