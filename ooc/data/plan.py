@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 SLAB = 4 * LANES  # positions that a scan takes at once
 TILE_NONZEROS = 1 << 20
+SPILLED_SLABS = 8 * MB  # of one segment's residuals, that a scan may gather before it spills them
 _BLOCK_SCORES = 1 << 17  # scores that go through product, loss and gradient together, while they are in cache
 _PAIR_BYTES = 400  # a weight in the working set: its L-BFGS history, the solver's vectors and the pack's tables
 _LEAST_PAIRS = 20_000
@@ -61,10 +62,10 @@ class Plan:
         rows = max((segment.rows for segment in segments), default=0)
         nonzeros = max((segment.nonzeros for segment in segments), default=0)
         columns = max((segment.columns for segment in segments), default=0)
-        # Packing holds a segment's chosen columns and their transpose; a scan its index and a slab of residuals.
-        # Packing is over before a scan begins.
+        # Packing holds a segment's chosen columns and their transpose; a scan its columns and a slab of residuals.
         slab_bytes = min(loss.width, SLAB) * itemsize
-        in_transit = 24 * columns + 48 * rows + max(2 * nonzeros * entry_bytes, rows * slab_bytes)
+        in_transit = 48 * columns + 48 * rows + nonzeros * entry_bytes
+        in_transit += max(nonzeros * entry_bytes, rows * slab_bytes, SPILLED_SLABS)
         scores = (block_rows(loss.width) + longest) * (loss.width + 2 * loss.span) + 2 * LANES * loss.span
         tile_bytes = (
             scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
@@ -94,7 +95,7 @@ class Plan:
 
     @property
     def live_room(self) -> int:
-        """For the list of the columns that screening leaves."""
+        """For the list of the columns that screening leaves, and as much again for where the segments have them."""
         return self.scan_floor // 8
 
     def scan_columns(self, slab_bytes: int) -> int:

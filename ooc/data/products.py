@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooc.simd import LANES, fma, inlined, lean_kernel, load, splat, store
+from ooc.simd import LANES, absolute, fma, inlined, largest, lean_kernel, load, maximum, splat, store
+
+_BAND_BYTES = 1 << 19
 
 
 @inlined
@@ -111,20 +113,78 @@ def tile_gradient(
 
 @lean_kernel
 def column_gradient(
-    own_keys: np.ndarray,
-    indptr: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    targets: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
     residual: np.ndarray,
-    keys: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """gradient[i] += X[:, keys[i]]' residual, for those of a run of stored columns that `keys` has."""
-    i = 0
-    for column in range(len(own_keys)):
-        while i < len(keys) and keys[i] < own_keys[column]:
-            i += 1
-        if i < len(keys) and keys[i] == own_keys[column]:
-            start, stop = indptr[column] - indptr[0], indptr[column + 1] - indptr[0]
-            for first in range(start, stop, 4096):  # short runs keep float32 sums accurate
-                gather_rows(rows, values, first, min(first + 4096, stop), residual, gradient, i * gradient.shape[1])
+    """gradient[targets[c]] += x' residual, for the column x from starts[c] to stops[c]. Overwrites its first three.
+
+    Long columns go through the rows together, a band at a time, so that the band's residuals stay in cache.
+    """
+    span = gradient.shape[1]
+    band = _BAND_BYTES // (span * residual.itemsize)
+    bands, long = -(-len(residual) // band), 0
+    for column in range(len(starts)):
+        start, stop, target = starts[column], stops[column], targets[column]
+        if stop - start < 4 * bands:
+            gather_rows(rows, values, start, stop, residual, gradient, target * span)
+        else:
+            starts[long], stops[long], targets[long] = start, stop, target
+            long += 1
+    for limit in range(band, (bands + 1) * band, band):
+        for column in range(long):
+            start, size = starts[column], min(stops[column] - starts[column], band)
+            stop = start
+            while size:  # a binary search for the band's end
+                half = size // 2
+                inside = rows[np.uint64(stop + half)] < limit
+                stop, size = (stop + half + 1, size - half - 1) if inside else (stop, half)
+            gather_rows(rows, values, start, stop, residual, gradient, targets[column] * span)
+            starts[column] = stop
+
+
+@lean_kernel
+def row_peaks(residual: np.ndarray, peaks: np.ndarray) -> None:
+    span = residual.shape[1]
+    for row in range(len(peaks)):
+        top = splat(residual, 0.0)
+        for at in range(row * span, (row + 1) * span, LANES):
+            top = maximum(top, absolute(load(residual, at)))
+        peaks[row] = largest(top)
+
+
+@lean_kernel
+def column_bounds(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    targets: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    peaks: np.ndarray,
+    bounds: np.ndarray,
+) -> None:
+    """bounds[targets[c]] += |x|' peaks, which no entry of the column's gradient exceeds. A long column gets infinity."""
+    for column in range(len(starts)):
+        bound = np.inf
+        if stops[column] - starts[column] < 512:
+            bound = 0.0
+            for p in range(np.uint64(starts[column]), np.uint64(stops[column])):
+                bound += peaks[rows[p]] * (abs(values[p]) if len(values) else np.float32(1))
+        bounds[targets[column]] += bound
+
+
+@lean_kernel
+def match_columns(own_keys: np.ndarray, indptr: np.ndarray, keys: np.ndarray, out: np.ndarray) -> int:
+    """For each key in both ascending lists, fill a column of `out`: start, stop, place in `keys`. Returns how many."""
+    own = wanted = count = np.uint64(0)
+    while own < len(own_keys) and wanted < len(keys):
+        left, right = own_keys[own], keys[wanted]
+        out[0, count], out[1, count], out[2, count] = indptr[own], indptr[own + np.uint64(1)], wanted
+        count += np.uint64(left == right)
+        own += np.uint64(left <= right)
+        wanted += np.uint64(right <= left)
+    return int(count)

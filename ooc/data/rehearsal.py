@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -29,10 +30,9 @@ class TinyStore:
     def __init__(self, real: Store) -> None:
         self.segments, self.labels = [self], real.labels
         self._labels = np.array([0, 0, 1, 1], np.int32) % np.int32(len(real.labels))
-        # The real store's own kernels.
-        keys = next(iter(real.feature_marginals(1024)), None)
-        if keys is not None:
-            real.segments[0].add_label_sums(keys.keys[:1].copy(), np.zeros((1, len(real.labels))))
+        # The real store's own kernels. Only a frequent column's sums by label are cached, so take both kinds.
+        for some in itertools.islice(real.feature_marginals(1 << 14), 1):
+            real.label_sums(np.unique(some.keys[[some.count.argmin(), some.count.argmax()]]))
             real.segments[0].gather(np.zeros(1, np.int64), np.array([min(real.segments[0].nonzeros, 1)]))
 
     def feature_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
@@ -58,7 +58,10 @@ class TinyStore:
 
 
 def rehearse_rare_paths(shard: Shard, working: WorkingSet) -> None:
-    """A repack, and transitions too large for the scaled forward-backward."""
+    """A scan with bounds, a repack, and transitions too large for the scaled forward-backward."""
+    shard.begin_scan(np.zeros(len(working)))
+    shard.gradient_block(_KEYS, 0, np.ones(len(_KEYS)))
+    shard.end_scan()
     transitions = working.subset(working.pairs().keys >= TRANSITION)
     shard.narrow(transitions)
     shard.evaluate(1e3 * np.arange(len(transitions)), False)

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ingest.keys import EDGE
-from ooc.data.pack import NO_VALUES, Layout, Tile, drop_columns, pack_segment
-from ooc.data.plan import SLAB, TILE_NONZEROS, Plan
+from ooc.data.pack import Layout, Tile, drop_columns, pack_segment
+from ooc.data.plan import SLAB, SPILLED_SLABS, Plan
 from ooc.data.problem import Problem
-from ooc.data.products import column_gradient, tile_gradient, tile_scores
+from ooc.data.products import tile_gradient, tile_scores
+from ooc.data.scan import ColumnScan
 from ooc.data.spool import Record, Spool
 from ooc.data.threads import Threads
 from ooc.losses.base import Rows
@@ -52,6 +53,7 @@ class Shard:
         self._pack, self._residuals = Spool(scratch, 0), Spool(scratch, 0)
         self._tiles: list[Tile] = []
         self._narrowed: WorkingSet | None = None
+        self._scan: ColumnScan | None = None
         self._slabs: dict[int, list[Record]] = {}  # first position -> each segment's residuals
         self._buffers: queue.SimpleQueue[tuple[np.ndarray, np.ndarray]] = queue.SimpleQueue()
 
@@ -170,18 +172,18 @@ class Shard:
 
     def end_scan(self) -> None:
         self._residuals.clear()
-        self._slabs = {}
+        self._slabs, self._scan = {}, None
 
     def _slab_width(self, first: int) -> int:
         return min(SLAB, (self.loss.span if first < self.loss.span else self.loss.width) - first)
 
     def _keep_residuals(self, first: int) -> None:
         """Evaluate every row, and keep as many slabs from `first` on as fit: one at least, in files if need be."""
-        self.end_scan()
+        self._residuals.clear()
         stop = self.loss.span if first < self.loss.span else self.loss.width
         row_bytes = SLAB * np.dtype(self.dtype).itemsize
         fitting = self._residuals.room // max(row_bytes * sum(segment.rows for segment in self.segments), 1)
-        fitting = max(fitting, 1, (1 << 25) // (row_bytes * max(segment.rows for segment in self.segments)) // 4)
+        fitting = max(fitting, 1, SPILLED_SLABS // (row_bytes * max(segment.rows for segment in self.segments)))
         firsts = range(first, stop, SLAB)[:fitting]
         self._slabs = {at: [] for at in firsts}
         for number, tiles in itertools.groupby(self._tiles, lambda tile: tile.segment):
@@ -203,33 +205,14 @@ class Shard:
     def gradient_block(self, keys: np.ndarray, first: int, floors: np.ndarray | None = None) -> np.ndarray:
         """The gradient [keys, slab] at the scan's point, for the slab of positions that starts at `first`.
 
-        A caller doesn't need entries up to a column's `floors` in size: a cluster may report them as 0.
+        A caller doesn't need entries up to a column's `floors` in size: they may be reported as 0.
         """
         assert (keys[0] >= EDGE) == (first >= self.loss.span)
         if first not in self._slabs:
             self._keep_residuals(first)
         gradient = aligned_zeros((len(keys), self._slab_width(first)), self.dtype)
-        for segment, record in zip(self.segments, self._slabs[first], strict=True):
-            own_keys, indptr = segment.index()
-            low, high = np.searchsorted(own_keys, keys[0]), np.searchsorted(own_keys, keys[-1], "right")
-            steps = np.arange(indptr[low], indptr[high], TILE_NONZEROS // 4)
-            runs = itertools.pairwise(sorted({*np.searchsorted(indptr, steps).tolist(), int(high)}))
-            task = functools.partial(_scan_run, segment, own_keys, indptr, record.get()[0], keys, gradient)
-            self.bytes_read += sum(self.threads.map(task, runs, self._at_once))
+        if self._scan is None or not np.array_equal(self._scan.keys, keys):
+            self._scan = ColumnScan(self.segments, keys, self.threads, self.plan.live_room)
+        bounded = floors is not None and self.loss.width > 4 * SLAB and floors.any()
+        self.bytes_read += self._scan.add_gradient(self._slabs[first], floors if bounded else None, gradient)
         return gradient
-
-
-def _scan_run(
-    segment: Segment,
-    own_keys: np.ndarray,
-    indptr: np.ndarray,
-    residual: np.ndarray,
-    keys: np.ndarray,
-    gradient: np.ndarray,
-    run: tuple[int, int],
-) -> int:
-    low, high = run
-    rows, stored = segment.read(int(indptr[low]), int(indptr[high]))
-    values, skip = NO_VALUES if stored is None else stored, np.searchsorted(keys, own_keys[low])
-    column_gradient(own_keys[low:high], indptr[low : high + 1], rows, values, residual, keys[skip:], gradient[skip:])
-    return rows.nbytes + values.nbytes

@@ -56,6 +56,7 @@ class StoreObjective:
         """`mass` is the rows' total weight. Columns are screened for `penalty`, which serves any stronger one too."""
         self.store, self.problem, self.loss, self._penalty = store, problem, problem.loss, penalty
         self._make_runner, self._mass, self._spool = make_runner, mass, Spool(scratch, 0)
+        self.group_size = self.loss.width
         self._may_sharpen, self._earlier_bytes = dtype is not np.float64, 0
         self._use(dtype, *make_runner(dtype))
 

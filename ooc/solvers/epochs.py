@@ -77,13 +77,14 @@ class Epochs:
         self.objective, self.descent, self.penalty, self.stopping = objective, descent, penalty, stopping
         self.observer, self.began, self.shrinking = observer, began, shrinking
         self.epoch = self._bytes_seen = 0
+        self._fewest = max(FIRST_PAIRS, 4 * objective.group_size * penalty.grouped)  # that a scan may admit
         self.lower_bound = 0.0
         self.values: list[float] = []  # the objective after each iteration
 
     def run(self, working: WorkingSet, w: np.ndarray) -> Solution:
         self.point = point = Point(self.objective, self.penalty, working, w)
         cold = not w[: working.feature_pairs].any()
-        self._admit(self.objective.first_pairs(self.penalty, self._room(FIRST_PAIRS)) if cold else Pairs.none())
+        self._admit(self.objective.first_pairs(self.penalty, self._room(self._fewest)) if cold else Pairs.none())
         # A warm start scans at once: new data brings new features.
         stalled, converged, reason = False, False, None if cold else self._scan(False)[1]
         while not reason:
@@ -136,7 +137,7 @@ class Epochs:
         """Admit violators and raise the bound. Returns whether the run has converged, and why it stops, if it does."""
         point = self.point
         self._shrink(point.w != 0, 1.0)
-        wanted = max(FIRST_PAIRS, int(_GROWTH * len(point.w))) if self.shrinking else self.objective.capacity
+        wanted = max(self._fewest, int(_GROWTH * len(point.w))) if self.shrinking else self.objective.capacity
         room = self._room(wanted)
         entering, outside = self.objective.scan(point.w, self.penalty, room)
         self._admit(entering)
@@ -235,7 +236,8 @@ class Epochs:
 
 def largest_factor(objective: SparseObjective, penalty: Penalty, working: WorkingSet, w: np.ndarray) -> float:
     """The least c for which zero is the optimum under c * penalty. `working` holds the weights that no scan sees."""
-    factor, entering = 0.0, objective.first_pairs(penalty.times(1e-12), min(FIRST_PAIRS, objective.capacity // 2))
+    most = max(FIRST_PAIRS, objective.group_size)
+    factor, entering = 0.0, objective.first_pairs(penalty.times(1e-12), min(most, objective.capacity // 2))
     while True:
         chosen = WorkingSet.of(Pairs.joined([working.pairs(), entering]))[0]
         objective.select(chosen)

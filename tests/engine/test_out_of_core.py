@@ -29,7 +29,7 @@ def stored(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setattr(pack, "TILE_NONZEROS", 300)
-    monkeypatch.setattr(shard, "TILE_NONZEROS", 1200)
+    monkeypatch.setattr(shard, "SPILLED_SLABS", 1)
     monkeypatch.setattr(plan, "_BLOCK_SCORES", 256)
     monkeypatch.setattr(epochs, "FIRST_PAIRS", 150)
 
@@ -134,7 +134,7 @@ def test_too_small_a_budget_is_refused_with_one_that_does(stored, tmp_path):
             assert engine.solve(L1, Stopping()).converged
 
 
-@pytest.mark.parametrize("labels", [40, 150])
+@pytest.mark.parametrize("labels", [40, 300])
 @pytest.mark.parametrize("penalty", [Penalty(l1=0.6), Penalty(l1=0.3, group=0.8)])
 def test_many_labels_take_sparse_columns_and_several_slabs(tmp_path, monkeypatch, labels, penalty):
     random, few = np.random.default_rng(0), make("softmax", **SIZES)

@@ -1,0 +1,42 @@
+import numpy as np
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ooc.data.scan import ColumnScan
+from ooc.data.spool import Record
+from ooc.data.threads import Threads
+
+
+class Columns:
+    """A segment over a scipy matrix, whose keys are its non-empty columns' numbers."""
+
+    def __init__(self, matrix):
+        self.keys = np.flatnonzero(np.diff(matrix.indptr))
+        self.matrix = matrix[:, self.keys].sorted_indices()
+
+    def index(self):
+        return self.keys.astype(np.uint64), self.matrix.indptr.astype(np.int64)
+
+    def read(self, start, stop):
+        return self.matrix.indices[start:stop].astype(np.uint32), self.matrix.data[start:stop].astype(np.float32)
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**32), rows=st.sampled_from([3, 9000]), span=st.sampled_from([16, 48, 64]))
+def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, span):
+    random, threads = np.random.default_rng(seed), Threads(2)
+    shares = 0.7 ** np.arange(30)
+    parts = [sp.csc_array(random.normal(size=(rows, 30)) * (random.random((rows, 30)) < shares)) for _ in range(2)]
+    residuals = [(random.normal(size=(rows, span)) * random.random((rows, 1)) ** 8).astype(np.float32) for _ in parts]
+    keys = np.flatnonzero(random.random(30) < 0.8)
+    expected = sum(part.T @ residual for part, residual in zip(parts, residuals, strict=True))[keys]
+    scan = ColumnScan([Columns(part) for part in parts], keys.astype(np.uint64), threads, room=800)
+    for floors in (None, np.full(len(keys), 1.0)):
+        gradient = np.zeros((len(keys), span), np.float32)
+        scan.add_gradient([Record(0, [], [residual]) for residual in residuals], floors, gradient)
+        skipped = ~gradient.any(axis=1) & (floors is not None)
+        np.testing.assert_allclose(gradient[~skipped], expected[~skipped], atol=1e-3)
+        assert (abs(expected[skipped]) <= 1).all()
+        assert skipped.any() == (floors is not None)
+    threads.close()
