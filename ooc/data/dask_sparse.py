@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ingest.keys import EDGE
 from ooc.data.dask_shares import Piece
 from ooc.data.dask_team import Job, Share, Team
 from ooc.data.live import Columns
-from ooc.data.plan import SLAB, Plan
+from ooc.data.plan import SLAB, Plan, slab_starts
 from ooc.data.problem import Problem
 from ooc.data.rehearsal import TinyStore, rehearse_rare_paths
 from ooc.data.shard import Shard
@@ -83,7 +82,7 @@ class SparseShare(Share):
         """For each column, the sum and the length of what this share's gradient has beyond the column's floor."""
         loss, sums = self.shard.loss, np.zeros((2, len(keys)))
         self._gradient = np.zeros(0)
-        for first in range(*((0, loss.span) if keys[0] < EDGE else (loss.span, loss.width)), SLAB):
+        for first in slab_starts(loss, keys[0]):
             gradient = self.shard.gradient_block(keys, first)
             for part in _strides(len(keys)):
                 beyond = np.maximum(np.abs(gradient[part], dtype=np.float64) - floors[part, None], 0)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ingest.errors import BudgetError
+from ingest.keys import EDGE
 from ingest.sizes import MB, format_size
 from ingest.system import release_freed_memory, resident_bytes
 from ooc.losses.base import Loss
@@ -30,6 +31,11 @@ _LEAST_SCAN = 12 * MB
 
 def block_rows(width: int) -> int:
     return max(_BLOCK_SCORES // width // LANES, 1) * LANES
+
+
+def slab_starts(loss: Loss, key: int) -> range:
+    """The first position of each slab that a column with this key has weights in."""
+    return range(0, loss.span, SLAB) if key < EDGE else range(loss.span, loss.width, SLAB)
 
 
 def free_bytes(budget: int) -> int:

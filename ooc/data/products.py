@@ -167,7 +167,7 @@ def column_bounds(
     peaks: np.ndarray,
     bounds: np.ndarray,
 ) -> None:
-    """bounds[targets[c]] += |x|' peaks, which no entry of the column's gradient exceeds. A long column gets infinity."""
+    """bounds[targets[c]] += |x|' peaks, which no entry of its gradient exceeds. A long column gets infinity."""
     for column in range(len(starts)):
         bound = np.inf
         if stops[column] - starts[column] < 512:

@@ -18,47 +18,50 @@ if TYPE_CHECKING:
 
 
 class ColumnScan:
-    """For some ascending keys. `room` bytes may keep where each segment has them, from one slab to the next."""
+    """For one scan. `room` bytes may keep where each segment has each block of keys, from one slab to the next."""
 
-    def __init__(self, segments: Sequence[Segment], keys: np.ndarray, threads: Threads, room: int) -> None:
-        self.segments, self.keys, self.threads, self._room = segments, keys, threads, room
-        self._places: dict[int, np.ndarray] = {}
+    def __init__(self, segments: Sequence[Segment], threads: Threads, room: int) -> None:
+        self.segments, self.threads, self._room = segments, threads, room
+        self._places: dict[tuple[int, int, int], np.ndarray] = {}
 
-    def add_gradient(self, residuals: list[Record], floors: np.ndarray | None, gradient: np.ndarray) -> int:
+    def add_gradient(
+        self, keys: np.ndarray, residuals: list[Record], floors: np.ndarray | None, gradient: np.ndarray
+    ) -> int:
         """Add to `gradient` [keys, slab], except for columns proved to stay under `floors`. Returns the bytes read."""
         read, wanted = 0, None
         if floors is not None:
             # With many outputs, most rows have next to no residual in any one slab, and so most columns can't violate.
-            bounds = np.zeros(len(self.keys))
+            bounds = np.zeros(len(keys))
             for number, residual in self._each(residuals):
                 peaks = np.empty(len(residual), residual.dtype)
                 row_peaks(residual, peaks)
-                read += self._pass(number, None, column_bounds, peaks, bounds)
+                read += self._pass(number, self._locate(number, keys), column_bounds, peaks, bounds)
             wanted = bounds > floors
         for number, residual in self._each(residuals):
-            read += self._pass(number, wanted, column_gradient, residual, gradient)
+            places = self._locate(number, keys)
+            if wanted is not None:
+                places = places.take(np.flatnonzero(wanted[places[2]]), axis=1)
+            read += self._pass(number, places, column_gradient, residual, gradient)
         return read
 
     def _each(self, residuals: list[Record]) -> Iterator[tuple[int, np.ndarray]]:
         return ((number, record.get()[0]) for number, record in enumerate(residuals))
 
-    def _locate(self, number: int) -> np.ndarray:
+    def _locate(self, number: int, keys: np.ndarray) -> np.ndarray:
         """[3, columns]: where the segment's columns start and stop, and their places among the keys."""
-        if number in self._places:
-            return self._places[number]
+        block = number, int(keys[0]), len(keys)  # a scan's blocks don't overlap, and a part of one is shorter
+        if block in self._places:
+            return self._places[block]
         own_keys, indptr = self.segments[number].index()
-        places = np.empty((3, min(len(own_keys), len(self.keys)) + 1), np.int64)
-        places = places[:, : match_columns(own_keys, indptr, self.keys, places)].copy()
+        places = np.empty((3, min(len(own_keys), len(keys)) + 1), np.int64)
+        places = places[:, : match_columns(own_keys, indptr, keys, places)].copy()
         if places.nbytes <= self._room:
-            self._places[number], self._room = places, self._room - places.nbytes
+            self._places[block], self._room = places, self._room - places.nbytes
         return places
 
     def _pass(
-        self, number: int, wanted: np.ndarray | None, add: Callable[..., None], by_row: np.ndarray, out: np.ndarray
+        self, number: int, places: np.ndarray, add: Callable[..., None], by_row: np.ndarray, out: np.ndarray
     ) -> int:
-        places = self._locate(number)
-        if wanted is not None:
-            places = places.take(np.flatnonzero(wanted[places[2]]), axis=1)
         if not places.shape[1]:
             return 0
 

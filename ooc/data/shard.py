@@ -211,8 +211,8 @@ class Shard:
         if first not in self._slabs:
             self._keep_residuals(first)
         gradient = aligned_zeros((len(keys), self._slab_width(first)), self.dtype)
-        if self._scan is None or not np.array_equal(self._scan.keys, keys):
-            self._scan = ColumnScan(self.segments, keys, self.threads, self.plan.live_room)
+        if self._scan is None:
+            self._scan = ColumnScan(self.segments, self.threads, self.plan.live_room)
         bounded = floors is not None and self.loss.width > 4 * SLAB and floors.any()
-        self.bytes_read += self._scan.add_gradient(self._slabs[first], floors if bounded else None, gradient)
+        self.bytes_read += self._scan.add_gradient(keys, self._slabs[first], floors if bounded else None, gradient)
         return gradient

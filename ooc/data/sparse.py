@@ -12,7 +12,7 @@ import numpy as np
 from ingest.errors import BudgetError
 from ingest.keys import EDGE, TRANSITION
 from ooc.data.live import Columns, LiveColumns
-from ooc.data.plan import SLAB, Plan
+from ooc.data.plan import SLAB, Plan, slab_starts
 from ooc.data.problem import Problem
 from ooc.data.spool import Spool
 from ooc.data.violators import Violators, whole_columns
@@ -56,7 +56,7 @@ class StoreObjective:
         """`mass` is the rows' total weight. Columns are screened for `penalty`, which serves any stronger one too."""
         self.store, self.problem, self.loss, self._penalty = store, problem, problem.loss, penalty
         self._make_runner, self._mass, self._spool = make_runner, mass, Spool(scratch, 0)
-        self.group_size = self.loss.width
+        self.group_size, self.rows = self.loss.width, store.rows
         self._may_sharpen, self._earlier_bytes = dtype is not np.float64, 0
         self._use(dtype, *make_runner(dtype))
 
@@ -111,20 +111,26 @@ class StoreObjective:
     def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
         violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
         self.runner.begin_scan(w * self._scale)
-        for columns in self._scanned(penalty):
-            own = known.take(np.flatnonzero((known.keys >= columns.keys[0]) & (known.keys <= columns.keys[-1])))
-            rows, floors = np.searchsorted(columns.keys, own.keys), violators.floors(columns)
-            span = (0, self.loss.span) if columns.keys[0] < EDGE else (self.loss.span, self.loss.width)
-            for first in range(*span, SLAB):
-                gradient = self.runner.gradient_block(columns.keys, first, floors)
-                inside = (own.positions >= first) & (own.positions < first + SLAB)
-                violators.add(
-                    columns, first, gradient, rows[inside] * gradient.shape[1] + own.positions[inside] - first
-                )
-                del gradient
-            violators.finish(columns)
+        if penalty.grouped:  # a group's norm needs all of its slabs
+            for columns in self._scanned(penalty):
+                for first in slab_starts(self.loss, columns.keys[0]):
+                    self._scan_block(columns, first, known, violators)
+                violators.finish(columns)
+        else:  # each slab's residuals are computed once
+            for first in (*slab_starts(self.loss, 0), *slab_starts(self.loss, EDGE)):
+                for columns in self._scanned(penalty):
+                    if first in slab_starts(self.loss, columns.keys[0]):
+                        self._scan_block(columns, first, known, violators)
         self.runner.end_scan()
         return violators.result()
+
+    def _scan_block(self, columns: Columns, first: int, known: Pairs, violators: Violators) -> None:
+        gradient = self.runner.gradient_block(columns.keys, first, violators.floors(columns))
+        own = known.take(np.flatnonzero((known.positions >= first) & (known.positions < first + gradient.shape[1])))
+        own = own.take((own.keys >= columns.keys[0]) & (own.keys <= columns.keys[-1]))
+        rows = np.searchsorted(columns.keys, own.keys)
+        found = columns.keys[rows] == own.keys
+        violators.add(columns, first, gradient, (rows * gradient.shape[1] + own.positions - first)[found])
 
     def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
         """The columns that a scan must look at. A cluster narrows them down."""
@@ -133,10 +139,11 @@ class StoreObjective:
     def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
         """The strongest violators at zero among the longest columns, from the cached sums by label."""
         longest: list[Columns] = []
+        most = min(limit, (1 << 23) // self.loss.span)
         for columns in self._live:
             if columns.keys[0] < EDGE:
                 both = Columns.joined([*longest, columns])
-                longest = [both.take(np.sort(np.argsort(-both.length, kind="stable")[:limit]))]
+                longest = [both.take(np.sort(np.argsort(-both.length, kind="stable")[:most]))]
         violators = Violators(self.loss, penalty, limit)
         step = max((1 << 18) // self.loss.span, 1)
         for start in range(0, len(longest[0].keys) if longest else 0, step):

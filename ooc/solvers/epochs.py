@@ -15,7 +15,7 @@ from ooc.working_set import Pairs, WorkingSet
 
 FIRST_PAIRS = 4000
 _GROWTH = 2  # a scan admits up to this many times the support
-_COOLING = 0.15  # an epoch ends when the violation has fallen to this share of its first
+_COOLING = 0.15  # an epoch ends when the violation falls to this share, or twice that while violators wait outside
 _NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this share of the penalty
 _FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
 
@@ -77,7 +77,10 @@ class Epochs:
         self.objective, self.descent, self.penalty, self.stopping = objective, descent, penalty, stopping
         self.observer, self.began, self.shrinking = observer, began, shrinking
         self.epoch = self._bytes_seen = 0
-        self._fewest = max(FIRST_PAIRS, 4 * objective.group_size * penalty.grouped)  # that a scan may admit
+        # The fewest that a scan may admit. With many outputs, each that has rows needs some weights of its own.
+        width = objective.group_size
+        self._fewest = max(FIRST_PAIRS, 4 * width * penalty.grouped, min(16 * width, objective.rows // 2))
+        self._incomplete = True  # whether the last scan had to leave violators out
         self.lower_bound = 0.0
         self.values: list[float] = []  # the objective after each iteration
 
@@ -118,7 +121,7 @@ class Epochs:
     def _descend(self) -> bool:
         """One epoch. False if it ended because no step helps."""
         point, first = self.point, len(self.values)
-        enough = _COOLING * np.abs(point.violation()).sum()
+        enough = _COOLING * (1 + self._incomplete) * np.abs(point.violation()).sum()
         while not self._limit():
             if not len(point.w) or not self.descent.step(point):
                 return False
@@ -140,6 +143,7 @@ class Epochs:
         wanted = max(self._fewest, int(_GROWTH * len(point.w))) if self.shrinking else self.objective.capacity
         room = self._room(wanted)
         entering, outside = self.objective.scan(point.w, self.penalty, room)
+        self._incomplete = len(entering.keys) > 0.9 * room
         self._admit(entering)
         self._raise_bound(outside)
 

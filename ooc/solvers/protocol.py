@@ -84,6 +84,7 @@ class SparseObjective(Protocol):
     """A loss of the weights in a working set, with every other weight at zero."""
 
     capacity: int  # the most pairs that a working set may have
+    rows: int
     group_size: int  # the most pairs that a column has
     units: np.ndarray  # for each pair, the size of a typical value in its column
 
