@@ -147,7 +147,7 @@ class Engine:
         ) as objective:
             epochs = Epochs(objective, self._descent(objective), penalty, Stopping(max_iter=3), None, 0.0)
             epochs.run(*objective.start([], penalty))
-            rehearse_rare_paths(shard, epochs.point.working)
+            rehearse_rare_paths(self.store, shard, epochs.point.working)
 
     def _runner(self, dtype: type) -> tuple[Runner, Plan]:
         plan = self._prepare(dtype)

@@ -41,6 +41,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+@inlined
+def lane_buffer(like: np.ndarray, vectors: int) -> np.ndarray:
+    """Room for some vectors, starting on a cache line."""
+    raw = np.empty((vectors + 1) * LANES, like.dtype)
+    return raw[(-np.int64(raw.ctypes.data) % 64) // raw.itemsize :]
+
+
 class Vector(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -169,6 +176,18 @@ def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", value, ir.Constant(value.type, None)), a, b)
 
     return _lanewise(emit, test, then, otherwise)
+
+
+@intrinsic
+def add_where(typing: Any, bits: Any, index: Any, vector: Any, addend: Any) -> Any:
+    """`vector`, plus `addend` in the lanes whose bit is set in the uint16 at `index`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(bits)(context, builder, arguments[0]).data
+        mask = builder.bitcast(builder.load(builder.gep(data, [arguments[1]])), ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, builder.fadd(*arguments[2:]), arguments[2])
+
+    return vector(bits, types.int64, vector, addend), build
 
 
 def _fold(vector: Any, combine: Callable[..., Any]) -> Any:

@@ -59,7 +59,7 @@ class SparseShare(Share):
             shard.evaluate(np.zeros(len(working)), True)
             shard.begin_scan(np.zeros(len(working)))
             shard.gradient_block(first.keys, 0)
-            rehearse_rare_paths(shard, working)
+            rehearse_rare_paths(self.store, shard, working)
 
     def aim(self, keys: np.ndarray, floors: np.ndarray) -> None:
         self._aim = keys, floors

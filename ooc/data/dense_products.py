@@ -15,8 +15,7 @@ from numba.extending import intrinsic
 from ingest.keys import EDGE
 from ooc.data.dense_vectors import DenseLayout, Shelf
 from ooc.data.pack import NO_VALUES
-from ooc.losses.tree import lane_buffer
-from ooc.simd import LANES, aligned_zeros, fma, kernel, load, padded, splat, store
+from ooc.simd import LANES, aligned_zeros, fma, kernel, lane_buffer, load, padded, splat, store
 
 if TYPE_CHECKING:
     from ingest.store.segment import Segment

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ingest.keys import EDGE
+from ooc.data.masks import BAND, set_bits
 from ooc.data.plan import TILE_NONZEROS, block_rows
 from ooc.data.spool import Record, Spool
 from ooc.losses.base import Loss, Rows
@@ -19,13 +20,14 @@ from ooc.working_set import WorkingSet
 if TYPE_CHECKING:
     from ingest.store.segment import Segment
 
+DENSE, SPARSE, MASKED = range(3)
 NO_VALUES = np.zeros(0, np.float32)
 _TILE_WORK = 1 << 21  # in about nanoseconds: enough to hide a tile's fixed costs
 
 
 @dataclass
 class Tile:
-    """Its record holds indptr, slots and values as `tile_scores` takes them, then the fields of Rows."""
+    """Its record holds indptr, slots and values as `tile_scores` takes them, bits, and the fields of Rows."""
 
     segment: int
     first_row: int
@@ -36,62 +38,81 @@ class Tile:
 
 @dataclass(frozen=True)
 class Layout:
-    """The packed columns. A dense one has a whole row of a table; a sparse one lists its positions."""
+    """The packed columns. A dense one has a row of a table of weights, a sparse one a list, a masked one bits."""
 
     keys: np.ndarray  # uint64, ascending
-    dense: np.ndarray  # bool
+    kinds: np.ndarray  # DENSE, SPARSE or MASKED
     nonzeros: np.ndarray  # int64, filled in by packing
 
     @classmethod
-    def choose(cls, working: WorkingSet, span: int) -> Layout:
-        keys = working.keys[: working.feature_columns]
+    def choose(cls, working: WorkingSet, span: int, segments: Sequence[Segment]) -> Layout:
+        keys, sizes = working.keys[: working.feature_columns], working.sizes[: working.feature_columns]
         # A vector instruction costs little more than a scalar one, and a short list costs a mispredicted branch.
-        dense = (keys < EDGE) & ((span <= 2 * LANES) | (working.sizes[: len(keys)] * 10 >= span))
-        return cls(keys, dense, np.zeros(len(keys), np.int64))
+        kinds = np.where((keys < EDGE) & ((span <= 2 * LANES) | (sizes * 10 >= span)), DENSE, SPARSE)
+        if segments and not any(segment.has_values for segment in segments):
+            sample, density = max(segments, key=lambda segment: segment.rows), np.zeros(len(keys))
+            present, starts, stops = _find(sample, keys)
+            density[present] = (stops - starts) / sample.rows
+            # In cycles a row. From a density of 1 / 32 on, bits are also the smaller form.
+            saving = density * np.where(kinds == DENSE, span * 0.4, 8 + 3 * sizes) - sizes * 0.2
+            masked = (keys < EDGE) & (density >= 1 / 32) & (saving > 0)
+            if saving[masked].sum() > 2 * span:
+                kinds[masked] = MASKED
+        return cls(keys, kinds, np.zeros(len(keys), np.int64))
 
     @property
     def slots(self) -> np.ndarray:
-        return np.where(self.dense, np.cumsum(self.dense) - 1, np.arange(len(self.keys))).astype(np.uint32)
+        """A dense or masked column's number among its kind, and a sparse one's among all."""
+        slots = np.arange(len(self.keys), dtype=np.uint32)
+        for kind in (DENSE, MASKED):
+            slots[self.kinds == kind] = np.arange(np.count_nonzero(self.kinds == kind))
+        return slots
+
+
+def _find(segment: Segment, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which of the keys a segment has, and where their non-zeros start and stop."""
+    own_keys, indptr = segment.index()
+    found = np.searchsorted(own_keys, keys)
+    present = np.flatnonzero(found < len(own_keys))
+    present = present[own_keys[found[present]] == keys[present]]
+    return present, indptr[found[present]], indptr[found[present] + 1]
 
 
 def pack_segment(
     number: int, segment: Segment, rows: Rows, layout: Layout, loss: Loss, pairs: int, spool: Spool
 ) -> Iterator[Tile]:
-    own_keys, own_indptr = segment.index()
-    found = np.searchsorted(own_keys, layout.keys)
-    present = np.flatnonzero(found < len(own_keys))
-    present = present[own_keys[found[present]] == layout.keys[present]]
-    starts, stops = own_indptr[found[present]], own_indptr[found[present] + 1]
-    del own_keys, own_indptr
-    row_ids, stored = segment.gather(starts, stops)
+    present, starts, stops = _find(segment, layout.keys)
     layout.nonzeros[present] += stops - starts
+    lengths, own_slots, kinds = stops - starts, layout.slots[present], layout.kinds[present]
+    masked, listed = kinds == MASKED, kinds != MASKED
+    bits = np.zeros((-(-segment.rows // BAND), np.count_nonzero(layout.kinds == MASKED), BAND // LANES), np.uint16)
+    set_bits(lengths[masked], own_slots[masked], segment.gather(starts[masked], stops[masked])[0], bits)
 
+    row_ids, stored = segment.gather(starts[listed], stops[listed])
     indptr = np.zeros(2 * segment.rows + 2, np.int64)
     slots, values = np.empty_like(row_ids), NO_VALUES if stored is None else np.empty_like(stored)
-    columns = stops - starts, layout.slots[present], layout.dense[present]
+    columns = lengths[listed], own_slots[listed], kinds[listed] == DENSE
     _transpose(*columns, row_ids, NO_VALUES if stored is None else stored, indptr, slots, values)
     del row_ids, stored
 
-    for start, stop in itertools.pairwise(_tile_ends(indptr[::2], rows, loss, pairs)):
+    for start, stop in itertools.pairwise(_tile_ends(indptr[::2], bits, rows, loss, pairs)):
         low, high = indptr[2 * start], indptr[2 * stop]
         part = rows.part(start, stop)
         first, last = part.label_indptr[[0, -1]]
+        own = [slots[low:high].copy(), values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
         truth = part.label_indptr - first, part.labels[first:last].copy(), part.weights.copy()
-        entries = (
-            (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32),
-            slots[low:high].copy(),
-            values[low:high].copy(),
-        )
-        record = spool.put([*entries, *truth, part.sequence_indptr - start])
+        own_indptr = (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32)
+        record = spool.put([own_indptr, *own, *truth, part.sequence_indptr - start])
         steps = np.arange(0, stop - start, block_rows(loss.width))
         blocks = list(itertools.pairwise(_at_sequence_ends(steps, part)))
-        yield Tile(number, start, blocks, record, entries[1].nbytes + entries[2].nbytes)
+        yield Tile(number, start, blocks, record, sum(array.nbytes for array in own))
 
 
-def _tile_ends(indptr: np.ndarray, rows: Rows, loss: Loss, pairs: int) -> list[int]:
+def _tile_ends(indptr: np.ndarray, bits: np.ndarray, rows: Rows, loss: Loss, pairs: int) -> list[int]:
     """Split a segment into tiles of about equal work, an even number of them so that two threads finish together."""
-    work = 3 * indptr + np.arange(len(indptr)) * loss.width * (3 if loss.sequential else 1)
-    count = max(min(work[-1] // max(_TILE_WORK, 64 * pairs), 64), 1, -(-indptr[-1] * 5 // (4 * TILE_NONZEROS)))
+    work = 3 * indptr + np.arange(len(indptr)) * (loss.width * (3 if loss.sequential else 1) + bits.shape[1] // 8)
+    entries = indptr[-1] + bits.nbytes // 4
+    count = max(min(work[-1] // max(_TILE_WORK, 64 * pairs), 64), 1, -(-entries * 5 // (4 * TILE_NONZEROS)))
     count += count > 1 and count % 2
     return _at_sequence_ends(np.searchsorted(work, np.arange(count) * work[-1] // count), rows)
 
@@ -105,15 +126,16 @@ def _at_sequence_ends(starts: np.ndarray, rows: Rows) -> list[int]:
 
 def drop_columns(tiles: list[Tile], layout: Layout, kept: np.ndarray, spool: Spool) -> Layout:
     """Repack from the pack itself, without the store."""
-    narrower = Layout(layout.keys[kept], layout.dense[kept], layout.nonzeros[kept])
-    renumbered = np.full((2, len(layout.keys)), -1, np.int32)  # [sparse?, old slot]
-    renumbered[(~narrower.dense).astype(int), layout.slots[kept]] = narrower.slots
+    narrower = Layout(layout.keys[kept], layout.kinds[kept], layout.nonzeros[kept])
+    renumbered = np.full((3, len(layout.keys)), -1, np.int32)  # [kind, old slot]
+    renumbered[narrower.kinds, layout.slots[kept]] = narrower.slots
+    masked = layout.slots[kept][narrower.kinds == MASKED]
     for tile in tiles:
-        indptr, slots, values, *truth = tile.record.get()
+        indptr, slots, values, bits, *truth = tile.record.get()
         spool.drop(tile.record)
         count = _renumber(indptr, slots, values, renumbered)
-        slots, values = slots[:count].copy(), values[:count].copy()
-        tile.record, tile.column_bytes = spool.put([indptr, slots, values, *truth]), slots.nbytes + values.nbytes
+        own = [slots[:count].copy(), values[:count].copy(), bits.take(masked, axis=1)]
+        tile.record, tile.column_bytes = spool.put([indptr, *own, *truth]), sum(array.nbytes for array in own)
     return narrower
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from ingest.keys import TRANSITION
 from ingest.store.merging import FeatureMarginals
 from ingest.store.segment import Targets
+from ooc.data.masks import add_masked_gradient, add_masked_scores
+from ooc.simd import LANES
 
 if TYPE_CHECKING:
     from ingest.store.reader import Store
@@ -57,8 +59,13 @@ class TinyStore:
         ), None
 
 
-def rehearse_rare_paths(shard: Shard, working: WorkingSet) -> None:
-    """A scan with bounds, a repack, and transitions too large for the scaled forward-backward."""
+def rehearse_rare_paths(real: Store, shard: Shard, working: WorkingSet) -> None:
+    """Masked columns, a scan with bounds, a repack, and transitions too large for the scaled forward-backward."""
+    if not any(segment.has_values for segment in real.segments):
+        ends, columns = np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
+        for product in (add_masked_scores, add_masked_gradient):
+            numbers: np.ndarray = np.zeros((1, LANES), shard.dtype)
+            product(np.zeros((1, 0, 8), np.uint16), 0, ends, columns, numbers[0], numbers)
     shard.begin_scan(np.zeros(len(working)))
     shard.gradient_block(_KEYS, 0, np.ones(len(_KEYS)))
     shard.end_scan()

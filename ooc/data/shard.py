@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import queue
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ingest.keys import EDGE
+from ooc.data.binding import Binding, Weights
 from ooc.data.pack import Layout, Tile, drop_columns, pack_segment
 from ooc.data.plan import SLAB, SPILLED_SLABS, Plan
 from ooc.data.problem import Problem
-from ooc.data.products import tile_gradient, tile_scores
 from ooc.data.scan import ColumnScan
 from ooc.data.spool import Record, Spool
 from ooc.data.threads import Threads
@@ -27,18 +28,6 @@ if TYPE_CHECKING:
     from ingest.store.segment import Segment
 
 _REPACK_SHARE = 0.95  # repack once the working set has less than this share of the pack's non-zeros
-
-_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # indptr, slots and values
-
-
-class _Weights(NamedTuple):
-    """A point, as `tile_scores` and the loss take it."""
-
-    table: np.ndarray
-    ends: np.ndarray
-    positions: np.ndarray
-    values: np.ndarray
-    transitions: np.ndarray
 
 
 class Shard:
@@ -65,7 +54,7 @@ class Shard:
     def select(self, working: WorkingSet) -> None:
         self.close()
         self._pack.room = self.plan.pack_room(len(working))
-        self._layout = Layout.choose(working, self.loss.span)
+        self._layout = Layout.choose(working, self.loss.span, self.segments)
         for number, segment in enumerate(self.segments):
             rows = self.problem.rows(segment)
             self._tiles += pack_segment(number, segment, rows, self._layout, self.loss, len(working), self._pack)
@@ -88,64 +77,44 @@ class Shard:
         return sum(tile.column_bytes for tile in self._tiles)
 
     def _bind(self, working: WorkingSet) -> None:
-        """Work out where each pair lies in the dense table or in the sparse columns' lists."""
-        layout, count = self._layout, working.feature_columns
-        columns = np.repeat(np.searchsorted(layout.keys, working.keys[:count]), working.sizes[:count])
-        dense = layout.dense[columns]
-        self._pairs, self._feature_pairs = len(working), len(columns)
-        self._dense, self._sparse = np.flatnonzero(dense), np.flatnonzero(~dense)
-        self._cells = layout.slots[columns[dense]].astype(np.int64) * self.loss.span + working.positions[self._dense]
-        self._positions = working.positions[self._sparse]
-        self._ends = np.searchsorted(columns[self._sparse], np.arange(len(layout.keys) + 1))
-        self._table = aligned_zeros((int(layout.dense.sum()), self.loss.span), self.dtype)
-        self._at_once = self.plan.tiles_at_once(self._table.nbytes + 48 * len(working))
+        self._binding = Binding(working, self._layout, self.loss, self.dtype)
+        self._at_once = self.plan.tiles_at_once(self._binding.table.nbytes * 2 + 48 * len(working))
 
-    def _weights(self, w: np.ndarray) -> _Weights:
-        self._table.reshape(-1)[self._cells] = w[self._dense]
-        sparse = w[self._sparse]
-        nonzero = np.flatnonzero(sparse)
-        transitions = np.zeros((self.loss.transition_rows, self.loss.span))
-        transitions[:, : self.loss.outputs] = w[self._feature_pairs :].reshape(-1, self.loss.outputs)
-        ends = np.searchsorted(nonzero, self._ends) if len(sparse) else self._ends
-        return _Weights(self._table, ends, self._positions[nonzero], sparse[nonzero].astype(self.dtype), transitions)
-
-    def _borrow(self) -> tuple[np.ndarray, np.ndarray]:
+    @contextlib.contextmanager
+    def _borrowed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A thread's scores, and its tables for the gradient and the curvature."""
         try:
-            return self._buffers.get_nowait()
+            buffers = self._buffers.get_nowait()
         except queue.Empty:
             rows = max(stop - start for tile in self._tiles for start, stop in tile.blocks)
-            scores = aligned_zeros((rows, self.loss.width), self.dtype)
-            return scores, aligned_zeros((2, *self._table.shape), self.dtype)
+            shapes = (rows, self.loss.width), (2, *self._binding.table.shape)
+            buffers = aligned_zeros(shapes[0], self.dtype), aligned_zeros(shapes[1], self.dtype)
+        yield buffers
+        self._buffers.put(buffers)
 
     def _residual_blocks(
-        self, tile: Tile, weights: _Weights, buffer: np.ndarray, sums: np.ndarray
-    ) -> Iterator[tuple[int, float, Rows, _Entries, np.ndarray]]:
-        """For each block of a tile: its first row, loss, truth, entries and residual."""
-        indptr, slots, values, *truth = tile.record.get()
-        whole = Rows(*truth)
+        self, tile: Tile, arrays: Sequence[np.ndarray], weights: Weights, buffer: np.ndarray, sums: np.ndarray
+    ) -> Iterator[tuple[int, float, Rows, np.ndarray]]:
+        """For each block of a tile, whose record holds `arrays`: its first row, loss, truth and residual."""
+        columns, whole = arrays[:4], Rows(*arrays[4:])
         for start, stop in tile.blocks:
-            entries, scores = (indptr[2 * start :], slots, values), buffer[: stop - start]
-            rows = whole.part(start, stop)
-            tile_scores(*entries, weights.table, weights.ends, weights.positions, weights.values, scores)
-            yield start, self.loss.evaluate(scores, rows, weights.transitions, sums), rows, entries, scores
+            rows, scores = whole.part(start, stop), buffer[: stop - start]
+            self._binding.scores(tile, columns, start, weights, scores)
+            yield start, self.loss.evaluate(scores, rows, weights.transitions, sums), rows, scores
 
-    def _evaluate_tile(self, weights: _Weights, orders: int, tile: Tile) -> tuple[Any, ...]:
-        scores, tables = buffers = self._borrow()
-        tables[:orders] = 0
-        sparse: np.ndarray = np.zeros((orders, len(self._sparse)), self.dtype)
+    def _evaluate_tile(self, weights: Weights, orders: int, tile: Tile) -> tuple[float, list[list[np.ndarray]]]:
+        binding, arrays, total = self._binding, tile.record.get(), 0.0
         transitions = np.zeros((orders, *weights.transitions.shape))
-        total, squares = 0.0, None
-        for _, value, rows, entries, residual in self._residual_blocks(tile, weights, scores, transitions):
-            total += value
-            tile_gradient(*entries, tables[0], self._ends, self._positions, sparse[0], residual)
-            if orders == 2:
-                squares = np.square(entries[2]) if squares is None else squares
-                self.loss.curvature(residual, rows)
-                tile_gradient(*entries[:2], squares, tables[1], self._ends, self._positions, sparse[1], residual)
-        dense = tables[:orders].reshape(orders, -1).take(self._cells, axis=1)
-        self._buffers.put(buffers)
-        return total, dense, sparse, transitions[:, :, : self.loss.outputs].reshape(orders, -1)
+        squares = [*arrays[:2], np.square(arrays[2]), arrays[3]] if orders == 2 else []
+        with self._borrowed() as (scores, tables):
+            sums = [binding.zero_sums(table) for table in tables[:orders]]
+            for start, value, rows, residual in self._residual_blocks(tile, arrays, weights, scores, transitions):
+                total += value
+                binding.add_gradient(tile, arrays[:4], start, residual, sums[0])
+                if squares:
+                    self.loss.curvature(residual, rows)
+                    binding.add_gradient(tile, squares, start, residual, sums[1])
+            return total, list(map(binding.parts, sums, transitions))
 
     def evaluate(self, w: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]:
         """The loss, and an array whose rows are the gradient and, if asked for, the curvature."""
@@ -153,22 +122,22 @@ class Shard:
             self._repack(self._narrowed)
             self._narrowed = None
         orders, loss = 1 + curvature, 0.0
-        sizes = len(self._dense), len(self._sparse), self._pairs - self._feature_pairs
-        sums = [np.zeros((orders, size)) for size in sizes]
-        task = functools.partial(self._evaluate_tile, self._weights(w), orders)
-        for value, *parts in self.threads.map(task, self._tiles, self._at_once):
+        sums = [[np.zeros(len(places)) for places in self._binding.places] for _ in range(orders)]
+        task = functools.partial(self._evaluate_tile, self._binding.weights(w), orders)
+        for value, parts in self.threads.map(task, self._tiles, self._at_once):
             loss += value
-            for whole, part in zip(sums, parts, strict=True):
+            for whole, part in zip(itertools.chain(*sums), itertools.chain(*parts), strict=True):
                 whole += part
         self.bytes_read += self._column_bytes
-        result = np.empty((orders, self._pairs))
-        for order, row in enumerate(result):
-            row[self._dense], row[self._sparse], row[self._feature_pairs :] = (whole[order] for whole in sums)
+        result = np.empty((orders, self._binding.pairs))
+        for row, wholes in zip(result, sums, strict=True):
+            for places, whole in zip(self._binding.places, wholes, strict=True):
+                row[places] = whole
         return loss, result
 
     def begin_scan(self, w: np.ndarray) -> None:
-        self._scanned = self._weights(w)
-        self._residuals.room = self.plan.residual_room(self._pairs, self._pack.held_bytes)
+        self._scanned = self._binding.weights(w)
+        self._residuals.room = self.plan.residual_room(len(w), self._pack.held_bytes)
 
     def end_scan(self) -> None:
         self._residuals.clear()
@@ -195,12 +164,12 @@ class Shard:
         self.bytes_read += self._column_bytes
 
     def _copy_residuals(self, slabs: dict[int, np.ndarray], tile: Tile) -> None:
-        buffers, unused = self._borrow(), np.zeros((1, *self._scanned.transitions.shape))
-        for start, *_, residual in self._residual_blocks(tile, self._scanned, buffers[0], unused):
-            row = tile.first_row + start
-            for at, slab in slabs.items():
-                slab[row : row + len(residual)] = residual[:, at : at + slab.shape[1]]
-        self._buffers.put(buffers)
+        unused = np.zeros((1, *self._scanned.transitions.shape))
+        with self._borrowed() as (scores, _):
+            for start, _, _, residual in self._residual_blocks(tile, tile.record.get(), self._scanned, scores, unused):
+                row = tile.first_row + start
+                for at, slab in slabs.items():
+                    slab[row : row + len(residual)] = residual[:, at : at + slab.shape[1]]
 
     def gradient_block(self, keys: np.ndarray, first: int, floors: np.ndarray | None = None) -> np.ndarray:
         """The gradient [keys, slab] at the scan's point, for the slab of positions that starts at `first`.

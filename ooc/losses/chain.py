@@ -10,8 +10,7 @@ from ingest.keys import EDGE, TRANSITION
 from ooc.losses.base import Loss, Rows
 from ooc.losses.chain_log import log_forward_backward
 from ooc.losses.flat import shift_and_exp
-from ooc.losses.tree import lane_buffer
-from ooc.simd import LANES, fma, inlined, kernel, load, splat, store, total
+from ooc.simd import LANES, fma, inlined, kernel, lane_buffer, load, splat, store, total
 
 # The scaled recurrences lose a state whose emission underflows, which is harmless while no transitions can make up
 # for it. That holds while the transition weights span less than this, by item size.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ooc.losses.base import Loss, Rows
 from ooc.losses.flat import RankingHinge
-from ooc.losses.tree import Tree, lane_buffer
-from ooc.simd import LANES, NOTHING, kernel, load, splat, store, total, transpose, where_positive
+from ooc.losses.tree import Tree
+from ooc.simd import LANES, NOTHING, kernel, lane_buffer, load, splat, store, total, transpose, where_positive
 
 
 class Hessian(ABC):

@@ -20,8 +20,7 @@ from ooc.losses.chain import _SAFE_RANGE, Chain, add_outer_products, times_matri
 from ooc.losses.flat import shift_and_exp
 from ooc.losses.hessian import Hessian
 from ooc.losses.hessian_tables import prepare_tables, table_product
-from ooc.losses.tree import lane_buffer
-from ooc.simd import LANES, aligned_zeros, kernel, lean_kernel, load, splat, store, total, where_positive
+from ooc.simd import LANES, aligned_zeros, kernel, lane_buffer, lean_kernel, load, splat, store, total, where_positive
 
 # Called, not inlined: numba would compile it again at each of its six uses.
 _times_matrix = lean_kernel(times_matrix.py_func)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
-from ooc.simd import LANES, NOTHING, exp, inlined, kernel, load, maximum, splat, store, transpose
+from ooc.simd import LANES, NOTHING, exp, kernel, lane_buffer, load, maximum, splat, store, transpose
 
 
 class Tree(Loss):
@@ -64,13 +64,6 @@ def _add_to_parents(by_node: np.ndarray, parent: np.ndarray) -> None:
     for node in range(len(parent) - 1, -1, -1):
         for column in range(by_node.shape[1]):
             by_node[parent[node], column] += by_node[node, column]
-
-
-@inlined
-def lane_buffer(like: np.ndarray, vectors: int) -> np.ndarray:
-    """Room for some vectors, starting on a cache line."""
-    raw = np.empty((vectors + 1) * LANES, like.dtype)
-    return raw[(-np.int64(raw.ctypes.data) % 64) // raw.itemsize :]
 
 
 @kernel

@@ -146,3 +146,17 @@ def test_many_labels_take_sparse_columns_and_several_slabs(tmp_path, monkeypatch
     violation = penalty.violation(w.ravel(), gradient.ravel(), np.arange(121) * labels)
     assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)
     assert abs(violation).max() < 0.02
+
+
+@pytest.mark.parametrize("kind", ["binary", "softmax", "tree", "chain"])
+def test_columns_of_ones_packed_as_bits_give_the_same_optimum(tmp_path, monkeypatch, kind):
+    dense, penalty, kinds = make(kind, **SIZES), Penalty(l1=1.0, l2=0.1), set()
+    frequent = np.random.default_rng(0).random(dense.x.shape) < 0.4 * (np.arange(120) % 3 > 0)
+    dense = replace(dense, x=1.0 * ((dense.x > 0) | frequent))
+    choose = pack.Layout.choose
+    monkeypatch.setattr(pack.Layout, "choose", lambda *call: kinds.update((chosen := choose(*call)).kinds) or chosen)
+    solution, w = solve(write(dense, tmp_path, batches=2), dense, penalty, Stopping(tol=1e-5))
+    assert {pack.MASKED, pack.DENSE} <= kinds
+    assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)
+    violation = penalty.violation(w.ravel(), dense.loss(w)[1].ravel(), np.arange(len(w) + 1) * w.shape[1])
+    assert abs(violation).max() < 0.02
