@@ -99,8 +99,17 @@ def ingest(
         with open_store(output) as store:
             totals = store.rows, store.sequences, store.features, len(store.labels), store.nonzeros
             store_bytes = store.stored_bytes
+            if added.rows:
+                _warn_of_idle_flags(store.recipe, store.labels, progress)
     costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes() + added.child_memory
     return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
+
+
+def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -> None:
+    if recipe.ngrams > 1 and not recipe.text:
+        progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
+    if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
+        progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
 
 
 def _check_options(has_inputs: bool, append: bool, overwrite: bool, keep_last: int | None, drops: set[int]) -> None:

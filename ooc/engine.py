@@ -16,8 +16,7 @@ from ooc.choices import choose_model, choose_solver, make_problem
 from ooc.data.columns import ColumnPack, plan_beside_scores
 from ooc.data.dense import DenseTrainer
 from ooc.data.plan import Plan
-from ooc.data.problem import Problem
-from ooc.data.rehearsal import TinyStore, rehearse_rare_paths
+from ooc.data.rehearsal import rehearsal
 from ooc.data.shard import Shard
 from ooc.data.sparse import Runner, StoreObjective
 from ooc.data.threads import Threads
@@ -138,16 +137,10 @@ class Engine:
         return plan(self.memory)
 
     def _rehearse(self, dtype: type) -> None:
-        tiny: Any = TinyStore(self.store)
-        problem, plan = Problem(self.problem.loss), Plan.ample()
         penalty = self.penalty.times(0.1 / max(self.penalty.strengths))
-        shard = Shard(tiny.segments, problem, plan, Threads(1), self.scratch, dtype)
-        with closing(
-            StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), dtype, self.scratch, 0)
-        ) as objective:
+        with rehearsal(self.store, self.problem.loss, penalty, dtype, self.scratch) as objective:
             epochs = Epochs(objective, self._descent(objective), penalty, Stopping(max_iter=3), None, 0.0)
             epochs.run(*objective.start([], penalty))
-            rehearse_rare_paths(self.store, shard, epochs.point.working)
 
     def _runner(self, dtype: type) -> tuple[Runner, Plan]:
         plan = self._prepare(dtype)

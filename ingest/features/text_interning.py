@@ -17,6 +17,7 @@ from ingest.batch import Strings
 from ingest.features.hashing import helper, kernel, name_key
 from ingest.features.text import Terms
 from ingest.features.vocabulary import _GOLDEN, FULL, NAMED, Vocabulary, intern_key
+from ingest.prefetch import prefetch
 
 _GROUP_NAMES, _GROUP_BYTES = 256, 1 << 13
 _STEP = 16  # bytes copied at once. Both sides of a copy have as many to spare
@@ -53,18 +54,6 @@ def _move_step(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     return types.void(source, types.int64, target, types.int64), generate
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature.args[0], *arguments), ir.IntType(8).as_pointer())
-        number = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, number(0), number(3), number(1)])  # to read, into every cache, data
-
-    return types.void(array, types.uint64), generate
-
-
 @helper
 def _copy(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
     for done in range(0, stop - start, _STEP):
@@ -79,7 +68,7 @@ def _intern_group(
     """held[i] is where name i starts, and the place of its column."""
     for i in range(count):
         keys[i] = name_key(names, held[i, 0], held[i + 1, 0], NAMED)
-        _prefetch(vocabulary.slots, (keys[i] * _GOLDEN) >> np.uint64(64 - vocabulary.state[1]))  # type: ignore[call-arg]
+        prefetch(vocabulary.slots, (keys[i] * _GOLDEN) >> np.uint64(64 - vocabulary.state[1]))
     for i in range(count):
         column = intern_key(vocabulary, keys[i], names, held[i, 0], held[i + 1, 0])
         if column == FULL:

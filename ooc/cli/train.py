@@ -127,7 +127,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         yield from table([["penalty", "non-zeros", "features", result.metric, ""], *rows])
         yield ""
     outcome = f"Wrote {result.model}" if result.published else "Refused"
-    yield f"{outcome}: a {result.kind} model with {penalty_flags(result.penalty)}, in {format_duration(result.seconds)}"
+    yield f"{outcome}: {result.kind} model with {penalty_flags(result.penalty)}, in {format_duration(result.seconds)}"
     state = ("converged" if result.converged else "not converged") + (", resumed" if result.resumed else "")
     facts = {
         "objective": f"{result.objective:.9g}, {state}",
@@ -135,7 +135,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         "weights": f"{result.nonzeros:,} non-zero of {result.parameters:,}",
         "features kept": _share(result.features_kept, result.features),
         "working set": _share(result.working_columns, result.features, " columns"),
-        "work": f"{result.epochs:,} epochs, {result.iterations:,} iterations, {result.evaluations:,} evaluations",
+        "work": f"epochs {result.epochs:,}, iterations {result.iterations:,}, evaluations {result.evaluations:,}",
         "bytes read": format_size(result.bytes_read),
         "peak memory": f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}",
     }

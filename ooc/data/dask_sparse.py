@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,15 +13,13 @@ from ooc.data.dask_shares import Piece
 from ooc.data.dask_team import Job, Share, Team
 from ooc.data.live import Columns
 from ooc.data.plan import SLAB, Plan, slab_starts
-from ooc.data.problem import Problem
-from ooc.data.rehearsal import TinyStore, rehearse_rare_paths
+from ooc.data.rehearsal import rehearsal
 from ooc.data.shard import Shard
 from ooc.data.sparse import StoreObjective
-from ooc.data.threads import Threads
 from ooc.data.violators import NEAR
 from ooc.penalties import Penalty
 from ooc.simd import aligned_zeros
-from ooc.working_set import Pairs, WorkingSet
+from ooc.working_set import WorkingSet
 
 if TYPE_CHECKING:
     from ooc.engine import Engine
@@ -37,7 +35,8 @@ class SparseShare(Share):
 
     def __init__(self, stack: ExitStack, job: Job, pieces: list[Piece], threads: int, folder: str) -> None:
         super().__init__(stack, job, pieces, threads, folder)
-        self._load_kernels(job)
+        with rehearsal(self.store, job.problem.loss, Penalty(l1=0.1), job.dtype, self.scratch):
+            pass
         # Planned for any of the store's segments, so that the plan still holds after shares have changed.
         itemsize = np.dtype(job.dtype).itemsize
         self.plan = Plan.make(job.memory, self.store.segments, job.problem.loss, job.longest, itemsize)
@@ -46,23 +45,6 @@ class SparseShare(Share):
         self.select, self.narrow, self.evaluate = self.shard.select, self.shard.narrow, self.shard.evaluate
         self.begin_scan = self.shard.begin_scan
         self._gradient = np.zeros(0)
-
-    def _load_kernels(self, job: Job) -> None:
-        tiny: Any = TinyStore(self.store)
-        problem, plan, penalty = Problem(job.problem.loss), Plan.ample(), Penalty(l1=0.1)
-        shard = Shard(tiny.segments, problem, plan, Threads(1), self.scratch, job.dtype)
-        objective = StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), job.dtype, self.scratch, 0)
-        with closing(objective):
-            first = Pairs(tiny.index()[0], np.ones(tiny.columns), np.zeros(tiny.columns, np.int32))
-            working = WorkingSet.of(Pairs.joined([objective.start([], penalty)[0].pairs(), first]))[0]
-            shard.select(working)
-            shard.evaluate(np.zeros(len(working)), True)
-            shard.begin_scan(np.zeros(len(working)))
-            shard.gradient_block(first.keys, 0)
-            rehearse_rare_paths(self.store, shard, working)
-
-    def aim(self, keys: np.ndarray, floors: np.ndarray) -> None:
-        self._aim = keys, floors
 
     def large_cells(self, first: int) -> np.ndarray:
         """The cells of this share's gradient that pass their column's floor: a list, or bits if they are many."""

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ingest.keys import EDGE
+from ingest.prefetch import prefetch
 from ooc.data.dense_vectors import DenseLayout, Shelf
 from ooc.data.pack import NO_VALUES
 from ooc.simd import LANES, aligned_zeros, fma, kernel, lane_buffer, load, padded, splat, store
@@ -93,22 +90,6 @@ def load_kernels(dtype: type) -> None:
     _gather(empty, empty, NO_VALUES, table, table[0])
 
 
-def _emit_prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for a cache line ahead of its use. Any address is safe."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address, number = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, number(0), number(3), number(1)])
-
-    return types.void(array, types.int64), build
-
-
-_prefetch: Any = intrinsic(_emit_prefetch)
-
-
 # Most columns have an entry or two, so a loop for each would spend its time on mispredicted branches, and wait for
 # one cache miss at a time. These loops go over the entries alone: the running maximum of `starts` is where an entry's
 # weights begin.
@@ -145,8 +126,8 @@ def _scatter(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: 
             for p in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
                 at, to = max(at, starts[p]), rows[p] * span + k
                 ahead = rows[min(p + _AHEAD, last)] * span + k
-                _prefetch(scores, ahead)
-                _prefetch(scores, ahead + LANES * both)
+                prefetch(scores, ahead)
+                prefetch(scores, ahead + LANES * both)
                 x = splat(scores, values[p] if valued else np.float32(1))
                 store(scores, to, fma(load(weights, at + k), x, load(scores, to)))
                 if both:
@@ -170,8 +151,8 @@ def _gather(
                 slot += starts[p] > at
                 keep, at, source = splat(residual, starts[p] <= at), max(at, starts[p]), rows[p] * span + k
                 ahead = rows[min(p + _AHEAD, last)] * span + k
-                _prefetch(residual, ahead)
-                _prefetch(residual, ahead + LANES * both)
+                prefetch(residual, ahead)
+                prefetch(residual, ahead + LANES * both)
                 x = splat(residual, values[p] if valued else np.float32(1))
                 targets[np.uint64(slot)] = at
                 low = fma(low, keep, load(residual, source) * x)

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ingest.keys import TRANSITION
 from ingest.store.merging import FeatureMarginals
 from ingest.store.segment import Targets
 from ooc.data.masks import add_masked_gradient, add_masked_scores
+from ooc.data.plan import Plan
+from ooc.data.problem import Problem
+from ooc.data.shard import Shard
+from ooc.data.sparse import StoreObjective
+from ooc.data.threads import Threads
+from ooc.losses.base import Loss
+from ooc.penalties import Penalty
 from ooc.simd import LANES
+from ooc.working_set import Pairs, WorkingSet
 
 if TYPE_CHECKING:
     from ingest.store.reader import Store
-    from ooc.data.shard import Shard
-    from ooc.working_set import WorkingSet
 
 _KEYS = np.arange(3, dtype=np.uint64)
 _INDPTR = np.array([0, 2, 4, 6])
@@ -59,16 +66,25 @@ class TinyStore:
         ), None
 
 
-def rehearse_rare_paths(real: Store, shard: Shard, working: WorkingSet) -> None:
-    """Masked columns, a scan with bounds, a repack, and transitions too large for the scaled forward-backward."""
-    if not any(segment.has_values for segment in real.segments):
-        ends, columns = np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
-        for product in (add_masked_scores, add_masked_gradient):
-            numbers: np.ndarray = np.zeros((1, LANES), shard.dtype)
-            product(np.zeros((1, 0, 8), np.uint16), 0, ends, columns, numbers[0], numbers)
-    shard.begin_scan(np.zeros(len(working)))
-    shard.gradient_block(_KEYS, 0, np.ones(len(_KEYS)))
-    shard.end_scan()
-    transitions = working.subset(working.pairs().keys >= TRANSITION)
-    shard.narrow(transitions)
-    shard.evaluate(1e3 * np.arange(len(transitions)), False)
+@contextmanager
+def rehearsal(real: Store, loss: Loss, penalty: Penalty, dtype: type, scratch: Path) -> Iterator[StoreObjective]:
+    """Run every pass on the tiny store, and lend its objective to a solver that has kernels of its own."""
+    tiny: Any = TinyStore(real)
+    problem, plan = Problem(loss), Plan.ample()
+    shard = Shard(tiny.segments, problem, plan, Threads(1), scratch, dtype)
+    with closing(StoreObjective(tiny, problem, penalty, lambda _: (shard, plan), dtype, scratch, 0)) as objective:
+        transitions = objective.start([], penalty)[0]
+        working = WorkingSet.of(Pairs.joined([transitions.pairs(), Pairs(_KEYS, np.ones(3), np.zeros(3, np.int32))]))[0]
+        shard.select(working)
+        shard.evaluate(np.zeros(len(working)), True)
+        shard.begin_scan(np.zeros(len(working)))
+        shard.gradient_block(_KEYS, 0, np.ones(len(_KEYS)))
+        # A repack, and transitions too large for the scaled forward-backward.
+        shard.narrow(transitions)
+        shard.evaluate(1e3 * np.arange(len(transitions)), False)
+        if not any(segment.has_values for segment in real.segments):
+            numbers: np.ndarray = np.zeros((1, LANES), dtype)
+            nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
+            add_masked_scores(*nothing, numbers[0], numbers)
+            add_masked_gradient(*nothing, numbers[0], numbers)
+        yield objective

@@ -158,7 +158,7 @@ class _Run:
         store, note = self.store, self.progress.note
         first, last = penalty_flags(self.penalties[0]), penalty_flags(self.penalties[-1])
         note(
-            f"Training a {self.header.kind} model with {first if first == last else f'{first} down to {last}'} by "
+            f"Training the {self.header.kind} model with {first if first == last else f'{first} down to {last}'} by "
             f"{self.solver}: {store.rows:,} rows, {store.features:,} features, {len(store.labels):,} labels, "
             f"{self.parameters:,} parameters, in {format_size(self.memory)}."
         )

@@ -32,6 +32,13 @@ def test_json_reports_the_store(run, tmp_path):
     assert result["seconds"] > 0 and result["peak_memory_bytes"] > 10 << 20
 
 
+def test_flags_that_did_nothing_are_pointed_out(run, tmp_path):
+    (tmp_path / "shop.csv").write_text("label,title\na/b,red shoe\na/c,blue hat\n")
+    errors = run("shop.csv -o idle --label label --ngrams 2 --label-path :")[2]
+    assert "--ngrams did nothing" in errors and "the taxonomy is flat" in errors
+    assert "warning" not in run("shop.csv -o used --label label --text title --ngrams 2 --label-path /")[2]
+
+
 def test_the_summary_names_the_next_command(run):
     status, output, errors = run("night-001.svm -o a.store --append --quiet")
     assert (status, errors) == (0, "")

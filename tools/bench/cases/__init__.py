@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from tools.bench import tasks
-from tools.bench.cases import figures, retraining, scale, speed, streaming, throughput
+from tools.bench.cases import figures, kernels, penalties, retraining, scale, speed, streaming, throughput
 from tools.bench.session import Session
 
 
@@ -36,6 +36,9 @@ CASES = {
     "news20": _solo(tasks.NEWS20, 0.5),
     "lshtc": _solo(tasks.LSHTC, 1.5),
     "wordnet": _solo(tasks.WORDNET, 10, goal=1e-3),
+    "solvers": Case(penalties.solvers, 2.5, "each solver on news20-group, and conll-l2 under 512MB"),
+    "grouped-chain": Case(penalties.grouped_chain, 2, "conll under --group beside --l1"),
+    "kernels": Case(kernels.shares, 0.3, "the hot kernels' share of the processor's limits", alone=True),
     "threads": Case(speed.two_threads, 2.5, "two threads against one", alone=True),
     "vw": Case(streaming.against_vw, 1.5, "news20 against Vowpal Wabbit, both tuned on held-out rows"),
     "ingest-libsvm": Case(throughput.libsvm, 1, "500 MB against load_svmlight_file"),
