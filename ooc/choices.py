@@ -19,6 +19,8 @@ from ooc.penalties import Penalty
 if TYPE_CHECKING:
     from ingest.store.reader import Store
 
+_LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
+
 
 def choose_model(store: Store, model: str) -> str:
     if len(store.labels) < (1 if store.multilabel else 2):
@@ -44,7 +46,8 @@ def choose_model(store: Store, model: str) -> str:
     return model
 
 
-def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool) -> str:
+def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool, bytes_a_weight: float) -> str:
+    """`bytes_a_weight` is the budget over the number of parameters."""
     if not penalty.sparse and not penalty.l2:
         raise UsageError("every penalty is 0, so there may be no optimum. Give --l1, --l2, --group or --linf.")
     fitting = "prox-qn" if penalty.sparse else "newton-cg"
@@ -58,6 +61,9 @@ def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool) -
         ):
             if refused:
                 raise UsageError(f"--solver {solver} {reason}. Use --solver {fitting}.")
+    # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
+    if solver == "auto" and model == "chain" and bytes_a_weight >= _LBFGS_BYTES:
+        return "prox-qn"
     return fitting if solver == "auto" else solver
 
 

@@ -63,11 +63,11 @@ class Engine:
         self.progress = progress or Progress()
         self.dtype: type = np.float64 if precise else np.float32
         model = choose_model(store, model)
-        self.solver = choose_solver(solver, model, penalty, cluster is not None)
         self.problem, self.header = make_problem(store, model, penalty, scale, class_weight, valid_fraction)
         loss, edges = self.problem.loss, store.edge_features
         by_pair = edges * loss.outputs**2 if model == "chain" else 0
         self.parameters = (store.features - edges + loss.transition_rows) * self.header.outputs + by_pair
+        self.solver = choose_solver(solver, model, penalty, cluster is not None, self.memory / max(self.parameters, 1))
 
         store.verify(self.progress)
         self.mass, self.longest = 0.0, 0  # the rows' total weight, and the longest sequence

@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from ingest.errors import DataError, UsageError
 from ingest.store import open_store
+from ooc.choices import choose_solver
 from ooc.penalties import Penalty
 from ooc.solvers.protocol import Stopping
 from tests.engine.problems import KINDS, engine_for, make, solve, write
@@ -112,6 +113,19 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
     dense = replace(make("softmax"), x=make("softmax").x * 1e20)
     with pytest.raises(DataError, match="--values log"):
         solve(write(dense, tmp_path), dense, PENALTIES[name])
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "bytes_a_weight", "solver"),
+    [
+        ("chain", "l2", 500, "prox-qn"),
+        ("chain", "l2", 50, "newton-cg"),
+        ("hinge", "l2", 500, "newton-cg"),
+        ("hinge", "group", 1, "prox-qn"),
+    ],
+)
+def test_auto_picks_by_loss_penalty_and_budget(model, name, bytes_a_weight, solver):
+    assert choose_solver("auto", model, PENALTIES[name], False, bytes_a_weight) == solver
 
 
 def test_groups_of_one_are_the_lasso(stored):
