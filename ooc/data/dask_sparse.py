@@ -46,6 +46,9 @@ class SparseShare(Share):
         self.begin_scan = self.shard.begin_scan
         self._gradient = np.zeros(0)
 
+    def aim(self, keys: np.ndarray, floors: np.ndarray) -> None:
+        self._aim = keys, floors
+
     def large_cells(self, first: int) -> np.ndarray:
         """The cells of this share's gradient that pass their column's floor: a list, or bits if they are many."""
         (keys, floors), self._gradient = self._aim, np.zeros(0)
