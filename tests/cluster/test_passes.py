@@ -75,9 +75,10 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch, penalty
         return ask(team, method, *arguments, **options)
 
     with random_store(tmp_path / "store", "chain") as store:
-        calm = solve(store, penalty, cluster)
+        solver = "prox-qn" if penalty.sparse else "newton-cg"
+        calm = solve(store, penalty, cluster, solver=solver)
         monkeypatch.setattr(Team, "ask", ask_after_a_kill)
-        troubled = solve(store, penalty, cluster, progress=progress)
+        troubled = solve(store, penalty, cluster, solver=solver, progress=progress)
     assert len(warnings) == len(methods) and "lost the dask worker" in warnings[0]
     assert troubled.converged and troubled.objective == pytest.approx(calm.objective, rel=1e-6)
     assert len(cluster.present()) == 2

@@ -95,7 +95,8 @@ def test_files_threads_and_the_cache_do_not_change_the_model(kind, solver, engin
 
 
 def test_without_the_cache_the_columns_are_read_more_often(engine_for):
-    kept, again = (engine_for("chain", cache_marginals=cache).solve(L2, Stopping()) for cache in (True, False))
+    engines = (engine_for("chain", solver="newton-cg", cache_marginals=cache) for cache in (True, False))
+    kept, again = (engine.solve(L2, Stopping()) for engine in engines)
     assert (kept.objective, kept.evaluations) == (again.objective, again.evaluations)
     assert kept.bytes_read < again.bytes_read
 
