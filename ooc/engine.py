@@ -69,6 +69,9 @@ class Engine:
         self.parameters = (store.features - edges + loss.transition_rows) * self.header.outputs + by_pair
         self.solver = choose_solver(solver, model, penalty, cluster is not None, self.memory / max(self.parameters, 1))
 
+        if not self.parameters and not penalty.sparse:
+            raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
+
         store.verify(self.progress)
         self.mass, self.longest = 0.0, 0  # the rows' total weight, and the longest sequence
         for segment in store.segments:

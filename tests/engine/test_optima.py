@@ -128,6 +128,14 @@ def test_auto_picks_by_loss_penalty_and_budget(model, name, bytes_a_weight, solv
     assert choose_solver("auto", model, PENALTIES[name], False, bytes_a_weight) == solver
 
 
+def test_rows_without_any_feature_give_the_zero_model_or_a_clear_error(tmp_path):
+    dense = replace(make("softmax"), x=0 * make("softmax").x)
+    path = write(dense, tmp_path)
+    assert solve(path, dense, SPARSE["l1"])[0].objective == pytest.approx(dense.weights.sum() * np.log(4))
+    with pytest.raises(DataError, match="no row has a feature"):
+        solve(path, dense, PENALTIES["l2"])
+
+
 def test_groups_of_one_are_the_lasso(stored):
     penalties = Penalty(l1=0.7), Penalty(group=0.7), Penalty(linf=0.7)
     values = [solve(stored("binary"), make("binary"), penalty)[0].objective for penalty in penalties]
