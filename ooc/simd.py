@@ -18,7 +18,7 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-LANES = 16
+LANES, HALF = 16, 8
 NOTHING = -1e30  # a score that no outcome has: finite, so that differences are never NaN
 
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
@@ -49,62 +49,73 @@ def lane_buffer(like: np.ndarray, vectors: int) -> np.ndarray:
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
 
-
-def _llvm_type(dtype: Any) -> Any:
-    return ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+    @property
+    def llvm_type(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, _llvm_type(vector.dtype))
+        super().__init__(manager, vector, vector.llvm_type)
 
 
 def _shuffle(builder: Any, left: Any, right: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, source: Any, dtype: Any) -> Any:
-    """`value`, a scalar or a vector of either width, as a vector of `dtype`."""
-    target = _llvm_type(dtype)
+def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """`value`, a scalar or a vector of either precision, as a `target`."""
     if not isinstance(source, Vector):
-        scalar = context.cast(builder, value, source, dtype)
-        first = builder.insert_element(ir.Constant(target, ir.Undefined), scalar, ir.IntType(32)(0))
-        return _shuffle(builder, first, first, [0] * LANES)
-    if source.dtype == dtype:
+        scalar = context.cast(builder, value, source, target.dtype)
+        first = builder.insert_element(ir.Constant(target.llvm_type, ir.Undefined), scalar, ir.IntType(32)(0))
+        return _shuffle(builder, first, first, [0] * target.lanes)
+    if source == target:
         return value
-    return builder.fpext(value, target) if dtype.bitwidth == 64 else builder.fptrunc(value, target)
+    return (builder.fpext if target.dtype.bitwidth == 64 else builder.fptrunc)(value, target.llvm_type)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int = LANES) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _llvm_type(array_type.dtype).as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), Vector(array_type.dtype, lanes).llvm_type.as_pointer())
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
     kind = arguments[0].type
-    suffix = f"v{LANES}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
+    suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
     signature = ir.FunctionType(kind, [kind] * len(arguments))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), arguments)
 
 
+def _load(array: Any, lanes: int) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments, lanes=lanes), align=4)
+
+    return Vector(array.dtype, lanes)(array, types.int64), build
+
+
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
+    return _load(array, LANES)
 
-    return Vector(array.dtype)(array, types.int64), build
+
+@intrinsic
+def load_half(typing: Any, array: Any, index: Any) -> Any:
+    """A vector of HALF lanes, for the end of a row whose rest is padding. It mixes with scalars and its own kind."""
+    return _load(array, HALF)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    kind = Vector(array.dtype, value.lanes if isinstance(value, Vector) else LANES)
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = _as_vector(context, builder, arguments[2], value, array.dtype)
-        builder.store(vector, _address(context, builder, array, *arguments[:2]), align=4)
+        vector = _as_vector(context, builder, arguments[2], value, kind)
+        builder.store(vector, _address(context, builder, array, *arguments[:2], lanes=kind.lanes), align=4)
 
     return types.void(array, types.int64, value), build
 
@@ -112,22 +123,23 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of the array or vector `like`."""
+    kind = like if isinstance(like, Vector) else Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _as_vector(context, builder, arguments[1], value, like.dtype)
+        return _as_vector(context, builder, arguments[1], value, kind)
 
-    return Vector(like.dtype)(like, value), build
+    return kind(like, value), build
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
     """Type an operation on vectors and scalars. The widest vector sets the precision; scalars follow it."""
-    dtype = max((kind.dtype for kind in operands if isinstance(kind, Vector)), key=lambda kind: kind.bitwidth)
+    result = max((kind for kind in operands if isinstance(kind, Vector)), key=lambda kind: kind.dtype.bitwidth)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, operands, strict=True)
-        return emit(builder, *(_as_vector(context, builder, value, kind, dtype) for value, kind in pairs))
+        return emit(builder, *(_as_vector(context, builder, value, kind, result) for value, kind in pairs))
 
-    return Vector(dtype)(*operands), build
+    return result(*operands), build
 
 
 def _define_operator(operations: list[Any], instruction: str) -> None:
@@ -178,14 +190,30 @@ def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return _lanewise(emit, test, then, otherwise)
 
 
+def _bits_as_numbers(builder: Any, byte: Any, element: Any) -> Any:
+    """A byte's eight bits as a vector of 0s and 1s, from a table."""
+    row, name = ir.VectorType(element, 8), f"bits_as_{element}"
+    table = builder.module.globals.get(name)
+    if table is None:
+        rows = [ir.Constant(row, [float(value >> bit & 1) for bit in range(8)]) for value in range(256)]
+        table = cgutils.global_constant(builder, name, ir.Constant(ir.ArrayType(row, 256), rows))
+    return builder.load(builder.gep(table, [ir.IntType(64)(0), builder.zext(byte, ir.IntType(64))]))
+
+
 @intrinsic
 def add_where(typing: Any, bits: Any, index: Any, vector: Any, addend: Any) -> Any:
-    """`vector`, plus `addend` in the lanes whose bit is set in the uint16 at `index`."""
+    """`vector`, plus the finite `addend` in the lanes whose bit is set in the uint16 at `index`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(bits)(context, builder, arguments[0]).data
-        mask = builder.bitcast(builder.load(builder.gep(data, [arguments[1]])), ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(mask, builder.fadd(*arguments[2:]), arguments[2])
+        place = builder.gep(context.make_array(bits)(context, builder, arguments[0]).data, [arguments[1]])
+        start, added = arguments[2:]
+        if "+avx512f" in context.codegen().magic_tuple()[2]:  # only there does an instruction take bits as its mask
+            mask = builder.bitcast(builder.load(place), ir.VectorType(ir.IntType(1), LANES))
+            return builder.select(mask, builder.fadd(start, added), start)
+        place = builder.bitcast(place, ir.IntType(8).as_pointer())
+        halves = (builder.load(builder.gep(place, [ir.IntType(64)(half)])) for half in range(2))
+        low, high = (_bits_as_numbers(builder, byte, start.type.element) for byte in halves)
+        return _call(builder, "fmuladd", _shuffle(builder, low, high, list(range(LANES))), added, start)
 
     return vector(bits, types.int64, vector, addend), build
 
@@ -256,6 +284,21 @@ def log1p(typing: Any, vector: Any) -> Any:
     return _lanewise(emit, vector)
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        picks = list(range(2 * parts[0].type.count))
+        parts = [_shuffle(builder, left, right, picks) for left, right in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def _transposed_groups(builder: Any, rows: list[Any]) -> list[Any]:
+    def mixed(left: Any, right: Any, pattern: tuple[int, ...]) -> Any:
+        return _shuffle(builder, left, right, [first + pick for first in range(0, LANES, 4) for pick in pattern])
+
+    zipped = [[mixed(*rows[r : r + 2], (k, LANES + k, k + 1, LANES + k + 1)) for r in (0, 2)] for k in (0, 2)]
+    return [mixed(*pair, (k, k + 1, LANES + k, LANES + k + 1)) for pair in zipped for k in (0, 2)]
+
+
 @intrinsic
 def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
     """Transpose a 16 x 16 square. Each `rows` is (start, stride, count); rows past `count` stand for the last one."""
@@ -269,12 +312,16 @@ def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_ro
                 _address(context, builder, array_type, array, builder.add(start, builder.mul(r, stride))) for r in rows
             ]
 
-        rows = [builder.load(address, align=4) for address in addresses(source, *arguments[:2])]
-        halves = [[lane // 2 + at + LANES * (lane % 2) for lane in range(LANES)] for at in (0, 8)]
-        for _ in range(4):  # four perfect shuffles swap the four bits of row and column
-            rows = [_shuffle(builder, rows[r], rows[r + 8], picks) for r in range(8) for picks in halves]
-        for row, address in reversed(list(zip(rows, addresses(target, *arguments[2:]), strict=True))):
-            builder.store(row, address, align=4)
+        # Shuffles are cheap only within groups of four lanes. So the loads put each group in its place, and what is
+        # left is to transpose the groups of four vectors as 4 x 4 squares.
+        sources, targets = addresses(source, *arguments[:2]), addresses(target, *arguments[2:])
+        group = ir.VectorType(sources[0].type.pointee.element, 4).as_pointer()
+        for quarter in reversed(range(4)):  # backwards, so that the last real row is stored after its stand-ins
+            places = (builder.gep(builder.bitcast(row, group), [ir.IntType(64)(quarter)]) for row in sources)
+            groups = [builder.load(place, align=4) for place in places]
+            square = _transposed_groups(builder, [_joined(builder, groups[row::4]) for row in range(4)])
+            for row in reversed(range(4)):
+                builder.store(square[row], targets[4 * quarter + row], align=4)
 
     layout = types.UniTuple(types.int64, 3)
     return types.void(source, layout, target, layout), build

@@ -39,16 +39,15 @@ def add_masked_scores(
     by_position, by_row = lane_buffer(scores, BAND), lane_buffer(scores, BAND)  # [16, BAND] and [BAND, 16]
     for band in range(first_row // BAND, (first_row + rows - 1) // BAND + 1):
         for first in range(0, len(ends) - 1, LANES):
-            for lane in range(LANES):
-                a = b = c = d = e = f = g = h = splat(scores, 0.0)
-                for pair in range(np.uint64(ends[first + lane]), np.uint64(ends[first + lane + 1])):
-                    x, at = splat(scores, weights[pair]), (band * bits.shape[1] + columns[pair]) * 8
-                    a, b = add_where(bits, at, a, x), add_where(bits, at + 1, b, x)
-                    c, d = add_where(bits, at + 2, c, x), add_where(bits, at + 3, d, x)
-                    e, f = add_where(bits, at + 4, e, x), add_where(bits, at + 5, f, x)
-                    g, h = add_where(bits, at + 6, g, x), add_where(bits, at + 7, h, x)
-                for strip, part in enumerate((a, b, c, d, e, f, g, h)):
-                    store(by_position, lane * BAND + strip * LANES, part)
+            for half in range(0, 8, 4):  # four sums at a time fit in any processor's registers
+                for lane in range(LANES):
+                    a = b = c = d = splat(scores, 0.0)
+                    for pair in range(np.uint64(ends[first + lane]), np.uint64(ends[first + lane + 1])):
+                        x, at = splat(scores, weights[pair]), (band * bits.shape[1] + columns[pair]) * 8 + half
+                        a, b = add_where(bits, at, a, x), add_where(bits, at + 1, b, x)
+                        c, d = add_where(bits, at + 2, c, x), add_where(bits, at + 3, d, x)
+                    for strip, part in enumerate((a, b, c, d)):
+                        store(by_position, lane * BAND + (half + strip) * LANES, part)
             for strip in range(0, BAND, LANES):
                 transpose(by_position, (strip, BAND, LANES), by_row, (strip * LANES, LANES, LANES))
             for row in _rows_in(band, first_row, rows):
