@@ -48,6 +48,12 @@ def lane_buffer(like: np.ndarray, vectors: int) -> np.ndarray:
     return raw[(-np.int64(raw.ctypes.data) % 64) // raw.itemsize :]
 
 
+@inlined
+def unsigned_range(start: int, stop: int) -> range:
+    """Its indices spare numba's test for one that counts from the end."""
+    return range(np.uint64(start), np.uint64(stop))
+
+
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
         self.dtype, self.lanes = dtype, lanes
@@ -118,6 +124,20 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(vector, _address(context, builder, array, *arguments[:2], lanes=kind.lanes), align=4)
 
     return types.void(array, types.int64, value), build
+
+
+@intrinsic
+def store_run(typing: Any, array: Any, index: Any, first: Any) -> Any:
+    """Store the 16 integers from `first` on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        start = builder.insert_element(ir.Constant(kind, ir.Undefined), arguments[2], ir.IntType(32)(0))
+        run = builder.add(_shuffle(builder, start, start, [0] * LANES), ir.Constant(kind, list(range(LANES))))
+        place = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        builder.store(run, builder.bitcast(place, kind.as_pointer()), align=4)
+
+    return types.void(array, types.int64, array.dtype), build
 
 
 @intrinsic

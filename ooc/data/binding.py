@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc.data.lists import add_listed_gradient, add_listed_scores
 from ooc.data.masks import BAND, add_masked_gradient, add_masked_scores
 from ooc.data.pack import DENSE, MASKED, SPARSE, Layout, Tile
 from ooc.data.products import tile_gradient, tile_scores
@@ -53,7 +54,9 @@ class Binding:
     def scores(self, tile: Tile, columns: Sequence[np.ndarray], start: int, weights: Weights, out: np.ndarray) -> None:
         """Of a tile's rows from `start` on. `columns` are the first four arrays of its record."""
         indptr, slots, values, bits = columns
-        tile_scores(indptr[2 * start :], slots, values, self.table, *weights.sparse, out)
+        tile_scores(indptr[2 * start :], slots, values, self.table, self.loss.outputs, out)
+        if len(self.places[SPARSE]):
+            add_listed_scores(indptr[2 * start :], slots, values, *weights.sparse, out)
         if bits.shape[1]:
             add_masked_scores(bits, tile.first_row % BAND + start, *weights.masked, out)
 
@@ -66,7 +69,9 @@ class Binding:
         self, tile: Tile, columns: Sequence[np.ndarray], start: int, residual: np.ndarray, sums: list[np.ndarray]
     ) -> None:
         indptr, slots, values, bits = columns
-        tile_gradient(indptr[2 * start :], slots, values, sums[0], *self._sparse, sums[1], residual)
+        tile_gradient(indptr[2 * start :], slots, values, sums[0], self.loss.outputs, residual)
+        if len(self.places[SPARSE]):
+            add_listed_gradient(indptr[2 * start :], slots, values, *self._sparse, sums[1], residual)
         if bits.shape[1]:
             add_masked_gradient(bits, tile.first_row % BAND + start, *self._masked, sums[2], residual)
 

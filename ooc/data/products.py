@@ -4,111 +4,158 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooc.simd import LANES, absolute, fma, inlined, largest, lean_kernel, load, maximum, splat, store
+from ooc.simd import (
+    HALF,
+    LANES,
+    absolute,
+    fma,
+    inlined,
+    largest,
+    lean_kernel,
+    load,
+    load_half,
+    maximum,
+    splat,
+    store,
+    unsigned_range,
+)
 
 _BAND_BYTES = 1 << 19
 
 
 @inlined
-def gather_rows(
-    indices: np.ndarray, values: np.ndarray, start: int, stop: int, table: np.ndarray, out: np.ndarray, at: int
-) -> None:
-    """out[at : at + span] += the sum of values[p] * table[indices[p]] over p from start to stop."""
-    span, valued = table.shape[1], len(values) > 0
-    k = 0
-    while k + 4 * LANES <= span:
-        a, b = load(out, at + k), load(out, at + k + LANES)
-        c, d = load(out, at + k + 2 * LANES), load(out, at + k + 3 * LANES)
-        for p in range(np.uint64(start), np.uint64(stop)):
-            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
-            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
-            c, d = fma(load(table, row + 2 * LANES), x, c), fma(load(table, row + 3 * LANES), x, d)
-        store(out, at + k, a)
-        store(out, at + k + LANES, b)
-        store(out, at + k + 2 * LANES, c)
-        store(out, at + k + 3 * LANES, d)
-        k += 4 * LANES
-    if k + 2 * LANES <= span:
-        a, b = load(out, at + k), load(out, at + k + LANES)
-        for p in range(np.uint64(start), np.uint64(stop)):
-            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
-            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
-        store(out, at + k, a)
-        store(out, at + k + LANES, b)
-        k += 2 * LANES
-    if k < span:
-        a = load(out, at + k)
-        for p in range(np.uint64(start), np.uint64(stop)):
-            a = fma(load(table, indices[p] * span + k), values[p] if valued else np.float32(1), a)
-        store(out, at + k, a)
+def _strip(lanes_left: int) -> int:
+    """How many lanes of a table's rows to take next. Their sums stay in registers, and padding is passed over."""
+    if lanes_left > 3 * LANES:
+        return 4 * LANES
+    return 2 * LANES if lanes_left > LANES + HALF else LANES + HALF if lanes_left > LANES else LANES
 
 
 @inlined
-def scatter_rows(
-    indices: np.ndarray, values: np.ndarray, start: int, stop: int, source: np.ndarray, at: int, table: np.ndarray
+def _gather(
+    indices: np.ndarray,
+    values: np.ndarray,
+    entries: range,
+    table: np.ndarray,
+    k: int,
+    lanes: int,
+    out: np.ndarray,
+    at: int,
 ) -> None:
-    """table[indices[p]] += values[p] * source[at : at + span], for p from start to stop."""
+    """out[at : at + lanes] += the sum of values[p] * table[indices[p], k : k + lanes] over the entries p."""
     span, valued = table.shape[1], len(values) > 0
-    for k in range(0, span - LANES, 2 * LANES):
-        a, b = load(source, at + k), load(source, at + k + LANES)
-        for p in range(np.uint64(start), np.uint64(stop)):
+    a = load(out, at)
+    if lanes == 4 * LANES:
+        b, c, d = load(out, at + LANES), load(out, at + 2 * LANES), load(out, at + 3 * LANES)
+        for p in entries:
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
+            c, d = fma(load(table, row + 2 * LANES), x, c), fma(load(table, row + 3 * LANES), x, d)
+        store(out, at + LANES, b)
+        store(out, at + 2 * LANES, c)
+        store(out, at + 3 * LANES, d)
+    elif lanes == 2 * LANES:
+        b = load(out, at + LANES)
+        for p in entries:
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            a, b = fma(load(table, row), x, a), fma(load(table, row + LANES), x, b)
+        store(out, at + LANES, b)
+    elif lanes > LANES:
+        half = load_half(out, at + LANES)
+        for p in entries:
+            value, row = values[p] if valued else np.float32(1), indices[p] * span + k
+            a, half = fma(load(table, row), value, a), fma(load_half(table, row + LANES), value, half)
+        store(out, at + LANES, half)
+    else:
+        for p in entries:
+            a = fma(load(table, indices[p] * span + k), values[p] if valued else np.float32(1), a)
+    store(out, at, a)
+
+
+@inlined
+def _scatter(
+    indices: np.ndarray,
+    values: np.ndarray,
+    entries: range,
+    table: np.ndarray,
+    k: int,
+    lanes: int,
+    source: np.ndarray,
+    at: int,
+) -> None:
+    """The transpose of `_gather`."""
+    span, valued = table.shape[1], len(values) > 0
+    a = load(source, at)
+    if lanes == 4 * LANES:
+        b, c, d = load(source, at + LANES), load(source, at + 2 * LANES), load(source, at + 3 * LANES)
+        for p in entries:
             x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
             store(table, row, fma(a, x, load(table, row)))
             store(table, row + LANES, fma(b, x, load(table, row + LANES)))
-    if span % (2 * LANES):
-        a = load(source, at + span - LANES)
-        for p in range(np.uint64(start), np.uint64(stop)):
-            row = (indices[p] + 1) * span - LANES
+            store(table, row + 2 * LANES, fma(c, x, load(table, row + 2 * LANES)))
+            store(table, row + 3 * LANES, fma(d, x, load(table, row + 3 * LANES)))
+    elif lanes == 2 * LANES:
+        b = load(source, at + LANES)
+        for p in entries:
+            x, row = splat(table, values[p] if valued else np.float32(1)), indices[p] * span + k
+            store(table, row, fma(a, x, load(table, row)))
+            store(table, row + LANES, fma(b, x, load(table, row + LANES)))
+    elif lanes > LANES:
+        half = load_half(source, at + LANES)
+        for p in entries:
+            value, row = values[p] if valued else np.float32(1), indices[p] * span + k
+            store(table, row, fma(a, value, load(table, row)))
+            store(table, row + LANES, fma(half, value, load_half(table, row + LANES)))
+    else:
+        for p in entries:
+            row = indices[p] * span + k
             store(table, row, fma(a, values[p] if valued else np.float32(1), load(table, row)))
 
 
 @lean_kernel
 def tile_scores(
-    indptr: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    table: np.ndarray,
-    ends: np.ndarray,
-    positions: np.ndarray,
-    weights: np.ndarray,
-    scores: np.ndarray,
+    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, outputs: int, scores: np.ndarray
 ) -> None:
-    """Scores of a packed tile's rows. Row i has its dense columns in part 2i of `indptr` and its sparse ones next.
+    """Scores from a packed tile's dense columns. Row i has them in part 2i of `indptr`; a slot is a row of `table`.
 
-    A dense column's slot is its row of `table`; a sparse one's weights lie from ends[slot] to ends[slot + 1].
+    All rows take one strip of the table before any takes the next, so that it stays in cache.
     """
     rows, width = scores.shape
-    valued = len(values) > 0
-    for row in range(rows):
-        for at in range(row * width, (row + 1) * width, LANES):
-            store(scores, at, 0.0)
-        gather_rows(slots, values, indptr[2 * row], indptr[2 * row + 1], table, scores, row * width)
-        for p in range(np.uint64(indptr[2 * row + 1]), np.uint64(indptr[2 * row + 2])):
-            x = values[p] if valued else np.float32(1)
-            for pair in range(np.uint64(ends[slots[p]]), np.uint64(ends[slots[p] + np.uint32(1)])):
-                scores[row, np.uint32(positions[pair])] += x * weights[pair]
+    for at in range(0, rows * width, LANES):
+        store(scores, at, 0.0)
+    k = 0
+    while k < outputs and len(table):
+        lanes = _strip(outputs - k)
+        for row in range(rows):
+            entries = unsigned_range(indptr[2 * row], indptr[2 * row + 1])
+            _gather(slots, values, entries, table, k, lanes, scores, row * width + k)
+        k += lanes
 
 
 @lean_kernel
 def tile_gradient(
-    indptr: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    table: np.ndarray,
-    ends: np.ndarray,
-    positions: np.ndarray,
-    sums: np.ndarray,
-    residual: np.ndarray,
+    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, outputs: int, residual: np.ndarray
 ) -> None:
-    """The transpose of `tile_scores`: adds to `table` for dense columns, and to `sums` for sparse ones."""
+    """The transpose of `tile_scores`: adds to `table`."""
     rows, width = residual.shape
-    valued = len(values) > 0
-    for row in range(rows):
-        scatter_rows(slots, values, indptr[2 * row], indptr[2 * row + 1], residual, row * width, table)
-        for p in range(np.uint64(indptr[2 * row + 1]), np.uint64(indptr[2 * row + 2])):
-            x = values[p] if valued else np.float32(1)
-            for pair in range(np.uint64(ends[slots[p]]), np.uint64(ends[slots[p] + np.uint32(1)])):
-                sums[pair] += x * residual[row, np.uint32(positions[pair])]
+    k = 0
+    while k < outputs and len(table):
+        lanes = _strip(outputs - k)
+        for row in range(rows):
+            entries = unsigned_range(indptr[2 * row], indptr[2 * row + 1])
+            _scatter(slots, values, entries, table, k, lanes, residual, row * width + k)
+        k += lanes
+
+
+@inlined
+def _add_column(
+    rows: np.ndarray, values: np.ndarray, start: int, stop: int, residual: np.ndarray, gradient: np.ndarray, target: int
+) -> None:
+    span, k = gradient.shape[1], 0
+    while k < span:
+        lanes = _strip(span - k)
+        _gather(rows, values, unsigned_range(start, stop), residual, k, lanes, gradient, target * span + k)
+        k += lanes
 
 
 @lean_kernel
@@ -131,7 +178,7 @@ def column_gradient(
     for column in range(len(starts)):
         start, stop, target = starts[column], stops[column], targets[column]
         if stop - start < 4 * bands:
-            gather_rows(rows, values, start, stop, residual, gradient, target * span)
+            _add_column(rows, values, start, stop, residual, gradient, target)
         else:
             starts[long], stops[long], targets[long] = start, stop, target
             long += 1
@@ -143,7 +190,7 @@ def column_gradient(
                 half = size // 2
                 inside = rows[np.uint64(stop + half)] < limit
                 stop, size = (stop + half + 1, size - half - 1) if inside else (stop, half)
-            gather_rows(rows, values, start, stop, residual, gradient, targets[column] * span)
+            _add_column(rows, values, start, stop, residual, gradient, targets[column])
             starts[column] = stop
 
 

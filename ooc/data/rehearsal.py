@@ -12,7 +12,9 @@ import numpy as np
 
 from ingest.store.merging import FeatureMarginals
 from ingest.store.segment import Targets
+from ooc.data.lists import add_listed_gradient, add_listed_scores
 from ooc.data.masks import add_masked_gradient, add_masked_scores
+from ooc.data.pack import NO_VALUES
 from ooc.data.plan import Plan
 from ooc.data.problem import Problem
 from ooc.data.shard import Shard
@@ -82,8 +84,12 @@ def rehearsal(real: Store, loss: Loss, penalty: Penalty, dtype: type, scratch: P
         # A repack, and transitions too large for the scaled forward-backward.
         shard.narrow(transitions)
         shard.evaluate(1e3 * np.arange(len(transitions)), False)
+        numbers: np.ndarray = np.zeros((1, LANES), dtype)
+        if loss.width > loss.span:  # label-pair columns are always lists
+            no_lists = np.zeros(3, np.uint32), _ROWS, NO_VALUES, _INDPTR, np.zeros(0, np.int32)
+            add_listed_scores(*no_lists, numbers[0], numbers)
+            add_listed_gradient(*no_lists, numbers[0], numbers)
         if not any(segment.has_values for segment in real.segments):
-            numbers: np.ndarray = np.zeros((1, LANES), dtype)
             nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
             add_masked_scores(*nothing, numbers[0], numbers)
             add_masked_gradient(*nothing, numbers[0], numbers)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from itertools import islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -12,9 +13,11 @@ Result = TypeVar("Result")
 
 
 class Threads:
+    """The caller is one of the `count`: waking a thread can take as long as a short task."""
+
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count, "ooc") if count > 1 else None
+        self._pool = ThreadPoolExecutor(count - 1, "ooc") if count > 1 else None
 
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None
@@ -29,17 +32,29 @@ class Threads:
         if self._pool is None or ahead <= 1:
             yield from map(task, items)
             return
-        pending: deque[Future[Result]] = deque()
+        waiting = iter(items)
+        pending: deque[tuple[Item, Future[Result]]] = deque()
         try:
-            for item in items:
-                if len(pending) == ahead:
-                    yield pending.popleft().result()
-                pending.append(self._pool.submit(task, item))
-            while pending:
-                yield pending.popleft().result()
+            while True:
+                pending += [(item, self._pool.submit(task, item)) for item in islice(waiting, ahead - len(pending))]
+                if not pending:
+                    return
+                if pending[0][1].done() or not _take_over(task, pending):
+                    yield pending.popleft()[1].result()
         finally:
-            wait([future for future in pending if not future.cancel()])
+            wait([future for _, future in pending if not future.cancel()])
 
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+
+def _take_over(task: Callable[[Item], Result], pending: deque[tuple[Item, Future[Result]]]) -> bool:
+    """Run the first task that no thread has begun, if there is one."""
+    for at, (item, future) in enumerate(pending):
+        if future.cancel():
+            finished: Future[Result] = Future()
+            finished.set_result(task(item))
+            pending[at] = item, finished
+            return True
+    return False

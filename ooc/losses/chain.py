@@ -8,6 +8,7 @@ import numpy as np
 
 from ingest.keys import EDGE, TRANSITION
 from ooc.losses.base import Loss, Rows
+from ooc.losses.chain_lanes import side_by_side
 from ooc.losses.chain_log import log_forward_backward
 from ooc.losses.flat import shift_and_exp
 from ooc.simd import LANES, fma, inlined, kernel, lane_buffer, load, splat, store, total
@@ -32,10 +33,15 @@ class Chain(Loss):
         if not self.transition_rows:
             transitions, sums = np.zeros((self.outputs, self.span)), np.zeros((1, self.outputs, self.span))
         truth = rows.labels[rows.label_indptr[0] : rows.label_indptr[-1]]
-        arguments = (self.padding, transitions, truth, rows.weights, rows.sequence_indptr, sums)
-        if self.width == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]:
-            return _forward_backward(scores, *arguments)
-        return log_forward_backward(scores, *arguments)
+        ends = rows.sequence_indptr
+        if self.width > self.span or _spread(transitions) > _SAFE_RANGE[scores.itemsize]:
+            return log_forward_backward(scores, self.padding, transitions, truth, rows.weights, ends, sums)
+        lengths = ends[1:] - ends[:-1]
+        order = np.argsort(-lengths, kind="stable")
+        pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
+        sequences = truth, rows.weights, ends[order] - ends[0], lengths[order]
+        arguments = scores, *_links(transitions, scores), *sequences, sums, pairs
+        return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
 
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
         return label_sums.mean(axis=1, keepdims=True) - label_sums
@@ -101,42 +107,54 @@ def add_outer_products(left: np.ndarray, right: np.ndarray, steps: int, weight: 
 
 
 @kernel
-def _forward_backward(
-    scores: np.ndarray,
-    padding: np.ndarray,
-    transitions: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-    sequence_indptr: np.ndarray,
-    sums: np.ndarray,
-) -> float:
-    # With e_t = exp(s_t - max s_t) and M = exp(T - max T):
-    #   alpha_t = (alpha_{t-1} M) * e_t / z_t, summing to 1;  u_t = beta_t * e_t / z_t;  beta_{t-1} = M u_t
-    #   P(y_t) = alpha_t * beta_t;  P(y_{t-1} = i, y_t = k) = alpha_{t-1}[i] M[i, k] u_t[k]
+def _links(transitions: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """M = exp(T - max T) and its transpose, as [span, span], and the log of M as rounded, which cancels in the loss."""
     labels, span = transitions.shape
-    top, longest = transitions[0, 0], 0
+    top = transitions[0, 0]
     for i in range(labels):
         for k in range(labels):
             top = max(top, transitions[i, k])
-    for sequence in range(len(sequence_indptr) - 1):
-        longest = max(longest, sequence_indptr[sequence + 1] - sequence_indptr[sequence])
-    vectors = span // LANES
-    matrix, reverse = lane_buffer(scores, span * vectors), lane_buffer(scores, span * vectors)
+    matrix, reverse = lane_buffer(like, span * span // LANES), lane_buffer(like, span * span // LANES)
     matrix[:] = 0
     reverse[:] = 0
-    log_matrix = np.zeros((labels, labels))  # of M as rounded, so that its rounding cancels in the loss
+    log_matrix = np.zeros((labels, labels))
     for i in range(labels):
         for k in range(labels):
             matrix[i * span + k] = reverse[k * span + i] = math.exp(transitions[i, k] - top)
             log_matrix[i, k] = math.log(np.float64(matrix[i * span + k]))
+    return matrix, reverse, log_matrix
+
+
+@kernel
+def _one_by_one(
+    scores: np.ndarray,
+    matrix: np.ndarray,
+    reverse: np.ndarray,
+    log_matrix: np.ndarray,
+    truth: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    sums: np.ndarray,
+    pairs: np.ndarray,
+    padding: np.ndarray,
+) -> float:
+    """Take the sequences whose length isn't 0. Then add `pairs`, the sums of alpha u and its square, to `sums`."""
+    # With e_t = exp(s_t - max s_t):
+    #   alpha_t = (alpha_{t-1} M) * e_t / z_t, summing to 1;  u_t = beta_t * e_t / z_t;  beta_{t-1} = M u_t
+    #   P(y_t) = alpha_t * beta_t;  P(y_{t-1} = i, y_t = k) = alpha_{t-1}[i] M[i, k] u_t[k]
+    labels, span, longest = len(log_matrix), scores.shape[1], 0
+    for length in lengths:
+        longest = max(longest, length)
+    vectors = span // LANES
     alpha, u = lane_buffer(scores, longest * vectors), lane_buffer(scores, longest * vectors)
     carried, inverse = lane_buffer(scores, vectors), np.empty(longest, scores.dtype)
-    pairs = np.zeros((len(sums), (labels + 3) // 4 * 4, span))
 
     value = 0.0
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        length = sequence_indptr[sequence + 1] - sequence_indptr[sequence]
+    for sequence in range(len(lengths)):
+        first, length = starts[sequence], lengths[sequence]
+        if not length:
+            continue
         weight, loss = weights[first], 0.0
         for row in range(first, first + length):
             gold = np.float64(scores[row, truth[row]])

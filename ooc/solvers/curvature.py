@@ -101,23 +101,34 @@ def add_gram(table: np.ndarray, left_weights: np.ndarray, right_weights: np.ndar
                 rows[count] = j
                 count += 1
         for i in range(0, len(out) if count else 0, 4):
-            a = b = c = d = e = f = g = h = splat(table, 0.0)
-            for at in range(count):
-                left, right, row = load(weighted, at * RANK), load(weighted, at * RANK + LANES), table[rows[at], i:]
-                a, b, c, d = fma(left, row[0], a), fma(right, row[0], b), fma(left, row[1], c), fma(right, row[1], d)
-                e, f, g, h = fma(left, row[2], e), fma(right, row[2], f), fma(left, row[3], g), fma(right, row[3], h)
-            for half, part in enumerate((a, b, c, d, e, f, g, h)):
-                store(out, i * RANK + half * LANES, load(out, i * RANK + half * LANES) + part)
+            for half in range(0, RANK, LANES):  # four sums at a time fit in any processor's registers
+                a = b = c = d = splat(table, 0.0)
+                for at in range(count):
+                    part, row = load(weighted, at * RANK + half), rows[at]
+                    a, b = fma(part, table[row, np.uint64(i)], a), fma(part, table[row, np.uint64(i + 1)], b)
+                    c, d = fma(part, table[row, np.uint64(i + 2)], c), fma(part, table[row, np.uint64(i + 3)], d)
+                for below, part in enumerate((a, b, c, d)):
+                    to = (i + below) * RANK + half
+                    store(out, to, load(out, to) + part)
 
 
 @kernel
 def _factors(
     table: np.ndarray, diagonal: np.ndarray, mixing: np.ndarray, change_scale: np.ndarray, out: np.ndarray
 ) -> None:
-    for j in range(len(table)):
-        from_steps = from_changes = splat(table, 0.0)
+    for j in range(0, len(table), 2):  # two rows share each load of `mixing`
+        after = np.uint64(min(j + 1, len(table) - 1))
+        steps = changes = next_steps = next_changes = splat(table, 0.0)
         for i in range(MEMORY):
-            from_steps = fma(load(mixing, i * MEMORY), table[j, i], from_steps)
-            from_changes = fma(load(mixing, (MEMORY + i) * MEMORY), table[j, MEMORY + i], from_changes)
-        store(out, j * RANK, load(table, j * RANK + LANES) * load(change_scale, 0))
-        store(out, j * RANK + LANES, fma(from_steps, diagonal[j], from_changes))
+            left, right = load(mixing, i * MEMORY), load(mixing, (MEMORY + i) * MEMORY)
+            steps, changes = (
+                fma(left, table[np.uint64(j), i], steps),
+                fma(right, table[np.uint64(j), MEMORY + i], changes),
+            )
+            next_steps, next_changes = (
+                fma(left, table[after, i], next_steps),
+                fma(right, table[after, MEMORY + i], next_changes),
+            )
+        for row, from_steps, from_changes in ((j, steps, changes), (np.int64(after), next_steps, next_changes)):
+            store(out, row * RANK, load(table, row * RANK + LANES) * load(change_scale, 0))
+            store(out, row * RANK + LANES, fma(from_steps, diagonal[row], from_changes))

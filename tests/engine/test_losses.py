@@ -99,6 +99,27 @@ def test_chain_equals_listing_every_path(edges, dtype, error, seed, labels, size
     np.testing.assert_allclose(sums[1], variance.sum(axis=0), atol=10 * error)
 
 
+@precisions
+@given(seed=seeds, labels=st.sampled_from([2, 7, 16, 22, 33, 64]), longest=st.sampled_from([1, 9, 140]), size=sizes)
+def test_sequences_side_by_side_equal_each_alone(dtype, error, seed, labels, longest, size):
+    random = np.random.default_rng(seed)
+    lengths = random.integers(1, longest + 1, size=random.integers(20, 45))
+    ends, rows = np.concatenate([[0], np.cumsum(lengths)]), lengths.sum()
+    scores, transitions = draw(random, size, (rows, 1, labels)), draw(random, min(size, 3), (labels, labels))
+    truth = np.eye(labels, dtype=bool)[random.integers(labels, size=rows)]
+    weights = np.repeat(random.choice([0, 0.5, 2], len(lengths)), lengths)
+    value, residual, sums = run(Chain(labels), scores, rows_of(truth, weights, ends + 7), dtype, transitions)
+
+    def alone(start, stop):
+        told = rows_of(truth[start:stop], weights[start:stop], [0, stop - start])
+        return run(Chain(labels), scores[start:stop], told, np.float64, transitions)
+
+    values, residuals, parts = zip(*map(alone, ends[:-1], ends[1:]), strict=True)
+    assert value == pytest.approx(sum(values), rel=error, abs=10 * error)
+    np.testing.assert_allclose(residual, np.concatenate(residuals), atol=error)
+    np.testing.assert_allclose(sums, sum(parts), atol=error * rows / labels)
+
+
 @pytest.mark.parametrize("transition_size", [1.0, 500.0])
 def test_a_sequence_of_100000_items_is_stable(transition_size):
     random = np.random.default_rng(0)
