@@ -24,6 +24,7 @@ else:
 PAGE_BYTES = mmap.PAGESIZE
 WINDOW_ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_SYNC_FILE_RANGE_WRITE = 2  # from fcntl.h
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK}
 
 
@@ -143,6 +144,14 @@ def remove_and_close(path: Path, descriptor: int) -> None:
         with contextlib.suppress(OSError):
             os.unlink(path)
         os.close(descriptor)
+
+
+def start_writing(descriptor: int) -> None:
+    """Have the disk begin on a file's bytes now, so that a later sync has little to wait for."""
+    if glibc := _glibc():
+        import ctypes
+
+        glibc.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_file(path: Path) -> None:

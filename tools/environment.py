@@ -12,12 +12,17 @@ VENV = ROOT / ".venv"
 SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
 
 
+def variables() -> dict[str, str]:
+    """For the environment's programs. It is installed without bytecode, so they must be allowed to write their own."""
+    kept = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    return kept | {"PATH": f"{SCRIPTS}{os.pathsep}{os.environ.get('PATH', os.defpath)}"}
+
+
 def run(program: str, *arguments: str, folder: Path = ROOT) -> int:
     """Show a command of the environment, run it, and return its exit status."""
     print(f"\n$ {shlex.join([program, *arguments])}", flush=True)
-    path = f"{SCRIPTS}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
     try:
-        return subprocess.call([str(SCRIPTS / program), *arguments], cwd=folder, env={**os.environ, "PATH": path})
+        return subprocess.call([str(SCRIPTS / program), *arguments], cwd=folder, env=variables())
     except KeyboardInterrupt:
         sys.exit(130)
 

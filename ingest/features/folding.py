@@ -9,8 +9,9 @@ import numpy as np
 from ingest.batch import Batch
 from ingest.features.hashing import mixed_keys
 from ingest.features.names import written_names
-from ingest.features.rows import take_strings, tidied, without_unused_keys
+from ingest.features.rows import take_strings, tidied
 from ingest.features.vocabulary import EDGE, NAMED
+from ingest.radix import sort_keys
 
 _SPACE_BITS = NAMED | EDGE
 
@@ -69,19 +70,19 @@ class Collisions:
 
 def folded(batch: Batch, collisions: Collisions, named: bool) -> Batch:
     """Observations on label pairs have 2^B columns of their own, since their weights have another shape."""
-    batch = without_unused_keys(batch)
-    hashes = np.where(batch.keys < EDGE, NAMED, EDGE) | (mixed_keys(batch.keys) & ~_SPACE_BITS)
+    # In the order of first use, so that a column's name doesn't depend on where the batches were cut.
+    first_use = np.full(len(batch.keys), -1, np.int32)
+    first_use[batch.columns[::-1]] = np.arange(len(batch.columns), dtype=np.int32)[::-1]
+    order = batch.columns[np.sort(first_use[first_use >= 0])].astype(np.uint32, copy=False)
+    keys = batch.keys[order]
+    hashes = np.where(keys < EDGE, NAMED, EDGE) | (mixed_keys(keys) & ~_SPACE_BITS)
     collisions.add(hashes)
     buckets = hashes & (_SPACE_BITS | np.uint64((1 << collisions.bits) - 1))
-    # In the order of first use, so that a column's name doesn't depend on where the batches were cut.
-    first_use = np.empty(len(buckets), np.int64)
-    first_use[batch.columns[::-1]] = np.arange(len(batch.columns))[::-1]
-    order = np.argsort(first_use)
-    keys, first, bucket_of = np.unique(buckets[order], return_index=True, return_inverse=True)
-    renumber = np.empty(len(buckets), np.int32)
-    renumber[order] = bucket_of
+    first = sort_keys(buckets, order)
+    renumber = np.empty(len(batch.keys), np.int32)
+    renumber[order] = np.cumsum(first) - 1
     names = take_strings(written_names(batch), order[first]) if named else None
-    return replace(tidied(batch, renumber), keys=keys, names=names)
+    return replace(tidied(batch, renumber), keys=buckets[first], names=names)
 
 
 def _distinct(words: np.ndarray) -> np.ndarray:

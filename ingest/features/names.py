@@ -15,6 +15,8 @@ _MOST_DIGITS = 19
 def written_names(batch: Batch) -> Strings:
     """A name for every key, with ids in decimal."""
     names = batch.names or no_names(len(batch.keys))
+    if (batch.keys >= NAMED).all():
+        return names
     data = np.empty(len(names.data) + _MOST_DIGITS * len(batch.keys), np.uint8)
     offsets = np.zeros(len(batch.keys) + 1, np.int64)
     _write_names(batch.keys, names.data, names.offsets, data, offsets)

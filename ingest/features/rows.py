@@ -9,6 +9,7 @@ import numpy as np
 
 from ingest.batch import Batch, Strings
 from ingest.features.hashing import kernel
+from ingest.ranges import joined_ranges
 
 DROP = -1
 NO_VALUES = np.empty(0, np.float32)
@@ -88,11 +89,7 @@ def without_unused_keys(batch: Batch) -> Batch:
 
 
 def take_strings(strings: Strings, indices: np.ndarray) -> Strings:
-    starts = strings.offsets[indices]
-    offsets = np.concatenate(([0], np.cumsum(strings.offsets[indices + 1] - starts)))
-    data = np.empty(offsets[-1], np.uint8)
-    _gather(strings.data, starts, offsets, data)
-    return Strings(data, offsets)
+    return Strings(*joined_ranges(strings.data, strings.offsets[indices], strings.offsets[indices + 1]))
 
 
 def _ranges(indptr: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
@@ -107,13 +104,6 @@ def _renumbered(indices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
     is_used = np.zeros(count, bool)
     is_used[indices] = True
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1).astype(indices.dtype)[indices]
-
-
-@kernel
-def _gather(data: np.ndarray, starts: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    for string in range(len(starts)):
-        for i in range(offsets[string + 1] - offsets[string]):
-            out[np.uint64(offsets[string] + i)] = data[np.uint64(starts[string] + i)]
 
 
 @kernel

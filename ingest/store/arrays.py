@@ -18,8 +18,8 @@ import numpy as np
 
 from ingest import durable, system
 from ingest.errors import StorageError
+from ingest.ranges import copy_ranges, offsets_of, read_only
 from ingest.sizes import KB, MB
-from ingest.store.kernels import copy_ranges, offsets_of, read_only
 
 METADATA = "zarr.json"
 _COMPRESSED_CHUNK_BYTES = 2 * MB
@@ -56,6 +56,8 @@ def write_file(path: Path, data: bytes | np.ndarray) -> list[int]:
     """Write without syncing, and return [size, checksum]."""
     with durable.create_file(path) as file:
         file.write(memoryview(data))  # type: ignore[arg-type]
+        file.flush()
+        system.start_writing(file.fileno())
     return [len(data), checksum(data)]
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from ingest import system
 from ingest.batch import Batch
 from ingest.errors import BudgetError
+from ingest.ranges import offsets_of
 from ingest.sizes import MB, format_size
-from ingest.store.kernels import offsets_of
 
 MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ingest.keys import EDGE
+from ingest.radix import sort_keys
 from ingest.store.kernels import add_marginals
-from ingest.store.radix import sort_keys
 from ingest.store.segment import Segment
 
 

@@ -17,8 +17,8 @@ from ingest.batch import Strings
 from ingest.features.recipe import Recipe
 from ingest.keys import NAMED
 from ingest.progress import Progress
+from ingest.ranges import joined_ranges, offsets_of
 from ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
-from ingest.store.kernels import joined_ranges, offsets_of
 from ingest.store.manifest import FORMAT, FORMAT_VERSION, SEGMENTS, SNAPSHOTS, Manifest, require_store
 from ingest.store.merging import FeatureMarginals, merged_marginals
 from ingest.store.segment import open_segments

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ingest.batch import Batch, Strings
+from ingest.ranges import offsets_of
 from ingest.store import kernels
 from ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
 from ingest.store.capacity import Load
-from ingest.store.kernels import offsets_of, ones_as_empty, positions_in
+from ingest.store.kernels import ones_as_empty, positions_in
 from ingest.store.manifest import SegmentEntry
 from ingest.store.sorting import sums_by_label
 

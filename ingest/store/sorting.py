@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ingest.batch import Batch, Strings
+from ingest.radix import sort_keys
+from ingest.ranges import joined_ranges, offsets_of
 from ingest.store import kernels
-from ingest.store.kernels import offsets_of, ones_as_empty
-from ingest.store.radix import sort_keys
+from ingest.store.kernels import ones_as_empty
 
 Arrays = dict[str, np.ndarray]
 
@@ -91,7 +92,7 @@ def _names(batches: list[Batch], chosen: np.ndarray) -> tuple[np.ndarray, np.nda
     offsets = offsets_of(np.concatenate([np.diff(own.offsets).astype(np.uint32) for own in names]), np.uint32)
     starts, stops = offsets.take(chosen).astype(np.int64), offsets[1:].take(chosen).astype(np.int64)
     data = np.concatenate([own.data[own.offsets[0] : own.offsets[-1]] for own in names])
-    data, offsets = kernels.joined_ranges(data, starts, stops)
+    data, offsets = joined_ranges(data, starts, stops)
     return data, offsets.astype(np.uint32)
 
 

@@ -32,7 +32,7 @@ from ingest.store.manifest import (
 from ingest.store.merging import count_absent
 from ingest.store.segment import Segment, open_segments
 from ingest.store.snapshots import collect_garbage, next_generation, snapshot_file
-from ingest.store.writer import write_segment
+from ingest.store.writer import sync_segment, write_segment
 
 # Neighbours are merged once this many fit in one segment. Fewer cost training little, and are left as they are.
 _MERGE_COUNT = 5
@@ -181,4 +181,6 @@ class Transaction:
             batches.append(segment.to_batch() if keep.all() else select_rows(segment.to_batch(), keep))
             pieces += [piece for piece in own if piece.tag not in without]
         prefix = f"{self.prefix}-m{next(self._rewrites):05d}"
-        return write_segment(self.folder, prefix, batches, joined_pieces(pieces))[0]
+        entry, _ = write_segment(self.folder, prefix, batches, joined_pieces(pieces))
+        sync_segment(self.folder, entry)
+        return entry

@@ -24,7 +24,7 @@ _COMPRESSED = {"names", "sum_labels", "sums"}
 def write_segment(
     folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece]
 ) -> tuple[SegmentEntry, list[Digest]]:
-    """Write the batches, whose list is emptied, as a segment in `folder`. Also returns each piece's digest."""
+    """Write the batches, whose list is emptied, as a segment, still to be synced. Also returns each piece's digest."""
     hashes = np.concatenate([row_hashes(batch) for batch in batches])
     # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
     name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
@@ -42,10 +42,13 @@ def write_segment(
             for key, array in itertools.chain(arrays.items(), sorting.marginal_arrays(arrays, len(labels)))
         }
         _, checksum = write_file(folder / name / METADATA, group_metadata(attributes))
-        del arrays
-        sync_tree(folder / name)
     parts = np.split(hashes, np.cumsum([piece.rows for piece in pieces[:-1]], dtype=np.int64))
     return SegmentEntry(name, checksum, pieces), [Digest.of(part) for part in parts]
+
+
+def sync_segment(folder: Path, entry: SegmentEntry) -> None:
+    with durable.write_errors(folder.parent):
+        sync_tree(folder / entry.name)
 
 
 class SegmentWriter:
@@ -72,6 +75,7 @@ class SegmentWriter:
             if failure is None:
                 self._flush()
                 self._wait()
+                self._sync_last()
         finally:
             if self._pool:
                 self._pool.shutdown()
@@ -106,8 +110,13 @@ class SegmentWriter:
         if self._pending:
             self._pending.result()
 
+    def _sync_last(self) -> None:
+        if self.entries:
+            sync_segment(self._folder, self.entries[-1])
+
     def _write(self, batches: list[Batch], pieces: list[Piece]) -> None:
         entry, digests = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces)
+        self._sync_last()  # one segment late, when the disk has had time for it
         self.entries.append(entry)
         for piece, digest in zip(pieces, digests, strict=True):
             self.digests[piece.tag] = self.digests.get(piece.tag, Digest()).then(digest)

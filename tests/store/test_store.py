@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ingest.keys import EDGE, NAMED, TRANSITION
+from ingest.radix import sort_keys
 from ingest.store import arrays, open_store
 from ingest.store.capacity import select_rows
-from ingest.store.radix import sort_keys
 from tests.store.building import batch_of, labels_of, matrix_of, write_store
 
 
