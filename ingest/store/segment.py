@@ -21,6 +21,7 @@ from ingest.store.sorting import sums_by_label
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
 _GATHER_NONZEROS = 1 << 18
+_WHOLE_INDEX = 1 << 14  # columns whose keys are read sooner than they are mapped and searched
 
 
 class Targets(NamedTuple):
@@ -92,9 +93,16 @@ class Segment:
     def keys(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         return self._arrays["keys"].read(start, stop)
 
-    def index(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns' keys, and the positions at which their non-zeros start."""
-        return self.keys(), self._arrays["indptr"].read().astype(np.int64)
+    def index(self, around: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The columns' keys, and the positions at which their non-zeros start.
+
+        Columns before the first of the sorted keys `around`, or after the last, may be left out.
+        """
+        start, stop = 0, self.columns
+        if around is not None and len(around) and self.columns > _WHOLE_INDEX:
+            keys = self._arrays["keys"].mapped()
+            start, stop = int(keys.searchsorted(around[0])), int(keys.searchsorted(around[-1], "right"))
+        return self.keys(start, stop), self._arrays["indptr"].read(start, stop + 1).astype(np.int64)
 
     def find(self, keys: np.ndarray) -> np.ndarray:
         """The column of each of the sorted keys, or -1."""

@@ -81,7 +81,7 @@ class RowRange:
             draws[start:stop],
         )
 
-    def index(self) -> tuple[np.ndarray, np.ndarray]:
+    def index(self, around: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         return self._keys, self._indptr
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:

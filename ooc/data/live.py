@@ -42,7 +42,7 @@ class LiveColumns:
         harmless = max(strength / bound for strength, bound in bounds) / heaviest
         has_edges = problem.loss.width > problem.loss.span
         waiting: list[Columns] = []
-        for marginals in store.feature_marginals(min(block, 1 << 16)):
+        for marginals in store.feature_marginals(min(block, 1 << 20)):
             scale = problem.column_scale(marginals, store.rows)
             live = (marginals.l1 * scale > harmless) & (has_edges | (marginals.keys < EDGE))
             sizes = np.sqrt(marginals.squares), marginals.squares / np.maximum(marginals.l1, 1e-300)

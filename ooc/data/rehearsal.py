@@ -56,7 +56,7 @@ class TinyStore:
     def targets(self) -> Targets:
         return Targets(np.arange(5), self._labels, None, np.array([0, 4]), np.ones(4, np.float32))
 
-    def index(self) -> tuple[np.ndarray, np.ndarray]:
+    def index(self, around: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         return _KEYS.copy(), _INDPTR.copy()
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, None]:

@@ -52,7 +52,7 @@ class ColumnScan:
         block = number, int(keys[0]), len(keys)  # a scan's blocks don't overlap, and a part of one is shorter
         if block in self._places:
             return self._places[block]
-        own_keys, indptr = self.segments[number].index()
+        own_keys, indptr = self.segments[number].index(keys)
         places = np.empty((3, min(len(own_keys), len(keys)) + 1), np.int64)
         places = places[:, : match_columns(own_keys, indptr, keys, places)].copy()
         if places.nbytes <= self._room:

@@ -15,7 +15,7 @@ class Columns:
         self.keys = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[:, self.keys].sorted_indices()
 
-    def index(self):
+    def index(self, around):
         return self.keys.astype(np.uint64), self.matrix.indptr.astype(np.int64)
 
     def read(self, start, stop):
