@@ -139,7 +139,7 @@ class StoreObjective:
     def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
         """The strongest violators at zero among the longest columns, from the cached sums by label."""
         longest: list[Columns] = []
-        most = min(limit, (1 << 23) // self.loss.span)
+        most = min(limit, max((1 << 23) // self.loss.span, self.rows // 4))  # about the work of a few evaluations
         for columns in self._live:
             if columns.keys[0] < EDGE:
                 both = Columns.joined([*longest, columns])

@@ -52,7 +52,9 @@ class Violators:
         while column < len(gradient):
             cells, ranks, excess = np.empty(room, np.int64), np.empty(room), np.empty(room)
             bars = float(self.penalty.l1), self._least_rank
-            column, count = _collect(gradient, columns.scale, column, bars, self._rest, cells, ranks, excess)
+            column, count = _collect(
+                gradient, columns.scale, columns.length, column, bars, self._rest, cells, ranks, excess
+            )
             cells, ranks, excess = cells[:count], ranks[:count], excess[:count]
             fresh = np.ones(count, np.bool_)
             if not self.penalty.l2:
@@ -143,6 +145,7 @@ def whole_columns(loss: Loss, pairs: Pairs) -> Pairs:
 def _collect(
     gradient: np.ndarray,
     scale: np.ndarray,
+    length: np.ndarray,
     column: int,
     bars: tuple[float, float],
     rest: np.ndarray,
@@ -161,7 +164,9 @@ def _collect(
                 size = abs(gradient[column, lane]) * scale[column]
                 if size <= NEAR * l1:
                     continue
-                rank, beyond = size - l1, max(size - l1, 0.0)
+                # Alone, a weight gains excess^2 / (2 curvature), and its curvature grows as its column's length^2.
+                beyond = max(size - l1, 0.0)
+                rank = beyond / length[column] if beyond else size - l1
                 if rank > least_rank:
                     cells[count], ranks[count], excess[count] = column * width + lane, rank, beyond
                     count += 1

@@ -50,9 +50,12 @@ class Loss(ABC):
         shape, and their curvature to `sums[1]` if there is one.
         """
 
-    @abstractmethod
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
-        """[columns, outputs] from each column's sum over each label's rows. Approximate for multilabel data."""
+        """[columns, outputs] from each column's sum over each label's rows. Approximate for multilabel data.
+
+        This is for a loss that finds all labels equally likely at zero.
+        """
+        return label_sums.mean(axis=1, keepdims=True) - label_sums
 
     def curvature(self, residual: np.ndarray, rows: Rows) -> None:
         """Turn a residual into the second derivative by each score."""

@@ -43,9 +43,6 @@ class Chain(Loss):
         arguments = scores, *_links(transitions, scores), *sequences, sums, pairs
         return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
 
-    def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
-        return label_sums.mean(axis=1, keepdims=True) - label_sums
-
     def to_model(self, keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
         previous, label = np.divmod(positions - self.span, self.span)
         return np.where(_is_edge(keys), previous * self.outputs + label, positions)

@@ -33,9 +33,6 @@ class Softmax(Loss):
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
         return _softmax(scores, self.padding, rows.label_indptr, rows.labels, rows.weights)
 
-    def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
-        return label_sums.mean(axis=1, keepdims=True) - label_sums
-
 
 class OneVsRest(Loss):
     """A loss on each label's margin y_k s_k, with y_k = +1 or -1. One output scores the second of two classes."""

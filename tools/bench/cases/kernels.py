@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,13 +17,17 @@ ROWS, COLUMNS, ROW_ENTRIES, LABELS, SPAN, NODES = 2048, 4096, 64, 26, 32, 2048
 
 
 @kernel
-def multiply_adds(out: np.ndarray, rounds: int) -> None:
-    """Eight independent chains, which is enough to hide their latency."""
+def multiply_adds(out: np.ndarray, rounds: int, chains: int) -> None:
+    """Independent chains hide the latency. AVX-512 needs eight, and AVX2 has registers for six."""
     x = load(out, 0)
     a, b, c, d, e, f, g, h = x, x + 1.0, x + 2.0, x + 3.0, x + 4.0, x + 5.0, x + 6.0, x + 7.0
-    for _ in range(rounds):
-        a, b, c, d = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x)
-        e, f, g, h = fma(e, x, x), fma(f, x, x), fma(g, x, x), fma(h, x, x)
+    if chains == 8:
+        for _ in range(rounds):
+            a, b, c, d = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x)
+            e, f, g, h = fma(e, x, x), fma(f, x, x), fma(g, x, x), fma(h, x, x)
+    else:
+        for _ in range(rounds):
+            a, b, c, d, e, f = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x), fma(e, x, x), fma(f, x, x)
     store(out, 0, (a + b + c + d + e + f + g + h) * 0.0)
 
 
@@ -52,7 +57,9 @@ def best_seconds(call: Callable[[], object], before: Callable[[], object] = lamb
 def shares(session: Session) -> None:
     random = np.random.default_rng(0)
     table, scores = aligned_zeros((COLUMNS, SPAN), np.float32), aligned_zeros((ROWS, SPAN), np.float32)
-    flops = 1e5 * 8 * LANES * 2 / best_seconds(lambda: multiply_adds(table, 100_000))
+    flops = max(
+        2e5 * chains * LANES / best_seconds(partial(multiply_adds, table, 100_000, chains)) for chains in (6, 8)
+    )
     reading = 20 * table.nbytes / best_seconds(lambda: stream(table, 20, False))
     updating = 20 * table.nbytes / best_seconds(lambda: stream(table, 20, True))
 
