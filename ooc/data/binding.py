@@ -10,7 +10,7 @@ import numpy as np
 from ooc.data.lists import add_listed_gradient, add_listed_scores
 from ooc.data.masks import BAND, add_masked_gradient, add_masked_scores
 from ooc.data.pack import DENSE, MASKED, SPARSE, Layout, Tile
-from ooc.data.products import tile_gradient, tile_scores
+from ooc.data.products import table_width, tile_gradient, tile_scores
 from ooc.losses.base import Loss
 from ooc.simd import aligned_zeros
 from ooc.working_set import WorkingSet
@@ -34,8 +34,8 @@ class Binding:
         dense, sparse, masked = (np.flatnonzero(layout.kinds[columns] == kind) for kind in (DENSE, SPARSE, MASKED))
         masked = masked[np.argsort(working.positions[masked], kind="stable")]
         self.places = dense, sparse, masked, np.arange(len(columns), len(working))
-        self.table = aligned_zeros((int((layout.kinds == DENSE).sum()), loss.span), dtype)
-        self._cells = slots[columns[dense]].astype(np.int64) * loss.span + working.positions[dense]
+        self.table = aligned_zeros((int((layout.kinds == DENSE).sum()), table_width(loss.outputs)), dtype)
+        self._cells = slots[columns[dense]].astype(np.int64) * self.table.shape[1] + working.positions[dense]
         self._sparse = np.searchsorted(columns[sparse], np.arange(len(slots) + 1)), working.positions[sparse]
         self._masked = np.searchsorted(working.positions[masked], np.arange(loss.span + 1)), slots[columns[masked]]
 

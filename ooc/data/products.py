@@ -15,12 +15,18 @@ from ooc.simd import (
     load,
     load_half,
     maximum,
+    padded,
     splat,
     store,
     unsigned_range,
 )
 
-_BAND_BYTES = 1 << 19
+_BAND_BYTES = 1 << 18
+
+
+def table_width(outputs: int) -> int:
+    """The lanes that the strips cover. A table with no more than these takes less of the cache."""
+    return padded(outputs) - HALF * (LANES < outputs % (4 * LANES) <= LANES + HALF)
 
 
 @inlined
@@ -152,8 +158,8 @@ def _add_column(
     rows: np.ndarray, values: np.ndarray, start: int, stop: int, residual: np.ndarray, gradient: np.ndarray, target: int
 ) -> None:
     span, k = gradient.shape[1], 0
-    while k < span:
-        lanes = _strip(span - k)
+    while k < residual.shape[1]:
+        lanes = _strip(residual.shape[1] - k)
         _gather(rows, values, unsigned_range(start, stop), residual, k, lanes, gradient, target * span + k)
         k += lanes
 
@@ -172,8 +178,7 @@ def column_gradient(
 
     Long columns go through the rows together, a band at a time, so that the band's residuals stay in cache.
     """
-    span = gradient.shape[1]
-    band = _BAND_BYTES // (span * residual.itemsize)
+    band = _BAND_BYTES // (residual.shape[1] * residual.itemsize)
     bands, long = -(-len(residual) // band), 0
     for column in range(len(starts)):
         start, stop, target = starts[column], stops[column], targets[column]

@@ -17,6 +17,7 @@ from ooc.data.binding import Binding, Weights
 from ooc.data.pack import Layout, Tile, drop_columns, pack_segment
 from ooc.data.plan import SLAB, SPILLED_SLABS, Plan
 from ooc.data.problem import Problem
+from ooc.data.products import table_width
 from ooc.data.scan import ColumnScan
 from ooc.data.spool import Record, Spool
 from ooc.data.threads import Threads
@@ -155,9 +156,10 @@ class Shard:
         fitting = max(fitting, 1, SPILLED_SLABS // (row_bytes * max(segment.rows for segment in self.segments)))
         firsts = range(first, stop, SLAB)[:fitting]
         self._slabs = {at: [] for at in firsts}
+        only = table_width(self.loss.outputs) if self.loss.span == self.loss.width <= SLAB else 0  # slab's width
         for number, tiles in itertools.groupby(self._tiles, lambda tile: tile.segment):
             rows = self.segments[number].rows
-            slabs = {at: aligned_zeros((rows, self._slab_width(at)), self.dtype) for at in firsts}
+            slabs = {at: aligned_zeros((rows, only or self._slab_width(at)), self.dtype) for at in firsts}
             list(self.threads.map(functools.partial(self._copy_residuals, slabs), tiles, self._at_once))
             for at in firsts:
                 self._slabs[at].append(self._residuals.put([slabs.pop(at)]))

@@ -143,7 +143,7 @@ class StoreObjective:
         for columns in self._live:
             if columns.keys[0] < EDGE:
                 both = Columns.joined([*longest, columns])
-                longest = [both.take(np.sort(np.argsort(-both.length, kind="stable")[:most]))]
+                longest = [both.take(_largest(both.length, most))]
         violators = Violators(self.loss, penalty, limit)
         step = max((1 << 18) // self.loss.span, 1)
         for start in range(0, len(longest[0].keys) if longest else 0, step):
@@ -195,3 +195,13 @@ class StoreObjective:
             keys, scale, positions = support.pairs()
             outputs = self.loss.to_model(keys, positions).astype(np.uint32)
             yield WeightBlock(support.keys, support.indptr, outputs, w[w != 0] * scale)
+
+
+def _largest(sizes: np.ndarray, count: int) -> np.ndarray:
+    """A mask of the `count` largest. Of equal ones, the first are taken."""
+    if not 0 < count < len(sizes):
+        return np.full(len(sizes), count > 0)
+    least = np.partition(sizes, -count)[-count]
+    chosen = sizes > least
+    chosen[np.flatnonzero(sizes == least)[: count - chosen.sum()]] = True
+    return chosen

@@ -21,8 +21,11 @@ from ooc.simd import (
     splat,
     store,
     total,
+    unsigned_range,
     where_positive,
 )
+
+_RUN_SCORES = 1 << 11
 
 
 class Softmax(Loss):
@@ -105,22 +108,29 @@ def shift_and_exp(scores: np.ndarray, start: int, padding: np.ndarray) -> float:
 def _softmax(
     scores: np.ndarray, padding: np.ndarray, label_indptr: np.ndarray, labels: np.ndarray, weights: np.ndarray
 ) -> float:
-    width = scores.shape[1]
-    value = 0.0
-    for row in range(len(weights)):
-        start, truth = row * width, labels[label_indptr[row]]
-        gold = np.float64(scores[row, truth])
-        shift = shift_and_exp(scores, start, padding)
-        mass = splat(weights, 0.0)
-        for at in range(start, start + width, LANES):
-            mass += load(scores, at)
-        partition = total(mass)
-        value += weights[row] * (math.log(partition) + shift - gold)
-        factor = weights[row] / partition
-        true_residual = scores[row, truth] * factor - weights[row]
-        for at in range(start, start + width, LANES):
-            store(scores, at, load(scores, at) * factor)
-        scores[row, truth] = true_residual
+    # Each stage takes a run of rows, since within one row every step waits for the last.
+    width, value = scores.shape[1], 0.0
+    run = max(_RUN_SCORES // width, 1)
+    shifts, partitions = np.empty(run), np.empty(run)
+    for first in range(0, len(weights), run):
+        rows = unsigned_range(0, min(run, len(weights) - first))
+        for at in rows:
+            row = first + np.int64(at)
+            shifts[at] = -np.float64(scores[row, labels[label_indptr[row]]])
+            shifts[at] += shift_and_exp(scores, row * width, padding)
+        for at in rows:
+            mass = splat(weights, 0.0)
+            for k in range(0, width, LANES):
+                mass += load(scores, (first + np.int64(at)) * width + k)
+            partitions[at] = total(mass)
+        for at in rows:
+            row = first + np.int64(at)
+            value += weights[row] * (math.log(partitions[at]) + shifts[at])
+            truth, factor = labels[label_indptr[row]], weights[row] / partitions[at]
+            true_residual = scores[row, truth] * factor - weights[row]
+            for k in range(row * width, (row + 1) * width, LANES):
+                store(scores, k, load(scores, k) * factor)
+            scores[row, truth] = true_residual
     return value
 
 

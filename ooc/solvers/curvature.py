@@ -11,6 +11,9 @@ from ooc.simd import LANES, aligned_zeros, fma, kernel, load, splat, store
 MEMORY = LANES  # steps remembered: one vector register of them for each weight
 RANK = 2 * MEMORY
 SIGNS = np.repeat([1.0, -1.0], MEMORY)
+# The usual scale, y' D^-1 y / s'y, leans to the stiffest directions, which the remembered steps cover anyway. Half of it
+# saves steps on flat, tree and chain models alike; at a quarter, the line search's retries cost more than that.
+_BOLDNESS = 0.5
 
 
 class Model(NamedTuple):
@@ -64,7 +67,7 @@ class History:
         changes = steps + MEMORY
         crossed, newest = products[np.ix_(steps, changes)], self.table[:, changes[-1]].astype(np.float64)
         energies, below = np.diag(crossed), np.tril(crossed, -1)
-        gamma = newest @ (newest / shape) / energies[-1]
+        gamma = _BOLDNESS * newest @ (newest / shape) / energies[-1]
         inner = gamma * products[np.ix_(steps, steps)] + (below / energies) @ below.T
         try:
             root = np.linalg.inv(np.linalg.cholesky(inner + 1e-6 * np.diag(np.diag(inner))))

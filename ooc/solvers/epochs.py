@@ -15,7 +15,8 @@ from ooc.working_set import Pairs, WorkingSet
 
 FIRST_PAIRS = 4000
 _GROWTH = 2  # a scan admits up to this many times the support
-_COOLING = 0.15  # an epoch ends when the violation falls to this share, or twice that while violators wait outside
+# An epoch ends when the violation falls to this share. A scan costs many steps, so it is low, unless violators wait.
+_COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16
 _NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this share of the penalty
 _FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
 
@@ -121,7 +122,7 @@ class Epochs:
     def _descend(self) -> bool:
         """One epoch. False if it ended because no step helps."""
         point, first = self.point, len(self.values)
-        enough = _COOLING * (1 + self._incomplete) * np.abs(point.violation()).sum()
+        enough = (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * np.abs(point.violation()).sum()
         while not self._limit():
             if not len(point.w) or not self.descent.step(point):
                 return False

@@ -9,7 +9,7 @@ from ooc.solvers.curvature import RANK, History, Model
 from ooc.solvers.epochs import Point
 
 _ARMIJO = 1e-4
-_CURVATURE_AGE = 8  # steps after which the Hessian's diagonal is computed again
+_CURVATURE_AGE = 12  # steps after which the Hessian's diagonal is computed again
 _LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of these losses holds further
 
 

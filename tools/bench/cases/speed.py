@@ -1,5 +1,6 @@
 """Time to the optimum, against the peers, the plain solver and a second thread."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +14,7 @@ from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, speedup, time_to, times
 
 PLAIN_TARGET, THREADS_TARGET = 3, 1.7
+SHORT_RUN_SECONDS, SHORT_RUN_ROUNDS = 3, 5
 QUALITY = ("accuracy", "chunk_f1", "hierarchical_f1", "tree_error")
 QUALITY_FLOORS = {"conll": ("chunk_f1", 0.935)}
 
@@ -85,10 +87,16 @@ def quality(session: Session, task: Task, ours: Training) -> None:
             session.row("quality", cells)
 
 
+def rounds(first: Training) -> int:
+    """A short run is at the mercy of the machine's other users, so both sides take turns and count their quickest."""
+    return SHORT_RUN_ROUNDS if first.curve.seconds < SHORT_RUN_SECONDS else 1
+
+
 def against_plain(task: Task, goal: float, session: Session) -> None:
     task = session.prepare(task)
     problem = task.problem(session.data)
-    ours = solve(session, task, problem, *(["--tol", goal / 2] if goal > 1e-4 else []))
+    flags = ["--tol", goal / 2] if goal > 1e-4 else []
+    ours = solve(session, task, problem, *flags)
     quality(session, task, ours)
     if task.name == tasks.WORDNET.name:
         outcome = f"within {distance(goal)} in {time_to(ours.curve, goal)}"
@@ -97,21 +105,28 @@ def against_plain(task: Task, goal: float, session: Session) -> None:
     if session.settings.quick or not folder.is_dir():
         print(f"  skipped the plain solver: it needs {folder} and the full data")
         return
-    plain, limit = (
-        Curve("plain solver", task.optimum),
-        session.peer_limit(PLAIN_TARGET, ours.curve.seconds_to(goal) or 0),
-    )
+    limit = session.peer_limit(PLAIN_TARGET, ours.curve.seconds_to(goal) or 0)
     command = [*peer_command(session, None, "plain"), folder, task.name, problem.l1, task.optimum, goal, limit]
-    run = race(session, command, problem, plain, goal, limit)
-    memory = [size(ours.run.peak_bytes), size(run.peak_bytes)]
-    race_row(session, "plain", task, [ours.curve, plain], goal, PLAIN_TARGET, memory)
+    sides: tuple[list[Curve], list[Curve]] = [], []
+    for turn in range(rounds(ours)):
+        if turn:
+            ours = session.train(session.scratch / "store", *task.train_flags(), *flags, optimum=task.optimum)
+        sides[0].append(ours.curve)
+        sides[1].append(Curve("plain solver", task.optimum))
+        run = race(session, command, problem, sides[1][-1], goal, limit)
+    quickest = [min(curves, key=lambda curve: curve.seconds_to(goal) or math.inf) for curves in sides]
+    race_row(session, "plain", task, quickest, goal, PLAIN_TARGET, [size(ours.run.peak_bytes), size(run.peak_bytes)])
 
 
 def two_threads(session: Session) -> None:
     for task in (tasks.OCR, tasks.CONLL, tasks.NEWS20, tasks.LSHTC):
         task = session.prepare(task)
         train = partial(session.train, session.ingest(task)[0], *task.train_flags())
-        one, two = train(threads=1), train(threads=2)
+        ones, twos = [train(threads=1)], [train(threads=2)]
+        for _ in range(0 if session.settings.quick else rounds(ones[0]) - 1):
+            ones.append(train(threads=1))
+            twos.append(train(threads=2))
+        one, two = (min(runs, key=lambda run: run.curve.seconds) for runs in (ones, twos))
         ratio = one.curve.seconds / two.curve.seconds
         cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
         cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes), "Target": f"{THREADS_TARGET}x"}
