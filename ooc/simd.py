@@ -99,7 +99,7 @@ def _call(builder: Any, name: str, *arguments: Any) -> Any:
 
 def _load(array: Any, lanes: int) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, lanes=lanes), align=4)
+        return builder.load(_address(context, builder, array, arguments[0], arguments[1], lanes), align=4)
 
     return Vector(array.dtype, lanes)(array, types.int64), build
 
@@ -121,7 +121,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _as_vector(context, builder, arguments[2], value, kind)
-        builder.store(vector, _address(context, builder, array, *arguments[:2], lanes=kind.lanes), align=4)
+        builder.store(vector, _address(context, builder, array, arguments[0], arguments[1], kind.lanes), align=4)
 
     return types.void(array, types.int64, value), build
 
@@ -312,11 +312,11 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
 
 
 def _transposed_groups(builder: Any, rows: list[Any]) -> list[Any]:
-    def mixed(left: Any, right: Any, pattern: tuple[int, ...]) -> Any:
-        return _shuffle(builder, left, right, [first + pick for first in range(0, LANES, 4) for pick in pattern])
+    def mixed(pair: list[Any], pattern: tuple[int, ...]) -> Any:
+        return _shuffle(builder, pair[0], pair[1], [first + pick for first in range(0, LANES, 4) for pick in pattern])
 
-    zipped = [[mixed(*rows[r : r + 2], (k, LANES + k, k + 1, LANES + k + 1)) for r in (0, 2)] for k in (0, 2)]
-    return [mixed(*pair, (k, k + 1, LANES + k, LANES + k + 1)) for pair in zipped for k in (0, 2)]
+    zipped = [[mixed(rows[r : r + 2], (k, LANES + k, k + 1, LANES + k + 1)) for r in (0, 2)] for k in (0, 2)]
+    return [mixed(pair, (k, k + 1, LANES + k, LANES + k + 1)) for pair in zipped for k in (0, 2)]
 
 
 @intrinsic

@@ -156,10 +156,12 @@ class Shard:
         fitting = max(fitting, 1, SPILLED_SLABS // (row_bytes * max(segment.rows for segment in self.segments)))
         firsts = range(first, stop, SLAB)[:fitting]
         self._slabs = {at: [] for at in firsts}
-        only = table_width(self.loss.outputs) if self.loss.span == self.loss.width <= SLAB else 0  # slab's width
+        widths = {at: self._slab_width(at) for at in firsts}
+        if self.loss.span == self.loss.width <= SLAB:  # a lone slab is never bounded, so it needs no whole vectors
+            widths[0] = table_width(self.loss.outputs)
         for number, tiles in itertools.groupby(self._tiles, lambda tile: tile.segment):
             rows = self.segments[number].rows
-            slabs = {at: aligned_zeros((rows, only or self._slab_width(at)), self.dtype) for at in firsts}
+            slabs = {at: aligned_zeros((rows, widths[at]), self.dtype) for at in firsts}
             list(self.threads.map(functools.partial(self._copy_residuals, slabs), tiles, self._at_once))
             for at in firsts:
                 self._slabs[at].append(self._residuals.put([slabs.pop(at)]))

@@ -11,8 +11,8 @@ from ooc.simd import LANES, aligned_zeros, fma, kernel, load, splat, store
 MEMORY = LANES  # steps remembered: one vector register of them for each weight
 RANK = 2 * MEMORY
 SIGNS = np.repeat([1.0, -1.0], MEMORY)
-# The usual scale, y' D^-1 y / s'y, leans to the stiffest directions, which the remembered steps cover anyway. Half of it
-# saves steps on flat, tree and chain models alike; at a quarter, the line search's retries cost more than that.
+# The usual scale, y' D^-1 y / s'y, leans to the stiffest directions, which the remembered steps cover anyway. Half of
+# it saves steps on flat, tree and chain models alike; at a quarter, the line search's retries cost more than that.
 _BOLDNESS = 0.5
 
 
