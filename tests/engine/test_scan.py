@@ -3,12 +3,16 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ooc.data.live import Columns
 from ooc.data.scan import ColumnScan
 from ooc.data.spool import Record
 from ooc.data.threads import Threads
+from ooc.data.violators import Violators
+from ooc.losses.flat import Softmax
+from ooc.penalties import Penalty
 
 
-class Columns:
+class ScipySegment:
     """A segment over a scipy matrix, whose keys are its non-empty columns' numbers."""
 
     def __init__(self, matrix):
@@ -31,7 +35,7 @@ def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, sp
     residuals = [(random.normal(size=(rows, span)) * random.random((rows, 1)) ** 8).astype(np.float32) for _ in parts]
     keys = np.flatnonzero(random.random(30) < 0.8)
     expected = sum(part.T @ residual for part, residual in zip(parts, residuals, strict=True))[keys]
-    scan = ColumnScan([Columns(part) for part in parts], threads, room=800)
+    scan = ColumnScan([ScipySegment(part) for part in parts], threads, room=800)
     for floors in (None, np.full(len(keys), 1.0)):
         gradient = np.zeros((len(keys), span), np.float32)
         scan.add_gradient(
@@ -42,3 +46,14 @@ def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, sp
         assert (abs(expected[skipped]) <= 1).all()
         assert skipped.any() == (floors is not None)
     threads.close()
+
+
+def test_of_two_violators_the_one_that_would_gain_more_enters_first():
+    columns = Columns(np.arange(2, dtype=np.uint64), np.ones(2), np.array([100, 2], np.float32), np.ones(2, np.float32))
+    gradient = np.zeros((2, 16), np.float32)
+    gradient[:, 0] = 11, 3  # they gain about (10 / 100)^2 and (2 / 2)^2
+    violators = Violators(Softmax(3), Penalty(l1=1), limit=1)
+    violators.add(columns, 0, gradient, np.zeros(0, np.int64))
+    entering, outside = violators.result()
+    assert entering.keys.tolist() == [1]
+    assert outside.gauge == 11

@@ -226,3 +226,16 @@ def test_a_second_thread_writes_the_same_segments(tmp_path):
         return {file.relative_to(path): file.read_bytes() for file in path.glob("segments/**/*") if file.is_file()}
 
     assert files(1) == files(2)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 5), (3, 3), (4, 4), (3001, 30_000), (59_000, 70_000), (70_000, 80_000)])
+def test_part_of_a_large_index_has_every_column_between_the_keys(tmp_path, low, high):
+    keys = 3 * np.arange(20_000)
+    matrix = np.stack([keys + 1, keys % 2])
+    with open_store(write_store(tmp_path / "store", [batch_of(matrix, [0, 1], keys=keys)])) as store:
+        found, indptr = store.segments[0].index(np.array([low, high], np.uint64))
+        values = store.segments[0].read(indptr[0], indptr[-1])[1]
+    wanted = (keys >= low) & (keys <= high)
+    np.testing.assert_array_equal(found, keys[wanted])
+    np.testing.assert_array_equal(np.diff(indptr), 1 + keys[wanted] % 2)
+    np.testing.assert_array_equal(values[indptr[:-1] - indptr[0]], keys[wanted] + 1)
