@@ -17,7 +17,8 @@ from tools.bench.wording import seconds, size
 HELD_OUT_EVERY = 10
 VW_LOSSES, VW_RATES, VW_PASSES = ("logistic", "squared"), (0.1, 0.5, 2, 8), (1, 3, 10)
 VW_BITS = 22  # room for every feature and label without a collision
-OOC_PENALTIES = {"l1": (0.003, 0.03, 0.2), "l2": (0.003, 0.03, 0.3)}
+# As many settings, over both penalties. Its adaptive steps favour rare features, as `--scale idf` does.
+OOC_MODELS, OOC_SCALES, OOC_STRENGTHS = ("softmax", "ovr-hinge"), ("none", "idf"), (0.01, 0.1, 1)
 
 
 def as_vw(session: Session, source: Path) -> Path:
@@ -67,15 +68,15 @@ def against_vw(session: Session) -> None:
     grid = product(VW_LOSSES, VW_RATES, VW_PASSES)
     settings = [f"--loss_function {loss} -l {rate} --passes {passes}" for loss, rate, passes in grid]
     tuning = as_vw(session, fit), as_vw(session, valid)
-    best = max(
-        settings[: 2 if session.settings.quick else None], key=lambda setting: fit_vw(session, *tuning, setting)[0]
-    )
+    tried = 2 if session.settings.quick else None
+    best = max(settings[:tried], key=lambda setting: fit_vw(session, *tuning, setting)[0])
     accuracy, run, model = fit_vw(session, as_vw(session, whole), as_vw(session, test), best)
     report(session, "Vowpal Wabbit `--oaa`", best, accuracy, [run], model)
 
     (part, _), (store, ingest) = session.ingest(task, fit, name="part"), session.ingest(task, whole)
-    for penalty, strengths in OOC_PENALTIES.items():
-        settings = [f"--{penalty} {strength}" for strength in strengths]
-        best = max(settings, key=lambda setting: fit_ooc(session, part, valid, setting)[0])
+    for penalty in ("l1", "l2"):
+        choices = product(OOC_MODELS, OOC_SCALES, OOC_STRENGTHS)
+        settings = [f"--model {model} --scale {scale} --{penalty} {strength}" for model, scale, strength in choices]
+        best = max(settings[:tried], key=lambda setting: fit_ooc(session, part, valid, setting)[0])
         accuracy, run, model = fit_ooc(session, store, test, best)
         report(session, "ooc", f"{best} --tol 1e-2", accuracy, [ingest, run], model)
