@@ -27,7 +27,7 @@ from ooc.simd import (
     transpose,
 )
 
-# Within these, the buffers are no larger than a block of scores, which is what the plan allows them.
+# Within these, the buffers take about two blocks of scores, which is what the plan allows a chain.
 _MOST_LABELS, _MOST_STEPS = 64, 128
 _FEWEST_LANES = 7  # in use, on average, for a group to be quicker than its sequences one by one
 

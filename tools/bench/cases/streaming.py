@@ -19,6 +19,7 @@ VW_LOSSES, VW_RATES, VW_PASSES = ("logistic", "squared"), (0.1, 0.5, 2, 8), (1, 
 VW_BITS = 22  # room for every feature and label without a collision
 # As many settings, over both penalties. Its adaptive steps favour rare features, as `--scale idf` does.
 OOC_MODELS, OOC_SCALES, OOC_STRENGTHS = ("softmax", "ovr-hinge"), ("none", "idf"), (0.01, 0.1, 1)
+ROUGHLY = "--tol 1e-2 --max-iter 200"  # accuracy settles long before the objective does
 
 
 def as_vw(session: Session, source: Path) -> Path:
@@ -47,7 +48,7 @@ def fit_vw(session: Session, train: Path, test: Path, setting: str) -> tuple[flo
 
 
 def fit_ooc(session: Session, store: Path, test: Path, setting: str) -> tuple[float, Run, Path]:
-    ours = session.train(store, *setting.split(), "--tol", 1e-2)
+    ours = session.train(store, *setting.split(), *ROUGHLY.split())
     return session.ooc("eval", ours.model, test).summary["accuracy"], ours.run, ours.model
 
 
@@ -79,4 +80,4 @@ def against_vw(session: Session) -> None:
         settings = [f"--model {model} --scale {scale} --{penalty} {strength}" for model, scale, strength in choices]
         best = max(settings[:tried], key=lambda setting: fit_ooc(session, part, valid, setting)[0])
         accuracy, run, model = fit_ooc(session, store, test, best)
-        report(session, "ooc", f"{best} --tol 1e-2", accuracy, [ingest, run], model)
+        report(session, "ooc", f"{best} {ROUGHLY}", accuracy, [ingest, run], model)
