@@ -7,6 +7,7 @@ import numpy as np
 from ingest.batch import Batch, Strings
 from ingest.features.hashing import helper, kernel
 from ingest.features.vocabulary import NAMED
+from ingest.ranges import offsets_of
 
 _ZERO, _NINE, _STAR = b"09*"
 _MOST_DIGITS = 19
@@ -26,8 +27,7 @@ def written_names(batch: Batch) -> Strings:
 def pair_names(names: Strings, left: np.ndarray, right: np.ndarray) -> Strings:
     """`a*b` for each pair of columns, with numbers in numeric order and other names in code point order."""
     lengths = np.diff(names.offsets)
-    offsets = np.zeros(len(left) + 1, np.int64)
-    np.cumsum(lengths[left] + lengths[right] + 1, out=offsets[1:])
+    offsets = offsets_of(lengths[left] + lengths[right] + 1)
     data = np.empty(offsets[-1], np.uint8)
     _write_pairs(names.data, names.offsets, left, right, data)
     return Strings(data, offsets)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ingest.batch import Batch, Strings
 from ingest.features.hashing import kernel
-from ingest.ranges import joined_ranges
+from ingest.ranges import joined_ranges, offsets_of
 
 DROP = -1
 NO_VALUES = np.empty(0, np.float32)
@@ -94,7 +94,7 @@ def take_strings(strings: Strings, indices: np.ndarray) -> Strings:
 
 def _ranges(indptr: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
     lengths = indptr[rows + 1] - indptr[rows]
-    taken = np.concatenate(([0], np.cumsum(lengths)))
+    taken = offsets_of(lengths)
     if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
         return taken, slice(indptr[rows[0]], indptr[rows[-1] + 1])
     return taken, np.repeat(indptr[rows] - taken[:-1], lengths) + np.arange(taken[-1])

@@ -54,7 +54,7 @@ class Binding:
     def scores(self, tile: Tile, columns: Sequence[np.ndarray], start: int, weights: Weights, out: np.ndarray) -> None:
         """Of a tile's rows from `start` on. `columns` are the first four arrays of its record."""
         indptr, slots, values, bits = columns
-        tile_scores(indptr[2 * start :], slots, values, self.table, self.loss.outputs, out)
+        tile_scores(indptr[2 * start :], slots, values, self.table, out)
         if len(self.places[SPARSE]):
             add_listed_scores(indptr[2 * start :], slots, values, *weights.sparse, out)
         if bits.shape[1]:
@@ -69,7 +69,7 @@ class Binding:
         self, tile: Tile, columns: Sequence[np.ndarray], start: int, residual: np.ndarray, sums: list[np.ndarray]
     ) -> None:
         indptr, slots, values, bits = columns
-        tile_gradient(indptr[2 * start :], slots, values, sums[0], self.loss.outputs, residual)
+        tile_gradient(indptr[2 * start :], slots, values, sums[0], residual)
         if len(self.places[SPARSE]):
             add_listed_gradient(indptr[2 * start :], slots, values, *self._sparse, sums[1], residual)
         if bits.shape[1]:

@@ -8,7 +8,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooc.simd import LANES, add_where, inlined, kernel, lane_buffer, lean_kernel, load, splat, store, total, transpose
+from ooc.simd import (
+    LANES,
+    add_where,
+    inlined,
+    kernel,
+    lane_buffer,
+    lean_kernel,
+    load,
+    splat,
+    store,
+    total,
+    transpose,
+    unsigned_range,
+)
 
 BAND = 8 * LANES
 
@@ -18,7 +31,7 @@ def set_bits(lengths: np.ndarray, columns: np.ndarray, rows: np.ndarray, bits: n
     """`rows` has the rows of each of `columns` in turn."""
     start = 0
     for at, column in enumerate(columns):
-        for p in range(np.uint64(start), np.uint64(start + lengths[at])):
+        for p in unsigned_range(start, start + lengths[at]):
             row = np.int64(rows[p])
             bits[np.uint64(row >> 7), column, np.uint64(row >> 4 & 7)] |= 1 << (row & 15)
         start += lengths[at]
@@ -42,7 +55,7 @@ def add_masked_scores(
             for half in range(0, 8, 4):  # four sums at a time fit in any processor's registers
                 for lane in range(LANES):
                     a = b = c = d = splat(scores, 0.0)
-                    for pair in range(np.uint64(ends[first + lane]), np.uint64(ends[first + lane + 1])):
+                    for pair in unsigned_range(ends[first + lane], ends[first + lane + 1]):
                         x, at = splat(scores, weights[pair]), (band * bits.shape[1] + columns[pair]) * 8 + half
                         a, b = add_where(bits, at, a, x), add_where(bits, at + 1, b, x)
                         c, d = add_where(bits, at + 2, c, x), add_where(bits, at + 3, d, x)
@@ -74,7 +87,7 @@ def add_masked_gradient(
                 c, d = load(by_position, lane * BAND + 2 * LANES), load(by_position, lane * BAND + 3 * LANES)
                 e, f = load(by_position, lane * BAND + 4 * LANES), load(by_position, lane * BAND + 5 * LANES)
                 g, h = load(by_position, lane * BAND + 6 * LANES), load(by_position, lane * BAND + 7 * LANES)
-                for pair in range(np.uint64(ends[first + lane]), np.uint64(ends[first + lane + 1])):
+                for pair in unsigned_range(ends[first + lane], ends[first + lane + 1]):
                     at, zero = (band * bits.shape[1] + columns[pair]) * 8, splat(residual, 0.0)
                     low = add_where(bits, at + 1, add_where(bits, at, zero, a), b)
                     high = add_where(bits, at + 3, add_where(bits, at + 2, zero, c), d)

@@ -14,7 +14,7 @@ from ooc.data.masks import BAND, set_bits
 from ooc.data.plan import TILE_NONZEROS, block_rows
 from ooc.data.spool import Record, Spool
 from ooc.losses.base import Loss, Rows
-from ooc.simd import LANES, kernel
+from ooc.simd import LANES, kernel, unsigned_range
 from ooc.working_set import WorkingSet
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ def _transpose(
     start = 0
     for column in range(len(lengths)):
         shift = np.uint64(2 if dense[column] else 3)
-        for p in range(np.uint64(start), np.uint64(start + lengths[column])):
+        for p in unsigned_range(start, start + lengths[column]):
             part = np.uint64(2) * rows[p] + shift
             if part < len(indptr):
                 indptr[part] += 1
@@ -164,7 +164,7 @@ def _transpose(
     start = 0
     for column in range(len(lengths)):
         shift, slot = np.uint64(1 if dense[column] else 2), column_slots[column]
-        for p in range(np.uint64(start), np.uint64(start + lengths[column])):
+        for p in unsigned_range(start, start + lengths[column]):
             cursor = np.uint64(2) * rows[p] + shift
             to = np.uint64(indptr[cursor])
             indptr[cursor] += 1

@@ -25,13 +25,13 @@ _BAND_BYTES = 1 << 18
 
 
 def table_width(outputs: int) -> int:
-    """The lanes that the strips cover. A table with no more than these takes less of the cache."""
+    """The width of a table for these outputs: whole strips, the last of which may end in half a vector."""
     return padded(outputs) - HALF * (LANES < outputs % (4 * LANES) <= LANES + HALF)
 
 
 @inlined
 def _strip(lanes_left: int) -> int:
-    """How many lanes of a table's rows to take next. Their sums stay in registers, and padding is passed over."""
+    """How many lanes of a table's rows to take next. Their sums stay in registers."""
     if lanes_left > 3 * LANES:
         return 4 * LANES
     return 2 * LANES if lanes_left > LANES + HALF else LANES + HALF if lanes_left > LANES else LANES
@@ -120,7 +120,7 @@ def _scatter(
 
 @lean_kernel
 def tile_scores(
-    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, outputs: int, scores: np.ndarray
+    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, scores: np.ndarray
 ) -> None:
     """Scores from a packed tile's dense columns. Row i has them in part 2i of `indptr`; a slot is a row of `table`.
 
@@ -130,8 +130,8 @@ def tile_scores(
     for at in range(0, rows * width, LANES):
         store(scores, at, 0.0)
     k = 0
-    while k < outputs and len(table):
-        lanes = _strip(outputs - k)
+    while k < table.shape[1] and len(table):
+        lanes = _strip(table.shape[1] - k)
         for row in range(rows):
             entries = unsigned_range(indptr[2 * row], indptr[2 * row + 1])
             _gather(slots, values, entries, table, k, lanes, scores, row * width + k)
@@ -140,13 +140,13 @@ def tile_scores(
 
 @lean_kernel
 def tile_gradient(
-    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, outputs: int, residual: np.ndarray
+    indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, table: np.ndarray, residual: np.ndarray
 ) -> None:
     """The transpose of `tile_scores`: adds to `table`."""
     rows, width = residual.shape
     k = 0
-    while k < outputs and len(table):
-        lanes = _strip(outputs - k)
+    while k < table.shape[1] and len(table):
+        lanes = _strip(table.shape[1] - k)
         for row in range(rows):
             entries = unsigned_range(indptr[2 * row], indptr[2 * row + 1])
             _scatter(slots, values, entries, table, k, lanes, residual, row * width + k)
@@ -224,7 +224,7 @@ def column_bounds(
         bound = np.inf
         if stops[column] - starts[column] < 512:
             bound = 0.0
-            for p in range(np.uint64(starts[column]), np.uint64(stops[column])):
+            for p in unsigned_range(starts[column], stops[column]):
                 bound += peaks[rows[p]] * (abs(values[p]) if len(values) else np.float32(1))
         bounds[targets[column]] += bound
 

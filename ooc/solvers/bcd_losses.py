@@ -26,6 +26,7 @@ from ooc.simd import (
     splat,
     store,
     total,
+    unsigned_range,
     where_positive,
 )
 
@@ -116,7 +117,7 @@ def _ranking_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, sec
         bend = slope * values[p]
         if last - first > 1:
             _mark(scratch, PADDING, labels, first, last, NOTHING)
-        for at in range(np.uint64(first), np.uint64(last)):
+        for at in unsigned_range(first, last):
             label = np.uint32(labels[at])
             own = splat(scores, scores[row, label]) - 1.0
             pull = count = splat(scores, 0.0)
@@ -145,7 +146,7 @@ def _ranking_remainder(entries: Entries, truth: Truth, scores: np.ndarray, scrat
         first, last = label_indptr[row], label_indptr[row + np.uint32(1)]
         if last - first > 1:
             _mark(scratch, PADDING, labels, first, last, NOTHING)
-        for at in range(np.uint64(first), np.uint64(last)):
+        for at in unsigned_range(first, last):
             label = np.uint32(labels[at])
             own, own_step = splat(scores, scores[row, label]) - 1.0, scratch[STEP, label]
             for k in range(0, span, LANES):

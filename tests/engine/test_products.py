@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ooc.data.lists import add_listed_gradient, add_listed_scores
-from ooc.data.products import tile_gradient, tile_scores
+from ooc.data.products import table_width, tile_gradient, tile_scores
 from ooc.simd import padded
 
 cases = given(seed=st.integers(0, 2**32), outputs=st.integers(1, 150), valued=st.booleans())
@@ -30,10 +30,12 @@ def test_dense_columns_equal_matrix_products(dtype, error, seed, outputs, valued
     random = np.random.default_rng(seed)
     rows, packed = tile(random, valued, 0)
     weights, scores = table(random, 200, outputs, dtype), np.full((6, padded(outputs)), np.nan, dtype)
-    tile_scores(*packed, weights, outputs, scores)
+    narrow = weights[:, : table_width(outputs)].copy()
+    tile_scores(*packed, narrow, scores)
     np.testing.assert_allclose(scores, rows @ weights, atol=error)
     gradient, residual = weights.copy(), table(random, 6, outputs, dtype)
-    tile_gradient(*packed, gradient, outputs, residual)
+    tile_gradient(*packed, narrow, residual)
+    gradient[:, : narrow.shape[1]] = narrow
     np.testing.assert_allclose(gradient, weights + rows.T @ residual, atol=error)
 
 

@@ -69,7 +69,7 @@ def shares(session: Session) -> None:
 
     indptr = ((np.arange(2 * ROWS + 1) + 1) // 2 * ROW_ENTRIES).astype(np.uint32)
     slots = random.integers(COLUMNS, size=ROWS * ROW_ENTRIES).astype(np.uint32)
-    arguments = indptr, slots, np.ones(len(slots), np.float32), table, SPAN, scores
+    arguments = indptr, slots, np.ones(len(slots), np.float32), table, scores
     moved = len(slots) * SPAN * table.itemsize
     row("Scores, X W", moved, best_seconds(lambda: tile_scores(*arguments)), reading, "GB/s", "reading its table")
     row("Gradient, X' R", moved, best_seconds(lambda: tile_gradient(*arguments)), updating, "GB/s", "updating it")

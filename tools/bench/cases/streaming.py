@@ -19,7 +19,7 @@ VW_LOSSES, VW_RATES, VW_PASSES = ("logistic", "squared"), (0.1, 0.5, 2, 8), (1, 
 VW_BITS = 22  # room for every feature and label without a collision
 # As many settings, over both penalties. Its adaptive steps favour rare features, as `--scale idf` does.
 OOC_MODELS, OOC_SCALES, OOC_STRENGTHS = ("softmax", "ovr-hinge"), ("none", "idf"), (0.01, 0.1, 1)
-ROUGHLY = "--tol 1e-2 --max-iter 200"  # accuracy settles long before the objective does
+ROUGHLY = "--tol 1e-2 --max-iter 200"  # a weakly penalised hinge can take thousands of iterations
 
 
 def as_vw(session: Session, source: Path) -> Path:
