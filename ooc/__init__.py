@@ -7,16 +7,16 @@ a command's --help loads no numpy.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ingest.errors import BudgetError, BusyError, DataError, OocError, QualityError, StorageError, UsageError
-from ingest.progress import Progress
+from ooc_ingest.base.errors import BudgetError, BusyError, DataError, OocError, QualityError, StorageError, UsageError
+from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
-    from ingest.pipeline import IngestResult
     from ooc.api.ingesting import ingest
     from ooc.api.model import Model, load
     from ooc.api.training import train
     from ooc.api.weights import Weights
     from ooc.training import TrainResult
+    from ooc_ingest.pipeline.run import IngestResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "IngestResult": "ingest.pipeline",
+    "IngestResult": "ooc_ingest.pipeline.run",
     "Model": "ooc.api.model",
     "TrainResult": "ooc.training",
     "Weights": "ooc.api.weights",

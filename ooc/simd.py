@@ -1,9 +1,7 @@
 """Vectors of 16 floats for numba kernels, as LLVM vector instructions.
 
 LLVM splits a vector into whatever registers the processor has, so one kernel serves AVX-512, AVX2 and NEON, in
-float32 and float64. Arrays are addressed as flat memory, by element, without bounds checks.
-numba's cache doesn't see edits here: delete the `__pycache__` folders after changing this file.
-"""
+float32 and float64. Arrays are addressed as flat memory, by element, without bounds checks."""
 
 from __future__ import annotations
 
@@ -14,18 +12,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from ooc_ingest.base.jit import inlined
 
 LANES, HALF = 16, 8
 NOTHING = -1e30  # a score that no outcome has: finite, so that differences are never NaN
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
-kernel = njit(**_OPTIONS)
-# For a kernel that allocates nothing. Otherwise numba may count references, atomically, at each call of a helper.
-lean_kernel = njit(**dict[str, Any](_OPTIONS, _nrt=False))
-inlined = njit(inline="always", error_model="numpy")
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument, and get a vector
 
 
@@ -87,7 +82,7 @@ def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: Vect
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int = LANES) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), Vector(array_type.dtype, lanes).llvm_type.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), ir.PointerType(Vector(array_type.dtype, lanes).llvm_type))
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
@@ -135,7 +130,7 @@ def store_run(typing: Any, array: Any, index: Any, first: Any) -> Any:
         start = builder.insert_element(ir.Constant(kind, ir.Undefined), arguments[2], ir.IntType(32)(0))
         run = builder.add(_shuffle(builder, start, start, [0] * LANES), ir.Constant(kind, list(range(LANES))))
         place = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
-        builder.store(run, builder.bitcast(place, kind.as_pointer()), align=4)
+        builder.store(run, builder.bitcast(place, ir.PointerType(kind)), align=4)
 
     return types.void(array, types.int64, array.dtype), build
 
@@ -230,7 +225,7 @@ def add_where(typing: Any, bits: Any, index: Any, vector: Any, addend: Any) -> A
         if "+avx512f" in context.codegen().magic_tuple()[2]:  # only there does an instruction take bits as its mask
             mask = builder.bitcast(builder.load(place), ir.VectorType(ir.IntType(1), LANES))
             return builder.select(mask, builder.fadd(start, added), start)
-        place = builder.bitcast(place, ir.IntType(8).as_pointer())
+        place = builder.bitcast(place, cgutils.voidptr_t)
         halves = (builder.load(builder.gep(place, [ir.IntType(64)(half)])) for half in range(2))
         low, high = (_bits_as_numbers(builder, byte, start.type.element) for byte in halves)
         return _call(builder, "fmuladd", _shuffle(builder, low, high, list(range(LANES))), added, start)
@@ -335,7 +330,7 @@ def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_ro
         # Shuffles are cheap only within groups of four lanes. So the loads put each group in its place, and what is
         # left is to transpose the groups of four vectors as 4 x 4 squares.
         sources, targets = addresses(source, *arguments[:2]), addresses(target, *arguments[2:])
-        group = ir.VectorType(sources[0].type.pointee.element, 4).as_pointer()
+        group = ir.PointerType(Vector(source.dtype, 4).llvm_type)
         for quarter in reversed(range(4)):  # backwards, so that the last real row is stored after its stand-ins
             places = (builder.gep(builder.bitcast(row, group), [ir.IntType(64)(quarter)]) for row in sources)
             groups = [builder.load(place, align=4) for place in places]

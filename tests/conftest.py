@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from ingest import system
+from ooc_ingest.base import system
 
 settings.register_profile("ooc", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("ooc")

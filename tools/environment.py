@@ -44,16 +44,3 @@ def prepare(extra: str = "") -> None:
     if run("python", "-m", "pip", "install", *flags, f".[{extra}]" if extra else "."):
         sys.exit(f"The install failed. If {VENV} was made by another Python, remove it and run this again.")
     stamp.write_text(wanted)
-
-
-def drop_stale_kernels() -> None:
-    """numba's cache misses an edit to a helper in another file, so any edit to a file of kernels empties it."""
-    packages = [ROOT / name for name in ("ingest", "ooc", "tools")]
-    texts = (path.read_bytes() for package in packages for path in sorted(package.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in texts if b"numba" in text or b"simd" in text)).hexdigest()
-    stamp = VENV / "kernels"
-    if not stamp.exists() or stamp.read_text() != digest:
-        for package in packages:
-            for cached in package.rglob("*.nb[ic]"):
-                cached.unlink(missing_ok=True)
-        stamp.write_text(digest)

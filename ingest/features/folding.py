@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ingest.batch import Batch
-from ingest.features.hashing import mixed_keys
-from ingest.features.names import written_names
-from ingest.features.rows import take_strings, tidied
-from ingest.features.vocabulary import EDGE, NAMED
-from ingest.radix import sort_keys
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.features.hashing import mixed_keys
+from ooc_ingest.features.names import written_names
+from ooc_ingest.features.rows import take_strings, tidied
+from ooc_ingest.features.vocabulary import EDGE, NAMED
 
 _SPACE_BITS = NAMED | EDGE
 

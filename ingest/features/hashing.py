@@ -6,16 +6,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-from ingest.keys import HASH_MASK, NAMED
-
-# For kernels that allocate nothing. Without reference counts, handing arrays to a helper costs nothing.
-kernel = njit(cache=True, nogil=True, _nrt=False, no_cfunc_wrapper=True)  # type: ignore[call-overload]
-# For what only kernels call, and Python must not. It compiles sooner without a wrapper, and is inlined because a call
-# would pass seven words for each array.
-helper = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.keys import HASH_MASK, NAMED
 
 _P1 = np.uint64(0x9E3779B185EBCA87)
 _P2 = np.uint64(0xC2B2AE3D27D4EB4F)
@@ -30,7 +25,7 @@ def _unaligned_load(bits: int) -> Any:
     def load(_: Any, data: Any, position: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             array = context.make_array(signature.args[0])(context, builder, arguments[0])
-            address = builder.bitcast(builder.gep(array.data, [arguments[1]]), ir.IntType(bits).as_pointer())
+            address = builder.bitcast(builder.gep(array.data, [arguments[1]]), ir.PointerType(ir.IntType(bits)))
             word = builder.load(address, align=1)
             return word if bits == 64 else builder.zext(word, ir.IntType(64))
 
@@ -62,7 +57,7 @@ def avalanche(state: np.uint64) -> np.uint64:
     return state ^ (state >> np.uint64(32))
 
 
-@kernel
+@lean_kernel
 def xxh64(data: np.ndarray, start: int, stop: int) -> np.uint64:
     """The hash of data[start:stop], a contiguous uint8 array."""
     zero = np.uint64(0)
@@ -93,7 +88,7 @@ def xxh64(data: np.ndarray, start: int, stop: int) -> np.uint64:
     return avalanche(state)
 
 
-@kernel
+@lean_kernel
 def name_key(data: np.ndarray, start: int, stop: int, space: np.uint64) -> np.uint64:
     """The key of the name data[start:stop] in a part of the key space: NAMED or EDGE."""
     return space | (xxh64(data, start, stop) & _MASK)
@@ -111,7 +106,7 @@ def mixed_keys(keys: np.ndarray) -> np.ndarray:
     return mixed
 
 
-@kernel
+@lean_kernel
 def _avalanche_all(words: np.ndarray) -> None:
     for i in range(len(words)):
         words[i] = avalanche(words[i])

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ingest.batch import Batch, Strings
-from ingest.features.hashing import helper, kernel
-from ingest.features.vocabulary import NAMED
-from ingest.ranges import offsets_of
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.features.vocabulary import NAMED
 
 _ZERO, _NINE, _STAR = b"09*"
 _MOST_DIGITS = 19
@@ -42,7 +42,7 @@ def joined(first: Strings, second: Strings) -> Strings:
     return Strings(np.concatenate((first.data[: first.offsets[-1]], second.data)), offsets)
 
 
-@kernel
+@lean_kernel
 def copy_bytes(data: np.ndarray, start: int, stop: int, out: np.ndarray, at: int) -> int:
     """Write data[start:stop] at out[at], and return where it ends."""
     for i in range(stop - start):
@@ -50,7 +50,7 @@ def copy_bytes(data: np.ndarray, start: int, stop: int, out: np.ndarray, at: int
     return at + stop - start
 
 
-@kernel
+@lean_kernel
 def write_decimal(number: np.uint64, out: np.ndarray, at: int) -> int:
     """Write a number at out[at], and return where it ends."""
     ten = np.uint64(10)
@@ -64,7 +64,7 @@ def write_decimal(number: np.uint64, out: np.ndarray, at: int) -> int:
     return end
 
 
-@kernel
+@lean_kernel
 def _write_names(keys: np.ndarray, data: np.ndarray, offsets: np.ndarray, out: np.ndarray, ends: np.ndarray) -> None:
     for column in range(len(keys)):
         if keys[column] < NAMED:
@@ -90,7 +90,7 @@ def _precedes(data: np.ndarray, a: int, a_stop: int, b: int, b_stop: int) -> boo
     return a == a_stop or (b < b_stop and data[a] < data[b])
 
 
-@kernel
+@lean_kernel
 def _write_pairs(data: np.ndarray, offsets: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     at = np.int64(0)
     for pair in range(len(left)):

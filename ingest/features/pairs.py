@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ingest.batch import Batch
-from ingest.features.hashing import avalanche, kernel, mixed_keys
-from ingest.features.names import joined, no_names, pair_names, written_names
-from ingest.features.rows import NO_VALUES, row_sums
-from ingest.features.vocabulary import EDGE, NAMED, Vocabulary, intern_key, new_vocabulary
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.features.hashing import avalanche, mixed_keys
+from ooc_ingest.features.names import joined, no_names, pair_names, written_names
+from ooc_ingest.features.rows import NO_VALUES, row_sums
+from ooc_ingest.features.vocabulary import EDGE, NAMED, Vocabulary, intern_key, new_vocabulary
 
 
 def paired_counts(batch: Batch) -> np.ndarray:
@@ -55,7 +56,7 @@ def with_pairs(batch: Batch, named: bool) -> Batch:
     )
 
 
-@kernel
+@lean_kernel
 def _multiply(
     indptr: np.ndarray,
     columns: np.ndarray,

@@ -8,7 +8,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
-from ingest.errors import StorageError, UsageError
+from ooc_ingest.base.errors import StorageError, UsageError
 
 FORMATS = ("auto", "libsvm", "conll", "crfsuite", "vw", "csv", "jsonl", "parquet")
 VALUES = ("raw", "binary", "log")
@@ -76,7 +76,7 @@ class Recipe:
     @property
     def transitions(self) -> bool:
         """Whether a chain has (label, next label) weights: always, unless a template has no bare `B` line."""
-        from ingest.features.template import parse_template  # which imports the readers, and so this module
+        from ooc_ingest.features.template.syntax import parse_template  # which imports the readers, and so this module
 
         return self.template is None or parse_template(self.template).transitions
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ingest.batch import Batch, Strings
-from ingest.features.hashing import kernel
-from ingest.ranges import joined_ranges, offsets_of
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
 
 DROP = -1
 NO_VALUES = np.empty(0, np.float32)
@@ -106,7 +106,7 @@ def _renumbered(indices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1).astype(indices.dtype)[indices]
 
 
-@kernel
+@lean_kernel
 def _tidy(
     indptr: np.ndarray,
     columns: np.ndarray,

@@ -8,17 +8,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from ingest.batch import Batch, Strings
-from ingest.features.folding import Collisions, folded
-from ingest.features.hashing import kernel, key_of
-from ingest.features.names import joined, no_names
-from ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
-from ingest.features.recipe import Recipe
-from ingest.features.rows import DROP, pieces, row_sums, take_rows, tidied, tidy, unit_indptr
-from ingest.formats import limits
-from ingest.formats.labels import normal_label
-from ingest.formats.reading import Reading
-from ingest.keys import EDGE, NAMED
+from ooc_ingest.base import limits
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.keys import EDGE, NAMED
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.folding import Collisions, folded
+from ooc_ingest.features.hashing import key_of
+from ooc_ingest.features.labels import normal_label
+from ooc_ingest.features.names import joined, no_names
+from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.rows import DROP, pieces, row_sums, take_rows, tidied, tidy, unit_indptr
 
 _NAME_BYTES_A_NONZERO = 16
 
@@ -121,7 +122,7 @@ def _unit_rows(batch: Batch) -> Batch:
     return _without_zeros(replace(batch, values=values))
 
 
-@kernel
+@lean_kernel
 def _divide_by_lengths(indptr: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(indptr) - 1):
         start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])

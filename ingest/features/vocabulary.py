@@ -13,9 +13,10 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from ingest import keys as key_space
-from ingest.batch import Strings
-from ingest.features.hashing import helper, kernel, name_key
+from ooc_ingest.base import keys as key_space
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.features.hashing import name_key
 
 # The key spaces, typed for kernels.
 NAMED = np.uint64(key_space.NAMED)
@@ -69,7 +70,7 @@ def _count_ones(_: Any, word: Any) -> Any:
     return types.uint64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
-@kernel
+@lean_kernel
 def _rank(keys: np.ndarray, bitmap: np.ndarray, before: np.ndarray, distinct: np.ndarray, columns: np.ndarray) -> int:
     """A small id's column is the number of bits set below its own. The bitmap stays in cache, as a table would not."""
     one, six, low = np.uint64(1), np.uint64(6), np.uint64(63)
@@ -89,7 +90,7 @@ def _rank(keys: np.ndarray, bitmap: np.ndarray, before: np.ndarray, distinct: np
     return count
 
 
-@kernel
+@lean_kernel
 def _intern_each(vocabulary: Vocabulary, keys: np.ndarray, columns: np.ndarray) -> None:
     for i in range(len(keys)):
         columns[i] = intern_key(vocabulary, keys[i], vocabulary.names, np.int64(0), np.int64(0))
@@ -105,7 +106,7 @@ def _slot_of(slots: np.ndarray, keys: np.ndarray, bits: np.uint64, key: np.uint6
     return slot
 
 
-@kernel
+@lean_kernel
 def _insert(vocabulary: Vocabulary, slot: np.uint64, key: np.uint64, data: np.ndarray, start: int, stop: int) -> int:
     slots, keys, offsets, names, state = vocabulary
     column = state[0]
@@ -136,7 +137,7 @@ def intern_key(vocabulary: Vocabulary, key: np.uint64, data: np.ndarray, start: 
     return _insert(vocabulary, slot, key, data, start, stop)
 
 
-@kernel
+@lean_kernel
 def intern(vocabulary: Vocabulary, data: np.ndarray, start: int, stop: int, space: np.uint64) -> int:
     """The column of the name data[start:stop] in the space NAMED or EDGE, or FULL."""
     return intern_key(vocabulary, name_key(data, start, stop, space), data, start, stop)

@@ -5,9 +5,9 @@ recipe's steps, and may have `resolve(recipe, source)` to settle what the flags 
 imported when they are first used.
 """
 
-from ingest.formats.dispatch import read_batches, resolve_recipe
-from ingest.formats.reading import ByteRange, Reading
-from ingest.formats.source import Source, expand_inputs
-from ingest.formats.splitting import split_source
+from ooc_ingest.base.reading import ByteRange, Reading
+from ooc_ingest.formats.dispatch import read_batches, resolve_recipe
+from ooc_ingest.formats.source import Source, expand_inputs
+from ooc_ingest.formats.splitting import split_source
 
 __all__ = ["ByteRange", "Reading", "Source", "expand_inputs", "read_batches", "resolve_recipe", "split_source"]

@@ -14,11 +14,12 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import IO, NamedTuple
 
-from ingest.errors import DataError
-from ingest.features.recipe import codec_name
-from ingest.formats.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
-from ingest.formats.reading import Reading, quoted
-from ingest.formats.source import Source, file_source
+from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.recipe import codec_name
+from ooc_ingest.formats.source import Source, file_source
 
 _SAMPLE_BYTES = 4096
 _MARKS = (

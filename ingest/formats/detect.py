@@ -6,11 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-from ingest.errors import UsageError
-from ingest.features.recipe import FORMATS, Recipe
-from ingest.formats.decoding import head_text
-from ingest.formats.reading import quoted
-from ingest.formats.source import Source
+from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.features.recipe import FORMATS, Recipe
+from ooc_ingest.formats.decoding import head_text
+from ooc_ingest.formats.source import Source
 
 TABLES = ("csv", "jsonl", "parquet")
 

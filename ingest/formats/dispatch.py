@@ -8,15 +8,15 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ingest.errors import DataError, UsageError
-from ingest.features.recipe import FORMATS, Recipe
-from ingest.formats.decoding import text_blocks
-from ingest.formats.detect import TABLES, detect_format, is_parquet, table_format
-from ingest.formats.reading import Reading
-from ingest.formats.source import Source
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.recipe import FORMATS, Recipe
+from ooc_ingest.formats.decoding import text_blocks
+from ooc_ingest.formats.detect import TABLES, detect_format, is_parquet, table_format
+from ooc_ingest.formats.source import Source
 
 if TYPE_CHECKING:
-    from ingest.batch import Batch
+    from ooc_ingest.base.batch import Batch
 
 _ALWAYS_SEQUENCES = ("conll", "crfsuite")
 _FORMATS_OF_OPTION = {
@@ -50,7 +50,7 @@ def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
 
 def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None) -> Iterator[Batch]:
     """The rows of a source, with every step of a settled recipe applied. No batch is empty."""
-    from ingest.features.steps import apply_steps
+    from ooc_ingest.features.steps import apply_steps
 
     reading = reading or Reading()
     if _in_memory(source):
@@ -74,7 +74,7 @@ def _reader(source: Source, recipe: Recipe) -> Any:
         # The table formats give the same features, so a model of one takes the others.
         found = table_format(source, recipe.encoding)
         name = name if found == "csv" and recipe.columns is None else found
-    return import_module(f"ingest.formats.{name}")
+    return import_module(f"ooc_ingest.formats.{'tables' if name in TABLES else 'lines'}.{name}")
 
 
 def _is_empty(source: Source, encoding: str | None) -> bool:

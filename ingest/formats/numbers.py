@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ingest.features.hashing import helper, kernel, load64
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.features.hashing import load64
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -14,7 +15,7 @@ _PLUS, _MINUS, _POINT, _ZERO, _E = b"+-.0e"
 _FULL_MANTISSA = 10**17
 
 
-@kernel
+@lean_kernel
 def digit_at(data: np.ndarray, at: int) -> int:
     """0 to 9 for a digit, and more for any other byte."""
     return (np.int64(data[np.uint64(at)]) - _ZERO) & 0xFF  # type: ignore[return-value]
@@ -38,7 +39,7 @@ def scan_digits(data: np.ndarray, at: int) -> tuple[np.uint64, int]:
     return (word * np.uint64(10000 << 32 | 1)) >> np.uint64(32), count  # type: ignore[return-value]
 
 
-@kernel
+@lean_kernel
 def scan_number(data: np.ndarray, at: int, stop: int) -> tuple[float, int]:
     """The number that starts at data[at], or NaN if none does, and where it ends."""
     negative = at < stop and data[at] == _MINUS
@@ -82,7 +83,7 @@ def scan_number(data: np.ndarray, at: int, stop: int) -> tuple[float, int]:
     return -value if negative else value, at
 
 
-@kernel
+@lean_kernel
 def parse_number(data: np.ndarray, start: int, stop: int) -> float:
     """The number that is all of data[start:stop], or NaN."""
     value, end = scan_number(data, start, stop)

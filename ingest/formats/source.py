@@ -16,8 +16,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ingest.errors import DataError, UsageError
-from ingest.formats.reading import Reading
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.reading import Reading
 
 _COMPRESSIONS = {
     "gzip": re.compile(rb"\x1f\x8b"),

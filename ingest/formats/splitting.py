@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 
-from ingest.features.recipe import Recipe, codec_name
-from ingest.formats.decoding import count_lines, marked_encoding
-from ingest.formats.detect import TABLES, table_format
-from ingest.formats.reading import ByteRange
-from ingest.formats.source import Source
+from ooc_ingest.base.reading import ByteRange
+from ooc_ingest.features.recipe import Recipe, codec_name
+from ooc_ingest.formats.decoding import count_lines, marked_encoding
+from ooc_ingest.formats.detect import TABLES, table_format
+from ooc_ingest.formats.source import Source
 
 _ROW_END = re.compile(rb"\n|\r(?=[^\n])")
 _SEQUENCE_END = re.compile(rb"(?:\n|\r(?!\n))[ \t]*(?:\r?\n|\r(?=[^\n]))")

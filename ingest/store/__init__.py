@@ -1,8 +1,8 @@
 """The store: a Zarr v3 group of immutable, feature-indexed segments. docs/store.md gives the format."""
 
-from ingest.store.manifest import is_store
-from ingest.store.merging import FeatureMarginals
-from ingest.store.reader import Store, open_store
-from ingest.store.segment import Segment, Targets
+from ooc_ingest.store.manifest import is_store
+from ooc_ingest.store.merging import FeatureMarginals
+from ooc_ingest.store.reader import Store, open_store
+from ooc_ingest.store.segment import Segment, Targets
 
 __all__ = ["FeatureMarginals", "Segment", "Store", "Targets", "is_store", "open_store"]

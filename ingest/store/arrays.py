@@ -16,10 +16,10 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from ingest import durable, system
-from ingest.errors import StorageError
-from ingest.ranges import copy_ranges, offsets_of, read_only
-from ingest.sizes import KB, MB
+from ooc_ingest.base import durable, system
+from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.ranges import copy_ranges, offsets_of, read_only
+from ooc_ingest.base.sizes import KB, MB
 
 METADATA = "zarr.json"
 _COMPRESSED_CHUNK_BYTES = 2 * MB

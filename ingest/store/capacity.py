@@ -7,11 +7,11 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from ingest import system
-from ingest.batch import Batch
-from ingest.errors import BudgetError
-from ingest.ranges import offsets_of
-from ingest.sizes import MB, format_size
+from ooc_ingest.base import system
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.sizes import MB, format_size
 
 MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.batch import Batch
-from ingest.store.kernels import hash_sets, ones_as_empty
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.store.kernels import hash_sets, ones_as_empty
 
 _BASE = 0xD1342543DE82EF95
 _MODULUS = 1 << 64

@@ -1,14 +1,14 @@
 """The store's compiled loops. An empty `values` or `weights` array stands for all ones."""
 
 import numpy as np
-from numba import njit
 
-from ingest.ranges import read_only
+from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.ranges import read_only
 
 _ONE_BITS = 0x3F800000  # float32(1)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def scatter(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -29,7 +29,7 @@ def scatter(
                 out_values[position] = values[entry] if len(values) else np.float32(1)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def locate(haystack: np.ndarray, needles: np.ndarray, positions: np.ndarray) -> None:
     """Each sorted needle's position, or -1. Galloping makes few needles cheap, and many a linear merge."""
     low, size = 0, len(haystack)
@@ -51,7 +51,7 @@ def locate(haystack: np.ndarray, needles: np.ndarray, positions: np.ndarray) -> 
         positions[index] = low if low < size and haystack[low] == needle else -1
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def column_marginals(
     indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray, maxabs: np.ndarray
 ) -> None:
@@ -70,7 +70,7 @@ def column_marginals(
         maxabs[column] = largest
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def add_marginals(
     places: np.ndarray,
     count: np.ndarray,
@@ -89,7 +89,7 @@ def add_marginals(
         merged[4, place] = max(merged[4, place], maxabs[column])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def sum_by_label(
     starts: np.ndarray,
     stops: np.ndarray,
@@ -132,7 +132,7 @@ def sum_by_label(
     return used
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _mix(value: np.uint64) -> np.uint64:
     """The finaliser of SplitMix64."""
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -140,7 +140,7 @@ def _mix(value: np.uint64) -> np.uint64:
     return value ^ (value >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def hash_sets(
     indptr: np.ndarray, members: np.ndarray, value_bits: np.ndarray, keys: np.ndarray, hashes: np.ndarray
 ) -> None:

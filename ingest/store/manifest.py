@@ -10,8 +10,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ingest.errors import StorageError, UsageError
-from ingest.store.arrays import METADATA, checksum, damaged, group_metadata, read_errors
+from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.store.arrays import METADATA, checksum, damaged, group_metadata, read_errors
 
 FORMAT = "ooc-store"
 FORMAT_VERSION = 1

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.keys import EDGE
-from ingest.radix import sort_keys
-from ingest.store.kernels import add_marginals
-from ingest.store.segment import Segment
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.store.kernels import add_marginals
+from ooc_ingest.store.segment import Segment
 
 
 class FeatureMarginals(NamedTuple):
@@ -22,7 +22,7 @@ class FeatureMarginals(NamedTuple):
     maxabs: np.ndarray
 
 
-class Block(NamedTuple):
+class KeyRange(NamedTuple):
     keys: np.ndarray  # distinct and ascending
     ranges: list[tuple[Segment, int, int]]  # the columns that have them
     places: np.ndarray  # among `keys`, of those columns, range after range
@@ -44,7 +44,7 @@ def _cuts(segments: list[Segment], max_columns: int) -> list[np.ndarray]:
     return [np.concatenate([[0], np.searchsorted(segment.keys(), bounds), [segment.columns]]) for segment in segments]
 
 
-def _blocks(segments: list[Segment], max_columns: int) -> Iterator[Block]:
+def _blocks(segments: list[Segment], max_columns: int) -> Iterator[KeyRange]:
     cuts = _cuts(segments, max_columns)
     for block in range(len(cuts[0]) - 1 if cuts else 0):
         ranges = [(segment, int(cut[block]), int(cut[block + 1])) for segment, cut in zip(segments, cuts, strict=True)]
@@ -57,7 +57,7 @@ def _blocks(segments: list[Segment], max_columns: int) -> Iterator[Block]:
             first = sort_keys(keys, order)
             places[order] = np.cumsum(first, dtype=np.uint32) - np.uint32(1)
             keys = keys[first]
-        yield Block(keys, ranges, places)
+        yield KeyRange(keys, ranges, places)
 
 
 def merged_marginals(segments: list[Segment], max_columns: int) -> Iterator[FeatureMarginals]:

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from ingest.batch import Strings
-from ingest.features.recipe import Recipe
-from ingest.keys import NAMED
-from ingest.progress import Progress
-from ingest.ranges import joined_ranges, offsets_of
-from ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
-from ingest.store.manifest import FORMAT, FORMAT_VERSION, SEGMENTS, SNAPSHOTS, Manifest, require_store
-from ingest.store.merging import FeatureMarginals, merged_marginals
-from ingest.store.segment import open_segments
-from ingest.store.snapshots import pin
-from ingest.taxonomy import Taxonomy
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.keys import NAMED
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.taxonomy import Taxonomy
+from ooc_ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
+from ooc_ingest.store.manifest import FORMAT, FORMAT_VERSION, SEGMENTS, SNAPSHOTS, Manifest, require_store
+from ooc_ingest.store.merging import FeatureMarginals, merged_marginals
+from ooc_ingest.store.segment import open_segments
+from ooc_ingest.store.snapshots import pin
 
 
 def open_store(path: str | os.PathLike[str], snapshot: str | None = None) -> Store:

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.batch import Batch, Strings
-from ingest.ranges import offsets_of
-from ingest.store import kernels
-from ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
-from ingest.store.capacity import Load
-from ingest.store.kernels import ones_as_empty, positions_in
-from ingest.store.manifest import SegmentEntry
-from ingest.store.sorting import sums_by_label
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.store import kernels
+from ooc_ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
+from ooc_ingest.store.capacity import Load
+from ooc_ingest.store.kernels import ones_as_empty, positions_in
+from ooc_ingest.store.manifest import SegmentEntry
+from ooc_ingest.store.sorting import sums_by_label
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
 _GATHER_NONZEROS = 1 << 18

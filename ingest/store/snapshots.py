@@ -12,10 +12,10 @@ import re
 import shutil
 from pathlib import Path
 
-from ingest import durable, system
-from ingest.errors import StorageError
-from ingest.store.arrays import METADATA, damaged, read_errors
-from ingest.store.manifest import SEGMENTS, SNAPSHOTS, Manifest, read_manifest
+from ooc_ingest.base import durable, system
+from ooc_ingest.base.errors import StorageError
+from ooc_ingest.store.arrays import METADATA, damaged, read_errors
+from ooc_ingest.store.manifest import SEGMENTS, SNAPSHOTS, Manifest, read_manifest
 
 _NUMBERED = re.compile(r"(\d{6,})(-[0-9a-z]+)*")
 

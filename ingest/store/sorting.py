@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ingest.batch import Batch, Strings
-from ingest.radix import sort_keys
-from ingest.ranges import joined_ranges, offsets_of
-from ingest.store import kernels
-from ingest.store.kernels import ones_as_empty
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.store import kernels
+from ooc_ingest.store.kernels import ones_as_empty
 
 Arrays = dict[str, np.ndarray]
 

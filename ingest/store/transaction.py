@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ingest import durable, system
-from ingest.errors import UsageError
-from ingest.store.arrays import METADATA, group_metadata, sync_tree, write_file
-from ingest.store.capacity import Capacity, Load, select_rows
-from ingest.store.manifest import (
+from ooc_ingest.base import durable, system
+from ooc_ingest.base.errors import UsageError
+from ooc_ingest.store.arrays import METADATA, group_metadata, sync_tree, write_file
+from ooc_ingest.store.capacity import Capacity, Load, select_rows
+from ooc_ingest.store.manifest import (
     FORMAT,
     SEGMENTS,
     SNAPSHOTS,
@@ -29,10 +29,10 @@ from ingest.store.manifest import (
     joined_pieces,
     read_manifest,
 )
-from ingest.store.merging import count_absent
-from ingest.store.segment import Segment, open_segments
-from ingest.store.snapshots import collect_garbage, next_generation, snapshot_file
-from ingest.store.writer import sync_segment, write_segment
+from ooc_ingest.store.merging import count_absent
+from ooc_ingest.store.segment import Segment, open_segments
+from ooc_ingest.store.snapshots import collect_garbage, next_generation, snapshot_file
+from ooc_ingest.store.writer import sync_segment, write_segment
 
 # Neighbours are merged once this many fit in one segment. Fewer cost training little, and are left as they are.
 _MERGE_COUNT = 5

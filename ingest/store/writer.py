@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ingest import durable
-from ingest.batch import Batch, Strings
-from ingest.store import sorting
-from ingest.store.arrays import METADATA, group_metadata, sync_tree, write_array, write_file
-from ingest.store.capacity import Capacity, Load
-from ingest.store.content import Digest, draws_of, row_hashes
-from ingest.store.manifest import Piece, SegmentEntry, joined_pieces
+from ooc_ingest.base import durable
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.store import sorting
+from ooc_ingest.store.arrays import METADATA, group_metadata, sync_tree, write_array, write_file
+from ooc_ingest.store.capacity import Capacity, Load
+from ooc_ingest.store.content import Digest, draws_of, row_hashes
+from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
 
 _COMPRESSED = {"names", "sum_labels", "sums"}
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ingest.errors import DataError, UsageError
-from ingest.features.recipe import Recipe
-from ingest.formats import Source, expand_inputs
-from ingest.formats.memory import FrameSource, MatrixSource, RowSource, SequenceSource
-from ingest.formats.memory_rows import beside
-from ingest.formats.memory_sequences import items_of as items_of
-from ingest.formats.reading import quoted
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats import Source, expand_inputs
+from ooc_ingest.formats.memory.rows import beside
+from ooc_ingest.formats.memory.sequences import items_of as items_of
+from ooc_ingest.formats.memory.sources import FrameSource, MatrixSource, RowSource, SequenceSource
 
 _TABLES = ("csv", "jsonl", "parquet")
 

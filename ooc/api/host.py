@@ -8,11 +8,11 @@ import numbers
 import os
 from collections.abc import Collection, Iterator
 
-from ingest.errors import BudgetError, UsageError
-from ingest.progress import Progress
-from ingest.sizes import format_size, parse_size
-from ingest.system import default_memory, default_threads
-from ooc.escaping import printable
+from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.escaping import printable
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import format_size, parse_size
+from ooc_ingest.base.system import default_memory, default_threads
 
 FilePath = str | os.PathLike[str]
 Size = int | str | None

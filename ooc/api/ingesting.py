@@ -6,19 +6,19 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any, TypedDict, Unpack
 
-from ingest import pipeline
-from ingest.features.recipe import Recipe
-from ingest.formats.decoding import read_text
-from ingest.formats.labels import normal_label
-from ingest.formats.table_labels import as_text
-from ingest.pipeline import IngestResult
-from ingest.progress import Progress
-from ingest.sizes import MB
-from ingest.system import resident_bytes
-from ingest.tasks import Workers
-from ingest.taxonomy import Taxonomy
 from ooc.api.data import as_sources
 from ooc.api.host import FilePath, Logged, Size, allowance, budget_explained, check_keywords, thread_count
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import MB
+from ooc_ingest.base.system import resident_bytes
+from ooc_ingest.features.labels import normal_label
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.taxonomy import Taxonomy
+from ooc_ingest.formats.decoding import read_text
+from ooc_ingest.formats.tables.labels import as_text
+from ooc_ingest.pipeline import run as pipeline
+from ooc_ingest.pipeline.run import IngestResult
+from ooc_ingest.pipeline.tasks import Workers
 
 _INTERPRETER = 128 * MB  # what ingest's plan allows for a process before any work
 
@@ -82,7 +82,7 @@ def ingest(
     with ExitStack() as stack:
         pool = None
         if workers or scheduler:
-            from ooc.cluster import open_cluster
+            from ooc.cluster.connection import open_cluster
 
             cluster = stack.enter_context(open_cluster(workers, scheduler, added, threads))
             pool = Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_memory)

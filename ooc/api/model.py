@@ -11,20 +11,20 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ingest.batch import Batch
-from ingest.durable import replace_file, writer_lock
-from ingest.errors import BudgetError, UsageError
-from ingest.formats import Reading, read_batches
-from ingest.sizes import MB, format_size
 from ooc.api.data import as_sources, is_files, is_matrix, items_of
 from ooc.api.host import FilePath, Size, allowance
 from ooc.api.weights import Weights, read_weights
-from ooc.evaluation import evaluate
-from ooc.inspection import describe_model
-from ooc.model import SavedModel, load_model
+from ooc.model.inspection import describe_model
+from ooc.model.saved import SavedModel, load_model
+from ooc.prediction.evaluation import evaluate
 from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve
 from ooc.prediction.output import JsonLines
 from ooc.prediction.predictor import Predictions, Predictor
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.durable import replace_file, writer_lock
+from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.formats import Reading, read_batches
 
 _Result = TypeVar("_Result")
 

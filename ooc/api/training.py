@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any, TypedDict, Unpack
 
-from ingest.errors import UsageError
-from ingest.progress import Progress
-from ingest.store import open_store
-from ingest.system import release_freed_memory, resident_bytes
 from ooc import training
 from ooc.api.data import as_sources
 from ooc.api.host import FilePath, Logged, Size, allowance, budget_explained, check_keywords, thread_count
 from ooc.training import TrainResult
+from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.system import release_freed_memory, resident_bytes
+from ooc_ingest.store import open_store
 
 
 class TrainFlags(TypedDict, total=False):

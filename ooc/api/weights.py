@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ingest.keys import EDGE, TRANSITION
-from ooc.model import SavedModel
-from ooc.model_file import join_blocks
+from ooc.model.file import join_blocks
+from ooc.model.saved import SavedModel
+from ooc_ingest.base.keys import EDGE, TRANSITION
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

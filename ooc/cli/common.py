@@ -18,12 +18,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
-from ingest.errors import OocError, UsageError
-from ingest.sizes import parse_size
-from ingest.system import default_memory, default_threads
 from ooc import __version__
 from ooc.cli.console import Console, OutputClosed
 from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
+from ooc_ingest.base.errors import OocError, UsageError
+from ooc_ingest.base.sizes import parse_size
+from ooc_ingest.base.system import default_memory, default_threads
 
 Action = Callable[[argparse.Namespace, Console], int | None]
 

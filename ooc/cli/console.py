@@ -13,10 +13,10 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ingest.errors import StorageError
-from ingest.progress import Progress
-from ingest.sizes import format_size
-from ooc.escaping import printable
+from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.escaping import printable
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import format_size
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 10.0

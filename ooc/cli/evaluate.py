@@ -6,10 +6,11 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from ingest.formats.reading import Reading, quoted
 from ooc.cli import model_input
 from ooc.cli.common import command_parser, non_negative_int, run_command
 from ooc.cli.console import Console, table
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.reading import Reading
 
 _DESCRIPTION = "Compare a model's predictions with the labels in the input."
 
@@ -39,8 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _evaluate(args: argparse.Namespace, console: Console) -> None:
-    from ooc.evaluation import evaluate
-    from ooc.model import load_model
+    from ooc.model.saved import load_model
+    from ooc.prediction.evaluation import evaluate
     from ooc.prediction.predictor import check_request
 
     reading = Reading(names=False, skip_bad=args.skip_bad)

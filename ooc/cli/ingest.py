@@ -9,15 +9,15 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ingest.features.recipe import FORMATS, VALUES, Recipe
-from ingest.sizes import format_size
-from ingest.system import keep_freed_memory
 from ooc.cli.common import CommandParser, command_parser, non_negative_int, positive_int, run_command
 from ooc.cli.console import Console, format_duration
+from ooc_ingest.base.sizes import format_size
+from ooc_ingest.base.system import keep_freed_memory
+from ooc_ingest.features.recipe import FORMATS, VALUES, Recipe
 
 if TYPE_CHECKING:
-    from ingest.pipeline import IngestResult
-    from ingest.tasks import Workers
+    from ooc_ingest.pipeline.run import IngestResult
+    from ooc_ingest.pipeline.tasks import Workers
 
 _DESCRIPTION = """\
 Read labelled files, in one pass and inside --memory, into a store that ooc-train trains on.
@@ -90,8 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _ingest(args: argparse.Namespace, console: Console) -> None:
-    from ingest.formats.decoding import read_text
-    from ingest.pipeline import ingest
+    from ooc_ingest.formats.decoding import read_text
+    from ooc_ingest.pipeline.run import ingest
 
     names = (field.name for field in dataclasses.fields(Recipe))
     given = {name: value for name in names if (value := getattr(args, name, None)) not in (None, False)}
@@ -124,8 +124,8 @@ def _workers(args: argparse.Namespace) -> Iterator[Workers | None]:
     if not args.workers and not args.scheduler:
         yield None
         return
-    from ingest.tasks import Workers
-    from ooc.cluster import open_cluster
+    from ooc.cluster.connection import open_cluster
+    from ooc_ingest.pipeline.tasks import Workers
 
     with open_cluster(args.workers, args.scheduler, args.memory, args.threads) as cluster:
         yield Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_memory)

@@ -7,11 +7,11 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ingest.errors import DataError, UsageError
-from ingest.features.recipe import Recipe
-from ingest.sizes import format_size
 from ooc.cli.common import command_parser, run_command
 from ooc.cli.console import Console, table
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.sizes import format_size
+from ooc_ingest.features.recipe import Recipe
 
 _EPILOG = """\
 weights are for unscaled values, at full precision:
@@ -37,8 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _inspect(args: argparse.Namespace, console: Console) -> None:
-    from ooc.inspection import describe_model, weight_lines
-    from ooc.model import is_model, load_model
+    from ooc.model.file import is_model
+    from ooc.model.inspection import describe_model, weight_lines
+    from ooc.model.saved import load_model
 
     if not os.path.exists(args.path):
         raise UsageError(f"{args.path} doesn't exist. Give the path of a store or a model.")
@@ -61,7 +62,7 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
 
 
 def _describe_store(args: argparse.Namespace, console: Console) -> dict[str, Any]:
-    from ingest.store import open_store
+    from ooc_ingest.store import open_store
 
     if args.weights:
         raise UsageError(f"{args.path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")

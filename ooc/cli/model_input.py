@@ -7,13 +7,13 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from ingest.features.recipe import FORMATS
 from ooc.cli.console import Console
+from ooc_ingest.features.recipe import FORMATS
 
 if TYPE_CHECKING:
-    from ingest.batch import Batch
-    from ingest.formats import Reading
-    from ooc.model import SavedModel
+    from ooc.model.saved import SavedModel
+    from ooc_ingest.base.batch import Batch
+    from ooc_ingest.formats import Reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,8 +31,8 @@ def open_input(
     args: argparse.Namespace, model: SavedModel, reading: Reading, console: Console, stage: str
 ) -> Iterator[tuple[Iterable[Batch], int]]:
     """The input's batches, and the bytes of --memory that are left for predicting."""
-    from ingest.formats import expand_inputs
     from ooc.prediction.inputs import batch_nonzeros, read_all, recipe_for, within_cap
+    from ooc_ingest.formats import expand_inputs
 
     sources = expand_inputs(args.inputs)
     recipe = recipe_for(model.header.recipe, sources, format=args.format, encoding=args.encoding, decimal=args.decimal)

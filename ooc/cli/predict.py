@@ -7,10 +7,10 @@ import itertools
 import sys
 from collections.abc import Sequence
 
-from ingest.errors import UsageError
 from ooc.cli import model_input
 from ooc.cli.common import command_parser, positive_int, run_command
 from ooc.cli.console import Console
+from ooc_ingest.base.errors import UsageError
 
 _DESCRIPTION = """\
 Print a line for each input row, in order, and an empty line after each sequence.
@@ -38,10 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _predict(args: argparse.Namespace, console: Console) -> None:
-    from ingest.formats import Reading
-    from ooc.model import load_model
+    from ooc.model.saved import load_model
     from ooc.prediction.output import JsonLines, TextLines
     from ooc.prediction.predictor import Predictor, check_request
+    from ooc_ingest.formats import Reading
 
     if args.echo and args.json:
         raise UsageError("--echo adds a column to text, and --json prints none. Use one of them.")
@@ -55,5 +55,5 @@ def _predict(args: argparse.Namespace, console: Console) -> None:
             tiles = itertools.chain.from_iterable(map(predictor.predict, batches))
             for text in itertools.chain.from_iterable(map(lines.pieces, tiles)):
                 console.write(text.encode())
-    if predictor.met_only_strangers:
+    if predictor.no_known_features:
         console.warn("the model has a weight for none of the input's features. Check that it is the right model.")

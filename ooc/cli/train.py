@@ -8,10 +8,10 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ingest.sizes import format_size
 from ooc.cli.common import CommandParser, command_parser, run_command
 from ooc.cli.console import Console, format_duration, table
-from ooc.train_options import MODELS, SCALES, SOLVERS, TrainOptions, penalty_flags
+from ooc.options import MODELS, SCALES, SOLVERS, TrainOptions, penalty_flags
+from ooc_ingest.base.sizes import format_size
 
 if TYPE_CHECKING:
     from ooc.training import TrainResult

@@ -15,11 +15,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from ingest.errors import DataError, UsageError
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import label_name
 from ooc.estimators.fitting import StoreEstimator
 from ooc.prediction.flat import probabilities
+from ooc_ingest.base.errors import DataError, UsageError
 
 _FLAT_MODELS = ("auto", "softmax", "logistic", "hinge", "ovr-hinge")
 _SAME_AS_FLAGS = ("l1", "l2", "group", "linf", "scale", "solver", "tol", "max_iter")

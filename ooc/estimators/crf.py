@@ -7,11 +7,11 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
-from ingest.errors import DataError, UsageError
 from ooc.api.data import items_of
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import label_name
 from ooc.estimators.fitting import StoreEstimator
+from ooc_ingest.base.errors import DataError, UsageError
 
 
 class CRF(StoreEstimator):

@@ -9,12 +9,12 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
-from ingest.durable import scratch_directory
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import ingest
 from ooc.api.model import load
 from ooc.api.training import train
 from ooc.cli.console import Console
+from ooc_ingest.base.durable import scratch_directory
 
 
 class _Reporter(Console):

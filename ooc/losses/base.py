@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.simd import LANES, NOTHING, absolute, kernel, load, maximum, padded, store
+from ooc.simd import LANES, NOTHING, absolute, load, maximum, padded, store
+from ooc_ingest.base.jit import kernel
 
 
 class Rows(NamedTuple):

@@ -12,8 +12,6 @@ from ooc.simd import (
     NOTHING,
     absolute,
     exp,
-    inlined,
-    kernel,
     largest,
     load,
     log1p,
@@ -24,6 +22,7 @@ from ooc.simd import (
     unsigned_range,
     where_positive,
 )
+from ooc_ingest.base.jit import inlined, kernel
 
 _RUN_SCORES = 1 << 11
 

@@ -9,7 +9,8 @@ import numpy as np
 from ooc.losses.base import Loss, Rows
 from ooc.losses.flat import RankingHinge
 from ooc.losses.tree import Tree
-from ooc.simd import LANES, NOTHING, kernel, lane_buffer, load, splat, store, total, transpose, where_positive
+from ooc.simd import LANES, NOTHING, lane_buffer, load, splat, store, total, transpose, where_positive
+from ooc_ingest.base.jit import kernel
 
 
 class Hessian(ABC):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ooc.losses.base import Loss
-from ooc.losses.chain import Chain
+from ooc.losses.chain.hessian import ChainHessian
+from ooc.losses.chain.loss import Chain
 from ooc.losses.flat import OneVsRest, RankingHinge, Softmax
 from ooc.losses.hessian import Hessian, OneVsRestHessian, RankingHessian, SoftmaxHessian, TreeHessian
-from ooc.losses.hessian_chain import ChainHessian
 from ooc.losses.tree import Tree
 
 _HESSIANS: dict[type, type] = {

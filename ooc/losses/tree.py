@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
-from ooc.simd import LANES, NOTHING, exp, kernel, lane_buffer, load, maximum, splat, store, transpose
+from ooc.simd import LANES, NOTHING, exp, lane_buffer, load, maximum, splat, store, transpose
+from ooc_ingest.base.jit import kernel
 
 
 class Tree(Loss):

@@ -10,10 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ooc.prediction.flat import softmax
-from ooc.prediction.scores import Rows, Table
+from ooc.prediction.scores import SparseRows, WeightTable
+from ooc_ingest.base.jit import kernel
 
 _UNDERFLOW = 1e-250
 
@@ -24,8 +24,8 @@ class Lattice(NamedTuple):
     sequence_indptr: np.ndarray  # int64, in the tile's rows
     scores: np.ndarray  # float64 [rows, labels]
     transitions: np.ndarray  # float64 [previous label, label]
-    rows: Rows
-    edges: Table  # no spans if the model has no weight on an observation and a label pair
+    rows: SparseRows
+    edges: WeightTable  # no spans if the model has no weight on an observation and a label pair
 
 
 def best_paths(lattice: Lattice) -> np.ndarray:
@@ -64,7 +64,7 @@ def _factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return matrix, np.exp(matrix - shifts), shifts
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _own_pair_scores(lattice: Lattice, row: int, transposed: np.bool_, pair: np.ndarray) -> bool:
     """If a row has weights on label pairs, put its pair_t in `pair` and return True."""
     spans, outputs, weights = lattice.edges
@@ -85,7 +85,7 @@ def _own_pair_scores(lattice: Lattice, row: int, transposed: np.bool_, pair: np.
     return filled
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _viterbi(lattice: Lattice, pair: np.ndarray, best: np.ndarray, labels: np.ndarray) -> None:
     """delta_t[j] = scores[t, j] + max_i (delta_(t-1)[i] + pair_t[i, j]), in place of the scores.
 
@@ -118,7 +118,7 @@ def _viterbi(lattice: Lattice, pair: np.ndarray, best: np.ndarray, labels: np.nd
             labels[row] = label
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _merge(lists: np.ndarray, offsets: np.ndarray, heads: np.ndarray, merged: np.ndarray, origins: np.ndarray) -> None:
     """The largest of lists[i, k] + offsets[i], each list being in descending order. An origin is i * K + k."""
     count = len(merged)
@@ -134,7 +134,7 @@ def _merge(lists: np.ndarray, offsets: np.ndarray, heads: np.ndarray, merged: np
         heads[chosen] += 1
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _k_best(
     lattice: Lattice,
     pair: np.ndarray,
@@ -175,7 +175,7 @@ def _k_best(
                     origin = back[row - start, origin // count, origin % count]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _shift_to_zero(logs: np.ndarray) -> float:
     """Subtract the largest entry, and return it."""
     highest = -np.inf
@@ -186,7 +186,7 @@ def _shift_to_zero(logs: np.ndarray) -> float:
     return highest
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _propagate(
     logs: np.ndarray, shared: tuple[np.ndarray, ...], pair: np.ndarray, own: bool, result: np.ndarray
 ) -> None:
@@ -219,7 +219,7 @@ def _propagate(
         result[j] = highest
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _forward(
     lattice: Lattice,
     shared: tuple[np.ndarray, ...],
@@ -245,7 +245,7 @@ def _forward(
             log_partitions[sequence] += math.log(total)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _backward(
     lattice: Lattice, shared: tuple[np.ndarray, ...], pair: np.ndarray, work: np.ndarray, alpha: np.ndarray
 ) -> None:

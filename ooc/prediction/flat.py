@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
-from ooc.model_header import ModelHeader
+from ooc.model.header import ModelHeader
+from ooc_ingest.base.jit import kernel
 
 
 def outcome_scores(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
@@ -33,7 +33,7 @@ def softmax(logs: np.ndarray) -> np.ndarray:
     return logs
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _sum_paths(scores: np.ndarray, parent: np.ndarray) -> None:
     """In preorder a parent's sum is complete before its children are reached."""
     for row in range(len(scores)):
@@ -42,7 +42,7 @@ def _sum_paths(scores: np.ndarray, parent: np.ndarray) -> None:
                 scores[row, node] += scores[row, np.uint32(parent[node])]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def best_outcomes(scores: np.ndarray, best: np.ndarray) -> None:
     """Fill each row of `best` with the highest-scoring columns, by insertion. The earlier of two equals wins."""
     count = best.shape[1]

@@ -9,14 +9,14 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ingest.batch import Batch
-from ingest.errors import BudgetError
-from ingest.features.recipe import Recipe
-from ingest.formats import Reading, Source, read_batches, resolve_recipe
-from ingest.progress import Progress
-from ingest.sizes import MB, format_size
-from ingest.system import peak_resident_bytes, release_freed_memory, resident_bytes
 from ooc.prediction.predictor import ShortOfMemory
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.base.system import peak_resident_bytes, release_freed_memory, resident_bytes
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats import Reading, Source, read_batches, resolve_recipe
 
 LEAST_ROOM = 8 * MB
 

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ingest.errors import UsageError
-from ooc.escaping import printable
-from ooc.model_header import ModelHeader
+from ooc.model.header import ModelHeader
 from ooc.prediction.predictor import Predictions
+from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.escaping import printable
 
 _PIECE_FIELDS = 1 << 15
 _PIECE_CHARACTERS = 1 << 18

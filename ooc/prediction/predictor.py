@@ -8,18 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ingest.batch import Batch
-from ingest.errors import BudgetError, UsageError
-from ingest.keys import EDGE
-from ingest.sizes import MB
-from ooc.chunks import are_chunk_tags, legal_moves
-from ooc.model import SavedModel
-from ooc.model_header import ModelHeader
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel
 from ooc.prediction import chain, flat
-from ooc.prediction.scores import FEW_FEATURES, Rows, Table, WeightSource, resident_size
+from ooc.prediction.chunks import are_chunk_tags, legal_moves
+from ooc.prediction.scores import FEW_FEATURES, SparseRows, WeightSource, WeightTable, resident_size
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.sizes import MB
 
 _CACHED_TILE_BYTES = 4 * MB
-_NO_EDGES = Table(np.zeros((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
+_NO_EDGES = WeightTable(np.zeros((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
 
 
 class ShortOfMemory(BudgetError):
@@ -84,7 +84,7 @@ class Predictor:
             self._first_scores[~may_start] = self._transitions[~may_follow] = -np.inf
 
     @property
-    def met_only_strangers(self) -> bool:
+    def no_known_features(self) -> bool:
         """Whether the input had many features, and the model knew none but the constants that its recipe adds."""
         constants = self.header.recipe.bias + 2 * self.header.recipe.boundaries
         return min(self._most_columns, self._model_weights) >= FEW_FEATURES and self._weights.most_known <= constants
@@ -122,7 +122,7 @@ class Predictor:
 
     def _decide_rows(self, batch: Batch, bounds: np.ndarray) -> Predictions:
         start, stop = int(bounds[0]), int(bounds[-1])
-        scores = flat.outcome_scores(self.header, self._weights.scores(Rows.of(batch, start, stop), batch.keys))
+        scores = flat.outcome_scores(self.header, self._weights.scores(SparseRows.of(batch, start, stop), batch.keys))
         sequence_indptr = None if batch.sequence_indptr is None else bounds - start
         result = Predictions(batch, start, stop, sequence_indptr, scores.argmax(axis=1), scores=scores)
         if self.header.multilabel:
@@ -141,7 +141,7 @@ class Predictor:
 
     def _decode_chains(self, batch: Batch, bounds: np.ndarray, top: int) -> Iterator[Predictions]:
         start, stop = int(bounds[0]), int(bounds[-1])
-        rows = Rows.of(batch, start, stop)
+        rows = SparseRows.of(batch, start, stop)
         scores = self._weights.scores(rows, batch.keys)
         edges = self._edges(rows, batch.keys)
         if edges is None:
@@ -169,7 +169,7 @@ class Predictor:
         del lattice, scores, edges
         yield Predictions(batch, start, stop, bounds, labels, None, None, marginals, paths, probabilities)
 
-    def _edges(self, rows: Rows, keys: np.ndarray) -> Table | None:
+    def _edges(self, rows: SparseRows, keys: np.ndarray) -> WeightTable | None:
         """The rows' weights on label pairs, which decoding needs all at once; None if they don't fit."""
         if not self._weights.has_edges:
             return _NO_EDGES

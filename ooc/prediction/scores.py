@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from ingest.batch import Batch
-from ingest.keys import EDGE, TRANSITION
-from ooc.model import SavedModel
-from ooc.model_file import BlockEntry, join_blocks
-from ooc.weights import WeightBlock
+from ooc.model.file import BlockEntry, join_blocks
+from ooc.model.saved import SavedModel
+from ooc.model.weights import WeightBlock
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.keys import EDGE, TRANSITION
 
 _PLAIN: Final = ("C", "A", "W")  # any other kind of array would be compiled for anew
 FEW_FEATURES = 50
@@ -20,7 +20,7 @@ _SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A run of a batch's rows, in the types that the kernels are compiled for."""
 
     indptr: np.ndarray  # int64, positions in the whole batch's arrays
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     values: np.ndarray  # float32; empty when all are 1
 
     @classmethod
-    def of(cls, batch: Batch, start: int, stop: int) -> Rows:
+    def of(cls, batch: Batch, start: int, stop: int) -> SparseRows:
         values = np.empty(0) if batch.values is None else batch.values
         return cls(
             np.require(batch.indptr[start : stop + 1], np.int64, _PLAIN),
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
         )
 
 
-class Table(NamedTuple):
+class WeightTable(NamedTuple):
     """Weights for a batch's columns: column c has those from spans[c, 0] to spans[c, 1]."""
 
     spans: np.ndarray  # int64 [columns, 2]
@@ -45,7 +45,7 @@ class Table(NamedTuple):
     values: np.ndarray  # float64
 
     @classmethod
-    def of(cls, block: WeightBlock, keys: np.ndarray, wanted: np.ndarray) -> Table:
+    def of(cls, block: WeightBlock, keys: np.ndarray, wanted: np.ndarray) -> WeightTable:
         spans = np.zeros((len(keys), 2), np.int64)
         _find_spans(block.keys, block.indptr, np.require(keys, np.uint64, _PLAIN), wanted, spans)
         return cls(spans, block.outputs, block.values)
@@ -63,7 +63,7 @@ class WeightSource:
         self._model = model
         self._group_bytes = room // 4  # a group, its pieces before they are joined, and the group before it
         self._whole = self._read_whole() if resident_size(model) <= room else None
-        self._latest: dict[bool, tuple[np.ndarray, Table]] = {}  # a batch's tiles share its keys
+        self._latest: dict[bool, tuple[np.ndarray, WeightTable]] = {}  # a batch's tiles share its keys
         self.most_known = 0  # the most columns of one table that had weights, counted until there are a few
         model.verify()
         self.has_edges = any(
@@ -76,7 +76,7 @@ class WeightSource:
     def resident(self) -> bool:
         return self._whole is not None
 
-    def scores(self, rows: Rows, keys: np.ndarray) -> np.ndarray:
+    def scores(self, rows: SparseRows, keys: np.ndarray) -> np.ndarray:
         scores = np.zeros((len(rows.indptr) - 1, self._model.header.outputs))
         for table in self.tables(rows, keys, edges=False):
             add_scores(rows, table, scores)
@@ -84,19 +84,22 @@ class WeightSource:
                 self.most_known = max(self.most_known, int(np.count_nonzero(table.spans[:, 1])))
         return scores
 
-    def tables(self, rows: Rows, keys: np.ndarray, edges: bool) -> Iterator[Table]:
+    def tables(self, rows: SparseRows, keys: np.ndarray, edges: bool) -> Iterator[WeightTable]:
         """Tables that together hold the rows' weights on labels or, with `edges`, on pairs of labels."""
         if self._whole is not None:
             latest = self._latest.get(edges)
             if latest is None or latest[0] is not keys:
-                latest = self._latest[edges] = keys, Table.of(self._whole, keys, (keys >= np.uint64(EDGE)) == edges)
+                latest = self._latest[edges] = (
+                    keys,
+                    WeightTable.of(self._whole, keys, (keys >= np.uint64(EDGE)) == edges),
+                )
             yield latest[1]
             return
         wanted = np.zeros(len(keys), bool)
         wanted[rows.columns[rows.indptr[0] : rows.indptr[-1]]] = True
         wanted &= (keys >= np.uint64(EDGE)) == edges
         for group in self._groups(np.sort(keys[wanted])):
-            yield Table.of(group, keys, wanted)
+            yield WeightTable.of(group, keys, wanted)
 
     def transitions(self) -> np.ndarray:
         """float64 [previous label, label]."""
@@ -158,7 +161,7 @@ class WeightSource:
         return block
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _find_spans(held: np.ndarray, indptr: np.ndarray, keys: np.ndarray, wanted: np.ndarray, spans: np.ndarray) -> None:
     """Binary searches, a few side by side and without branches: hashed keys come in no order that could be guessed."""
     places = np.empty(_SEARCHES, np.uint64)
@@ -177,7 +180,7 @@ def _find_spans(held: np.ndarray, indptr: np.ndarray, keys: np.ndarray, wanted: 
                 spans[column, 0], spans[column, 1] = indptr[place], indptr[place + 1]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _copy_runs(
     starts: np.ndarray,
     indptr: np.ndarray,
@@ -193,8 +196,8 @@ def _copy_runs(
             new_values[target + step] = values[source + step]
 
 
-@njit(cache=True, nogil=True)
-def add_scores(rows: Rows, table: Table, scores: np.ndarray) -> None:
+@kernel
+def add_scores(rows: SparseRows, table: WeightTable, scores: np.ndarray) -> None:
     """scores[row, output] += value * weight. Unsigned indexes spare the loops numba's test for negative ones."""
     indptr, columns, values = rows
     spans, outputs, weights = table

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ooc.penalties import Outside, Penalty
-from ooc.weights import WeightBlock
-from ooc.working_set import Pairs, WorkingSet
+from ooc.model.weights import WeightBlock
+from ooc.penalties.base import Outside, Penalty
+from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class SparseObjective(Protocol):
     def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
         """Look at the gradient of every weight outside the working set, and propose up to `limit` of them."""
 
-    def sharpen(self) -> bool:
+    def switch_to_float64(self) -> bool:
         """Compute more precisely from now on. False if that is not possible."""
 
     def blocks(self, working: WorkingSet, w: np.ndarray) -> Iterator[WeightBlock]:

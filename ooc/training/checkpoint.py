@@ -19,13 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from ingest.batch import Strings
-from ingest.errors import OocError, StorageError
-from ingest.progress import Progress
-from ooc.model import ModelHeader, SavedModel, load_model, write_model
-from ooc.train_options import FilePath
+from ooc.model.file import write_model
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel, load_model
+from ooc.model.weights import WeightBlock
+from ooc.options import FilePath
 from ooc.training.result import Fit, best_step
-from ooc.weights import WeightBlock
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.errors import OocError, StorageError
+from ooc_ingest.base.progress import Progress
 
 
 def no_names(keys: np.ndarray) -> Strings:

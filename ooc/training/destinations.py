@@ -6,10 +6,10 @@ import os
 import tempfile
 from pathlib import Path
 
-from ingest.durable import make_folders, write_errors
-from ingest.errors import UsageError
-from ooc.model import is_model
-from ooc.train_options import FilePath, TrainOptions
+from ooc.model.file import is_model
+from ooc.options import FilePath, TrainOptions
+from ooc_ingest.base.durable import make_folders, write_errors
+from ooc_ingest.base.errors import UsageError
 
 
 def same_path(first: FilePath, second: FilePath) -> bool:

@@ -12,22 +12,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ingest.progress import Progress
-from ooc.evaluation import Evaluation, evaluate, fit_threshold
-from ooc.model import SavedModel
-from ooc.penalties import Penalty
+from ooc.model.saved import SavedModel
+from ooc.model.weights import WeightBlock
+from ooc.options import TrainOptions, penalty_flags
+from ooc.penalties.base import Penalty
+from ooc.prediction.evaluation import Scores, evaluate, fit_threshold
 from ooc.solvers.protocol import Stopping
-from ooc.train_options import TrainOptions, penalty_flags
 from ooc.training.checkpoint import Checkpoint
+from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
 from ooc.training.validation import ValidationSet, segment_bytes, spare_memory, stored_rows
 from ooc.training.warm_start import matched_weights
-from ooc.training.watch import Watcher
-from ooc.weights import WeightBlock
+from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
-    from ingest.store import Store
-    from ooc.engine import Engine
+    from ooc.training.engine import Engine
+    from ooc_ingest.store import Store
 
 _DEFAULT_RANGE = 1000.0
 
@@ -68,7 +68,7 @@ class Scorer:
         with spare_memory(self.memory, segment_bytes(self.store)) as memory:
             return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)
 
-    def evaluate(self, model: SavedModel) -> Evaluation:
+    def evaluate(self, model: SavedModel) -> Scores:
         """On the validation rows, or without any on the training rows."""
         if self.validation is not None:
             with spare_memory(self.memory) as memory:
@@ -87,7 +87,7 @@ class PathSolver:
     checkpoint: Checkpoint
     warm: SavedModel | None
     scorer: Scorer
-    watcher: Watcher
+    monitor: TrainingMonitor
     progress: Progress
     work: Counter[str] = dataclasses.field(default_factory=Counter)
 
@@ -110,7 +110,7 @@ class PathSolver:
 
     def _fit(self, step: int, stopping: Stopping) -> Fit:
         save = functools.partial(self.checkpoint.save, step)
-        with self.watcher.solving(step, save) as observer:
+        with self.monitor.solving(step, save) as observer:
             solution = self.engine.solve(Penalty(**self.penalties[step]), stopping, self._start(step), observer)
             save(solution.weights())
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ingest.errors import QualityError
+from ooc_ingest.base.errors import QualityError
 
 
 @dataclass(frozen=True)

@@ -9,27 +9,29 @@ from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-from ingest.durable import scratch_directory, writer_lock
-from ingest.errors import BudgetError
-from ingest.formats import Source, expand_inputs
-from ingest.progress import Progress
-from ingest.sizes import format_size
-from ingest.store import Store, open_store
-from ingest.system import default_memory, default_threads, peak_resident_bytes
 from ooc import __version__
-from ooc.engine import Engine
-from ooc.model import ModelHeader, SavedModel, load_model, write_model
-from ooc.penalties import Penalty
-from ooc.train_options import FilePath, TrainOptions, penalty_flags
+from ooc.model.file import write_model
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel, load_model
+from ooc.options import FilePath, TrainOptions, penalty_flags
+from ooc.penalties.base import Penalty
 from ooc.training.checkpoint import Checkpoint, no_names
 from ooc.training.destinations import check_destinations, check_model_path
-from ooc.training.findings import Findings, examine
+from ooc.training.engine import Engine
+from ooc.training.monitor import TrainingMonitor
 from ooc.training.path import PathSolver, Scorer, path_penalties
-from ooc.training.report import write_report
+from ooc.training.report.page import write_report
+from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
 from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
 from ooc.training.warm_start import open_warm_start, shared_labels
-from ooc.training.watch import Watcher
+from ooc_ingest.base.durable import scratch_directory, writer_lock
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import format_size
+from ooc_ingest.base.system import default_memory, default_threads, peak_resident_bytes
+from ooc_ingest.formats import Source, expand_inputs
+from ooc_ingest.store import Store, open_store
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
 
@@ -78,14 +80,14 @@ class _Run:
         self.warm: SavedModel | None = None
         if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
             self.warm = stack.enter_context(warm)
-        self.watcher = stack.enter_context(closing(Watcher(options, progress)))
+        self.monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
 
     def solve(self, sources: list[Source]) -> None:
         options = self.options
         with self._cluster() as cluster, self._engine(cluster) as engine:
             self.scorer = self._scorer(sources)
             self.header, self.solver, self.parameters = engine.header, engine.solver, int(engine.parameters)
-            self.metric = self._rehearse_scoring(engine.header)
+            self.metric = self._try_scoring(engine.header)
             self.penalties = path_penalties(options, engine.largest_factor()) if options.path else [options.penalty]
             validation = self.scorer.validation
             job = options.deciding() | {
@@ -97,7 +99,7 @@ class _Run:
             self.checkpoint = Checkpoint(self.output, engine.header, job, self.progress)
             self._announce()
             path = PathSolver(
-                engine, self.penalties, options, self.checkpoint, self.warm, self.scorer, self.watcher, self.progress
+                engine, self.penalties, options, self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
             )
             path.run()
             self.work = path.work
@@ -117,7 +119,7 @@ class _Run:
     def _cluster(self) -> AbstractContextManager[Any]:
         if not (self.options.workers or self.options.scheduler):
             return nullcontext()
-        from ooc.cluster import open_cluster
+        from ooc.cluster.connection import open_cluster
 
         return open_cluster(self.options.workers, self.options.scheduler, self.memory, self.threads)
 
@@ -140,7 +142,7 @@ class _Run:
             progress=self.progress,
         )
 
-    def _rehearse_scoring(self, header: ModelHeader) -> str | None:
+    def _try_scoring(self, header: ModelHeader) -> str | None:
         """The metric's name. Scoring the empty model meets rows that can't be scored now, and not after hours."""
         if self.scorer.validation is None:
             return None
@@ -181,7 +183,7 @@ class _Run:
         fit = fits[step]
         passes = options.min_score is None or (fit.score or 0.0) >= options.min_score
         with self.checkpoint.model(step, fit.threshold) as model:
-            findings = None if options.report is None else self._findings(model)
+            summary = None if options.report is None else self._summary(model)
             if self.warm is not None:
                 self.warm.close()  # it may be the output, and Windows can't replace an open file
             if passes:
@@ -191,8 +193,8 @@ class _Run:
         self.checkpoint.remove()
         self._warn_of(step)
         result = self._result(step, passes)
-        if findings is not None:
-            write_report(options, result, findings, self.watcher.history, self.memory)
+        if summary is not None:
+            write_report(options, result, summary, self.monitor.history, self.memory)
         if not passes:
             left = f"{self.output} is left as it was" if os.path.exists(self.output) else "No model was written"
             raise ModelRefused(
@@ -203,9 +205,9 @@ class _Run:
             )
         return result
 
-    def _findings(self, model: SavedModel) -> Findings | None:
+    def _summary(self, model: SavedModel) -> ModelSummary | None:
         try:
-            return examine(model, self.warm, self.scorer)
+            return summarise_model(model, self.warm, self.scorer)
         except BudgetError as error:  # no reason to lose the model
             self.progress.warn(f"{self.options.report} is not written. {error}")
             return None

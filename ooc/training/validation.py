@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ingest import durable
-from ingest.batch import Batch
-from ingest.errors import BudgetError, DataError
-from ingest.formats import Reading, Source
-from ingest.progress import Progress
-from ingest.sizes import MB, format_size
-from ingest.store import Store
-from ingest.store.capacity import Capacity, select_rows
-from ingest.system import release_freed_memory, resident_bytes
 from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, reserve
 from ooc.prediction.predictor import ShortOfMemory
+from ooc_ingest.base import durable
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import BudgetError, DataError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.base.system import release_freed_memory, resident_bytes
+from ooc_ingest.formats import Reading, Source
+from ooc_ingest.store import Store
+from ooc_ingest.store.capacity import Capacity, select_rows
 
 _PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 17)
 _ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.errors import StorageError, UsageError
-from ingest.keys import EDGE, TRANSITION
-from ingest.progress import Progress
-from ooc.model import ModelHeader, SavedModel, load_model
-from ooc.train_options import FilePath
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel, load_model
+from ooc.model.weights import WeightBlock
+from ooc.options import FilePath
 from ooc.training.destinations import same_path
-from ooc.weights import WeightBlock
+from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.progress import Progress
 
 
 class Entries(NamedTuple):

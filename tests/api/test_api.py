@@ -12,13 +12,13 @@ from scipy.special import logsumexp, softmax
 from sklearn.datasets import dump_svmlight_file
 
 import ooc
-from ingest.features.recipe import Recipe
-from ingest.sizes import MB
 from ooc.api.ingesting import RecipeFlags
 from ooc.api.training import TrainFlags
 from ooc.cli import predict
+from ooc.options import TrainOptions
 from ooc.prediction import output
-from ooc.train_options import TrainOptions
+from ooc_ingest.base.sizes import MB
+from ooc_ingest.features.recipe import Recipe
 from tests.model.builders import save_model
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from ingest.sizes import GB
-from ooc.cluster import open_cluster
+from ooc.cluster.connection import open_cluster
+from ooc_ingest.base.sizes import GB
 
 
 @pytest.fixture(scope="package")

@@ -1,9 +1,9 @@
 import numpy as np
 
-from ingest.keys import EDGE
-from ingest.store import open_store
-from ingest.taxonomy import Taxonomy
-from tests.store.building import batch_of, write_store
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.features.taxonomy import Taxonomy
+from ooc_ingest.store import open_store
+from tests.ingest.store.building import batch_of, write_store
 
 
 def random_store(path, kind="softmax", *, rows=240, columns=60, labels=5, segment_rows=1000):

@@ -10,13 +10,13 @@ import sys
 import psutil
 import pytest
 
-from ingest.errors import BudgetError, OocError
-from ingest.sizes import GB, MB
-from ingest.system import peak_resident_bytes
-from ooc import cluster as clusters
-from ooc import cluster_workers
 from ooc.cli import ingest, train
-from ooc.cluster import open_cluster
+from ooc.cluster import connection as clusters
+from ooc.cluster import local_workers as cluster_workers
+from ooc.cluster.connection import open_cluster
+from ooc_ingest.base.errors import BudgetError, OocError
+from ooc_ingest.base.sizes import GB, MB
+from ooc_ingest.base.system import peak_resident_bytes
 
 
 @pytest.fixture

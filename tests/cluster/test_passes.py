@@ -7,13 +7,13 @@ import numpy as np
 import psutil
 import pytest
 
-from ingest.errors import OocError, UsageError
-from ingest.progress import Progress
-from ingest.sizes import GB
-from ooc.data.dask_team import Team
-from ooc.engine import Engine
-from ooc.penalties import Penalty
+from ooc.cluster.worker_group import WorkerGroup
+from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
+from ooc.training.engine import Engine
+from ooc_ingest.base.errors import OocError, UsageError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.sizes import GB
 from tests.cluster.stores import random_store
 
 
@@ -65,7 +65,7 @@ def test_a_scan_finds_the_same_violators_and_sends_little(cluster, tmp_path, pen
     ("penalty", "methods"), [(Penalty(l1=1), ["evaluate", "cells"]), (Penalty(l2=1), ["multiply"])], ids=["l1", "l2"]
 )
 def test_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch, penalty, methods):
-    ask, calls, warnings, progress = Team.ask, [], [], Progress()
+    ask, calls, warnings, progress = WorkerGroup.ask, [], [], Progress()
     progress.warn = warnings.append
 
     def ask_after_a_kill(team, method, *arguments, **options):
@@ -77,7 +77,7 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch, penalty
     with random_store(tmp_path / "store", "chain") as store:
         solver = "prox-qn" if penalty.sparse else "newton-cg"
         calm = solve(store, penalty, cluster, solver=solver)
-        monkeypatch.setattr(Team, "ask", ask_after_a_kill)
+        monkeypatch.setattr(WorkerGroup, "ask", ask_after_a_kill)
         troubled = solve(store, penalty, cluster, solver=solver, progress=progress)
     assert len(warnings) == len(methods) and "lost the dask worker" in warnings[0]
     assert troubled.converged and troubled.objective == pytest.approx(calm.objective, rel=1e-6)
@@ -89,9 +89,9 @@ def test_workers_that_keep_being_lost_end_the_run(cluster, tmp_path, monkeypatch
         raise OSError("Unable to contact Actor's worker")
 
     with random_store(tmp_path / "store") as store, engine_for(store, Penalty(l1=1), cluster) as engine:
-        wait = Team._wait
-        monkeypatch.setattr("ooc.data.dask_team._POLL_SECONDS", 0.01)
-        monkeypatch.setattr(Team, "_wait", lambda team, address, _: wait(team, address, unreachable))
+        wait = WorkerGroup._wait
+        monkeypatch.setattr("ooc.cluster.worker_group._POLL_SECONDS", 0.01)
+        monkeypatch.setattr(WorkerGroup, "_wait", lambda team, address, _: wait(team, address, unreachable))
         with pytest.raises(OocError, match="one dask worker after another"):
             engine.solve(Penalty(l1=1), Stopping())
 
@@ -104,7 +104,7 @@ def test_a_store_that_workers_cannot_see_is_named(cluster, tmp_path):
 
 
 def test_another_version_on_the_workers_is_refused(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr("ooc.data.dask_team.__version__", "99")
+    monkeypatch.setattr("ooc.cluster.worker_group.__version__", "99")
     with random_store(tmp_path / "store") as store, pytest.raises(UsageError, match="Install ooc 99 there"):
         solve(store, Penalty(l1=1), cluster)
 

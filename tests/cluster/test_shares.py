@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ooc.data.dask_shares import RowRange, open_share, share_out
+from ooc.cluster.partitions import RowRange, open_partition, partition_rows
 from tests.cluster.stores import random_store
-from tests.store.building import labels_of, matrix_of
+from tests.ingest.store.building import labels_of, matrix_of
 
 
 @pytest.mark.parametrize("kind", ["logistic", "chain"])
@@ -15,7 +15,7 @@ from tests.store.building import labels_of, matrix_of
 def test_shares_add_up_to_the_store(tmp_path, kind, segment_rows):
     with random_store(tmp_path / "store", kind, segment_rows=segment_rows) as store:
         for count in (1, 2, 3, 7, 500):
-            shares = [open_share(store.segments, share) for share in share_out(store.segments, 16, count)]
+            shares = [open_partition(store.segments, share) for share in partition_rows(store.segments, 16, count)]
             parts = SimpleNamespace(segments=[part for share in shares for part in share], labels=store.labels)
             assert (matrix_of(parts)[1] != matrix_of(store)[1]).nnz == 0 and labels_of(parts) == labels_of(store)
             if kind == "chain":

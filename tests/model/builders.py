@@ -3,11 +3,13 @@
 import numpy as np
 import scipy.sparse
 
-from ingest.batch import Batch, Strings
-from ingest.features.recipe import Recipe
-from ingest.keys import EDGE, TRANSITION
-from ooc.model import ModelHeader, load_model, write_model
-from ooc.weights import WeightBlock
+from ooc.model.file import write_model
+from ooc.model.header import ModelHeader
+from ooc.model.saved import load_model
+from ooc.model.weights import WeightBlock
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.features.recipe import Recipe
 
 
 def block_of(weights, first_key=0):

@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ingest.errors import DataError, StorageError, UsageError
-from ingest.features.recipe import Recipe
-from ooc import model_file
-from ooc.model import ModelHeader, SavedModel, is_model, load_model, write_model
+from ooc.model import file as model_file
+from ooc.model.file import is_model, write_model
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel, load_model
+from ooc_ingest.base.errors import DataError, StorageError, UsageError
+from ooc_ingest.features.recipe import Recipe
 from tests.model.builders import block_of, key_names, save_model, sparse_normal
 
 HEADER = ModelHeader("softmax", Recipe(format="csv", text=("título",)), list("abc"), False, None, 3, 0.0, {"l1": 2})

@@ -28,7 +28,7 @@ def test_every_import_is_declared_with_a_lower_bound():
     assert all(">=" in requirement for requirement in requirements)
     declared = {name for requirement in requirements for name in re.findall(r"[a-z][\w-]+", requirement)}
     modules = {name.replace("scikit-learn", "sklearn").replace("-", "_") for name in declared}
-    assert set(imported_packages()) - sys.stdlib_module_names - modules == {"ooc", "ingest"}
+    assert set(imported_packages()) - sys.stdlib_module_names - modules == {"ooc", "ooc_ingest"}
 
 
 @pytest.mark.parametrize("name", PROJECT["scripts"])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingest.progress import Progress
 from ooc.cli import evaluate, ingest, inspect, predict, train
-from ooc.model import load_model
+from ooc.model.saved import load_model
+from ooc_ingest.base.progress import Progress
 
 COMMANDS = {"ingest": ingest, "train": train, "eval": evaluate, "predict": predict, "inspect": inspect}
 

@@ -11,12 +11,13 @@ from unittest import mock
 
 import pytest
 
-from ingest.errors import StorageError, UsageError
-from ingest.store import open_store
-from ooc.model import load_model
+from ooc.model.saved import load_model
 from ooc.prediction import inputs
-from ooc.training import train, watch
-from tests.store.faults import crashes, failures
+from ooc.training import monitor as watch
+from ooc.training import train
+from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.store import open_store
+from tests.ingest.store.faults import crashes, failures
 from tests.training.problems import AtIteration, content_of, hidden_files, make_store, result_of, run
 
 ROOMY = {"memory": 8 << 30, "threads": 1}
@@ -84,7 +85,7 @@ def test_a_held_signal_gets_through_a_long_iteration_or_when_repeated(monkeypatc
 
 def test_sigterm_exits_143_quietly_and_resumes(store, model, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(watch.Watcher, "_write_trace", lambda self, row: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(watch.TrainingMonitor, "_write_trace", lambda self, row: signal.raise_signal(signal.SIGTERM))
         assert run("train", store, "-o", model, "--quiet") == (143, "", "")
     assert result_of("train", store, "-o", model)["resumed"]
 
@@ -193,7 +194,7 @@ def test_prediction_keeps_its_model_while_a_new_one_lands(store, model, valid, m
         return recipe_for(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr("ooc.model._READ_WHOLE", 0)
+        patch.setattr("ooc.model.saved._READ_WHOLE", 0)
         patch.setattr(inputs, "recipe_for", replace_the_model)
         assert run("predict", model, valid, "--top", 2).out == before
     assert run("predict", model, valid, "--top", 2).out != before

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ooc import model_file
-from ooc.training.charts import Axis, line_chart
+from ooc.model import file as model_file
+from ooc.training.report.charts import Axis, line_chart
 from tests.training.problems import make_store, result_of, run, weights_of
 
 

@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from ingest.store import open_store
 from ooc.training.validation import stored_rows
-from tests.store.building import batch_of, write_store
+from ooc_ingest.store import open_store
+from tests.ingest.store.building import batch_of, write_store
 from tests.training.problems import hidden_files, make_store, result_of, run, sample, weights_of, write_libsvm
 
 

@@ -3,20 +3,22 @@ import gzip
 import numpy as np
 import pytest
 
-from ingest.features.recipe import Recipe
-from ingest.keys import EDGE, TRANSITION
-from ingest.taxonomy import Taxonomy
-from ooc import model_file
-from ooc.label_tree import LabelTree
-from ooc.model import ModelHeader, load_model, write_model
+from ooc.model import file as model_file
+from ooc.model.file import write_model
+from ooc.model.header import ModelHeader
+from ooc.model.hierarchy import Hierarchy
+from ooc.model.saved import load_model
+from ooc.model.weights import WeightBlock
 from ooc.training.checkpoint import no_names
 from ooc.training.warm_start import matched_weights
-from ooc.weights import WeightBlock
+from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.taxonomy import Taxonomy
 from tests.training.problems import make_store, result_of, run, sample, write_libsvm
 
 
 def header(kind, labels, outputs=None, parents=None):
-    tree = parents and LabelTree.build(Taxonomy(parents), list(labels))
+    tree = parents and Hierarchy.build(Taxonomy(parents), list(labels))
     return ModelHeader(kind, Recipe(), list(labels), False, tree, outputs or len(tree or labels))
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc.losses.base import Loss, Rows
-from ooc.losses.chain import Chain
+from ooc.losses.chain.loss import Chain
 from ooc.losses.flat import RankingHinge
 from ooc.losses.tree import Tree
-from ooc.simd import LANES, aligned_zeros, fma, kernel, load, store
+from ooc.simd import LANES, aligned_zeros, fma, load, store
+from ooc_ingest.base.jit import kernel
 from tools.bench.problem import Problem
 
 ENTRIES = 4  # summed in registers between visits to the output

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import psutil
 
-from ingest.sizes import parse_size
-from ingest.store import open_store
-from ooc.engine import Engine
-from ooc.model_file import write_model
-from ooc.penalties import Penalty
+from ooc.model.file import write_model
+from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Iteration, Stopping
+from ooc.training.engine import Engine
+from ooc_ingest.base.sizes import parse_size
+from ooc_ingest.store import open_store
 
 TRACED = ("seconds", "epoch", "objective", "nonzeros", "working_set", "bytes_read")
 REPORTED = ("objective", "converged", "epochs", "iterations", "evaluations", "bytes_read")

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import logsumexp
 
-from ingest.keys import TRANSITION
+from ooc_ingest.base.keys import TRANSITION
 from tools.bench.problem import OWN_LEAF, Problem
 
 BLOCK_SCORES = 1 << 22
@@ -75,7 +75,7 @@ def _chain_loss(problem: Problem, weights: Weights) -> float:
 
 def weights_of_model(problem: Problem, path: Path) -> sp.csr_array:
     """An ooc model's weights in the problem's numbering and scaling, matched by feature and label name."""
-    from ooc.model import load_model
+    from ooc.model.saved import load_model
 
     model = load_model(path)
     header = model.header

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ooc.data.products import tile_gradient, tile_scores
 from ooc.losses.base import Rows
-from ooc.losses.chain import Chain
+from ooc.losses.chain.loss import Chain
 from ooc.losses.tree import Tree
-from ooc.simd import LANES, aligned_zeros, fma, kernel, load, splat, store
+from ooc.objectives.sparse.products import tile_gradient, tile_scores
+from ooc.simd import LANES, aligned_zeros, fma, load, splat, store
+from ooc_ingest.base.jit import kernel
 from tools.bench.session import Session
 
 ROWS, COLUMNS, ROW_ENTRIES, LABELS, SPAN, NODES = 2048, 4096, 64, 26, 32, 2048

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ingest.sizes import parse_size
+from ooc_ingest.base.sizes import parse_size
 from tools.bench import tasks
 from tools.bench.measure import Run
 from tools.bench.session import BUDGET, Session
@@ -129,8 +129,8 @@ def pages(starts: np.ndarray, stops: np.ndarray) -> int:
 
 def cold_gather(store_path: Path, model: Path) -> tuple[int, int]:
     """Fetch the model's columns from a cold store. Returns the bytes of their pages, and the bytes the disk gave."""
-    from ingest.store import open_store
-    from ooc.model import load_model
+    from ooc.model.saved import load_model
+    from ooc_ingest.store import open_store
     from tools.bench.engine_run import disk_bytes, evict
 
     wanted = np.concatenate([block.keys for block in load_model(model).blocks()])

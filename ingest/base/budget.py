@@ -1,0 +1,66 @@
+"""The memory budget. Planners ask it what is left, and it words their refusals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ooc_ingest.base import system
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.sizes import MB, format_size
+
+LEAST_PROCESS = 384 * MB  # for a process that compiles kernels and runs dask
+_INTERPRETER = 160 * MB  # with numba loaded, before any work
+
+
+@dataclass(frozen=True)
+class Budget:
+    """One process's part of --memory, in bytes."""
+
+    stated: int  # as the user gave it
+    held: int = 0  # what the API's caller held already, which is not counted
+    others: int = 0  # what is given to other processes
+    processes: int = 1  # that share it
+
+    @classmethod
+    def added(cls, stated: int) -> Budget:
+        """For a call of the API: `stated` on top of what the process holds now."""
+        system.release_freed_memory()
+        return cls(stated, system.resident_bytes())
+
+    @property
+    def size(self) -> int:
+        """As the --memory of a command that had as much to spend. For sizes that must be the same in every run."""
+        return self.stated - self.others + min(self.held, _INTERPRETER)
+
+    def left(self, release: bool = True) -> int:
+        """What may still be allocated. Without `release`, what the allocator keeps for reuse counts as spent."""
+        if release:
+            system.release_freed_memory()
+        return self.stated - self.others + self.held - system.resident_bytes()
+
+    def free(self) -> int:
+        """What a plan may spend: what is left, less a margin for the allocator's waste and Python's own objects."""
+        return self.left() - 10 * MB - self.size // 32
+
+    def less(self, reserved: int) -> Budget:
+        return replace(self, others=self.others + reserved)
+
+    def split(self, workers: int) -> tuple[Budget, Budget]:
+        """This process's part, and that of each of its local workers."""
+        processes = workers + 1
+        each = max(self.size // processes, LEAST_PROCESS)
+        if self.stated + self.held < processes * LEAST_PROCESS or self.stated <= workers * each:
+            enough = processes * LEAST_PROCESS
+            raise BudgetError(
+                f"--memory {format_size(self.stated)} is too little for --workers {workers}: it covers all "
+                f"{processes} processes. Use --memory {enough // MB}MB.",
+                enough,
+            )
+        own = Budget(self.stated, self.held, workers * each, processes)
+        return own, Budget(self.stated, 0, self.stated - each, processes)
+
+    def refusal(self, shortfall: int, reason: str, otherwise: str = "") -> BudgetError:
+        """The error for a job that lacks `shortfall` bytes here. `reason` is like "to train on this store"."""
+        enough = -(-(self.stated + shortfall * self.processes) * 11 // 10 // (32 * MB)) * 32 * MB
+        remedy = f"Use --memory {enough // MB}MB" + (f", or {otherwise}" if otherwise else "")
+        return BudgetError(f"--memory {format_size(self.stated)} is too little {reason}. {remedy}.", enough)

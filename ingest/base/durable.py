@@ -1,0 +1,144 @@
+"""Writing that survives a kill, a power cut, a full disk and a second writer."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from ooc_ingest.base import system
+from ooc_ingest.base.errors import BusyError, StorageError
+
+_PARTIAL = re.compile(r"^\.(.+)\.partial$")
+_SCRATCH_PREFIX = ".ooc-scratch-"
+_SCRATCH_LOCK = re.compile(re.escape(_SCRATCH_PREFIX) + r"\w+\.lock")
+
+
+@contextlib.contextmanager
+def write_errors(path: Path) -> Iterator[None]:
+    """Turn the system's errors into a StorageError about `path`."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            remedy = "Free some space on that disk"
+        elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+            remedy = "Choose a folder that you may write to"
+        else:
+            remedy = "Check the path and its disk"
+        published = path.parent / _PARTIAL.sub(r"\1", path.name)
+        raise StorageError(f"{published}: can't write: {error.strerror or error}. {remedy}, and run again.") from error
+
+
+def create_file(path: Path) -> BinaryIO:
+    """Open an empty file for writing. Every stored file starts here, which is where tests inject faults."""
+    return open(path, "w+b")
+
+
+def make_folders(path: Path) -> None:
+    """Create a folder and those above it, durably."""
+    if not path.is_dir():
+        make_folders(path.parent)
+        path.mkdir(exist_ok=True)
+        system.sync_directory(path.parent)
+
+
+def publish(source: Path, target: Path) -> None:
+    """Rename a synced file or folder into place, durably."""
+    system.sync_directory(source.parent)
+    system.replace(source, target)
+    system.sync_directory(target.parent)
+
+
+def partial_path(path: Path) -> Path:
+    """Where `path` is built. The name is fixed, so the next writer reuses what a dead one left."""
+    return path.with_name(f".{path.name}.partial")
+
+
+@contextlib.contextmanager
+def replace_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write a file that takes the place of `path` whole, or not at all. Hold `writer_lock` if others may write it."""
+    target = Path(os.path.realpath(path))
+    partial = partial_path(target)
+    try:
+        with write_errors(Path(path)):
+            make_folders(target.parent)
+            partial.unlink(missing_ok=True)
+            with create_file(partial) as file:
+                yield file
+            system.sync_file(partial)
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, partial)
+            publish(partial, target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
+
+
+def lock_file(path: Path, flags: int = os.O_RDWR, shared: bool = False) -> int | None:
+    """Open and lock a file, and return its descriptor; None if another holder is in the way."""
+    while True:
+        descriptor = os.open(path, flags, 0o666)
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(os.close, descriptor)
+            if not system.try_lock(descriptor, shared):
+                return None
+            # The last holder may have removed the file between our opening and our locking it.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                    cleanup.pop_all()
+                    return descriptor
+
+
+@contextlib.contextmanager
+def writer_lock(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Be the only writer of a store or model, which need not exist yet. The lock dies with the process."""
+    target = Path(os.path.realpath(path))
+    lock = target.with_name(f".{target.name}.lock")
+    with write_errors(Path(path)):
+        make_folders(target.parent)
+        descriptor = lock_file(lock, os.O_RDWR | os.O_CREAT)
+    if descriptor is None:
+        raise BusyError(f"{path}: another process is writing it. Run again when that one has finished.")
+    try:
+        yield
+    finally:
+        system.remove_and_close(lock, descriptor)
+
+
+@contextlib.contextmanager
+def scratch_directory(parent: str | os.PathLike[str]) -> Iterator[Path]:
+    """A new folder in `parent` that is removed afterwards. Those that dead runs left there are removed first."""
+    parent = Path(parent).absolute()
+    with write_errors(parent):
+        make_folders(parent)
+        for name in filter(_SCRATCH_LOCK.fullmatch, os.listdir(parent)):
+            with contextlib.suppress(OSError):
+                if (descriptor := lock_file(parent / name)) is not None:
+                    _remove_scratch(parent / name, descriptor)
+        descriptor = None
+        while descriptor is None:  # Another run's sweep can take a lock file before we have locked it.
+            created, name = tempfile.mkstemp(".lock", _SCRATCH_PREFIX, parent)
+            os.close(created)
+            lock = Path(name)
+            descriptor = lock_file(lock, os.O_RDWR | os.O_CREAT)
+    try:
+        with write_errors(parent):
+            lock.with_suffix("").mkdir(mode=0o700)
+        yield lock.with_suffix("")
+    finally:
+        _remove_scratch(lock, descriptor)
+
+
+def _remove_scratch(lock: Path, descriptor: int) -> None:
+    shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
+    system.remove_and_close(lock, descriptor)

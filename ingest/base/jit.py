@@ -1,0 +1,73 @@
+"""The decorators that compile kernels, and their cache on disk."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+_IMPORT = re.compile(rb"^from (ooc[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def _source_of(module: str) -> tuple[bytes, list[str]]:
+    """A loaded module's checksum, and the names of what it imports from ooc."""
+    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
+    text = path.read_bytes() if path.is_file() else b""
+    imported = (
+        (package + name).decode()
+        for package, names in _IMPORT.findall(text)
+        for name in (b"", *(b"." + word for word in re.findall(rb"\w+", names)))
+    )
+    return hashlib.sha256(text).digest(), [name for name in imported if name in sys.modules]
+
+
+@functools.cache
+def source_stamp(module: str) -> str:
+    """A checksum of a module and of all that it imports: whatever its kernels may call or take a constant from."""
+    modules = [module]
+    for name in modules:
+        modules += [other for other in dict.fromkeys(_source_of(name)[1]) if other not in modules]
+    return hashlib.sha256(b"".join(_source_of(name)[0] for name in modules)).hexdigest()
+
+
+class _KernelCache(FunctionCache):
+    """numba stamps only a kernel's own file, and would go on running old code from the others.
+
+    Each signature has its own index, since two processes that add to one index can mix up its entries.
+    """
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._stamp = source_stamp(function.__module__)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        key = super()._index_key(signature, codegen)
+        variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:12]
+        self._cache_file = IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}.{variant}", self._stamp)
+        return key
+
+
+def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)  # type: ignore[call-overload]
+        dispatcher._cache = _KernelCache(function)
+        return dispatcher
+
+    return decorate
+
+
+kernel = _cached()
+# For a kernel that allocates nothing. Otherwise numba may count references, atomically, at each call of a helper.
+lean_kernel = _cached(_nrt=False)
+# For what only kernels call. `inlined` is pasted in and typed anew at each use. `helper` is compiled once and then
+# inlined, since a call would pass seven words for each array; it can't allocate.
+inlined = njit(inline="always", error_model="numpy")
+helper = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]

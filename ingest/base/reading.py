@@ -1,0 +1,70 @@
+"""What one pass over the input is asked to do, and what it met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.escaping import quoted
+
+
+class ByteRange(NamedTuple):
+    """A part of a plain file that holds whole rows or sequences. `split_source` makes them."""
+
+    start: int
+    stop: int
+    first_line: int
+
+
+@dataclass
+class Reading:
+    names: bool = True  # False: batches may come without names
+    echo: bool = False  # keep each row's text
+    labels_required: bool = True  # False when predicting
+    skip_bad: int = 0
+    batch_nonzeros: int = 1 << 19
+    byte_range: ByteRange | None = None
+    on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
+    skipped: list[str] = field(default_factory=list)
+    unlabelled: int = 0  # vw rows that were left out because they are only for testing
+    ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
+    collisions: Any = None  # features.folding.Collisions, under --hash-bits
+
+    def merge(self, other: Reading) -> None:
+        """Add what another part of the same pass met."""
+        self.skipped += other.skipped
+        if len(self.skipped) > self.skip_bad:
+            raise self._too_many(self.skipped[self.skip_bad])
+        self.unlabelled += other.unlabelled
+        self.ignored |= {name: met or self.ignored.get(name, False) for name, met in other.ignored.items()}
+        if self.collisions and other.collisions:
+            self.collisions.merge(other.collisions)
+        self.collisions = self.collisions or other.collisions
+
+    def notes(self) -> list[str]:
+        """What to tell the user after the pass, besides `skipped`."""
+        notes = [self.collisions.summary()] if self.collisions else []
+        notes += [f"--ignore {quoted(name)} matched no feature." for name, met in self.ignored.items() if not met]
+        if self.unlabelled:
+            notes.append(f"Left out {self.unlabelled:,} vw row(s) without a label, as Vowpal Wabbit does in training.")
+        return notes
+
+    def reject(self, source: str, line: int, problem: str) -> None:
+        """Note a bad row, which the caller then leaves out, or raise if --skip-bad allows no more.
+
+        `problem` is the cause and the remedy, as sentences.
+        """
+        message = f"{source}, line {line}: {problem}"
+        if len(self.skipped) < self.skip_bad:
+            self.skipped.append(message)
+        elif self.skip_bad:
+            raise self._too_many(message)
+        elif self.labels_required:
+            raise DataError(f"{message} To leave out up to N bad rows, ingest with --skip-bad N.")
+        else:
+            raise DataError(message)
+
+    def _too_many(self, message: str) -> DataError:
+        return DataError(f"{message} That is more bad rows than --skip-bad {self.skip_bad} allows.")

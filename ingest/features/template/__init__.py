@@ -1,0 +1,1 @@
+"""CRF++ and Wapiti feature templates."""

@@ -1,0 +1,85 @@
+"""Python's idea of a letter, a digit and lower case, in a form that kernels can use on UTF-8."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.jit import helper
+
+ALPHA, DIGIT, LOWER, UPPER, ALNUM, PUNCTUATION, SPACE, WORD = (1 << bit for bit in range(8))
+
+_CLASSES = np.zeros(0x110000, np.uint8)
+
+
+def character_classes(data: np.ndarray) -> np.ndarray:
+    """The class bits by code point. The table is filled as needed: it is right for every character in `data`."""
+    _describe(0, 0x80)
+    if len(data) and data.max() >= 0x80:
+        met = np.zeros(256, np.bool_)
+        met[data[data >= 0xC0]] = True
+        for lead in np.flatnonzero(met).tolist():
+            base, bits = (0xC0, 6) if lead < 0xE0 else (0xE0, 12) if lead < 0xF0 else (0xF0, 18)
+            _describe((lead - base) << bits, min((lead - base + 1) << bits, len(_CLASSES)))
+    return _CLASSES
+
+
+@cache
+def _describe(start: int, stop: int) -> None:
+    characters = list(map(chr, range(start, stop)))
+    bits = np.zeros(len(characters), np.uint8)
+    for bit, test in (
+        (ALPHA, str.isalpha),
+        (DIGIT, str.isdecimal),
+        (LOWER, str.islower),
+        (UPPER, str.isupper),
+        (ALNUM | WORD, str.isalnum),
+        (SPACE, str.isspace),
+        (WORD, "_".__eq__),
+        (PUNCTUATION, lambda character: unicodedata.category(character)[0] in "PS"),
+    ):
+        bits[np.fromiter(map(test, characters), np.bool_, len(characters))] |= bit
+    _CLASSES[start:stop] = bits
+
+
+@helper
+def code_point(data: np.ndarray, at: int) -> tuple[int, int]:
+    """The character that starts at `at` in valid UTF-8, and where the next one starts."""
+    code = np.int64(data[at])
+    size = 1
+    if code >= 0x80:
+        size = 2 if code < 0xE0 else 3 if code < 0xF0 else 4
+        code &= 0x7F >> size
+        for i in range(1, size):
+            code = (code << 6) | (data[at + i] & 0x3F)
+    return code, at + size  # type: ignore[return-value]
+
+
+def clean(text: str) -> str:
+    """Composed, as text from files is, and without the lone surrogates that JSON and Python allow."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.encode(errors="replace").decode())
+
+
+def pack(strings: Sequence[str], lower: bool = False) -> Strings:
+    """The strings, cleaned, in one buffer. It takes no Python step for each string."""
+    if not strings:
+        return Strings.of([])
+    joined = "\0".join(strings)
+    if joined.count("\0") >= len(strings):
+        joined = "\0".join(string.replace("\0", " ") for string in strings)
+    joined = clean(joined)
+    data = (joined.lower() if lower else joined).encode()
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
+    offsets = np.concatenate(([0], ends - np.arange(len(ends)), [len(data) - len(ends)]))
+    return Strings(np.frombuffer(bytearray(data.replace(b"\0", b"")), np.uint8), offsets)
+
+
+def lowered(strings: Strings) -> Strings:
+    data = strings.data.tobytes()
+    if data.isascii():
+        return Strings(np.frombuffer(bytearray(data.lower()), np.uint8), strings.offsets)
+    return pack(np.insert(strings.data, strings.offsets[1:-1], 0).tobytes().decode().split("\0"), lower=True)

@@ -1,0 +1,1 @@
+"""Formats with an example, or a sequence's item, on each line."""

@@ -1,0 +1,242 @@
+"""What the formats with a row on each line share: the arrays that their kernels fill, and the way to a Batch.
+
+A kernel gives every line of a block a kind: a row, an empty line, a remark, or a fault and its place. It never raises.
+Every line ends with a newline, so a scan that stops at one needs no other bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_ROW_LABELS
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.hashing import name_key
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.rows import take_rows, take_strings
+from ooc_ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, intern_key, new_vocabulary
+from ooc_ingest.formats.decoding import Block, count_lines, text_blocks
+from ooc_ingest.formats.numbers import FLOAT32_MAX
+from ooc_ingest.formats.source import Source
+
+NEWLINE, SPACE, TAB, COLON, COMMA = b"\n \t:,"
+# The steps apply the limit exactly. This only stops early, with room for the other rows of a block.
+_BLOCK_FEATURES = MAX_FEATURES + 500_000
+_PADDING = b"\n" * 8  # so that eight bytes can be loaded from anywhere in a block
+
+ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, MANY_LABELS, FORMAT_FAULTS = range(10)
+_PROBLEMS = {
+    BAD_VALUE: "the value in {} is not a finite number below 3.4e38. Write it with digits and a decimal point.",
+    BAD_WEIGHT: "the weight {} is not a finite number of 0 or more. Correct it or leave it out.",
+    NO_ROOM: f"at {{}}, the row or sequence is over the limit of {MAX_FEATURES:,} different features, or of "
+    f"{MAX_NAME_BYTES >> 20} MB for their names. Split it, or use fewer features.",
+    MANY_LABELS: f"the row {{}} has more than the limit of {MAX_ROW_LABELS:,} labels. Check the --format.",
+    ONE_LABEL: "an item of a sequence needs exactly one label, but the line is {}. Give it one.",
+}
+
+
+class Lines(NamedTuple):
+    """A block, line by line. Only a row has features and labels."""
+
+    kinds: np.ndarray  # uint8 [lines]
+    starts: np.ndarray  # int32 [lines + 1], in the block
+    faults: np.ndarray  # int32 [lines, 2]: where the text at fault starts and stops
+    weights: np.ndarray  # float32 [lines]
+    indptr: np.ndarray  # int64 [lines + 1]
+    columns: np.ndarray  # uint32
+    values: np.ndarray  # float32
+    label_indptr: np.ndarray  # int64 [lines + 1]
+    labels: np.ndarray  # int32
+    scratch: np.ndarray  # uint8, longer than any name
+
+
+@dataclass(frozen=True)
+class LineFormat:
+    parse: Callable[[np.ndarray, Lines, Vocabulary, Vocabulary], None]  # the block, its lines, features, labels
+    problems: Mapping[int, str]  # for each kind from FORMAT_FAULTS on; {} is the text at fault
+
+
+def read_lines(source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Iterator[Batch]:
+    for block in blocks_of(source, recipe, reading):
+        yield batch_of(block, source, recipe, reading, line_format)
+
+
+def blocks_of(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Block]:
+    # Few features are written in less than four bytes.
+    return text_blocks(source, recipe.encoding, reading, 4 * reading.batch_nonzeros, recipe.sequences)
+
+
+def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Batch:
+    """The block's good rows. A bad row goes to `reading`, and takes its sequence with it."""
+    data = np.frombuffer(bytearray().join((block.data, _PADDING)), np.uint8)
+    lines, features, labels = _parse(data, count_lines(block.data), line_format)
+    kinds = lines.kinds
+    rows = np.flatnonzero(kinds == ROW)
+    _check_label_counts(lines, rows, recipe.sequences and reading.labels_required)
+    bad = np.flatnonzero(kinds >= BAD_VALUE)
+    for line in bad:
+        start, stop = lines.faults[line]
+        problem = {**_PROBLEMS, **line_format.problems}[kinds[line]].format(quoted(block.data[start:stop]))
+        reading.reject(source.name, block.first_line + int(line), problem)
+
+    keys, names = contents(features)
+    label_text = contents(labels)[1]
+    batch = Batch(
+        indptr=np.append(lines.indptr[rows], lines.indptr[-1]),
+        columns=lines.columns[: lines.indptr[-1]],
+        values=lines.values[: lines.indptr[-1]],
+        keys=keys,
+        names=names if len(names.data) else None,
+        label_indptr=np.append(lines.label_indptr[rows], lines.label_indptr[-1]),
+        labels=lines.labels[: lines.label_indptr[-1]],
+        label_names=[label_text[label] for label in range(len(label_text))],
+        weights=lines.weights[rows],
+        source=source.name,
+        lines=rows + block.first_line,
+        text=_echo(data, lines.starts, rows) if reading.echo else None,
+    )
+    if not recipe.sequences:
+        return take_rows(batch, np.flatnonzero(kinds[rows] == ROW)) if len(bad) else batch
+    sequence_of = np.cumsum(kinds == EMPTY)
+    batch.sequence_indptr = np.append(np.flatnonzero(np.diff(sequence_of[rows], prepend=-1)), len(rows))
+    if len(declared := np.flatnonzero(kinds == SEQUENCE_WEIGHT)):
+        weights = np.ones(sequence_of[-1] + 1, np.float32)
+        weights[sequence_of[declared]] = lines.weights[declared]
+        batch.weights = weights[sequence_of[rows]]
+    return take_rows(batch, np.flatnonzero(~np.isin(sequence_of[rows], sequence_of[bad]))) if len(bad) else batch
+
+
+def _check_label_counts(lines: Lines, rows: np.ndarray, exactly_one: bool) -> None:
+    counts = np.diff(lines.label_indptr)[rows]
+    wrong = rows[counts != 1 if exactly_one else counts > MAX_ROW_LABELS]
+    lines.kinds[wrong] = ONE_LABEL if exactly_one else MANY_LABELS
+    lines.faults[wrong] = np.column_stack((lines.starts[wrong], lines.starts[wrong + 1] - 1))
+
+
+def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines, Vocabulary, Vocabulary]:
+    most = len(data) // 2 + 1  # a feature or a label takes a byte and a separator
+    name_bytes = 2 * len(data)
+    while True:
+        lines = Lines(
+            kinds=np.empty(count, np.uint8),
+            starts=np.zeros(count + 1, np.int32),
+            faults=np.empty((count, 2), np.int32),
+            weights=np.ones(count, np.float32),
+            indptr=np.zeros(count + 1, np.int64),
+            columns=np.empty(most, np.uint32),
+            values=np.empty(most, np.float32),
+            label_indptr=np.zeros(count + 1, np.int64),
+            labels=np.empty(most, np.int32),
+            scratch=np.empty(len(data) + 32, np.uint8),
+        )
+        features, labels = new_vocabulary(most, name_bytes), new_vocabulary(most, len(data))
+        line_format.parse(data, lines, features, labels)
+        if name_bytes >= MAX_NAME_BYTES or features.state[0] >= _BLOCK_FEATURES or not (lines.kinds == NO_ROOM).any():
+            return lines, features, labels
+        name_bytes = min(8 * name_bytes, MAX_NAME_BYTES)  # names can be longer than their text: namespaces
+
+
+def _echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:
+    return take_strings(Strings(data[data != NEWLINE], starts - np.arange(len(starts))), rows)
+
+
+@helper
+def is_blank(byte: np.uint8) -> bool:
+    return (byte == SPACE) | (byte == TAB)
+
+
+@lean_kernel
+def skip_blanks(data: np.ndarray, at: int) -> int:
+    while is_blank(data[np.uint64(at)]):
+        at += 1
+    return at
+
+
+@lean_kernel
+def word_end(data: np.ndarray, at: int, mark: int) -> int:
+    """Where the next blank, newline or `mark` is."""
+    while True:
+        byte = data[np.uint64(at)]
+        if is_blank(byte) | (byte == NEWLINE) | (byte == mark):
+            return at
+        at += 1
+
+
+@lean_kernel
+def find(data: np.ndarray, at: int, stop: int, byte: int) -> int:
+    """The first place of a byte in data[at:stop], or `stop`."""
+    while at < stop and data[np.uint64(at)] != byte:
+        at += 1
+    return at
+
+
+@helper
+def starts_with(data: np.ndarray, at: int, word: np.ndarray) -> bool:
+    matched = 0
+    while matched < len(word) and data[at + matched] == word[matched]:
+        matched += 1
+    return matched == len(word)
+
+
+@helper
+def begin_line(lines: Lines, line: int) -> int:
+    lines.indptr[line + 1] = lines.indptr[line]
+    lines.label_indptr[line + 1] = lines.label_indptr[line]
+    return np.int64(lines.starts[line])  # type: ignore[return-value]
+
+
+@helper
+def end_line(data: np.ndarray, lines: Lines, line: int, kind: int, start: int, stop: int) -> None:
+    """Close a line that was read up to `stop`. If it is at fault, data[start:stop] is why."""
+    lines.kinds[line] = kind
+    lines.starts[line + 1] = find(data, stop, len(data), np.int64(NEWLINE)) + 1
+    if kind != ROW:
+        lines.faults[line, 0] = start
+        lines.faults[line, 1] = stop
+        begin_line(lines, line)
+
+
+@helper
+def add_label(lines: Lines, line: int, labels: Vocabulary, text: np.ndarray, start: int, stop: int) -> None:
+    if stop > start:
+        lines.labels[lines.label_indptr[line + 1]] = intern(labels, text, start, stop, NAMED)
+        lines.label_indptr[line + 1] += 1
+
+
+@helper
+def add_label_list(data: np.ndarray, lines: Lines, line: int, labels: Vocabulary, start: int, stop: int) -> None:
+    """Labels with commas between them."""
+    while start < stop:
+        end = find(data, start, stop, np.int64(COMMA))
+        add_label(lines, line, labels, data, start, end)
+        start = end + 1
+
+
+@helper
+def add_named(lines: Lines, line: int, features: Vocabulary, length: int, value: float) -> int:
+    """Add the feature whose name is the first `length` bytes of the scratch array. Returns ROW, or a fault."""
+    if not abs(value) <= FLOAT32_MAX:
+        return BAD_VALUE
+    if features.state[0] >= _BLOCK_FEATURES:
+        return NO_ROOM
+    start = np.int64(0)
+    column = intern_key(features, name_key(lines.scratch, start, length, NAMED), lines.scratch, start, length)
+    if column == FULL:
+        return NO_ROOM
+    position = lines.indptr[line + 1]
+    lines.columns[position] = column
+    lines.values[position] = value
+    lines.indptr[line + 1] = position + 1
+    return ROW
+
+
+@helper
+def set_weight(lines: Lines, line: int, weight: float) -> bool:
+    lines.weights[line] = weight
+    return 0 <= weight <= FLOAT32_MAX

@@ -1,0 +1,1 @@
+"""Data that the caller holds in memory."""

@@ -1,0 +1,100 @@
+"""A data frame as input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks
+from ooc_ingest.formats.tables.columns import (
+    MIXED,
+    NUMBER,
+    SAMPLE_ROWS,
+    Schema,
+    check_header,
+    named_columns,
+    settle_columns,
+)
+from ooc_ingest.formats.tables.labels import LISTS, as_text
+from ooc_ingest.formats.tables.records import Flattener, sample_columns
+from ooc_ingest.formats.tables.table import block_bytes, objects
+
+
+class FrameSource(MemorySource):
+    """A pandas or polars data frame, or an Arrow table, as CSV. A missing value gives no feature.
+
+    Labels and weights are the recipe's columns, unless they are given here.
+    """
+
+    def __init__(self, frame: Any, labels: Any = None, weights: Any = None) -> None:
+        super().__init__("the data frame")
+        self._frame, self._labels, self._weights = frame, labels, weights
+        self._is_pandas = hasattr(frame, "iloc")
+        self._names = list(map(str, frame.column_names if hasattr(type(frame), "column_names") else frame.columns))
+        check_header(self._names, self.name)
+        kinds = [dtype.kind for dtype in frame.dtypes] if self._is_pandas else []
+        self._numeric = {index for index, kind in enumerate(kinds) if kind in "iuf"}  # taken together, for speed
+
+    def resolve(self, recipe: Recipe) -> Recipe:
+        recipe = self.as_format(recipe, "csv")
+        if recipe.columns is None:
+            recipe = settle_columns(recipe, self._sample(recipe), self.name, typed=True, labelled=self._labels is None)
+        first = () if self._labels is None else islice(self._labels, 1)
+        return replace(recipe, multilabel=recipe.multilabel or any(isinstance(cell, LISTS) for cell in first))
+
+    def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+        sample = self._sample(recipe)
+        schema = Schema(recipe, sample, self.name)
+        schema.check(reading, fixed=True, labelled=self._labels is None)
+        block = [index for index in sorted(self._numeric) if schema[self._names[index]].kind in (NUMBER, MIXED)]
+        others = sorted(set(range(len(self._names))) - set(block))
+        text_bytes = sum(len(cell) for cell in chain.from_iterable(sample.values()) if isinstance(cell, str))
+        row_bytes = 3 * len(self._names) + text_bytes // min(len(self._frame) or 1, SAMPLE_ROWS)
+        rows = beside(range(len(self._frame)), self._labels, self._weights, self.name)
+        for chunk in chunks(rows, block_bytes(recipe, reading), lambda _: row_bytes):
+            table, start, stop = chunk.table(schema, reading), chunk.items[0], chunk.items[-1] + 1
+            cells = Flattener(table)
+            if block:
+                numbers = self._frame.iloc[start:stop].iloc[:, block].to_numpy(np.float64, na_value=np.nan)
+                cells.add_block([self._names[index] for index in block], numbers)
+            for index in others:
+                cells.add_column(self._names[index], *self._cells(index, start, stop))
+            cells.finish()
+            yield table.batch()
+
+    def _cells(self, index: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """A column's cells that are not missing, and where they are."""
+        if self._is_pandas:
+            column = self._frame.iloc[start:stop, index]
+            present = column.notna().to_numpy()
+            column = column[present]
+            if column.dtype.name == "category":  # of numbers too
+                return column.cat.remove_unused_categories().map(as_text).to_numpy(object), present
+            return (column if column.dtype.kind in "iufbO" else column.astype(str)).to_numpy(), present
+        column = self._frame[self._names[index]][start:stop]
+        present = ~np.asarray(column.is_null(), np.bool_)
+        column = column.filter(present)
+        values = np.asarray(column)
+        if values.ndim > 1 or values.dtype.kind in "OV":  # polars gives a struct as a row without its keys
+            return objects(column.to_list() if hasattr(column, "to_list") else column.to_pylist()), present
+        if values.dtype.kind == "f":
+            present[present], values = ~np.isnan(values), values[~np.isnan(values)]
+        return values if values.dtype.kind in "iufbO" else values.astype(str).astype(object), present
+
+    def _sample(self, recipe: Recipe) -> dict[str, list[Any]]:
+        sample: dict[str, list[Any]] = {}
+        wanted = list(named_columns(recipe))
+        for index, name in enumerate(self._names):
+            values = np.zeros(1) if index in self._numeric else self._cells(index, 0, SAMPLE_ROWS)[0]
+            if values.dtype.kind == "O":
+                sample |= {name: []} | sample_columns(({name: value} for value in values), wanted)
+            else:
+                sample[name] = values[:1].tolist()
+        return sample

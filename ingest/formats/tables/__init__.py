@@ -1,0 +1,1 @@
+"""Formats with named columns. All of them give the same features for the same table."""

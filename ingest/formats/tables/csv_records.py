@@ -1,0 +1,112 @@
+"""Lines to rows of cells. Python's csv module reads the quoting; this adds line numbers and recovery from faults."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, repeat
+from typing import Any, NamedTuple
+
+from ooc_ingest.base.limits import MAX_LINE_BYTES
+from ooc_ingest.formats.decoding import Block
+from ooc_ingest.formats.tables.table import MAX_CELLS
+
+
+class Records(NamedTuple):
+    cells: list[list[str]]
+    lines: list[int]  # where each starts
+    written: list[str]
+    faults: dict[int, str]  # by record
+
+
+class _Record(NamedTuple):
+    cells: list[str]
+    lines: int
+    fault: str
+
+
+def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterator[Records]:
+    """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    lines: list[str] = []
+    first = 0
+    for block in chain(blocks, [None]):
+        if block is not None:
+            first = first if lines else block.first_line
+            quotes = bool(lines) or b'"' in block.data
+            lines += block.data.decode().split("\n")[:-1]
+            if cells := _one_a_line(lines, delimiter, width, quotes):
+                yield Records(cells, list(range(first, first + len(lines))), lines, {})
+                lines = []
+                continue
+        more = block is not None and sum(map(len, lines)) + 200 * len(lines) <= 2 * MAX_LINE_BYTES
+        records, at = Records([], [], [], {}), 0
+        while at < len(lines) and (record := _next_record(lines, at, delimiter, width, more)):
+            row, count, fault = record
+            if fault:
+                records.faults[len(records.cells)] = fault
+            records.cells.append(row)
+            records.lines.append(first + at)
+            records.written.append("\n".join(lines[at : at + count]))
+            at += count
+        lines, first = lines[at:], first + at
+        if records.cells:
+            yield records
+
+
+def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = False) -> Any:
+    rest = (lines[index] + "\n" for index in range(at, len(lines)))
+    return csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _one_a_line(lines: list[str], delimiter: str, width: int, quotes: bool) -> list[list[str]] | None:
+    """The usual case, with no Python step for each line."""
+    if max(map(len, lines)) > MAX_CELLS:
+        return None
+    if not quotes:
+        return list(map(str.split, lines, repeat(delimiter)))
+    try:
+        cells = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    return cells if len(cells) == len(lines) and (delimiter != "\t" or set(map(len, cells)) <= {0, width}) else None
+
+
+def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bool) -> _Record | None:
+    """The record at lines[at], or None if it may go on after `lines`."""
+    if lines[at].count(delimiter) >= MAX_CELLS:
+        return _Record([""], 1, f"the row has more than the limit of {MAX_CELLS:,} cells. Check its line ends.")
+    plain = _Record(lines[at].split(delimiter), 1, "")
+    if '"' not in lines[at]:
+        return plain
+    record = _quoted_record(lines, at, delimiter)
+    if record.fault:
+        if more and at + record.lines == len(lines):
+            return None
+        return plain if delimiter == "\t" else plain._replace(fault=record.fault)
+    if delimiter == "\t" and len(plain.cells) == width:
+        # Most TSV has no quoting. A quote that would swallow whole rows, or a tab between two cells, is plain text.
+        swallowed = lines[at + 1 : at + record.lines]
+        whole_rows = width > 1 and swallowed and all(line.count("\t") == width - 1 for line in swallowed if line)
+        if len(record.cells) != width or whole_rows:
+            return plain
+    return record
+
+
+def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
+    reader = quoting_reader(lines, at, delimiter, strict=True)
+    try:
+        return _Record(next(reader), reader.line_num, "")
+    except csv.Error as error:
+        what = "is followed by more text" if "expected after" in str(error) else "is not closed"
+    if re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1]):
+        # Spaces after a closing quote do no harm, but the lenient reader lets more than that pass.
+        reader = quoting_reader(lines, at, delimiter)
+        cell = rf'(?: *+"(?:[^"]|"")*+" *+|(?! *")[^\n{delimiter}]*+)'
+        with suppress(csv.Error):
+            cells = next(reader)
+            if re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at : at + reader.line_num])):
+                return _Record(cells, reader.line_num, "")
+    return _Record([], reader.line_num, f'a quoted cell {what}. End it with ", and write each " inside it as "".')

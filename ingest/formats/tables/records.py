@@ -1,0 +1,129 @@
+"""Typed and nested values as a table's cells: JSON objects, Python dicts, and the columns of Parquet and frames."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ooc_ingest.formats.tables.columns import CATEGORY, IGNORED, LABEL, TEXT
+from ooc_ingest.formats.tables.labels import LISTS, as_text
+from ooc_ingest.formats.tables.table import Cells, Table, objects
+
+MAX_DEPTH = 100
+TOO_DEEP = f"the row is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it."
+
+_SAMPLED_COLUMNS = 2000
+
+
+class Flattener:
+    """Adds values to a table. `{"a": {"b": 1}}` is the column `a.b`; a list of strings is several cells of one
+    column; a list of numbers is a vector, in the columns `a.0`, `a.1` and so on."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._numbers: list[Any] = []  # row, field, value, row, field, value, ...
+        self._strings: list[Any] = []
+        self._labels: list[Any] = [None] * len(table.lines)
+        self._places: dict[str, tuple[int, str]] = {}
+
+    def add(self, row: int, name: str, value: Any, depth: int = 1) -> None:
+        field, kind = self._places.get(name) or self._place(name)
+        if kind == LABEL:
+            self._labels[row] = value
+        elif value is None or kind == IGNORED:
+            pass
+        elif type(value) is str:
+            self._strings += row, field, value
+        elif type(value) in (float, int) and kind != TEXT and kind != CATEGORY:
+            self._numbers += row, field, math.inf if abs(value) > 1e300 else value
+        elif depth > MAX_DEPTH:
+            self.table.refuse(row, TOO_DEEP)
+        elif isinstance(value, Mapping):
+            for key, item in value.items():
+                self.add(row, f"{name}.{key}", item, depth + 1)
+        elif isinstance(value, LISTS):
+            for index, item in enumerate(value):
+                in_vector = _is_number(item) and kind != TEXT and kind != CATEGORY
+                self.add(row, f"{name}.{index}" if in_vector else name, item, depth + 1)
+        elif _is_number(value) and kind != TEXT and kind != CATEGORY:
+            self._numbers += row, field, float(value)
+        else:
+            self._strings += row, field, as_text(value)
+
+    def add_column(self, name: str, values: np.ndarray, present: np.ndarray) -> None:
+        """A whole column, of which `values` are the cells where `present`. Plain ones take no Python step a cell."""
+        field, kind = self._place(name)
+        rows = np.flatnonzero(present)
+        if kind == IGNORED:
+            return
+        if kind == LABEL:
+            labels = np.full(len(present), None)
+            labels[rows] = values
+            self._labels = labels.tolist()
+        elif values.dtype.kind in "iuf" and kind not in (TEXT, CATEGORY):
+            self.table.add_numbers(Cells(rows, np.full(len(rows), field), values.astype(np.float64)))
+        elif values.dtype.kind in "iufb":
+            distinct, which = np.unique(values, return_inverse=True)
+            cells = objects([as_text(value) for value in distinct])[which]
+            self.table.add_strings(Cells(rows, np.full(len(rows), field), cells))
+        elif set(map(type, values)) <= {str}:
+            self.table.add_strings(Cells(rows, np.full(len(rows), field), values))
+        else:
+            for row, value in zip(rows.tolist(), values, strict=True):
+                self.add(row, name, value)
+
+    def add_block(self, names: list[str], numbers: np.ndarray) -> None:
+        """Many columns of numbers at once, as float64 [rows, names]. NaN is a missing cell."""
+        fields = np.array(list(map(self.table.field, names)), np.int64)
+        rows, columns = np.nonzero((numbers != 0) & ~np.isnan(numbers))
+        self.table.add_numbers(Cells(rows, fields[columns], numbers[rows, columns]))
+
+    def finish(self) -> None:
+        if all(label is None for label in self.table.labels):  # none came beside the rows
+            self.table.labels = self._labels
+        self.table.add_numbers(_cells(self._numbers, np.array(self._numbers[2::3], np.float64)))
+        self.table.add_strings(_cells(self._strings, objects(self._strings[2::3])))
+
+    def _place(self, name: str) -> tuple[int, str]:
+        field = self.table.field(name)
+        place = self._places[name] = field, self.table.columns[field].kind
+        return place
+
+
+def _cells(triples: list[Any], values: np.ndarray) -> Cells:
+    return Cells(np.array(triples[0::3], np.int64), np.array(triples[1::3], np.int64), values)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool)
+
+
+def sample_columns(records: Iterable[Mapping[str, Any]], wanted: Iterable[str]) -> dict[str, list[Any]]:
+    """The cells of some records by column. Rows of many rare keys give only their first keys, and those `wanted`."""
+    sample: dict[str, list[Any]] = {}
+    wanted = {name.casefold() for name in wanted}
+    for record in records:
+        for name, value in _leaves("", record, 0):
+            if name in sample or len(sample) < _SAMPLED_COLUMNS or name.casefold() in wanted:
+                sample.setdefault(name, []).append(value)
+    return sample
+
+
+def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        name = f"{prefix}{key}"
+        if isinstance(value, Mapping) and depth < MAX_DEPTH:
+            yield name, None
+            yield from _leaves(f"{name}.", value, depth + 1)
+        elif isinstance(value, LISTS):
+            yield name, []
+            for item in value:
+                if isinstance(item, Mapping) and depth < MAX_DEPTH:
+                    yield from _leaves(f"{name}.", item, depth + 1)
+        else:
+            yield name, 0.0 if _is_number(value) else value

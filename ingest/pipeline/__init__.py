@@ -1,0 +1,1 @@
+"""From input files to a committed batch of a store: tasks, recognising known input, appending."""

@@ -1,0 +1,191 @@
+"""Ingest: inputs to a new store, or to a new batch of an existing one, whole or not at all."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import time
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ooc_ingest.base import system
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.taxonomy import Taxonomy
+from ooc_ingest.formats import Source, expand_inputs
+from ooc_ingest.formats.taxonomy import read_taxonomy
+from ooc_ingest.pipeline.adding import add_sources
+from ooc_ingest.pipeline.tasks import Job, Workers
+from ooc_ingest.store import open_store
+from ooc_ingest.store.capacity import Capacity
+from ooc_ingest.store.manifest import Manifest, require_store
+from ooc_ingest.store.transaction import Transaction, change_store
+
+Input = str | os.PathLike[str] | Source
+
+
+@dataclass(frozen=True)
+class IngestResult:
+    """The counts down to `store_bytes` are of the whole store, apart from `skipped`; the others are of this run."""
+
+    rows: int
+    sequences: int
+    features: int
+    labels: int
+    nonzeros: int
+    skipped: int
+    store_bytes: int
+    seconds: float
+    peak_memory_bytes: int
+    batch: int | None  # the id of the batch that was added
+    added_rows: int
+    known_inputs: int  # left out, because the store had taken them before
+    dropped_batches: tuple[int, ...]
+
+
+def ingest(
+    inputs: Iterable[Input] | Input,
+    output: str | os.PathLike[str],
+    recipe: Recipe | None = None,
+    *,
+    taxonomy: str | os.PathLike[str] | Taxonomy | None = None,
+    first_parent: bool = False,
+    append: bool = False,
+    overwrite: bool = False,
+    keep_last: int | None = None,
+    drop_batch: int | Collection[int] | None = None,
+    skip_bad: int = 0,
+    memory: int | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    workers: Workers | None = None,
+    explicit: Collection[str] = (),
+) -> IngestResult:
+    """The options are the flags of ooc-ingest.
+
+    An append takes the store's recipe, and refuses a field of `recipe` that differs from it, unless that field
+    is at its default and is not named in `explicit`.
+    """
+    started = time.monotonic()
+    output, recipe, progress = Path(output), recipe or Recipe(), progress or Progress()
+    given = [inputs] if isinstance(inputs, str | os.PathLike | Source) else list(inputs)
+    drops = {drop_batch} if isinstance(drop_batch, int) else set(drop_batch or ())
+    _check_options(bool(given), append, overwrite, keep_last, drops)
+    capacity = Capacity.within(workers.memory if workers else memory or system.default_memory())
+    only_drops = not given and bool(drops or keep_last)
+    sources = [] if only_drops else expand_inputs(given)
+    if only_drops or drops:
+        require_store(output)
+
+    with change_store(output, capacity, append or only_drops, overwrite) as change:
+        manifest = change.manifest
+        before = manifest.encode()
+        if change.extends:
+            recipe = _stored_recipe(manifest, recipe, explicit, output)
+        dropped = _drop(change, _named_batches(manifest, drops, output, progress), progress)
+        nodes = _settle_taxonomy(change, recipe, taxonomy, first_parent)
+        threads = threads or system.default_threads()
+        job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads)
+        added = add_sources(change, sources, job, append, workers, progress)
+        if keep_last:
+            dropped += _drop(
+                change, [batch.id for batch in manifest.batches if not batch.dropped][:-keep_last], progress
+            )
+        if manifest.encode() != before:
+            change.compact()
+            change.commit()
+        with open_store(output) as store:
+            totals = store.rows, store.sequences, store.features, len(store.labels), store.nonzeros
+            store_bytes = store.stored_bytes
+            if added.rows:
+                _warn_of_idle_flags(store.recipe, store.labels, progress)
+    costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes() + added.child_memory
+    return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
+
+
+def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -> None:
+    if recipe.ngrams > 1 and not recipe.text:
+        progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
+    if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
+        progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
+
+
+def _check_options(has_inputs: bool, append: bool, overwrite: bool, keep_last: int | None, drops: set[int]) -> None:
+    if append and overwrite:
+        raise UsageError("--append and --overwrite don't go together. Give one.")
+    if keep_last is not None and not append:
+        raise UsageError("--keep-last slides a window over appended batches. Give --append too.")
+    if keep_last is not None and keep_last < 1:
+        raise UsageError(f"--keep-last can't be {keep_last}. Keep at least 1 batch.")
+    if drops and overwrite:
+        raise UsageError("--drop-batch and --overwrite don't go together. Give one.")
+    if drops and has_inputs and not append:
+        raise UsageError("--drop-batch takes input only with --append. Add that, or leave the input out.")
+
+
+def _stored_recipe(manifest: Manifest, asked: Recipe, explicit: Collection[str], output: Path) -> Recipe:
+    stored, first_asked, default = (
+        Recipe.from_json(manifest.recipe),
+        Recipe.from_json(manifest.requested_recipe),
+        Recipe(),
+    )
+    for name in (field.name for field in dataclasses.fields(Recipe)):
+        value, *accepted = (getattr(recipe, name) for recipe in (asked, stored, first_asked))
+        if name in ("ignore", "text", "category"):
+            value, accepted = sorted(set(value)), [sorted(set(names)) for names in accepted]
+        unasked = getattr(asked, name) == getattr(default, name) and (name not in explicit or name == "format")
+        if unasked or value in accepted or name == "encoding":  # An encoding belongs to a file, not to the features.
+            continue
+        flag = "--" + name.replace("_", "-")
+        made = "another template" if name == "template" else _as_flag(flag, accepted[0])
+        raise UsageError(
+            f"{flag if name == 'template' else _as_flag(flag, value)} conflicts with {output}, which was made with "
+            f"{made}. Leave {flag} out to follow the store's recipe, or ingest everything again with --overwrite."
+        )
+    return replace(stored, encoding=asked.encoding or stored.encoding)
+
+
+def _as_flag(flag: str, value: object) -> str:
+    if not value:
+        return f"no {flag}"
+    values = value if isinstance(value, list | tuple) else [value]
+    return flag if value is True else " ".join(f"{flag} {item}" for item in values)
+
+
+def _settle_taxonomy(
+    change: Transaction, recipe: Recipe, given: str | os.PathLike[str] | Taxonomy | None, first_parent: bool
+) -> frozenset[str] | None:
+    """Merge the given taxonomy into the store's, and return the nodes that labels must be among."""
+    taxonomy = None if change.manifest.taxonomy is None else Taxonomy.from_json(change.manifest.taxonomy)
+    if given is not None:
+        if recipe.label_path is not None:
+            raise UsageError("--taxonomy and --label-path both give the taxonomy. Use one.")
+        read = given if isinstance(given, Taxonomy) else read_taxonomy(given, first_parent, recipe.encoding)
+        taxonomy = read if taxonomy is None else taxonomy.merged(read, first_parent)
+        if missing := [label for label in change.labels if label not in taxonomy.parent]:
+            raise DataError(f"The store's label {quoted(missing[0])} is not in the taxonomy. Add it there.")
+        change.manifest.taxonomy = taxonomy.to_json()
+    return None if taxonomy is None else frozenset(taxonomy.parent)
+
+
+def _named_batches(manifest: Manifest, numbers: set[int], output: Path, progress: Progress) -> list[int]:
+    """The live batches among those asked for."""
+    live = []
+    for number in sorted(numbers):
+        if not 1 <= number <= len(manifest.batches):
+            raise UsageError(f"{output} has no batch {number}. ooc-inspect lists the batches and their ids.")
+        if manifest.batches[number - 1].dropped:
+            progress.note(f"Batch {number} was dropped before.")
+        else:
+            live.append(number)
+    return live
+
+
+def _drop(change: Transaction, numbers: list[int], progress: Progress) -> list[int]:
+    if numbers:
+        progress.note(f"Dropping batch{'es' * (len(numbers) > 1)} {', '.join(map(str, numbers))}.")
+        change.drop_batches(set(numbers))
+    return numbers

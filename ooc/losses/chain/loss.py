@@ -1,0 +1,207 @@
+"""The linear-chain CRF: log Z less the true path's score."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ooc.losses.base import Loss, Rows
+from ooc.losses.chain.lanes import side_by_side
+from ooc.losses.chain.log_domain import log_forward_backward
+from ooc.losses.flat import shift_and_exp
+from ooc.simd import LANES, fma, lane_buffer, load, splat, store, total
+from ooc_ingest.base.jit import inlined, kernel
+from ooc_ingest.base.keys import EDGE, TRANSITION
+
+# The scaled recurrences lose a state whose emission underflows, which is harmless while no transitions can make up
+# for it. That holds while the transition weights span less than this, by item size.
+_SAFE_RANGE = {4: 32.0, 8: 300.0}
+
+
+class Chain(Loss):
+    """With `edges`, a row's scores go on with a [previous label, span] table for the step into that row."""
+
+    sequential = True
+    residual_bounds = (1.0, math.sqrt(2), 2.0)
+
+    def __init__(self, labels: int, transitions: bool = True, edges: bool = False) -> None:
+        super().__init__(labels)
+        self.transition_rows = labels if transitions else 0
+        self.width = self.span * (1 + labels * edges)
+
+    def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
+        if not self.transition_rows:
+            transitions, sums = np.zeros((self.outputs, self.span)), np.zeros((1, self.outputs, self.span))
+        truth = rows.labels[rows.label_indptr[0] : rows.label_indptr[-1]]
+        ends = rows.sequence_indptr
+        if self.width > self.span or _spread(transitions) > _SAFE_RANGE[scores.itemsize]:
+            return log_forward_backward(scores, self.padding, transitions, truth, rows.weights, ends, sums)
+        lengths = ends[1:] - ends[:-1]
+        order = np.argsort(-lengths, kind="stable")
+        pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
+        sequences = truth, rows.weights, ends[order] - ends[0], lengths[order]
+        arguments = scores, *_links(transitions, scores), *sequences, sums, pairs
+        return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
+
+    def to_model(self, keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        previous, label = np.divmod(positions - self.span, self.span)
+        return np.where(_is_edge(keys), previous * self.outputs + label, positions)
+
+    def from_model(self, keys: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        previous, label = np.divmod(outputs, self.outputs)
+        return np.where(_is_edge(keys), (previous + 1) * self.span + label, outputs)
+
+
+def _is_edge(keys: np.ndarray) -> np.ndarray:
+    return (keys >= EDGE) & (keys < TRANSITION)
+
+
+@kernel
+def _spread(transitions: np.ndarray) -> float:
+    low = high = transitions[0, 0]
+    for i in range(len(transitions)):
+        for k in range(len(transitions)):
+            low, high = min(low, transitions[i, k]), max(high, transitions[i, k])
+    return high - low
+
+
+@inlined
+def times_matrix(
+    vector: np.ndarray, start: int, matrix: np.ndarray, labels: int, span: int, out: np.ndarray, out_start: int
+) -> None:
+    """out = vector @ matrix, a [span, span] table. Rows go in pairs to keep four sums in flight; padding is 0."""
+    for k in range(0, span - LANES, 2 * LANES):
+        low = high = odd_low = odd_high = splat(matrix, 0.0)
+        for i in range(0, labels, 2):
+            even, odd, at = vector[np.uint64(start + i)], vector[np.uint64(start + i + 1)], i * span + k
+            low, high = fma(load(matrix, at), even, low), fma(load(matrix, at + LANES), even, high)
+            odd_low = fma(load(matrix, at + span), odd, odd_low)
+            odd_high = fma(load(matrix, at + span + LANES), odd, odd_high)
+        store(out, out_start + k, low + odd_low)
+        store(out, out_start + k + LANES, high + odd_high)
+    if span % (2 * LANES):
+        last = splat(matrix, 0.0)
+        for i in range(labels):
+            last = fma(load(matrix, (i + 1) * span - LANES), vector[np.uint64(start + i)], last)
+        store(out, out_start + span - LANES, last)
+
+
+@inlined
+def add_outer_products(left: np.ndarray, right: np.ndarray, steps: int, weight: float, out: np.ndarray) -> None:
+    """out [span, span] += weight * sum_t outer(left[t], right[t]), for the rows that `out` has, four at a time."""
+    rows, span = out.shape
+    for first in range(0, steps, 256):  # short runs keep float32 sums accurate
+        for i in range(0, rows, 4):
+            for k in range(0, span, LANES):
+                a = b = c = d = splat(left, 0.0)
+                for t in range(first, min(first + 256, steps)):
+                    vector, at = load(right, t * span + k), np.uint64(t * span + i)
+                    a, b = fma(vector, left[at], a), fma(vector, left[at + np.uint64(1)], b)
+                    c, d = fma(vector, left[at + np.uint64(2)], c), fma(vector, left[at + np.uint64(3)], d)
+                for row, part in enumerate((a, b, c, d)):
+                    to = (i + row) * span + k
+                    store(out, to, fma(splat(out, part), weight, load(out, to)))
+
+
+@kernel
+def _links(transitions: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """M = exp(T - max T) and its transpose, as [span, span], and the log of M as rounded, which cancels in the loss."""
+    labels, span = transitions.shape
+    top = transitions[0, 0]
+    for i in range(labels):
+        for k in range(labels):
+            top = max(top, transitions[i, k])
+    matrix, reverse = lane_buffer(like, span * span // LANES), lane_buffer(like, span * span // LANES)
+    matrix[:] = 0
+    reverse[:] = 0
+    log_matrix = np.zeros((labels, labels))
+    for i in range(labels):
+        for k in range(labels):
+            matrix[i * span + k] = reverse[k * span + i] = math.exp(transitions[i, k] - top)
+            log_matrix[i, k] = math.log(np.float64(matrix[i * span + k]))
+    return matrix, reverse, log_matrix
+
+
+@kernel
+def _one_by_one(
+    scores: np.ndarray,
+    matrix: np.ndarray,
+    reverse: np.ndarray,
+    log_matrix: np.ndarray,
+    truth: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    sums: np.ndarray,
+    pairs: np.ndarray,
+    padding: np.ndarray,
+) -> float:
+    """Take the sequences whose length isn't 0. Then add `pairs`, the sums of alpha u and its square, to `sums`."""
+    # With e_t = exp(s_t - max s_t):
+    #   alpha_t = (alpha_{t-1} M) * e_t / z_t, summing to 1;  u_t = beta_t * e_t / z_t;  beta_{t-1} = M u_t
+    #   P(y_t) = alpha_t * beta_t;  P(y_{t-1} = i, y_t = k) = alpha_{t-1}[i] M[i, k] u_t[k]
+    labels, span, longest = len(log_matrix), scores.shape[1], 0
+    for length in lengths:
+        longest = max(longest, length)
+    vectors = span // LANES
+    alpha, u = lane_buffer(scores, longest * vectors), lane_buffer(scores, longest * vectors)
+    carried, inverse = lane_buffer(scores, vectors), np.empty(longest, scores.dtype)
+
+    value = 0.0
+    for sequence in range(len(lengths)):
+        first, length = starts[sequence], lengths[sequence]
+        if not length:
+            continue
+        weight, loss = weights[first], 0.0
+        for row in range(first, first + length):
+            gold = np.float64(scores[row, truth[row]])
+            loss += shift_and_exp(scores, row * span, padding) - gold
+            if row > first:
+                loss -= log_matrix[truth[row - 1], truth[row]]
+                sums[0, truth[row - 1], truth[row]] -= weight
+
+        # alpha is stored before its division by z, so that the division overlaps the next product.
+        product, factor = 1.0, splat(scores, 1.0)
+        for k in range(0, span, LANES):
+            store(carried, k, 1.0)
+        for t in range(length):
+            mass = splat(scores, 0.0)
+            for k in range(0, span, LANES):
+                state = load(carried, k) * factor * load(scores, (first + t) * span + k)
+                store(alpha, t * span + k, state)
+                mass += state
+            z = total(mass)
+            inverse[t] = np.float32(1) / z
+            factor = splat(scores, inverse[t])
+            product *= z
+            if not 1e-150 < product < 1e150:
+                loss, product = loss + math.log(product), 1.0
+            times_matrix(alpha, t * span, matrix, labels, span, carried, 0)
+        value += weight * (loss + math.log(product))
+
+        for k in range(0, span, LANES):
+            store(carried, k, 1.0)
+        for t in range(length - 1, -1, -1):
+            for k in range(0, span, LANES):
+                at, beta = (first + t) * span + k, load(carried, k)
+                state = load(alpha, t * span + k) * inverse[t]
+                store(u, t * span + k, beta * (load(scores, at) * inverse[t]))
+                store(alpha, t * span + k, state)
+                store(scores, at, state * beta * weight)
+            times_matrix(u, t * span, reverse, labels, span, carried, 0)
+            scores[first + t, truth[first + t]] -= weight
+        for power in range(len(sums)):
+            if power:
+                for at in range(0, length * span, LANES):
+                    store(alpha, at, load(alpha, at) * load(alpha, at))
+                    store(u, at, load(u, at) * load(u, at))
+            add_outer_products(alpha, u[span:], length - 1, weight, pairs[power])
+
+    for i in range(labels):
+        for k in range(labels):
+            link = np.float64(matrix[i * span + k])
+            sums[0, i, k] += pairs[0, i, k] * link
+            if len(sums) > 1:  # sum_t p (1 - p)
+                sums[1, i, k] += max(0.0, (pairs[0, i, k] - pairs[1, i, k] * link) * link)
+    return value

@@ -1,0 +1,1 @@
+"""The model file: its header, its weights and the label hierarchy."""

@@ -1,0 +1,90 @@
+"""A saved model, opened for reading."""
+
+from __future__ import annotations
+
+import io
+import os
+import weakref
+from collections.abc import Iterator
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from ooc.model.file import ModelFile
+from ooc.model.weights import WeightBlock
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.sizes import MB
+
+_READ_WHOLE = 4 * MB  # such a file is closed at once: on Windows an open one can't be replaced
+
+
+class SavedModel:
+    """The header, and the weights as a stream. Every block is checked against its checksum as it is read."""
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        weakref.finalize(self, file.close)
+        self.file = ModelFile(file, name)
+        self.header = self.file.header
+        self.nonzeros = sum(entry.weights for entry in self.file.entries)
+        self._verified = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.file.close()
+
+    def named_blocks(self) -> Iterator[tuple[WeightBlock, Strings]]:
+        """The weights in key order, with a name for each key. A transition's is empty."""
+        yield from map(self.file.block, self.file.entries)
+        self._verified = True
+
+    def blocks(self) -> Iterator[WeightBlock]:
+        return (block for block, _ in self.named_blocks())
+
+    def names(self, keys: np.ndarray) -> Strings:
+        """The names of keys in any order; empty for one that the model lacks."""
+        keys = np.asarray(keys, np.uint64)
+        names = [""] * len(keys)
+        for entry in self.file.entries:
+            inside = np.flatnonzero((keys >= np.uint64(entry.first_key)) & (keys <= np.uint64(entry.last_key)))
+            if len(inside):
+                block, strings = self.file.block(entry)
+                places = np.searchsorted(block.keys, keys[inside])
+                found = block.keys[places] == keys[inside]
+                for index, place in zip(inside[found].tolist(), places[found].tolist(), strict=True):
+                    names[index] = strings[place]
+        return Strings.of(names)
+
+    def verify(self) -> None:
+        if not self._verified:
+            for _ in self.named_blocks():
+                pass
+
+
+def load_model(path: str | os.PathLike[str]) -> SavedModel:
+    name = os.fsdecode(path)
+    if os.path.isdir(path):
+        if os.path.exists(os.path.join(path, "zarr.json")):
+            raise UsageError(f"{name} is a store, not a model. Train one with: ooc-train {name} -o MODEL")
+        raise UsageError(f"{name} is a folder, not a model. Give the file that ooc-train wrote.")
+    try:
+        file = open(path, "rb")  # noqa: SIM115 - the model owns it
+    except FileNotFoundError:
+        raise UsageError(f"{name} doesn't exist. Check the path of the model.") from None
+    except OSError as error:
+        raise StorageError(f"{name} can't be opened: {error.strerror}. Check its permissions.") from None
+    try:
+        if not file.seekable():
+            raise UsageError(f"{name} is a pipe. A model is read out of order, so save it to a file first.")
+        if os.fstat(file.fileno()).st_size > _READ_WHOLE:
+            return SavedModel(file, name)
+        with file:
+            return SavedModel(io.BytesIO(file.read()), name)
+    except BaseException:
+        file.close()
+        raise

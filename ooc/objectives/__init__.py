@@ -1,0 +1,1 @@
+"""A store as something to minimise, inside the memory budget."""

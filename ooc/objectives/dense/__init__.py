@@ -1,0 +1,1 @@
+"""For the smooth solvers: every weight in play, in vectors that may spill."""

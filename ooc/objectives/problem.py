@@ -1,0 +1,56 @@
+"""The loss, and the weight of each row in it: all that a process needs besides the store."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ooc.losses.base import Loss, Rows
+from ooc_ingest.base.errors import DataError
+
+if TYPE_CHECKING:
+    from ooc_ingest.store.merging import FeatureMarginals
+    from ooc_ingest.store.segment import Segment
+
+_LARGEST_VALUE = 1e16  # sums of squares must fit in float32
+
+
+@dataclass(frozen=True)
+class Problem:
+    loss: Loss
+    scale: str = "none"
+    label_weights: np.ndarray | None = None  # float64 [labels]
+    valid_fraction: float = 0.0
+
+    def rows(self, segment: Segment) -> Rows:
+        """A segment's truth. Held-out rows stay, with weight 0."""
+        label_indptr, labels, own_weights, sequence_indptr, draws = segment.targets()
+        weights = np.ones(segment.rows) if own_weights is None else own_weights.astype(np.float64)
+        weights[draws < self.valid_fraction] = 0
+        if self.label_weights is not None:  # with several labels, their mean; with none, 1
+            counts = np.diff(label_indptr)
+            sums = np.bincount(np.repeat(np.arange(segment.rows), counts), self.label_weights[labels], segment.rows)
+            weights *= np.where(counts > 0, sums / np.maximum(counts, 1), 1)
+        if not self.loss.sequential or sequence_indptr is None:
+            sequence_indptr = np.zeros(0, np.int64)
+        elif (np.repeat(weights[sequence_indptr[:-1]], np.diff(sequence_indptr)) != weights).any():
+            raise DataError(
+                "the store has a sequence whose rows differ in weight, but a chain weighs whole sequences. "
+                "Give a sequence's rows one weight, or train --model softmax."
+            )
+        label_indptr, labels = self.loss.encode(label_indptr, labels)
+        return Rows(label_indptr.astype(np.int64), labels.astype(np.int32), weights, sequence_indptr.astype(np.int64))
+
+    def column_scale(self, marginals: FeatureMarginals, rows: int) -> np.ndarray:
+        if marginals.maxabs.max(initial=0) > _LARGEST_VALUE:
+            raise DataError(
+                f"the store has a value of {marginals.maxabs.max():.3g}, and training takes none above "
+                f"{_LARGEST_VALUE:g}. Ingest again with --values log or --normalize l2, or --ignore that feature."
+            )
+        if self.scale == "maxabs":
+            return 1 / marginals.maxabs.astype(np.float64)
+        if self.scale == "idf":
+            return 1 + np.log((1 + rows) / (1 + marginals.count))
+        return np.ones(len(marginals.keys))

@@ -1,0 +1,120 @@
+"""The working set's columns, each whole across the store's segments, for block coordinate descent."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from ooc.losses.base import Loss, Rows
+from ooc.objectives.sparse.objective import StoreObjective
+from ooc.objectives.sparse.plan import Plan, refuse
+from ooc.objectives.sparse.shard import Shard
+from ooc.objectives.spill import Record, Spool
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.sizes import MB
+
+if TYPE_CHECKING:
+    from ooc_ingest.store.reader import Store
+
+_RUN_NONZEROS = 1 << 20  # fixed, so that the order of the updates doesn't depend on the budget
+_ENTRY_BYTES = 8
+
+
+def plan_beside_scores(make: Callable[[int], Plan], budget: int, store: Store, loss: Loss, itemsize: int) -> Plan:
+    """`make`'s plan for what is left after every row's scores and truth, and after room for the columns."""
+    run_bytes = min(_RUN_NONZEROS + store.rows, store.nonzeros) * _ENTRY_BYTES
+    reserved = store.rows * (loss.span * itemsize + 32) + 8 * int(store.label_counts.sum()) + 3 * run_bytes
+
+    def attempt(total: int) -> Plan | None:
+        try:
+            return make(total - reserved)
+        except BudgetError:
+            return None
+
+    if plan := attempt(budget):
+        return dataclasses.replace(plan, room=plan.room - (plan.room - plan.scan_floor) // 4)
+    enough = budget
+    while not attempt(enough):
+        enough += enough // 16 + MB
+    reason = f"for block coordinate descent, which holds the scores of {store.rows:,} rows by {loss.outputs:,} labels"
+    advice = str(refuse(budget, enough - budget, reason)).removesuffix(".")
+    raise BudgetError(f"{advice}, or --solver prox-qn, which doesn't.")
+
+
+class ColumnPack:
+    """Implements ColumnSource. Runs of columns that don't fit are read from scratch files at each sweep."""
+
+    def __init__(self, objective: StoreObjective, scratch: Path) -> None:
+        self._objective, self.segments, self.loss = objective, objective.store.segments, objective.loss
+        self._spool = Spool(scratch, 0)
+        self._runs: list[Record] = []
+        weakref.finalize(self, self._spool.clear)
+
+    @property
+    def dtype(self) -> type:
+        return self._objective.dtype
+
+    def rows(self) -> Rows:
+        parts = [self._objective.problem.rows(segment) for segment in self.segments]
+        counts = np.concatenate([[0], *(np.diff(part.label_indptr) for part in parts)])
+        labels, weights = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
+        return Rows(np.cumsum(counts), labels, weights, np.zeros(0, np.int64))
+
+    def select(self, keys: np.ndarray) -> np.ndarray:
+        plan = self._objective.plan
+        self._spool.clear()
+        self._spool.room, self._runs = (plan.room - plan.scan_floor) // 3, []  # the quarter that the plan left out
+        lengths, places = np.zeros(len(keys), np.int64), []
+        for segment in self.segments:
+            own_keys, indptr = segment.index()
+            starts, stops = indptr[own_keys.searchsorted(keys)], indptr[own_keys.searchsorted(keys, "right")]
+            lengths += stops - starts
+            places.append(self._spool.put([starts, stops]))
+        before = np.cumsum(lengths) - lengths
+        ends = np.append(np.unique(before // _RUN_NONZEROS, return_index=True)[1], len(keys))
+        for low, high in itertools.pairwise(ends):
+            indptr = np.append(0, np.cumsum(lengths[low:high]))
+            rows, values = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1], np.float32)
+            cursors, first_row = indptr[:-1].copy(), 0
+            for segment, place in zip(self.segments, places, strict=True):
+                starts, stops = (array[low:high] for array in place.get())
+                own_rows, stored = segment.gather(starts[stops > starts], stops[stops > starts])
+                own_values = values[:0] if stored is None else stored
+                _append(stops - starts, own_rows, own_values, first_row, cursors, rows, values)
+                first_row += segment.rows
+            self._runs.append(self._spool.put([indptr, rows, values]))
+        for place in places:
+            self._spool.drop(place)
+        return ends
+
+    def run(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        indptr, rows, values = self._runs[number].get()
+        cast(Shard, self._objective.runner).bytes_read += rows.nbytes + values.nbytes
+        return indptr, rows, values
+
+
+@kernel
+def _append(
+    lengths: np.ndarray,
+    own_rows: np.ndarray,
+    own_values: np.ndarray,
+    first_row: int,
+    cursors: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    start = 0
+    for column in range(len(lengths)):
+        for p in range(lengths[column]):
+            rows[cursors[column] + p] = own_rows[start + p] + first_row
+            if len(own_values):
+                values[cursors[column] + p] = own_values[start + p]
+        start += lengths[column]
+        cursors[column] += lengths[column]

@@ -1,0 +1,113 @@
+"""The memory plan: turns a budget into sizes, and decides what is held, spilled or recomputed.
+
+Tile sizes, which set the order of sums, follow from the data alone. The budget decides only where things are kept,
+how many tiles are in hand at once, and how large a working set may grow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ooc.losses.base import Loss
+from ooc.simd import LANES
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.base.system import release_freed_memory, resident_bytes
+
+if TYPE_CHECKING:
+    from ooc_ingest.store.segment import Segment
+
+SLAB = 4 * LANES  # positions that a scan takes at once
+TILE_NONZEROS = 1 << 20
+SPILLED_SLABS = 8 * MB  # of one segment's residuals, that a scan may gather before it spills them
+_BLOCK_SCORES = 1 << 17  # scores that go through product, loss and gradient together, while they are in cache
+_PAIR_BYTES = 400  # a weight in the working set: its L-BFGS history, the solver's vectors and the pack's tables
+_LEAST_PAIRS = 20_000
+_LEAST_SCAN = 12 * MB
+
+
+def block_rows(width: int) -> int:
+    return max(_BLOCK_SCORES // width // LANES, 1) * LANES
+
+
+def slab_starts(loss: Loss, key: int) -> range:
+    """The first position of each slab that a column with this key has weights in."""
+    return range(0, loss.span, SLAB) if key < EDGE else range(loss.span, loss.width, SLAB)
+
+
+def free_bytes(budget: int) -> int:
+    """What may still be allocated, after a margin for the allocator's waste and for Python's own objects."""
+    release_freed_memory()
+    return budget - resident_bytes() - 10 * MB - budget // 32
+
+
+def refuse(budget: int, shortfall: int, reason: str) -> BudgetError:
+    enough = -(-(budget + shortfall) * 11 // 10 // (32 * MB)) * 32 * MB
+    return BudgetError(f"--memory {format_size(budget)} is too little {reason}. Use --memory {format_size(enough)}.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For a sparse solver. Each quantity but `capacity` is in bytes."""
+
+    room: int  # for the working set, its pack and a scan together
+    capacity: int  # pairs in a working set
+    thread_room: int  # for the threads' own buffers
+    tile_bytes: int  # one thread's scores and spilled tile
+    scan_floor: int
+
+    @classmethod
+    def make(
+        cls, budget: int, segments: Sequence[Segment], loss: Loss, longest: int, itemsize: int, least_pairs: int = 0
+    ) -> Plan:
+        """`longest` is the longest sequence, and `least_pairs` what the smallest working set must hold."""
+        entry_bytes = 8 if any(segment.has_values for segment in segments) else 4
+        rows = max((segment.rows for segment in segments), default=0)
+        nonzeros = max((segment.nonzeros for segment in segments), default=0)
+        columns = max((segment.columns for segment in segments), default=0)
+        # Packing holds a segment's chosen columns and their transpose; a scan its columns and a slab of residuals.
+        slab_bytes = min(loss.width, SLAB) * itemsize
+        in_transit = 48 * columns + 48 * rows + nonzeros * entry_bytes
+        in_transit += max(nonzeros * entry_bytes, rows * slab_bytes, SPILLED_SLABS)
+        scores = (block_rows(loss.width) + longest) * (loss.width + 2 * loss.span) + 2 * LANES * loss.span
+        tile_bytes = (
+            scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
+        )
+
+        least_pairs = max(least_pairs, _LEAST_PAIRS)
+        free = free_bytes(budget) - in_transit - tile_bytes
+        needed = (least_pairs * _PAIR_BYTES + _LEAST_SCAN) * 8 // 7
+        if free < needed:
+            raise refuse(budget, needed - free, "to train on this store")
+        room = free * 7 // 8
+        scan_floor = max(_LEAST_SCAN, min(room // 5, room - least_pairs * _PAIR_BYTES))
+        return cls(room, (room - scan_floor) // _PAIR_BYTES, tile_bytes + free // 8, tile_bytes, scan_floor)
+
+    @classmethod
+    def ample(cls) -> Plan:
+        """For data too small to need a plan."""
+        return cls(1 << 40, 1 << 30, 1, 1, 1 << 30)
+
+    def pack_room(self, pairs: int) -> int:
+        """What a pack may hold in memory. The rest of it is read from scratch files at each evaluation."""
+        return max(self.room - pairs * _PAIR_BYTES - self.scan_floor, 0)
+
+    def tiles_at_once(self, buffer_bytes: int) -> int:
+        """How many threads can work, if each also has buffers of this size. One's are counted with the pairs."""
+        return 1 + (self.thread_room - self.tile_bytes) // (self.tile_bytes + buffer_bytes)
+
+    @property
+    def screened_room(self) -> int:
+        """For the list of the columns that screening leaves, and as much again for where the segments have them."""
+        return self.scan_floor // 8
+
+    def scan_columns(self, slab_bytes: int) -> int:
+        """The columns whose gradient a scan sums at once."""
+        return self.scan_floor * 3 // 4 // (slab_bytes + 64)
+
+    def residual_room(self, pairs: int, pack_bytes: int) -> int:
+        """What a scan may hold of the residuals. It computes them again for each part that fits."""
+        return max(self.pack_room(pairs) - pack_bytes, 0)

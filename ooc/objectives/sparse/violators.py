@@ -1,0 +1,190 @@
+"""Keeping the strongest violators of a stream of gradient blocks, and a summary of the rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ooc.losses.base import Loss
+from ooc.objectives.sparse.screening import Columns
+from ooc.penalties.base import Outside, Penalty
+from ooc.simd import LANES, absolute, largest, load
+from ooc.solvers.protocol import Scan
+from ooc.solvers.sparse.working_set import Pairs
+from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.keys import EDGE
+
+NEAR = 0.95  # a gradient within this share of the penalty is likely to pass it before the next scan
+
+
+def column_positions(loss: Loss, key: int) -> np.ndarray:
+    """Every position that a column has weights for."""
+    positions = np.arange(*((0, loss.span) if key < EDGE else (loss.span, loss.width)), dtype=np.int32)
+    return positions[positions % loss.span < loss.outputs]
+
+
+class Violators:
+    """Under a group penalty a violator is a whole column; otherwise it is one weight.
+
+    Give it each block of columns as: `add` for each slab of positions, then `finish`.
+    """
+
+    def __init__(self, loss: Loss, penalty: Penalty, limit: int) -> None:
+        self.loss, self.penalty, self.limit = loss, penalty, limit
+        self._parts: list[tuple[Pairs, np.ndarray, np.ndarray]] = []  # with each one's rank and excess
+        self._count = 0
+        self._least_rank = -np.inf
+        self._rest = np.zeros(2)  # the largest excess / radius of those left out, and their sum of squared excesses
+        self._norms: np.ndarray | None = None  # [columns, 2]: sum and sum of squares of |gradient| beyond l1
+
+    def floors(self, columns: Columns) -> np.ndarray:
+        """The size of unscaled gradient up to which an entry makes no difference."""
+        return self.penalty.l1 * (1 if self.penalty.grouped else NEAR) / columns.scale
+
+    def add(self, columns: Columns, first: int, gradient: np.ndarray, known: np.ndarray) -> None:
+        """`gradient` is [columns, a multiple of 16], unscaled. Its cells `known` are in the working set already."""
+        seen = _signatures(columns, gradient, known)
+        gradient.reshape(-1)[known] = 0
+        if self.penalty.grouped:
+            if self._norms is None:
+                self._norms = np.zeros((len(gradient), 2))
+            _add_norms(gradient, columns.scale, self.penalty.l1, self._norms)
+            return
+        column, room = 0, max(self.limit, 4096) + gradient.shape[1]
+        while column < len(gradient):
+            cells, ranks, excess = np.empty(room, np.int64), np.empty(room), np.empty(room)
+            bars = float(self.penalty.l1), self._least_rank
+            column, count = _collect(
+                gradient, columns.scale, columns.length, column, bars, self._rest, cells, ranks, excess
+            )
+            cells, ranks, excess = cells[:count], ranks[:count], excess[:count]
+            fresh = np.ones(count, np.bool_)
+            if not self.penalty.l2:
+                # Under L1 alone one of two equal columns does the work of both. The other, known by its equal length
+                # and gradient, stays out; if they only seemed equal, a later scan tells them apart.
+                old = len(seen)
+                seen, firsts = np.unique(np.append(seen, _signatures(columns, gradient, cells)), return_index=True)
+                fresh[:] = False
+                fresh[firsts[firsts >= old] - old] = True
+                self._leave_out(excess[~fresh], 1)
+            found, lanes = np.divmod(cells[fresh], gradient.shape[1])
+            pairs = Pairs(columns.keys[found], columns.scale[found], (lanes + first).astype(np.int32))
+            self._keep(pairs, ranks[fresh], excess[fresh])
+
+    def finish(self, columns: Columns) -> None:
+        if self._norms is None:
+            return
+        size, length = self._norms[:, 0], np.sqrt(self._norms[:, 1])
+        self._norms = None
+
+        def beyond(share: float) -> np.ndarray:
+            # Exact in sign for either penalty alone; with both, it may call a column a violator that isn't.
+            clipped = 1 - share * self.penalty.linf / np.maximum(size, 1e-300)
+            return length * clipped - share * self.penalty.group
+
+        found = np.flatnonzero((size > 0) & (beyond(NEAR) > 0))
+        excess = beyond(1)[found]
+        pairs = Pairs(columns.keys[found], columns.scale[found], np.zeros(len(found), np.int32))
+        self._keep(pairs, excess, np.maximum(excess, 0))
+
+    def _sizes(self, keys: np.ndarray) -> np.ndarray:
+        if not self.penalty.grouped:
+            return np.ones(len(keys), np.int64)
+        return np.where(keys < EDGE, self.loss.outputs, self.loss.outputs**2)
+
+    def _keep(self, pairs: Pairs, ranks: np.ndarray, excess: np.ndarray) -> None:
+        self._parts.append((pairs, ranks, excess))
+        self._count += int(self._sizes(pairs.keys).sum())
+        if self._count > 2 * self.limit:
+            self._cut()
+
+    def _cut(self) -> Pairs:
+        pairs = Pairs.joined([part[0] for part in self._parts])
+        ranks, excess = (np.concatenate([np.zeros(0), *(part[at] for part in self._parts)]) for at in (1, 2))
+        order = np.argsort(-ranks, kind="stable")
+        sizes = self._sizes(pairs.keys[order])
+        count = int(np.searchsorted(np.cumsum(sizes), self.limit, "right"))
+        kept, left = order[:count], order[count:]
+        if len(left):
+            self._least_rank = float(ranks[left[0]])
+            self._leave_out(excess[left], sizes[count:])
+        self._parts, self._count = [(pairs.take(kept), ranks[kept], excess[kept])], int(sizes[:count].sum())
+        return self._parts[0][0]
+
+    def _leave_out(self, excess: np.ndarray, sizes: np.ndarray | int) -> None:
+        self._rest[0] = (excess / self.penalty.radius(sizes)).max(initial=self._rest[0])
+        self._rest[1] += excess @ excess
+
+    def result(self) -> Scan:
+        pairs = self._cut()
+        if self.penalty.grouped:
+            pairs = whole_columns(self.loss, pairs)
+        return Scan(pairs, Outside(1 + float(self._rest[0]), float(self._rest[1])))
+
+
+def _signatures(columns: Columns, gradient: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A hash of each cell's lane, its column's length and its scaled gradient, without the bits that rounding moves."""
+    found, lanes = np.divmod(cells, gradient.shape[1])
+    noise = 32 if gradient.itemsize == 4 else 8
+    bits = np.abs(gradient.reshape(-1)[cells] * columns.scale[found]).view(np.uint64)
+    size = (bits + (1 << (noise - 1))) >> noise
+    length = columns.length[found].view(np.uint32)
+    return (size * np.uint64(0x9E3779B97F4A7C15) + length) * np.uint64(0xBF58476D1CE4E5B9) + lanes.astype(np.uint64)
+
+
+def whole_columns(loss: Loss, pairs: Pairs) -> Pairs:
+    """Every pair of the columns that these pairs have."""
+    _, firsts = np.unique(pairs.keys, return_index=True)
+    parts = []
+    for key, chosen in ((0, firsts[pairs.keys[firsts] < EDGE]), (EDGE, firsts[pairs.keys[firsts] >= EDGE])):
+        positions = column_positions(loss, key)
+        repeated = pairs.take(np.repeat(chosen, len(positions)))
+        parts.append(repeated._replace(positions=np.tile(positions, len(chosen))))
+    return Pairs.joined(parts)
+
+
+@kernel
+def _collect(
+    gradient: np.ndarray,
+    scale: np.ndarray,
+    length: np.ndarray,
+    column: int,
+    bars: tuple[float, float],
+    rest: np.ndarray,
+    cells: np.ndarray,
+    ranks: np.ndarray,
+    excess: np.ndarray,
+) -> tuple[int, int]:
+    """List entries from `column` on until the lists are full. Returns the next column and their count."""
+    l1, least_rank = bars
+    width, count = gradient.shape[1], 0
+    while column < len(gradient) and count + width <= len(cells):
+        for k in range(0, width, LANES):
+            if largest(absolute(load(gradient, column * width + k))) * scale[column] <= NEAR * l1:
+                continue
+            for lane in range(k, k + LANES):
+                size = abs(gradient[column, lane]) * scale[column]
+                if size <= NEAR * l1:
+                    continue
+                # Alone, a weight gains excess^2 / (2 curvature), and its curvature grows as its column's length^2.
+                beyond = max(size - l1, 0.0)
+                rank = beyond / length[column] if beyond else size - l1
+                if rank > least_rank:
+                    cells[count], ranks[count], excess[count] = column * width + lane, rank, beyond
+                    count += 1
+                else:
+                    rest[0] = max(rest[0], beyond / l1)
+                    rest[1] += beyond * beyond
+        column += 1
+    return column, count
+
+
+@kernel
+def _add_norms(gradient: np.ndarray, scale: np.ndarray, l1: float, norms: np.ndarray) -> None:
+    for column in range(len(gradient)):
+        size = squares = 0.0
+        for k in range(gradient.shape[1]):
+            beyond = max(abs(gradient[column, k]) * scale[column] - l1, 0.0)
+            size += beyond
+            squares += beyond * beyond
+        norms[column, 0] += size
+        norms[column, 1] += squares

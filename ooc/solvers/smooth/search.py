@@ -1,0 +1,225 @@
+"""What the solvers for a pure L2 penalty share: the objective that they see, a line search, and when to stop."""
+
+from __future__ import annotations
+
+import bisect
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ooc.model.weights import WeightBlock
+from ooc.simd import LANES, absolute, fma, load, splat, store, total, where_positive
+from ooc.solvers.protocol import Iteration, Observer, Stopping, relative_gap
+from ooc_ingest.base.jit import kernel
+
+_SUFFICIENT = 1e-4  # the share of the decrease that the slope promises which a step must give
+_LEAST_WINDOW = 20  # passes over which progress is judged
+STALLED = "rounding errors allow no further progress"
+
+
+class BlockVector(Protocol):
+    """A number for each weight, a block at a time. A block's length is a multiple of LANES."""
+
+    def read(self, block: int) -> np.ndarray: ...
+
+    def edit(self, block: int, keep: bool = True) -> AbstractContextManager[np.ndarray]:
+        """A block to change. Without `keep`, all of it must be set."""
+
+
+class SmoothObjective(Protocol):
+    """A loss, without the penalty."""
+
+    columns: int
+    parameters: int
+
+    @property
+    def bytes_read(self) -> int: ...
+
+    def sweep(self, task: Callable[[int], Sequence[float]]) -> np.ndarray:
+        """Call `task` on every block, and add up what it returns."""
+
+    def evaluate(self, w: BlockVector, gradient: BlockVector, diagonal: BlockVector | None) -> float:
+        """The loss. It sets `gradient`; with `diagonal` it sets the Hessian's too, and `multiply` may follow."""
+
+    def multiply(self, w: BlockVector, direction: BlockVector, product: BlockVector) -> None:
+        """Set `product` to the Hessian times `direction`, at the point `w` that was evaluated last."""
+
+    def rounding(self, value: float) -> float:
+        """About how far rounding may move an objective of this size."""
+
+    def blocks(self, w: BlockVector) -> Iterator[WeightBlock]:
+        """Weights as a model holds them."""
+
+
+class SmoothPoint(NamedTuple):
+    """With the penalty included."""
+
+    w: BlockVector
+    gradient: BlockVector
+    value: float
+    gradient_squares: float
+    nonzeros: int
+
+
+class SmoothDescent(Protocol):
+    def start(self) -> SmoothPoint: ...
+
+    def step(self, point: SmoothPoint) -> SmoothPoint | None:
+        """A better point, or None if there is none. Only in that case is `point.w` still valid."""
+
+
+@dataclass
+class Search:
+    """One minimisation of loss + l2 / 2 |w|^2. It may go on with another objective, of higher precision."""
+
+    objective: SmoothObjective = field(init=False)
+    l2: float
+    stopping: Stopping
+    observer: Observer | None
+    began: float = field(default_factory=time.perf_counter)
+    iterations: int = 0
+    passes: int = 0  # gradients and Hessian-vector products
+    lower_bound: float = 0.0
+    bytes_read: int = 0
+
+    def evaluate(self, w: BlockVector, gradient: BlockVector, diagonal: BlockVector | None = None) -> SmoothPoint:
+        loss = self.objective.evaluate(w, gradient, diagonal)
+        self.passes += 1
+
+        def add_penalty(block: int) -> Sequence[float]:
+            with gradient.edit(block) as values:
+                return _add_penalty(w.read(block), values, self.l2)
+
+        squares, gradient_squares, nonzeros = self.objective.sweep(add_penalty).tolist()
+        value = loss + self.l2 / 2 * squares
+        # The objective is l2-strongly convex. This is the bound loss - w.g - conjugate(-g), without its cancellation.
+        if (bound := value - gradient_squares / (2 * self.l2) - self.objective.rounding(value)) > self.lower_bound:
+            self.lower_bound = bound
+        return SmoothPoint(w, gradient, value, gradient_squares, int(nonzeros))
+
+    def backtrack(
+        self,
+        point: SmoothPoint,
+        step: BlockVector,
+        slope: float,
+        trial: BlockVector,
+        gradient: BlockVector,
+        diagonal: BlockVector | None = None,
+    ) -> tuple[SmoothPoint, float] | None:
+        """Shorten a step, whose directional derivative is `slope`, until it helps. Returns the share taken too."""
+        share, rounding = 1.0, self.objective.rounding(point.value)
+
+        def move(block: int) -> Sequence[float]:
+            with trial.edit(block, keep=False) as values:
+                combine(values, 1.0, point.w.read(block), share, step.read(block))
+            return ()
+
+        for _ in range(40 if slope < 0 else 0):
+            self.objective.sweep(move)
+            found = self.evaluate(trial, gradient, diagonal)
+            rise = found.value - point.value
+            if -share * slope < 4 * rounding and rise < 4 * rounding:  # too small to see, so go by the slopes
+                (ahead,) = self.objective.sweep(lambda block: (dot(step.read(block), gradient.read(block)),))
+                rise = share * (slope + ahead) / 2
+            if rise <= _SUFFICIENT * share * slope:
+                return found, share
+            lowest = -slope * share / (2 * (rise - slope * share))  # of the parabola; NaN after an overflow
+            share *= min(lowest, 0.5) if lowest > 0.1 else 0.1
+        return None
+
+    @property
+    def target(self) -> float:
+        """The certified relative gap that ends the search."""
+        return self.stopping.tol if self.stopping.gap is None else self.stopping.gap
+
+    def out_of_time(self) -> bool:
+        return self.stopping.max_time is not None and time.perf_counter() - self.began >= self.stopping.max_time
+
+    def run(self, objective: SmoothObjective, descent: SmoothDescent) -> tuple[SmoothPoint, bool, str]:
+        """Returns the last point, whether it has converged, and why it is the last."""
+        self.objective, earlier_bytes = objective, self.bytes_read
+        point = descent.start()
+        history = [(self.passes, point.value, point.gradient_squares)]
+        while True:
+            verdict = self._verdict(point, history)
+            usable = 0 < point.gradient_squares < np.inf
+            found = descent.step(point) if usable and not verdict else None
+            read, self.bytes_read = self.bytes_read, earlier_bytes + objective.bytes_read
+            if found is None:
+                return point, *(verdict or (False, STALLED))
+            point = found
+            self.iterations += 1
+            history.append((self.passes, point.value, min(point.gradient_squares, history[-1][2])))
+            self._report(point, self.bytes_read - read)
+
+    def _verdict(self, point: SmoothPoint, history: list[tuple[int, float, float]]) -> tuple[bool, str] | None:
+        stopping, gap = self.stopping, relative_gap(point.value, self.lower_bound)
+        if gap <= self.target:
+            return True, f"the certified gap is within {'--tol' if stopping.gap is None else '--gap'}"
+        # Under a weak penalty the bound trails. If the error falls at least as 1 / passes^2, what is left of it
+        # is less than twice the gain over the last quarter of the passes.
+        window = max(_LEAST_WINDOW, (self.passes - history[0][0]) // 4)
+        earlier = min(bisect.bisect_right(history, (self.passes - window, np.inf)) - 1, len(history) - 3)
+        if earlier >= 0:
+            _, value, gradient_squares = history[earlier]
+            gain, rounding = value - point.value, self.objective.rounding(point.value)
+            if stopping.gap is None and 2 * (gain + rounding) <= stopping.tol * point.value:
+                return True, "the objective has settled within --tol"
+            if gain <= rounding and history[-1][2] >= gradient_squares:
+                return False, STALLED
+        limit = stopping.limit_reached(self.iterations, time.perf_counter() - self.began)
+        return None if limit is None else (False, limit)
+
+    def _report(self, point: SmoothPoint, bytes_read: int) -> None:
+        if self.observer is not None:
+            iteration = Iteration(
+                seconds=time.perf_counter() - self.began,
+                epoch=self.iterations,
+                iteration=self.iterations,
+                objective=point.value,
+                nonzeros=point.nonzeros,
+                working_set=self.objective.parameters,
+                working_columns=self.objective.columns,
+                bytes_read=bytes_read,
+                lower_bound=min(self.lower_bound, point.value),
+                weights=lambda: self.objective.blocks(point.w),
+            )
+            self.observer(iteration)
+
+
+def load_kernels(block: np.ndarray) -> None:
+    dot(block, block)
+    combine(block, 0.0, block, 0.0, block)
+    _add_penalty(block, block, 0.0)
+
+
+@kernel
+def dot(x: np.ndarray, y: np.ndarray) -> float:
+    sums = splat(np.empty(0), 0.0)
+    for at in range(0, len(x), LANES):
+        sums = fma(load(x, at), load(y, at), sums)
+    return total(sums)
+
+
+@kernel
+def combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
+    """out = a x + b y. Either may be `out` itself."""
+    for at in range(0, len(out), LANES):
+        store(out, at, load(x, at) * a + load(y, at) * b)
+
+
+@kernel
+def _add_penalty(w: np.ndarray, gradient: np.ndarray, l2: float) -> tuple[float, float, float]:
+    """Returns |w|^2, |gradient|^2 and the number of weights that are not 0."""
+    squares = gradient_squares = nonzeros = splat(np.empty(0), 0.0)
+    for at in range(0, len(w), LANES):
+        weight = load(w, at)
+        slope = fma(weight, l2, load(gradient, at))
+        store(gradient, at, slope)
+        squares, gradient_squares = fma(weight, weight, squares), fma(slope, slope, gradient_squares)
+        nonzeros += where_positive(absolute(weight), 1.0, 0.0)
+    return total(squares), total(gradient_squares), total(nonzeros)

@@ -1,0 +1,1 @@
+"""Solvers that keep a working set of non-zero weights."""

@@ -1,0 +1,190 @@
+"""One sweep of block coordinate descent: a proximal step on each column in turn, with the scores kept up to date."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ooc.penalties.base import group_prox
+from ooc.simd import LANES
+from ooc.solvers.sparse.bcd_losses import (
+    CURVATURE,
+    GRADIENT,
+    LOGISTIC,
+    RANKING_HINGE,
+    SOFTMAX,
+    STEP,
+    TRUE_CURVATURE,
+    TRUE_GRADIENT,
+    Truth,
+    derivatives,
+    move,
+    remainder,
+)
+from ooc_ingest.base.jit import kernel
+
+_SUM_LENGTH = 2048  # short runs keep float32 sums accurate
+_SUFFICIENT = 0.05  # a step must gain this share of what its tangent promises
+_FLATTEST = 1e-4  # the least curvature that a step assumes, as a share of the Lipschitz constant
+
+Packed = tuple[np.ndarray, np.ndarray, np.ndarray]  # a run of columns: indptr, rows and values
+Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]  # a working set: indptr, positions and column scales
+Strengths = tuple[float, float, float, float]
+
+
+@kernel
+def lipschitz_constants(kind: int, packed: Packed, truth: Truth, outputs: int, constants: np.ndarray) -> None:
+    """For each unscaled column, a bound on the loss's curvature along any direction of its weights."""
+    (indptr, rows, values), (label_indptr, labels, weights) = packed, truth
+    by_label = np.zeros(outputs)
+    for column in range(len(constants)):
+        squares = by_count = 0.0
+        for p in range(indptr[column], indptr[column + 1]):
+            square = weights[rows[p]] * values[p] * values[p]
+            squares += square
+            if kind == RANKING_HINGE:
+                for at in range(label_indptr[rows[p]], label_indptr[rows[p] + 1]):
+                    by_label[labels[at]] += square
+                    by_count += square
+        if kind == RANKING_HINGE:
+            # Shifting a step u to sum to 0 changes no margin. Then for a row with t true labels among m,
+            # the sum over pairs of (u_a - u_k)^2 is at most t |u|^2 + m sum_a u_a^2, and also m |u|^2.
+            heaviest = 0.0
+            for label in range(outputs):
+                heaviest, by_label[label] = max(heaviest, by_label[label]), 0.0
+            constants[column] = 2 * min(by_count + outputs * heaviest, outputs * squares)
+        else:
+            constants[column] = squares * (0.5 if kind == SOFTMAX else 0.25 if kind == LOGISTIC else 2.0)
+
+
+@kernel
+def _vectors_of(positions: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+    count = 0
+    for position in positions:
+        if count == 0 or position >= lanes[count - 1] + LANES:
+            lanes[count] = position // LANES * LANES
+            count += 1
+    return lanes[:count]
+
+
+@kernel
+def add_scores(
+    packed: Packed, slots: np.ndarray, columns: np.ndarray, blocks: Blocks, w: np.ndarray, state: tuple
+) -> None:
+    """scores += X w, for the working set's `columns`, which lie at `slots` of this run."""
+    (indptr, rows, values), (ends, positions, scales), (scores, scratch) = packed, blocks, state
+    lanes = np.empty(scores.shape[1] // LANES, np.int64)
+    for i in range(len(columns)):
+        column, start, stop, used = columns[i], indptr[slots[i]], indptr[slots[i] + 1], False
+        for pair in range(ends[column], ends[column + 1]):
+            scratch[STEP, positions[pair]] = w[pair] * scales[column]
+            used |= w[pair] != 0
+        if used:
+            own = _vectors_of(positions[ends[column] : ends[column + 1]], lanes)
+            move((rows[start:stop], values[start:stop]), scores, own, scratch)
+        for pair in range(ends[column], ends[column + 1]):
+            scratch[STEP, positions[pair]] = 0
+
+
+@kernel
+def sweep(
+    kind: int,
+    packed: Packed,
+    slots: np.ndarray,
+    columns: np.ndarray,
+    constants: np.ndarray,
+    truth: Truth,
+    blocks: Blocks,
+    strengths: Strengths,
+    search: bool,
+    w: np.ndarray,
+    state: tuple,
+) -> None:
+    """With `search`, a step starts from the Hessian's diagonal and shortens until it gains enough.
+
+    Otherwise it is 1 / the column's Lipschitz constant, which always gains.
+    """
+    (indptr, rows, values), (ends, all_positions, scales), (scores, scratch) = packed, blocks, state
+    span = scores.shape[1]
+    all_lanes, work = np.empty(span // LANES, np.int64), np.empty((3, span))
+    for i in range(len(columns)):
+        column, start, stop = columns[i], indptr[slots[i]], indptr[slots[i] + 1]
+        positions, own = all_positions[ends[column] : ends[column + 1]], w[ends[column] : ends[column + 1]]
+        size, scale = len(own), scales[column]
+        gradient, metric, moved = work[0, :size], work[1, :size], work[2, :size]
+        lanes, ceiling = _vectors_of(positions, all_lanes), constants[slots[i]] * scale * scale
+        for k in range(size):
+            gradient[k] = metric[k] = 0.0
+        for first in range(start, stop, _SUM_LENGTH):
+            last = min(first + _SUM_LENGTH, stop)
+            for k in range(size):
+                for row in range(STEP):
+                    scratch[row, positions[k]] = 0
+            derivatives(kind, (rows[first:last], values[first:last]), truth, scores, lanes, search, scratch)
+            for k in range(size):
+                at = positions[k]
+                gradient[k] += scale * (np.float64(scratch[GRADIENT, at]) + scratch[TRUE_GRADIENT, at])
+                metric[k] += scale * scale * (np.float64(scratch[CURVATURE, at]) + scratch[TRUE_CURVATURE, at])
+        if ceiling == 0:  # no row with weight has this column, so only the penalty sees it
+            ceiling = 1e-30
+        least = _FLATTEST * ceiling if search else ceiling
+        if strengths[3] > 0:  # the proximal operator of linf takes one step length for the block
+            for k in range(size):
+                least = max(least, min(metric[k], ceiling))
+        for k in range(size):
+            metric[k] = min(max(metric[k], least), ceiling)
+
+        entries = rows[start:stop], values[start:stop]
+        while True:
+            _proximal_step(own, gradient, metric, strengths, moved)
+            promised, safe = 0.0, True
+            for k in range(size):
+                change = moved[k] - own[k]
+                scratch[STEP, positions[k]] = change * scale
+                promised += metric[k] * change * change
+                safe &= metric[k] >= ceiling
+            # Tangent and penalty together fall by `promised` at least, so this is Armijo's condition.
+            if safe or promised == 0:
+                break
+            if remainder(kind, entries, truth, scores, lanes, scratch) <= (1 - _SUFFICIENT) * promised:
+                break
+            for k in range(size):
+                metric[k] = min(2 * metric[k], ceiling)
+        if promised > 0:
+            move(entries, scores, lanes, scratch)
+        for k in range(size):
+            own[k], scratch[STEP, positions[k]] = moved[k], 0
+
+
+@kernel
+def _proximal_step(
+    w: np.ndarray, gradient: np.ndarray, metric: np.ndarray, strengths: Strengths, moved: np.ndarray
+) -> None:
+    """argmin_x gradient . (x - w) + sum_k metric_k (x_k - w_k)^2 / 2 + penalty(x). With linf the metric is even."""
+    l1, l2, group, linf = strengths
+    if linf > 0:
+        for k in range(len(w)):
+            moved[k] = w[k] - gradient[k] / metric[0]
+        group_prox(moved, 1 / metric[0], strengths)
+        return
+    squares = steepest = 0.0
+    for k in range(len(w)):
+        pull = metric[k] * w[k] - gradient[k]
+        moved[k] = pull - min(max(pull, -l1), l1)
+        squares, steepest = squares + moved[k] * moved[k], max(steepest, metric[k] + l2)
+    # x_k = pull_k t / (a_k t + group), where the length t of x makes |pull / (a t + group)| = 1. The reciprocal of
+    # that norm is concave in t, so Newton's method rises to the root from below.
+    length = max(math.sqrt(squares) - group, 0.0) / steepest
+    for _ in range(50 if group > 0 and length > 0 else 0):
+        squares = slope = 0.0
+        for k in range(len(w)):
+            inverse = 1 / ((metric[k] + l2) * length + group)
+            squares += (moved[k] * inverse) ** 2
+            slope += (moved[k] * inverse) ** 2 * (metric[k] + l2) * inverse
+        rise = (math.sqrt(squares) - 1) * squares / slope
+        length += max(rise, 0.0)
+        if rise <= 1e-8 * length:
+            break
+    for k in range(len(w)):
+        moved[k] *= length / ((metric[k] + l2) * length + group) if length > 0 else 0.0

@@ -1,0 +1,217 @@
+"""Prox-QN's inner problem: the x that minimises g . d + d' B d / 2 + penalty(x), where d = x - w.
+
+Randomised coordinate descent solves it, but slowly along just the flat directions that B has learnt. So it starts
+from a few Newton steps. With B = D + V J V' and u = J V' d, the answer is x(u) = prox_D(w - (g + V u) / D), which
+leaves 32 equations J u = V' (x(u) - w), however many weights there are.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ooc.penalties.base import Penalty, group_prox
+from ooc.simd import LANES, aligned_zeros, fma, load, splat, store, total
+from ooc.solvers.sparse.curvature import RANK, SIGNS, QuadraticModel, add_gram
+from ooc_ingest.base.jit import inlined, kernel
+
+Strengths = tuple[float, float, float, float]
+_NEWTON_STEPS = 10
+_RUN = 16  # blocks that a sweep takes in order; the runs are shuffled
+
+
+def minimise(
+    model: QuadraticModel,
+    w: np.ndarray,
+    gradient: np.ndarray,
+    penalty: Penalty,
+    groups: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Under a group penalty the diagonal must be constant within each of `groups`."""
+    x, settled = _newton(model, w, gradient, penalty, groups)
+    blocks = groups if penalty.grouped else groups[:0]
+    runs = -(-(len(groups) - 1 if penalty.grouped else len(w)) // _RUN)
+    pull = SIGNS * _project(model.factors, x, w)
+    for _ in range(1 if settled else 5):
+        _sweep(*model, w, gradient, blocks, penalty.strengths, random.permutation(runs), pull, x)
+    return x
+
+
+def _newton(
+    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The best point that Newton's method meets, w at worst, and whether the method settled."""
+    diagonal, factors = model
+    best, best_value, start = w.copy(), 0.0, penalty.value(w, groups)
+    u, jacobian, counted = np.zeros(RANK), np.diag(SIGNS), np.zeros(len(w))
+    blocks = groups if penalty.grouped else groups[:0]
+    for _ in range(_NEWTON_STEPS):
+        x, slopes = np.empty_like(w), np.empty_like(w)
+        value = _respond(factors, diagonal, w, gradient, blocks, penalty.strengths, u.astype(np.float32), x, slopes)
+        projected = _project(factors, x, w)
+        value += (SIGNS * projected) @ projected / 2 + penalty.value(x, groups) - start
+        settled = best_value < 0 and abs(value - best_value) <= -0.01 * best_value
+        if value < best_value:
+            best, best_value = x, value
+        if settled:
+            return best, True
+        whole = jacobian
+        if penalty.grouped:
+            rows = aligned_zeros(((len(groups) - 1) * ((penalty.group > 0) + (penalty.linf > 0)), RANK), np.float32)
+            _group_slopes(factors, diagonal, x, groups, penalty.strengths, slopes, rows)
+            whole = np.zeros((RANK, RANK))
+            add_gram(rows, np.ones(len(rows)), np.ones(len(rows)), whole)
+        change, counted = slopes - counted, slopes
+        add_gram(factors, change, change, jacobian)
+        try:
+            u -= np.linalg.solve(whole + jacobian if penalty.grouped else jacobian, SIGNS * u - projected)
+        except np.linalg.LinAlgError:
+            break
+    return best, False
+
+
+@inlined
+def _dot(factors: np.ndarray, j: int, u: np.ndarray) -> float:
+    return total(fma(load(factors, j * RANK), load(u, 0), load(factors, j * RANK + LANES) * load(u, LANES)))
+
+
+@kernel
+def _respond(
+    factors: np.ndarray,
+    diagonal: np.ndarray,
+    w: np.ndarray,
+    gradient: np.ndarray,
+    groups: np.ndarray,
+    strengths: Strengths,
+    u: np.ndarray,
+    x: np.ndarray,
+    slopes: np.ndarray,
+) -> float:
+    """Fill in x(u) and, without groups, -dx / d(V u). Returns g . d + d' D d / 2."""
+    l1, l2 = strengths[0], strengths[1]
+    for j in range(len(w)):
+        x[j] = w[j] * diagonal[j] - gradient[j] - _dot(factors, j, u)
+    if len(groups):
+        for group in range(len(groups) - 1):
+            step = 1 / diagonal[groups[group]]
+            for j in range(groups[group], groups[group + 1]):
+                x[j] *= step
+            group_prox(x[groups[group] : groups[group + 1]], step, strengths)
+    else:
+        for j in range(len(w)):
+            slope = 1 / (diagonal[j] + l2)
+            x[j] = (x[j] - min(max(x[j], -l1), l1)) * slope
+            slopes[j] = slope if x[j] != 0 else 0.0
+    value = 0.0
+    for j in range(len(w)):
+        value += (gradient[j] + diagonal[j] * (x[j] - w[j]) / 2) * (x[j] - w[j])
+    return value
+
+
+@kernel
+def _project(factors: np.ndarray, x: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """V' (x - w)."""
+    result = np.zeros(RANK)
+    for first in range(0, len(w), 256):
+        low = high = splat(factors, 0.0)
+        for j in range(first, min(first + 256, len(w))):
+            low = fma(load(factors, j * RANK), x[j] - w[j], low)
+            high = fma(load(factors, j * RANK + LANES), x[j] - w[j], high)
+        store(result, 0, load(result, 0) + low)
+        store(result, LANES, load(result, LANES) + high)
+    return result
+
+
+@inlined
+def _add_row(factors: np.ndarray, j: int, low: float, high: float, out: np.ndarray, at: int) -> None:
+    store(out, at, fma(load(factors, j * RANK), low, load(out, at)))
+    store(out, at + LANES, fma(load(factors, j * RANK + LANES), high, load(out, at + LANES)))
+
+
+@kernel
+def _group_slopes(
+    factors: np.ndarray,
+    diagonal: np.ndarray,
+    x: np.ndarray,
+    groups: np.ndarray,
+    strengths: Strengths,
+    slopes: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    # A group's -dx / d(V u) is diag(slopes) plus z z' for each norm: `group` shrinks less along x than across it,
+    # and `linf` moves the clipped weights together. `rows` gets each V' z.
+    _, l2, group, linf = strengths
+    row = 0
+    for number in range(len(groups) - 1):
+        start, stop = groups[number], groups[number + 1]
+        squares, top, clipped = 0.0, 0.0, 0
+        for j in range(start, stop):
+            squares += x[j] * x[j]
+            top = max(top, abs(x[j]))
+            slopes[j] = 0.0
+        if squares == 0:
+            continue
+        along = 1 / (diagonal[start] + l2)
+        across = 1 / (diagonal[start] + l2 + group / math.sqrt(squares))
+        for j in range(start, stop):
+            if linf > 0 and abs(x[j]) == top:
+                clipped += 1
+            elif x[j] != 0:
+                slopes[j] = across
+        if group > 0:
+            size = math.sqrt((along - across) / squares)
+            for j in range(start, stop):
+                _add_row(factors, j, size * x[j], size * x[j], rows, row * RANK)
+            row += 1
+        if linf > 0:
+            for j in range(start, stop):
+                if abs(x[j]) == top:
+                    size = math.copysign(math.sqrt(across / clipped), x[j])
+                    _add_row(factors, j, size, size, rows, row * RANK)
+            row += 1
+
+
+@kernel
+def _sweep(
+    diagonal: np.ndarray,
+    factors: np.ndarray,
+    w: np.ndarray,
+    gradient: np.ndarray,
+    groups: np.ndarray,
+    strengths: Strengths,
+    order: np.ndarray,
+    pull: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """One pass of coordinate descent, or of block steps over `groups`. `pull` is kept equal to J V' (x - w)."""
+    l1, l2 = strengths[0], strengths[1]
+    u = np.empty(RANK, np.float32)
+    for k in range(RANK):
+        u[k] = pull[k]
+    trial = np.empty(len(w) if len(groups) else 0)
+    for run in order:
+        for block in range(run * _RUN, min((run + 1) * _RUN, len(groups) - 1 if len(groups) else len(w))):
+            if not len(groups):
+                j = block
+                rising, falling = load(factors, j * RANK), load(factors, j * RANK + LANES)
+                curvature = max(diagonal[j] + total(rising * rising - falling * falling), 1e-4 * diagonal[j])
+                target = curvature * x[j] - gradient[j] - diagonal[j] * (x[j] - w[j]) - _dot(factors, j, u)
+                target = (target - min(max(target, -l1), l1)) * (1 / (curvature + l2))
+                _add_row(factors, j, target - x[j], x[j] - target, u, 0)
+                x[j] = target
+                continue
+            start, stop = groups[block], groups[block + 1]
+            squares = splat(factors, 0.0)
+            for j in range(start, stop):
+                squares = fma(load(factors, j * RANK), load(factors, j * RANK), squares)
+            step = 1 / (diagonal[start] + total(squares))  # at most 1 / the block's largest eigenvalue
+            for j in range(start, stop):
+                trial[j] = x[j] - step * (gradient[j] + diagonal[j] * (x[j] - w[j]) + _dot(factors, j, u))
+            group_prox(trial[start:stop], step, strengths)
+            for j in range(start, stop):
+                _add_row(factors, j, trial[j] - x[j], x[j] - trial[j], u, 0)
+                x[j] = trial[j]
+    for k in range(RANK):
+        pull[k] = u[k]

@@ -1,0 +1,133 @@
+"""JSON Lines and Parquet, and that every kind of table gives the same rows."""
+
+import datetime
+import gzip
+import json
+import sys
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.formats.memory.sources import FrameSource, RowSource
+from tests.ingest.formats.tables.reading import PREDICTING, read, save
+
+RECORDS = [
+    {"label": "a", "title": "Crème brûlée", "price": 2.5, "shop": 2**60 + 1, "land": "NA", "new": True, "w": 2},
+    {"label": "b", "title": 'say "hi",\nthen go', "price": None, "shop": 7, "land": "NL", "new": False, "w": 1},
+    {"label": "a", "title": None, "price": -1.0, "shop": 7, "land": None, "new": True, "w": 3},
+]
+FLAGS = {"text": "title", "category": "shop", "weight": "w"}
+FEATURES = [
+    {"title=crème": 1, "title=brûlée": 1, "price": 2.5, f"shop={2**60 + 1}": 1, "land=NA": 1, "new=true": 1},
+    {"title=say": 1, "title=hi": 1, "title=then": 1, "title=go": 1, "shop=7": 1, "land=NL": 1, "new=false": 1},
+    {"price": -1, "shop=7": 1, "new=true": 1},
+]
+NESTED = [
+    {"label": ["a", "b"], "tags": ["x", "y"], "v": [0.5, 2.0], "meta": {"n": 3, "id": "k", "note": "Hi there"}},
+    {"label": [], "tags": [], "v": None, "meta": None},
+]
+
+
+def as_jsonl(folder, records):
+    return save(folder, "".join(json.dumps(record) + "\n" for record in records))
+
+
+def as_parquet(folder, records):
+    pq.write_table(pa.Table.from_pylist(records), folder / "data", row_group_size=2)
+    return folder / "data"
+
+
+WRITERS = {
+    "csv": lambda folder, records: save(folder, pd.DataFrame(records).to_csv()),
+    "jsonl": as_jsonl,
+    "parquet": as_parquet,
+    "gzipped parquet": lambda folder, records: save(folder, gzip.compress(as_parquet(folder, records).read_bytes())),
+    "pandas": lambda _, records: FrameSource(pd.DataFrame(records)),
+    "arrow": lambda _, records: FrameSource(pa.Table.from_pylist(records)),
+    "generator": lambda _, records: RowSource(iter(records)),
+}
+
+
+@pytest.mark.parametrize("trained_on", WRITERS)
+@pytest.mark.parametrize("size", [1, 1 << 19])
+def test_every_kind_of_table_gives_the_same_rows_and_predicts_from_the_others(tmp_path, trained_on, size):
+    result = read(WRITERS[trained_on](tmp_path, RECORDS), reading={"batch_nonzeros": size}, **FLAGS)
+    assert result.content == (FEATURES, [["a"], ["b"], ["a"]], [2, 1, 3], [])
+    bare = [{name: value for name, value in record.items() if name not in ("label", "w")} for record in RECORDS]
+    for write in WRITERS.values():
+        assert read(write(tmp_path, bare), result.recipe, PREDICTING).features == FEATURES
+
+
+@pytest.mark.parametrize("kind", ["jsonl", "parquet", "pandas", "arrow", "generator"])
+def test_nested_values(tmp_path, kind):
+    result = read(WRITERS[kind](tmp_path, NESTED), text="meta.note", ignore="meta.id")
+    first = {"tags=x": 1, "tags=y": 1, "v.0": 0.5, "v.1": 2, "meta.n": 3, "meta.note=hi": 1, "meta.note=there": 1}
+    assert (result.features, result.labels, result.recipe.multilabel) == ([first, {}], [["a", "b"], []], True)
+
+
+def test_json_keys_may_come_late_or_in_another_case(tmp_path):
+    first = read(as_jsonl(tmp_path, [{"label": 1, "text": "a", "zip": "12"}]), text="text")
+    later = read(as_jsonl(tmp_path, [{"Label": 1.0, "TEXT": "e\u0301 \ud83d", "Zip": 12, "n": 2}]), first.recipe)
+    assert (later.features, later.labels) == ([{"text=é": 1, "zip=12": 1, "n": 2}], [["1"]])
+    with pytest.raises(DataError, match="no column 'text'"):
+        read(as_jsonl(tmp_path, [{"body": "a"}]), first.recipe, PREDICTING)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('{"label": "a", "n": }', "is not JSON: expecting value at character 21"),
+        ("[1]", "is not a JSON object"),
+        ('{"n": 1}', "the label is empty"),
+        ('{"label": {"a": 1}}', "the label is neither"),
+        ('{"label": "a", "n": NaN}', "not a finite number"),
+        ('{"label": "a", "n": ' + "9" * 400 + "}", "not a finite number"),
+        ('{"label": "a", "n": ' + "9" * 5000 + "}", "thousands of digits"),
+        ('{"label": "a", "n": "many"}', "--category"),
+        ('{"label": "a", "v": ' + "[" * 101 + "]" * 101 + "}", "limit of 100 levels"),
+        ("[" * 100_000, "limit of 100 levels"),
+        ('{"v": [' + "{}," * 300_000 + "{}]}", "limit of 250,000 values"),
+    ],
+    ids=range(11),
+)
+def test_a_bad_json_line_is_named_and_can_be_skipped(tmp_path, line, message):
+    path = save(tmp_path, f'{{"label": "a", "n": 1}}\n\n{line}\n{{"label": "b", "n": 2}}')
+    with pytest.raises(DataError, match=f"data, line 3: .*{message}"):
+        read(path)
+    assert read(path, reading={"skip_bad": 1}).features == [{"n": 1}, {"n": 2}]
+
+
+def test_a_number_in_quotes_is_a_code_unless_its_column_has_fractions(tmp_path):
+    records = [{"label": "a", "price": price, "shop": "12"} for price in ("1.5", "2")]
+    assert read(as_jsonl(tmp_path, records)).features == [{"price": 1.5, "shop=12": 1}, {"price": 2, "shop=12": 1}]
+
+
+def test_a_json_array_is_refused_with_the_remedy(tmp_path):
+    with pytest.raises(DataError, match=r"line 1: .*jq -c"):
+        read(save(tmp_path, json.dumps(RECORDS, indent=1)))
+
+
+def test_parquet_from_pandas_with_an_index_categories_and_dates(tmp_path):
+    columns = {"label": [1, 2], "size": pd.Categorical(["S", None]), "day": [datetime.date(2020, 1, 2), None]}
+    pd.DataFrame(columns, index=[5, 3]).to_parquet(tmp_path / "data", index=True)
+    result = read(tmp_path / "data")
+    assert (result.features, result.labels) == ([{"size=S": 1, "day=2020-01-02": 1}, {}], [["1"], ["2"]])
+
+
+def test_in_parquet_null_is_missing_and_nan_is_a_fault(tmp_path):
+    path = as_parquet(tmp_path, [{"label": "a", "x": x, "n": 1} for x in (None, 2.0, float("nan"), None)])
+    with pytest.raises(DataError, match="line 3: 'nan' in the column 'x'"):
+        read(path)
+    assert read(path, reading={"skip_bad": 1}).features == [{"n": 1}, {"n": 1, "x": 2}, {"n": 1}]
+
+
+def test_damaged_parquet_and_a_missing_pyarrow(tmp_path, monkeypatch):
+    path = as_parquet(tmp_path, RECORDS)
+    with pytest.raises(DataError, match="damaged"):
+        read(save(tmp_path, path.read_bytes()[:-20], "cut"))
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(UsageError, match=r"pip install 'ooc\[parquet\]'"):
+        read(path)

@@ -1,0 +1,59 @@
+import numpy as np
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ooc.losses.flat import Softmax
+from ooc.objectives.sparse.scan import ColumnScan
+from ooc.objectives.sparse.screening import Columns
+from ooc.objectives.sparse.violators import Violators
+from ooc.objectives.spill import Record
+from ooc.objectives.threads import Threads
+from ooc.penalties.base import Penalty
+
+
+class ScipySegment:
+    """A segment over a scipy matrix, whose keys are its non-empty columns' numbers."""
+
+    def __init__(self, matrix):
+        self.keys = np.flatnonzero(np.diff(matrix.indptr))
+        self.matrix = matrix[:, self.keys].sorted_indices()
+
+    def index(self, around):
+        return self.keys.astype(np.uint64), self.matrix.indptr.astype(np.int64)
+
+    def read(self, start, stop):
+        return self.matrix.indices[start:stop].astype(np.uint32), self.matrix.data[start:stop].astype(np.float32)
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**32), rows=st.sampled_from([3, 9000]), span=st.sampled_from([16, 48, 64]))
+def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, span):
+    random, threads = np.random.default_rng(seed), Threads(2)
+    shares = 0.7 ** np.arange(30)
+    parts = [sp.csc_array(random.normal(size=(rows, 30)) * (random.random((rows, 30)) < shares)) for _ in range(2)]
+    residuals = [(random.normal(size=(rows, span)) * random.random((rows, 1)) ** 8).astype(np.float32) for _ in parts]
+    keys = np.flatnonzero(random.random(30) < 0.8)
+    expected = sum(part.T @ residual for part, residual in zip(parts, residuals, strict=True))[keys]
+    scan = ColumnScan([ScipySegment(part) for part in parts], threads, room=800)
+    for floors in (None, np.full(len(keys), 1.0)):
+        gradient = np.zeros((len(keys), span), np.float32)
+        scan.add_gradient(
+            keys.astype(np.uint64), [Record(0, [], [residual]) for residual in residuals], floors, gradient
+        )
+        skipped = ~gradient.any(axis=1) & (floors is not None)
+        np.testing.assert_allclose(gradient[~skipped], expected[~skipped], atol=1e-3)
+        assert (abs(expected[skipped]) <= 1).all()
+        assert skipped.any() == (floors is not None)
+    threads.close()
+
+
+def test_of_two_violators_the_one_that_would_gain_more_enters_first():
+    columns = Columns(np.arange(2, dtype=np.uint64), np.ones(2), np.array([100, 2], np.float32), np.ones(2, np.float32))
+    gradient = np.zeros((2, 16), np.float32)
+    gradient[:, 0] = 11, 3  # they gain about (10 / 100)^2 and (2 / 2)^2
+    violators = Violators(Softmax(3), Penalty(l1=1), limit=1)
+    violators.add(columns, 0, gradient, np.zeros(0, np.int64))
+    entering, outside = violators.result()
+    assert entering.keys.tolist() == [1]
+    assert outside.gauge == 11
