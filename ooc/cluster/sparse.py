@@ -197,7 +197,7 @@ class ClusterObjective(StoreObjective):
 
     def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
         """Under a group penalty every entry counts towards its column's norm, so whole columns are ruled out first."""
-        for columns in self._live:
+        for columns in self._screened:
             if penalty.grouped:
                 size, length = self.runner.norm_bounds(columns.keys, penalty.l1 / columns.scale) * columns.scale
                 columns = columns.take((size > NEAR * penalty.linf) & (length > NEAR * penalty.group))

@@ -1,20 +1,15 @@
 """Every case, by name, in the order of the tables' rows."""
 
+import importlib
+import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 from tools.bench import tasks
 from tools.bench.cases import figures, kernels, penalties, retraining, scale, speed, streaming, throughput
+from tools.bench.cases.case import Case
 from tools.bench.session import Session
-
-
-@dataclass(frozen=True)
-class Case:
-    run: Callable[[Session], None]
-    minutes: float  # roughly, on one core of a laptop, at the default time limits
-    about: str
-    alone: bool = False  # It uses two cores or times the disk: run nothing beside it.
 
 
 def _solo(task: tasks.Task, minutes: float, goal: float = 1e-4) -> Case:
@@ -61,3 +56,5 @@ CASES = {
     "conll-l2": Case(figures.newton, 5, "Newton-CG with marginals cached and not, and L-BFGS, under 2GB"),
     "figure-conll-l2": Case(figures.l2, 2.5, "the Newton-CG paper's baselines, drawn with conll-l2's curves"),
 }
+for _module in pkgutil.iter_modules(__path__):
+    CASES |= getattr(importlib.import_module(f"{__name__}.{_module.name}"), "CASES", {})
