@@ -10,3 +10,4 @@ MAX_ROW_LABELS = 100_000
 MAX_PAIRED_FEATURES = 1200  # in one row under --degree 2: 719,400 pairs
 MAX_TAXONOMY_DEPTH = 1000
 MAX_TAXONOMY_NODES = 1_000_000
+MAX_TAXONOMY_LINKS = 1_000_000  # to parents other than the first

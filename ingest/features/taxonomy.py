@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import BudgetError, DataError, UsageError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_TAXONOMY_DEPTH, MAX_TAXONOMY_NODES
+from ooc_ingest.base.limits import MAX_TAXONOMY_DEPTH, MAX_TAXONOMY_LINKS, MAX_TAXONOMY_NODES
+from ooc_ingest.base.sizes import MB, format_size
 from ooc_ingest.features.labels import path_parts
+
+# A node is in several tables at once, and its name in several copies of the manifest.
+_NODE_BYTES, _LINK_BYTES, _NAME_COPIES = 400, 300, 8
+_RESERVED_BYTES = 224 * MB  # for the rest of an ingest
 
 
 @dataclass(frozen=True)
 class Taxonomy:
-    parent: dict[str, str | None]  # every node; None for a top node
+    parent: dict[str, str | None]  # every node's first parent; None for a top node
+    other_parents: dict[str, list[str]] = field(default_factory=dict)  # of the nodes that have several
 
     @classmethod
     def from_label_paths(cls, labels: Iterable[str], sep: str) -> Taxonomy:
@@ -26,64 +32,130 @@ class Taxonomy:
             tree.add_path([sep.join(parts[: depth + 1]) for depth in range(len(parts))], f"The label {quoted(label)}")
         return tree.finished()
 
-    def merged(self, other: Taxonomy, first_parent: bool = False) -> Taxonomy:
-        """Both trees as one. Where they disagree, `first_parent` keeps this one's parent."""
-        tree = TaxonomyBuilder(first_parent)
-        for taxonomy, place in ((self, "the earlier taxonomy"), (other, "the new taxonomy")):
-            for node, parent in taxonomy.parent.items():
-                tree.add_path([node] if parent is None else [parent, node], place)
+    def parents_of(self, node: str) -> list[str]:
+        """All of a node's parents, the first one first."""
+        first = self.parent[node]
+        return [] if first is None else [first, *self.other_parents.get(node, ())]
+
+    def ancestors(self, node: str) -> set[str]:
+        """The node and every node above it, through any parent."""
+        found, pending = {node}, [node]
+        while pending:
+            new = [parent for parent in self.parents_of(pending.pop()) if parent not in found]
+            found.update(new)
+            pending += new
+        return found
+
+    def merged(self, other: Taxonomy, first_parent: bool = False, all_parents: bool = False) -> Taxonomy:
+        """Both as one. Where they disagree, `first_parent` keeps this one's parents, and `all_parents` all."""
+        tree = TaxonomyBuilder(first_parent, all_parents)
+        for path in self._links():
+            tree.add_path(path, "the earlier taxonomy", several=True)
+        for path in other._links():
+            tree.add_path(path, "the new taxonomy")
         return tree.finished()
+
+    def _links(self) -> Iterator[list[str]]:
+        for node, first in self.parent.items():
+            yield [node] if first is None else [first, node]
+        for node, parents in self.other_parents.items():
+            yield from ([parent, node] for parent in parents)
 
     def to_json(self) -> dict[str, Any]:
         numbers = {node: number for number, node in enumerate(self.parent)}
         parents = [-1 if parent is None else numbers[parent] for parent in self.parent.values()]
-        return {"nodes": list(self.parent), "parents": parents}
+        others = [[numbers[node], numbers[up]] for node, ups in self.other_parents.items() for up in ups]
+        return {"nodes": list(self.parent), "parents": parents} | ({"other_parents": others} if others else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Taxonomy:
         nodes = fields["nodes"]
-        return cls({node: None if up < 0 else nodes[up] for node, up in zip(nodes, fields["parents"], strict=True)})
+        others: dict[str, list[str]] = {}
+        for node, up in fields.get("other_parents", ()):
+            others.setdefault(nodes[node], []).append(nodes[up])
+        pairs = zip(nodes, fields["parents"], strict=True)
+        return cls({node: None if up < 0 else nodes[up] for node, up in pairs}, others)
 
 
 class TaxonomyBuilder:
-    def __init__(self, first_parent: bool) -> None:
-        self.parent: dict[str, str | None] = {}
-        self._first_parent = first_parent
-        self._place: dict[str, str] = {}  # where each node was given its parent
+    """Collects paths, and checks what they add up to. `memory` is that of the ingest, if it has a limit."""
 
-    def add_path(self, nodes: list[str], place: str) -> None:
+    def __init__(self, first_parent: bool, all_parents: bool = False, memory: int | None = None) -> None:
+        if first_parent and all_parents:
+            raise UsageError("--first-parent and --all-parents don't go together. Give one.")
+        self.parent: dict[str, str | None] = {}
+        self._first_parent, self._all_parents, self._memory = first_parent, all_parents, memory
+        self._place: dict[str, str] = {}  # where each node was given its first parent
+        self._others: dict[str, dict[str, str]] = {}  # each node's further parents, and where they were given
+        self._other_links = self._bytes = 0
+
+    def add_path(self, nodes: list[str], place: str, several: bool = False) -> None:
+        """With `several`, a further parent is kept whatever the rule is."""
         if len(nodes) > MAX_TAXONOMY_DEPTH:
             raise _too_deep(place, nodes[MAX_TAXONOMY_DEPTH])
+        self._bytes += sum(_NODE_BYTES + _NAME_COPIES * len(ascii(node)) for node in nodes if node not in self.parent)
         if nodes:
             self.parent.setdefault(nodes[0], None)
         for parent, node in pairwise(nodes):
             known = self.parent.get(node)
             if known is None:
                 self.parent[node], self._place[node] = parent, place
-            elif known != parent and not self._first_parent:
+            elif known == parent or parent in self._others.get(node, ()):
+                continue
+            elif several or self._all_parents:
+                self._others.setdefault(node, {})[parent] = place
+                self._other_links += 1
+                self._bytes += _LINK_BYTES + len(parent)
+            elif not self._first_parent:
                 self._refuse_cycle(node, parent, place)
                 raise DataError(
                     f"{place}: {quoted(node)} has a second parent, {quoted(parent)}; the first is {quoted(known)} "
-                    f"({self._place[node]}). Remove one, or keep the first with --first-parent."
+                    f"({self._place[node]}). Remove one, keep the first with --first-parent, or keep all with "
+                    "--all-parents."
                 )
-        if len(self.parent) > MAX_TAXONOMY_NODES:
-            raise DataError(f"{place}: the taxonomy is over the limit of {MAX_TAXONOMY_NODES:,} nodes. Prune it.")
+        self._check_size(place)
+
+    def _check_size(self, place: str) -> None:
+        if len(self.parent) > MAX_TAXONOMY_NODES or self._other_links > MAX_TAXONOMY_LINKS:
+            raise DataError(
+                f"{place}: the taxonomy is over the limit of {MAX_TAXONOMY_NODES:,} nodes or {MAX_TAXONOMY_LINKS:,} "
+                "further parents. Prune it."
+            )
+        if self._memory is not None and self._bytes > max(self._memory - _RESERVED_BYTES, 32 * MB):
+            raise BudgetError(
+                f"{place}: with {len(self.parent):,} nodes so far, the taxonomy is too large for "
+                f"{format_size(self._memory)}. Raise --memory: allow 1KB a node, and more for long names."
+            )
 
     def finished(self) -> Taxonomy:
-        depths: dict[str | None, int] = {None: 0}
+        depths: dict[str | None, int] = {None: 0}  # by the longest path from the top
         for start in self.parent:
-            climbed: dict[str, None] = {}
-            node: str | None = start
-            while node is not None and node not in depths:
-                if node in climbed:
-                    self._refuse_cycle(node, self.parent[node], self._place[node])
-                climbed[node] = None
-                node = self.parent[node]
-            for depth, below in enumerate(reversed(climbed), depths[node] + 1):
-                if depth > MAX_TAXONOMY_DEPTH:
-                    raise _too_deep(self._place[below], below)
-                depths[below] = depth
-        return Taxonomy(self.parent)
+            if start not in depths:
+                self._measure(start, depths)
+        return Taxonomy(self.parent, {node: list(parents) for node, parents in self._others.items()})
+
+    def _measure(self, start: str, depths: dict[str | None, int]) -> None:
+        """Find the depth of a node and of all above it, depth first."""
+        climbed = {start: self._parents_of(start)}  # a path upwards, with each node's parents that are left to visit
+        path = [start]
+        while path:
+            node = path[-1]
+            above = next((parent for parent in climbed[node] if parent not in depths), None)
+            if above is None:
+                depths[node] = 1 + max(depths[parent] for parent in self._parents_of(node))
+                if depths[node] > MAX_TAXONOMY_DEPTH:
+                    raise _too_deep(self._place[node], node)
+                del climbed[path.pop()]
+            elif above in climbed:
+                cycle = path[path.index(above) :]
+                place = self._others.get(above, {}).get([*cycle, above][1]) or self._place[above]
+                raise _cycle(place, [above, *reversed(cycle)])
+            else:
+                climbed[above] = self._parents_of(above)
+                path.append(above)
+
+    def _parents_of(self, node: str) -> Iterator[str | None]:
+        return iter((self.parent[node], *self._others.get(node, ())))
 
     def _refuse_cycle(self, node: str, parent: str | None, place: str) -> None:
         """Raise if `node` is `parent` or above it."""
@@ -92,9 +164,12 @@ class TaxonomyBuilder:
             above[parent] = None
             parent = self.parent.get(parent)
         if parent == node:
-            cycle = [quoted(name) for name in (node, *reversed(above), node)]
-            shown = cycle if len(cycle) <= 8 else [*cycle[:4], "...", *cycle[-3:]]
-            raise DataError(f"{place}: the taxonomy has a cycle, {' > '.join(shown)}. Remove one of its links.")
+            raise _cycle(place, [node, *reversed(above), node])
+
+
+def _cycle(place: str, nodes: list[str]) -> DataError:
+    shown = map(quoted, nodes) if len(nodes) <= 8 else [*map(quoted, nodes[:4]), "...", *map(quoted, nodes[-3:])]
+    return DataError(f"{place}: the taxonomy has a cycle, {' > '.join(shown)}. Remove one of its links.")
 
 
 def _too_deep(place: str, node: str) -> DataError:

@@ -16,9 +16,17 @@ _COMMENT = re.compile(r"\s*#(\s|$)")
 _NUMBERS = re.compile(r"[\d\s]*")
 
 
-def read_taxonomy(path: str | os.PathLike[str], first_parent: bool = False, encoding: str | None = None) -> Taxonomy:
+def read_taxonomy(
+    path: str | os.PathLike[str],
+    first_parent: bool = False,
+    encoding: str | None = None,
+    all_parents: bool = False,
+    *,
+    spelling: int = 2,
+    memory: int | None = None,
+) -> Taxonomy:
     """A file in which each line is a top-down path of node ids, spelled as labels are."""
-    source, tree = file_source(path), TaxonomyBuilder(first_parent)
+    source, tree = file_source(path), TaxonomyBuilder(first_parent, all_parents, memory)
     for block in text_blocks(source, encoding):
         for number, line in enumerate(block.data.decode().split("\n"), block.first_line):
             nodes = [] if _COMMENT.match(line) else _nodes_of(line)

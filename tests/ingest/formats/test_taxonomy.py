@@ -67,3 +67,25 @@ def test_merging():
         old.merged(moved)
     with pytest.raises(DataError, match="cycle"):
         old.merged(Taxonomy({"b": None, "a": "b"}))
+
+
+def test_all_parents(save):
+    taxonomy = read_taxonomy(save("top a c\nb c d\nb c\ntop d\n"), all_parents=True)
+    assert taxonomy.parent == {"top": None, "a": "top", "c": "a", "b": None, "d": "c"}
+    assert taxonomy.other_parents == {"c": ["b"], "d": ["top"]}
+    assert taxonomy.ancestors("d") == {"top", "a", "b", "c", "d"}
+    assert Taxonomy.from_json(json.loads(json.dumps(taxonomy.to_json()))) == taxonomy
+    assert taxonomy.merged(taxonomy) == taxonomy
+    new = Taxonomy({"x": None, "c": "x"})
+    assert taxonomy.merged(new, all_parents=True).parents_of("c") == ["a", "b", "x"]
+    assert taxonomy.merged(new, first_parent=True).parents_of("c") == ["a", "b"]
+    assert Taxonomy({"a": None, "b": "a"}).to_json() == {"nodes": ["a", "b"], "parents": [-1, 0]}
+
+
+def test_a_cycle_through_a_further_parent(save):
+    with pytest.raises(DataError, match=r"line 3: .*cycle, 'a' > 'b' > 'c' > 'a'"):
+        read_taxonomy(save("top a b\nb c\nc a\n"), all_parents=True)
+
+
+def test_the_gene_ontology(shared_data):
+    assert len(read_taxonomy(shared_data / "eisen-go/hierarchy.txt", all_parents=True).other_parents) == 1277
