@@ -49,6 +49,7 @@ class Batch:
     source: str = ""  # the file, for messages
     lines: np.ndarray | None = None  # int64 [rows]: each row's line in it, from 1
     text: Strings | None = None  # each row as it was written, when an echo is wanted
+    ids: Strings | None = None  # each row's id as it was written, when `Reading.id` asks for it
 
     @property
     def rows(self) -> int:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 
+_MOST_WARNINGS = 20
+
 
 class ByteRange(NamedTuple):
     """A part of a plain file that holds whole rows or sequences. `split_source` makes them."""
@@ -22,12 +24,15 @@ class ByteRange(NamedTuple):
 class Reading:
     names: bool = True  # False: batches may come without names
     echo: bool = False  # keep each row's text
-    labels_required: bool = True  # False when predicting
+    labels_required: bool = True  # False when predicting: every row is then yielded, even an empty one
+    id: str | None = None  # the column to carry as `Batch.ids`, or "tag" for vw
+    live: bool = False  # a pipe whose writer may wait for answers: yield each row as soon as it is complete
     skip_bad: int = 0
     batch_nonzeros: int = 1 << 19
     byte_range: ByteRange | None = None
     on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
     skipped: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # doubts about how the input was read; see `warn`
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
     ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
     collisions: Any = None  # features.folding.Collisions, under --hash-bits
@@ -37,14 +42,21 @@ class Reading:
         self.skipped += other.skipped
         if len(self.skipped) > self.skip_bad:
             raise self._too_many(self.skipped[self.skip_bad])
+        for warning in other.warnings:
+            self.warn(warning)
         self.unlabelled += other.unlabelled
         self.ignored |= {name: met or self.ignored.get(name, False) for name, met in other.ignored.items()}
         if self.collisions and other.collisions:
             self.collisions.merge(other.collisions)
         self.collisions = self.collisions or other.collisions
 
+    def warn(self, message: str) -> None:
+        """Keep a warning for the user, once, and only while there are few."""
+        if len(self.warnings) < _MOST_WARNINGS and message not in self.warnings:
+            self.warnings.append(message)
+
     def notes(self) -> list[str]:
-        """What to tell the user after the pass, besides `skipped`."""
+        """What to tell the user after the pass, besides `skipped` and `warnings`."""
         notes = [self.collisions.summary()] if self.collisions else []
         notes += [f"--ignore {quoted(name)} matched no feature." for name, met in self.ignored.items() if not met]
         if self.unlabelled:

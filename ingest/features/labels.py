@@ -3,26 +3,49 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
 
 # No leading zeros and no bare exponents: `007` and `1e5` are more often codes than numbers.
 _NUMBER = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-][0-9]{1,2})?")
+_NUMERAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.([0-9]+))?")
+_DOTTED_CODE = re.compile(r"(?:[A-Za-z]{1,2}[0-9]+|0[0-9]+|[0-9]+\.[0-9]+)(?:\.[0-9]+)+")  # V45.0, 038.9, 1.2.3
+
+TRUTHS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
 
 
 @lru_cache(maxsize=1 << 15)
-def normal_label(text: str, path_separator: str | None = None) -> str:
-    """`1`, `+1`, `1.0` and `1.000e+00` are `1`. A path loses the spaces around its parts, and its empty parts."""
+def normal_label(text: str, path_separator: str | None = None, spelling: int = 2, codes: bool = False) -> str:
+    """`1`, `+1`, `1.0` and `1.000e+00` are `1`, unless labels are `codes`. From spelling 2, `True` is `true`.
+
+    A path loses the spaces around its parts, and its empty parts.
+    """
     if path_separator is not None:
         return path_separator.join(path_parts(text, path_separator))
     text = text.strip()
-    if not _NUMBER.fullmatch(text):
+    if codes:
         return text
+    if not _NUMBER.fullmatch(text):
+        return TRUTHS.get(text, text) if spelling > 1 else text
     number = Decimal(text)
     if number == number.to_integral_value():
         return f"{number.to_integral_value():f}" if number else "0"
     # `1.10` may be a section that is not `1.1`, so a plain fraction stays as written.
     return f"{number:f}".rstrip("0") if "e" in text.lower() else text.removeprefix("+")
+
+
+def are_codes(cells: Iterable[str]) -> bool:
+    """Whether cells such as 250, 250.0 and 250.01 are codes: no one way of printing numbers would give them all."""
+    cells = {cell.strip() for cell in cells}
+    if any(map(_DOTTED_CODE.fullmatch, cells)):
+        return True
+    fractions = {match[1] or "" for match in map(_NUMERAL.fullmatch, cells) if match}
+    padded = {fraction for fraction in fractions if not fraction or fraction.endswith("0")}
+    if not any(fraction.strip("0") for fraction in fractions):
+        return False
+    # Programs print a fixed number of decimals, or else the fewest, with a whole number as 3 or as 3.0.
+    return len(set(map(len, fractions))) > 1 and not (padded <= {""} or padded == {"0"})
 
 
 def path_parts(label: str, separator: str) -> list[str]:

@@ -4,16 +4,36 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.features.labels import normal_label
 
-FORMATS = ("auto", "libsvm", "conll", "crfsuite", "vw", "csv", "jsonl", "parquet")
+FORMATS = (
+    "auto",
+    "libsvm",
+    "conll",
+    "crfsuite",
+    "vw",
+    "fasttext",
+    "csv",
+    "jsonl",
+    "json",
+    "parquet",
+    "xlsx",
+    "folders",
+)
 VALUES = ("raw", "binary", "log")
 DECIMALS = ("point", "comma")
 MAX_HASH_BITS = 62
+MAX_CHARS = 16
+SPELLING = 2
+
+# The fields that recipes of spelling 1 were written without.
+_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form")
 
 
 @dataclass(frozen=True)
@@ -39,20 +59,38 @@ class Recipe:
     boundaries: bool = False
     hash_bits: int | None = None
     encoding: str | None = None
+    chars: tuple[int, int] | None = None  # the shortest and the longest character n-gram
+    column_names: tuple[str, ...] = ()  # --columns: of a table without a header
+    label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
+    id: str | None = None
+    codes: bool = False  # labels stay as written, so 250 and 250.0 are two. A reader may settle it too
 
+    spelling: int = SPELLING  # which rules spell words, labels, values and columns. A store keeps those it began with
     columns: tuple[tuple[str, str], ...] | None = None  # tables: each column's name and kind
     token_columns: int | None = None  # conll: the columns before the label
     multilabel: bool = False  # the format says so, whatever the rows hold
+    label_form: str | None = None  # tables: a label cell is a "list" of labels, or a 0/1 "vector"
 
     def __post_init__(self) -> None:
         # Lists from JSON, TOML and argparse become tuples, and names are composed as all input is.
-        for name in ("text", "category", "ignore"):
+        if isinstance(self.label, list | tuple):
+            labels = tuple(dict.fromkeys(map(str, self.label)))
+            object.__setattr__(self, "label", labels[0] if len(labels) == 1 else None)
+            object.__setattr__(self, "label_columns", labels if len(labels) > 1 else self.label_columns)
+        if isinstance(self.column_names, str):
+            object.__setattr__(self, "column_names", [name.strip() for name in self.column_names.split(",")])
+        if self.chars is not None:
+            object.__setattr__(self, "chars", _lengths(self.chars))
+        for name in ("text", "category", "ignore", "column_names", "label_columns"):
             given = getattr(self, name) or ()
             items = [given] if isinstance(given, str | int) else given
             object.__setattr__(self, name, tuple(unicodedata.normalize("NFC", str(item)) for item in items))
         if self.columns is not None:
             object.__setattr__(self, "columns", tuple(tuple(column) for column in self.columns))
         self._check()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.__dict__.update({"spelling": 1} | fields)
 
     def _check(self) -> None:
         for flag, value, choices in (
@@ -80,15 +118,35 @@ class Recipe:
 
         return self.template is None or parse_template(self.template).transitions
 
+    def label_name(self, written: str) -> str:
+        """How a store of this recipe spells a label."""
+        return normal_label(written, self.label_path, self.spelling, self.codes)
+
     def to_json(self) -> dict[str, Any]:
-        return {name: _listed(value) for name, value in dataclasses.asdict(self).items()}
+        fields = {name: _listed(value) for name, value in dataclasses.asdict(self).items()}
+        if self.spelling == 1:
+            for name in ("spelling", *(name for name in _LATER_FIELDS if not fields[name])):
+                del fields[name]
+        return fields
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Recipe:
         unknown = sorted(set(fields) - {field.name for field in dataclasses.fields(cls)})
         if unknown:
             raise StorageError(f"The recipe has steps that this version lacks: {', '.join(unknown)}. Upgrade ooc.")
-        return cls(**fields)
+        if fields.get("spelling", 1) > SPELLING:
+            raise StorageError("The recipe spells features by rules that this version lacks. Upgrade ooc.")
+        return cls(**{"spelling": 1} | fields)
+
+
+def _lengths(given: Any) -> tuple[int, int]:
+    """--chars, given as `3-5`, `4` or a pair."""
+    text = "-".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+    if match := re.fullmatch(r"\s*([0-9]{1,3})\s*(?:-\s*([0-9]{1,3})\s*)?", text):
+        shortest, longest = int(match[1]), int(match[2] or match[1])
+        if 1 <= shortest <= longest <= MAX_CHARS:
+            return shortest, longest
+    raise UsageError(f"--chars can't be {text!r}. Give MIN-MAX, from 1 to {MAX_CHARS}; 3-5 is usual.")
 
 
 def codec_name(encoding: str) -> str:

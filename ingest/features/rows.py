@@ -78,6 +78,7 @@ def take_rows(batch: Batch, rows: np.ndarray) -> Batch:
         sequence_indptr=sequence_indptr,
         lines=None if batch.lines is None else batch.lines[rows],
         text=None if batch.text is None else take_strings(batch.text, rows),
+        ids=None if batch.ids is None else take_strings(batch.ids, rows),
     )
     return without_unused_keys(taken)
 

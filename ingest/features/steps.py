@@ -15,7 +15,6 @@ from ooc_ingest.base.keys import EDGE, NAMED
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.folding import Collisions, folded
 from ooc_ingest.features.hashing import key_of
-from ooc_ingest.features.labels import normal_label
 from ooc_ingest.features.names import joined, no_names
 from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
 from ooc_ingest.features.recipe import Recipe
@@ -56,7 +55,7 @@ def _with_normal_labels(batch: Batch, recipe: Recipe) -> Batch:
     numbers: dict[str, int] = {}
     renumber = np.full(len(batch.label_names), DROP, np.int32)
     for label in np.flatnonzero(np.bincount(batch.labels)):
-        if name := normal_label(batch.label_names[label], recipe.label_path):
+        if name := recipe.label_name(batch.label_names[label]):
             renumber[label] = numbers.setdefault(name, len(numbers))
     indptr, labels, _ = tidy(batch.label_indptr, batch.labels.astype(np.uint32), None, renumber)
     return replace(batch, label_indptr=indptr, labels=labels.view(np.int32), label_names=list(numbers))
