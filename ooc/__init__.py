@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ooc.api.model import Model, load
     from ooc.api.training import train
     from ooc.api.weights import Weights
-    from ooc.training import TrainResult
+    from ooc.training.result import TrainResult
     from ooc_ingest.pipeline.run import IngestResult
 
 __version__ = "0.1.0"
@@ -40,7 +40,7 @@ __all__ = [
 _MODULES = {
     "IngestResult": "ooc_ingest.pipeline.run",
     "Model": "ooc.api.model",
-    "TrainResult": "ooc.training",
+    "TrainResult": "ooc.training.result",
     "Weights": "ooc.api.weights",
     "ingest": "ooc.api.ingesting",
     "load": "ooc.api.model",

@@ -9,7 +9,7 @@ from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import MB, format_size
 
 LEAST_PROCESS = 384 * MB  # for a process that compiles kernels and runs dask
-_INTERPRETER = 160 * MB  # with numba loaded, before any work
+_INTERPRETER = 128 * MB  # with numba loaded, before any work
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Budget:
 
     def free(self) -> int:
         """What a plan may spend: what is left, less a margin for the allocator's waste and Python's own objects."""
-        return self.left() - 10 * MB - self.size // 32
+        return self.left() - 10 * MB - self.stated // self.processes // 32
 
     def less(self, reserved: int) -> Budget:
         return replace(self, others=self.others + reserved)
@@ -59,8 +59,12 @@ class Budget:
         own = Budget(self.stated, self.held, workers * each, processes)
         return own, Budget(self.stated, 0, self.stated - each, processes)
 
+    def enough(self, shortfall: int) -> int:
+        """A --memory that would do for a job that lacks `shortfall` bytes in this process."""
+        return -(-(self.stated + shortfall * self.processes) * 11 // 10 // (32 * MB)) * 32 * MB
+
     def refusal(self, shortfall: int, reason: str, otherwise: str = "") -> BudgetError:
-        """The error for a job that lacks `shortfall` bytes here. `reason` is like "to train on this store"."""
-        enough = -(-(self.stated + shortfall * self.processes) * 11 // 10 // (32 * MB)) * 32 * MB
+        """The error for such a job. `reason` is like "to train on this store"."""
+        enough = self.enough(shortfall)
         remedy = f"Use --memory {enough // MB}MB" + (f", or {otherwise}" if otherwise else "")
         return BudgetError(f"--memory {format_size(self.stated)} is too little {reason}. {remedy}.", enough)

@@ -1,5 +1,7 @@
 """The one family of errors. A message gives the place, the cause and the remedy."""
 
+from typing import Any
+
 
 class OocError(Exception):
     """Any failure that is not a bug. `exit_status` is what a command exits with."""
@@ -30,8 +32,9 @@ class BudgetError(UsageError):
 
 
 class QualityError(OocError):
-    """A quality gate refused the new model; the old one is untouched."""
+    """A quality gate refused the new model; the old one is untouched. `result` is its TrainResult."""
 
+    result: Any
     exit_status = 3
 
 

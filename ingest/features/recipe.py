@@ -9,36 +9,38 @@ from dataclasses import dataclass
 from typing import Any
 
 from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.option import COUNT, Number, check_fields, option
 
 FORMATS = ("auto", "libsvm", "conll", "crfsuite", "vw", "csv", "jsonl", "parquet")
-VALUES = ("raw", "binary", "log")
 DECIMALS = ("point", "comma")
-MAX_HASH_BITS = 62
+_BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
+_INPUT, _TABLES, _STEPS = "input", "tables (other columns are numbers or categories)", "feature steps"
 
 
 @dataclass(frozen=True)
 class Recipe:
     """The first fields are the flags of `ooc-ingest`; the last are what a reader settles at the first ingest."""
 
-    format: str = "auto"
-    sequences: bool = False
-    template: str | None = None  # the file's text
-    label: str | None = None
-    text: tuple[str, ...] = ()
-    category: tuple[str, ...] = ()
-    decimal: str | None = None
-    weight: str | None = None
-    label_sep: str | None = None
-    label_path: str | None = None
-    ngrams: int = 1
-    ignore: tuple[str, ...] = ()
-    values: str = "raw"
-    normalize: str | None = None
-    degree: int = 1
-    bias: bool = False
-    boundaries: bool = False
-    hash_bits: int | None = None
-    encoding: str | None = None
+    format: str = option("auto", _INPUT, "default: auto. libsvm covers LSHTC, and csv covers TSV", choices=FORMATS)
+    sequences: bool = option(False, _INPUT, "libsvm, vw: an empty line ends a sequence")
+    # The flag names a file, and the recipe holds its text.
+    template: str | None = option(None, _INPUT, "conll: a CRF++ or Wapiti feature template (default: built in)", "FILE")
+    label: str | None = option(None, _TABLES, "the column of labels", "COL")
+    text: tuple[str, ...] = option((), _TABLES, "a column of text, split into words", "COL", repeats=True)
+    category: tuple[str, ...] = option((), _TABLES, "a column of categories, even if numbers", "COL", repeats=True)
+    decimal: str | None = option(None, _TABLES, "the decimal mark, where a table leaves it open", choices=DECIMALS)
+    weight: str | None = option(None, _TABLES, "the column of row weights", "COL")
+    label_sep: str | None = option(None, _TABLES, "what stands between a row's labels", "SEP")
+    label_path: str | None = option(None, "taxonomy", "labels are paths, such as Home > Garden, and give it", "SEP")
+    ngrams: int = option(1, _STEPS, "word n-grams up to N (default: 1)", "N", COUNT)
+    ignore: tuple[str, ...] = option((), _STEPS, "drop a feature or a table's column", "NAME", repeats=True)
+    values: str = option("raw", _STEPS, "default: raw. log is log(1 + v)", choices=("raw", "binary", "log"))
+    normalize: str | None = option(None, _STEPS, "scale each row to length 1", choices=("l2",))
+    degree: int = option(1, _STEPS, "2 adds the product of each pair of a row's features", None, COUNT, (1, 2))
+    bias: bool = option(False, _STEPS, "add a constant feature")
+    boundaries: bool = option(False, _STEPS, "add features on a sequence's first and last item")
+    hash_bits: int | None = option(None, _STEPS, "fold the features into 2^B columns", "B", _BITS)
+    encoding: str | None = option(None, _INPUT, "the input's encoding, such as cp1252 or euc-jp", "NAME")
 
     columns: tuple[tuple[str, str], ...] | None = None  # tables: each column's name and kind
     token_columns: int | None = None  # conll: the columns before the label
@@ -55,18 +57,7 @@ class Recipe:
         self._check()
 
     def _check(self) -> None:
-        for flag, value, choices in (
-            ("--values", self.values, VALUES),
-            ("--normalize", self.normalize or "l2", ("l2",)),
-            ("--decimal", self.decimal or "point", DECIMALS),
-            ("--degree", self.degree, (1, 2)),
-        ):
-            if value not in choices:
-                raise UsageError(f"{flag} can't be {value!r}. Use {' or '.join(map(str, choices))}.")
-        if self.ngrams < 1:
-            raise UsageError(f"--ngrams can't be {self.ngrams}. Use 1 for words, 2 for words and pairs, and so on.")
-        if self.hash_bits is not None and not 1 <= self.hash_bits <= MAX_HASH_BITS:
-            raise UsageError(f"--hash-bits can't be {self.hash_bits}. Use 1 to {MAX_HASH_BITS}; 18 to 24 is usual.")
+        check_fields(self)
         for flag, separator in (("--label-sep", self.label_sep), ("--label-path", self.label_path)):
             if separator == "":
                 raise UsageError(f"{flag} is empty. Give the text that stands between the parts, in quotes.")

@@ -47,7 +47,7 @@ def add_sources(
         sources = [candidate.source for candidate in candidates]
         job = replace(job, recipe=_resolved(change, job.recipe, sources, progress))
         if any(candidate.is_file and is_parquet(candidate.source) for candidate in candidates):
-            job = replace(job, capacity=Capacity.within(job.capacity.memory, parquet=True))
+            job = replace(job, capacity=Capacity.within(job.capacity.budget, parquet=True))
         parts = [Part(item.source, tag, known.former_rows(item)) for tag, item in enumerate(candidates)]
         written = _write(parts, candidates, job, workers, progress)
         fresh, unwanted = _recognise(candidates, written, known if append else None, progress)

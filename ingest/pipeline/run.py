@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ooc_ingest.base import system
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.progress import Progress
@@ -58,7 +59,7 @@ def ingest(
     keep_last: int | None = None,
     drop_batch: int | Collection[int] | None = None,
     skip_bad: int = 0,
-    memory: int | None = None,
+    budget: Budget | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
     workers: Workers | None = None,
@@ -74,7 +75,7 @@ def ingest(
     given = [inputs] if isinstance(inputs, str | os.PathLike | Source) else list(inputs)
     drops = {drop_batch} if isinstance(drop_batch, int) else set(drop_batch or ())
     _check_options(bool(given), append, overwrite, keep_last, drops)
-    capacity = Capacity.within(workers.memory if workers else memory or system.default_memory())
+    capacity = Capacity.within(workers.budget if workers else budget or Budget(system.default_memory()))
     only_drops = not given and bool(drops or keep_last)
     sources = [] if only_drops else expand_inputs(given)
     if only_drops or drops:

@@ -18,6 +18,7 @@ import numpy as np
 
 from ooc_ingest.base import durable, system
 from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import ByteRange
@@ -36,11 +37,11 @@ _ONE_TASK = threading.Lock()  # a worker's budget is for one task, however many 
 
 
 class Workers(NamedTuple):
-    """Other processes that see the same files. `memory` is what each may use."""
+    """Other processes that see the same files. `budget` is what each may use."""
 
     executor: Executor
     processes: int
-    memory: int
+    budget: Budget
 
 
 class Part(NamedTuple):
@@ -113,7 +114,7 @@ def _checked(batch: Batch, job: Job, labels: set[str]) -> Batch:
     if len(labels) > job.capacity.labels:
         raise DataError(
             f"{batch.source} has more than {job.capacity.labels:,} different labels, too many for "
-            f"{format_size(job.capacity.memory)}. Check that the labels are classes, not ids or measurements. "
+            f"{format_size(job.capacity.budget.stated)}. Check that the labels are classes, not ids or measurements. "
             "If they are, raise --memory: allow 1KB a label."
         )
     return batch

@@ -9,13 +9,13 @@ import numpy as np
 
 from ooc_ingest.base import system
 from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB, format_size
 
 MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22
-MIN_MEMORY = 256 * MB
 _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
 _PYARROW_BYTES = 96 * MB
 _SLACK_BYTES = 32 * MB
@@ -55,18 +55,20 @@ class Load:
 class Capacity:
     """Depends on the memory and never on the threads, so that they can't change the store."""
 
-    memory: int
+    budget: Budget
     sort_bytes: int
     rows: int = MAX_ROWS
     nonzeros: int = MAX_NONZEROS
 
     @classmethod
-    def within(cls, memory: int, parquet: bool = False) -> Capacity:
-        library = _PYARROW_BYTES if parquet else 0
-        if memory < MIN_MEMORY + library:
-            job, needed = "Ingest of Parquet" if parquet else "Ingest", format_size(MIN_MEMORY + library)
-            raise BudgetError(f"{job} can't run in {format_size(memory)}. Use --memory {needed}.")
-        return cls(memory, min(max((memory - _RESERVED_BYTES - library) * 3 // 4, _MIN_SORT_BYTES), _MAX_SORT_BYTES))
+    def within(cls, budget: Budget, parquet: bool = False) -> Capacity:
+        spare = budget.size - _RESERVED_BYTES - (_PYARROW_BYTES if parquet else 0)
+        if spare < 0:
+            job, needed = "Ingest of Parquet" if parquet else "Ingest", budget.stated - spare * budget.processes
+            raise BudgetError(
+                f"{job} can't run in {format_size(budget.stated)}. Use --memory {format_size(needed)}.", needed
+            )
+        return cls(budget, min(max(spare * 3 // 4, _MIN_SORT_BYTES), _MAX_SORT_BYTES))
 
     @property
     def batch_nonzeros(self) -> int:
@@ -80,31 +82,29 @@ class Capacity:
     @property
     def can_overlap(self) -> bool:
         """Whether there is room to read one segment's rows while another is sorted."""
-        return self.memory - _RESERVED_BYTES >= 2 * self.sort_bytes
+        return self.budget.size - _RESERVED_BYTES >= 2 * self.sort_bytes
 
     @property
     def labels(self) -> int:
-        return self.memory // _BYTES_PER_LABEL
+        return self.budget.size // _BYTES_PER_LABEL
 
     def holds(self, load: Load) -> bool:
         return load.rows <= self.rows and load.nonzeros <= self.nonzeros and load.sort_bytes <= self.sort_bytes
 
     def make_room(self) -> None:
         """Give freed memory back if a sort might not fit beside it. Until then it is cheaper to reuse."""
-        if system.resident_bytes() > self.memory - self.sort_bytes - _SLACK_BYTES:
+        if self.budget.left(release=False) < self.sort_bytes + _SLACK_BYTES:
             system.release_freed_memory()
 
     def is_tight(self) -> bool:
         """Whether reading should wait for the sort, because a reader or its library is taking more than usual."""
-        return system.resident_bytes() > self.memory - self.sort_bytes
+        return self.budget.left(release=False) < self.sort_bytes
 
     def check_rewrite(self, load: Load) -> None:
         """Refuse a segment that was written under a larger budget and can't be sorted again under this one."""
-        if load.sort_bytes > max(self.memory - _RESERVED_BYTES, self.sort_bytes):
-            needed = format_size(_RESERVED_BYTES + load.sort_bytes + MB)
-            raise BudgetError(
-                f"Dropping these rows rewrites a segment too large for the budget. Use --memory {needed}."
-            )
+        if load.sort_bytes > max(self.budget.size - _RESERVED_BYTES, self.sort_bytes):
+            shortfall = _RESERVED_BYTES + load.sort_bytes - self.budget.size
+            raise self.budget.refusal(shortfall, "to rewrite the segment that has the rows to drop")
 
     def split(self, batch: Batch) -> Iterator[Batch]:
         """Parts within the limits on rows and non-zeros, cut between sequences."""

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any, TypedDict, Unpack
+from typing import Any
 
 from ooc.api.data import as_sources
-from ooc.api.host import FilePath, Logged, Size, allowance, budget_explained, check_keywords, thread_count
+from ooc.api.host import (
+    FilePath,
+    Logged,
+    Size,
+    budget_of,
+    check_keywords,
+    takes,
+    thread_count,
+)
+from ooc.options.ingest import INGEST_OPTIONS, IngestOptions
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.option import options_of
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.base.sizes import MB
-from ooc_ingest.base.system import resident_bytes
 from ooc_ingest.features.labels import normal_label
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
@@ -20,31 +29,8 @@ from ooc_ingest.pipeline import run as pipeline
 from ooc_ingest.pipeline.run import IngestResult
 from ooc_ingest.pipeline.tasks import Workers
 
-_INTERPRETER = 128 * MB  # what ingest's plan allows for a process before any work
 
-
-class RecipeFlags(TypedDict, total=False):
-    format: str
-    sequences: bool
-    template: FilePath | None
-    label: str | None
-    text: str | Iterable[str]
-    category: str | Iterable[str]
-    decimal: str | None
-    weight: str | None
-    label_sep: str | None
-    label_path: str | None
-    ngrams: int
-    ignore: str | int | Iterable[str | int]
-    values: str
-    normalize: str | None
-    degree: int
-    bias: bool
-    boundaries: bool
-    hash_bits: int | None
-    encoding: str | None
-
-
+@takes(INGEST_OPTIONS)
 def ingest(
     data: Any,
     store: FilePath,
@@ -52,58 +38,53 @@ def ingest(
     labels: Any = None,
     weights: Any = None,
     lengths: Any = None,
-    taxonomy: FilePath | Mapping[Any, Any] | None = None,
-    first_parent: bool = False,
-    append: bool = False,
-    overwrite: bool = False,
-    keep_last: int | None = None,
-    drop_batch: int | Collection[int] | None = None,
-    skip_bad: int = 0,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    memory: Size = None,
+    memory: Size | Budget = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **flags: Unpack[RecipeFlags],
+    **flags: Any,
 ) -> IngestResult:
     """Write paths, a matrix, a data frame, or an iterable of rows or sequences to a store.
 
-    The options are the flags of `ooc-ingest`. `labels` and `weights` go beside data in memory, and `lengths` cuts a
-    matrix into sequences. `taxonomy` is a file or maps each node to its parent. `memory` is what ooc may add to this
-    process. With `drop_batch` or `keep_last`, `data` may be None.
+    Parameters
+    ----------
+    data : paths, matrix, data frame or iterable
+        The rows. With `drop_batch` or `keep_last` it may be None.
+    store : path
+        The folder to write.
+    labels : array-like of shape (rows,) or (rows, labels), default=None
+        For data in memory: a label or a list of them for each row, or a 0/1 matrix.
+    weights : array-like of shape (rows,), default=None
+        For data in memory: each row's weight.
+    lengths : array-like of shape (sequences,), default=None
+        Cuts a matrix into sequences of these many rows.
+    memory : int or str, default=a quarter of the machine's
+        What ooc may add to this process, in bytes or as text such as "512MB".
+    threads : int, default=every core
+        How many threads may work.
+    progress : Progress, default=the logger `ooc`
+        Receives notes, warnings and progress.
+    {options}
+
+    `taxonomy` may also map each node to its parent.
     """
-    check_keywords("ingest", flags, RecipeFlags.__optional_keys__)
-    fields: dict[str, Any] = dict(flags)
-    if (template := flags.get("template")) is not None:
-        fields["template"] = read_text(template, flags.get("encoding"))
-    recipe = Recipe(**fields)
+    check_keywords("ingest", flags, INGEST_OPTIONS)
+    own = vars(IngestOptions(**{name: flags.pop(name) for name in options_of(IngestOptions) if name in flags}))
+    workers, scheduler = own.pop("workers"), own.pop("scheduler")
+    if isinstance(own["taxonomy"], Mapping):
+        own["taxonomy"] = _taxonomy_of(own["taxonomy"])
+    if flags.get("template") is not None:
+        flags["template"] = read_text(flags["template"], flags.get("encoding"))
+    recipe = Recipe(**flags)
     sources = [] if data is None else as_sources(data, recipe, labels, weights, lengths)
-    added, threads, held = allowance(memory, workers), thread_count(threads), min(resident_bytes(), _INTERPRETER)
+    budget, threads = budget_of(memory, workers), thread_count(threads)
     with ExitStack() as stack:
-        pool = None
         if workers or scheduler:
             from ooc.cluster.connection import open_cluster
 
-            cluster = stack.enter_context(open_cluster(workers, scheduler, added, threads))
-            pool = Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_memory)
-        else:
-            stack.enter_context(budget_explained(held))
+            cluster = stack.enter_context(open_cluster(workers, scheduler, budget, threads))
+            own["workers"] = Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_budget)
         return pipeline.ingest(
-            sources,
-            store,
-            recipe,
-            taxonomy=_taxonomy_of(taxonomy) if isinstance(taxonomy, Mapping) else taxonomy,
-            first_parent=first_parent,
-            append=append,
-            overwrite=overwrite,
-            keep_last=keep_last,
-            drop_batch=drop_batch,
-            skip_bad=skip_bad,
-            memory=added + held,
-            threads=threads,
-            progress=progress or Logged(),
-            workers=pool,
-            explicit=flags,
+            sources, store, recipe, budget=budget, threads=threads, progress=progress or Logged(), explicit=flags, **own
         )
 
 

@@ -47,7 +47,9 @@ class Model:
         self._room, self._batch_nonzeros = added - reserve(added), batch_nonzeros(added)
         if self._room < LEAST_ROOM:
             least = format_size(reserve(added) + LEAST_ROOM)
-            raise BudgetError(f"Predicting doesn't fit in memory={memory!r}. Allow {least} or more.")
+            raise BudgetError(
+                f"Predicting doesn't fit in memory={memory!r}. Allow {least} or more.", reserve(added) + LEAST_ROOM
+            )
         self._latest: tuple[tuple[int, bool, bool], Predictor] | None = None
 
     @property

@@ -9,8 +9,8 @@ from __future__ import annotations
 import _thread
 import argparse
 import contextlib
-import math
 import os
+import re
 import signal
 import sys
 import threading
@@ -19,9 +19,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from ooc import __version__
-from ooc.cli.console import Console, OutputClosed
 from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.console import Console, OutputClosed
 from ooc_ingest.base.errors import OocError, UsageError
+from ooc_ingest.base.option import COUNT, COUNT_OR_ZERO, Number, Option, flag_of
 from ooc_ingest.base.sizes import parse_size
 from ooc_ingest.base.system import default_memory, default_threads
 
@@ -30,6 +32,7 @@ Action = Callable[[argparse.Namespace, Console], int | None]
 
 class CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = re.sub("^argument (\\S+): can't", r"\1 can't", message)
         raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
     def reject(self, unknown: Sequence[str]) -> NoReturn:
@@ -83,21 +86,39 @@ def size(text: str) -> int:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _number(kind: Callable[[str], Any], wanted: str, allowed: Callable[[Any], bool]) -> Callable[[str], Any]:
+def _converter(number: Number) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         with contextlib.suppress(ValueError, OverflowError):
-            value = kind(text)
-            if math.isfinite(value) and allowed(value):
+            if number.holds(value := number.kind(text)):
                 return value
-        raise argparse.ArgumentTypeError(f"expected {wanted}, found {text!r}")
+        raise argparse.ArgumentTypeError(f"can't be {text!r}. Give {number.wanted}")
 
     return convert
 
 
-positive_int = _number(int, "a whole number from 1 up", lambda value: value > 0)
-non_negative_int = _number(int, "a whole number from 0 up", lambda value: value >= 0)
-positive_float = _number(float, "a number above 0", lambda value: value > 0)
-non_negative_float = _number(float, "a number from 0 up", lambda value: value >= 0)
+positive_int, non_negative_int = _converter(COUNT), _converter(COUNT_OR_ZERO)
+
+
+def add_options(parser: CommandParser, options: dict[str, Option]) -> None:
+    """Add a flag for each option. One that isn't given parses as None."""
+    groups: dict[Any, Any] = {}
+    for name, declared in options.items():
+        if declared.group not in groups:
+            groups[declared.group] = parser.add_argument_group(declared.group)
+        if declared.rivals and (declared.rivals,) not in groups:
+            groups[declared.rivals,] = groups[declared.group].add_mutually_exclusive_group()
+        how: dict[str, Any] = {"action": "store_true"}
+        if declared.default is not False:
+            how = {"action": "append" if declared.repeats else "store", "metavar": declared.metavar}
+            how |= {"choices": declared.choices, "type": declared.number and _converter(declared.number)}
+        group, text = groups[(declared.rivals,) if declared.rivals else declared.group], declared.help
+        group.add_argument(flag_of(name), default=None, help=text + "; repeats" * declared.repeats, **how)
+
+
+def given(args: argparse.Namespace, options: dict[str, Option]) -> dict[str, Any]:
+    """The options that were given, and the budget and threads, as the API's arguments."""
+    flags = {name: value for name in options if (value := getattr(args, name)) is not None}
+    return flags | {"memory": Budget(args.memory), "threads": args.threads}
 
 
 def parse_arguments(parser: CommandParser, argv: Sequence[str] | None) -> argparse.Namespace:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ooc.cli import model_input
 from ooc.cli.common import command_parser, non_negative_int, run_command
-from ooc.cli.console import Console, table
+from ooc_ingest.base.console import Console, table
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 

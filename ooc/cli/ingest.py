@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import dataclasses
 import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ooc.cli.common import CommandParser, command_parser, non_negative_int, positive_int, run_command
-from ooc.cli.console import Console, format_duration
+import ooc
+from ooc.cli.common import (
+    CommandParser,
+    add_options,
+    command_parser,
+    given,
+    run_command,
+)
+from ooc.options.ingest import INGEST_OPTIONS
+from ooc_ingest.base.console import Console, format_duration
 from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import keep_freed_memory
-from ooc_ingest.features.recipe import FORMATS, VALUES, Recipe
 
 if TYPE_CHECKING:
-    from ooc_ingest.pipeline.run import IngestResult
-    from ooc_ingest.pipeline.tasks import Workers
+    from ooc import IngestResult
 
 _DESCRIPTION = """\
 Read labelled files, in one pass and inside --memory, into a store that ooc-train trains on.
@@ -35,51 +40,10 @@ examples:
 
 
 def build_parser() -> CommandParser:
-    """Flags of the recipe default to None, so that an append can tell which were given."""
     parser = command_parser("ingest", "INPUT... -o STORE", _DESCRIPTION, _EXAMPLES)
-    add = parser.add_argument_group("input").add_argument
-    add("inputs", nargs="*", default=[], metavar="INPUT", help="files, folders or -; plain, gzip, bzip2, xz or zstd")
-    add("--format", choices=FORMATS, help="default: auto. libsvm covers LSHTC, and csv covers TSV")
-    add("--sequences", action="store_true", help="libsvm, vw: an empty line ends a sequence")
-    add("--template", metavar="FILE", help="conll: a CRF++ or Wapiti feature template (default: a built-in one)")
-    add("--encoding", metavar="NAME", help="the input's encoding, such as cp1252 or euc-jp")
-    add("--skip-bad", type=non_negative_int, default=0, metavar="N", help="skip and report up to N bad rows")
-
-    add = parser.add_argument_group("taxonomy").add_argument
-    add("--taxonomy", metavar="FILE", help="each line is a top-down path of nodes, such as: parent child")
-    add("--label-path", metavar="SEP", help="labels are paths, such as Home > Garden, and give the taxonomy")
-    add("--first-parent", action="store_true", help="keep a node's first parent; otherwise a second is an error")
-
-    add = parser.add_argument_group("tables (other columns are numbers or categories)").add_argument
-    add("--label", metavar="COL", help="the column of labels")
-    add("--text", action="append", metavar="COL", help="a column of text, split into words; repeats")
-    add("--category", action="append", metavar="COL", help="a column of categories, even if it holds numbers; repeats")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark, where a table leaves it open")
-    add("--weight", metavar="COL", help="the column of row weights")
-    add("--label-sep", metavar="SEP", help="what stands between a row's labels")
-
-    add = parser.add_argument_group("feature steps").add_argument
-    add("--ngrams", type=positive_int, metavar="N", help="word n-grams up to N (default: 1)")
-    add("--ignore", action="append", metavar="NAME", help="drop a feature or a table's column; repeats")
-    add("--values", choices=VALUES, help="default: raw. log is log(1 + v)")
-    add("--normalize", choices=["l2"], help="scale each row to length 1")
-    add("--degree", type=int, choices=[1, 2], help="2 adds the product of each pair of a row's features")
-    add("--bias", action="store_true", help="add a constant feature")
-    add("--boundaries", action="store_true", help="add features on a sequence's first and last item")
-    add("--hash-bits", type=positive_int, metavar="B", help="fold the features into 2^B columns")
-
-    store = parser.add_argument_group("store")
-    store.add_argument("-o", "--output", required=True, metavar="STORE", help="the folder to write")
-    add = store.add_mutually_exclusive_group().add_argument
-    add("--append", action="store_true", help="add a batch, creating the store if need be; known input is skipped")
-    add("--overwrite", action="store_true", help="replace an existing store; anything else is left alone")
-    add = store.add_argument
-    add("--keep-last", type=positive_int, metavar="N", help="with --append: drop all but the newest N batches")
-    add("--drop-batch", type=positive_int, action="append", metavar="ID", help="remove a batch that ooc-inspect lists")
-
-    add = parser.add_argument_group("more processes").add_mutually_exclusive_group().add_argument
-    add("--workers", type=positive_int, metavar="N", help="read with N local processes, all inside --memory")
-    add("--scheduler", metavar="ADDRESS", help="read on a dask cluster that shares the files; --memory is per worker")
+    parser.add_argument("inputs", nargs="*", default=[], metavar="INPUT", help="files, folders or -; may be compressed")
+    parser.add_argument("-o", "--output", required=True, metavar="STORE", help="the folder to write")
+    add_options(parser, INGEST_OPTIONS)
     return parser
 
 
@@ -90,45 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _ingest(args: argparse.Namespace, console: Console) -> None:
-    from ooc_ingest.formats.decoding import read_text
-    from ooc_ingest.pipeline.run import ingest
-
-    names = (field.name for field in dataclasses.fields(Recipe))
-    given = {name: value for name in names if (value := getattr(args, name, None)) not in (None, False)}
-    recipe = Recipe(**given)
-    if args.template is not None:
-        recipe = dataclasses.replace(recipe, template=read_text(args.template, args.encoding))
-    with _workers(args) as workers:
-        result = ingest(
-            args.inputs,
-            args.output,
-            recipe,
-            taxonomy=args.taxonomy,
-            first_parent=args.first_parent,
-            append=args.append,
-            overwrite=args.overwrite,
-            keep_last=args.keep_last,
-            drop_batch=args.drop_batch,
-            skip_bad=args.skip_bad,
-            memory=args.memory,
-            threads=args.threads,
-            progress=console,
-            workers=workers,
-            explicit=given,
-        )
+    result = ooc.ingest(args.inputs or None, args.output, progress=console, **given(args, INGEST_OPTIONS))
     console.result(dataclasses.asdict(result), _summary(result, args))
-
-
-@contextlib.contextmanager
-def _workers(args: argparse.Namespace) -> Iterator[Workers | None]:
-    if not args.workers and not args.scheduler:
-        yield None
-        return
-    from ooc.cluster.connection import open_cluster
-    from ooc_ingest.pipeline.tasks import Workers
-
-    with open_cluster(args.workers, args.scheduler, args.memory, args.threads) as cluster:
-        yield Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_memory)
 
 
 def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:

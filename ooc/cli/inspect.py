@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ooc.cli.common import command_parser, run_command
-from ooc.cli.console import Console, table
-from ooc_ingest.base.errors import DataError, UsageError
+from ooc.options.ingest import INGEST_OPTIONS
+from ooc_ingest.base.console import Console, table
 from ooc_ingest.base.sizes import format_size
-from ooc_ingest.features.recipe import Recipe
 
 _EPILOG = """\
 weights are for unscaled values, at full precision:
@@ -37,45 +35,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _inspect(args: argparse.Namespace, console: Console) -> None:
-    from ooc.model.file import is_model
-    from ooc.model.inspection import describe_model, weight_lines
-    from ooc.model.saved import load_model
-
-    if not os.path.exists(args.path):
-        raise UsageError(f"{args.path} doesn't exist. Give the path of a store or a model.")
-    if os.path.isdir(args.path):
-        summary = _describe_store(args, console)
-    elif not is_model(args.path):
-        raise DataError(f"{args.path} is neither a store nor a model. Give what ooc-ingest or ooc-train wrote.")
-    else:
-        with load_model(args.path) as model:
-            if args.verify or args.weights:
-                model.verify()
-            if args.weights:
-                for text in weight_lines(model):
-                    console.write(text.encode())
-                return
-            summary = describe_model(model)
-    if args.verify:
-        summary["verified"] = True
-    console.result(summary, _report(summary))
-
-
-def _describe_store(args: argparse.Namespace, console: Console) -> dict[str, Any]:
-    from ooc_ingest.store import open_store
+    from ooc.api.inspecting import describe, weight_lines
 
     if args.weights:
-        raise UsageError(f"{args.path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")
-    with open_store(args.path) as store:
-        if args.verify:
-            store.verify(console)
-        return {"type": "store"} | store.describe()
+        for text in weight_lines(args.path):
+            console.write(text.encode())
+    else:
+        summary = describe(args.path, args.verify, console)
+        console.result(summary, _report(summary))
 
 
 def _report(summary: dict[str, Any]) -> Iterator[str]:
     """Plain values first, then a section for each table of them."""
-    defaults = Recipe().to_json()
-    summary = summary | {"recipe": {key: value for key, value in summary["recipe"].items() if value != defaults[key]}}
+    defaults = {name: declared.default for name, declared in INGEST_OPTIONS.items()}
+    summary = summary | {
+        "recipe": {key: value for key, value in summary["recipe"].items() if value and value != defaults.get(key)}
+    }
     if summary["recipe"].get("template"):
         lines = [line.strip() for line in summary["recipe"]["template"].split("\n")]
         summary["recipe"]["template"] = [line for line in lines if line and not line.startswith("#")]

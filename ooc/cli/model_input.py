@@ -7,7 +7,8 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from ooc.cli.console import Console
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.console import Console
 from ooc_ingest.features.recipe import FORMATS
 
 if TYPE_CHECKING:
@@ -39,5 +40,5 @@ def open_input(
     reading.batch_nonzeros = batch_nonzeros(args.memory)
     # A thread that waits on a pipe could not be interrupted.
     read_ahead = args.threads > 1 and all(source.size is not None for source in sources)
-    with within_cap(read_all(sources, recipe, reading, console, stage), args.memory, read_ahead) as opened:
+    with within_cap(read_all(sources, recipe, reading, console, stage), Budget(args.memory), read_ahead) as opened:
         yield opened

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from ooc.cli import model_input
 from ooc.cli.common import command_parser, positive_int, run_command
-from ooc.cli.console import Console
+from ooc_ingest.base.console import Console
 from ooc_ingest.base.errors import UsageError
 
 _DESCRIPTION = """\

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ooc.cli.common import CommandParser, command_parser, run_command
-from ooc.cli.console import Console, format_duration, table
-from ooc.options import MODELS, SCALES, SOLVERS, TrainOptions, penalty_flags
+import ooc
+from ooc.cli.common import CommandParser, add_options, command_parser, given, run_command
+from ooc.options.train import penalty_flags, train_options
+from ooc_ingest.base.console import Console, format_duration, table
 from ooc_ingest.base.sizes import format_size
 
 if TYPE_CHECKING:
-    from ooc.training import TrainResult
+    from ooc import TrainResult
 
 DESCRIPTION = """\
 Train a sparse linear model on a store, inside --memory. It minimises a sum over
@@ -40,56 +40,9 @@ exit status: 0 done, 1 bad data or a failed write, 2 a wrong call, 3 refused by
 
 def build_parser() -> CommandParser:
     parser = command_parser("train", "STORE -o MODEL", DESCRIPTION, EPILOG)
-    add = parser.add_argument_group("files").add_argument
-    add("store", metavar="STORE", help="what ooc-ingest wrote")
-    add("-o", "--output", metavar="MODEL", required=True, help="the model to write; nothing but a model is replaced")
-    add("--warm-start", metavar="MODEL", help="start from its weights; it may be the output, even before that exists")
-    add("--trace", metavar="FILE", help="write a JSON line for each iteration")
-    add("--report", metavar="FILE.html", help="write a self-contained page on the run and the model")
-    add("--scratch", metavar="DIR", help="where temporary files go (default: beside the model)")
-
-    add = parser.add_argument_group("the objective").add_argument
-    add(
-        "--model",
-        choices=MODELS,
-        metavar="KIND",
-        help="auto (default: from the store), chain (CRF), tree (softmax over a taxonomy), softmax, logistic "
-        "(one-vs-rest), hinge (multiclass squared hinge; ranking on multilabel data) or ovr-hinge",
-    )
-    add("--l1", type=float, metavar="X", help="makes single weights zero")
-    add("--l2", type=float, metavar="X", help="keeps weights small; alone, it gives a dense model")
-    add("--group", type=float, metavar="X", help="drops whole features")
-    add("--linf", type=float, metavar="X", help="drops whole features, and caps those that stay")
-    add("--scale", choices=SCALES, help="scale each column; the penalty is on the scaled weights (default: none)")
-    add("--class-weight", choices=("balanced",), help="weigh a row by rows / (labels * its label's count)")
-
-    choosing = parser.add_argument_group("choosing the penalty")
-    add = choosing.add_argument
-    add("--path", type=int, metavar="N", help="try N penalties, from the largest useful one down to the one named")
-    add = choosing.add_mutually_exclusive_group().add_argument
-    add("--valid", action="append", metavar="INPUT", help="labelled data to score on, as it was ingested; repeats")
-    add("--valid-fraction", type=float, metavar="F", help="hold this share of the store out of training, to score on")
-    choosing.add_argument(
-        "--min-score",
-        type=float,
-        metavar="X",
-        help="exit 3 and leave the old model if chunk_f1, micro_f1 or accuracy is below X (from 0 to 1)",
-    )
-
-    solving = parser.add_argument_group("solving")
-    add = solving.add_argument
-    add("--solver", choices=SOLVERS, metavar="NAME", help=f"{', '.join(SOLVERS)} (default: auto)")
-    add(
-        "--tol", type=float, metavar="T", help="aim for an objective within T, relative, of the optimum (default: 1e-4)"
-    )
-    add("--gap", type=float, metavar="G", help="go on until the certified relative gap is at most G")
-    add("--max-iter", type=int, metavar="N", help="stop each solve after N iterations, with the best model so far")
-    add("--max-time", type=float, metavar="SECONDS", help="stop after this long, with the best model so far")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="how often to save (default: every 2 to 60 s)")
-    add("--seed", type=int, metavar="N", help="seeds the solvers' random orders (default: 0)")
-    add = solving.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="run on a local dask cluster of N processes")
-    add("--scheduler", metavar="ADDRESS", help="run on a dask cluster that shares the store's file system")
+    parser.add_argument("store", metavar="STORE", help="what ooc-ingest wrote")
+    parser.add_argument("-o", "--output", metavar="MODEL", required=True, help="nothing but a model is replaced")
+    add_options(parser, train_options())
     return parser
 
 
@@ -98,15 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _train(args: argparse.Namespace, console: Console) -> None:
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(TrainOptions)}
-    flags = {name: value for name, value in given.items() if value is not None}
-    TrainOptions(**flags)  # a wrong call is answered before the slow imports
-
-    from ooc.training import ModelRefused, train
-
     try:
-        result = train(args.store, args.output, memory=args.memory, threads=args.threads, progress=console, **flags)
-    except ModelRefused as refusal:
+        result = ooc.train(args.store, args.output, progress=console, **given(args, train_options()))
+    except ooc.QualityError as refusal:
         console.result(refusal.result.to_json(), _summary(refusal.result, args))
         raise
     console.result(result.to_json(), _summary(result, args))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
-import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,12 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ooc.cluster.local_workers import LOOPBACK, QUIET_SETTINGS, LocalWorkers
-from ooc_ingest.base.errors import BudgetError, OocError, UsageError
-from ooc_ingest.base.sizes import MB, format_size, parse_size
-from ooc_ingest.base.system import peak_resident_bytes, resident_bytes
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.errors import OocError, UsageError
+from ooc_ingest.base.system import peak_resident_bytes
 
-LEAST_PROCESS_MEMORY = 384 * MB
-_LEAST_SPARE = 224 * MB
 CONNECT_SECONDS = 5.0
 JOIN_SECONDS = 30.0  # for a first worker to join a scheduler
 _REJOIN_SECONDS = 5.0  # for a nanny to replace a lost worker
@@ -36,21 +33,12 @@ class Traffic:
 class Cluster:
     """It starts, or connects, when `client` is first used: kernels can be compiled before any worker needs them."""
 
-    def __init__(self, local: int, scheduler: str | None, memory: int, threads: int, stack: ExitStack) -> None:
+    def __init__(self, local: int, scheduler: str | None, budget: Budget, threads: int, stack: ExitStack) -> None:
         self.local, self.scheduler = local, scheduler
-        self.worker_memory = memory // (local + 1)  # this process has as much
+        self.own_budget, self.worker_budget = budget.split(local) if local else (budget, Budget(budget.size))
         self.traffic = Traffic()
-        self._memory, self._threads, self._stack = memory, threads, stack
+        self._threads, self._stack = threads, stack
         self._processes: LocalWorkers | None = None
-
-    def claim_memory(self) -> int:
-        """This process's part of a budget that counts what it holds already, which in a notebook may be much."""
-        if not self.local:
-            return self._memory
-        wanted = max(self.worker_memory, resident_bytes() + _LEAST_SPARE)
-        own = min(wanted, self._memory - self.local * LEAST_PROCESS_MEMORY)
-        self.worker_memory = (self._memory - own) // self.local
-        return own
 
     @functools.cached_property
     def client(self) -> Any:
@@ -123,24 +111,16 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def open_cluster(workers: int | None, scheduler: str | None, memory: int, threads: int) -> Iterator[Cluster]:
-    """With `workers`, they and this process share `memory` and `threads`. With `scheduler`, each has `memory`."""
+def open_cluster(workers: int | None, scheduler: str | None, budget: Budget, threads: int) -> Iterator[Cluster]:
+    """With `workers`, they and this process share `budget` and `threads`. With `scheduler`, each has it all."""
     if bool(workers) == bool(scheduler) or (workers or 1) < 1:
         raise UsageError("give either --workers, with a count of 1 or more, or --scheduler, with an address.")
-    processes = (workers or 0) + 1
-    if workers and memory < processes * LEAST_PROCESS_MEMORY:
-        raise BudgetError(
-            f"--memory {format_size(memory)} is too little for --workers {workers}: it covers all {processes} "
-            f"processes. Use --memory {processes * LEAST_PROCESS_MEMORY // MB}MB."
-        )
     with ExitStack() as stack:
         try:
-            cluster = Cluster(workers or 0, scheduler or None, memory, threads, stack)
+            cluster = Cluster(workers or 0, scheduler or None, budget, threads, stack)
             if scheduler:
                 cluster.present()  # a wrong address should fail before any long work
             yield cluster
-        except BudgetError as error:
-            raise BudgetError(_for_all_processes(str(error), memory, processes)) from None
         except Exception as error:
             if type(error).__name__ == "KilledWorker":
                 raise workers_keep_dying() from None
@@ -154,19 +134,6 @@ def workers_keep_dying() -> OocError:
         "one dask worker after another was lost at the same step. Look at their logs, and check that each may "
         "use as much as --memory allows."
     )
-
-
-def _for_all_processes(message: str, memory: int, processes: int) -> str:
-    """A refusal that speaks of one process's share, restated for the flag, which covers them all."""
-    if f"--memory {format_size(memory)}" in message:
-        return message
-
-    def restated(match: re.Match[str]) -> str:
-        if match[1] == format_size(memory // processes):
-            return f"--memory {format_size(memory)}"
-        return f"--memory {-(-parse_size(match[1]) * processes // MB)}MB"
-
-    return re.sub(r"--memory (\d[\d.]*[KMGT]B)", restated, message)
 
 
 @contextlib.contextmanager

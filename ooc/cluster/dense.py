@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from ooc.objectives.dense.plan import Demand, DensePlan
 from ooc.objectives.dense.shard import DenseShard
 from ooc.objectives.dense.trainer import DenseRunner, DenseTrainer, load_pass_kernels
 from ooc.objectives.dense.vectors import BLOCK_NUMBERS, DenseLayout, Shelf
+from ooc.objectives.job import TrainingJob
 from ooc.solvers.smooth.search import BlockVector
-
-if TYPE_CHECKING:
-    from ooc.training.engine import Engine
 
 _AT_ONCE = 4  # workers that send a part of a vector at once
 
@@ -35,7 +32,7 @@ class DensePartition(Partition):
         # The first to be made are the first to be held in memory.
         names = ["direction", "result", "w", "diagonal"] if demand.products else ["result", "w", "diagonal"]
         demand = dataclasses.replace(demand, vectors=len(names), busy_vectors=2)
-        self.plan = DensePlan.make(job.memory, self.segments, problem.loss, demand, threads)
+        self.plan = DensePlan.make(job.budget, self.segments, problem.loss, demand, threads)
         layout = DenseLayout(self.store, problem, Shelf(scratch, self.plan.index_room // 6))
         shelf = Shelf(scratch, self.plan.vector_room)
         self._vectors = {name: layout.vector(shelf, job.dtype) for name in names}
@@ -126,13 +123,13 @@ class DenseClusterRunner:
 class DenseClusterTrainer(DenseTrainer):
     """The marginals are on the workers, which leaves this process's memory to the solver's vectors."""
 
-    engine: Engine
+    training: TrainingJob
 
     def __post_init__(self) -> None:
         self._workers_cache, self.cache_marginals = self.cache_marginals, False
         super().__post_init__()
-        self.engine.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
+        self.training.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
 
     def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseRunner:
         demand = dataclasses.replace(demand, cache_marginals=self._workers_cache)
-        return DenseClusterRunner(WorkerGroup(self.engine, dtype, DensePartition, demand), layout)
+        return DenseClusterRunner(WorkerGroup(self.training, dtype, DensePartition, demand), layout)

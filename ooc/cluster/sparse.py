@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ooc.cluster.partitions import RowSpan
 from ooc.cluster.worker_group import Partition, WorkerGroup, WorkerJob
+from ooc.objectives.job import TrainingJob
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import SLAB, Plan, slab_starts
 from ooc.objectives.sparse.screening import Columns
@@ -20,9 +21,6 @@ from ooc.objectives.sparse.warm_up import warm_up_kernels
 from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros
 from ooc.solvers.sparse.working_set import WorkingSet
-
-if TYPE_CHECKING:
-    from ooc.training.engine import Engine
 
 _STRIDE = 2048  # columns of a gradient block that numpy takes at once, so that its temporaries stay in cache
 _CELLS = 1 << 17  # whose exact sums are fetched at once
@@ -39,7 +37,7 @@ class SparsePartition(Partition):
             pass
         # Planned for any of the store's segments, so that the plan still holds after shares have changed.
         itemsize = np.dtype(job.dtype).itemsize
-        self.plan = Plan.make(job.memory, self.store.segments, job.problem.loss, job.longest, itemsize)
+        self.plan = Plan.make(job.budget, self.store.segments, job.problem.loss, job.longest, itemsize)
         self.shard = Shard(self.segments, job.problem, self.plan, self.threads, self.scratch, job.dtype)
         stack.callback(self.shard.close)
         self.select, self.narrow, self.evaluate = self.shard.select, self.shard.narrow, self.shard.evaluate
@@ -187,13 +185,15 @@ class ClusterObjective(StoreObjective):
 
     runner: ClusterRunner
 
-    def __init__(self, engine: Engine, penalty: Penalty, prepare: Callable[[type], Plan]) -> None:
+    def __init__(self, training: TrainingJob, penalty: Penalty, prepare: Callable[[type], Plan]) -> None:
         def make_runner(dtype: type) -> tuple[ClusterRunner, Plan]:
-            engine.cluster.present()  # dask takes memory here too
-            own, runner = prepare(dtype), ClusterRunner(WorkerGroup(engine, dtype, SparsePartition))
+            training.cluster.present()  # dask takes memory here too
+            own, runner = prepare(dtype), ClusterRunner(WorkerGroup(training, dtype, SparsePartition))
             return runner, runner.joint_plan(own)
 
-        super().__init__(engine.store, engine.problem, penalty, make_runner, engine.dtype, engine.scratch, engine.mass)
+        super().__init__(
+            training.store, training.problem, penalty, make_runner, training.dtype, training.scratch, training.mass
+        )
 
     def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
         """Under a group penalty every entry counts towards its column's norm, so whole columns are ruled out first."""

@@ -20,15 +20,16 @@ from ooc import __version__
 from ooc.cluster.actor import PartitionActor
 from ooc.cluster.connection import workers_keep_dying
 from ooc.cluster.partitions import RowSpan, open_partition, partition_rows
+from ooc.objectives.job import TrainingJob
 from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory
 from ooc_ingest.base.errors import BudgetError, OocError, UsageError
 from ooc_ingest.store import open_store
 
 if TYPE_CHECKING:
     from ooc.cluster.connection import Cluster
-    from ooc.training.engine import Engine
 
 Result = TypeVar("Result")
 
@@ -43,7 +44,7 @@ class WorkerJob:
     path: Path
     snapshot: str
     problem: Problem
-    memory: int
+    budget: Budget
     scratch: Path | None  # None for the worker's own folder
     dtype: type
     longest: int
@@ -78,12 +79,12 @@ class _Lost(Exception):
 class WorkerGroup:
     """`kind` is a subclass of Partition, which is given `extra` after the arguments that all take."""
 
-    def __init__(self, engine: Engine, dtype: type, kind: type[Partition], *extra: Any) -> None:
-        self.cluster: Cluster = engine.cluster
-        self.store, self.progress, self._kind, self._extra = engine.store, engine.progress, kind, extra
-        scratch = engine.scratch.resolve() if self.cluster.local else None
+    def __init__(self, training: TrainingJob, dtype: type, kind: type[Partition], *extra: Any) -> None:
+        self.cluster: Cluster = training.cluster
+        self.store, self.progress, self._kind, self._extra = training.store, training.progress, kind, extra
+        scratch = training.scratch.resolve() if self.cluster.local else None
         place = self.store.path.resolve(), self.store.snapshot
-        self.job = WorkerJob(*place, engine.problem, self.cluster.worker_memory, scratch, dtype, engine.longest)
+        self.job = WorkerJob(*place, training.problem, self.cluster.worker_budget, scratch, dtype, training.longest)
         self._members: list[_Member] = []
         self.plans: list[Any] = []  # each share's; empty while the shares are not open
         self.bytes_read = 0

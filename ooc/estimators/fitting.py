@@ -13,7 +13,7 @@ from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import ingest
 from ooc.api.model import load
 from ooc.api.training import train
-from ooc.cli.console import Console
+from ooc_ingest.base.console import Console
 from ooc_ingest.base.durable import scratch_directory
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import struct
@@ -151,6 +152,8 @@ class ModelFile:
         self.size = file.seek(0, os.SEEK_END)
         self._file = file
         self._lock = threading.Lock()
+        # Forked processes share a file's offset, so it is read by position wherever there is a fork.
+        self._positional = hasattr(os, "preadv") and not isinstance(file, io.BytesIO)
         if self.size < len(MAGIC) or self.read(0, len(MAGIC)).tobytes() != MAGIC:
             raise StorageError(f"{name} is not a model. Give the file that ooc-train wrote, before any input.")
         if self.size < _START.size + _END.size:
@@ -175,10 +178,16 @@ class ModelFile:
 
     def read(self, offset: int, size: int) -> np.ndarray:
         data = np.empty(size, np.uint8)
-        with self._lock:
-            self._file.seek(offset)
-            if self._file.readinto(data.data) != size:  # type: ignore[attr-defined]
-                raise self._damaged("it is cut short")
+        if self._positional:
+            done = 0
+            while done < size and (count := os.preadv(self._file.fileno(), [data[done:].data], offset + done)):
+                done += count
+        else:
+            with self._lock:
+                self._file.seek(offset)
+                done = self._file.readinto(data.data)  # type: ignore[attr-defined]
+        if done != size:
+            raise self._damaged("it is cut short")
         return data
 
     def block(self, entry: BlockEntry) -> tuple[WeightBlock, Strings]:

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
+from ooc.options.train import TrainOptions
 from ooc_ingest.base.errors import DataError
+from ooc_ingest.store import Store
 
 if TYPE_CHECKING:
     from ooc_ingest.store.merging import FeatureMarginals
@@ -23,6 +25,11 @@ class Problem:
     scale: str = "none"
     label_weights: np.ndarray | None = None  # float64 [labels]
     valid_fraction: float = 0.0
+
+    @classmethod
+    def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
+        label_weights = _balancing_weights(store) if options.class_weight else None
+        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0)
 
     def rows(self, segment: Segment) -> Rows:
         """A segment's truth. Held-out rows stay, with weight 0."""
@@ -54,3 +61,14 @@ class Problem:
         if self.scale == "idf":
             return 1 + np.log((1 + rows) / (1 + marginals.count))
         return np.ones(len(marginals.keys))
+
+
+def _balancing_weights(store: Store) -> np.ndarray:
+    """The rows' total weight / (labels * each label's total weight)."""
+    whole, totals = 0.0, np.zeros(len(store.labels))
+    for segment in store.segments:
+        label_indptr, labels, weights, _, _ = segment.targets()
+        weights = np.ones(segment.rows) if weights is None else weights
+        whole += weights.sum(dtype=np.float64)
+        totals += np.bincount(labels, np.repeat(weights, np.diff(label_indptr)), len(totals))
+    return whole / (len(totals) * np.where(totals > 0, totals, whole or 1.0))

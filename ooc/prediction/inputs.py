@@ -11,10 +11,11 @@ from typing import Any
 
 from ooc.prediction.predictor import ShortOfMemory
 from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import MB, format_size
-from ooc_ingest.base.system import peak_resident_bytes, release_freed_memory, resident_bytes
+from ooc_ingest.base.system import peak_resident_bytes
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, Source, read_batches, resolve_recipe
 
@@ -56,25 +57,30 @@ def read_all(
 
 
 @contextlib.contextmanager
-def within_cap(batches: Iterator[Batch], cap: int, read_ahead: bool) -> Iterator[tuple[Iterable[Batch], int]]:
-    """The batches, and the bytes that a predictor may add without taking the process over `cap`.
+def within_cap(batches: Iterator[Batch], budget: Budget, read_ahead: bool) -> Iterator[tuple[Iterable[Batch], int]]:
+    """The batches, and the bytes that a predictor may add inside the budget.
 
     The first batch is read before measuring, so that the reader and its compilation are counted as they are.
     """
     first = list(itertools.islice(batches, 1))
-    release_freed_memory()
-    room = cap - resident_bytes() - reserve(cap)
-    try:
+    room = budget.left() - reserve(budget.size)
+    with refusals(budget), ThreadPoolExecutor(1) as pool:
         if room < LEAST_ROOM:
-            raise ShortOfMemory("Predicting", max(LEAST_ROOM - room, peak_resident_bytes() - cap))
-        with ThreadPoolExecutor(1) as pool:
-            yield _all_batches(first, batches, pool if read_ahead else None), room
+            raise ShortOfMemory(
+                "Predicting", max(LEAST_ROOM - room, peak_resident_bytes() - budget.stated - budget.held)
+            )
+        yield _all_batches(first, batches, pool if read_ahead else None), room
+
+
+@contextlib.contextmanager
+def refusals(budget: Budget) -> Iterator[None]:
+    """Restate a predictor's lack of room as a budget that would do. A larger budget reads larger batches."""
+    try:
+        yield
     except ShortOfMemory as error:
-        enough = cap + error.missing + 16 * MB
-        enough = -(-(enough + reserve(enough + 32 * MB) - reserve(cap)) // (32 * MB)) * 32
-        raise BudgetError(
-            f"{error.subject} doesn't fit in --memory {format_size(cap)}. Use --memory {enough}MB or more."
-        ) from None
+        enough = budget.enough(error.missing + reserve(budget.enough(error.missing + 48 * MB)) - reserve(budget.size))
+        problem = f"{error.subject} doesn't fit in --memory {format_size(budget.stated)}."
+        raise BudgetError(f"{problem} Use --memory {enough // MB}MB or more.", enough) from None
 
 
 def _all_batches(first: list[Batch], rest: Iterator[Batch], pool: ThreadPoolExecutor | None) -> Iterator[Batch]:

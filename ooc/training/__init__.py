@@ -1,6 +1,1 @@
-"""From a store to a published model: all that surrounds the engine's solves."""
-
-from ooc.training.result import ModelRefused, TrainResult
-from ooc.training.run import train
-
-__all__ = ["ModelRefused", "TrainResult", "train"]
+"""From a store to a published model: choices, warm starts, checkpoints, the path of penalties and the report."""

@@ -23,7 +23,7 @@ from ooc.model.file import write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
-from ooc.options import FilePath
+from ooc.options.train import FilePath
 from ooc.training.result import Fit, best_step
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import OocError, StorageError
@@ -73,6 +73,10 @@ class Checkpoint:
 
     def _file(self, step: int) -> Path:
         return self._folder / f"weights-{step}"
+
+    def folder(self, step: int) -> Path:
+        """For a trainer's own files. Another job's folder has another name."""
+        return self._folder / f"{self._job[:16]}-{step}"
 
     def _write(self, path: Path, blocks: Iterable[WeightBlock], **fields: Any) -> None:
         write_model(path, dataclasses.replace(self._header, training={"job": self._job, **fields}), blocks, no_names)

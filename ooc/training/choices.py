@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ooc.losses.base import Loss
 from ooc.losses.chain.loss import Chain
 from ooc.losses.flat import Logistic, OneVsRestHinge, RankingHinge, Softmax
@@ -13,6 +11,7 @@ from ooc.losses.tree import Tree
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
 from ooc.objectives.problem import Problem
+from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.errors import DataError, UsageError
 
@@ -67,9 +66,7 @@ def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool, b
     return fitting if solver == "auto" else solver
 
 
-def make_problem(
-    store: Store, model: str, penalty: Penalty, scale: str, class_weight: str | None, valid_fraction: float
-) -> tuple[Problem, ModelHeader]:
+def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:
     labels, tree = len(store.labels), None
     loss: Loss
     if model == "tree":
@@ -83,11 +80,8 @@ def make_problem(
     else:
         loss = (Logistic if model == "logistic" else OneVsRestHinge)(labels, store.multilabel)
 
-    label_weights = None
-    if class_weight:
-        if model == "chain":
-            raise UsageError("--class-weight is not for chains, whose loss is of whole sequences. Leave it out.")
-        label_weights = store.rows / (labels * store.label_counts.astype(np.float64))
+    if options.class_weight and loss.sequential:
+        raise UsageError("--class-weight is not for chains, whose loss is of whole sequences. Leave it out.")
     header = ModelHeader(
         kind=model,
         recipe=store.recipe,
@@ -97,4 +91,4 @@ def make_problem(
         outputs=len(tree) if tree else loss.outputs,
         training={},
     )
-    return Problem(loss, scale, label_weights, valid_fraction), header
+    return Problem.of(store, loss, options), header

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from ooc.model.file import is_model
-from ooc.options import FilePath, TrainOptions
+from ooc.options.train import FilePath, TrainOptions
 from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.errors import UsageError
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ooc.model.weights import WeightBlock
-from ooc.options import TrainOptions
+from ooc.options.train import TrainOptions
 from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.progress import Progress

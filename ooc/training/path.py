@@ -7,14 +7,13 @@ import functools
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ooc.model.saved import SavedModel
-from ooc.model.weights import WeightBlock
-from ooc.options import TrainOptions, penalty_flags
+from ooc.objectives.job import Start
+from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, evaluate, fit_threshold
 from ooc.solvers.protocol import Stopping
@@ -23,6 +22,7 @@ from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
 from ooc.training.validation import ValidationSet, segment_bytes, spare_memory, stored_rows
 from ooc.training.warm_start import matched_weights
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def path_penalties(options: TrainOptions, largest_factor: float) -> list[dict[st
     """
     assert options.path is not None
     top = largest_factor if largest_factor > 0 else 1.0
-    bottom = 1.0 if options.names_penalty and top > 1.0 else min(top / _DEFAULT_RANGE, 1.0)
+    bottom = 1.0 if options.strengths and top > 1.0 else min(top / _DEFAULT_RANGE, 1.0)
     factors = np.geomspace(top, bottom, options.path + 1)[1:].tolist()
     # Four digits, so that the penalty in the table, given as a flag, is the very one that was trained.
     return [
@@ -54,26 +54,26 @@ def path_penalties(options: TrainOptions, largest_factor: float) -> list[dict[st
 
 @dataclasses.dataclass(frozen=True)
 class Scorer:
-    """Runs models over the training or validation rows. `memory` caps this process."""
+    """Runs models over the training or validation rows."""
 
     store: Store
     valid_fraction: float
     validation: ValidationSet | None
-    memory: int
+    budget: Budget
 
     def threshold(self, model: SavedModel) -> float:
         """The ranking hinge only orders the labels, so where to cut the order is fitted afterwards."""
         if not (model.header.kind == "hinge" and model.header.multilabel):
             return 0.0
-        with spare_memory(self.memory, segment_bytes(self.store)) as memory:
+        with spare_memory(self.budget, segment_bytes(self.store)) as memory:
             return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)
 
     def evaluate(self, model: SavedModel) -> Scores:
         """On the validation rows, or without any on the training rows."""
         if self.validation is not None:
-            with spare_memory(self.memory) as memory:
+            with spare_memory(self.budget) as memory:
                 return evaluate(model, self.validation, memory)
-        with spare_memory(self.memory, segment_bytes(self.store)) as memory:
+        with spare_memory(self.budget, segment_bytes(self.store)) as memory:
             return evaluate(model, stored_rows(self.store, 0.0, held_out=False), memory)
 
 
@@ -111,7 +111,9 @@ class PathSolver:
     def _fit(self, step: int, stopping: Stopping) -> Fit:
         save = functools.partial(self.checkpoint.save, step)
         with self.monitor.solving(step, save) as observer:
-            solution = self.engine.solve(Penalty(**self.penalties[step]), stopping, self._start(step), observer)
+            solution = self.engine.solve(
+                Penalty(**self.penalties[step]), stopping, self._start(step), observer, self.checkpoint.folder(step)
+            )
             save(solution.weights())
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
@@ -133,12 +135,12 @@ class PathSolver:
             score=score,
         )
 
-    def _start(self, step: int) -> Iterable[WeightBlock] | None:
+    def _start(self, step: int) -> Start | None:
         if self.checkpoint.has(step):
-            return self.checkpoint.weights(step)
+            return functools.partial(self.checkpoint.weights, step)
         if self.warm is not None and step == self._warm_step(self.warm):
-            return matched_weights(self.warm, self.engine.header)
-        return self.checkpoint.weights(step - 1) if step else None
+            return functools.partial(matched_weights, self.warm, self.engine.job.header)
+        return functools.partial(self.checkpoint.weights, step - 1) if step else None
 
     def _warm_step(self, warm: SavedModel) -> int:
         """On a path, the earlier model starts the penalty that is nearest to its own."""

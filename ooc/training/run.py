@@ -13,8 +13,7 @@ from ooc import __version__
 from ooc.model.file import write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
-from ooc.options import FilePath, TrainOptions, penalty_flags
-from ooc.penalties.base import Penalty
+from ooc.options.train import FilePath, TrainOptions, penalty_flags
 from ooc.training.checkpoint import Checkpoint, no_names
 from ooc.training.destinations import check_destinations, check_model_path
 from ooc.training.engine import Engine
@@ -25,38 +24,26 @@ from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
 from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
 from ooc.training.warm_start import open_warm_start, shared_labels
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, writer_lock
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import format_size
-from ooc_ingest.base.system import default_memory, default_threads, peak_resident_bytes
+from ooc_ingest.base.system import peak_resident_bytes
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.store import Store, open_store
 
-_PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
 
-
-def train(
-    store: FilePath,
-    output: FilePath,
-    *,
-    memory: int | None = None,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    **flags: Any,
+def run_training(
+    store: FilePath, output: FilePath, options: TrainOptions, budget: Budget, threads: int, progress: Progress
 ) -> TrainResult:
-    """Train on a store and atomically replace the model at `output`. `memory` caps the whole process, in bytes.
-
-    `flags` are the fields of TrainOptions. Raises ModelRefused, and leaves the old model, below `min_score`.
-    """
-    options = TrainOptions(**flags)
+    """Train on a store and atomically replace the model at `output`, unless it scores below `min_score`."""
     sources = [] if options.valid is None else expand_inputs(options.valid)
     with ExitStack() as stack:
         opened = stack.enter_context(open_store(store))
         check_destinations(store, output, options, [source.path for source in sources if source.path])
         stack.enter_context(writer_lock(output))
-        memory = memory or default_memory(options.workers or 0)
-        run = _Run(opened, output, options, memory, threads or default_threads(), progress or Progress(), stack)
+        run = _Run(opened, output, options, budget, threads, progress, stack)
         run.solve(sources)
         return run.conclude()
 
@@ -67,14 +54,14 @@ class _Run:
         store: Store,
         output: FilePath,
         options: TrainOptions,
-        memory: int,
+        budget: Budget,
         threads: int,
         progress: Progress,
         stack: ExitStack,
     ) -> None:
         self.started = time.monotonic()
         self.store, self.output, self.options = store, output, options
-        self.memory, self.threads, self.progress = memory, threads, progress
+        self.budget, self.threads, self.progress = budget, threads, progress
         # Beside the model, not in the system's temporary folder, which is often kept in memory.
         self.scratch = stack.enter_context(scratch_directory(options.scratch or Path(os.path.realpath(output)).parent))
         self.warm: SavedModel | None = None
@@ -85,18 +72,18 @@ class _Run:
     def solve(self, sources: list[Source]) -> None:
         options = self.options
         with self._cluster() as cluster, self._engine(cluster) as engine:
-            self.scorer = self._scorer(sources)
-            self.header, self.solver, self.parameters = engine.header, engine.solver, int(engine.parameters)
-            self.metric = self._try_scoring(engine.header)
+            self.scorer = self._scorer(sources, engine.job.budget)
+            self.header, self.solver, self.parameters = engine.job.header, engine.job.solver, int(engine.job.parameters)
+            self.metric = self._try_scoring(self.header)
             self.penalties = path_penalties(options, engine.largest_factor()) if options.path else [options.penalty]
             validation = self.scorer.validation
             job = options.deciding() | {
                 "store": self.store.fingerprint,
-                "solver": engine.solver,
+                "solver": self.solver,
                 "penalties": self.penalties,
                 "validation": validation.digest if validation and options.path else None,
             }
-            self.checkpoint = Checkpoint(self.output, engine.header, job, self.progress)
+            self.checkpoint = Checkpoint(self.output, self.header, job, self.progress)
             self._announce()
             path = PathSolver(
                 engine, self.penalties, options, self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
@@ -105,42 +92,26 @@ class _Run:
             self.work = path.work
             self.workers_peak = 0 if cluster is None else cluster.local_peaks()
 
-    def _scorer(self, sources: list[Source]) -> Scorer:
+    def _scorer(self, sources: list[Source], budget: Budget) -> Scorer:
         fraction = self.options.valid_fraction or 0.0
-        own_memory = self.memory // ((self.options.workers or 0) + 1)
         validation = None
         if sources:
             validation = read_validation(self.store, sources, self.scratch, self.progress)
         elif fraction:
-            with spare_memory(own_memory, segment_bytes(self.store)):
+            with spare_memory(budget, segment_bytes(self.store)):
                 validation = hold_out(self.store, fraction, self.scratch)
-        return Scorer(self.store, fraction, validation, own_memory)
+        return Scorer(self.store, fraction, validation, budget)
 
     def _cluster(self) -> AbstractContextManager[Any]:
         if not (self.options.workers or self.options.scheduler):
             return nullcontext()
         from ooc.cluster.connection import open_cluster
 
-        return open_cluster(self.options.workers, self.options.scheduler, self.memory, self.threads)
+        return open_cluster(self.options.workers, self.options.scheduler, self.budget, self.threads)
 
     def _engine(self, cluster: Any) -> Engine:
-        options = self.options
-        return Engine(
-            self.store,
-            model=options.model,
-            penalty=Penalty(**options.penalty),
-            scale=options.scale,
-            class_weight=options.class_weight,
-            solver=options.solver,
-            valid_fraction=options.valid_fraction or 0.0,
-            memory=self.memory,
-            threads=self.threads,
-            scratch=self.scratch,
-            seed=options.seed,
-            precise=min(options.tol, options.gap or 1.0) < _PRECISE_BELOW,
-            cluster=cluster,
-            progress=self.progress,
-        )
+        budget = self.budget if cluster is None else cluster.own_budget
+        return Engine(self.store, self.options, budget, self.scratch, self.threads, cluster, self.progress)
 
     def _try_scoring(self, header: ModelHeader) -> str | None:
         """The metric's name. Scoring the empty model meets rows that can't be scored now, and not after hours."""
@@ -162,7 +133,7 @@ class _Run:
         note(
             f"Training the {self.header.kind} model with {first if first == last else f'{first} down to {last}'} by "
             f"{self.solver}: {store.rows:,} rows, {store.features:,} features, {len(store.labels):,} labels, "
-            f"{self.parameters:,} parameters, in {format_size(self.memory)}."
+            f"{self.parameters:,} parameters, in {format_size(self.budget.stated)}."
         )
         if self.scorer.validation is not None:
             held = "held out of training" if self.options.valid_fraction else "of validation data"
@@ -194,7 +165,7 @@ class _Run:
         self._warn_of(step)
         result = self._result(step, passes)
         if summary is not None:
-            write_report(options, result, summary, self.monitor.history, self.memory)
+            write_report(options, result, summary, self.monitor.history, self.budget.stated)
         if not passes:
             left = f"{self.output} is left as it was" if os.path.exists(self.output) else "No model was written"
             raise ModelRefused(

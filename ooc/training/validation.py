@@ -12,35 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, reserve
+from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, refusals, reserve
 from ooc.prediction.predictor import ShortOfMemory
 from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch
-from ooc_ingest.base.errors import BudgetError, DataError
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.base.sizes import MB, format_size
-from ooc_ingest.base.system import release_freed_memory, resident_bytes
 from ooc_ingest.formats import Reading, Source
 from ooc_ingest.store import Store
 from ooc_ingest.store.capacity import Capacity, select_rows
 
-_PIECES = Capacity(memory=0, sort_bytes=0, nonzeros=1 << 17)
+_PIECES = Capacity(Budget(0), sort_bytes=0, nonzeros=1 << 17)
 _ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")
 
 
 @contextlib.contextmanager
-def spare_memory(budget: int, reserved: int = 0) -> Iterator[int]:
+def spare_memory(budget: Budget, reserved: int = 0) -> Iterator[int]:
     """What a predictor may add to the process, beside `reserved` bytes, a batch and the loading of its kernels."""
-    release_freed_memory()
-    room = budget - resident_bytes() - reserved
-    try:
+    room = budget.left() - reserved
+    with refusals(budget):
         if room < LEAST_ROOM:
-            raise ShortOfMemory("Scoring the model", LEAST_ROOM - room)
-        yield max(room - reserve(budget), room // 3)
-    except ShortOfMemory as error:
-        enough = -(-(budget + error.missing + reserve(budget)) // (32 * MB)) * 32
-        message = f"{error.subject} doesn't fit in --memory {format_size(budget)}. Use --memory {enough}MB."
-        raise BudgetError(message) from None
+            raise ShortOfMemory("Scoring the model", LEAST_ROOM - room + reserve(budget.size))
+        yield max(room - reserve(budget.size), room // 3)
 
 
 def segment_bytes(store: Store) -> int:

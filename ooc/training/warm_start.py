@@ -11,7 +11,7 @@ import numpy as np
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
-from ooc.options import FilePath
+from ooc.options.train import FilePath
 from ooc.training.destinations import same_path
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.base.keys import EDGE, TRANSITION

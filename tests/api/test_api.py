@@ -15,7 +15,7 @@ import ooc
 from ooc.api.ingesting import RecipeFlags
 from ooc.api.training import TrainFlags
 from ooc.cli import predict
-from ooc.options import TrainOptions
+from ooc.options.train import TrainOptions
 from ooc.prediction import output
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe

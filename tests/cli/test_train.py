@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from ooc.options import TrainOptions
+from ooc.options.train import TrainOptions
 from tests.training.problems import hidden_files, make_store, result_of, run
 
 

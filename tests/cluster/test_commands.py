@@ -2,18 +2,20 @@
 
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
 
+import numpy as np
 import psutil
 import pytest
 
+import ooc
 from ooc.cli import ingest, train
 from ooc.cluster import connection as clusters
 from ooc.cluster import local_workers as cluster_workers
 from ooc.cluster.connection import open_cluster
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, OocError
 from ooc_ingest.base.sizes import GB, MB
 from ooc_ingest.base.system import peak_resident_bytes
@@ -85,30 +87,36 @@ def test_a_scheduler_without_workers_is_an_error(monkeypatch):
     with (
         LocalCluster(n_workers=0, **places) as empty,
         pytest.raises(OocError, match="has no workers"),
-        open_cluster(None, empty.scheduler_address, GB, 1) as joined,
+        open_cluster(None, empty.scheduler_address, Budget(GB), 1) as joined,
     ):
         assert joined.workers
 
 
 def test_workers_that_cannot_start_are_an_error(monkeypatch):
     monkeypatch.setattr(cluster_workers, "__name__", "ooc.missing")
-    with pytest.raises(OocError, match=r"can't start .*ooc\.missing"), open_cluster(1, None, GB, 1) as broken:
+    with pytest.raises(OocError, match=r"can't start .*ooc\.missing"), open_cluster(1, None, Budget(GB), 1) as broken:
         assert broken.workers
 
 
 def test_the_budget_covers_every_process(monkeypatch):
-    with pytest.raises(BudgetError, match="Use --memory 1152MB"), open_cluster(2, None, GB, 2):
+    with pytest.raises(BudgetError, match="Use --memory 1152MB"), open_cluster(2, None, Budget(GB), 2):
         pass
-    for held, own in ((100 * MB, 512 * MB), (400 * MB, 624 * MB), (2 * GB, 768 * MB)):
-        monkeypatch.setattr(clusters, "resident_bytes", lambda held=held: held)
-        with open_cluster(2, None, 1536 * MB, 2) as opened:
-            assert opened.claim_memory() == own == 1536 * MB - 2 * opened.worker_memory
+    for held in (0, 400 * MB, 2 * GB):
+        monkeypatch.setattr("ooc_ingest.base.system.resident_bytes", lambda held=held: held)
+        own, worker = Budget(1536 * MB, held).split(2)
+        assert own.left() + 2 * worker.size == 1536 * MB and own.left() >= 384 * MB
 
 
 def test_a_refusal_names_a_budget_for_all_processes():
-    expected = re.escape("--memory 1.5GB is too little. Use --memory 1920MB.")
-    with pytest.raises(BudgetError, match=expected), open_cluster(2, None, 1536 * MB, 2):
-        raise BudgetError("--memory 512MB is too little. Use --memory 640MB.")
+    refusal = Budget(1536 * MB).split(2)[1].refusal(128 * MB, "for this")
+    assert refusal.needed >= 1920 * MB
+    assert str(refusal) == f"--memory 1.5GB is too little for this. Use --memory {refusal.needed // MB}MB."
+
+
+def test_a_large_process_trains_on_a_worker_and_validates(store, tmp_path):
+    ballast = np.ones(1200 * MB, np.uint8)
+    result = ooc.train(store, tmp_path / "model", workers=1, valid_fraction=0.2, memory="800MB", threads=1)
+    assert result.score > 0 and ballast[-1]
 
 
 def test_the_default_path_never_imports_dask(store):

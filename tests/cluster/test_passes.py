@@ -10,15 +10,15 @@ import pytest
 from ooc.cluster.worker_group import WorkerGroup
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
-from ooc.training.engine import Engine
 from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import GB
 from tests.cluster.stores import random_store
+from tests.objectives.problems import make_engine
 
 
 def engine_for(store, penalty, cluster=None, **options):
-    return Engine(store, penalty=penalty, memory=8 * GB, scratch=store.path.parent, cluster=cluster, **options)
+    return make_engine(store, penalty=penalty, memory=8 * GB, scratch=store.path.parent, cluster=cluster, **options)
 
 
 def solve(store, penalty, cluster=None, observer=None, **options):

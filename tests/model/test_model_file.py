@@ -1,5 +1,7 @@
 import io
 import itertools
+import multiprocessing
+import os
 import struct
 
 import numpy as np
@@ -87,3 +89,24 @@ def test_paths_that_are_no_model(tmp_path):
         assert not is_model(path)
         with pytest.raises(UsageError, match=cause):
             load_model(path)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_forked_processes_read_one_open_model(tmp_path, monkeypatch):
+    monkeypatch.setattr("ooc.model.saved._READ_WHOLE", 0)
+    monkeypatch.setattr(model_file, "BLOCK_FEATURES", 500)
+    weights = sparse_normal(np.random.default_rng(0), 20_000, 3, density=0.9)
+    write_model(tmp_path / "m", HEADER, [block_of(weights, 0)], key_names)
+    with load_model(tmp_path / "m") as model:
+
+        def read_often():
+            for _ in range(20):
+                np.testing.assert_array_equal(dense(model, weights.shape), weights)
+
+        children = [multiprocessing.get_context("fork").Process(target=read_often) for _ in range(3)]
+        for child in children:
+            child.start()
+        for child in children:
+            child.join()
+    assert [child.exitcode for child in children] == [0, 0, 0]

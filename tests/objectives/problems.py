@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ooc.options.train import TrainOptions
 from ooc.solvers.protocol import Stopping
 from ooc.training.engine import Engine
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import EDGE, TRANSITION
-from ooc_ingest.base.system import resident_bytes
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.pipeline.run import ingest
 from ooc_ingest.store import open_store
@@ -119,15 +120,13 @@ def write(dense, folder, batches=1):
     recipe = Recipe(format="vw", sequences=dense.kind == "chain")
     for number, part in enumerate(np.array_split(lines, batches)):
         (folder / f"{number}.vw").write_text("".join(part))
-        options = {"taxonomy": taxonomy if dense.kind == "tree" else None, "memory": resident_bytes() + (1 << 30)}
+        options = {"taxonomy": taxonomy if dense.kind == "tree" else None, "budget": Budget.added(1 << 30)}
         ingest(folder / f"{number}.vw", folder / "store", recipe, append=True, **options)
     return folder / "store"
 
 
 def engine_for(store, kind, penalty, scratch, **options):
-    return Engine(
-        store, model=KINDS[kind][0], penalty=penalty, memory=resident_bytes() + (1 << 30), scratch=scratch, **options
-    )
+    return make_engine(store, penalty, scratch, model=KINDS[kind][0], **options)
 
 
 def solve(path, dense, penalty, stopping=None, observer=None, **options):
@@ -140,3 +139,13 @@ def solve(path, dense, penalty, stopping=None, observer=None, **options):
             rows += [dense.x.shape[1] + int(key) - TRANSITION for key in block.keys[len(names) :]]
             w[np.repeat(rows, np.diff(block.indptr)), block.outputs] = block.values
     return solution, w
+
+
+def make_engine(store, penalty, scratch, memory=None, precise=False, **options):
+    resources = {
+        name: options.pop(name)
+        for name in ("threads", "cluster", "progress", "shrinking", "cache_marginals")
+        if name in options
+    }
+    flags = TrainOptions.of(**vars(penalty), tol=1e-6 if precise else 1e-4, **{k: v for k, v in options.items() if v})
+    return Engine(store, flags, Budget(memory) if memory else Budget.added(1 << 30), scratch, **resources)

@@ -11,10 +11,10 @@ from unittest import mock
 
 import pytest
 
+from ooc import train
 from ooc.model.saved import load_model
 from ooc.prediction import inputs
 from ooc.training import monitor as watch
-from ooc.training import train
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.store import open_store
 from tests.ingest.store.faults import crashes, failures
@@ -147,7 +147,7 @@ def test_kills_at_random_moments(tmp_path):
     """OOC_KILLS sets how many. The child trains over and over, and is killed in its second run or later."""
     scenario, rng = Scenario(tmp_path), random.Random(0)
     script = (
-        "import sys, time\nfrom ooc.training import train\nwhile True:\n    start = time.monotonic()\n"
+        "import sys, time\nfrom ooc import train\nwhile True:\n    start = time.monotonic()\n"
         "    train(sys.argv[1], sys.argv[2], l1=3, tol=1e-3, checkpoint_every=0, threads=1)\n"
         "    print(time.monotonic() - start, flush=True)"
     )

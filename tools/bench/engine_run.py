@@ -13,9 +13,11 @@ from pathlib import Path
 import psutil
 
 from ooc.model.file import write_model
+from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Iteration, Stopping
 from ooc.training.engine import Engine
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import parse_size
 from ooc_ingest.store import open_store
 
@@ -53,7 +55,8 @@ def parse() -> argparse.Namespace:
 def main() -> None:
     options = parse()
     penalty = Penalty(**{strength.name: getattr(options, strength.name) for strength in fields(Penalty)})
-    switches = {name: getattr(options, name) for name in ("model", "solver", "scale", "shrinking", "cache_marginals")}
+    flags = TrainOptions.of(model=options.model, solver=options.solver, scale=options.scale, **vars(penalty))
+    switches = {name: getattr(options, name) for name in ("shrinking", "cache_marginals")}
     scratch, read_before = options.output.with_suffix(".scratch"), disk_bytes()
     scratch.mkdir(exist_ok=True)
 
@@ -66,14 +69,13 @@ def main() -> None:
             read_before = disk_bytes()
         print(json.dumps(line), file=trace)
 
-    resources = {"memory": parse_size(options.memory), "threads": 1, "scratch": scratch}
     with (
         open_store(options.store) as store,
         options.trace.open("w") as trace,
-        Engine(store, penalty=penalty, **switches, **resources) as engine,
+        Engine(store, flags, Budget(parse_size(options.memory)), scratch, **switches) as engine,
     ):
         solution = engine.solve(penalty, Stopping(max_time=options.max_time), observer=observe)
-        write_model(options.output, engine.header, solution.weights(), store.names)
+        write_model(options.output, engine.job.header, solution.weights(), store.names)
         print(json.dumps({name: float(getattr(solution, name)) for name in REPORTED}))
 
 

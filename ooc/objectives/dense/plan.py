@@ -10,8 +10,9 @@ from ooc.losses.base import Loss
 from ooc.losses.hessians import hessian_of
 from ooc.objectives.dense.products import READ_NONZEROS
 from ooc.objectives.dense.vectors import BLOCK_COLUMNS, BLOCK_NUMBERS
-from ooc.objectives.sparse.plan import block_rows, free_bytes, refuse
+from ooc.objectives.sparse.plan import block_rows
 from ooc.simd import LANES
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class DensePlan:
     index_room: int  # a sixth for keys and scales, half for the segments' indexes, a third for the truth
 
     @classmethod
-    def make(cls, budget: int, segments: Sequence[Segment], loss: Loss, demand: Demand, threads: int) -> DensePlan:
+    def make(cls, budget: Budget, segments: Sequence[Segment], loss: Loss, demand: Demand, threads: int) -> DensePlan:
         itemsize, rows = demand.itemsize, sum(segment.rows for segment in segments)
         vector_bytes = (demand.parameters + demand.parameters // 256 + 256 * LANES) * itemsize
         row_bytes = loss.width * itemsize
@@ -55,15 +56,15 @@ class DensePlan:
         tile_rows = min(block_rows(loss.width) + demand.longest, rows)
         thread_bytes = _thread_bytes(loss, demand, tile_rows * marginal_bytes)
         indexing = max((24 * segment.columns + 64 * segment.rows for segment in segments), default=0)
-        free = free_bytes(budget) - max(indexing, _BETWEEN_PASSES) - thread_bytes
+        free = budget.free() - max(indexing, _BETWEEN_PASSES) - thread_bytes
 
         # Each group of rows goes over whole vectors, so long vectors want large groups. Rows whose marginals
         # are not kept need their scores beside the change of them.
         group_row_bytes = row_bytes * (1 + demand.products) + _TRUTH_BYTES
         least = max(tile_rows * group_row_bytes, min(_LEAST_GROUP, rows * group_row_bytes))
         if free < least:
-            raise refuse(budget, least - free, "to train a dense model on this store")
-        group_bytes = min(budget // 3, max(_CACHE_SIZED_GROUP, vector_bytes // 2) // row_bytes * group_row_bytes)
+            raise budget.refusal(least - free, "to train a dense model on this store")
+        group_bytes = min(budget.size // 3, max(_CACHE_SIZED_GROUP, vector_bytes // 2) // row_bytes * group_row_bytes)
         while min(group_bytes, rows * group_row_bytes) > max(free, least):
             group_bytes //= 2
         group_rows = min(max(group_bytes, least) // group_row_bytes, rows)

@@ -27,6 +27,7 @@ from ooc.solvers.smooth import search as smooth
 from ooc.solvers.smooth.lbfgs import LBFGS
 from ooc.solvers.smooth.newton_cg import NewtonCG
 from ooc.solvers.smooth.search import STALLED, BlockVector, Search
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, StorageError
 from ooc_ingest.base.sizes import format_size
 
@@ -87,7 +88,7 @@ class DenseTrainer:
     store: Store
     problem: Problem
     solver: str
-    memory: int
+    budget: Budget
     threads: Threads
     scratch: Path
     dtype: type
@@ -126,7 +127,7 @@ class DenseTrainer:
         load_pass_kernels(self.problem.loss, dtype, demand.products)
         for load in (smooth.load_kernels, self._method.load_kernels):
             load(np.zeros(LANES, dtype))
-        plan = DensePlan.make(self.memory, self.store.segments, self.problem.loss, demand, self.threads.count)
+        plan = DensePlan.make(self.budget, self.store.segments, self.problem.loss, demand, self.threads.count)
         vector_bytes = demand.parameters * demand.itemsize
         spilled = demand.vectors * vector_bytes - plan.vector_room // vector_bytes * vector_bytes
         if spilled > 0 and spilled > (free := shutil.disk_usage(self.scratch).free):

@@ -13,12 +13,12 @@ import numpy as np
 
 from ooc.losses.base import Loss, Rows
 from ooc.objectives.sparse.objective import StoreObjective
-from ooc.objectives.sparse.plan import Plan, refuse
+from ooc.objectives.sparse.plan import Plan
 from ooc.objectives.sparse.shard import Shard
 from ooc.objectives.spill import Record, Spool
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.jit import kernel
-from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
     from ooc_ingest.store.reader import Store
@@ -27,25 +27,19 @@ _RUN_NONZEROS = 1 << 20  # fixed, so that the order of the updates doesn't depen
 _ENTRY_BYTES = 8
 
 
-def plan_beside_scores(make: Callable[[int], Plan], budget: int, store: Store, loss: Loss, itemsize: int) -> Plan:
+def plan_beside_scores(make: Callable[[Budget], Plan], budget: Budget, store: Store, loss: Loss, itemsize: int) -> Plan:
     """`make`'s plan for what is left after every row's scores and truth, and after room for the columns."""
     run_bytes = min(_RUN_NONZEROS + store.rows, store.nonzeros) * _ENTRY_BYTES
     reserved = store.rows * (loss.span * itemsize + 32) + 8 * int(store.label_counts.sum()) + 3 * run_bytes
 
-    def attempt(total: int) -> Plan | None:
-        try:
-            return make(total - reserved)
-        except BudgetError:
-            return None
-
-    if plan := attempt(budget):
-        return dataclasses.replace(plan, room=plan.room - (plan.room - plan.scan_floor) // 4)
-    enough = budget
-    while not attempt(enough):
-        enough += enough // 16 + MB
-    reason = f"for block coordinate descent, which holds the scores of {store.rows:,} rows by {loss.outputs:,} labels"
-    advice = str(refuse(budget, enough - budget, reason)).removesuffix(".")
-    raise BudgetError(f"{advice}, or --solver prox-qn, which doesn't.")
+    try:
+        plan = make(budget.less(reserved))
+    except BudgetError as error:
+        reason = f"for bcd, which holds the scores of {store.rows:,} rows by {loss.outputs:,} labels"
+        raise budget.refusal(
+            error.needed * 10 // 11 - budget.stated, reason, "--solver prox-qn, which doesn't"
+        ) from None
+    return dataclasses.replace(plan, room=plan.room - (plan.room - plan.scan_floor) // 4)
 
 
 class ColumnPack:

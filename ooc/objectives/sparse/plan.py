@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING
 
 from ooc.losses.base import Loss
 from ooc.simd import LANES
-from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import EDGE
-from ooc_ingest.base.sizes import MB, format_size
-from ooc_ingest.base.system import release_freed_memory, resident_bytes
+from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
     from ooc_ingest.store.segment import Segment
@@ -38,17 +37,6 @@ def slab_starts(loss: Loss, key: int) -> range:
     return range(0, loss.span, SLAB) if key < EDGE else range(loss.span, loss.width, SLAB)
 
 
-def free_bytes(budget: int) -> int:
-    """What may still be allocated, after a margin for the allocator's waste and for Python's own objects."""
-    release_freed_memory()
-    return budget - resident_bytes() - 10 * MB - budget // 32
-
-
-def refuse(budget: int, shortfall: int, reason: str) -> BudgetError:
-    enough = -(-(budget + shortfall) * 11 // 10 // (32 * MB)) * 32 * MB
-    return BudgetError(f"--memory {format_size(budget)} is too little {reason}. Use --memory {format_size(enough)}.")
-
-
 @dataclass(frozen=True)
 class Plan:
     """For a sparse solver. Each quantity but `capacity` is in bytes."""
@@ -61,7 +49,7 @@ class Plan:
 
     @classmethod
     def make(
-        cls, budget: int, segments: Sequence[Segment], loss: Loss, longest: int, itemsize: int, least_pairs: int = 0
+        cls, budget: Budget, segments: Sequence[Segment], loss: Loss, longest: int, itemsize: int, least_pairs: int = 0
     ) -> Plan:
         """`longest` is the longest sequence, and `least_pairs` what the smallest working set must hold."""
         entry_bytes = 8 if any(segment.has_values for segment in segments) else 4
@@ -78,10 +66,10 @@ class Plan:
         )
 
         least_pairs = max(least_pairs, _LEAST_PAIRS)
-        free = free_bytes(budget) - in_transit - tile_bytes
+        free = budget.free() - in_transit - tile_bytes
         needed = (least_pairs * _PAIR_BYTES + _LEAST_SCAN) * 8 // 7
         if free < needed:
-            raise refuse(budget, needed - free, "to train on this store")
+            raise budget.refusal(needed - free, "to train on this store")
         room = free * 7 // 8
         scan_floor = max(_LEAST_SCAN, min(room // 5, room - least_pairs * _PAIR_BYTES))
         return cls(room, (room - scan_floor) // _PAIR_BYTES, tile_bytes + free // 8, tile_bytes, scan_floor)

@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from ooc import __version__
-from ooc.options import TrainOptions, penalty_flags
+from ooc.options.train import TrainOptions, penalty_flags
 from ooc.training.report.charts import Axis, line_chart
 from ooc.training.report.summary import Changes, ModelSummary, Weight
 from ooc.training.result import TrainResult

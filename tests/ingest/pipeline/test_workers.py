@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ooc.cli.ingest import main
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.system import peak_resident_bytes
 from ooc_ingest.features.recipe import Recipe
@@ -37,7 +38,7 @@ def small_tasks(monkeypatch):
 
 def on(cluster, inputs, path, recipe=None, **options):
     with cluster:
-        return ingest(inputs, path, recipe, workers=Workers(cluster, 2, 384 << 20), **options)
+        return ingest(inputs, path, recipe, workers=Workers(cluster, 2, Budget(384 << 20)), **options)
 
 
 @pytest.mark.parametrize("recipe", [Recipe(), Recipe(sequences=True, boundaries=True), Recipe(hash_bits=3)])

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.store.capacity import MAX_NONZEROS, MAX_ROWS, Capacity
 from ooc_ingest.store.content import Digest
@@ -36,7 +37,7 @@ def write_store(path, batches, recipe=None, *, taxonomy=None, rows=MAX_ROWS, non
     """Write Batches as a store, or append them to one, in segments of at most `rows` rows. Returns the path."""
     batches = list(batches)
     recipe = recipe or Recipe(format="libsvm", sequences=batches[0].sequence_indptr is not None)
-    capacity = Capacity(1 << 30, 1 << 27, rows, nonzeros)
+    capacity = Capacity(Budget(1 << 30), 1 << 27, rows, nonzeros)
     with change_store(path, capacity, append=True, overwrite=False) as change:
         change.manifest.recipe = change.manifest.requested_recipe = recipe.to_json()
         change.manifest.taxonomy = taxonomy and taxonomy.to_json()

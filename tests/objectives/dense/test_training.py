@@ -14,11 +14,11 @@ from ooc.objectives.dense import shard as dense_shard
 from ooc.objectives.dense import vectors as dense_vectors
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
-from ooc.training.engine import Engine
 from ooc_ingest.base.errors import BudgetError, StorageError
 from ooc_ingest.base.sizes import GB, MB, parse_size
 from ooc_ingest.store import open_store
 from tests.objectives.dense.problems import KINDS, ROWS, Reference, data_of
+from tests.objectives.problems import make_engine
 
 L2 = Penalty(l2=0.5)
 solvers = pytest.mark.parametrize("solver", ["newton-cg", "prox-qn"])
@@ -37,7 +37,7 @@ def engine_for(stores, tmp_path):
 
         def engine_for(kind, memory=64 * GB, **options):
             store = stack.enter_context(open_store(stores[kind]))
-            engine = Engine(store, penalty=L2, model=KINDS[kind][0], memory=memory, scratch=tmp_path, **options)
+            engine = make_engine(store, penalty=L2, model=KINDS[kind][0], memory=memory, scratch=tmp_path, **options)
             return stack.enter_context(engine)
 
         yield engine_for
@@ -59,7 +59,7 @@ def shrink(monkeypatch):
 
 
 def check_optimal(kind, engine, solution, tol=1e-4):
-    reference = Reference(data_of(kind), engine.header, L2.l2)
+    reference = Reference(data_of(kind), engine.job.header, L2.l2)
     optimum = _OPTIMA[kind] = _OPTIMA.get(kind) or reference.optimum()
     assert solution.converged
     assert reference.value(solution.weights()) == pytest.approx(solution.objective, rel=tol / 100)
@@ -74,10 +74,10 @@ def test_reaches_the_optimum(kind, solver, engine_for):
     engine, trace = engine_for(kind, solver=solver), []
     solution = engine.solve(L2, Stopping(), observer=trace.append)
     table = check_optimal(kind, engine, solution)
-    assert solution.nonzeros == np.count_nonzero(table) <= engine.parameters
-    assert solution.features_kept == engine.store.features
+    assert solution.nonzeros == np.count_nonzero(table) <= engine.job.parameters
+    assert solution.features_kept == engine.job.store.features
     assert [step.iteration for step in trace] == list(range(1, solution.iterations + 1))
-    assert sum(step.bytes_read for step in trace) == solution.bytes_read >= 8 * engine.store.nonzeros * len(trace)
+    assert sum(step.bytes_read for step in trace) == solution.bytes_read >= 8 * engine.job.store.nonzeros * len(trace)
     assert (np.diff([step.objective for step in trace]) <= 0).all()
 
 
@@ -124,14 +124,14 @@ def test_a_gap_below_rounding_ends_unconverged(solver, engine_for):
 def test_scaled_columns_and_held_out_rows(kind, solver, engine_for, shrink):
     shrink(group_rows=50)
     engine, data = engine_for(kind, solver=solver, scale="maxabs", valid_fraction=0.3), data_of(kind)
-    draws = np.concatenate([segment.targets().draws for segment in engine.store.segments])
-    reference = Reference(data, engine.header, L2.l2, 1 / abs(data.x).max(axis=0), data.weights * (draws >= 0.3))
+    draws = np.concatenate([segment.targets().draws for segment in engine.job.store.segments])
+    reference = Reference(data, engine.job.header, L2.l2, 1 / abs(data.x).max(axis=0), data.weights * (draws >= 0.3))
     solution = engine.solve(L2, Stopping())
     assert solution.objective == pytest.approx(reference.optimum(), rel=1e-4)
     assert reference.value(solution.weights()) == pytest.approx(solution.objective, rel=1e-6)
 
     strangers = WeightBlock(np.array([1, 2**62 + 1], np.uint64), np.arange(3), np.zeros(2, np.uint32), np.ones(2))
-    warm = engine.solve(L2, Stopping(tol=1e-2), start=[strangers, *solution.weights()])
+    warm = engine.solve(L2, Stopping(tol=1e-2), start=lambda: [strangers, *solution.weights()])
     assert warm.evaluations == 1
     assert warm.objective == pytest.approx(solution.objective, rel=1e-6)
 
@@ -139,7 +139,7 @@ def test_scaled_columns_and_held_out_rows(kind, solver, engine_for, shrink):
 @solvers
 def test_limits_leave_the_best_point_so_far(solver, engine_for):
     engine, seen = engine_for("chain", solver=solver), []
-    reference = Reference(data_of("chain"), engine.header, L2.l2)
+    reference = Reference(data_of("chain"), engine.job.header, L2.l2)
     solution = engine.solve(
         L2, Stopping(max_iter=2), observer=lambda step: seen.append(reference.value(step.weights()))
     )

@@ -11,12 +11,11 @@ from ooc.objectives.sparse import pack, plan, shard
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
 from ooc.solvers.sparse import epochs
-from ooc.training.engine import Engine
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import parse_size
 from ooc_ingest.store import open_store
 from ooc_ingest.store.segment import Segment
-from tests.objectives.problems import engine_for, make, solve, write
+from tests.objectives.problems import engine_for, make, make_engine, solve, write
 
 SIZES = {"rows": 400, "features": 120, "density": 0.06}
 L1 = Penalty(l1=1.5)
@@ -129,9 +128,9 @@ def test_a_working_set_that_outgrows_the_budget_goes_on_in_parts_then_stops_clea
 def test_too_small_a_budget_is_refused_with_one_that_does(stored, tmp_path):
     with open_store(stored("softmax")) as store:
         with pytest.raises(BudgetError) as refusal:
-            Engine(store, penalty=L1, memory=64 << 20, scratch=tmp_path)
+            make_engine(store, penalty=L1, memory=64 << 20, scratch=tmp_path)
         enough = parse_size(str(refusal.value).rsplit("--memory ", 1)[1].rstrip("."))
-        with Engine(store, penalty=L1, memory=enough, scratch=tmp_path) as engine:
+        with make_engine(store, penalty=L1, memory=enough, scratch=tmp_path) as engine:
             assert engine.solve(L1, Stopping()).converged
 
 

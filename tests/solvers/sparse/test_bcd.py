@@ -7,14 +7,14 @@ import re
 import numpy as np
 import pytest
 
-from ooc.objectives.sparse import columns, plan
+from ooc.objectives.sparse import columns
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
-from ooc.training.engine import Engine
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import GB, MB, parse_size
 from ooc_ingest.store import open_store
 from tests.ingest.store.building import batch_of, write_store
+from tests.objectives.problems import make_engine
 
 PENALTY = Penalty(l1=0.2, group=1)
 
@@ -31,7 +31,7 @@ def store(tmp_path_factory):
 
 def solve(store, scratch, solver, observer=None, tol=1e-4, **options):
     options = {"model": "hinge", "scale": "maxabs", "memory": 16 * GB, "valid_fraction": 0.1} | options
-    with Engine(store, penalty=PENALTY, scratch=scratch, solver=solver, **options) as engine:
+    with make_engine(store, penalty=PENALTY, scratch=scratch, solver=solver, **options) as engine:
         return engine.solve(PENALTY, Stopping(tol=tol), observer=observer)
 
 
@@ -62,12 +62,12 @@ def test_the_seed_decides_the_order(store, tmp_path):
 
 
 def test_scores_that_do_not_fit_are_refused_with_a_budget_that_does(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "resident_bytes", lambda: 150 * MB)
+    monkeypatch.setattr("ooc_ingest.base.system.resident_bytes", lambda: 150 * MB)
     batch = batch_of(np.ones((30_000, 1)), np.arange(30_000) % 3000)
     with open_store(write_store(tmp_path / "store", [batch])) as wide:
 
         def start(solver, memory):
-            with Engine(wide, penalty=PENALTY, scratch=tmp_path, model="hinge", solver=solver, memory=memory):
+            with make_engine(wide, penalty=PENALTY, scratch=tmp_path, model="hinge", solver=solver, memory=memory):
                 pass
 
         with pytest.raises(BudgetError, match=r"30,000 rows by 3,000 labels.*--solver prox-qn") as refusal:

@@ -2,14 +2,11 @@
 
 import importlib
 import pkgutil
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 from tools.bench import tasks
 from tools.bench.cases import figures, kernels, penalties, retraining, scale, speed, streaming, throughput
 from tools.bench.cases.case import Case
-from tools.bench.session import Session
 
 
 def _solo(task: tasks.Task, minutes: float, goal: float = 1e-4) -> Case:

@@ -1,0 +1,122 @@
+"""The options of `ooc-train` and `ooc.train`."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.option import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    Number,
+    Option,
+    check_fields,
+    checked,
+    option,
+    options_of,
+)
+
+MODELS = ("auto", "chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge")
+SOLVERS = ("auto", "prox-qn", "newton-cg", "bcd", "bcd-random")
+PENALTIES = {
+    "l1": "makes single weights zero",
+    "l2": "keeps weights small; alone, it gives a dense model",
+    "group": "drops whole features",
+    "linf": "drops whole features, and caps those that stay",
+}
+
+FilePath = str | os.PathLike[str]
+
+_FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "choosing the penalty", "solving"
+_SHARE = Number(float, "a share between 0 and 1, such as 0.1", lambda value: 0 < value < 1)
+_SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= value < 1 << 32)
+_MODEL_HELP = f"{', '.join(MODELS)} (default: auto, from the store). hinge is a squared hinge, and ovr one-vs-rest"
+
+
+@dataclass(frozen=True)
+class TrainOptions:
+    """Make one with `of`, which also takes each penalty by its name."""
+
+    warm_start: FilePath | None = option(
+        None, _FILES, "start from its weights; it may be the output, even before that exists", "MODEL"
+    )
+    trace: FilePath | None = option(None, _FILES, "write a JSON line for each iteration", "FILE")
+    report: FilePath | None = option(None, _FILES, "write a self-contained page on the run and the model", "FILE.html")
+    scratch: FilePath | None = option(None, _FILES, "where temporary files go (default: beside the model)", "DIR")
+    model: str = option("auto", _OBJECTIVE, _MODEL_HELP, "KIND", choices=MODELS)
+    scale: str | None = option(
+        None,
+        _OBJECTIVE,
+        "the penalty is on the scaled values' weights (default: none)",
+        choices=("none", "maxabs", "idf"),
+    )
+    class_weight: Any = option(None, _OBJECTIVE, "give every label the same total weight", choices=("balanced",))
+    path: int | None = option(
+        None, _CHOOSING, "try N penalties, from the largest useful one down to the one named", "N", COUNT
+    )
+    valid: Any = option(None, _CHOOSING, "labelled data to score on", "INPUT", repeats=True, rivals="valid")
+    valid_fraction: float | None = option(
+        None, _CHOOSING, "hold this share of the store out of training, to score on", "F", _SHARE, rivals="valid"
+    )
+    min_score: float | None = option(
+        None, _CHOOSING, "exit 3 and keep the old model if chunk_f1, micro_f1 or accuracy is below X", "X", NON_NEGATIVE
+    )
+    solver: str = option("auto", _SOLVING, f"{', '.join(SOLVERS)} (default: auto)", "NAME", choices=SOLVERS)
+    tol: float = option(1e-4, _SOLVING, "aim to be within T, relative, of the optimum (default: 1e-4)", "T", POSITIVE)
+    gap: float | None = option(None, _SOLVING, "go on until the certified relative gap is at most G", "G", POSITIVE)
+    max_iter: int | None = option(None, _SOLVING, "stop each solve after N iterations", "N", COUNT)
+    max_time: float | None = option(None, _SOLVING, "stop after this long, with the best model", "SECONDS", POSITIVE)
+    checkpoint_every: float | None = option(
+        None, _SOLVING, "how often to save (default: every 2 to 60 s)", "SECONDS", NON_NEGATIVE
+    )
+    seed: int = option(0, _SOLVING, "seeds the solvers' random orders (default: 0)", "N", _SEED)
+    workers: int | None = option(None, _SOLVING, "run on N local dask processes", "N", COUNT, rivals="cluster")
+    scheduler: str | None = option(
+        None, _SOLVING, "run on a dask cluster that shares the store's file system", "ADDRESS", rivals="cluster"
+    )
+    strengths: dict[str, float] = field(default_factory=dict)  # of the penalties that were named
+
+    @classmethod
+    def of(cls, **given: Any) -> TrainOptions:
+        declared = train_options()
+        strengths = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES}
+        return cls(**given, strengths={name: value for name, value in strengths.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.valid is not None and self.valid_fraction is not None:
+            raise UsageError("--valid and --valid-fraction both name the validation data. Give one of them.")
+        if self.workers is not None and self.scheduler is not None:
+            raise UsageError("--workers starts a cluster and --scheduler uses one that exists. Give one of them.")
+        for flag, value in (("--path", self.path), ("--min-score", self.min_score)):
+            if value is not None and not self.validates:
+                raise UsageError(f"{flag} needs data to score on. Add --valid FILE or --valid-fraction 0.1.")
+        if self.path and not any(self.penalty.values()):
+            raise UsageError("--path scales the penalty, and that is 0. Name the smallest to try, such as --l1 0.1.")
+
+    @property
+    def validates(self) -> bool:
+        return self.valid is not None or self.valid_fraction is not None
+
+    @property
+    def penalty(self) -> dict[str, float]:
+        """Each term's strength. Those not named are 0; with none named, l1 is 1."""
+        return dict.fromkeys(PENALTIES, 0.0) | (self.strengths or {"l1": 1.0})
+
+    def deciding(self) -> dict[str, Any]:
+        """The options, besides the penalty and the data, on which the weights depend."""
+        names = ("class_weight", "tol", "gap", "max_iter", "max_time", "path", "valid_fraction", "seed")
+        return {name: getattr(self, name) for name in names} | {"scale": self.scale or "none"}
+
+
+def train_options() -> dict[str, Option]:
+    penalties = {name: Option(None, _OBJECTIVE, text, "X", NON_NEGATIVE) for name, text in PENALTIES.items()}
+    return options_of(TrainOptions) | penalties
+
+
+def penalty_flags(penalty: dict[str, float]) -> str:
+    """A penalty as it is written on the command line."""
+    return " ".join(f"--{name} {strength:.4g}" for name, strength in penalty.items() if strength) or "--l1 0"

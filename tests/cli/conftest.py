@@ -1,0 +1,1 @@
+from tests.training.conftest import model, store, valid  # noqa: F401

@@ -1,0 +1,1 @@
+from tests.api.conftest import problem, sentences, without_syncing  # noqa: F401
