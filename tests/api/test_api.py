@@ -1,4 +1,4 @@
-import dataclasses
+import inspect
 import json
 import logging
 import pickle
@@ -12,13 +12,9 @@ from scipy.special import logsumexp, softmax
 from sklearn.datasets import dump_svmlight_file
 
 import ooc
-from ooc.api.ingesting import RecipeFlags
-from ooc.api.training import TrainFlags
-from ooc.cli import predict
-from ooc.options.train import TrainOptions
+from ooc.cli import ingest, predict, train
 from ooc.prediction import output
 from ooc_ingest.base.sizes import MB
-from ooc_ingest.features.recipe import Recipe
 from tests.model.builders import save_model
 
 
@@ -167,10 +163,12 @@ def test_memory_is_what_ooc_may_add(problem):
     assert len(ooc.load("model", memory="256MB").predict(matrix)) == 150
 
 
-def test_typed_options_are_those_of_the_commands():
-    settled = {"columns", "token_columns", "multilabel"}
-    assert RecipeFlags.__optional_keys__ == {field.name for field in dataclasses.fields(Recipe)} - settled
-    assert TrainFlags.__optional_keys__ == {field.name for field in dataclasses.fields(TrainOptions)} - {"valid"}
+def test_every_flag_is_a_documented_argument():
+    for function, command in ((ooc.ingest, ingest), (ooc.train, train)):
+        flags = {action.dest for action in command.build_parser()._actions if action.option_strings}
+        flags -= {"help", "version", "config", "quiet", "json", "output"}
+        assert len(flags) > 20 and flags <= set(inspect.signature(function).parameters)
+        assert all(f"\n    {name} : " in function.__doc__ for name in flags)
 
 
 def test_exports_need_no_extra():

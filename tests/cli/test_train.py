@@ -1,13 +1,12 @@
 """ooc-train's flags, messages and exit statuses."""
 
-import dataclasses
 import json
 import subprocess
 import sys
 
 import pytest
 
-from ooc.options.train import TrainOptions
+from ooc.options.train import train_options
 from tests.training.problems import hidden_files, make_store, result_of, run
 
 
@@ -15,8 +14,8 @@ def test_help_has_every_flag_and_loads_no_numpy():
     script = "import sys; from ooc.cli.train import main; main(['--help']); assert 'numpy' not in sys.modules"
     text = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "sum of losses + l1 * |w|_1" in text
-    for field in dataclasses.fields(TrainOptions):
-        assert f"--{field.name.replace('_', '-')} " in text
+    for name in train_options():
+        assert f"--{name.replace('_', '-')} " in text
 
 
 def test_the_summary_and_the_json(store, model):
