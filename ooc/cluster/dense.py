@@ -14,7 +14,8 @@ from ooc.cluster.worker_group import Partition, WorkerGroup, WorkerJob
 from ooc.objectives.dense.plan import Demand, DensePlan
 from ooc.objectives.dense.shard import DenseShard
 from ooc.objectives.dense.trainer import DenseRunner, DenseTrainer, load_pass_kernels
-from ooc.objectives.dense.vectors import BLOCK_NUMBERS, DenseLayout, Shelf
+from ooc.objectives.dense.vectors import BLOCK_NUMBERS, DenseLayout
+from ooc.objectives.spill import SpillBuffer
 from ooc.solvers.smooth.search import BlockVector
 
 if TYPE_CHECKING:
@@ -36,9 +37,9 @@ class DensePartition(Partition):
         names = ["direction", "result", "w", "diagonal"] if demand.products else ["result", "w", "diagonal"]
         demand = dataclasses.replace(demand, vectors=len(names), busy_vectors=2)
         self.plan = DensePlan.make(job.memory, self.segments, problem.loss, demand, threads)
-        layout = DenseLayout(self.store, problem, Shelf(scratch, self.plan.index_room // 6))
-        shelf = Shelf(scratch, self.plan.vector_room)
-        self._vectors = {name: layout.vector(shelf, job.dtype) for name in names}
+        layout = DenseLayout(self.store, problem, SpillBuffer(scratch, self.plan.index_room // 6))
+        spill = SpillBuffer(scratch, self.plan.vector_room)
+        self._vectors = {name: layout.vector(spill, job.dtype) for name in names}
         self.shard = DenseShard(self.segments, problem, layout, self.plan, self.threads, scratch, job.dtype)
         stack.callback(self.shard.close)
 

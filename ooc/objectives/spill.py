@@ -1,13 +1,17 @@
-"""Arrays that stay in memory while there is room, and go to scratch files after that."""
+"""Arrays that stay in memory while there is room, and go to scratch files after that.
 
-from __future__ import annotations
+A file is read and written rather than mapped, so only the ranges in use are resident, and a full disk is an error
+rather than a signal. It is deleted with the object that owns it.
+"""
 
+import contextlib
 import os
 import tempfile
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+import weakref
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,59 +19,99 @@ from ooc.simd import aligned_zeros
 from ooc_ingest.base.durable import write_errors
 
 
-@dataclass
+class SpillArray:
+    """A vector of zeros, in memory or else in a file in `folder`. Threads may work on different ranges at once."""
+
+    def __init__(self, length: int, dtype: Any, folder: Path | None) -> None:
+        self.dtype = np.dtype(dtype)
+        self._held = aligned_zeros((length,), dtype) if folder is None else None
+        if folder is not None:
+            with write_errors(folder):
+                descriptor, name = tempfile.mkstemp(dir=folder)
+                os.close(descriptor)
+                self._path = Path(name)
+                self.delete = weakref.finalize(self, self._path.unlink, missing_ok=True)
+                os.truncate(name, length * self.dtype.itemsize)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return a range. It may be a view, so don't change it."""
+        if self._held is not None:
+            return self._held[start:stop]
+        values = aligned_zeros((stop - start,), self.dtype)
+        with write_errors(self._path), open(self._path, "rb") as file:
+            file.seek(start * self.dtype.itemsize)
+            if file.readinto(values.data) != values.nbytes:
+                raise OSError("the scratch file has been cut short")
+        return values
+
+    def write(self, start: int, values: np.ndarray) -> None:
+        if self._held is not None:
+            self._held[start : start + len(values)] = values
+            return
+        with write_errors(self._path), open(self._path, "r+b") as file:
+            file.seek(start * self.dtype.itemsize)
+            file.write(np.ascontiguousarray(values, self.dtype).data)
+
+    @contextlib.contextmanager
+    def edit(self, start: int, stop: int, keep: bool = True) -> Iterator[np.ndarray]:
+        """Lend a range to change. Without `keep`, its content is arbitrary and all of it must be set."""
+        values = self.read(start, stop) if keep or self._held is not None else np.empty(stop - start, self.dtype)
+        yield values
+        if self._held is None:
+            self.write(start, values)
+
+
 class Record:
-    size: int
-    layout: list[tuple[tuple[int, ...], np.dtype]]
-    held: Sequence[np.ndarray] | None = None
-    path: Path | None = None
+    """Contiguous arrays that are stored and fetched together, in memory or else in a file in `folder`."""
+
+    def __init__(self, arrays: Sequence[np.ndarray], folder: Path | None = None) -> None:
+        ends = np.cumsum([0, *(array.nbytes for array in arrays)]).tolist()
+        self.size, self.held = ends[-1], arrays if folder is None else None
+        self._layout = [(ends[at], ends[at + 1], array.dtype, array.shape) for at, array in enumerate(arrays)]
+        if folder is not None:
+            self.file = SpillArray(self.size, np.uint8, folder)
+            for start, array in zip(ends, arrays, strict=False):
+                self.file.write(start, array.reshape(-1).view(np.uint8))
 
     def get(self) -> Sequence[np.ndarray]:
-        """A file is read into fresh arrays rather than mapped: what is resident is then just what is in use."""
         if self.held is not None:
             return self.held
-        assert self.path is not None
-        arrays = [aligned_zeros(shape, dtype) for shape, dtype in self.layout]
-        with write_errors(self.path), open(self.path, "rb") as file:
-            for array in arrays:
-                if file.readinto(array.reshape(-1).view(np.uint8).data) != array.nbytes:
-                    raise OSError("the scratch file has been cut short")
-        return arrays
+        return [self.file.read(start, stop).view(dtype).reshape(shape) for start, stop, dtype, shape in self._layout]
 
 
-class Spool:
+class SpillBuffer:
+    """Makes records and arrays: in memory while `room` bytes last, and in files in `folder` after that."""
+
     def __init__(self, folder: Path, room: int) -> None:
-        self.folder, self.room = folder, room
-        self.held_bytes = 0
-        self._records: dict[int, Record] = {}
+        self.folder, self.room, self.held_bytes = folder, room, 0
+        self._records: set[Record] = set()
         self._lock = threading.Lock()
 
-    def put(self, arrays: Sequence[np.ndarray]) -> Record:
-        """Keep contiguous arrays. One that is a view keeps the whole of its base alive."""
-        record = Record(sum(array.nbytes for array in arrays), [(array.shape, array.dtype) for array in arrays])
+    def _reserve(self, size: int) -> Path | None:
+        """Take `size` bytes of the room, or return the folder if they don't fit."""
         with self._lock:
-            self._records[id(record)] = record
-            if self.held_bytes + record.size <= self.room:
-                self.held_bytes += record.size
-                record.held = arrays
-                return record
-        with write_errors(self.folder):
-            descriptor, name = tempfile.mkstemp(dir=self.folder)
-            record.path = Path(name)
-            with os.fdopen(descriptor, "wb") as file:
-                for array in arrays:
-                    file.write(array.reshape(-1).view(np.uint8).data)
+            fits = self.held_bytes + size <= self.room
+            self.held_bytes += size * fits
+        return None if fits else self.folder
+
+    def array(self, length: int, dtype: Any) -> SpillArray:
+        return SpillArray(length, dtype, self._reserve(length * np.dtype(dtype).itemsize))
+
+    def put(self, arrays: Sequence[np.ndarray]) -> Record:
+        """Store arrays until they are dropped. One that is a view keeps the whole of its base alive."""
+        record = Record(arrays, self._reserve(sum(array.nbytes for array in arrays)))
+        self._records.add(record)
         return record
 
     def drop(self, record: Record) -> None:
         with self._lock:
-            del self._records[id(record)]
-            if record.held is not None:
-                self.held_bytes -= record.size
-        record.held = None
-        if record.path is not None:
-            record.path.unlink(missing_ok=True)
+            self._records.remove(record)
+            if record.held is None:
+                record.file.delete()
+            else:
+                self.held_bytes, record.held = self.held_bytes - record.size, None
 
     def clear(self) -> None:
-        for record in list(self._records.values()):
+        """Drop every record."""
+        for record in list(self._records):
             self.drop(record)

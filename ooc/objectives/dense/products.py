@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ooc.objectives.dense.vectors import DenseLayout, Shelf
+from ooc.objectives.dense.vectors import DenseLayout
 from ooc.objectives.sparse.pack import NO_VALUES
+from ooc.objectives.spill import SpillBuffer
 from ooc.simd import LANES, aligned_zeros, fma, lane_buffer, load, padded, splat, store
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE
@@ -30,11 +31,11 @@ class SegmentColumns:
     in the scores' padding, which the losses ignore, and adds the residual's, which are 0.
     """
 
-    def __init__(self, segment: Segment, layout: DenseLayout, shelf: Shelf) -> None:
+    def __init__(self, segment: Segment, layout: DenseLayout, spill: SpillBuffer) -> None:
         self.segment, self._layout = segment, layout
         keys, indptr = segment.index()
         self._cuts = np.append(np.searchsorted(keys, layout.first_keys), len(keys)).astype(np.uint32)
-        self._index = shelf.strip(2 * len(indptr), np.int64)  # a column's first entry, and its place in its block
+        self._index = spill.array(2 * len(indptr), np.int64)  # a column's first entry, and its place in its block
         for block in np.flatnonzero(np.diff(self._cuts)).tolist():
             start, stop = self._cuts[block : block + 2].tolist()
             places = np.searchsorted(layout.keys(block), keys[start:stop])

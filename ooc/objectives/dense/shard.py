@@ -14,10 +14,10 @@ from ooc.losses.base import Rows
 from ooc.losses.hessians import hessian_of
 from ooc.objectives.dense.plan import DensePlan
 from ooc.objectives.dense.products import SegmentColumns
-from ooc.objectives.dense.vectors import DenseLayout, Shelf
+from ooc.objectives.dense.vectors import DenseLayout
 from ooc.objectives.problem import Problem
 from ooc.objectives.sparse.plan import block_rows
-from ooc.objectives.spill import Record, Spool
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import aligned_zeros
 from ooc.solvers.smooth.search import BlockVector
@@ -67,10 +67,10 @@ class DenseShard:
         self.loss, self.layout, self.plan, self.threads, self.dtype = problem.loss, layout, plan, threads, dtype
         self.hessian = hessian_of(self.loss)
         self.bytes_read = 0
-        self._truth, shelf = Spool(scratch, plan.index_room // 3), Shelf(scratch, plan.index_room // 2)
+        self._truth, spill = SpillBuffer(scratch, plan.index_room // 3), SpillBuffer(scratch, plan.index_room // 2)
         self._groups = [_RowGroup(0, [])]
         for segment in segments:
-            self._add(SegmentColumns(segment, layout, shelf), problem.rows(segment))
+            self._add(SegmentColumns(segment, layout, spill), problem.rows(segment))
         # Pages of zeros take no memory until they are used.
         self._scores, self._rescored = (aligned_zeros((plan.group_rows, self.loss.width), dtype) for _ in range(2))
         self._marginals = aligned_zeros((plan.cached_rows, self.hessian.width), dtype)

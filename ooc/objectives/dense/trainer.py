@@ -17,9 +17,10 @@ from ooc.model.weights import WeightBlock
 from ooc.objectives.dense import products as dense_products
 from ooc.objectives.dense.plan import Demand, DensePlan
 from ooc.objectives.dense.shard import DenseShard
-from ooc.objectives.dense.vectors import DenseLayout, Shelf
+from ooc.objectives.dense.vectors import DenseLayout
 from ooc.objectives.dense.weights import count_features, load_weights, weight_blocks
 from ooc.objectives.problem import Problem
+from ooc.objectives.spill import SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES, aligned_zeros
 from ooc.solvers.protocol import Observer, Solution, Stopping
@@ -139,9 +140,9 @@ class DenseTrainer:
 
     def _minimise(self, search: Search, dtype: type, plan: DensePlan, start: Iterable[WeightBlock]) -> Solution:
         demand = self._demand(dtype)
-        layout = DenseLayout(self.store, self.problem, Shelf(self.scratch, plan.index_room // 6))
-        shelf = Shelf(self.scratch, plan.vector_room)
-        *others, w = (layout.vector(shelf, dtype) for _ in range(demand.vectors))
+        layout = DenseLayout(self.store, self.problem, SpillBuffer(self.scratch, plan.index_room // 6))
+        spill = SpillBuffer(self.scratch, plan.vector_room)
+        *others, w = (layout.vector(spill, dtype) for _ in range(demand.vectors))
         load_weights(layout, start, w)
         with closing(self.runner(layout, plan, demand, dtype)) as runner:
             facts = _PRECISION[demand.itemsize], self.mass, self.store.features, self.parameters

@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import os
-import tempfile
-import weakref
-from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ooc.objectives.problem import Problem
-from ooc.simd import LANES, aligned_zeros, padded
-from ooc_ingest.base.durable import write_errors
+from ooc.objectives.spill import SpillArray, SpillBuffer
+from ooc.simd import LANES, padded
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
 if TYPE_CHECKING:
@@ -24,63 +19,6 @@ if TYPE_CHECKING:
 BLOCK_NUMBERS = 1 << 18
 BLOCK_COLUMNS = 1 << 16
 _BLOCK_NONZEROS = 1 << 18
-
-
-class Strip:
-    """A one-dimensional array, at first all zeros: in memory, or with a `folder` in a file that goes when it goes.
-
-    A file is read and written rather than mapped, so only the ranges in use are resident, and a full disk is an error
-    rather than a signal. Threads may work on different ranges at once.
-    """
-
-    def __init__(self, length: int, dtype: Any, folder: Path | None) -> None:
-        self.dtype = np.dtype(dtype)
-        self._held = aligned_zeros((length,), dtype) if folder is None else None
-        if folder is not None:
-            with write_errors(folder):
-                descriptor, name = tempfile.mkstemp(dir=folder)
-                os.close(descriptor)
-                self._path = Path(name)
-                weakref.finalize(self, self._path.unlink, missing_ok=True)
-                os.truncate(name, length * self.dtype.itemsize)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Not to be changed: it may be a view."""
-        if self._held is not None:
-            return self._held[start:stop]
-        values = np.empty(stop - start, self.dtype)
-        with write_errors(self._path), open(self._path, "rb") as file:
-            file.seek(start * self.dtype.itemsize)
-            if file.readinto(values.data) != values.nbytes:
-                raise OSError("the scratch file has been cut short")
-        return values
-
-    @contextlib.contextmanager
-    def edit(self, start: int, stop: int, keep: bool = True) -> Iterator[np.ndarray]:
-        """A range to change. Without `keep`, its content is arbitrary and all of it must be set."""
-        values = self.read(start, stop) if keep or self._held is not None else np.empty(stop - start, self.dtype)
-        yield values
-        if self._held is None:
-            with write_errors(self._path), open(self._path, "r+b") as file:
-                file.seek(start * self.dtype.itemsize)
-                file.write(values.data)
-
-    def write(self, start: int, values: np.ndarray) -> None:
-        with self.edit(start, start + len(values), keep=False) as target:
-            target[:] = values
-
-
-class Shelf:
-    """Hands out strips: in memory while `room` bytes last, and in files after that."""
-
-    def __init__(self, folder: Path, room: int) -> None:
-        self.folder, self.room = folder, room
-
-    def strip(self, length: int, dtype: Any) -> Strip:
-        size = length * np.dtype(dtype).itemsize
-        held = size <= self.room
-        self.room -= size * held
-        return Strip(length, dtype, None if held else self.folder)
 
 
 class ColumnBlock(NamedTuple):
@@ -99,26 +37,26 @@ class ColumnBlock(NamedTuple):
 
 
 class DenseVector:
-    def __init__(self, blocks: list[ColumnBlock], strip: Strip) -> None:
-        self._blocks, self._strip = blocks, strip
+    def __init__(self, blocks: list[ColumnBlock], array: SpillArray) -> None:
+        self._blocks, self._array = blocks, array
 
     def read(self, block: int) -> np.ndarray:
-        return self._strip.read(self._blocks[block].start, self._blocks[block].stop)
+        return self._array.read(self._blocks[block].start, self._blocks[block].stop)
 
     def edit(self, block: int, keep: bool = True) -> contextlib.AbstractContextManager[np.ndarray]:
-        return self._strip.edit(self._blocks[block].start, self._blocks[block].stop, keep)
+        return self._array.edit(self._blocks[block].start, self._blocks[block].stop, keep)
 
 
 class DenseLayout:
     """Every column in key order, then a chain's transitions as one block. The store and the loss alone decide it."""
 
-    def __init__(self, store: Store, problem: Problem, shelf: Shelf) -> None:
+    def __init__(self, store: Store, problem: Problem, spill: SpillBuffer) -> None:
         outputs, transition_rows = problem.loss.outputs, problem.loss.transition_rows
         self.outputs = outputs
         self.blocks: list[ColumnBlock] = []
         self.columns = self.length = 0
-        self._keys = shelf.strip(store.features + transition_rows, np.uint64)
-        self._scale = None if problem.scale == "none" else shelf.strip(store.features, np.float64)
+        self._keys = spill.array(store.features + transition_rows, np.uint64)
+        self._scale = None if problem.scale == "none" else spill.array(store.features, np.float64)
         # Limiting the non-zeros gives threads enough blocks to share, even when the vector is short.
         most_nonzeros = max(_BLOCK_NONZEROS, store.nonzeros // 64)
         for marginals in store.feature_marginals(BLOCK_COLUMNS):
@@ -156,5 +94,5 @@ class DenseLayout:
             return None
         return self._scale.read(first, first + columns)[:, None]
 
-    def vector(self, shelf: Shelf, dtype: type) -> DenseVector:
-        return DenseVector(self.blocks, shelf.strip(self.length, dtype))
+    def vector(self, spill: SpillBuffer, dtype: type) -> DenseVector:
+        return DenseVector(self.blocks, spill.array(self.length, dtype))

@@ -15,7 +15,7 @@ from ooc.losses.base import Loss, Rows
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import Plan, refuse
 from ooc.objectives.sparse.shard import Shard
-from ooc.objectives.spill import Record, Spool
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.sizes import MB
@@ -53,9 +53,9 @@ class ColumnPack:
 
     def __init__(self, objective: StoreObjective, scratch: Path) -> None:
         self._objective, self.segments, self.loss = objective, objective.store.segments, objective.loss
-        self._spool = Spool(scratch, 0)
+        self._spill = SpillBuffer(scratch, 0)
         self._runs: list[Record] = []
-        weakref.finalize(self, self._spool.clear)
+        weakref.finalize(self, self._spill.clear)
 
     @property
     def dtype(self) -> type:
@@ -69,14 +69,14 @@ class ColumnPack:
 
     def select(self, keys: np.ndarray) -> np.ndarray:
         plan = self._objective.plan
-        self._spool.clear()
-        self._spool.room, self._runs = (plan.room - plan.scan_floor) // 3, []  # the quarter that the plan left out
+        self._spill.clear()
+        self._spill.room, self._runs = (plan.room - plan.scan_floor) // 3, []  # the quarter that the plan left out
         lengths, places = np.zeros(len(keys), np.int64), []
         for segment in self.segments:
             own_keys, indptr = segment.index()
             starts, stops = indptr[own_keys.searchsorted(keys)], indptr[own_keys.searchsorted(keys, "right")]
             lengths += stops - starts
-            places.append(self._spool.put([starts, stops]))
+            places.append(self._spill.put([starts, stops]))
         before = np.cumsum(lengths) - lengths
         ends = np.append(np.unique(before // _RUN_NONZEROS, return_index=True)[1], len(keys))
         for low, high in itertools.pairwise(ends):
@@ -89,9 +89,9 @@ class ColumnPack:
                 own_values = values[:0] if stored is None else stored
                 _append(stops - starts, own_rows, own_values, first_row, cursors, rows, values)
                 first_row += segment.rows
-            self._runs.append(self._spool.put([indptr, rows, values]))
+            self._runs.append(self._spill.put([indptr, rows, values]))
         for place in places:
-            self._spool.drop(place)
+            self._spill.drop(place)
         return ends
 
     def run(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

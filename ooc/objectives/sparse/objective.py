@@ -14,7 +14,7 @@ from ooc.objectives.problem import Problem
 from ooc.objectives.sparse.plan import SLAB, Plan, slab_starts
 from ooc.objectives.sparse.screening import Columns, ScreenedColumns
 from ooc.objectives.sparse.violators import Violators, whole_columns
-from ooc.objectives.spill import Spool
+from ooc.objectives.spill import SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc.simd import padded
 from ooc.solvers.protocol import Evaluation, Scan
@@ -55,20 +55,20 @@ class StoreObjective:
     ) -> None:
         """`mass` is the rows' total weight. Columns are screened for `penalty`, which serves any stronger one too."""
         self.store, self.problem, self.loss, self._penalty = store, problem, problem.loss, penalty
-        self._make_runner, self._mass, self._spool = make_runner, mass, Spool(scratch, 0)
+        self._make_runner, self._mass, self._spill = make_runner, mass, SpillBuffer(scratch, 0)
         self.group_size, self.rows = self.loss.width, store.rows
         self._may_switch, self._earlier_bytes = dtype is not np.float64, 0
         self._use(dtype, *make_runner(dtype))
 
     def _use(self, dtype: type, runner: Runner, plan: Plan) -> None:
         self.dtype, self.runner, self.plan, self.capacity = dtype, runner, plan, plan.capacity
-        self._spool.clear()
-        self._spool.room = plan.screened_room
+        self._spill.clear()
+        self._spill.room = plan.screened_room
         block = plan.scan_columns(min(self.loss.width, SLAB) * np.dtype(dtype).itemsize)
-        self._screened = ScreenedColumns(self.store, self.problem, self._penalty, block, self._spool)
+        self._screened = ScreenedColumns(self.store, self.problem, self._penalty, block, self._spill)
 
     def close(self) -> None:
-        self._spool.clear()
+        self._spill.clear()
         self.runner.close()
 
     @property

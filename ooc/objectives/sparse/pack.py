@@ -12,7 +12,7 @@ import numpy as np
 from ooc.losses.base import Loss, Rows
 from ooc.objectives.sparse.masks import BAND, set_bits
 from ooc.objectives.sparse.plan import TILE_NONZEROS, block_rows
-from ooc.objectives.spill import Record, Spool
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc.simd import LANES, unsigned_range
 from ooc.solvers.sparse.working_set import WorkingSet
 from ooc_ingest.base.jit import kernel
@@ -80,7 +80,7 @@ def _find(segment: Segment, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def pack_segment(
-    number: int, segment: Segment, rows: Rows, layout: PackLayout, loss: Loss, pairs: int, spool: Spool
+    number: int, segment: Segment, rows: Rows, layout: PackLayout, loss: Loss, pairs: int, spill: SpillBuffer
 ) -> Iterator[Tile]:
     present, starts, stops = _find(segment, layout.keys)
     layout.nonzeros[present] += stops - starts
@@ -103,7 +103,7 @@ def pack_segment(
         own = [slots[low:high].copy(), values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
         truth = part.label_indptr - first, part.labels[first:last].copy(), part.weights.copy()
         own_indptr = (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32)
-        record = spool.put([own_indptr, *own, *truth, part.sequence_indptr - start])
+        record = spill.put([own_indptr, *own, *truth, part.sequence_indptr - start])
         steps = np.arange(0, stop - start, block_rows(loss.width))
         blocks = list(itertools.pairwise(_at_sequence_ends(steps, part)))
         yield Tile(number, start, blocks, record, sum(array.nbytes for array in own))
@@ -125,7 +125,7 @@ def _at_sequence_ends(starts: np.ndarray, rows: Rows) -> list[int]:
     return sorted({*starts.tolist(), len(rows.weights)})
 
 
-def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spool: Spool) -> PackLayout:
+def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spill: SpillBuffer) -> PackLayout:
     """Repack from the pack itself, without the store."""
     narrower = PackLayout(layout.keys[kept], layout.kinds[kept], layout.nonzeros[kept])
     renumbered = np.full((3, len(layout.keys)), -1, np.int32)  # [kind, old slot]
@@ -133,10 +133,10 @@ def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spool:
     masked = layout.slots[kept][narrower.kinds == MASKED]
     for tile in tiles:
         indptr, slots, values, bits, *truth = tile.record.get()
-        spool.drop(tile.record)
+        spill.drop(tile.record)
         count = _renumber(indptr, slots, values, renumbered)
         own = [slots[:count].copy(), values[:count].copy(), bits.take(masked, axis=1)]
-        tile.record, tile.column_bytes = spool.put([indptr, *own, *truth]), sum(array.nbytes for array in own)
+        tile.record, tile.column_bytes = spill.put([indptr, *own, *truth]), sum(array.nbytes for array in own)
     return narrower
 
 

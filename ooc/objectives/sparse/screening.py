@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ooc.objectives.problem import Problem
-from ooc.objectives.spill import Record, Spool
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 
 class ScreenedColumns:
-    def __init__(self, store: Store, problem: Problem, penalty: Penalty, block: int, spool: Spool) -> None:
+    def __init__(self, store: Store, problem: Problem, penalty: Penalty, block: int, spill: SpillBuffer) -> None:
         self._records: list[Record] = []
         # Row weights are in the marginals. Class weights are not, so the largest stands for all.
         heaviest = 1.0 if problem.label_weights is None else max(problem.label_weights.max(), 1.0)
@@ -53,11 +53,11 @@ class ScreenedColumns:
                     continue
                 full = sum(len(other.keys) for other in [*waiting, part]) > block
                 if waiting and (full or waiting[0].keys[0] < EDGE <= part.keys[0]):
-                    self._records.append(spool.put(Columns.joined(waiting)))
+                    self._records.append(spill.put(Columns.joined(waiting)))
                     waiting = []
                 waiting.append(part)
         if waiting:
-            self._records.append(spool.put(Columns.joined(waiting)))
+            self._records.append(spill.put(Columns.joined(waiting)))
 
     def __iter__(self) -> Iterator[Columns]:
         return (Columns(*record.get()) for record in self._records)

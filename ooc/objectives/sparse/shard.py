@@ -19,7 +19,7 @@ from ooc.objectives.sparse.packed_products import PackedProducts, PackedWeights
 from ooc.objectives.sparse.plan import SLAB, SPILLED_SLABS, Plan
 from ooc.objectives.sparse.products import table_width
 from ooc.objectives.sparse.scan import ColumnScan
-from ooc.objectives.spill import Record, Spool
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import aligned_zeros
 from ooc.solvers.sparse.working_set import WorkingSet
@@ -40,7 +40,7 @@ class Shard:
         self.segments, self.problem, self.plan, self.threads, self.dtype = segments, problem, plan, threads, dtype
         self.loss = problem.loss
         self.bytes_read = 0
-        self._pack, self._residuals = Spool(scratch, 0), Spool(scratch, 0)
+        self._pack, self._residuals = SpillBuffer(scratch, 0), SpillBuffer(scratch, 0)
         self._tiles: list[Tile] = []
         self._narrowed: WorkingSet | None = None
         self._scan: ColumnScan | None = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ooc.objectives import spill as spool
+from ooc.objectives import spill
 from ooc.objectives.sparse import pack, plan, shard
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
@@ -49,8 +49,8 @@ def test_threads_and_spilling_leave_the_model_as_it_is(stored, monkeypatch, kind
     np.testing.assert_array_equal(solve(path, dense, penalty, threads=2)[1], w)
 
     with_plan(monkeypatch, room=0, scan_floor=4000)
-    files, get = [], spool.Record.get
-    monkeypatch.setattr(spool.Record, "get", lambda record: files.append(record.path) or get(record))
+    files, get = [], spill.Record.get
+    monkeypatch.setattr(spill.Record, "get", lambda record: files.append(record.held is None) or get(record))
     spilled, _ = solve(path, dense, penalty, threads=2)
     assert spilled.objective == pytest.approx(solution.objective, rel=1e-4)
     assert len(set(files)) > 10

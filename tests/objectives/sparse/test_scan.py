@@ -38,9 +38,7 @@ def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, sp
     scan = ColumnScan([ScipySegment(part) for part in parts], threads, room=800)
     for floors in (None, np.full(len(keys), 1.0)):
         gradient = np.zeros((len(keys), span), np.float32)
-        scan.add_gradient(
-            keys.astype(np.uint64), [Record(0, [], [residual]) for residual in residuals], floors, gradient
-        )
+        scan.add_gradient(keys.astype(np.uint64), [Record([residual]) for residual in residuals], floors, gradient)
         skipped = ~gradient.any(axis=1) & (floors is not None)
         np.testing.assert_allclose(gradient[~skipped], expected[~skipped], atol=1e-3)
         assert (abs(expected[skipped]) <= 1).all()

@@ -48,8 +48,10 @@ def test_it_descends_to_the_optimum_across_segments(store, tmp_path, model, solv
 def test_columns_in_scratch_files_give_the_same_result(store, tmp_path, monkeypatch):
     monkeypatch.setattr(columns, "_RUN_NONZEROS", 200)
     held, files = solve(store, tmp_path, "bcd"), []
-    spool = columns.Spool
-    monkeypatch.setattr(columns, "Spool", type("Full", (spool,), {"room": property(lambda _: 0, lambda *_: None)}))
+    spill = columns.SpillBuffer
+    monkeypatch.setattr(
+        columns, "SpillBuffer", type("Full", (spill,), {"room": property(lambda _: 0, lambda *_: None)})
+    )
     spilled = solve(store, tmp_path, "bcd", lambda _: files.append(len(list(tmp_path.iterdir()))))
     assert dataclasses.replace(spilled, weights=None) == dataclasses.replace(held, weights=None)
     gc.collect()
