@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+from ooc.registry import LOSSES, PENALTIES, SMOOTH_SOLVERS, SPARSE_SOLVERS
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.option import (
     COUNT,
@@ -19,21 +20,19 @@ from ooc_ingest.base.option import (
     options_of,
 )
 
-MODELS = ("auto", "chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge")
-SOLVERS = ("auto", "prox-qn", "newton-cg", "bcd", "bcd-random")
-PENALTIES = {
-    "l1": "makes single weights zero",
-    "l2": "keeps weights small; alone, it gives a dense model",
-    "group": "drops whole features",
-    "linf": "drops whole features, and caps those that stay",
-}
-
 FilePath = str | os.PathLike[str]
 
 _FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "choosing the penalty", "solving"
 _SHARE = Number(float, "a share between 0 and 1, such as 0.1", lambda value: 0 < value < 1)
 _SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= value < 1 << 32)
-_MODEL_HELP = f"{', '.join(MODELS)} (default: auto, from the store). hinge is a squared hinge, and ovr one-vs-rest"
+
+
+def _models() -> list[str]:
+    return ["auto", *LOSSES.names()]
+
+
+def _solvers() -> list[str]:
+    return ["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names()]
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,9 @@ class TrainOptions:
     trace: FilePath | None = option(None, _FILES, "write a JSON line for each iteration", "FILE")
     report: FilePath | None = option(None, _FILES, "write a self-contained page on the run and the model", "FILE.html")
     scratch: FilePath | None = option(None, _FILES, "where temporary files go (default: beside the model)", "DIR")
-    model: str = option("auto", _OBJECTIVE, _MODEL_HELP, "KIND", choices=MODELS)
+    model: str = option(
+        "auto", _OBJECTIVE, "default: auto, from the store. hinge is the squared hinge", choices=_models
+    )
     scale: str | None = option(
         None,
         _OBJECTIVE,
@@ -64,7 +65,7 @@ class TrainOptions:
     min_score: float | None = option(
         None, _CHOOSING, "exit 3 and keep the old model if chunk_f1, micro_f1 or accuracy is below X", "X", NON_NEGATIVE
     )
-    solver: str = option("auto", _SOLVING, f"{', '.join(SOLVERS)} (default: auto)", "NAME", choices=SOLVERS)
+    solver: str = option("auto", _SOLVING, "default: auto", choices=_solvers)
     tol: float = option(1e-4, _SOLVING, "aim to be within T, relative, of the optimum (default: 1e-4)", "T", POSITIVE)
     gap: float | None = option(None, _SOLVING, "go on until the certified relative gap is at most G", "G", POSITIVE)
     max_iter: int | None = option(None, _SOLVING, "stop each solve after N iterations", "N", COUNT)
@@ -82,7 +83,7 @@ class TrainOptions:
     @classmethod
     def of(cls, **given: Any) -> TrainOptions:
         declared = train_options()
-        strengths = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES}
+        strengths = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES.names()}
         return cls(**given, strengths={name: value for name, value in strengths.items() if value is not None})
 
     def __post_init__(self) -> None:
@@ -104,7 +105,7 @@ class TrainOptions:
     @property
     def penalty(self) -> dict[str, float]:
         """Each term's strength. Those not named are 0; with none named, l1 is 1."""
-        return dict.fromkeys(PENALTIES, 0.0) | (self.strengths or {"l1": 1.0})
+        return dict.fromkeys(PENALTIES.names(), 0.0) | (self.strengths or {"l1": 1.0})
 
     def deciding(self) -> dict[str, Any]:
         """The options, besides the penalty and the data, on which the weights depend."""
@@ -113,7 +114,9 @@ class TrainOptions:
 
 
 def train_options() -> dict[str, Option]:
-    penalties = {name: Option(None, _OBJECTIVE, text, "X", NON_NEGATIVE) for name, text in PENALTIES.items()}
+    penalties = {
+        name: Option(None, _OBJECTIVE, PENALTIES.summary(name), "X", NON_NEGATIVE) for name in PENALTIES.names()
+    }
     return options_of(TrainOptions) | penalties
 
 
