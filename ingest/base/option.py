@@ -39,9 +39,13 @@ class Option:
     help: str
     metavar: str | None = None
     number: Number | None = None
-    choices: Collection[Any] | None = None
+    choices: Collection[Any] | Callable[[], Collection[Any]] | None = None
     repeats: bool = False
     rivals: str | None = None  # of the options that share this name, only one may be given
+
+    @property
+    def allowed(self) -> Collection[Any] | None:
+        return self.choices() if callable(self.choices) else self.choices
 
 
 def option(*fields: Any, **named: Any) -> Any:
@@ -63,8 +67,8 @@ def checked(name: str, declared: Option, value: Any) -> Any:
     """A value given from Python, as a plain Python value, or an error that says what the option takes."""
     if value is None and declared.default is None:
         return None
-    if declared.choices is not None and value not in declared.choices:
-        raise UsageError(f"{flag_of(name)} can't be {value!r}. Choose from {', '.join(map(str, declared.choices))}.")
+    if declared.allowed is not None and value not in declared.allowed:
+        raise UsageError(f"{flag_of(name)} can't be {value!r}. Choose from {', '.join(map(str, declared.allowed))}.")
     if declared.number is None or declared.repeats:
         return value
     if not declared.number.holds(value):

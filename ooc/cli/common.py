@@ -110,8 +110,11 @@ def add_options(parser: CommandParser, options: dict[str, Option]) -> None:
         how: dict[str, Any] = {"action": "store_true"}
         if declared.default is not False:
             how = {"action": "append" if declared.repeats else "store", "metavar": declared.metavar}
-            how |= {"choices": declared.choices, "type": declared.number and _converter(declared.number)}
-        group, text = groups[(declared.rivals,) if declared.rivals else declared.group], declared.help
+            how |= {"choices": declared.allowed, "type": declared.number and _converter(declared.number)}
+        group, text = (
+            groups[(declared.rivals,) if declared.rivals else declared.group],
+            declared.help.replace("%", "%%"),
+        )
         group.add_argument(flag_of(name), default=None, help=text + "; repeats" * declared.repeats, **how)
 
 
