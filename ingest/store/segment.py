@@ -162,7 +162,7 @@ class Segment:
             counts, labels, found = sums_by_label(*entries, (label_indptr, row_labels), sums.shape[1], limits[part])
             sums[np.repeat(wanted[part], counts), labels] += found
 
-    def to_batch(self) -> Batch:
+    def to_batch(self, names: bool = True) -> Batch:
         """The segment by row. Its labels index all of the store's."""
         keys, column_indptr = self.index()
         rows, values = self.read(0, self.nonzeros)
@@ -174,12 +174,12 @@ class Segment:
         cursors = indptr[:-1].astype(np.uint32)
         kernels.scatter(column_indptr, rows, ones_as_empty(values), 0, cursors, columns, ones_as_empty(row_values))
         del rows, values
-        names = None
-        if self.has_names:
-            names = Strings(self._arrays["names"].read(), self._arrays["name_offsets"].read().astype(np.int64))
+        strings = None
+        if names and self.has_names:
+            strings = Strings(self._arrays["names"].read(), self._arrays["name_offsets"].read().astype(np.int64))
         label_indptr, labels, weights, sequences, _ = self.targets()
         return Batch(
-            indptr, columns, row_values, keys, names, label_indptr, labels, self.label_names, weights, sequences
+            indptr, columns, row_values, keys, strings, label_indptr, labels, self.label_names, weights, sequences
         )
 
 

@@ -22,7 +22,7 @@ _COMPRESSED = {"names", "sum_labels", "sums"}
 
 
 def write_segment(
-    folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece]
+    folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece], draws: np.ndarray | None = None
 ) -> tuple[SegmentEntry, list[Digest]]:
     """Write the batches, whose list is emptied, as a segment, still to be synced. Also returns each piece's digest."""
     hashes = np.concatenate([row_hashes(batch) for batch in batches])
@@ -34,7 +34,7 @@ def write_segment(
         "label_counts": np.bincount(arrays["labels"]).tolist(),
         "transitions": sorting.count_transitions(arrays, len(labels)),
     }
-    arrays |= sorting.column_arrays(batches) | {"draws": draws_of(hashes)}
+    arrays |= sorting.column_arrays(batches) | {"draws": draws_of(hashes) if draws is None else draws}
     with durable.write_errors(folder.parent):
         (folder / name).mkdir()
         attributes["arrays"] = {

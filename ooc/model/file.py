@@ -10,7 +10,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,21 @@ from ooc_ingest.base.durable import replace_file
 from ooc_ingest.base.errors import DataError, StorageError
 from ooc_ingest.base.keys import TRANSITION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAGIC = b"\x89OOCMDL\n"
 BLOCK_WEIGHTS = 1 << 18
 BLOCK_FEATURES = 1 << 15
 _START = struct.Struct("<8sQ")  # magic, format version
 _END = struct.Struct("<QQ8s")  # the directory's length and CRC-32, magic
+
+
+Part = tuple[str, np.ndarray]  # a name, and a contiguous little-endian array
+
+
+class PartEntry(NamedTuple):
+    offset: int
+    size: int
+    crc32: int
 
 
 @dataclass(frozen=True)
@@ -58,11 +67,16 @@ def is_model(path: str | os.PathLike[str]) -> bool:
         return file.read(len(MAGIC)) == MAGIC
 
 
+def no_names(keys: np.ndarray) -> Strings:
+    return Strings(np.empty(0, np.uint8), np.zeros(len(keys) + 1, np.int64))
+
+
 def write_model(
     path: str | os.PathLike[str],
     header: ModelHeader,
     blocks: Iterable[WeightBlock],
     names: Callable[[np.ndarray], Strings],
+    parts: Iterable[Part] = (),
 ) -> None:
     """Replace `path` atomically, holding one block at a time. The caller holds the writer's lock.
 
@@ -78,7 +92,12 @@ def write_model(
                 raise ValueError("weight blocks must be in key order")
             offset = entries[-1].offset + entries[-1].size if entries else _START.size
             entries.append(_write_block(file, offset, block, names))
-        fields = {"header": header.to_json(), "blocks": [asdict(entry) for entry in entries]}
+        listed = {}
+        for name, array in parts:
+            data = array.reshape(-1).view(np.uint8).data
+            listed[name] = PartEntry(file.tell(), len(data), zlib.crc32(data))
+            file.writelines([data, bytes(-len(data) % 8)])
+        fields = {"header": header.to_json(), "blocks": [asdict(entry) for entry in entries], "parts": listed}
         directory = json.dumps(fields, default=lambda value: value.tolist()).encode()
         file.write(directory)
         file.write(_END.pack(len(directory), zlib.crc32(directory), MAGIC))
@@ -159,7 +178,7 @@ class ModelFile:
         if self.size < _START.size + _END.size:
             raise self._damaged("it is cut short")
         self.version = _START.unpack(self.read(0, _START.size).data)[1]
-        if self.version != FORMAT_VERSION:
+        if not 1 <= self.version <= FORMAT_VERSION:
             raise self._newer(f"format version {self.version}")
         length, checksum, magic = _END.unpack(self.read(self.size - _END.size, _END.size).data)
         if magic != MAGIC or length > self.size - _START.size - _END.size:
@@ -172,6 +191,7 @@ class ModelFile:
             raise self._newer(f"the kind {fields['header']['kind']!r}")
         self.header = ModelHeader.from_json(fields["header"])
         self.entries = [BlockEntry(**entry) for entry in fields["blocks"]]
+        self.parts = {name: PartEntry(*entry) for name, entry in fields.get("parts", {}).items()}
 
     def close(self) -> None:
         self._file.close()
@@ -200,6 +220,13 @@ class ModelFile:
         keys, indptr, name_offsets, values, outputs, text, _ = np.split(data, np.cumsum(sizes))
         block = WeightBlock(keys.view("<u8"), indptr.view("<i8"), outputs.view("<u4"), values.view("<f8"))
         return block, Strings(text, name_offsets.view("<i8"))
+
+    def part(self, name: str) -> np.ndarray:
+        """A part's bytes, checked against its checksum."""
+        data = self.read(*self.parts[name][:2])
+        if zlib.crc32(data.data) != self.parts[name].crc32:
+            raise self._damaged(f"its part {name!r} fails its checksum")
+        return data
 
     def index(self, entry: BlockEntry) -> tuple[np.ndarray, np.ndarray]:
         """A block's keys and indptr, unchecked."""

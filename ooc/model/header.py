@@ -7,8 +7,9 @@ from typing import Any
 
 from ooc.model.hierarchy import Hierarchy
 from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.taxonomy import Taxonomy
 
-KINDS = ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge")
+KINDS = ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge", "label-tree")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class ModelHeader:
     outputs: int  # weights a feature can have: one a label, one a tree node, or 1 that scores the second of two labels
     threshold: float = 0.0  # a label set holds the labels that score above it
     training: dict[str, Any] = field(default_factory=dict)  # how the model was made: any JSON
+    taxonomy: Taxonomy | None = None  # the store's, whether or not the model uses it
+    tfidf: bool = False
+    constant: str | None = None  # "bias" or "intercept", if rows get the feature CONSTANT
+    tag_scheme: str | None = None  # a chain's, such as IOB2; None in a file of version 1
+    extra: dict[str, Any] = field(default_factory=dict)  # a label tree's own fields
 
     @property
     def outcomes(self) -> list[str]:
@@ -47,10 +53,14 @@ class ModelHeader:
             "outputs": int(self.outputs),
             "threshold": float(self.threshold),
             "training": self.training,
+            "taxonomy": None if self.taxonomy is None else self.taxonomy.to_json(),
+            **{name: getattr(self, name) for name in ("tfidf", "constant", "tag_scheme", "extra")},
         }
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> ModelHeader:
         tree = None if fields["tree"] is None else Hierarchy.from_json(fields["tree"], fields["labels"])
         fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
+        if fields.get("taxonomy") is not None:
+            fields["taxonomy"] = Taxonomy.from_json(fields["taxonomy"])
         return cls(**fields)

@@ -14,18 +14,23 @@ from ooc_ingest.base.keys import EDGE, TRANSITION
 _PIECE_WEIGHTS = 1 << 14
 
 
-def describe_model(model: SavedModel) -> dict[str, Any]:
-    header = model.header
-    features = sum(entry.features for entry in model.file.entries)
+def count_features(model: SavedModel) -> int:
+    """Those that have a weight."""
+    features = sum(entry.features for entry in model.file.entries) + model.header.extra.get("features", 0)
     for entry in model.file.entries:
         if entry.last_key >= TRANSITION:
             features -= int((model.file.index(entry)[0] >= np.uint64(TRANSITION)).sum())
+    return features
+
+
+def describe_model(model: SavedModel) -> dict[str, Any]:
+    header = model.header
     summary: dict[str, Any] = {
         "type": "model",
         "format_version": model.file.version,
         "model": header.kind,
         "labels": len(header.labels),
-        "features": features,
+        "features": count_features(model),
         "nonzeros": model.nonzeros,
         "model_bytes": model.file.size,
         "multilabel": header.multilabel,

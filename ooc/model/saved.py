@@ -5,14 +5,16 @@ from __future__ import annotations
 import io
 import os
 import weakref
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from ooc.model.file import ModelFile
+from ooc.model.file import ModelFile, Part
+from ooc.model.scaling import IdfTable, scaled
 from ooc.model.weights import WeightBlock
-from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.base.sizes import MB
 
@@ -26,8 +28,10 @@ class SavedModel:
         weakref.finalize(self, file.close)
         self.file = ModelFile(file, name)
         self.header = self.file.header
-        self.nonzeros = sum(entry.weights for entry in self.file.entries)
-        self._verified = False
+        self.nonzeros = sum(entry.weights for entry in self.file.entries) + self.header.extra.get("nonzeros", 0)
+        self.idf = IdfTable(self.file) if self.header.tfidf else None
+        self.held_bytes = self.idf.held_bytes if self.idf else 0  # what `prepare` keeps in memory
+        self._blocks_verified = self._parts_verified = False
 
     def __enter__(self) -> Self:
         return self
@@ -38,10 +42,18 @@ class SavedModel:
     def close(self) -> None:
         self.file.close()
 
+    def prepare(self, batch: Batch) -> Batch:
+        """Rows that the recipe made, as the weights take them: under tf-idf and with the constant, if trained so."""
+        return scaled(batch, self.idf, self.header.constant is not None)
+
+    def parts(self) -> Iterator[Part]:
+        yield from ((name, self.file.part(name)) for name in self.file.parts)
+        self._parts_verified = True
+
     def named_blocks(self) -> Iterator[tuple[WeightBlock, Strings]]:
         """The weights in key order, with a name for each key. A transition's is empty."""
         yield from map(self.file.block, self.file.entries)
-        self._verified = True
+        self._blocks_verified = True
 
     def blocks(self) -> Iterator[WeightBlock]:
         return (block for block, _ in self.named_blocks())
@@ -61,9 +73,10 @@ class SavedModel:
         return Strings.of(names)
 
     def verify(self) -> None:
-        if not self._verified:
-            for _ in self.named_blocks():
-                pass
+        if not self._blocks_verified:
+            deque(self.named_blocks(), maxlen=0)
+        if not self._parts_verified:
+            deque(self.parts(), maxlen=0)
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:

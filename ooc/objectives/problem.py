@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
+from ooc.model.scaling import idf_of
 from ooc.options.train import TrainOptions
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.escaping import quoted
 from ooc_ingest.store import Store
 
 if TYPE_CHECKING:
@@ -25,11 +27,21 @@ class Problem:
     scale: str = "none"
     label_weights: np.ndarray | None = None  # float64 [labels]
     valid_fraction: float = 0.0
+    constant: str | None = None  # "bias" or the unpenalised "intercept": every row has the feature CONSTANT
 
     @classmethod
     def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
-        label_weights = _balancing_weights(store) if options.class_weight else None
-        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0)
+        label_weights = None
+        if options.class_weight:
+            named = options.class_weight != "balanced"
+            label_weights = _named_weights(store, options.class_weight) if named else _balancing_weights(store)
+        constant = None if options.bias and store.recipe.bias else options.constant
+        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0, constant)
+
+    @property
+    def scales_columns(self) -> bool:
+        """Whether `column_scale` is anything but ones. tf-idf scales rows too, and so can't be folded into weights."""
+        return self.scale in ("maxabs", "idf")
 
     def rows(self, segment: Segment) -> Rows:
         """A segment's truth. Held-out rows stay, with weight 0."""
@@ -59,7 +71,7 @@ class Problem:
         if self.scale == "maxabs":
             return 1 / marginals.maxabs.astype(np.float64)
         if self.scale == "idf":
-            return 1 + np.log((1 + rows) / (1 + marginals.count))
+            return idf_of(marginals.count, rows)
         return np.ones(len(marginals.keys))
 
 
@@ -72,3 +84,15 @@ def _balancing_weights(store: Store) -> np.ndarray:
         whole += weights.sum(dtype=np.float64)
         totals += np.bincount(labels, np.repeat(weights, np.diff(label_indptr)), len(totals))
     return whole / (len(totals) * np.where(totals > 0, totals, whole or 1.0))
+
+
+def _named_weights(store: Store, named: dict[str, float]) -> np.ndarray:
+    numbers, weights = {label: number for number, label in enumerate(store.labels)}, np.ones(len(store.labels))
+    for label, weight in named.items():
+        number = numbers.get(label, numbers.get(store.recipe.label_name(label)))
+        if number is None:
+            raise UsageError(
+                f"--class-weight names {quoted(label)}, which is not a label of {store.path}. ooc-inspect lists them."
+            )
+        weights[number] = weight
+    return weights

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,22 +25,26 @@ from ooc_ingest.base.option import (
 FilePath = str | os.PathLike[str]
 
 _FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "choosing the penalty", "solving"
+_OUTPUT, _TREES = "what is written", "label trees"
+_NAMED_WEIGHT = re.compile(r"(.+?)=\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)", re.DOTALL)
+_ANY = Number(float, "a number", lambda value: True)
 _SHARE = Number(float, "a share between 0 and 1, such as 0.1", lambda value: 0 < value < 1)
 _SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= value < 1 << 32)
 
 
 def _models() -> list[str]:
-    return ["auto", *LOSSES.names()]
+    return ["auto", *LOSSES.names(), "label-tree"]
 
 
 def _solvers() -> list[str]:
-    return ["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names()]
+    return ["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names(), "dual"]
 
 
 @dataclass(frozen=True)
 class TrainOptions:
     """Make one with `of`, which also takes each penalty by its name."""
 
+    auto: bool = option(False, "no tuning", "choose the options that aren't given on held-out rows, then fit every row")
     warm_start: FilePath | None = option(
         None, _FILES, "start from its weights; it may be the output, even before that exists", "MODEL"
     )
@@ -52,9 +58,19 @@ class TrainOptions:
         None,
         _OBJECTIVE,
         "the penalty is on the scaled values' weights (default: none)",
-        choices=("none", "maxabs", "idf"),
+        choices=("none", "maxabs", "idf", "tfidf"),
     )
-    class_weight: Any = option(None, _OBJECTIVE, "give every label the same total weight", choices=("balanced",))
+    bias: bool = option(False, _OBJECTIVE, "add a constant feature after scaling", rivals="constant")
+    intercept: bool = option(False, _OBJECTIVE, "the same, but with unpenalised weights", rivals="constant")
+    class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
+    prune: float | None = option(None, _OUTPUT, "write only the scaled weights above T in size", "T", NON_NEGATIVE)
+    threshold: float | None = option(
+        None, _OUTPUT, "multilabel: the score, or a label tree's probability, above which a label is given", "X", _ANY
+    )
+    trees: int | None = option(None, _TREES, "average N trees (default: 1)", "N", COUNT)
+    tree_from: str | None = option(
+        None, _TREES, "default: the taxonomy, if the store has one", choices=("taxonomy", "clusters")
+    )
     path: int | None = option(
         None, _CHOOSING, "try N penalties, from the largest useful one down to the one named", "N", COUNT
     )
@@ -62,6 +78,7 @@ class TrainOptions:
     valid_fraction: float | None = option(
         None, _CHOOSING, "hold this share of the store out of training, to score on", "F", _SHARE, rivals="valid"
     )
+    refit: bool = option(False, _CHOOSING, "after --path with --valid-fraction, fit the best penalty on every row")
     min_score: float | None = option(
         None, _CHOOSING, "exit 3 and keep the old model if chunk_f1, micro_f1 or accuracy is below X", "X", NON_NEGATIVE
     )
@@ -88,12 +105,20 @@ class TrainOptions:
 
     def __post_init__(self) -> None:
         check_fields(self)
+        if self.class_weight not in (None, "balanced"):
+            object.__setattr__(self, "class_weight", _named_weights(self.class_weight))
+        if self.bias and self.intercept:
+            raise UsageError("--bias and --intercept both add a constant feature. Give one of them.")
+        if self.refit and self.valid_fraction is None and not self.auto:
+            raise UsageError("--refit trains on the rows that --valid-fraction held out. Add that, or leave it out.")
+        if self.auto and self.path:
+            raise UsageError("--auto and --path both choose the penalty. Give one of them.")
         if self.valid is not None and self.valid_fraction is not None:
             raise UsageError("--valid and --valid-fraction both name the validation data. Give one of them.")
         if self.workers is not None and self.scheduler is not None:
             raise UsageError("--workers starts a cluster and --scheduler uses one that exists. Give one of them.")
         for flag, value in (("--path", self.path), ("--min-score", self.min_score)):
-            if value is not None and not self.validates:
+            if value is not None and not (self.validates or self.auto):
                 raise UsageError(f"{flag} needs data to score on. Add --valid FILE or --valid-fraction 0.1.")
         if self.path and not any(self.penalty.values()):
             raise UsageError("--path scales the penalty, and that is 0. Name the smallest to try, such as --l1 0.1.")
@@ -103,14 +128,37 @@ class TrainOptions:
         return self.valid is not None or self.valid_fraction is not None
 
     @property
+    def constant(self) -> str | None:
+        return "intercept" if self.intercept else "bias" if self.bias else None
+
+    @property
     def penalty(self) -> dict[str, float]:
         """Each term's strength. Those not named are 0; with none named, l1 is 1."""
         return dict.fromkeys(PENALTIES.names(), 0.0) | (self.strengths or {"l1": 1.0})
 
     def deciding(self) -> dict[str, Any]:
         """The options, besides the penalty and the data, on which the weights depend."""
-        names = ("class_weight", "tol", "gap", "max_iter", "max_time", "path", "valid_fraction", "seed")
+        names: tuple[str, ...] = (
+            "class_weight",
+            "tol",
+            "gap",
+            "max_iter",
+            "max_time",
+            "path",
+            "valid_fraction",
+            "seed",
+        )
+        names += ("constant", "prune", "trees", "tree_from", "refit")
         return {name: getattr(self, name) for name in names} | {"scale": self.scale or "none"}
+
+
+def _named_weights(given: Any) -> dict[Any, float]:
+    """From a mapping, or from text such as A=2,B=0.5. A label may hold commas."""
+    if isinstance(given, str) and not _NAMED_WEIGHT.sub("", given):
+        given = {label.strip(): float(weight) for label, weight in _NAMED_WEIGHT.findall(given)}
+    if not (isinstance(given, Mapping) and given and all(map(NON_NEGATIVE.holds, given.values()))):
+        raise UsageError(f"--class-weight can't be {given!r}. Use balanced, or weights from 0 up, such as A=2,B=0.5.")
+    return {label if isinstance(label, str) else str(label): float(weight) for label, weight in given.items()}
 
 
 def train_options() -> dict[str, Option]:

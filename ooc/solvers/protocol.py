@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Iteration:
     working_columns: int
     bytes_read: int
     lower_bound: float
-    weights: Callable[[], Iterator[WeightBlock]]  # valid until the observer returns
+    weights: Callable[[], Iterator[WeightBlock]] | None  # valid until the observer returns
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Solution:
     evaluations: int
     bytes_read: int
     weights: Callable[[], Iterator[WeightBlock]]  # valid until the next solve
+    parts: Callable[[], Iterable[tuple[str, np.ndarray]]] = tuple  # further parts of the model file
+    extra: dict[str, Any] | None = None  # for its header
 
     @property
     def gap(self) -> float:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 import shutil
@@ -17,21 +18,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ooc.model.file import write_model
+from ooc.model.file import Part, no_names, write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
 from ooc.options.train import FilePath
+from ooc.solvers.protocol import Solution
 from ooc.training.result import Fit, best_step
-from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import OocError, StorageError
 from ooc_ingest.base.progress import Progress
-
-
-def no_names(keys: np.ndarray) -> Strings:
-    return Strings(np.empty(0, np.uint8), np.zeros(len(keys) + 1, np.int64))
 
 
 class Checkpoint:
@@ -49,7 +44,10 @@ class Checkpoint:
             progress.note(f"The checkpoint of an earlier run is not used: {error}")
             self.fits = []
             self.remove()
-        self.resumed = bool(self.fits) or self.has(0)
+        for stale in self._folder.glob("*-*/"):
+            if stale.is_dir() and not stale.name.startswith(self._job[:16]):
+                shutil.rmtree(stale, ignore_errors=True)
+        self.resumed = bool(self.fits) or self.has(0) or any(self.folder(0).glob("*"))
 
     def _restore(self) -> None:
         if (self._folder / "finished").exists():
@@ -78,8 +76,9 @@ class Checkpoint:
         """For a trainer's own files. Another job's folder has another name."""
         return self._folder / f"{self._job[:16]}-{step}"
 
-    def _write(self, path: Path, blocks: Iterable[WeightBlock], **fields: Any) -> None:
-        write_model(path, dataclasses.replace(self._header, training={"job": self._job, **fields}), blocks, no_names)
+    def _write(self, path: Path, blocks: Iterable[WeightBlock], parts: Iterable[Part] = (), **fields: Any) -> None:
+        training = {"job": self._job} | fields.pop("training", {})
+        write_model(path, dataclasses.replace(self._header, training=training, **fields), blocks, no_names, parts)
 
     def has(self, step: int) -> bool:
         return self._file(step).exists()
@@ -87,10 +86,17 @@ class Checkpoint:
     def save(self, step: int, blocks: Iterable[WeightBlock]) -> None:
         self._write(self._file(step), blocks)
 
+    def finish(self, step: int, solution: Solution, parts: Iterable[Part]) -> None:
+        """Save a step's whole model, in place of its latest point and its trainer's files."""
+        self._write(
+            self._file(step), solution.weights(), itertools.chain(solution.parts(), parts), extra=solution.extra or {}
+        )
+        shutil.rmtree(self.folder(step), ignore_errors=True)
+
     def model(self, step: int, threshold: float = 0.0) -> SavedModel:
         """A step's weights, ready to predict. Its features have no names."""
         model = load_model(self._file(step))
-        model.header = dataclasses.replace(self._header, threshold=threshold)
+        model.header = dataclasses.replace(self._header, threshold=threshold, extra=model.header.extra)
         return model
 
     def weights(self, step: int) -> Iterator[WeightBlock]:
@@ -99,7 +105,7 @@ class Checkpoint:
 
     def record_finished(self) -> None:
         """Make `fits` durable, and drop the weights that no longer matter."""
-        self._write(self._folder / "finished", [], fits=[dataclasses.asdict(fit) for fit in self.fits])
+        self._write(self._folder / "finished", [], training={"fits": [dataclasses.asdict(fit) for fit in self.fits]})
         for step in set(range(len(self.fits))) - self._needed_steps():
             with contextlib.suppress(OSError):
                 self._file(step).unlink()

@@ -13,6 +13,7 @@ from ooc.model.hierarchy import Hierarchy
 from ooc.objectives.problem import Problem
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
+from ooc.prediction.tags import find_scheme
 from ooc_ingest.base.errors import DataError, UsageError
 
 if TYPE_CHECKING:
@@ -49,6 +50,8 @@ def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool, b
     """`bytes_a_weight` is the budget over the number of parameters."""
     if not penalty.sparse and not penalty.l2:
         raise UsageError("every penalty is 0, so there may be no optimum. Give --l1, --l2, --group or --linf.")
+    if model == "label-tree":
+        return "dual"
     fitting = "prox-qn" if penalty.sparse else "newton-cg"
     if solver == "newton-cg" and penalty.sparse:
         raise UsageError("--solver newton-cg takes --l2 alone. With --l1, --group or --linf use --solver prox-qn.")
@@ -78,10 +81,11 @@ def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptio
     elif model in ("softmax", "hinge"):
         loss = Softmax(labels) if model == "softmax" else RankingHinge(labels)
     else:
-        loss = (Logistic if model == "logistic" else OneVsRestHinge)(labels, store.multilabel)
+        loss = (Logistic if model == "logistic" else OneVsRestHinge)(labels, store.multilabel or model == "label-tree")
 
     if options.class_weight and loss.sequential:
         raise UsageError("--class-weight is not for chains, whose loss is of whole sequences. Leave it out.")
+    problem = Problem.of(store, loss, options)
     header = ModelHeader(
         kind=model,
         recipe=store.recipe,
@@ -89,6 +93,9 @@ def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptio
         multilabel=store.multilabel,
         tree=tree,
         outputs=len(tree) if tree else loss.outputs,
-        training={},
+        taxonomy=store.taxonomy,
+        tfidf=problem.scale == "tfidf",
+        constant=problem.constant,
+        tag_scheme=find_scheme(store.labels, store.label_counts, store.transition_counts) if loss.sequential else None,
     )
-    return Problem.of(store, loss, options), header
+    return problem, header

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import pkgutil
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ooc.objectives.dense.trainer import DenseTrainer
-from ooc.objectives.job import Start, TrainingJob
+from ooc.objectives.job import Start, Trainer, TrainingJob
+from ooc.objectives.scaled_store import pruned, scaled_store
 from ooc.objectives.sparse.columns import ColumnPack, plan_beside_scores
 from ooc.objectives.sparse.objective import Runner, StoreObjective
 from ooc.objectives.sparse.plan import Plan
@@ -32,6 +36,17 @@ if TYPE_CHECKING:
 
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
+_TREE_PATH_RANGE = 30.0  # no penalty empties a label tree, so its path starts this far above the last
+
+
+def _by_row_trainer(job: TrainingJob) -> Trainer | None:
+    """Imported only where it is used, as each loads kernels of its own."""
+    if job.header.kind == "label-tree":
+        return pkgutil.resolve_name("ooc.training.label_tree.trainer:LabelTreeTrainer")(job)
+    if job.solver != "dual":
+        return None
+    name = "chain_trainer:ChainDualTrainer" if job.problem.loss.sequential else "trainer:DualTrainer"
+    return pkgutil.resolve_name(f"ooc.objectives.by_row.{name}")(job)
 
 
 class Engine:
@@ -55,7 +70,7 @@ class Engine:
         problem, header = make_problem(store, model, penalty, options)
         loss, edges = problem.loss, store.edge_features
         by_pair = edges * loss.outputs**2 if model == "chain" else 0
-        parameters = (store.features - edges + loss.transition_rows) * header.outputs + by_pair
+        parameters = (store.features + bool(problem.constant) - edges + loss.transition_rows) * header.outputs + by_pair
         solver = choose_solver(options.solver, model, penalty, cluster is not None, budget.size / max(parameters, 1))
         if not parameters and not penalty.sparse:
             raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
@@ -73,6 +88,10 @@ class Engine:
             store, problem, header, penalty, solver, options, *resources, parameters, mass, longest, cluster, progress
         )
         self._warmed_up: set[type] = set()
+        self._by_row, self._columns = _by_row_trainer(self.job), ExitStack()
+        if self._by_row is not None:
+            return
+        self._scale_store()
         if penalty.sparse:
             self._prepare(dtype)
         else:
@@ -83,9 +102,20 @@ class Engine:
 
     def __exit__(self, *_: object) -> None:
         self.job.threads.close()
+        self._columns.close()
+
+    def _scale_store(self) -> None:
+        """The solvers that go by column read a copy of the store, if training changes its rows."""
+        job = self.job
+        if (store := scaled_store(job.store, job.header, job.budget, job.scratch)) is not job.store:
+            self.job = replace(job, store=self._columns.enter_context(store))
 
     def largest_factor(self) -> float:
         """The least multiple of the penalty that gives the zero model. L2 has none, so as much L1 stands in."""
+        if self.job.header.kind == "label-tree":
+            return _TREE_PATH_RANGE
+        if self._by_row is not None:
+            self._scale_store()
         penalty = self.job.penalty if self.job.penalty.sparse else Penalty(l1=self.job.penalty.l2)
         with closing(self._objective(Penalty())) as objective:
             return largest_factor(objective, penalty, *objective.start([], penalty))
@@ -97,6 +127,16 @@ class Engine:
         start: Start | None = None,
         observer: Observer | None = None,
         folder: Path | None = None,
+    ) -> Solution:
+        if self._by_row is not None:
+            return self._by_row.solve(penalty, stopping, start, observer, folder or Path(mkdtemp(dir=self.job.scratch)))
+        solution, job = self._solve_by_column(penalty, stopping, start, observer), self.job
+        if not (least := job.options.prune):
+            return solution
+        return replace(solution, weights=lambda: pruned(solution.weights(), job.store, job.problem, least))
+
+    def _solve_by_column(
+        self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None
     ) -> Solution:
         if not penalty.sparse:
             return self._dense.solve(penalty.l2, stopping, start and start(), observer)

@@ -127,7 +127,8 @@ class TrainingMonitor:
 
     def _try_saving(self, save: Callable[[Iterable[WeightBlock]], None], iteration: Iteration) -> bool:
         try:
-            save(iteration.weights())
+            if iteration.weights is not None:  # or the trainer keeps its own checkpoints
+                save(iteration.weights())
         except StorageError as error:
             if not self._warned:
                 self._progress.warn(f"no checkpoint was saved, and training goes on. {error}")
@@ -137,7 +138,7 @@ class TrainingMonitor:
 
     def _show(self, step: int, iteration: Iteration) -> None:
         self._iterations += 1
-        stage = f"Penalty {step + 1} of {self._options.path}" if self._options.path else "Training"
+        stage = f"Penalty {step + 1} of {self._options.path}" if step < (self._options.path or 0) else "Training"
         detail = f"epoch {iteration.epoch}, objective {iteration.objective:.8g}, {iteration.nonzeros:,} weights"
         self._progress.update(stage, iteration.iteration, self._options.max_iter, "iterations", detail)
         row: dict[str, Any] = {"seconds": self._seconds}

@@ -7,27 +7,26 @@ import functools
 import math
 import time
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ooc.model.inspection import count_features
 from ooc.model.saved import SavedModel
+from ooc.model.scaling import idf_parts
 from ooc.objectives.job import Start
 from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
-from ooc.prediction.evaluation import Scores, evaluate, fit_threshold
 from ooc.solvers.protocol import Stopping
 from ooc.training.checkpoint import Checkpoint
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
-from ooc.training.validation import ValidationSet, segment_bytes, spare_memory, stored_rows
+from ooc.training.scoring import Scorer
 from ooc.training.warm_start import matched_weights
-from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
     from ooc.training.engine import Engine
-    from ooc_ingest.store import Store
 
 _DEFAULT_RANGE = 1000.0
 
@@ -52,31 +51,6 @@ def path_penalties(options: TrainOptions, largest_factor: float) -> list[dict[st
     ]
 
 
-@dataclasses.dataclass(frozen=True)
-class Scorer:
-    """Runs models over the training or validation rows."""
-
-    store: Store
-    valid_fraction: float
-    validation: ValidationSet | None
-    budget: Budget
-
-    def threshold(self, model: SavedModel) -> float:
-        """The ranking hinge only orders the labels, so where to cut the order is fitted afterwards."""
-        if not (model.header.kind == "hinge" and model.header.multilabel):
-            return 0.0
-        with spare_memory(self.budget, segment_bytes(self.store)) as memory:
-            return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)
-
-    def evaluate(self, model: SavedModel) -> Scores:
-        """On the validation rows, or without any on the training rows."""
-        if self.validation is not None:
-            with spare_memory(self.budget) as memory:
-                return evaluate(model, self.validation, memory)
-        with spare_memory(self.budget, segment_bytes(self.store)) as memory:
-            return evaluate(model, stored_rows(self.store, 0.0, held_out=False), memory)
-
-
 @dataclasses.dataclass
 class PathSolver:
     """Adds a fit to the checkpoint for each penalty that it lacks. `work` sums what this run's solves did."""
@@ -89,58 +63,80 @@ class PathSolver:
     scorer: Scorer
     monitor: TrainingMonitor
     progress: Progress
-    work: Counter[str] = dataclasses.field(default_factory=Counter)
+    deadline: float | None  # of --max-time, on the monotonic clock
+    work: Counter[str]
 
     def run(self) -> None:
         options, fits = self.options, self.checkpoint.fits
-        started, time_left = time.monotonic(), options.max_time
-        while True:
-            stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
-            fits.append(self._fit(len(fits), stopping))
+        while len(fits) < len(self.penalties):
+            fits.append(
+                self._scored(len(fits), self._solve(len(fits), self.penalties[len(fits)], self._start(len(fits))))
+            )
             if options.path:
                 self.progress.note(
                     f"Penalty {len(fits)} of {options.path}, {penalty_flags(fits[-1].penalty)}: "
                     f"{fits[-1].nonzeros:,} weights, score {fits[-1].score:.4f}"
                 )
-            if options.max_time is not None:
-                time_left = options.max_time - (time.monotonic() - started)
-            if len(fits) == len(self.penalties) or (time_left is not None and time_left <= 0):
+            if self.deadline is not None and time.monotonic() >= self.deadline:
                 return
-            self.checkpoint.record_finished()
+            if len(fits) < len(self.penalties) or options.refit:
+                self.checkpoint.record_finished()
 
-    def _fit(self, step: int, stopping: Stopping) -> Fit:
-        save = functools.partial(self.checkpoint.save, step)
-        with self.monitor.solving(step, save) as observer:
-            solution = self.engine.solve(
-                Penalty(**self.penalties[step]), stopping, self._start(step), observer, self.checkpoint.folder(step)
-            )
-            save(solution.weights())
+    def refit(self, best: int) -> Fit:
+        """Solve the best step's penalty again, as a step after the last. Its score stays that of the held-out rows."""
+        step, chosen = len(self.penalties), self.checkpoint.fits[best]
+        start = self._weights_of(step if self.checkpoint.has(step) else best)
+        return dataclasses.replace(
+            self._solve(step, chosen.penalty, start), threshold=chosen.threshold, score=chosen.score
+        )
+
+    def _solve(self, step: int, penalty: dict[str, float], start: Any) -> Fit:
+        options = self.options
+        time_left = None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
+        stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
+        with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
+            solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))
+            self.checkpoint.finish(step, solution, idf_parts(self.scorer.store) if self.engine.job.header.tfidf else ())
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
         with self.checkpoint.model(step) as model:
-            threshold = self.scorer.threshold(model)
-        with self.checkpoint.model(step, threshold) as model:
-            score = self.scorer.evaluate(model).main_score if self.options.validates else None
+            nonzeros = model.nonzeros
+            features = count_features(model) if options.prune and model.file.entries else solution.features_kept
         return Fit(
-            penalty=self.penalties[step],
+            penalty=penalty,
             objective=float(solution.objective),
             lower_bound=float(solution.lower_bound),
             gap=float(solution.gap),
             converged=bool(solution.converged),
             stop_reason=solution.stop_reason,
-            nonzeros=model.nonzeros,
-            features_kept=int(solution.features_kept),
+            nonzeros=nonzeros,
+            features_kept=int(features),
             working_columns=int(solution.working_columns),
-            threshold=threshold,
-            score=score,
         )
 
-    def _start(self, step: int) -> Start | None:
+    def _scored(self, step: int, fit: Fit) -> Fit:
+        threshold = self.options.threshold
+        with self.checkpoint.model(step) as model:
+            threshold = self.scorer.threshold(model) if threshold is None else threshold
+            model.header = dataclasses.replace(model.header, threshold=threshold)
+            score = self.scorer.evaluate(model).main_score if self.options.validates else None
+        return dataclasses.replace(fit, threshold=threshold, score=score)
+
+    def _start(self, step: int) -> Start | SavedModel | None:
+        """A label tree starts from a whole model, since it keeps that one's tree."""
         if self.checkpoint.has(step):
-            return functools.partial(self.checkpoint.weights, step)
+            return self._weights_of(step)
+        header = self.engine.job.header
         if self.warm is not None and step == self._warm_step(self.warm):
-            return functools.partial(matched_weights, self.warm, self.engine.job.header)
-        return functools.partial(self.checkpoint.weights, step - 1) if step else None
+            if header.kind == "label-tree":
+                return self.warm if self.warm.header.kind == header.kind else None
+            return functools.partial(matched_weights, self.warm, header)
+        return self._weights_of(step - 1) if step else None
+
+    def _weights_of(self, step: int) -> Start | SavedModel:
+        if self.engine.job.header.kind == "label-tree":
+            return self.checkpoint.model(step)
+        return functools.partial(self.checkpoint.weights, step)
 
     def _warm_step(self, warm: SavedModel) -> int:
         """On a path, the earlier model starts the penalty that is nearest to its own."""

@@ -59,6 +59,8 @@ class TrainResult:
     path: list[dict[str, Any]]  # with --path: each penalty, objective, nonzeros, features_kept, score and kept
     seconds: float
     peak_memory_bytes: int
+    chosen: list[str] | None = None  # with --auto: the flags that alone give the same model
+    trials: list[dict[str, Any]] | None = None  # with --auto: each candidate's flags, score, seconds and kept
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

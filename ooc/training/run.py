@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import time
+from collections import Counter
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
@@ -13,20 +16,23 @@ from ooc import __version__
 from ooc.model.file import write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
+from ooc.model.scaling import with_constant_name
 from ooc.options.train import FilePath, TrainOptions, penalty_flags
-from ooc.training.checkpoint import Checkpoint, no_names
+from ooc.training.checkpoint import Checkpoint
+from ooc.training.choices import choose_model
 from ooc.training.destinations import check_destinations, check_model_path
 from ooc.training.engine import Engine
 from ooc.training.monitor import TrainingMonitor
-from ooc.training.path import PathSolver, Scorer, path_penalties
+from ooc.training.path import PathSolver, path_penalties
 from ooc.training.report.page import write_report
 from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
+from ooc.training.scoring import Scorer
 from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
 from ooc.training.warm_start import open_warm_start, shared_labels
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, writer_lock
-from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.errors import BudgetError, UsageError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import peak_resident_bytes
@@ -48,6 +54,21 @@ def run_training(
         return run.conclude()
 
 
+def _completed(options: TrainOptions, store: Store) -> TrainOptions:
+    """With the model settled, and a label tree's own defaults."""
+    model = choose_model(
+        store, "label-tree" if options.model == "auto" and (options.trees or options.tree_from) else options.model
+    )
+    if options.threshold is not None and not store.multilabel:
+        raise UsageError(f"--threshold is for sets of labels, and each row of {store.path} has one. Leave it out.")
+    if model != "label-tree":
+        if options.trees or options.tree_from:
+            raise UsageError(f"--trees and --tree-from are for --model label-tree, not {model}. Leave them out.")
+        return dataclasses.replace(options, model=model)
+    prune = 0.1 if options.prune is None else options.prune
+    return dataclasses.replace(options, model=model, prune=prune, strengths=options.strengths or {"l2": 1.0})
+
+
 class _Run:
     def __init__(
         self,
@@ -67,12 +88,30 @@ class _Run:
         self.warm: SavedModel | None = None
         if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
             self.warm = stack.enter_context(warm)
+        self.work = Counter(dict.fromkeys(("epochs", "iterations", "evaluations", "bytes_read"), 0))
         self.monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
 
     def solve(self, sources: list[Source]) -> None:
+        with self._cluster() as cluster:
+            budget = self.budget if cluster is None else cluster.own_budget
+            self.scorer = self._scorer(sources, budget)
+            self.options = _completed(self.options, self.store)
+            self._fit(
+                functools.partial(
+                    Engine,
+                    self.store,
+                    budget=budget,
+                    scratch=self.scratch,
+                    threads=self.threads,
+                    cluster=cluster,
+                    progress=self.progress,
+                )
+            )
+            self.workers_peak = 0 if cluster is None else cluster.local_peaks()
+
+    def _fit(self, make_engine: Callable[[TrainOptions], Engine]) -> None:
         options = self.options
-        with self._cluster() as cluster, self._engine(cluster) as engine:
-            self.scorer = self._scorer(sources, engine.job.budget)
+        with make_engine(options) as engine:
             self.header, self.solver, self.parameters = engine.job.header, engine.job.solver, int(engine.job.parameters)
             self.metric = self._try_scoring(self.header)
             self.penalties = path_penalties(options, engine.largest_factor()) if options.path else [options.penalty]
@@ -85,12 +124,18 @@ class _Run:
             }
             self.checkpoint = Checkpoint(self.output, self.header, job, self.progress)
             self._announce()
-            path = PathSolver(
-                engine, self.penalties, options, self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
-            )
+            deadline = None if options.max_time is None else time.monotonic() + options.max_time
+            helpers = self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
+            path = PathSolver(engine, self.penalties, options, *helpers, deadline, self.work)
             path.run()
-            self.work = path.work
-            self.workers_peak = 0 if cluster is None else cluster.local_peaks()
+        self.best = self.step = best_step(self.checkpoint.fits)
+        self.fit = self.checkpoint.fits[self.best]
+        if options.refit:
+            self.progress.note(f"Fitting {penalty_flags(self.fit.penalty)} on every row.")
+            with make_engine(
+                dataclasses.replace(options, valid_fraction=None, refit=False, path=None, min_score=None)
+            ) as path.engine:
+                self.step, self.fit = len(self.penalties), path.refit(self.best)
 
     def _scorer(self, sources: list[Source], budget: Budget) -> Scorer:
         fraction = self.options.valid_fraction or 0.0
@@ -109,15 +154,12 @@ class _Run:
 
         return open_cluster(self.options.workers, self.options.scheduler, self.budget, self.threads)
 
-    def _engine(self, cluster: Any) -> Engine:
-        budget = self.budget if cluster is None else cluster.own_budget
-        return Engine(self.store, self.options, budget, self.scratch, self.threads, cluster, self.progress)
-
     def _try_scoring(self, header: ModelHeader) -> str | None:
         """The metric's name. Scoring the empty model meets rows that can't be scored now, and not after hours."""
         if self.scorer.validation is None:
             return None
-        write_model(self.scratch / "empty", header, [], no_names)
+        kind = "logistic" if header.kind == "label-tree" else header.kind  # which has no empty model
+        write_model(self.scratch / "empty", dataclasses.replace(header, kind=kind), [], no_names)
         with load_model(self.scratch / "empty") as model:
             evaluation = self.scorer.evaluate(model)
         if unseen := evaluation.scores["unseen_labels"]:
@@ -149,21 +191,21 @@ class _Run:
             )
 
     def conclude(self) -> TrainResult:
-        options, fits = self.options, self.checkpoint.fits
-        step = best_step(fits)
-        fit = fits[step]
+        options, fit = self.options, self.fit
         passes = options.min_score is None or (fit.score or 0.0) >= options.min_score
-        with self.checkpoint.model(step, fit.threshold) as model:
+        with self.checkpoint.model(self.step, fit.threshold) as model:
             summary = None if options.report is None else self._summary(model)
             if self.warm is not None:
                 self.warm.close()  # it may be the output, and Windows can't replace an open file
             if passes:
                 check_model_path(self.output)
                 header = dataclasses.replace(model.header, training=self._provenance(fit))
-                write_model(self.output, header, model.blocks(), self.store.names)
+                write_model(
+                    self.output, header, model.blocks(), with_constant_name(self.store.names, header), model.parts()
+                )
         self.checkpoint.remove()
-        self._warn_of(step)
-        result = self._result(step, passes)
+        self._warn()
+        result = self._result(passes)
         if summary is not None:
             write_report(options, result, summary, self.monitor.history, self.budget.stated)
         if not passes:
@@ -183,12 +225,12 @@ class _Run:
             self.progress.warn(f"{self.options.report} is not written. {error}")
             return None
 
-    def _warn_of(self, step: int) -> None:
+    def _warn(self) -> None:
         fits, warn = self.checkpoint.fits, self.progress.warn
-        fit = fits[step]
+        fit = self.fit
         if len(fits) < len(self.penalties):
             warn(f"--max-time ended the path after {len(fits)} of its {len(self.penalties)} penalties.")
-        elif len(fits) > 1 and step == len(fits) - 1:
+        elif len(fits) > 1 and self.best == len(fits) - 1:
             self.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
         if not fit.converged:
             warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
@@ -201,13 +243,16 @@ class _Run:
         fields |= {
             name: getattr(fit, name) for name in ("penalty", "objective", "lower_bound", "gap", "converged", "score")
         }
-        return {name: value for name, value in fields.items() if value is not None}
+        return {
+            name: value
+            for name, value in fields.items()
+            if value is not None and (value is not False or name == "converged")
+        }
 
-    def _result(self, step: int, published: bool) -> TrainResult:
-        fits = self.checkpoint.fits
-        fit = fits[step]
+    def _result(self, published: bool) -> TrainResult:
+        fits, fit = self.checkpoint.fits, self.fit
         columns = ("penalty", "objective", "converged", "nonzeros", "features_kept", "score")
-        path = [{name: getattr(other, name) for name in columns} | {"kept": other is fit} for other in fits]
+        path = [{name: getattr(other, name) for name in columns} | {"kept": other is fits[self.best]} for other in fits]
         return TrainResult(
             model=os.fsdecode(self.output),
             published=published,

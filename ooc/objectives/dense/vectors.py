@@ -56,7 +56,7 @@ class DenseLayout:
         self.blocks: list[ColumnBlock] = []
         self.columns = self.length = 0
         self._keys = spill.array(store.features + transition_rows, np.uint64)
-        self._scale = None if problem.scale == "none" else spill.array(store.features, np.float64)
+        self._scale = None if not problem.scales_columns else spill.array(store.features, np.float64)
         # Limiting the non-zeros gives threads enough blocks to share, even when the vector is short.
         most_nonzeros = max(_BLOCK_NONZEROS, store.nonzeros // 64)
         for marginals in store.feature_marginals(BLOCK_COLUMNS):

@@ -14,7 +14,7 @@ import numpy as np
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
 from ooc.model.weights import WeightBlock
-from ooc.training.path import Scorer
+from ooc.training.scoring import Scorer
 from ooc.training.warm_start import Entries, matched_weights
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.keys import EDGE, TRANSITION

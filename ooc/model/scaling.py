@@ -1,0 +1,169 @@
+"""What training does to a row after its recipe, and a model repeats on new rows: tf-idf, then a constant feature."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ooc.model.file import ModelFile, Part
+from ooc.model.header import ModelHeader
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.keys import CONSTANT
+from ooc_ingest.base.sizes import MB
+from ooc_ingest.features.hashing import key_of
+from ooc_ingest.features.recipe import Recipe
+
+if TYPE_CHECKING:
+    from ooc_ingest.store import Store
+
+UNSCALED = -1.0  # in place of the idf of a recipe's own constants, which stay 1 and don't count in a row's length
+_PART_FEATURES = 1 << 17
+_HELD_BYTES = 32 * MB
+_SEARCHES = 32
+_NO_VALUES = np.zeros(0, np.float32)
+
+
+def idf_of(counts: Any, rows: int) -> np.ndarray:
+    return 1 + np.log((1 + rows) / (1 + counts))
+
+
+def constant_keys(recipe: Recipe) -> np.ndarray:
+    names = ["(bias)"] * recipe.bias + ["(start)", "(end)"] * recipe.boundaries
+    return np.array([key_of(name) for name in names], np.uint64)
+
+
+def idf_parts(store: Store) -> Iterator[Part]:
+    """Every feature's idf, as parts of a model file: a part's keys, then their values."""
+    constants = constant_keys(store.recipe)
+    for number, marginals in enumerate(store.feature_marginals(_PART_FEATURES)):
+        idf = idf_of(marginals.count, store.rows).astype("<f4")
+        idf[np.isin(marginals.keys, constants)] = UNSCALED
+        yield f"idf-{number}", np.concatenate([marginals.keys.astype("<u8").view(np.uint8), idf.view(np.uint8)])
+
+
+class IdfTable:
+    """Held in memory if it is small, and otherwise read from the file for each batch.
+
+    Features with an idf above `ceiling` are taken for unknown.
+    """
+
+    def __init__(self, file: ModelFile, ceiling: float = math.inf) -> None:
+        self._file, self._ceiling = file, ceiling
+        self._names = [name for name in file.parts if name.startswith("idf-")]
+        size = sum(file.parts[name].size for name in self._names)
+        self.held_bytes = size if size <= _HELD_BYTES else 0
+        self._whole: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for data in map(self._file.part, self._names):
+            yield data[: len(data) // 3 * 2].view("<u8"), data[len(data) // 3 * 2 :].view("<f4")
+
+    def look_up(self, keys: np.ndarray) -> np.ndarray:
+        """float32; 0 for a feature that training never saw."""
+        if self.held_bytes and not self._whole:
+            known, values, start = np.empty(self.held_bytes // 12, np.uint64), np.empty(self.held_bytes // 12, "f4"), 0
+            for own_keys, own_values in self._blocks():
+                known[start : start + len(own_keys)], values[start : start + len(own_keys)] = own_keys, own_values
+                start += len(own_keys)
+            self._whole = [(known, values)]
+        idf, places = np.zeros(len(keys), np.float32), np.empty(_SEARCHES, np.uint64)
+        for known, values in self._whole or self._blocks():
+            if self._whole:
+                _look_up(known, values, keys, self._ceiling, places, idf)
+            elif len(inside := np.flatnonzero((keys >= known[0]) & (keys <= known[-1]))):
+                found = np.zeros(len(inside), np.float32)
+                _look_up(known, values, keys[inside], self._ceiling, places, found)
+                idf[inside] = found
+        return idf
+
+
+def scaled(batch: Batch, idf: IdfTable | None, constant: bool) -> Batch:
+    """The batch under tf-idf, less its unknown features, and with a last column of ones."""
+    if idf is None and not constant:
+        return batch
+    size, keys = len(batch.columns) + batch.rows * constant, np.require(batch.keys, np.uint64, ("C", "A", "W"))
+    indptr, columns, values = np.empty(batch.rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
+    given = _NO_VALUES if batch.values is None else batch.values
+    factors = _NO_VALUES if idf is None else idf.look_up(keys)
+    last = len(keys) if constant else -1
+    size = _scale_rows(batch.indptr, batch.columns, given, factors, last, indptr, columns, values)
+    names = batch.names
+    if constant:
+        keys = np.append(keys, np.uint64(CONSTANT))
+        names = None if names is None else Strings(names.data, np.append(names.offsets, names.offsets[-1]))
+    return replace(batch, indptr=indptr, columns=columns[:size], values=values[:size], keys=keys, names=names)
+
+
+def with_constant_name(names: Callable[[np.ndarray], Strings], header: ModelHeader) -> Callable[[np.ndarray], Strings]:
+    """A store's names for ascending keys, with one for the constant, which no store has."""
+
+    def named(keys: np.ndarray) -> Strings:
+        found, place = names(keys), int(keys.searchsorted(np.uint64(CONSTANT)))
+        if place == len(keys) or keys[place] != CONSTANT:
+            return found
+        text = np.frombuffer(f"({header.constant})".encode(), np.uint8)
+        offsets = found.offsets + len(text) * (np.arange(len(keys) + 1) > place)
+        return Strings(np.insert(found.data, found.offsets[place], text), offsets)
+
+    return named
+
+
+@helper
+def damped(value: float) -> float:
+    """1 + ln(v) for a count. A value up to 1 in size stays as it is, so the sign and the order of values are kept."""
+    return value if abs(value) <= 1 else math.copysign(1 + math.log(abs(value)), value)
+
+
+@lean_kernel
+def _look_up(
+    known: np.ndarray, values: np.ndarray, keys: np.ndarray, ceiling: float, places: np.ndarray, out: np.ndarray
+) -> None:
+    """Binary searches, a few side by side so that their cache misses overlap."""
+    for first in range(0, len(keys), _SEARCHES):
+        count, size = min(_SEARCHES, len(keys) - first), len(known)
+        for search in range(count):
+            places[search] = 0
+        while size > 1:
+            half = np.uint64(size // 2)
+            for search in range(count):
+                places[search] += half * np.uint64(known[places[search] + half] <= keys[first + search])
+            size -= size // 2
+        for search in range(count):
+            if known[places[search]] == keys[first + search] and values[places[search]] <= ceiling:
+                out[first + search] = values[places[search]]
+
+
+@lean_kernel
+def _scale_rows(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    idf: np.ndarray,
+    constant: int,
+    out_indptr: np.ndarray,
+    out_columns: np.ndarray,
+    out_values: np.ndarray,
+) -> int:
+    """An empty `idf` leaves the values as they are, and a `constant` of -1 adds no column. Returns the non-zeros."""
+    size = out_indptr[0] = 0
+    for row in range(len(indptr) - 1):
+        squares = 0.0
+        for at in range(indptr[row], indptr[row + 1] if len(idf) else 0):
+            squares += (damped(np.float64(values[at]) if len(values) else 1.0) * max(idf[columns[at]], 0.0)) ** 2
+        inverse = 1 / math.sqrt(squares) if squares > 0 else 0.0
+        for at in range(indptr[row], indptr[row + 1]):
+            value = np.float64(values[at]) if len(values) else 1.0
+            if len(idf) and idf[columns[at]] >= 0:
+                value = damped(value) * idf[columns[at]] * inverse
+            out_columns[size], out_values[size] = columns[at], value
+            size += out_values[size] != 0
+        if constant >= 0:
+            out_columns[size], out_values[size] = constant, 1
+            size += 1
+        out_indptr[row + 1] = size
+    return size
