@@ -74,7 +74,6 @@ class Engine:
         solver = choose_solver(options.solver, model, penalty, cluster is not None, budget.size / max(parameters, 1))
         if not parameters and not penalty.sparse:
             raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
-        store.verify(progress)
         mass, longest = 0.0, 0
         for segment in store.segments:
             rows = problem.rows(segment)

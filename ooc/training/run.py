@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ooc import __version__
-from ooc.model.file import write_model
+from ooc.model.file import no_names, write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.scaling import with_constant_name
@@ -88,10 +88,11 @@ class _Run:
         self.warm: SavedModel | None = None
         if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
             self.warm = stack.enter_context(warm)
-        self.work = Counter(dict.fromkeys(("epochs", "iterations", "evaluations", "bytes_read"), 0))
+        self.work: Any = Counter(dict.fromkeys(("epochs", "iterations", "evaluations", "bytes_read"), 0))
         self.monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
 
     def solve(self, sources: list[Source]) -> None:
+        self.store.verify(self.progress)
         with self._cluster() as cluster:
             budget = self.budget if cluster is None else cluster.own_budget
             self.scorer = self._scorer(sources, budget)
