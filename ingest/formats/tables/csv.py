@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Iterator
 from itertools import chain, compress, pairwise
 from typing import NamedTuple
@@ -29,7 +28,7 @@ from ooc_ingest.formats.tables.columns import (
     named_columns,
     settle_columns,
 )
-from ooc_ingest.formats.tables.csv_records import Records, quoting_reader, split_records
+from ooc_ingest.formats.tables.csv_records import Records, csv, quoting_reader, split_records
 from ooc_ingest.formats.tables.numbers import Decimals
 from ooc_ingest.formats.tables.table import MAX_CELLS, Cells, Table, block_bytes, objects
 

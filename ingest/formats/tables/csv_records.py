@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-import csv
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from importlib.util import find_spec, module_from_spec
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.formats.decoding import Block
 from ooc_ingest.formats.tables.table import MAX_CELLS
+
+_HELD_LINES, _HELD_BYTES = 100_000, MAX_LINE_BYTES + (6 << 20)  # the most that wait for a closing quote
+# A copy of the csv module's parser for ourselves, since the limit on a cell's size is a setting of the whole module.
+csv: Any = module_from_spec(find_spec("_csv"))  # type: ignore[arg-type]
+csv.__spec__.loader.exec_module(csv)
+csv.field_size_limit(MAX_LINE_BYTES)
 
 
 class Records(NamedTuple):
@@ -29,20 +36,21 @@ class _Record(NamedTuple):
 
 def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterator[Records]:
     """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     lines: list[str] = []
-    first = 0
+    first = size = 0
     for block in chain(blocks, [None]):
         if block is not None:
             first = first if lines else block.first_line
-            quotes = bool(lines) or b'"' in block.data
+            held, size = bool(lines), max(size, len(block.data))
             lines += block.data.decode().split("\n")[:-1]
-            if cells := _one_a_line(lines, delimiter, width, quotes):
+            if not held and (cells := _one_a_line(lines, delimiter, width, b'"' in block.data)):
                 yield Records(cells, list(range(first, first + len(lines))), lines, {})
                 lines = []
                 continue
-        more = block is not None and sum(map(len, lines)) + 200 * len(lines) <= 2 * MAX_LINE_BYTES
-        records, at = Records([], [], [], {}), 0
+        more = block is not None and len(lines) <= _HELD_LINES and sum(map(sys.getsizeof, lines)) <= _HELD_BYTES
+        if more and held and b'"' not in block.data:  # type: ignore[union-attr]
+            continue
+        records, at, filled = Records([], [], [], {}), 0, 0
         while at < len(lines) and (record := _next_record(lines, at, delimiter, width, more)):
             row, count, fault = record
             if fault:
@@ -50,20 +58,28 @@ def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterat
             records.cells.append(row)
             records.lines.append(first + at)
             records.written.append("\n".join(lines[at : at + count]))
-            at += count
+            at, filled = at + count, filled + len(records.written[-1]) + 8
+            if filled > size:  # the lines held for a quote that never closed are many blocks
+                yield records
+                records, filled = Records([], [], [], {}), 0
         lines, first = lines[at:], first + at
         if records.cells:
             yield records
 
 
 def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = False) -> Any:
-    rest = (lines[index] + "\n" for index in range(at, len(lines)))
-    return csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    def rest(cells: int = 0) -> Iterator[str]:
+        for line in map(lines.__getitem__, range(at, len(lines))):
+            if '"' in line and (cells := cells + line.count(delimiter)) >= MAX_CELLS:
+                return
+            yield line + "\n"
+
+    return csv.reader(rest(), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _one_a_line(lines: list[str], delimiter: str, width: int, quotes: bool) -> list[list[str]] | None:
     """The usual case, with no Python step for each line."""
-    if max(map(len, lines)) > MAX_CELLS:
+    if max(map(len, lines)) > MAX_CELLS or lines.count("") > _HELD_LINES:
         return None
     if not quotes:
         return list(map(str.split, lines, repeat(delimiter)))

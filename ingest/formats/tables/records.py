@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ooc_ingest.base.errors import DataError
 from ooc_ingest.formats.tables.columns import CATEGORY, IGNORED, LABEL, TEXT
 from ooc_ingest.formats.tables.labels import LISTS, as_text
 from ooc_ingest.formats.tables.table import Cells, Table, objects
@@ -17,7 +18,8 @@ from ooc_ingest.formats.tables.table import Cells, Table, objects
 MAX_DEPTH = 100
 TOO_DEEP = f"the row is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it."
 
-_SAMPLED_COLUMNS = 2000
+_SAMPLED_COLUMNS, _SAMPLED_NAME = 2000, 1000
+_NESTED_NAME_BYTES = 8 << 20  # each name repeats the keys above it, so a short row can spell a great deal
 
 
 class Flattener:
@@ -30,9 +32,10 @@ class Flattener:
         self._strings: list[Any] = []
         self._labels: list[Any] = [None] * len(table.lines)
         self._places: dict[str, tuple[int, str]] = {}
+        self._name_bytes = 0
 
     def add(self, row: int, name: str, value: Any, depth: int = 1) -> None:
-        field, kind = self._places.get(name) or self._place(name)
+        field, kind = self._places.get(name) or self._place(name, row if depth > 1 else None)
         if kind == LABEL:
             self._labels[row] = value
         elif value is None or kind == IGNORED:
@@ -89,7 +92,11 @@ class Flattener:
         self.table.add_numbers(_cells(self._numbers, np.array(self._numbers[2::3], np.float64)))
         self.table.add_strings(_cells(self._strings, objects(self._strings[2::3])))
 
-    def _place(self, name: str) -> tuple[int, str]:
+    def _place(self, name: str, nested_in: int | None = None) -> tuple[int, str]:
+        self._name_bytes += 0 if nested_in is None else len(name)
+        if self._name_bytes > _NESTED_NAME_BYTES:
+            where = f"{self.table.schema.source}, line {self.table.lines[nested_in]}"
+            raise DataError(f"{where}: the names of nested values pass the limit of 8 MB. Shorten their keys.")
         field = self.table.field(name)
         place = self._places[name] = field, self.table.columns[field].kind
         return place
@@ -115,7 +122,7 @@ def sample_columns(records: Iterable[Mapping[str, Any]], wanted: Iterable[str]) 
 
 
 def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
+    for key, value in record.items() if len(prefix) < _SAMPLED_NAME else ():
         name = f"{prefix}{key}"
         if isinstance(value, Mapping) and depth < MAX_DEPTH:
             yield name, None

@@ -6,6 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats import Reading, expand_inputs, resolve_recipe
+from ooc_ingest.formats.tables import csv as csv_reader
 from tests.ingest.features.test_text import pythons_words
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
 
@@ -150,3 +153,19 @@ def test_later_files_are_matched_to_the_first_by_name(tmp_path):
 def test_one_column_of_text_predicts(tmp_path):
     first = table(tmp_path, 'label,text\nx,"a, b"\nx,\n', text="text")
     assert read(save(tmp_path, 'text\na, b\n""\n'), first.recipe, PREDICTING).features == first.features
+
+
+def test_the_lines_after_an_unclosed_quote_come_in_batches_of_the_usual_size(tmp_path):
+    source = expand_inputs(save(tmp_path, 'label,n\na,1\na,"1\n' + "b,2\n" * 3000))[0]
+    recipe, reading = resolve_recipe(Recipe(), [source]), Reading(skip_bad=1, batch_nonzeros=200)
+    sizes = [batch.rows for batch in csv_reader.read(source, recipe, reading)]
+    assert sum(sizes) == 3001 and max(sizes) < 200
+
+
+def test_a_long_cell_leaves_the_limit_of_the_csv_module_alone(tmp_path):
+    before = csv.field_size_limit(1000)
+    try:
+        assert table(tmp_path, 'label,x\na,"' + "b " * 100_000 + '"\n', text="x").features == [{"x=b": 100_000}]
+        assert csv.field_size_limit() == 1000
+    finally:
+        csv.field_size_limit(before)

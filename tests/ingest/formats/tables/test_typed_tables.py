@@ -131,3 +131,8 @@ def test_damaged_parquet_and_a_missing_pyarrow(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(UsageError, match=r"pip install 'ooc\[parquet\]'"):
         read(path)
+
+
+def test_a_long_key_above_a_long_vector_is_refused(tmp_path):
+    with pytest.raises(DataError, match=r"line 1: .* limit of 8 MB"):
+        read(as_jsonl(tmp_path, [{"label": "a", "k" * 100_000: [1] * 200}]))
