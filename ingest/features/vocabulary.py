@@ -23,7 +23,7 @@ NAMED = np.uint64(key_space.NAMED)
 EDGE = np.uint64(key_space.EDGE)
 FULL = -1
 
-_FIRST_BITS = 8
+FIRST_BITS = 8
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -37,11 +37,11 @@ class Vocabulary(NamedTuple):
 
 def new_vocabulary(capacity: int, name_bytes: int) -> Vocabulary:
     """Room for `capacity` distinct features whose names take `name_bytes` together."""
-    slots = np.empty(1 << max(_FIRST_BITS, (4 * capacity).bit_length()), np.uint32)
-    slots[: 1 << _FIRST_BITS] = 0
+    slots = np.empty(1 << max(FIRST_BITS, (4 * capacity).bit_length()), np.uint32)
+    slots[: 1 << FIRST_BITS] = 0
     offsets = np.empty(capacity + 1, np.int64)
     offsets[0] = 0
-    state = np.array([0, _FIRST_BITS], np.int64)
+    state = np.array([0, FIRST_BITS], np.int64)
     return Vocabulary(slots, np.empty(capacity, np.uint64), offsets, np.empty(name_bytes, np.uint8), state)
 
 

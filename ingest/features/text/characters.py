@@ -11,39 +11,44 @@ import numpy as np
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.jit import helper
 
-ALPHA, DIGIT, LOWER, UPPER, ALNUM, PUNCTUATION, SPACE, WORD = (1 << bit for bit in range(8))
+ALPHA, DIGIT, LOWER, UPPER, ALNUM, PUNCTUATION, SPACE = (1 << bit for bit in range(7))
 
-_CLASSES = np.zeros(0x110000, np.uint8)
+CODE_POINTS = 0x110000
+PAGE = 128  # tables by code point are filled as needed, so many at a time. The whole would take a second
+
+_CLASSES = np.zeros(CODE_POINTS, np.uint8)
 
 
 def character_classes(data: np.ndarray) -> np.ndarray:
-    """The class bits by code point. The table is filled as needed: it is right for every character in `data`."""
-    _describe(0, 0x80)
-    if len(data) and data.max() >= 0x80:
-        met = np.zeros(256, np.bool_)
-        met[data[data >= 0xC0]] = True
-        for lead in np.flatnonzero(met).tolist():
-            base, bits = (0xC0, 6) if lead < 0xE0 else (0xE0, 12) if lead < 0xF0 else (0xF0, 18)
-            _describe((lead - base) << bits, min((lead - base + 1) << bits, len(_CLASSES)))
+    """The class bits by code point, which are right for every character in `data`."""
+    for start in pages_in(data):
+        _describe(start)
     return _CLASSES
 
 
+def pages_in(data: np.ndarray) -> list[int]:
+    """The first code points of the pages that some UTF-8 text uses, and of ASCII's."""
+    beyond_ascii = data[data >= 0x80].tobytes().decode()
+    met = np.zeros(CODE_POINTS // PAGE, np.bool_)
+    met[np.frombuffer(beyond_ascii.encode("utf-32-le"), np.uint32) // PAGE] = met[0] = True
+    return (np.flatnonzero(met) * PAGE).tolist()
+
+
 @cache
-def _describe(start: int, stop: int) -> None:
-    characters = list(map(chr, range(start, stop)))
+def _describe(start: int) -> None:
+    characters = list(map(chr, range(start, start + PAGE)))
     bits = np.zeros(len(characters), np.uint8)
     for bit, test in (
         (ALPHA, str.isalpha),
         (DIGIT, str.isdecimal),
         (LOWER, str.islower),
         (UPPER, str.isupper),
-        (ALNUM | WORD, str.isalnum),
+        (ALNUM, str.isalnum),
         (SPACE, str.isspace),
-        (WORD, "_".__eq__),
         (PUNCTUATION, lambda character: unicodedata.category(character)[0] in "PS"),
     ):
         bits[np.fromiter(map(test, characters), np.bool_, len(characters))] |= bit
-    _CLASSES[start:stop] = bits
+    _CLASSES[start : start + PAGE] = bits
 
 
 @helper

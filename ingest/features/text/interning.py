@@ -1,4 +1,4 @@
-"""Runs of terms as features named `column=terms`, hashed in compiled code.
+"""Runs of terms as features named `column=terms`, and of characters as `column=#<ab`, hashed in compiled code.
 
 Most of the time goes in waiting for the vocabulary's table, which is larger than the cache. So names are taken in
 groups: all are written, then all are hashed and their slots fetched ahead, and only then are they looked up.
@@ -20,8 +20,9 @@ from ooc_ingest.features.hashing import name_key
 from ooc_ingest.features.text.words import Terms
 from ooc_ingest.features.vocabulary import _GOLDEN, FULL, NAMED, Vocabulary, intern_key
 
-_GROUP_NAMES, _GROUP_BYTES = 256, 1 << 13
-_STEP = 16  # bytes copied at once. Both sides of a copy have as many to spare
+CHARACTERS, _WORD_START, _WORD_END = b"#<>"  # no word holds any of these
+GROUP_NAMES, GROUP_BYTES = 256, 1 << 13
+STEP = 16  # bytes copied at once. Both sides of a copy have as many to spare
 
 
 def intern_terms(
@@ -33,12 +34,12 @@ def intern_terms(
     columns: np.ndarray,
 ) -> bool:
     """Write cell i's features to `columns` from at[i] on, unless that is negative. False if the vocabulary is full."""
-    spare = np.zeros(_STEP, np.uint8)
+    spare = np.zeros(STEP, np.uint8)
     data = np.concatenate((prefixes.data, terms.data, spare))
-    cells = terms.starts, terms.indptr, min(terms.ngrams, 1 << 31), prefixes.offsets, prefix_of_cell, at
-    names = np.empty(_GROUP_BYTES + len(data), np.uint8)
-    group = names, np.zeros((_GROUP_NAMES + 1, 2), np.int64), np.empty(_GROUP_NAMES, np.uint64)
-    return _intern_terms(vocabulary, data, len(prefixes.data), *cells, *group, columns)
+    cells = terms.starts, terms.indptr, *terms.lengths, prefixes.offsets, prefix_of_cell, at
+    names = np.empty(GROUP_BYTES + len(data) + STEP, np.uint8)
+    group = names, np.zeros((GROUP_NAMES + 1, 2), np.int64), np.empty(GROUP_NAMES, np.uint64)
+    return intern_cells(vocabulary, data, len(prefixes.data), *cells, *group, columns)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -48,7 +49,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 @intrinsic
 def _move_step(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.PointerType(ir.VectorType(ir.IntType(8), _STEP))
+        vector = ir.PointerType(ir.VectorType(ir.IntType(8), STEP))
         read, written = (_address(context, builder, signature.args[i], *arguments[i : i + 2]) for i in (0, 2))
         builder.store(builder.load(builder.bitcast(read, vector), align=1), builder.bitcast(written, vector), align=1)
 
@@ -57,12 +58,12 @@ def _move_step(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
 
 @helper
 def _copy(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
-    for done in range(0, stop - start, _STEP):
+    for done in range(0, stop - start, STEP):
         _move_step(source, start + done, target, at + done)  # type: ignore[call-arg]
     return at + stop - start
 
 
-@helper
+@lean_kernel
 def _intern_group(
     vocabulary: Vocabulary, names: np.ndarray, held: np.ndarray, count: int, keys: np.ndarray, columns: np.ndarray
 ) -> bool:
@@ -79,13 +80,15 @@ def _intern_group(
 
 
 @lean_kernel
-def _intern_terms(
+def intern_cells(
     vocabulary: Vocabulary,
     data: np.ndarray,
     terms_at: int,
     starts: np.ndarray,
     indptr: np.ndarray,
     ngrams: int,
+    fewest_chars: int,
+    most_chars: int,
     prefix_offsets: np.ndarray,
     prefix_of_cell: np.ndarray,
     at: np.ndarray,
@@ -107,8 +110,35 @@ def _intern_terms(
                 held[count, 1], held[count + 1, 0] = position, end
                 count += 1
                 position += 1
-                if count == _GROUP_NAMES or end >= _GROUP_BYTES:
+                if count == GROUP_NAMES or end >= GROUP_BYTES:
                     if not _intern_group(vocabulary, names, held, count, keys, columns):
                         return False
                     count = end = np.int64(0)
+            # The bytes on either side of the word stand for its ends.
+            before, after = terms_at + starts[first] - 1, terms_at + starts[first + 1]
+            for start in range(before, after if most_chars else before):
+                if start > before and data[np.uint64(start)] & 0xC0 == 0x80:
+                    continue
+                stop, length = start, 0
+                while stop < after and length < most_chars:
+                    stop += 1
+                    length += 1
+                    while stop < after and data[np.uint64(stop)] & 0xC0 == 0x80:
+                        stop += 1
+                    if length < fewest_chars or (length == 1 and (start == before or stop == after)):
+                        continue
+                    mark = _copy(data, prefix_start, prefix_stop, names, end)
+                    end = _copy(data, start, stop, names, mark + 1)
+                    names[np.uint64(mark)] = CHARACTERS
+                    if start == before:
+                        names[np.uint64(mark + 1)] = _WORD_START
+                    if stop == after:
+                        names[np.uint64(end - 1)] = _WORD_END
+                    held[count, 1], held[count + 1, 0] = position, end
+                    count += 1
+                    position += 1
+                    if count == GROUP_NAMES or end >= GROUP_BYTES:
+                        if not _intern_group(vocabulary, names, held, count, keys, columns):
+                            return False
+                        count = end = np.int64(0)
     return _intern_group(vocabulary, names, held, count, keys, columns)

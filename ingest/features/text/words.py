@@ -7,11 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.features.names import copy_bytes
-from ooc_ingest.features.text.characters import WORD, character_classes, code_point, pack
+from ooc_ingest.features.text.characters import code_point, pack
+from ooc_ingest.features.text.scripts import LETTER, MARK, UNKNOWN, WHOLE_WORD, learn_roles, word_roles
 
 _SPACE = 32
+_LONGEST = 1 << 30  # no text has more words
+
+
+class Lengths(NamedTuple):
+    """Of the n-grams that are wanted: up to so many terms, and from and to so many characters."""
+
+    terms: int
+    fewest_chars: int = 1
+    most_chars: int = 0
+
+    @classmethod
+    def of(cls, ngrams: int, chars: tuple[int, int] | None) -> Lengths:
+        return cls(min(ngrams, _LONGEST), *(chars or ()))
 
 
 class Terms(NamedTuple):
@@ -20,24 +35,27 @@ class Terms(NamedTuple):
     data: np.ndarray  # uint8
     starts: np.ndarray  # int32 [terms + 1]
     indptr: np.ndarray  # int64 [cells + 1], in terms
-    ngrams: int
-
-    @property
-    def features(self) -> np.ndarray:
-        """How many each cell gives: its terms, plus one fewer pairs, and so on."""
-        terms = np.diff(self.indptr)
-        longest = np.minimum(terms, min(self.ngrams, 1 << 31))
-        return longest * terms - longest * (longest - 1) // 2
+    lengths: Lengths
+    features: np.ndarray  # int64 [cells]: how many each gives
 
 
-def words(texts: Sequence[str], ngrams: int) -> Terms:
-    r"""What `re.findall(r"\w+", text.lower())` finds in each text."""
-    packed = pack(texts, lower=True)
-    room = len(packed.data) + len(packed)
-    data, starts = np.empty(room, np.uint8), np.empty(room // 2 + 2, np.int32)
-    indptr = np.zeros(len(packed) + 1, np.int64)
-    _find_words(packed.data, packed.offsets, character_classes(packed.data), data, starts, indptr)
-    return Terms(data, starts, indptr, ngrams)
+def words(texts: Sequence[str], ngrams: int, chars: tuple[int, int] | None = None, spelling: int = 1) -> Terms:
+    r"""The words of each text, in lower case. Under spelling 1 they are what `re.findall(r"\w+", text)` finds.
+
+    Under spelling 2 a combining mark stays with its letter, and in a script without spaces each letter is a word.
+    """
+    return packed_words(pack(texts, lower=True), ngrams, chars, spelling)
+
+
+def packed_words(texts: Strings, ngrams: int, chars: tuple[int, int] | None, spelling: int) -> Terms:
+    """As `words`, for texts that are composed and in lower case already."""
+    room = len(texts.data) + len(texts)
+    data, starts = np.empty(2 * room, np.uint8), np.empty(room // 2 + 2, np.int32)
+    indptr, features = np.zeros(len(texts) + 1, np.int64), np.empty(len(texts), np.int64)
+    roles, lengths = word_roles(spelling), Lengths.of(ngrams, chars)
+    while not find_words(texts.data, texts.offsets, roles, *lengths, data, starts, indptr, features):
+        learn_roles(roles, texts.data, spelling)
+    return Terms(data[: starts[indptr[-1]]], starts, indptr, lengths, features)
 
 
 def whole_cells(cells: Sequence[str]) -> Terms:
@@ -45,27 +63,66 @@ def whole_cells(cells: Sequence[str]) -> Terms:
     packed = pack(cells)
     indptr = np.arange(len(packed) + 1)
     data = np.insert(packed.data, packed.offsets[1:], _SPACE)
-    return Terms(data, (packed.offsets + indptr).astype(np.int32), indptr, 1)
+    return Terms(data, (packed.offsets + indptr).astype(np.int32), indptr, Lengths(1), np.ones(len(packed), np.int64))
+
+
+def features_per_byte(ngrams: int, chars: tuple[int, int] | None) -> float:
+    """About the most features that a byte of ordinary text gives."""
+    return (ngrams + 1) / 4 + (chars[1] - chars[0] + 1 if chars else 0)
 
 
 @lean_kernel
-def _find_words(
-    text: np.ndarray, offsets: np.ndarray, classes: np.ndarray, data: np.ndarray, starts: np.ndarray, indptr: np.ndarray
-) -> None:
+def _character_ngrams(data: np.ndarray, start: int, stop: int, fewest: int, most: int) -> int:
+    """How many the words in data[start:stop] have. A word's two end marks count as characters, but not alone."""
+    total, length = 0, 2
+    for at in range(start, stop):
+        if data[np.uint64(at)] != _SPACE:
+            length += data[np.uint64(at)] & 0xC0 != 0x80
+            continue
+        sizes = max(min(most, length) - fewest + 1, 0)
+        total += sizes * (length - fewest + 1) - sizes * (sizes - 1) // 2 - (2 if fewest == 1 else 0)
+        length = 2
+    return total
+
+
+@lean_kernel
+def find_words(
+    text: np.ndarray,
+    offsets: np.ndarray,
+    roles: np.ndarray,
+    ngrams: int,
+    fewest_chars: int,
+    most_chars: int,
+    data: np.ndarray,
+    starts: np.ndarray,
+    indptr: np.ndarray,
+    features: np.ndarray,
+) -> bool:
+    """Fill the last four, as Terms has them. False at a character whose role is not known yet."""
     # Whether a byte is kept is arithmetic, not a branch: word ends can't be predicted.
     end = count = starts[0] = 0
     for cell in range(len(offsets) - 1):
-        at, inside = offsets[cell], 0
-        while at < offsets[cell + 1]:
+        at, stop, inside = offsets[cell], offsets[cell + 1], 0
+        while at < stop:
             byte = text[np.uint64(at)]
             if byte < 0x80:
-                is_word = 1 if classes[byte] & WORD else 0
+                is_word = 1 if roles[byte] == LETTER else 0
                 data[np.uint64(end)] = byte if is_word else _SPACE
                 end += is_word | inside
                 at += 1
             else:
                 code, after = code_point(text, at)
-                is_word = 1 if classes[code] & WORD else 0
+                role = roles[code]
+                if role == UNKNOWN:
+                    return False
+                is_word = 1 if role == LETTER or (role == MARK and inside) else 0
+                if role == WHOLE_WORD and inside:
+                    after = at  # end the word before it, and then come back
+                elif role == WHOLE_WORD:
+                    while after < stop and roles[code_point(text, after)[0]] == MARK:
+                        after = code_point(text, after)[1]
+                    inside = 1
+                    end = copy_bytes(text, at, after, data, end)
                 data[end] = _SPACE
                 end = copy_bytes(text, at, after, data, end) if is_word else end + inside
                 at = after
@@ -78,3 +135,10 @@ def _find_words(
             count += 1
             starts[count] = end
         indptr[cell + 1] = count
+        # The terms, plus one fewer pairs, and so on.
+        terms = count - indptr[cell]
+        longest = min(terms, ngrams)
+        features[cell] = longest * terms - longest * (longest - 1) // 2
+        if most_chars:
+            features[cell] += _character_ngrams(data, np.int64(starts[indptr[cell]]), end, fewest_chars, most_chars)
+    return True

@@ -1,0 +1,58 @@
+"""What each character does in a word, under each of the rules that a recipe's `spelling` names."""
+
+from __future__ import annotations
+
+import unicodedata
+from bisect import bisect
+from functools import cache
+
+import numpy as np
+
+from ooc_ingest.features.text.characters import CODE_POINTS, PAGE, pages_in
+
+UNKNOWN, SEPARATOR, LETTER, MARK, WHOLE_WORD = range(5)
+
+# The blocks of the scripts that are written without spaces: where each starts, and where it stops.
+_UNSPACED = (
+    *(0x0E00, 0x0F00),  # Thai, Lao
+    *(0x1000, 0x10A0),  # Myanmar
+    *(0x1780, 0x1800),  # Khmer
+    *(0x3000, 0x3100),  # ideographic signs and numerals, kana
+    *(0x31F0, 0x3200),  # kana
+    *(0x3400, 0xA000),  # Han
+    *(0xA9E0, 0xAA00),  # Myanmar
+    *(0xAA60, 0xAA80),  # Myanmar
+    *(0xF900, 0xFB00),  # Han
+    *(0xFF66, 0xFFA0),  # half-width kana
+    *(0x1AFF0, 0x1B170),  # kana
+    *(0x20000, 0x40000),  # Han
+)
+_COMMON_HAN = slice(0x4E00, 0xA000)
+_HALF_WIDTH_VOICING = "\uff9e\uff9f"  # letters to Unicode, but marks in use
+
+
+@cache
+def word_roles(spelling: int) -> np.ndarray:
+    """The role of each code point. Beyond ASCII it is UNKNOWN until `learn_roles` has met it."""
+    roles = np.zeros(CODE_POINTS, np.uint8)
+    roles[_COMMON_HAN] = _role("\u4e00", spelling)
+    _fill(roles, 0, spelling)
+    return roles
+
+
+def learn_roles(roles: np.ndarray, text: np.ndarray, spelling: int) -> None:
+    for start in pages_in(text):
+        if not roles[start : start + PAGE].all():
+            _fill(roles, start, spelling)
+
+
+def _fill(roles: np.ndarray, start: int, spelling: int) -> None:
+    roles[start : start + PAGE] = [_role(chr(code), spelling) for code in range(start, start + PAGE)]
+
+
+def _role(character: str, spelling: int) -> int:
+    if spelling > 1 and (unicodedata.category(character)[0] == "M" or character in _HALF_WIDTH_VOICING):
+        return MARK
+    if not (character.isalnum() or character == "_"):
+        return SEPARATOR
+    return WHOLE_WORD if spelling > 1 and bisect(_UNSPACED, ord(character)) % 2 else LETTER
