@@ -28,6 +28,7 @@ class Problem:
     label_weights: np.ndarray | None = None  # float64 [labels]
     valid_fraction: float = 0.0
     constant: str | None = None  # "bias" or the unpenalised "intercept": every row has the feature CONSTANT
+    total_weight: float = 0.0  # of the store's rows; only `standard` scaling needs it
 
     @classmethod
     def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
@@ -35,13 +36,14 @@ class Problem:
         if options.class_weight:
             named = options.class_weight != "balanced"
             label_weights = _named_weights(store, options.class_weight) if named else _balancing_weights(store)
+        whole = total_weight(store) if options.scale == "standard" else 0.0
         constant = None if options.bias and store.recipe.bias else options.constant
-        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0, constant)
+        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0, constant, whole)
 
     @property
     def scales_columns(self) -> bool:
         """Whether `column_scale` is anything but ones. tf-idf scales rows too, and so can't be folded into weights."""
-        return self.scale in ("maxabs", "idf")
+        return self.scale in ("maxabs", "standard", "idf")
 
     def rows(self, segment: Segment) -> Rows:
         """A segment's truth. Held-out rows stay, with weight 0."""
@@ -70,18 +72,37 @@ class Problem:
             )
         if self.scale == "maxabs":
             return 1 / marginals.maxabs.astype(np.float64)
+        if self.scale == "standard":
+            return 1 / _spread(marginals, rows, self.total_weight)
         if self.scale == "idf":
             return idf_of(marginals.count, rows)
         return np.ones(len(marginals.keys))
 
 
+def total_weight(store: Store) -> float:
+    weights = (segment.targets().weights if segment.weighted else None for segment in store.segments)
+    pairs = zip(store.segments, weights, strict=True)
+    return sum(segment.rows if own is None else float(own.sum(dtype=np.float64)) for segment, own in pairs)
+
+
+def _spread(marginals: FeatureMarginals, rows: int, whole: float) -> np.ndarray:
+    """The standard deviation of a column of numbers. One that is constant or mostly 0 is only brought within 1.
+
+    That leaves words and categories alone, whose rarest would otherwise become the largest.
+    """
+    mean_square = marginals.squares / whole
+    variance = mean_square - (marginals.total / whole) ** 2
+    is_ones = (marginals.maxabs == 1) & (marginals.squares == marginals.total)
+    is_number = marginals.count >= rows / 2
+    return np.where(is_number & ~is_ones & (variance > 1e-12 * mean_square), np.abs(variance) ** 0.5, marginals.maxabs)
+
+
 def _balancing_weights(store: Store) -> np.ndarray:
     """The rows' total weight / (labels * each label's total weight)."""
-    whole, totals = 0.0, np.zeros(len(store.labels))
+    whole, totals = total_weight(store), np.zeros(len(store.labels))
     for segment in store.segments:
         label_indptr, labels, weights, _, _ = segment.targets()
         weights = np.ones(segment.rows) if weights is None else weights
-        whole += weights.sum(dtype=np.float64)
         totals += np.bincount(labels, np.repeat(weights, np.diff(label_indptr)), len(totals))
     return whole / (len(totals) * np.where(totals > 0, totals, whole or 1.0))
 

@@ -60,9 +60,9 @@ def test_every_altered_or_missing_byte_is_found(tmp_path):
 def test_newer_format_is_refused(tmp_path):
     save_model(tmp_path / "m", "softmax", np.eye(2))
     whole = (tmp_path / "m").read_bytes()
-    (tmp_path / "m").write_bytes(whole[:8] + struct.pack("<Q", 2) + whole[16:])
+    (tmp_path / "m").write_bytes(whole[:8] + struct.pack("<Q", 99) + whole[16:])
     assert is_model(tmp_path / "m")
-    with pytest.raises(StorageError, match=r"version 2.*Upgrade"):
+    with pytest.raises(StorageError, match=r"version 99.*Upgrade"):
         load_model(tmp_path / "m")
 
 

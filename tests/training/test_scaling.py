@@ -1,0 +1,105 @@
+"""--scale tfidf and standard, --bias, --prune, --refit and named class weights, against scikit-learn and numpy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
+
+import ooc
+from ooc.model import scaling
+
+
+@pytest.fixture(scope="module")
+def counts():
+    random = np.random.default_rng(0)
+    x = random.poisson(1.5, (200, 30)) * (random.random((200, 30)) < np.linspace(0.7, 0.1, 30))
+    y = (x @ random.normal(size=(30, 3)) + random.gumbel(size=(200, 3))).argmax(axis=1)
+    return scipy.sparse.csr_array(x.astype(float)), y
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def fit(x, y, ingest=(), **flags):
+        ooc.ingest(x, tmp_path / "store", labels=y, overwrite=True, **dict(ingest))
+        return ooc.train(tmp_path / "store", tmp_path / "model", **flags), ooc.load(tmp_path / "model")
+
+    return fit
+
+
+def dense_weights(model, features):
+    weights, dense = model.weights(), np.zeros((features, len(model.labels)))
+    dense[[int(name) for name in weights.features]] = weights.matrix.toarray()
+    return dense
+
+
+@pytest.mark.parametrize("solver", ["newton-cg", "dual"])
+@pytest.mark.parametrize("bias_from", ["train", "ingest"])
+def test_tfidf_with_a_bias_is_scikit_learns(fit, counts, solver, bias_from, monkeypatch):
+    monkeypatch.setattr(scaling, "_PART_FEATURES", 8)
+    x, y = counts
+    flags = {"model": "ovr-hinge", "scale": "tfidf", "l2": 1, "solver": solver, "bias": bias_from == "train"}
+    _, model = fit(x[:150], y[:150], {"bias": bias_from == "ingest"}, tol=2e-5, **flags)
+    tfidf = TfidfTransformer(sublinear_tf=True).fit(x[:150])
+    expected = LinearSVC(tol=1e-8).fit(tfidf.transform(x[:150]), y[:150]).decision_function(tfidf.transform(x[150:]))
+    unknown = scipy.sparse.hstack([x[150:], np.ones((50, 1))]).tocsr()  # a new feature doesn't count in the length
+    np.testing.assert_allclose(model.scores(unknown), expected, atol=0.02)
+    assert "(bias)" in model.weights().features
+
+    monkeypatch.setattr(scaling, "_HELD_BYTES", 0)
+    np.testing.assert_array_equal(ooc.load(model._saved.file.name).scores(unknown), model.scores(unknown))
+
+
+def test_standard_scaling_with_an_intercept_is_standardising(fit, counts):
+    random, y = np.random.default_rng(1), counts[1]
+    x = (random.normal(size=(200, 4)) + y[:, None] * [1, -1, 0, 0.5] + [0, 5, 0, -20]) * [1e-3, 1, 1e3, 1e5]
+    _, model = fit(x, y, model="softmax", scale="standard", intercept=True, l2=1, tol=1e-7)
+    standardised = StandardScaler().fit_transform(x)
+    expected = LogisticRegression(tol=1e-8).fit(standardised, y).predict_proba(standardised)
+    np.testing.assert_allclose(model.probabilities(x), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["newton-cg", "dual"])
+def test_pruning_is_by_the_scaled_weights(fit, counts, solver):
+    x, y = counts
+    flags = {"model": "logistic", "scale": "maxabs", "l2": 1, "solver": solver}
+    whole, model = fit(x, y, **flags)
+    weights = dense_weights(model, 30)
+    pruned, model = fit(x, y, prune=0.5, **flags)
+    kept = np.abs(weights * x.toarray().max(axis=0)[:, None]) > 0.5
+    np.testing.assert_allclose(dense_weights(model, 30), weights * kept, rtol=1e-6)
+    assert pruned.objective == pytest.approx(whole.objective)
+    assert (pruned.nonzeros, pruned.features_kept) == (kept.sum(), kept.any(axis=1).sum()) and 0 < kept.sum() < 90
+
+
+def test_refit_is_the_best_penalty_on_every_row(fit, counts):
+    held_out, _ = fit(*counts, l1=0.1, path=4, valid_fraction=0.3)
+    refitted, _ = fit(*counts, l1=0.1, path=4, valid_fraction=0.3, refit=True)
+    assert (refitted.penalty, refitted.score, refitted.path) == (held_out.penalty, held_out.score, held_out.path)
+    assert refitted.objective == pytest.approx(fit(*counts, **held_out.penalty)[0].objective, rel=2e-4)
+    assert refitted.objective > 1.1 * held_out.objective
+
+
+@pytest.mark.parametrize("named", ["0=2, 2.0=0.5", {0: 2, "2": 0.5}])
+def test_named_class_weights_are_row_weights(fit, counts, named):
+    x, y = counts
+    expected, _ = fit(x, y, {"weights": np.array([2, 1, 0.5])[y]})
+    assert fit(x, y, class_weight=named)[0].objective == pytest.approx(expected.objective, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"class_weight": "7=2"}, "'7', which is not a label"),
+        ({"class_weight": "0=-1"}, "weights from 0 up"),
+        ({"class_weight": "0:2"}, "such as A=2"),
+        ({"refit": True}, "--valid-fraction"),
+        ({"trees": 2, "model": "softmax"}, "for --model label-tree"),
+        ({"threshold": 0.5}, "sets of labels"),
+    ],
+)
+def test_wrong_calls(fit, counts, flags, message):
+    with pytest.raises(ooc.UsageError, match=message):
+        fit(*counts, **flags)
