@@ -1,5 +1,4 @@
 import csv
-import re
 from html.parser import HTMLParser
 
 import pytest
@@ -69,6 +68,6 @@ def test_a_refused_empty_model_has_a_report_too(store, model, valid, tmp_path):
 @given(st.lists(st.just(0.0) | st.floats(1e-16, 1e15), min_size=1, max_size=5))
 def test_every_point_is_drawn_inside_the_chart(axis, values):
     chart = line_chart("", Axis(), axis, {"line": enumerate(values)})
-    heights = [float(height) for height in re.findall(r'cy="([^"]*)"', chart)]
+    heights = [height for _, height in chart.lines["line"]] if chart else []
     assert len(heights) == sum(value > 0 or not axis.logarithmic for value in values)
     assert all(0 <= height <= 250 for height in heights)

@@ -1,14 +1,13 @@
-"""Line charts as inline SVG, so that the report needs no script and no plotting library."""
+"""The geometry of line charts, which the report draws as inline SVG, with no script and no plotting library."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from html import escape
+from typing import NamedTuple
 
-_WIDTH, _HEIGHT = 480, 250
-_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 456, 12, 208
+_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 456, 12, 208  # of the plot, in the template's view box
 
 
 def short_number(value: float) -> str:
@@ -52,32 +51,27 @@ class Axis:
         return lambda value: round(start + (end - start) * (warp(value) - low) / (high - low), 1)
 
 
-def line_chart(title: str, x: Axis, y: Axis, series: dict[str, Iterable[tuple[float, float | None]]]) -> str:
-    """A figure with a line for each series. Points that an axis can't show are left out, and a chart with none too."""
+class Chart(NamedTuple):
+    title: str
+    x_label: str
+    x_ticks: list[tuple[float, str]]  # each one's place and text
+    y_ticks: list[tuple[float, str]]
+    lines: dict[str, list[tuple[float, float]]]
+
+
+def line_chart(
+    title: str, x: Axis, y: Axis, series: Mapping[str, Iterable[tuple[float, float | None]]]
+) -> Chart | None:
+    """A line for each series. Points that an axis can't show are left out, and a chart with none too."""
     lines = {
         name: [(a, b) for a, b in points if b is not None and x.shows(a) and y.shows(b)]
         for name, points in series.items()
     }
     everything = [point for points in lines.values() for point in points]
     if not everything:
-        return ""
+        return None
     x_ticks, y_ticks = x.ticks([a for a, _ in everything]), y.ticks([b for _, b in everything])
     across, up = x.placer(x_ticks, _LEFT, _RIGHT), y.placer(y_ticks, _BOTTOM, _TOP)
-    parts = [f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 6}" text-anchor="middle">{escape(x.label)}</text>']
-    for tick in y_ticks:
-        parts.append(f'<line x1="{_LEFT}" x2="{_RIGHT}" y1="{up(tick)}" y2="{up(tick)}"/>')
-        parts.append(f'<text x="{_LEFT - 8}" y="{up(tick) + 4}" text-anchor="end">{y.text(tick)}</text>')
-    parts += [
-        f'<text x="{across(tick)}" y="{_BOTTOM + 18}" text-anchor="middle">{x.text(tick)}</text>' for tick in x_ticks
-    ]
-    legend = []
-    for index, (name, points) in enumerate(lines.items()):
-        placed = [(across(a), up(b)) for a, b in points]
-        parts.append(f'<polyline class="s{index}" points="{" ".join(f"{a},{b}" for a, b in placed)}"/>')
-        if len(placed) <= 30:
-            parts += [f'<circle class="s{index}" cx="{a}" cy="{b}" r="3"/>' for a, b in placed]
-        legend.append(f'<span><i class="s{index}"></i>{escape(name)}</span>')
-    return (
-        f"<figure><figcaption><b>{escape(title)}</b>{''.join(legend)}</figcaption>"
-        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(title)}">{"".join(parts)}</svg></figure>'
-    )
+    placed = {name: [(across(a), up(b)) for a, b in points] for name, points in lines.items()}
+    x_marks, y_marks = [(across(at), x.text(at)) for at in x_ticks], [(up(at), y.text(at)) for at in y_ticks]
+    return Chart(title, x.label, x_marks, y_marks, placed)
