@@ -25,6 +25,7 @@ PAGE_BYTES = mmap.PAGESIZE
 WINDOW_ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _SYNC_FILE_RANGE_WRITE = 2  # from fcntl.h
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK}
 
 
@@ -38,7 +39,8 @@ def default_memory(workers: int = 0) -> int:
 def default_threads() -> int:
     """The processors that this process may use."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for setting in _cgroup_settings("", "cpu.max"):
+    version_1 = zip(*(_cgroup_settings("cpu", f"cpu.cfs_{part}_us") for part in ("quota", "period")), strict=False)
+    for setting in [*_cgroup_settings("", "cpu.max"), *map(" ".join, version_1)]:
         quota, _, period = setting.partition(" ")
         if quota.isdigit() and period.isdigit():
             count = min(count, -(-int(quota) // int(period)))
@@ -57,13 +59,13 @@ def _cgroup_settings(controller: str, name: str) -> list[str]:
     """A setting of this process's control group and of each group above it. Version 2 has no controller name."""
     settings = []
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controller in controllers.split(","):
                 own = Path(group.lstrip("/"))
                 for folder in (own, *own.parents):
                     with contextlib.suppress(OSError):
-                        settings.append(Path("/sys/fs/cgroup", controller, folder, name).read_text().strip())
+                        settings.append(Path(_CGROUP_ROOT, controller, folder, name).read_text().strip())
     return settings
 
 

@@ -33,6 +33,24 @@ def test_default_memory_follows_the_container(monkeypatch):
     assert system.default_memory(3) == 4 * 384 * MB
 
 
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job", {"job/cpu.max": "max 100000", "cpu.max": "250000 100000"}, 3),
+        ("4:cpu,cpuacct:/docker/1f", {"cpu/cpu.cfs_quota_us": "150000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ("4:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_default_threads_follow_the_cpu_quota(monkeypatch, tmp_path, groups, files, expected):
+    for name, text in (files | {"groups": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(system, "_OWN_CGROUPS", tmp_path / "groups")
+    monkeypatch.setattr(system, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert system.default_threads() == expected
+
+
 @pytest.mark.parametrize("has_proc", [True, False])
 def test_memory_readings_see_an_allocation(monkeypatch, has_proc):
     if not has_proc:
