@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import re
@@ -53,6 +54,22 @@ class _KernelCache(FunctionCache):
         variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:12]
         self._cache_file = IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}.{variant}", self._stamp)
         return key
+
+
+def cached_result(function: Callable[..., bytes]) -> Callable[..., bytes]:
+    """Keep a function's results in the kernel cache, where it is its imports that take the time."""
+
+    def result(*arguments: object) -> bytes:
+        cache = _KernelCache(function)
+        name = ".".join([function.__name__, *map(str, arguments)])
+        file = IndexDataCacheFile(cache.cache_path, name, source_stamp(function.__module__))
+        if (found := file.load(arguments)) is None:
+            found = function(*arguments)
+            with contextlib.suppress(OSError):
+                file.save(arguments, found)
+        return found
+
+    return functools.cache(result)
 
 
 def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -1,7 +1,7 @@
 """One-dimensional Zarr v3 arrays as plain files, each with a recorded size and checksum.
 
-The zarr package reads them, but is not used here: it is slow to import, costs milliseconds a slice, never syncs,
-and reads a lost chunk as zeros. An uncompressed array is one chunk of its own length, so nothing is padding.
+zarr makes their metadata and numcodecs their compressed chunks. The files are written and read here, since zarr costs
+milliseconds a slice, never syncs, and reads a lost chunk as zeros. An uncompressed array is one chunk, unpadded.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import numpy as np
 
 from ooc_ingest.base import durable, system
 from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.jit import cached_result
 from ooc_ingest.base.ranges import copy_ranges, offsets_of, read_only
 from ooc_ingest.base.sizes import KB, MB
 
@@ -71,36 +72,37 @@ def sync_tree(folder: Path) -> None:
     system.sync_directory(folder, barrier=False)
 
 
+@cached_result
+def _array_metadata(dtype: str, compressed: bool) -> bytes:
+    """That of an array of one item. Importing zarr would add half to the time of a small ingest."""
+    import zarr
+
+    files: dict[str, Any] = {}
+    codecs = [zarr.codecs.ZstdCodec(level=_ZSTD_LEVEL)] * compressed
+    names: Any = {"name": "default", "separator": "."}
+    zarr.create_array(files, shape=(1,), dtype=dtype, compressors=codecs, chunk_key_encoding=names)
+    return files[METADATA].to_bytes()
+
+
 def write_array(folder: Path, array: np.ndarray, compressed: bool = False) -> dict[str, Any]:
     """Write an array, and return the record that StoredArray takes."""
     array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
     chunk = max(min(len(array), _COMPRESSED_CHUNK_BYTES // array.itemsize) if compressed else len(array), 1)
-    codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
-    if compressed:
-        codecs.append({"name": "zstd", "configuration": {"level": _ZSTD_LEVEL, "checksum": False}})
-    metadata = {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": [len(array)],
-        "data_type": array.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [chunk]}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": 0,
-        "codecs": codecs,
-    }
+    metadata = json.loads(_array_metadata(array.dtype.name, compressed))
+    metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"] = [len(array)], [chunk]
     folder.mkdir()
     files = {METADATA: write_file(folder / METADATA, json.dumps(metadata).encode())}
     for number, start in enumerate(range(0, len(array), chunk)):
         data = array[start : start + chunk].view(np.uint8)
-        padded_size = chunk * array.itemsize
-        files[f"c.{number}"] = write_file(folder / f"c.{number}", _compress(data, padded_size) if compressed else data)
+        stored = _zstd().encode(data.tobytes().ljust(chunk * array.itemsize, b"\0")) if compressed else data
+        files[f"c.{number}"] = write_file(folder / f"c.{number}", stored)
     return {"type": array.dtype.name, "length": len(array), "chunk": chunk, "compressed": compressed, "files": files}
 
 
-def _compress(data: np.ndarray, padded_size: int) -> bytes:
-    import zstandard
+def _zstd() -> Any:
+    from numcodecs import Zstd
 
-    return zstandard.compress(data.tobytes().ljust(padded_size, b"\0"), _ZSTD_LEVEL)
+    return Zstd(_ZSTD_LEVEL)
 
 
 class StoredArray:
@@ -195,14 +197,12 @@ class StoredArray:
                 raise damaged(self._first_chunk, "was cut short") from None
 
     def _decompress(self, number: int) -> np.ndarray:
-        import zstandard
-
         path = self._folder / f"c.{number}"
         with read_errors(path):
             data = path.read_bytes()
         if [len(data), checksum(data)] != self._files[path.name]:
             raise damaged(path, "doesn't match its checksum")
-        return read_only(np.frombuffer(zstandard.decompress(data), np.uint8))
+        return read_only(np.frombuffer(_zstd().decode(data), np.uint8))
 
 
 def _page_runs(begins: np.ndarray, ends: np.ndarray) -> list[tuple[int, int]]:

@@ -19,6 +19,7 @@ from ooc_ingest.store.content import Digest, draws_of, row_hashes
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
 
 _COMPRESSED = {"names", "sum_labels", "sums"}
+_SMALL_NONZEROS = 1 << 20  # Up to here, loading the codec takes longer than writing the bytes that it would save.
 
 
 def write_segment(
@@ -38,7 +39,7 @@ def write_segment(
     with durable.write_errors(folder.parent):
         (folder / name).mkdir()
         attributes["arrays"] = {
-            key: write_array(folder / name / key, array, key in _COMPRESSED)
+            key: write_array(folder / name / key, array, key in _COMPRESSED and len(arrays["rows"]) > _SMALL_NONZEROS)
             for key, array in itertools.chain(arrays.items(), sorting.marginal_arrays(arrays, len(labels)))
         }
         _, checksum = write_file(folder / name / METADATA, group_metadata(attributes))

@@ -155,8 +155,11 @@ def test_config_and_template_files(run, tmp_path):
         assert store.sequences == 2
 
 
-@pytest.mark.parametrize(("line", "unwanted"), [("--help", {"numpy"}), ("night-001.svm -o s", {"dask", "zarr"})])
+@pytest.mark.parametrize(
+    ("line", "unwanted"), [("--help", {"numpy"}), ("night-001.svm -o s", {"dask", "zarr", "numcodecs"})]
+)
 def test_what_is_not_needed_is_not_imported(run, line, unwanted):
     script = "import sys; from ooc.cli.ingest import main; assert main() == 0; print(*sys.modules, file=sys.stderr)"
+    assert run("night-001.svm -o first")[0] == 0  # which fills the cache
     done = subprocess.run([sys.executable, "-c", script, *line.split()], capture_output=True, text=True, check=True)
     assert not unwanted & set(done.stderr.split())

@@ -1,6 +1,8 @@
 import ast
+import os
 import pkgutil
 import re
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -10,7 +12,8 @@ import pytest
 from ooc.cli import entry
 
 ROOT = Path(__file__).parents[2]
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+PROJECT = SETTINGS["project"]
 
 
 def imported_packages():
@@ -29,6 +32,18 @@ def test_every_import_is_declared_with_a_lower_bound():
     declared = {name for requirement in requirements for name in re.findall(r"[a-z][\w-]+", requirement)}
     modules = {name.replace("scikit-learn", "sklearn").replace("-", "_") for name in declared}
     assert set(imported_packages()) - sys.stdlib_module_names - modules == {"ooc", "ooc_ingest"}
+
+
+def test_every_dependency_is_imported():
+    names = {re.match(r"[\w-]+", requirement)[0].replace("-", "_") for requirement in PROJECT["dependencies"]}
+    assert names <= set(imported_packages())
+
+
+def test_a_users_own_ingest_module_is_left_alone(tmp_path):
+    (tmp_path / "ingest.py").write_text("MINE = True")
+    (tmp_path / "job.py").write_text("import ooc, ingest; assert ingest.MINE and ooc.ingest and ooc.IngestResult")
+    subprocess.run([sys.executable, tmp_path / "job.py"], env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True)
+    assert set(SETTINGS["tool"]["setuptools"]["package-dir"]) == {"ooc", "ooc_ingest"}
 
 
 @pytest.mark.parametrize("name", PROJECT["scripts"])

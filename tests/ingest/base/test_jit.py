@@ -1,0 +1,51 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = str(Path(__file__).parents[3])
+KERNELS = """
+from ooc_ingest.base.jit import cached_result, kernel
+from ooc_trial_helpers import shifted
+
+@kernel
+def doubled(x):
+    return 2 * shifted(x)
+
+@cached_result
+def answer(x):
+    print("computed", end=" ")
+    return b"%d" % doubled(x)
+"""
+HELPERS = """
+from ooc_ingest.base.jit import helper
+from ooc_trial_constants import SHIFT
+
+@helper
+def shifted(x):
+    return x + SHIFT
+"""
+
+
+def test_the_cache_serves_a_kernel_until_a_file_that_it_uses_is_edited(tmp_path):
+    def outcome():
+        script = "from ooc_trial import *; print(int(answer(1)), doubled(1), len(doubled.stats.cache_hits))"
+        command, variables = [sys.executable, "-Bc", script], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(
+            command, cwd=tmp_path, env=os.environ | variables | {"PYTHONPATH": ROOT}, text=True
+        ).strip()
+
+    for name, text in (("", KERNELS), ("_helpers", HELPERS), ("_constants", "SHIFT = 1")):
+        (tmp_path / f"ooc_trial{name}.py").write_text(text)
+    assert outcome() == "computed 4 4 0"
+    assert outcome() == "4 4 1"
+    (tmp_path / "ooc_trial_constants.py").write_text("SHIFT = 2")
+    assert outcome() == "computed 6 6 0"
+
+
+def test_every_import_of_a_module_with_kernels_is_one_that_the_stamp_follows():
+    """It follows `from ooc... import` at the start of a line. Inside a function, an import can't reach a kernel."""
+    unfollowed = re.compile(r"^(import ooc|from \.|(try|if (?!TYPE_CHECKING).*):\n +(from|import) ooc)", re.MULTILINE)
+    paths = [path for folder in ("ooc", "ingest") for path in Path(ROOT, folder).rglob("*.py")]
+    assert len(paths) > 100 and [path for path in paths if unfollowed.search(path.read_text("utf-8"))] == []
