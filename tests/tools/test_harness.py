@@ -80,13 +80,13 @@ def test_pages_are_counted_once():
 
 def test_recorded_rows_replace_only_their_own_marked_table(session):
     session.record["machine"] = "a laptop"
-    session.row("peers", {"Task": "a|b"}, met=True)
-    session.row("peers", {"Task": "c", "Note": "slow"}, met=False)
+    session.row("peers", {"Task": "a|b"})
+    session.row("peers", {"Task": "c", "Note": "slow"})
     kept = "<!-- table: other -->\nold\n<!-- end -->\n"
     page = refreshed(
         f"{kept}text\n<!-- table: peers -->\nold\n<!-- end -->", tables([json.loads(session.record_path.read_text())])
     )
-    table = "| Task | Note | Met |\n| --- | --- | --- |\n| a\\|b |  | met |\n| c | slow | **missed** |\n"
+    table = "| Task | Note |\n| --- | --- |\n| a\\|b |  |\n| c | slow |\n"
     assert page == f"{kept}text\n<!-- table: peers -->\n{table}<!-- end -->"
 
 

@@ -60,7 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--list", action="store_true", help="list the cases and stop")
     parser.add_argument("--render", action="store_true", help="write the tables and plots, after any cases named")
     parser.add_argument("--quick", action="store_true", help="try the cases on tiny data; results are kept apart")
-    limit = "for each peer, baseline and generated problem\n(a peer's default: 1.1 x target x ooc's time, 60 at least)"
+    limit = "for each peer, baseline and generated problem\n(a peer's default: a multiple of ooc's time, 60 at least)"
     parser.add_argument("--limit", type=float, metavar="SECONDS", help=limit)
     parser.add_argument(
         "--data", type=Path, default=data, help="the reference data (default: $OOC_DATA or ../shared/data)"

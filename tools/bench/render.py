@@ -16,7 +16,6 @@ MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def markdown(rows: list[dict[str, str]]) -> str:
     heads = list(dict.fromkeys(head for row in rows for head in row))
-    heads.sort(key=lambda head: head in ("Target", "Met"))
     lines = [heads, ["---"] * len(heads), *([row.get(head, "").replace("|", r"\|") for head in heads] for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

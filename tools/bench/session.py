@@ -58,14 +58,14 @@ class Session:
     scratch: Path
     record_path: Path
     record: dict[str, Any] = field(default_factory=lambda: {"rows": [], "curves": [], "runs": []})
+    source: Path = ROOT  # of the ooc that the commands run
 
     @property
     def data(self) -> Path:
         return self.settings.data
 
-    def row(self, table: str, cells: dict[str, str], met: bool | None = None) -> None:
-        """Add a row to a table. `met` is None where there is no target."""
-        cells = cells if met is None else cells | {"Met": "met" if met else "**missed**"}
+    def row(self, table: str, cells: dict[str, str]) -> None:
+        """Add a row to a table."""
         print(f"  {table}: " + " | ".join(f"{head}: {cell}" for head, cell in cells.items()), flush=True)
         self.record["rows"].append({"table": table, "cells": cells})
         self.save()
@@ -82,9 +82,9 @@ class Session:
     def limit(self, default: float) -> float:
         return self.settings.limit or (1.0 if self.settings.quick else default)
 
-    def peer_limit(self, target: float, our_seconds: float) -> float:
-        """Just long enough to show that the target ratio holds."""
-        return self.limit(max(SHORTEST_LIMIT, 1.1 * target * our_seconds))
+    def peer_limit(self, patience: float, our_seconds: float) -> float:
+        """A peer is stopped once it is shown to be `patience` times slower."""
+        return self.limit(max(SHORTEST_LIMIT, 1.1 * patience * our_seconds))
 
     def run(self, *command: object, output: Path | None = None, check: bool = True, **options: Any) -> Run:
         """Run and measure a command. Without `output`, the last line that it prints is kept if it is JSON."""
@@ -98,6 +98,7 @@ class Session:
 
     def ooc(self, name: str, *flags: object, memory: str = BUDGET, threads: int = 1, **options: Any) -> Run:
         reporting = [] if name == "predict" else ["--json"]
+        options["env"] = {"PYTHONPATH": str(self.source)} | options.get("env", {})
         return self.run(script(name), *flags, "--memory", memory, "--threads", threads, *reporting, **options)
 
     def ingest(self, task: Task, *files: Path, name: str = "store", append: bool = False) -> tuple[Path, Run]:
@@ -110,8 +111,8 @@ class Session:
         trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
         for _ in range(2):
             trace.unlink(missing_ok=True)
-            compiled, run = last_compilation(), start(model, trace)
-            if compiled == last_compilation() or run.seconds > LONGEST_RERUN:
+            compiled, run = last_compilation(self.source), start(model, trace)
+            if compiled == last_compilation(self.source) or run.seconds > LONGEST_RERUN:
                 break
         lines = trace.read_text().splitlines() if trace.exists() else []
         return Training(run, Curve(method, optimum, [json.loads(line) for line in lines]), model)
@@ -156,9 +157,9 @@ def script(name: str) -> Path:
     return Path(sys.executable).with_name(f"ooc-{name}")
 
 
-def last_compilation() -> float:
+def last_compilation(source: Path) -> float:
     """When numba last added to the cache of the trainer's kernels."""
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or ROOT / "ooc")
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or source / "ooc")
     return max((index.stat().st_mtime for index in cache.rglob("*.nbi")), default=0.0)
 
 

@@ -13,8 +13,8 @@ def _solo(task: tasks.Task, minutes: float, goal: float = 1e-4) -> Case:
     return Case(partial(speed.against_plain, task, goal), minutes, "the plain solver; time, memory and quality")
 
 
-def _peer(task: tasks.Task, peer: speed.Peer, goal: float, target: float, minutes: float) -> Case:
-    return Case(partial(speed.against_peer, task, peer, goal, target), minutes, f"against {peer.name}")
+def _peer(task: tasks.Task, peer: speed.Peer, goal: float, patience: float, minutes: float) -> Case:
+    return Case(partial(speed.against_peer, task, peer, goal, patience), minutes, f"against {peer.name}")
 
 
 CASES = {

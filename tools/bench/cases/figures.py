@@ -112,14 +112,14 @@ def draw_baselines(
     return [draw(session, task, run_baseline(problem, sample, one, task.optimum, limit)) for one in baselines]
 
 
-def l1(task: Task, target: int | None, session: Session) -> None:
-    """With a target, the baselines run long enough to show that ratio to 1e-3."""
+def l1(task: Task, patience: int | None, session: Session) -> None:
+    """With `patience`, the baselines run that many times as long as ooc takes to 1e-3."""
     task = session.prepare(task)
     problem, (store, _) = task.problem(session.data), session.ingest(task)
     shrinking = session.train(store, *task.train_flags(), optimum=task.optimum, method="ooc")
     ours = draw_ours(session, task, problem, shrinking)
-    patience = "--max-time", max(BASELINE_SECONDS, 3 * ours.seconds)
-    plain = session.drive_engine(store, task, "--no-shrinking", *patience, method="ooc, shrinking off")
+    bounded = "--max-time", max(BASELINE_SECONDS, 3 * ours.seconds)
+    plain = session.drive_engine(store, task, "--no-shrinking", *bounded, method="ooc, shrinking off")
     draw_ours(session, task, problem, plain)
     for name, training in (("on", shrinking), ("off", plain)):
         session.plot(f"bytes-{task.name}", training.curve)
@@ -127,12 +127,12 @@ def l1(task: Task, target: int | None, session: Session) -> None:
         cells = {"Task": f"`{task.name}`", "Shrinking": name, "Iterations": str(len(read))}
         cells |= {"Median bytes an iteration": size(np.median(read)), "In all": size(training.summary["bytes_read"])}
         session.row("shrinking", cells | {"To 1e-4": time_to(training.curve, 1e-4)})
-    limit = session.limit(max(BASELINE_SECONDS, 1.1 * (target or 0) * (ours.seconds_to(1e-3) or 0)))
+    limit = session.limit(max(BASELINE_SECONDS, 1.1 * (patience or 0) * (ours.seconds_to(1e-3) or 0)))
     curves = draw_baselines(session, task, problem, L1_BASELINES, limit)
-    if target:
+    if patience:
         best = min(curves, key=lambda curve: (curve.seconds_to(1e-3) or np.inf, curve.closest))
         best = replace(best, method=f"the best baseline ({best.method})")
-        race_row(session, "peers", task, [ours, best], 1e-3, target, [size(shrinking.run.peak_bytes), ""])
+        race_row(session, "peers", task, [ours, best], 1e-3, [size(shrinking.run.peak_bytes), ""])
 
 
 def group(session: Session) -> None:

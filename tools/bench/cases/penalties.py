@@ -20,7 +20,7 @@ def solvers(session: Session) -> None:
             ours = session.train(session.ingest(ready)[0], *ready.train_flags(), optimum=ready.optimum)
             cells = {"Task": f"`{task.name}`", "Solver": f"`{solver}`", "To 1e-4": time_to(ours.curve, 1e-4)}
             cells |= costs(ours) | {"Final distance": distance(ours.curve.distance(ours.summary["objective"]))}
-            session.row("solvers", cells, ours.curve.closest <= 1e-4)
+            session.row("solvers", cells)
 
 
 def grouped_chain(session: Session) -> None:

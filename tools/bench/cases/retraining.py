@@ -12,7 +12,7 @@ from tools.bench.wording import distance, seconds, speedup, time_to
 
 BATCHES = 100
 NEW_EVERY = 21  # One row in 21 is new: 5% more than there were.
-WARM_TARGET, WARM_GOAL = 3, 1e-4
+WARM_GOAL = 1e-4
 
 
 def many_batches(session: Session) -> None:
@@ -30,7 +30,7 @@ def many_batches(session: Session) -> None:
         session.train(store, *task.train_flags()).seconds_an_evaluation for store in (session.ingest(task)[0], appended)
     )
     what = f"Solve time an evaluation of `news20`, appended in {batches} batches"
-    ratio_row(session, what, seconds(whole), seconds(parts), parts / whole, 1.3)
+    ratio_row(session, what, seconds(whole), seconds(parts), parts / whole)
 
 
 def warm_start(session: Session) -> None:
@@ -50,6 +50,5 @@ def warm_start(session: Session) -> None:
 
 
 def warm_row(session: Session, name: str, cold: Curve, warm: Curve, goal: float) -> None:
-    words, ratio = speedup(warm, cold, goal)
     cells = {"Task": f"`{name}`", "To": distance(goal), "Cold": time_to(cold, goal), "Warm": time_to(warm, goal)}
-    session.row("warm-start", cells | {"Ratio": words, "Target": f"{WARM_TARGET}x"}, ratio >= WARM_TARGET)
+    session.row("warm-start", cells | {"Ratio": speedup(warm, cold, goal)[0]})

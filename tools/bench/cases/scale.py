@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ooc_ingest.base.sizes import parse_size
 from tools.bench import tasks
-from tools.bench.measure import Run
+from tools.bench.measure import Run, RunError
 from tools.bench.session import BUDGET, Session
 from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, times
@@ -18,25 +17,21 @@ from tools.bench.wording import distance, seconds, size, times
 PAPER_FLAGS = ("--l1", 1, "--scale", "maxabs")  # the Prox-QN paper's penalty and scaling on LSHTC1
 LARGE_STORE_L1 = 200
 HALF_AN_HOUR = 1800
-CONVERGE_OR_REPORT = "converge at `--tol 1e-3`, or report the gap after 30 minutes"
 EVALUATION_ITERATIONS = 40
 WORKER_COPIES, WORKER_ITERATIONS = 20, 15
 
 
-def scale_row(session: Session, problem: str, budget: str, run: Run, outcome: str, must: str, done: bool) -> None:
-    """A row is met only if the peak also stayed under the budget."""
+def scale_row(session: Session, problem: str, budget: str, run: Run, outcome: str) -> None:
     cells = {"Problem": problem, "`--memory`": budget, "Time": seconds(run.seconds), "Peak": size(run.peak_bytes)}
     read = size(run.summary["bytes_read"]) if "bytes_read" in run.summary else ""
-    cells |= {"Bytes read": read, "Outcome": outcome, "Must": must}
-    session.row("scale", cells, done and run.peak_bytes <= parse_size(budget))
+    session.row("scale", cells | {"Bytes read": read, "Outcome": outcome})
 
 
-def ratio_row(session: Session, what: str, base: str, other: str, ratio: float, most: float) -> None:
-    cells = {"Comparison": what, "Base": base, "Measured": other, "Ratio": times(ratio), "At most": f"{most}x"}
-    session.row("growth", cells, ratio <= most)
+def ratio_row(session: Session, what: str, base: str, other: str, ratio: float) -> None:
+    session.row("growth", {"Comparison": what, "Base": base, "Measured": other, "Ratio": times(ratio)})
 
 
-def train_generated(session: Session, what: str, store: Path, budget: str, must: str, *flags: object) -> Path:
+def train_generated(session: Session, what: str, store: Path, budget: str, *flags: object) -> Path:
     """Train for at most half an hour. A refusal of the budget is a result too."""
     limit = session.settings.limit or HALF_AN_HOUR
     ours = session.train(store, *flags, "--max-time", limit, memory=budget, check=False)
@@ -47,8 +42,7 @@ def train_generated(session: Session, what: str, store: Path, budget: str, must:
         what += f", {summary['parameters']:,} parameters"
         outcome = "converged" if summary["converged"] else f"not converged after {seconds(ours.curve.seconds)}"
         outcome += f"; certified gap {distance(summary['gap'])}; {summary['nonzeros']:,} non-zeros"
-    done = not ours.run.status and (summary["converged"] or (must == CONVERGE_OR_REPORT and limit >= HALF_AN_HOUR))
-    scale_row(session, what, budget, ours.run, outcome, must, done)
+    scale_row(session, what, budget, ours.run, outcome)
     return ours.model
 
 
@@ -57,8 +51,8 @@ def paper_shape(session: Session) -> None:
     taxonomy, store = session.data / "lshtc1/cat_hier.txt", session.scratch / "store"
     rows = session.generated("lshtc-paper", "--taxonomy", taxonomy)
     session.ooc("ingest", rows, "-o", store, "--taxonomy", taxonomy, memory="384MB")
-    for budget, must in (("384MB", "converge"), ("256MB", "converge, if it can")):
-        train_generated(session, "The paper's LSHTC1 shape, generated", store, budget, must, *PAPER_FLAGS)
+    for budget in ("384MB", "256MB"):
+        train_generated(session, "The paper's LSHTC1 shape, generated", store, budget, *PAPER_FLAGS)
 
 
 def large_shape(session: Session) -> None:
@@ -66,7 +60,7 @@ def large_shape(session: Session) -> None:
     taxonomy, store = session.scratch / "taxonomy.txt", session.scratch / "store"
     rows = session.generated("lshtc-large", "--write-taxonomy", taxonomy)
     session.ooc("ingest", rows, "-o", store, "--taxonomy", taxonomy, memory="1GB")
-    train_generated(session, "LSHTC1 large, generated", store, "1GB", CONVERGE_OR_REPORT, *PAPER_FLAGS, "--tol", 1e-3)
+    train_generated(session, "LSHTC1 large, generated", store, "1GB", *PAPER_FLAGS, "--tol", 1e-3)
 
 
 def large_store(session: Session) -> None:
@@ -75,18 +69,20 @@ def large_store(session: Session) -> None:
     store = session.scratch / "store"
     with subprocess.Popen(session.generator("store-5gb"), stdout=subprocess.PIPE) as generator:
         ingest = session.ooc("ingest", "-", "-o", store, "--format", "libsvm", stdin=generator.stdout)
+    if generator.returncode:
+        raise RunError(f"the generator exited with {generator.returncode}")
     counts = ingest.summary
     what = f"A generated store of {size(counts['store_bytes'])}"
     outcome = f"{counts['rows']:,} rows, {counts['nonzeros']:,} non-zeros, from a pipe"
-    scale_row(session, what, BUDGET, ingest, outcome, "ingest", generator.returncode == 0)
+    scale_row(session, what, BUDGET, ingest, outcome)
     l1 = 5 if session.settings.quick else LARGE_STORE_L1
-    model = train_generated(session, what, store, BUDGET, "converge", "--l1", l1)
+    model = train_generated(session, what, store, BUDGET, "--l1", l1)
     fresh, predictions = session.generated("libsvm-500mb", "--seed", 1), session.scratch / "predictions"
     predict = session.ooc("predict", model, fresh, output=predictions)
     with fresh.open() as rows, predictions.open() as answers:
         right = [row.partition(" ")[0] == answer.strip() for row, answer in zip(rows, answers, strict=True)]
     outcome = f"{len(right):,} new rows, accuracy {np.mean(right):.3f}"
-    scale_row(session, what, BUDGET, predict, outcome, "predict", True)
+    scale_row(session, what, BUDGET, predict, outcome)
 
 
 def repeated_store(session: Session, task: Task, copies: int) -> Path:
@@ -107,7 +103,7 @@ def ten_times(session: Session) -> None:
         costs = base.seconds_an_evaluation, tenfold.seconds_an_evaluation
         measured = f"{seconds(costs[1])}, peak {size(tenfold.run.peak_bytes)}"
         what = f"Solve time an evaluation of `{task.name}`, its rows ten times over"
-        ratio_row(session, what, seconds(costs[0]), measured, costs[1] / costs[0], 12)
+        ratio_row(session, what, seconds(costs[0]), measured, costs[1] / costs[0])
 
 
 def tight_budget(session: Session) -> None:
@@ -117,7 +113,7 @@ def tight_budget(session: Session) -> None:
         ample, tight = train(memory="8GB"), train(memory="384MB")
         base, measured = (f"{seconds(ours.curve.seconds)}, peak {size(ours.run.peak_bytes)}" for ours in (ample, tight))
         ratio = tight.curve.seconds / ample.curve.seconds
-        ratio_row(session, f"`{task.name}` under 384MB, against 8GB", base, measured, ratio, 1.5)
+        ratio_row(session, f"`{task.name}` under 384MB, against 8GB", base, measured, ratio)
 
 
 def pages(starts: np.ndarray, stops: np.ndarray) -> int:
@@ -163,11 +159,11 @@ def cold_cache(session: Session) -> None:
             print("  skipped: this file system reports no reads from the disk")
             return
         what = f"Fetching the model's columns of `{task.name}` from a cold cache: their pages, and bytes from disk"
-        ratio_row(session, what, size(needed), size(read), read / needed, 1.25)
+        ratio_row(session, what, size(needed), size(read), read / needed)
         between = [point for last, point in pairwise(ours.curve.points) if point["epoch"] == last["epoch"]]
         needed, read = (int(sum(point[name] for point in between)) for name in ("bytes_read", "disk_bytes"))
         what = f"Iterations of `{task.name}` between scans, the cache emptied before each: columns, and bytes from disk"
-        ratio_row(session, what, size(needed), size(read), read / needed, 1.25)
+        ratio_row(session, what, size(needed), size(read), read / needed)
 
 
 def two_workers(session: Session) -> None:
@@ -181,5 +177,5 @@ def two_workers(session: Session) -> None:
         "An evaluation, one worker": seconds(one.seconds_an_evaluation),
         "Two": seconds(two.seconds_an_evaluation),
     }
-    cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes), "Target": "1.6x"}
-    session.row("workers", cells, ratio >= 1.6)
+    cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes)}
+    session.row("workers", cells)

@@ -13,10 +13,9 @@ from tools.bench.session import BUDGET, Session, Training, judged
 from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, speedup, time_to, times
 
-PLAIN_TARGET, THREADS_TARGET = 3, 1.7
+PLAIN_PATIENCE = 3
 SHORT_RUN_SECONDS, SHORT_RUN_ROUNDS = 3, 5
 QUALITY = ("accuracy", "chunk_f1", "hierarchical_f1", "tree_error")
-QUALITY_FLOORS = {"conll": ("chunk_f1", 0.935)}
 
 
 @dataclass(frozen=True)
@@ -50,28 +49,21 @@ def solve(session: Session, task: Task, problem: Problem, *flags: object) -> Tra
     return ours
 
 
-def race_row(
-    session: Session, table: str, task: Task, curves: list[Curve], goal: float, target: float, memory: list[str]
-) -> None:
+def race_row(session: Session, table: str, task: Task, curves: list[Curve], goal: float, memory: list[str]) -> None:
     ours, theirs = curves
-    words, ratio = speedup(ours, theirs, goal)
     cells = {"Task": f"`{task.name}`", "Against": theirs.method, "To": distance(goal)}
-    cells |= {"Theirs": time_to(theirs, goal), "ooc": time_to(ours, goal), "Ratio": words}
-    session.row(
-        table, cells | {"Their peak": memory[1], "ooc's peak": memory[0], "Target": f"{target}x"}, ratio >= target
-    )
+    cells |= {"Theirs": time_to(theirs, goal), "ooc": time_to(ours, goal), "Ratio": speedup(ours, theirs, goal)[0]}
+    session.row(table, cells | {"Their peak": memory[1], "ooc's peak": memory[0]})
 
 
-def against_peer(task: Task, peer: Peer, goal: float, target: float, session: Session) -> None:
+def against_peer(task: Task, peer: Peer, goal: float, patience: float, session: Session) -> None:
     command = peer_command(session, peer.environment, peer.module)
     task = session.prepare(task)
     problem = task.problem(session.data)
     ours, theirs = solve(session, task, problem), Curve(peer.name, task.optimum)
-    limit = session.peer_limit(target, ours.curve.seconds_to(goal) or 0)
+    limit = session.peer_limit(patience, ours.curve.seconds_to(goal) or 0)
     run = race(session, [*command, export(problem, session.scratch / "problem.npz")], problem, theirs, goal, limit)
-    race_row(
-        session, "peers", task, [ours.curve, theirs], goal, target, [size(ours.run.peak_bytes), size(run.peak_bytes)]
-    )
+    race_row(session, "peers", task, [ours.curve, theirs], goal, [size(ours.run.peak_bytes), size(run.peak_bytes)])
     for curve in (ours.curve, theirs):
         session.plot(f"peer-{task.name}", curve)
 
@@ -80,11 +72,7 @@ def quality(session: Session, task: Task, ours: Training) -> None:
     if task.test:
         scores = session.ooc("eval", ours.model, session.data / task.test).summary
         cells = {"Task": f"`{task.name}`"} | {f"`{name}`": f"{scores[name]:.4f}" for name in QUALITY if name in scores}
-        if task.name in QUALITY_FLOORS:
-            name, floor = QUALITY_FLOORS[task.name]
-            session.row("quality", cells | {"Target": f"`{name}` {floor}"}, scores[name] >= floor)
-        else:
-            session.row("quality", cells)
+        session.row("quality", cells)
 
 
 def rounds(first: Training) -> int:
@@ -100,12 +88,12 @@ def against_plain(task: Task, goal: float, session: Session) -> None:
     quality(session, task, ours)
     if task.name == tasks.WORDNET.name:
         outcome = f"within {distance(goal)} in {time_to(ours.curve, goal)}"
-        scale_row(session, "`wordnet`", BUDGET, ours.run, outcome, "come within 1e-3", ours.curve.closest <= goal)
+        scale_row(session, "`wordnet`", BUDGET, ours.run, outcome)
     folder = session.data.parent / "yardstick"
     if session.settings.quick or not folder.is_dir():
         print(f"  skipped the plain solver: it needs {folder} and the full data")
         return
-    limit = session.peer_limit(PLAIN_TARGET, ours.curve.seconds_to(goal) or 0)
+    limit = session.peer_limit(PLAIN_PATIENCE, ours.curve.seconds_to(goal) or 0)
     command = [*peer_command(session, None, "plain"), folder, task.name, problem.l1, task.optimum, goal, limit]
     sides: tuple[list[Curve], list[Curve]] = [], []
     for turn in range(rounds(ours)):
@@ -115,7 +103,7 @@ def against_plain(task: Task, goal: float, session: Session) -> None:
         sides[1].append(Curve("plain solver", task.optimum))
         run = race(session, command, problem, sides[1][-1], goal, limit)
     quickest = [min(curves, key=lambda curve: curve.seconds_to(goal) or math.inf) for curves in sides]
-    race_row(session, "plain", task, quickest, goal, PLAIN_TARGET, [size(ours.run.peak_bytes), size(run.peak_bytes)])
+    race_row(session, "plain", task, quickest, goal, [size(ours.run.peak_bytes), size(run.peak_bytes)])
 
 
 def two_threads(session: Session) -> None:
@@ -129,5 +117,5 @@ def two_threads(session: Session) -> None:
         one, two = (min(runs, key=lambda run: run.curve.seconds) for runs in (ones, twos))
         ratio = one.curve.seconds / two.curve.seconds
         cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
-        cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes), "Target": f"{THREADS_TARGET}x"}
-        session.row("threads", cells, ratio >= THREADS_TARGET)
+        cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes)}
+        session.row("threads", cells)

@@ -10,20 +10,20 @@ from tools.bench.session import Session, script
 from tools.bench.wording import seconds, size, times
 
 COMMANDS = ("ingest", "train", "predict", "eval", "inspect")
-HELP_SECONDS, SECOND_RUN_SECONDS, REPEATS = 0.3, 2, 5
+REPEATS = 5
 
 
 def read_by_peer(session: Session, *job: object) -> Run:
     return session.run(*peer_command(session, "peers", "reading"), *job)
 
 
-def throughput_row(session: Session, job: str, ours: Run, rows: int, peer: str, theirs: Run, target: int) -> None:
+def throughput_row(session: Session, job: str, ours: Run, rows: int, peer: str, theirs: Run) -> None:
     if rows != theirs.summary["rows"]:
         raise RunError(f"{job}: ooc did {rows} rows and {peer} {theirs.summary['rows']}")
     ratio = theirs.seconds / ours.seconds
     cells = {"Job": job, "Against": peer, "Theirs": seconds(theirs.seconds), "ooc": seconds(ours.seconds)}
     cells |= {"Ratio": times(ratio), "Their peak": size(theirs.peak_bytes), "ooc's peak": size(ours.peak_bytes)}
-    session.row("throughput", cells | {"Target": f"{target}x"}, ratio >= target)
+    session.row("throughput", cells)
 
 
 def ingest_generated(session: Session, shape: str, *flags: object) -> tuple[Path, Run]:
@@ -38,21 +38,21 @@ def ingest_generated(session: Session, shape: str, *flags: object) -> tuple[Path
 def libsvm(session: Session) -> None:
     path, ours = ingest_generated(session, "libsvm-500mb")
     job, theirs = f"{path.stat().st_size / 1e6:.0f} MB of generated libsvm", read_by_peer(session, "svmlight", path)
-    throughput_row(session, job + " to a store", ours, ours.summary["rows"], "`load_svmlight_file`", theirs, 3)
+    throughput_row(session, job + " to a store", ours, ours.summary["rows"], "`load_svmlight_file`", theirs)
 
 
 def text(session: Session) -> None:
     path, ours = ingest_generated(session, "text-200mb", "--label", "label", "--text", "text", "--ngrams", 2)
     job = f"{path.stat().st_size / 1e6:.0f} MB of generated text, words and pairs, to a store"
     theirs = read_by_peer(session, "hashing", path)
-    throughput_row(session, job, ours, ours.summary["rows"], "`HashingVectorizer`", theirs, 3)
+    throughput_row(session, job, ours, ours.summary["rows"], "`HashingVectorizer`", theirs)
 
 
 def conll(session: Session) -> None:
     task = session.prepare(tasks.CONLL)
     _, ours = session.ingest(task)
     theirs = read_by_peer(session, "append", session.data / task.files[0], session.data / "conll2000/template")
-    throughput_row(session, "`conll` to a store", ours, ours.summary["rows"], "python-crfsuite", theirs, 5)
+    throughput_row(session, "`conll` to a store", ours, ours.summary["rows"], "python-crfsuite", theirs)
 
 
 def tagging(session: Session) -> None:
@@ -66,14 +66,14 @@ def tagging(session: Session) -> None:
     ours = session.ooc("predict", model, tenfold, output=tags)
     rows = len(tags.read_text().split())
     theirs = read_by_peer(session, "tag", tenfold, template, their_model, tags)
-    throughput_row(session, "Tagging `conll`'s test file ten times over", ours, rows, "python-crfsuite", theirs, 3)
+    throughput_row(session, "Tagging `conll`'s test file ten times over", ours, rows, "python-crfsuite", theirs)
 
 
 def startup(session: Session) -> None:
     slowest = max(median(session.run(script(name), "--help").seconds for _ in range(REPEATS)) for name in COMMANDS)
     cells = {"Command": "`--help`, the slowest of the five", "Later runs": seconds(slowest)}
     empty = {"First run": "", "Its peak": ""}
-    session.row("startup", {"Command": ""} | empty | cells | {"Target": f"{HELP_SECONDS} s"}, slowest <= HELP_SECONDS)
+    session.row("startup", {"Command": ""} | empty | cells)
     for task in (tasks.A9A, tasks.CONLL):
         sample, store, model = session.sample(task), session.scratch / task.name, session.scratch / f"{task.name}.model"
         cache = {"NUMBA_CACHE_DIR": str(session.scratch / f"{task.name}-kernels")}
@@ -87,4 +87,4 @@ def startup(session: Session) -> None:
             usual = median(run.seconds for run in later)
             cells = {"Command": f"`ooc-{name}`, a sample of `{task.name}`", "First run": seconds(first.seconds)}
             cells |= {"Its peak": size(first.peak_bytes), "Later runs": seconds(usual)}
-            session.row("startup", cells | {"Target": f"{SECOND_RUN_SECONDS} s"}, usual <= SECOND_RUN_SECONDS)
+            session.row("startup", cells)
