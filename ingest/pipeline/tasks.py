@@ -6,7 +6,6 @@ import contextlib
 import itertools
 import os
 import secrets
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -33,11 +32,10 @@ from ooc_ingest.store.writer import SegmentWriter
 _MIN_TASK_BYTES = 8 * MB
 _TASKS_PER_WORKER = 4
 _STOP_SECONDS = 10
-_ONE_TASK = threading.Lock()  # a worker's budget is for one task, however many threads it has
 
 
 class Workers(NamedTuple):
-    """Other processes that see the same files. `budget` is what each may use."""
+    """Other processes that see the same files. Each runs one task at a time, within `budget`."""
 
     executor: Executor
     processes: int
@@ -200,13 +198,11 @@ def _run(parts: list[Part], job: Job, marker: Path, caller: int) -> Written:
     def check_marker(_: int = 0) -> None:
         require(marker, job.folder.parent)
 
-    with _ONE_TASK:
-        check_marker()
-        for part in parts:
-            require(part.source.path, part.source.path)
-        # A task is run again if its worker is lost, and must not meet what the first attempt wrote.
-        attempt = replace(job, prefix=f"{job.prefix}-{secrets.token_hex(4)}", threads=1)
-        written = write_parts(parts, attempt, check_marker)
+    check_marker()
+    for part in parts:
+        require(part.source.path, part.source.path)
+    # A task is run again if its worker is lost, and must not meet what the first attempt wrote.
+    written = write_parts(parts, replace(job, prefix=f"{job.prefix}-{secrets.token_hex(4)}", threads=1), check_marker)
     if os.getppid() == caller:
         written.child_peaks[os.getpid()] = system.peak_resident_bytes()
     return written

@@ -82,7 +82,7 @@ def ingest(
             from ooc.cluster.connection import open_cluster
 
             cluster = stack.enter_context(open_cluster(workers, scheduler, budget, threads))
-            own["workers"] = Workers(cluster.client.get_executor(pure=False), cluster.workers, cluster.worker_budget)
+            own["workers"] = Workers(cluster.tasks, cluster.workers, cluster.worker_budget)
         return pipeline.ingest(
             sources, store, recipe, budget=budget, threads=threads, progress=progress or Logged(), explicit=flags, **own
         )

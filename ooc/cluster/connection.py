@@ -5,13 +5,16 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
+import pkgutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
+from ooc import __version__
 from ooc.cluster.local_workers import LOOPBACK, QUIET_SETTINGS, LocalWorkers
+from ooc.cluster.tasks import TaskPool, wrong_version
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.system import peak_resident_bytes
@@ -47,12 +50,15 @@ class Cluster:
 
         self._stack.enter_context(_silenced("distributed", "distributed.client", "tornado", "asyncio"))
         address = self.scheduler
+        encrypted = dask.config.get("distributed.comm.require-encryption") or str(address).startswith("tls://")
+        if encrypted:
+            _check_tls(address)
         if address is None:
             self._stack.enter_context(dask.config.set(QUIET_SETTINGS))
             own = LocalCluster(
                 n_workers=0,
                 host=LOOPBACK,
-                protocol="tcp",
+                protocol="tls" if encrypted else "tcp",
                 dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=False,
@@ -62,12 +68,14 @@ class Cluster:
             self._stack.callback(self._processes.close)
         try:
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=True)
-        except (OSError, ValueError, TypeError) as error:
-            malformed = not isinstance(error, OSError)
-            raise (UsageError if malformed else OocError)(
-                f"--scheduler {address} is not an address that dask can use ({error}). Write it as tcp://HOST:PORT."
-                if malformed
-                else f"no dask scheduler answers at {address}. Start one with `dask scheduler`, or check the address."
+        except OSError:
+            also = " and the certificates in dask's TLS settings" if encrypted else ""
+            remedy = f"Start one with `dask scheduler`, or check the address{also}"
+            raise OocError(f"no dask scheduler answers at {address}. {remedy}.") from None
+        except (ValueError, TypeError, RuntimeError) as error:
+            remedy = f"Write it as {'tls' if encrypted else 'tcp'}://HOST:PORT"
+            raise UsageError(
+                f"--scheduler {address} is not an address that dask can use ({error}). {remedy}."
             ) from None
         self._stack.callback(client.close, CONNECT_SECONDS)
         return client
@@ -75,6 +83,16 @@ class Cluster:
     @functools.cached_property
     def workers(self) -> int:
         return len(self.await_workers(self.local))
+
+    @functools.cached_property
+    def tasks(self) -> TaskPool:
+        return TaskPool(self.client, self.workers)
+
+    def map(
+        self, function: Callable[[Any], Any], items: Iterable[Any], waiting: Callable[[], None] = lambda: None
+    ) -> Iterator[Any]:
+        """`function` of each item, in order. Each worker runs one at a time. `waiting` is called each idle second."""
+        return self.tasks.results(function, items, waiting)
 
     def present(self) -> dict[str, int]:
         """Each worker's address and threads."""
@@ -86,13 +104,13 @@ class Cluster:
         raise OocError(f"lost the dask scheduler{self._place}. Start it again and repeat the command.")
 
     def await_workers(self, wanted: int) -> dict[str, int]:
-        """The workers, once there are as many as wanted or no more seem to be coming."""
+        """The workers, once there are as many as wanted or no more seem to be coming. All have this version of ooc."""
         self.present()
         began = time.monotonic()
         while True:
             found, waited = self.present(), time.monotonic() - began
             if found and (len(found) >= wanted or (not self.local and waited > _REJOIN_SECONDS)):
-                return found
+                break
             if self._processes is not None:
                 self._processes.check()
             elif waited > JOIN_SECONDS:
@@ -100,6 +118,10 @@ class Cluster:
                     f"the dask scheduler{self._place} has no workers. Start some with `dask worker {self.scheduler}`."
                 )
             time.sleep(0.02)
+        for address, version in self.client.run(pkgutil.resolve_name, "ooc:__version__", on_error="return").items():
+            if isinstance(version, str | ImportError) and version != __version__:
+                raise wrong_version(f"the dask worker at {address}", version, __version__)
+        return found
 
     def local_peaks(self) -> int:
         """The sum of the peak memories of the workers that share this process's budget."""
@@ -127,6 +149,23 @@ def open_cluster(workers: int | None, scheduler: str | None, budget: Budget, thr
             if type(error).__name__ in ("CancelledError", "FutureCancelledError", "ClosedClientError"):
                 raise OocError("lost the dask scheduler. Start it again and repeat the command.") from None
             raise
+
+
+def _check_tls(scheduler: str | None) -> None:
+    """dask finds a missing or unusable certificate only when it connects, and then blames the address."""
+    from distributed import Security
+
+    for role in ("client",) if scheduler else ("client", "scheduler", "worker"):
+        try:
+            problem = None if Security().get_connection_args(role)["ssl_context"] else "there are none"
+        except OSError as error:
+            problem = str(error)
+        if problem:
+            raise UsageError(
+                f"{'--scheduler' if scheduler else 'dask is set to require encryption, so --workers'} needs TLS "
+                f"certificates ({problem}). Name their files in dask's settings distributed.comm.tls.ca-file, "
+                f".{role}.cert and .{role}.key."
+            )
 
 
 def workers_keep_dying() -> OocError:

@@ -36,6 +36,13 @@ class LocalWorkers:
     """Keeps `count` workers running, and replaces any that dies."""
 
     def __init__(self, scheduler: str, count: int, threads: int) -> None:
+        from dask import config
+
+        # The workers import what this process would, and share its TLS settings even if no file has them.
+        self._environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            "DASK_INTERNAL_INHERIT_CONFIG": config.serialize({"distributed": {"comm": config.get("distributed.comm")}}),
+        }
         self._folder = tempfile.TemporaryDirectory(prefix="ooc-workers-", ignore_cleanup_errors=True)
         self._command = [sys.executable, "-P", "-m", __name__, scheduler, str(threads), self._folder.name]
         self._lock = threading.Lock()
@@ -48,15 +55,13 @@ class LocalWorkers:
 
     def _keep(self, slot: int) -> None:
         log, failures = Path(self._folder.name, f"{slot}.log"), 0
-        # The workers import what this process would.
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         try:
             while failures < _FAILED_STARTS:
                 with self._lock, open(log, "wb") as errors:
                     if self._closed:
                         return
-                    pipe = subprocess.PIPE
-                    process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, stderr=errors, env=environment)
+                    pipe, variables = subprocess.PIPE, self._environment
+                    process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, stderr=errors, env=variables)
                     self._running[slot] = process
                 with process:
                     assert process.stdout is not None
