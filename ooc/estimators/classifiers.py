@@ -9,16 +9,16 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 from sklearn.base import ClassifierMixin
+from sklearn.preprocessing import normalize
 from sklearn.utils import check_random_state
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import label_name
 from ooc.estimators.fitting import StoreEstimator
-from ooc.prediction.flat import probabilities
 from ooc_ingest.base.errors import DataError, UsageError
 
 _FLAT_MODELS = ("auto", "softmax", "logistic", "hinge", "ovr-hinge")
@@ -64,30 +64,31 @@ class _MatrixClassifier(ClassifierMixin, StoreEstimator):
         self._columns = np.array([columns.get(name, -1) for name in names])  # -1: a label that no row had
         return self
 
-    def _scores(self, X: Any) -> Iterator[np.ndarray]:
-        """[rows, classes], a tile at a time."""
-        check_is_fitted(self)
-        for tile in self.model_._tiles(validate_data(self, X, accept_sparse="csr", reset=False)):
-            assert tile.scores is not None
-            yield np.where(self._columns < 0, -np.inf, tile.scores[:, self._columns])
+    def _tiles(self, X: Any, field: str, absent: float) -> Iterator[np.ndarray]:
+        """Scores or marginals as [rows, classes], a tile at a time."""
+        model, X = self._fitted(), validate_data(self, X, accept_sparse="csr", reset=False)
+        for tile in model._tiles(X, marginals=field == "marginals"):
+            yield np.where(self._columns < 0, absent, getattr(tile, field)[:, self._columns])
 
     @property
     def _multilabel(self) -> bool:
-        return self.model_._header.multilabel
+        return self._fitted()._header.multilabel
 
     def _has_probabilities(self) -> bool:
         return "hinge" not in getattr(self, "model", "")
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's class; for multilabel, a 0/1 matrix."""
-        check_is_fitted(self)
+        """For X of shape [rows, features], each row's class; for multilabel, a 0/1 matrix [rows, labels]."""
         if self._multilabel:
             return (self.decision_function(X) > 0).astype(int)
-        return self.classes_[np.concatenate([scores.argmax(axis=1) for scores in self._scores(X)])]
+        return self.classes_[np.concatenate([scores.argmax(axis=1) for scores in self._tiles(X, "scores", -np.inf)])]
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """[rows, classes]; for two classes, the second's margin. A label set holds the scores above 0."""
-        scores = np.concatenate(list(self._scores(X)))
+        """For X of shape [rows, features], the scores [rows, classes]; for two classes, the second's margin [rows].
+
+        A label set holds the labels that score above 0.
+        """
+        scores = np.concatenate(list(self._tiles(X, "scores", -np.inf)))
         if self._multilabel:
             return scores - self.model_._header.threshold
         if len(self.classes_) > 2:
@@ -96,10 +97,13 @@ class _MatrixClassifier(ClassifierMixin, StoreEstimator):
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
-        return np.concatenate([probabilities(self.model_._header, scores) for scores in self._scores(X)])
+        """For X of shape [rows, features], the probabilities [rows, classes]. Not for the hinge losses."""
+        found = np.concatenate(list(self._tiles(X, "marginals", 0.0)))
+        return found if self._multilabel else normalize(found, "l1", copy=False)
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X))
 
@@ -110,10 +114,59 @@ class _MatrixClassifier(ClassifierMixin, StoreEstimator):
 
 
 class LinearClassifier(_MatrixClassifier):
-    """A flat or multilabel classifier. The parameters are the flags of `ooc-train`; with no penalty named, l1 is 1.
+    """A linear classifier for one label a row, or for several.
 
-    The loss is a sum over the rows, so l1 or l2 is 1 / C. The intercept is penalised as any weight is.
-    `y` is a class for each row, or a 0/1 matrix with a column for each label.
+    The loss is a sum over the rows, so `l1` or `l2` is scikit-learn's 1 / C. With no penalty named, `l1` is 1.
+
+    Parameters
+    ----------
+    model : {"auto", "softmax", "logistic", "hinge", "ovr-hinge"}, default="auto"
+        The loss. "auto" is softmax, or logistic for two classes and for label sets.
+    l1 : float, default=None
+        The strength of the sum of the weights' sizes, which sets weights to zero.
+    l2 : float, default=None
+        The strength of half the sum of the weights' squares.
+    group : float, default=None
+        The strength of the sum of each feature's Euclidean norm, which drops whole features.
+    linf : float, default=None
+        As `group`, with each feature's largest weight in place of its norm.
+    fit_intercept : bool, default=True
+        Whether to add a constant feature. It is penalised like the others, as in LIBLINEAR.
+    scale : {"none", "maxabs", "idf"}, default="none"
+        How columns are scaled for training. The weights are for the unscaled values.
+    class_weight : "balanced" or dict, default=None
+        A factor for each class's rows. "balanced" gives each class the same total of sample weights.
+    solver : str, default="auto"
+        One of the names that `ooc-train --solver` takes.
+    tol : float, default=1e-4
+        The relative tolerance at which training stops.
+    max_iter : int, default=None
+        The most iterations. None is no limit.
+    random_state : int or RandomState, default=None
+        The seed for solvers that shuffle. None is 0.
+    memory : int or str, default=None
+        What ooc may add to this process, in bytes or as "512MB". None is a quarter of the machine's.
+    threads : int, default=None
+        None is every core.
+    scratch : path, default=None
+        The folder for the temporary store. None is the system's.
+    verbose : bool, default=False
+        Whether to show progress on standard error.
+
+    Attributes
+    ----------
+    classes_ : array [classes]
+        The classes, in the order of the columns of `predict_proba`.
+    coef_ : array [classes, features]
+        The weights; one row for two classes.
+    intercept_ : array [classes]
+        The constant term of each row of `coef_`.
+    model_ : ooc.Model
+        The trained model. Its `save` writes a file that the commands take.
+    result_ : ooc.TrainResult
+        The objective, the gap and the counts of work.
+    n_iter_ : int
+        The solver's iterations.
     """
 
     def __init__(
@@ -143,6 +196,15 @@ class LinearClassifier(_MatrixClassifier):
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train.
+
+        Parameters
+        ----------
+        X : array or sparse matrix [rows, features]
+        y : array [rows] of classes, or 0/1 matrix [rows, labels] for label sets
+        sample_weight : array [rows], default=None
+            A factor for each row's loss. None is 1 for all.
+        """
         if self.model not in _FLAT_MODELS:
             raise UsageError(f"model can't be {self.model!r}. Choose from {', '.join(_FLAT_MODELS)}.")
         X, y, weights = self._validated(X, y, sample_weight)
@@ -162,14 +224,14 @@ class LinearClassifier(_MatrixClassifier):
 
     @property
     def intercept_(self) -> np.ndarray:
+        """The constant term of each row of `coef_`."""
         threshold = self.model_._header.threshold if self._multilabel else 0.0
         bias = self._coefficients()[:, [-1]].toarray()[:, 0] - threshold
         return np.where(self._columns < 0, -np.inf, bias) if self._multilabel else bias
 
     def _coefficients(self) -> scipy.sparse.csr_array:
         """With the intercept as a last column."""
-        check_is_fitted(self)
-        weights, width = self.model_.weights(), self.n_features_in_
+        weights, width = self._fitted().weights(), self.n_features_in_
         ids = np.array([int(name) if name.isdigit() else width for name in weights.features], np.int64)
         listed = weights.matrix.tocoo()
         shape = (len(weights.labels) + 1, width + 1)  # the last row, of zeros, is for labels that no row had
@@ -187,9 +249,27 @@ class LinearClassifier(_MatrixClassifier):
 
 
 class TaxonomyClassifier(_MatrixClassifier):
-    """The `tree` model. `taxonomy` is a file or maps each node to its parent; or labels are paths, cut at `label_path`.
+    """A classifier over a tree of classes, in which a class's score is the sum of the scores along its path.
 
     It predicts among the classes of `y`. `model_` also has the leaves that no training row had.
+
+    Parameters
+    ----------
+    taxonomy : path or dict, default=None
+        A taxonomy file, or a dict from each node to its parent. Give this or `label_path`.
+    label_path : str, default=None
+        The separator of classes that are paths, such as ">" for "Home > Garden".
+    first_parent : bool, default=False
+        Whether a node with several parents keeps the first. Otherwise it is an error.
+    l1, l2, group, linf, fit_intercept, scale, class_weight, solver, tol, max_iter, random_state
+        As for `LinearClassifier`, with the same defaults.
+    memory, threads, scratch, verbose
+        Likewise.
+
+    Attributes
+    ----------
+    classes_, model_, result_, n_iter_
+        As for `LinearClassifier`.
     """
 
     def __init__(
@@ -221,6 +301,16 @@ class TaxonomyClassifier(_MatrixClassifier):
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train.
+
+        Parameters
+        ----------
+        X : array or sparse matrix [rows, features]
+        y : array [rows]
+            Each row's node, or its path.
+        sample_weight : array [rows], default=None
+            A factor for each row's loss. None is 1 for all.
+        """
         if (self.taxonomy is None) == (self.label_path is None):
             raise UsageError("The tree comes from taxonomy or from label_path. Give one of them.")
         X, y, weights = self._validated(X, y, sample_weight)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import tempfile
 import warnings
 from typing import Any
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import ingest
-from ooc.api.model import load
+from ooc.api.model import PICKLE_VERSION, Model, check_pickle_version, load
 from ooc.api.training import train
 from ooc_ingest.base.console import Console
 from ooc_ingest.base.durable import scratch_directory
@@ -48,5 +50,18 @@ class StoreEstimator(BaseEstimator):
         for text in reporter.warnings:
             warnings.warn(text, UserWarning if self.result_.converged else ConvergenceWarning, stacklevel=3)
 
+    def _fitted(self) -> Model:
+        check_is_fitted(self)
+        return self.model_
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_pickle_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that is newer than the pickle takes its default."""
+        check_pickle_version(state.pop("_pickle_version", 1))
+        defaults = {name: parameter.default for name, parameter in inspect.signature(type(self)).parameters.items()}
+        super().__setstate__(defaults | state)

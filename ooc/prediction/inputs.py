@@ -17,7 +17,7 @@ from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import MB, format_size
 from ooc_ingest.base.system import peak_resident_bytes
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import Reading, Source, read_batches, resolve_recipe
+from ooc_ingest.formats import Reading, Source, expand_inputs, read_batches, resolve_recipe
 
 LEAST_ROOM = 8 * MB
 
@@ -57,18 +57,24 @@ def read_all(
 
 
 @contextlib.contextmanager
-def within_cap(batches: Iterator[Batch], budget: Budget, read_ahead: bool) -> Iterator[tuple[Iterable[Batch], int]]:
-    """The batches, and the bytes that a predictor may add inside the budget.
+def open_input(
+    inputs: list[str], recipe: Recipe, given: Any, reading: Reading, budget: Budget, threads: int, log: Progress
+) -> Iterator[tuple[Iterable[Batch], int]]:
+    """The batches of some files, and the bytes that a predictor may add inside the budget.
 
     The first batch is read before measuring, so that the reader and its compilation are counted as they are.
     """
+    sources, reading.batch_nonzeros = expand_inputs(inputs), batch_nonzeros(budget.size)
+    recipe = recipe_for(recipe, sources, format=given.format, encoding=given.encoding, decimal=given.decimal)
+    batches = read_all(sources, recipe, reading, log, "Evaluating" if reading.labels_required else "Predicting")
+    # A thread that waits on a pipe could not be interrupted.
+    read_ahead = threads > 1 and all(source.size is not None for source in sources)
     first = list(itertools.islice(batches, 1))
     room = budget.left() - reserve(budget.size)
     with refusals(budget), ThreadPoolExecutor(1) as pool:
         if room < LEAST_ROOM:
-            raise ShortOfMemory(
-                "Predicting", max(LEAST_ROOM - room, peak_resident_bytes() - budget.stated - budget.held)
-            )
+            over = peak_resident_bytes() - budget.stated - budget.held
+            raise ShortOfMemory("Predicting", max(LEAST_ROOM - room, over))
         yield _all_batches(first, batches, pool if read_ahead else None), room
 
 

@@ -47,8 +47,6 @@ class Predictions:
 
 
 def check_request(header: ModelHeader, top: int = 0, marginals: bool = False, legal_tags: bool = False) -> None:
-    if top < 0:
-        raise UsageError(f"--top can't be {top}. Give the number of best labels or paths to show.")
     if marginals and not header.has_probabilities:
         raise UsageError(f"A {header.kind} model has scores, not probabilities. Use --top K in place of --marginals.")
     if legal_tags and header.kind != "chain":

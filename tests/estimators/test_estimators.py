@@ -1,9 +1,11 @@
 import pickle
+import re
 from collections import Counter
 
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
@@ -12,19 +14,54 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from ooc import DataError, UsageError
+from ooc import DataError, StorageError, UsageError
 from ooc.estimators import CRF, LinearClassifier, TaxonomyClassifier
 
-pytestmark = pytest.mark.filterwarnings("ignore:every weight is zero")
+pytestmark = pytest.mark.filterwarnings("ignore:every weight is zero", "ignore:no label has the --label-path")
 
 
-@parametrize_with_checks([LinearClassifier()])
+@parametrize_with_checks([LinearClassifier(), TaxonomyClassifier(label_path=">", l2=1)])
 def test_scikit_learn_checks(estimator, check):
     if "sample_weight_equivalence" in repr(check):  # compares two fits to 1e-7, far inside the default tolerance
-        estimator = LinearClassifier(tol=1e-12)
+        estimator = clone(estimator).set_params(tol=1e-12)
     check(estimator)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "estimator_cloneable",
+        "estimator_repr",
+        "estimator_tags_renamed",
+        "valid_tag_types",
+        "no_attributes_set_in_init",
+        "do_not_raise_errors_in_init_or_set_params",
+        "parameters_default_constructible",
+        "get_params_invariance",
+        "set_params",
+        "estimators_unfitted",
+    ],
+)
+def test_scikit_learn_checks_that_fit_no_matrix(check):
+    getattr(estimator_checks, f"check_{check}")("CRF", CRF())
+
+
+@pytest.mark.parametrize("estimator", [LinearClassifier, TaxonomyClassifier, CRF])
+def test_every_parameter_is_documented(estimator):
+    headings = re.findall(r"^ *(\w+(?:, \w+)*)(?: : .*)?$", estimator.__doc__, re.MULTILINE)
+    assert set(estimator().get_params()) <= set(", ".join(headings).split(", "))
+
+
+def test_pickles_older_and_newer_than_the_class():
+    state = LinearClassifier(l2=3, tol=0.5).__getstate__()
+    older = LinearClassifier.__new__(LinearClassifier)
+    older.__setstate__({name: value for name, value in state.items() if name not in ("tol", "_pickle_version")})
+    assert older.get_params() == LinearClassifier(l2=3).get_params()
+    with pytest.raises(StorageError, match="Upgrade"):
+        older.__setstate__(state | {"_pickle_version": state["_pickle_version"] + 1})
 
 
 def with_ones(matrix):
@@ -41,6 +78,16 @@ def test_agrees_with_logistic_regression(problem, names):
     assert ours.decision_function(matrix) == pytest.approx(theirs.decision_function(with_ones(matrix)), abs=3e-3)
     assert ours.predict_proba(matrix) == pytest.approx(theirs.predict_proba(with_ones(matrix)), abs=1e-3)
     assert ours.predict(matrix).tolist() == theirs.predict(with_ones(matrix)).tolist()
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"ant": 3, "cat": 0.5}])
+def test_class_weights_count_sample_weights(problem, class_weight):
+    matrix, labels = problem
+    weights = np.where(labels == "bee", 4, 1) * (np.arange(150) % 3)
+    ours = LinearClassifier(l2=1, tol=1e-9, class_weight=class_weight, fit_intercept=False)
+    theirs = LogisticRegression(tol=1e-10, class_weight=class_weight, fit_intercept=False)
+    expected = theirs.fit(matrix, labels, weights).coef_
+    assert ours.fit(matrix, labels, weights).coef_ == pytest.approx(expected, abs=1e-3)
 
 
 def test_agrees_with_linear_svc(problem):
