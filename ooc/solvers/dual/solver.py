@@ -1,0 +1,187 @@
+"""Dual coordinate ascent for one block of labels: up to 16 that are one against the rest, or all of a softmax's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc.penalties.base import Penalty
+from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store
+from ooc.solvers.dual.matrix import SparseRows, soft_threshold
+from ooc.solvers.dual.passes import LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows
+from ooc.solvers.dual.schedule import CHECK, CONVERGED, ascend, new_schedule
+from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.prefetch import prefetch
+
+_ENTRIES = 1 << 17  # weights listed at a time
+
+
+class Truth(NamedTuple):
+    label_indptr: np.ndarray  # int64 [rows + 1]
+    labels: np.ndarray  # int32, below `outputs`
+    weights: np.ndarray  # [rows]; a row of weight 0 is held out
+    outputs: int
+
+
+class Sources(NamedTuple):
+    """Where the weights of some columns are found."""
+
+    places: np.ndarray  # int32: a column of the table, or for a singleton -1 - its row
+    values: np.ndarray  # a singleton's value
+
+    @classmethod
+    def of(cls, rows: SparseRows, wanted: np.ndarray) -> Sources:
+        """For the columns `wanted`, which are all of the rows' columns in some order."""
+        places, values = np.arange(len(wanted), dtype=np.int32), np.zeros(len(wanted), rows.values.dtype)
+        own = np.flatnonzero(rows.columns >= rows.shared)
+        places[rows.columns[own]] = np.repeat(-1 - np.arange(len(rows.ends)), rows.indptr[1:] - rows.ends)
+        values[rows.columns[own]] = rows.values[own]
+        return cls(places[wanted], values[wanted])
+
+
+def entry_type(dtype: Any) -> np.dtype:
+    """A non-zero weight."""
+    return np.dtype([("column", np.uint32), ("output", np.uint32), ("value", dtype)])
+
+
+def table_width(labels: int) -> int:
+    return 1 << (labels - 1).bit_length() if labels < HALF else -(-labels // HALF) * HALF
+
+
+def label_blocks(loss: str, counts: np.ndarray, lanes: int = LANES) -> list[np.ndarray]:
+    """The outputs in blocks, most frequent first: rare labels, kept together, leave most rows settled."""
+    if LOSSES[loss] == SOFTMAX:
+        return [np.arange(len(counts))]
+    order = np.argsort(-counts, kind="stable")
+    return [np.sort(order[first : first + lanes]) for first in range(0, len(order), lanes)]
+
+
+def zero_weights(loss: str, labels: int, columns: int, penalty: Penalty, dtype: Any) -> BlockWeights:
+    width = table_width(labels)
+    table = aligned_zeros((columns * width + LANES,), dtype)
+    live, scores, steps = aligned_zeros((3, padded(width)), dtype)
+    live[:labels] = 1
+    return BlockWeights(LOSSES[loss], width, float(penalty.l2), penalty.l1 / penalty.l2, table, live, scores, steps)
+
+
+def zero_duals(block: BlockWeights, truth: Truth, labels: np.ndarray) -> RowDuals:
+    rows, dtype = len(truth.weights), block.table.dtype
+    if block.loss == SOFTMAX:
+        bits = truth.labels[truth.label_indptr[:-1]].astype(np.uint16)
+    else:
+        bits, bit_of = np.empty(rows, np.uint16), np.zeros(truth.outputs, np.uint16)
+        bit_of[labels] = 1 << np.arange(len(labels))
+        _true_lanes(truth.label_indptr, truth.labels, bit_of, bits)
+    duals = aligned_zeros((rows * block.width + LANES,), dtype)
+    return RowDuals(bits, truth.weights.astype(dtype, copy=False), duals, np.empty(rows, np.int32))
+
+
+class BlockSolver:
+    """Minimises sum_i weight_i loss_i + penalty for the outputs `labels`, on rows in memory.
+
+    `loss` is "ovr-hinge", "logistic" or "softmax". With L1 the rows must be `unfolded`. The result depends only on
+    the arguments, and the kernels release the GIL.
+    """
+
+    def __init__(
+        self, rows: SparseRows, truth: Truth, loss: str, labels: np.ndarray, penalty: Penalty, seed: int = 0
+    ) -> None:
+        self.rows, self.labels, self._seed = rows, labels, seed
+        self.block = zero_weights(loss, len(labels), rows.shared, penalty, rows.values.dtype)
+        self.state = zero_duals(self.block, truth, labels)
+        self.schedule = new_schedule(self.block.loss, 0.0, seed)
+
+    def begin(self, tol: float, most_sweeps: int | None = None) -> None:
+        """Start a solve to the relative duality gap `tol`, from the present duals."""
+        self.schedule = new_schedule(self.block.loss, tol, self._seed, most_sweeps)
+
+    def advance(self, work: int = 1 << 60) -> bool:
+        """Go on for about `work` non-zeros, and return whether there is more to do."""
+        ascend(self.rows, self.block, self.state, self.schedule, work)
+        return bool(self.schedule["next"] <= CHECK)
+
+    def solve(self, tol: float, most_sweeps: int | None = None) -> bool:
+        """Return whether it converged. `schedule` then has the "objective" and its "lower_bound"."""
+        self.begin(tol, most_sweeps)
+        self.advance()
+        return bool(self.schedule["next"] == CONVERGED)
+
+    def change_penalty(self, penalty: Penalty) -> None:
+        """Keep the solution as a start for another penalty: the weights if it is weaker, and else the duals."""
+        ratio = penalty.l2 / self.block.l2
+        if ratio < 1:
+            self.state.duals[:] *= ratio
+        else:
+            self.block.table[:] /= ratio
+        self.block = self.block._replace(l2=float(penalty.l2), threshold=penalty.l1 / penalty.l2)
+
+    def add_rows(self, weights: np.ndarray) -> None:
+        """Change the rows' weights. None may fall, but held-out rows may come in."""
+        self.state = self.state._replace(weights=weights.astype(self.block.table.dtype, copy=False))
+
+    def scores(self, chosen: np.ndarray, prune: float = 0.0) -> np.ndarray:
+        """[chosen rows, labels]. `prune` applies to the shared columns, which are all that a held-out row has."""
+        block, scores = self.block, np.empty((len(chosen), len(self.labels)), self.block.table.dtype)
+        if prune:
+            block = block._replace(table=block.table * (np.abs(block.table) > prune + block.threshold))
+        score_rows(self.rows, block, self.state, chosen.astype(np.int64, copy=False), scores)
+        return scores
+
+    def weights(self, sources: Sources, prune: float = 0.0) -> Iterator[np.ndarray]:
+        return nonzero_weights(self.block, self.state.duals, sources, self.labels, prune)
+
+
+def nonzero_weights(
+    block: BlockWeights, duals: np.ndarray, sources: Sources, labels: np.ndarray, prune: float
+) -> Iterator[np.ndarray]:
+    """The weights above `prune` in size, as runs of `entry_type`. A column is a position among the sources."""
+    entries = np.empty(min(_ENTRIES, len(sources.places) * len(labels)) + len(labels), entry_type(block.table.dtype))
+    column, outputs = 0, labels.astype(np.uint32)
+    while column < len(sources.places):
+        column, count = _list_weights(block, duals, sources, outputs, float(prune), column, entries)
+        if count:
+            yield entries[:count].view(np.uint8).copy().view(entries.dtype)  # numpy copies records field by field
+
+
+@lean_kernel
+def _true_lanes(label_indptr: np.ndarray, labels: np.ndarray, bit_of: np.ndarray, bits: np.ndarray) -> None:
+    bits[:] = 0
+    row = 0
+    for at in range(label_indptr[0], label_indptr[-1]):
+        if bit_of[labels[at]]:
+            while label_indptr[row + 1] <= at:
+                row += 1
+            bits[row] |= bit_of[labels[at]]
+
+
+@lean_kernel
+def _list_weights(
+    block: BlockWeights,
+    duals: np.ndarray,
+    sources: Sources,
+    outputs: np.ndarray,
+    prune: float,
+    first: int,
+    entries: np.ndarray,
+) -> tuple[int, int]:
+    count, last = 0, len(sources.places) - 1
+    for column in range(first, last + 1):
+        if count + len(outputs) > len(entries):
+            return column, count
+        place, ahead = sources.places[column], sources.places[min(column + 16, last)]
+        prefetch(block.table if ahead >= 0 else duals, max(ahead, -1 - ahead) * block.width)
+        for lane in range(0, len(outputs), LANES):
+            if place >= 0:
+                weights = soft_threshold(load(block.table, place * block.width + lane), block.threshold)
+            else:
+                weights = load(duals, (-1 - place) * block.width + lane) * (sources.values[column] / block.l2)
+            if largest(absolute(weights * load(block.live, lane))) <= prune:
+                continue
+            store(block.scores, 0, weights)
+            for at in range(min(LANES, len(outputs) - lane)):
+                entry = entries[np.uint64(count)]
+                entry.column, entry.output, entry.value = column, outputs[lane + at], block.scores[at]
+                count += not abs(block.scores[at]) <= prune
+    return last + 1, count
