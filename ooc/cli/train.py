@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from ooc import TrainResult
 
 DESCRIPTION = """\
-Train a sparse linear model on a store, inside --memory. It minimises a sum over
-examples, not a mean:
+Train a sparse linear model on a store, inside --memory. --auto chooses the
+options for you. It minimises a sum over examples, not a mean:
 
     sum of losses + l1 * |w|_1 + l2/2 * |w|_2^2
                   + group * sum_j |W_j|_2 + linf * sum_j |W_j|_inf
@@ -29,6 +29,7 @@ same command resumes from its checkpoint."""
 
 EPILOG = """\
 examples:
+  ooc-train news.store -o news.model --auto
   ooc-train news.store -o news.model --l1 0.2 --memory 512MB
   ooc-train news.store -o news.model --path 8 --valid-fraction 0.1 --report news.html
   ooc-train news.store -o news.model --model hinge --group 5
@@ -73,6 +74,9 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         ]
         yield from table([["penalty", "non-zeros", "features", result.metric, ""], *rows])
         yield ""
+    if result.trials:
+        rows = [[" ".join(trial["flags"]), f"{trial['score']:.4f}", "best" * trial["kept"]] for trial in result.trials]
+        yield from (*table([["tried", "score", ""], *rows]), "")
     outcome = f"Wrote {result.model}" if result.published else "Refused"
     yield f"{outcome}: {result.kind} model with {penalty_flags(result.penalty)}, in {format_duration(result.seconds)}"
     state = ("converged" if result.converged else "not converged") + (", resumed" if result.resumed else "")
@@ -88,6 +92,8 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     }
     if result.metric is not None:
         facts[result.metric] = f"{result.score:.4f} on the validation data"
+    if result.chosen:
+        facts["chosen"] = shlex.join(result.chosen)
     if args.report is not None:
         facts["report"] = args.report
     yield from (f"  {name:<15}{value}" for name, value in facts.items())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import json
 import os
@@ -10,6 +11,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ import numpy as np
 from ooc.model.header import KINDS, ModelHeader
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base.batch import Strings
-from ooc_ingest.base.durable import replace_file
+from ooc_ingest.base.durable import create_file, replace_file, write_errors
 from ooc_ingest.base.errors import DataError, StorageError
 from ooc_ingest.base.keys import TRANSITION
 
@@ -77,12 +79,14 @@ def write_model(
     blocks: Iterable[WeightBlock],
     names: Callable[[np.ndarray], Strings],
     parts: Iterable[Part] = (),
+    durable: bool = True,
 ) -> None:
     """Replace `path` atomically, holding one block at a time. The caller holds the writer's lock.
 
     `names` gets ascending keys, none of them a transition's. Zero weights, and features with no other, are left out.
+    A file that isn't `durable` is written in place and not synced.
     """
-    with replace_file(path) as file:
+    with (replace_file if durable else _scratch_file)(path) as file:
         file.write(_START.pack(MAGIC, FORMAT_VERSION))
         entries: list[BlockEntry] = []
         for block in _even_blocks(blocks):
@@ -101,6 +105,14 @@ def write_model(
         directory = json.dumps(fields, default=lambda value: value.tolist()).encode()
         file.write(directory)
         file.write(_END.pack(len(directory), zlib.crc32(directory), MAGIC))
+
+
+@contextlib.contextmanager
+def _scratch_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    with write_errors(Path(path)):
+        Path(path).parent.mkdir(exist_ok=True)
+        with create_file(Path(path)) as file:
+            yield file
 
 
 def _write_block(file: BinaryIO, offset: int, block: WeightBlock, names: Callable[[np.ndarray], Strings]) -> BlockEntry:

@@ -31,7 +31,7 @@ def scaled_store(store: Store, header: ModelHeader, budget: Budget, scratch: Pat
     if not header.tfidf and header.constant is None:
         return store
     folder = Path(tempfile.mkdtemp(dir=scratch))
-    write_model(folder / "idf", header, [], no_names, idf_parts(store) if header.tfidf else ())
+    write_model(folder / "idf", header, [], no_names, idf_parts(store) if header.tfidf else (), durable=False)
     capacity = Capacity(budget, 32 << 20)
     with load_model(folder / "idf") as model, change_store(folder / "store", capacity, False, False) as change:
         change.manifest.recipe = change.manifest.requested_recipe = store.recipe.to_json()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 from ooc.registry import LOSSES, PENALTIES, SMOOTH_SOLVERS, SPARSE_SOLVERS
@@ -18,6 +19,7 @@ from ooc_ingest.base.option import (
     Option,
     check_fields,
     checked,
+    flag_of,
     option,
     options_of,
 )
@@ -96,12 +98,17 @@ class TrainOptions:
         None, _SOLVING, "run on a dask cluster that shares the store's file system", "ADDRESS", rivals="cluster"
     )
     strengths: dict[str, float] = field(default_factory=dict)  # of the penalties that were named
+    named: frozenset[str] = field(default=frozenset(), compare=False)  # all that were
 
     @classmethod
     def of(cls, **given: Any) -> TrainOptions:
         declared = train_options()
         strengths = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES.names()}
-        return cls(**given, strengths={name: value for name, value in strengths.items() if value is not None})
+        return cls(
+            **given,
+            named=frozenset(given),
+            strengths={name: value for name, value in strengths.items() if value is not None},
+        )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -166,6 +173,20 @@ def train_options() -> dict[str, Option]:
         name: Option(None, _OBJECTIVE, PENALTIES.summary(name), "X", NON_NEGATIVE) for name in PENALTIES.names()
     }
     return options_of(TrainOptions) | penalties
+
+
+def flags_of(options: TrainOptions, names: Iterable[str]) -> list[str]:
+    """Those of these options that are set, as the words of a command line."""
+    words = []
+    for name in names:
+        for key, value in options.strengths.items() if name == "strengths" else [(name, getattr(options, name))]:
+            if isinstance(value, dict):
+                value = ",".join(f"{label}={weight!r}" for label, weight in value.items())
+            if isinstance(value, float):  # without an exponent, since argparse would take -1e-05 for a flag
+                value = format(Decimal(repr(value)).normalize(), "f")
+            if value is not None and value is not False:
+                words += [flag_of(key)] if value is True else [flag_of(key), str(value)]
+    return words
 
 
 def penalty_flags(penalty: dict[str, float]) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
+import shlex
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +19,9 @@ from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.scaling import with_constant_name
 from ooc.options.train import FilePath, TrainOptions, penalty_flags
+from ooc.prediction.evaluation import Scores
+from ooc.training.auto.search import CHOICES, Choice, choose, held_out_share
+from ooc.training.auto.trials import Trials
 from ooc.training.checkpoint import Checkpoint
 from ooc.training.choices import choose_model
 from ooc.training.destinations import check_destinations, check_model_path
@@ -38,6 +42,8 @@ from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import peak_resident_bytes
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.store import Store, open_store
+
+_SOLVING_SHARE = 0.85  # of --max-time under --auto; the rest is for writing the model
 
 
 def run_training(
@@ -88,6 +94,10 @@ class _Run:
         self.warm: SavedModel | None = None
         if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
             self.warm = stack.enter_context(warm)
+        self.given = options
+        self.choice: Choice | None = None
+        self.held_out: Scores | None = None  # of a model like the last, on rows that the last one trains on too
+        self.deadline: float | None = None
         self.work: Any = Counter(dict.fromkeys(("epochs", "iterations", "evaluations", "bytes_read"), 0))
         self.monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
 
@@ -95,20 +105,35 @@ class _Run:
         self.store.verify(self.progress)
         with self._cluster() as cluster:
             budget = self.budget if cluster is None else cluster.own_budget
-            self.scorer = self._scorer(sources, budget)
+            resources = {"budget": budget, "scratch": self.scratch, "threads": self.threads, "cluster": cluster}
+            make_engine = functools.partial(Engine, self.store, progress=self.progress, **resources)
+            if self.options.auto:
+                self._tune(sources, budget, make_engine)
+            else:
+                self.scorer = self._scorer(sources, budget, self.options.valid_fraction or 0.0)
             self.options = _completed(self.options, self.store)
-            self._fit(
-                functools.partial(
-                    Engine,
-                    self.store,
-                    budget=budget,
-                    scratch=self.scratch,
-                    threads=self.threads,
-                    cluster=cluster,
-                    progress=self.progress,
-                )
-            )
+            if not self.options.strengths:
+                self.progress.note("With no penalty named, it is --l1 1. For the most accurate model, add --auto.")
+            self._fit(make_engine)
             self.workers_peak = 0 if cluster is None else cluster.local_peaks()
+
+    def _tune(self, sources: list[Source], budget: Budget, make_engine: Callable[[TrainOptions], Engine]) -> None:
+        """Replace the options by those that --auto chooses. Here --max-time covers the whole run."""
+        given, store = self.options, self.store
+        _completed(given, store)  # refuses what no choice could mend
+        self.deadline = None if given.max_time is None else self.started + _SOLVING_SHARE * given.max_time
+        self.scorer = self._scorer(sources, budget, 0.0 if sources else given.valid_fraction or held_out_share(store))
+        if given.min_score is not None and self.scorer.validation is None:
+            raise UsageError(f"--min-score needs rows to score on, and {store.path} has too few. Add --valid FILE.")
+        earlier = None if self.warm is None else self.warm.header.training.get("choices")
+        with closing(Trials(make_engine, self.scorer, self.scratch, self.progress)) as trials:
+            self.choice = choose(
+                store, given, earlier, trials if self.scorer.validation else None, self.deadline, self.progress
+            )
+        self.options = self.choice.options
+        self.progress.note(f"Chose {shlex.join(self.choice.flags)}")
+        if not sources:
+            self.scorer, self.held_out = Scorer(store, 0.0, None, budget), self.choice.scores
 
     def _fit(self, make_engine: Callable[[TrainOptions], Engine]) -> None:
         options = self.options
@@ -125,21 +150,27 @@ class _Run:
             }
             self.checkpoint = Checkpoint(self.output, self.header, job, self.progress)
             self._announce()
-            deadline = None if options.max_time is None else time.monotonic() + options.max_time
+            deadline = self.deadline or (options.max_time and time.monotonic() + options.max_time)
             helpers = self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
             path = PathSolver(engine, self.penalties, options, *helpers, deadline, self.work)
             path.run()
         self.best = self.step = best_step(self.checkpoint.fits)
         self.fit = self.checkpoint.fits[self.best]
+        if self.held_out is not None:
+            self.metric, self.fit = (
+                self.held_out.main_metric,
+                dataclasses.replace(self.fit, score=self.held_out.main_score),
+            )
         if options.refit:
+            with self.checkpoint.model(self.best, self.fit.threshold) as model:
+                self.held_out = self.scorer.evaluate(model) if options.report else None
             self.progress.note(f"Fitting {penalty_flags(self.fit.penalty)} on every row.")
             with make_engine(
                 dataclasses.replace(options, valid_fraction=None, refit=False, path=None, min_score=None)
             ) as path.engine:
                 self.step, self.fit = len(self.penalties), path.refit(self.best)
 
-    def _scorer(self, sources: list[Source], budget: Budget) -> Scorer:
-        fraction = self.options.valid_fraction or 0.0
+    def _scorer(self, sources: list[Source], budget: Budget, fraction: float) -> Scorer:
         validation = None
         if sources:
             validation = read_validation(self.store, sources, self.scratch, self.progress)
@@ -192,7 +223,7 @@ class _Run:
             )
 
     def conclude(self) -> TrainResult:
-        options, fit = self.options, self.fit
+        options, fit = self.given, self.fit
         passes = options.min_score is None or (fit.score or 0.0) >= options.min_score
         with self.checkpoint.model(self.step, fit.threshold) as model:
             summary = None if options.report is None else self._summary(model)
@@ -208,7 +239,7 @@ class _Run:
         self._warn()
         result = self._result(passes)
         if summary is not None:
-            write_report(options, result, summary, self.monitor.history, self.budget.stated)
+            write_report(self.given, result, summary, self.monitor.history, self.budget.stated)
         if not passes:
             left = f"{self.output} is left as it was" if os.path.exists(self.output) else "No model was written"
             raise ModelRefused(
@@ -221,7 +252,7 @@ class _Run:
 
     def _summary(self, model: SavedModel) -> ModelSummary | None:
         try:
-            return summarise_model(model, self.warm, self.scorer)
+            return summarise_model(model, self.warm, self.scorer, self.held_out)
         except BudgetError as error:  # no reason to lose the model
             self.progress.warn(f"{self.options.report} is not written. {error}")
             return None
@@ -240,6 +271,11 @@ class _Run:
 
     def _provenance(self, fit: Fit) -> dict[str, Any]:
         fields = self.options.deciding() | {"solver": self.solver, "metric": self.metric, "version": __version__}
+        if self.choice is not None:
+            fields |= {
+                "chosen": self.choice.flags,
+                "choices": {name: getattr(self.choice.options, name) for name in CHOICES},
+            }
         fields |= {"rows": self.store.rows, "store": self.store.fingerprint}
         fields |= {
             name: getattr(fit, name) for name in ("penalty", "objective", "lower_bound", "gap", "converged", "score")
@@ -276,5 +312,7 @@ class _Run:
             path=path if self.options.path else [],
             seconds=time.monotonic() - self.started,
             peak_memory_bytes=peak_resident_bytes() + self.workers_peak,
+            chosen=self.choice.flags if self.choice else None,
+            trials=self.choice.trials if self.choice else None,
             **self.work,
         )

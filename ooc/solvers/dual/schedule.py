@@ -65,7 +65,11 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     else:
         schedule.settled = schedule.tol * objective / max(schedule.rows, 1)
     since_full = schedule.work - schedule.last_full
-    if expected <= schedule.tol * objective or schedule.sweeps >= schedule.most_sweeps or (schedule.sweeps >= 32 and schedule.sweeps % 32 == 0 and since_full > schedule.full_work):
+    if (
+        expected <= schedule.tol * objective
+        or schedule.sweeps >= schedule.most_sweeps
+        or (schedule.sweeps >= 32 and schedule.sweeps % 32 == 0 and since_full > schedule.full_work)
+    ):
         schedule.next = CHECK
     elif since_full >= 4 * schedule.full_work or gap < 1e-3 * schedule.full_estimate:
         schedule.next = SWEEP_ALL

@@ -14,6 +14,7 @@ import numpy as np
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
 from ooc.model.weights import WeightBlock
+from ooc.prediction.evaluation import Scores
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import Entries, matched_weights
 from ooc_ingest.base.batch import Strings
@@ -50,7 +51,9 @@ class ModelSummary:
     changes: Changes | None
 
 
-def summarise_model(model: SavedModel, warm: SavedModel | None, scorer: Scorer) -> ModelSummary:
+def summarise_model(
+    model: SavedModel, warm: SavedModel | None, scorer: Scorer, held_out: Scores | None = None
+) -> ModelSummary:
     strongest = by_output = Entries.join([])
     for entries in map(Entries.of, model.blocks()):
         strongest = _largest(Entries.join([strongest, entries]))
@@ -63,7 +66,7 @@ def summarise_model(model: SavedModel, warm: SavedModel | None, scorer: Scorer) 
         by_label.setdefault(weight[1], []).append(weight)
     return ModelSummary(
         rows=scorer.store.rows,
-        scores=scorer.evaluate(model).scores,
+        scores=(held_out or scorer.evaluate(model)).scores,
         strongest=_named(strongest, model.header, [scorer.store.names]),
         by_label=by_label,
         changes=None if warm is None else _changes(model, warm, scorer),

@@ -1,0 +1,1 @@
+"""--auto: choosing the options of a run on held-out rows."""

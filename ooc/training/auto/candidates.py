@@ -1,0 +1,144 @@
+"""The settings worth trying on a store, likeliest first, from its marginals."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc.options.train import TrainOptions
+from ooc_ingest.store import Store
+
+_LANES = 16
+# A flat model's work grows with the labels, and a label tree's with their logarithm. Flat models are a little more
+# accurate while labels are few, and past a thousand they cost many times more for nothing.
+_MOST_FLAT_LABELS = 1024
+_LEAST_TREE_LABELS = 128
+_MOST_FLAT_WORK = 50_000_000
+_MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
+_SAMPLED_COLUMNS = 1 << 18
+
+
+class Values(NamedTuple):
+    """What a store's values are like."""
+
+    are_counts: bool  # whole and positive
+    are_positive: bool
+    in_numbers: float  # the share that lie in columns which most rows have, and which are not all ones
+    row_squares: float  # a row's mean squared length
+
+
+def describe_values(store: Store) -> Values:
+    """From the largest segment, which stands for the store."""
+    segment = max(store.segments, key=lambda segment: segment.nonzeros)
+    whole = positive = True
+    numbers = squares = 0.0
+    for start in range(0, segment.columns, _SAMPLED_COLUMNS):
+        count, total, l1, own, maxabs = segment.marginals(start, min(start + _SAMPLED_COLUMNS, segment.columns))
+        positive &= np.array_equal(total, l1)
+        whole &= bool((maxabs % 1 == 0).all())
+        numbers += count[(count >= segment.rows / 2) & ((maxabs != 1) | (own != total))].sum()
+        squares += own.sum()
+    weights = segment.targets().weights
+    mass = segment.rows if weights is None else float(weights.sum(dtype=np.float64))
+    return Values(whole and positive, positive, numbers / max(segment.nonzeros, 1), squares / (mass or 1.0))
+
+
+def work_of(store: Store, options: TrainOptions) -> float:
+    """One pass of training over every row, in vector operations."""
+    labels = len(store.labels)
+    if options.model == "label-tree":
+        a_row = int(store.label_counts.sum()) / store.rows
+        return store.nonzeros * (options.trees or 1) * math.log(labels, _LANES) * 3 * max(a_row, 1.0) ** 0.5
+    vectors = -(-labels // _LANES)
+    return (store.nonzeros + store.rows * labels * (options.model == "chain")) * vectors
+
+
+def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
+    """Each keeps the options that were given."""
+    if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
+        settings = [{"model": "chain", "scale": "none", "strengths": {"l2": 0.5}}]
+    else:
+        scalings, models = _scalings(store, given), _models(store, given)
+        pairs = [(scaling, models[0]) for scaling in scalings] + [(scalings[0], model) for model in models[1:]]
+        settings = [_setting(store, model, *scaling) for scaling, model in pairs]
+    return _distinct([keeping(given, setting) for setting in settings])
+
+
+def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
+    """The given options, with the setting's values for those that are open."""
+    taken = {name for name in ("scale", "prune", "trees", "tree_from", "threshold") if getattr(given, name) is not None}
+    taken |= {"strengths"} if given.strengths else set()
+    taken |= {"model"} if given.model != "auto" else set()
+    taken |= {"bias", "intercept"} if given.constant else set()
+    options = replace(given, **{name: value for name, value in setting.items() if name not in taken})
+    if options.solver == "dual" and options.intercept and not given.intercept:
+        return replace(options, intercept=False, bias=True)
+    if options.solver.startswith("bcd") and not given.strengths:  # it needs a sparse penalty
+        return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})
+    return options
+
+
+def other_loss(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions | None:
+    """The log loss in place of the squared hinge. It is flatter, so it takes a weaker penalty."""
+    if options.model != "ovr-hinge" or given.model != "auto":
+        return None
+    return keeping(given, vars(scaled_penalty(options, 0.1)) | {"model": _log_loss(store)})
+
+
+def scaled_penalty(options: TrainOptions, factor: float) -> TrainOptions:
+    return replace(options, strengths={name: rounded(value * factor) for name, value in options.strengths.items()})
+
+
+def rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _log_loss(store: Store) -> str:
+    many = len(store.labels) > _MOST_INTERCEPT_LABELS
+    return "logistic" if store.multilabel or many or len(store.labels) == 2 else "softmax"
+
+
+def _scalings(store: Store, given: TrainOptions) -> list[tuple[str, float]]:
+    """Each with a row's squared length under it, which is the size of penalty that suits it."""
+    values, recipe = describe_values(store), store.recipe
+    a_row = max(store.nonzeros / store.rows, 1.0)
+    lengths = {"tfidf": 1.0, "none": values.row_squares or 1.0, "standard": 1.0, "maxabs": a_row, "idf": a_row * 25}
+    has_numbers = any(kind in ("number", "mixed") for _, kind in recipe.columns or ())
+    if given.scale is not None:
+        names = [given.scale]
+    elif recipe.text or recipe.format in ("fasttext", "folders"):
+        names = ["tfidf", "standard"] if has_numbers else ["tfidf"]
+    elif has_numbers or values.in_numbers > 0.5 or not values.are_positive:
+        names = ["standard"] if has_numbers or values.in_numbers > 0.5 else ["none", "standard"]
+    else:  # fractions may be weighted already
+        names = ["tfidf", "none"] if values.are_counts else ["none", "tfidf"]
+    return [(name, rounded(lengths[name], 1)) for name in names]
+
+
+def _models(store: Store, given: TrainOptions) -> list[str]:
+    if given.model != "auto":
+        return [given.model]
+    if given.trees or given.tree_from:
+        return ["label-tree"]
+    labels = len(store.labels)
+    sparse_penalty = set(given.strengths) - {"l2"}
+    if labels < _LEAST_TREE_LABELS or given.intercept or given.solver not in ("auto", "dual") or sparse_penalty:
+        return ["ovr-hinge"]
+    if labels > _MOST_FLAT_LABELS or work_of(store, replace(given, model="ovr-hinge")) > _MOST_FLAT_WORK:
+        return ["label-tree"]
+    return ["ovr-hinge", "label-tree"]
+
+
+def _setting(store: Store, model: str, scale: str, l2: float) -> dict[str, Any]:
+    setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": True}
+    # Uncentred numbers need an intercept that no penalty holds back, and the log loss suits their overlapping classes.
+    if scale == "standard" and model != "label-tree" and len(store.labels) <= _MOST_INTERCEPT_LABELS:
+        return setting | {"model": _log_loss(store), "bias": False, "intercept": True}
+    return setting
+
+
+def _distinct(candidates: list[TrainOptions]) -> list[TrainOptions]:
+    return [options for index, options in enumerate(candidates) if options not in candidates[:index]]

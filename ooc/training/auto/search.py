@@ -1,0 +1,176 @@
+"""The search of --auto. It starts from the likeliest setting, and leaves it only for one that is clearly better."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ooc.options.train import TrainOptions, flags_of
+from ooc.prediction.evaluation import Scores
+from ooc.training.auto.candidates import keeping, other_loss, rounded, scaled_penalty, starting_points, work_of
+from ooc.training.auto.trials import Trial, Trials
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.store import Store
+
+CHOICES = ("model", "scale", "bias", "intercept", "strengths", "prune", "trees", "tree_from", "threshold")
+_KEPT = ("class_weight", "solver", "tol", "gap", "max_iter", "seed")
+_HELD_OUT_ROWS, _FEWEST_HELD_OUT = 5000, 500
+_LEAST_TO_SCORE = 10
+_LEAST_WORK = 40_000_000  # that the trials may take, however quick the last fit is
+_LEAST_SAMPLE_ROWS = 10_000
+_STEP, _MOST_STEPS = 3.0, 6  # of the penalty
+_TREES = 3
+_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class Choice:
+    options: TrainOptions  # for the last fit, on every row
+    scores: Scores | None  # of the best trial, on the held-out rows
+    trials: list[dict[str, Any]]
+
+    @property
+    def flags(self) -> list[str]:
+        """All that the model depends on."""
+        changed = [name for name in _KEPT if getattr(self.options, name) != getattr(TrainOptions, name)]
+        return flags_of(self.options, [*CHOICES, *changed])
+
+
+def held_out_share(store: Store) -> float:
+    """A tenth, but enough rows to tell settings apart and no more. It is 0 where too few would be held out."""
+    examples = store.sequences or store.rows
+    share = max(min(0.1, _HELD_OUT_ROWS / examples), min(0.2, _FEWEST_HELD_OUT / examples))
+    # Equal rows are held out together, so only a count is sure.
+    held = sum(int((segment.targets().draws < share).sum()) for segment in store.segments)
+    return share if _LEAST_TO_SCORE <= held < store.rows / 2 else 0.0
+
+
+def choose(
+    store: Store,
+    given: TrainOptions,
+    earlier: dict[str, Any] | None,
+    trials: Trials | None,
+    deadline: float | None,
+    progress: Progress,
+) -> Choice:
+    """`earlier` are the CHOICES of the warm-start model. Without `trials` there are too few rows to hold any out."""
+    candidates = starting_points(store, given)
+    if earlier is not None:
+        candidates.insert(0, keeping(given, earlier | {"threshold": None, "trees": None}))
+    if trials is None:
+        progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
+        return Choice(_for_every_row(_pruned(candidates[0], given), given, 1), None, [])
+    search = _Search(store, given, trials, deadline, progress)
+    best = search.run(candidates)
+    threshold, scores = trials.conclude(best, given.threshold)
+    tried = [
+        {
+            "flags": flags_of(trial.options, CHOICES),
+            "score": trial.merit,
+            "seconds": trial.seconds,
+            "kept": trial is best,
+        }
+        for trial in trials.done
+    ]
+    options = _for_every_row(replace(best.options, threshold=threshold), given, search.affordable_trees(best))
+    return Choice(options, scores, tried)
+
+
+def _pruned(options: TrainOptions, given: TrainOptions) -> TrainOptions:
+    """Leave out the weights that move no score by much. A stronger penalty makes all of them smaller."""
+    if given.prune is not None or options.scale == "standard" or not options.strengths.get("l2"):
+        return replace(options, prune=given.prune)
+    size = {"label-tree": 0.1, "ovr-hinge": 0.01}.get(options.model, 0.01 if options.model == "chain" else 0.02)
+    return replace(options, prune=rounded(size / max(options.strengths["l2"], 1.0) ** 0.5, 1))
+
+
+def _for_every_row(options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
+    if options.model == "label-tree":
+        options = replace(options, trees=given.trees or trees)
+    tol = given.tol if "tol" in given.named or options.intercept else _TOLERANCE
+    return replace(options, auto=False, refit=False, valid_fraction=None, min_score=None, tol=tol)
+
+
+class _Search:
+    """Trials together take about the work of the last fit. That is counted, not timed, so runs choose alike."""
+
+    def __init__(
+        self, store: Store, given: TrainOptions, trials: Trials, deadline: float | None, progress: Progress
+    ) -> None:
+        self._store, self._given, self._trials, self._deadline, self._progress = (
+            store,
+            given,
+            trials,
+            deadline,
+            progress,
+        )
+        self._tried: list[TrainOptions] = []
+        self._work_left = self._share = 0.0
+
+    def run(self, candidates: list[TrainOptions]) -> Trial:
+        first = candidates[0]
+        work = work_of(self._store, _for_every_row(first, self._given, _TREES))
+        self._work_left = max(_LEAST_WORK, work / 2)
+        share = max(self._work_left / 3 / work_of(self._store, first), _LEAST_SAMPLE_ROWS / self._store.rows)
+        self._trials.left_out = max(self._trials.left_out, 1 - share)
+        self._share = 1 - self._trials.left_out
+        self.best = self._run(first)
+        for options in candidates[1:]:
+            self._try(options)
+        self._tune_penalty()
+        if (other := other_loss(self._store, self.best.options, self._given)) and self._try(other):
+            self._tune_penalty()
+        return self.best
+
+    def affordable_trees(self, trial: Trial) -> int:
+        if self._deadline is None:
+            return _TREES
+        return min(max(int((self._deadline - time.monotonic()) / self._last_fit_seconds(trial)), 1), _TREES)
+
+    def _tune_penalty(self) -> None:
+        """Step while the score rises, which may take some steps to show clearly. A step that fails ends that way."""
+        for factor in () if self._given.strengths else (1 / _STEP, _STEP):
+            start = latest = self.best
+            for _ in range(_MOST_STEPS):
+                self._try(scaled_penalty(latest.options, factor))
+                if self._trials.done[-1] is latest or not self._is_progress(self._trials.done[-1], latest):
+                    break
+                latest = self._trials.done[-1]
+            if self.best is not start:
+                return
+
+    def _is_progress(self, trial: Trial, before: Trial) -> bool:
+        return trial.options.model == before.options.model and trial.merit > before.merit + before.noise / 4
+
+    def _try(self, options: TrainOptions) -> bool:
+        """Whether the setting was tried and is the new best."""
+        if _pruned(options, self._given) in self._tried or not self._can_afford(options):
+            return False
+        try:
+            trial = self._run(options)
+        except BudgetError:
+            return False
+        if better := trial.merit > self.best.merit + self.best.noise:
+            self.best = trial
+        return better
+
+    def _run(self, options: TrainOptions) -> Trial:
+        options = _pruned(options, self._given)
+        self._tried.append(options)
+        self._work_left -= work_of(self._store, options) * self._share
+        seconds = None if self._deadline is None else max(self._deadline - time.monotonic(), 0.0) / 5
+        trial = self._trials.run(replace(options, trees=None), seconds)
+        self._progress.note(f"Tried {' '.join(flags_of(options, CHOICES))}: {trial.merit:.4f}")
+        return trial
+
+    def _can_afford(self, options: TrainOptions) -> bool:
+        if self._deadline is not None:
+            needed = max(trial.seconds for trial in self._trials.done) + self._last_fit_seconds(self.best)
+            if time.monotonic() + needed > self._deadline:
+                return False
+        return work_of(self._store, replace(options, trees=None)) * self._share <= self._work_left
+
+    def _last_fit_seconds(self, trial: Trial) -> float:
+        return 1.5 * trial.seconds / self._share
