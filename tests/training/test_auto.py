@@ -1,0 +1,132 @@
+"""--auto: what it chooses, and that its flags alone give the same model."""
+
+import json
+import shlex
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ooc
+from ooc.training.auto import candidates, search, trials
+from tests.training.problems import result_of, run, weights_of
+
+
+def topics(rows, labels=4, seed=0, noise=0.0, several=False):
+    """Word counts in which each label has words of its own, grouped by label."""
+    random = np.random.default_rng(seed)
+    y = np.sort(random.integers(labels, size=rows))
+    sets = np.eye(labels)[y] + several * np.eye(labels)[random.integers(labels, size=rows)] > 0
+    x = random.poisson(np.hstack([0.02 + 0.4 * np.repeat(sets, 8, axis=1), np.full((rows, 300), 0.03)]))
+    y = np.where(random.random(rows) < noise, random.integers(labels, size=rows), y)
+    return scipy.sparse.csr_array(x.astype(float)), sets.astype(int) if several else y
+
+
+def stored(folder, x, y, **flags):
+    ooc.ingest(x, folder / "store", labels=y, **flags)
+    return folder / "store"
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_the_printed_flags_alone_give_the_same_model(tmp_path, several):
+    store = stored(tmp_path, *topics(600, several=several))
+    outcome = run("train", store, "-o", tmp_path / "auto", "--auto", "--report", tmp_path / "report.html")
+    flags = shlex.split(next(line for line in outcome.out.splitlines() if line.startswith("  chosen")))[1:]
+    assert outcome.status == 0 and "tried" in outcome.out and ("--threshold" in flags) == several
+    assert " ".join(flags[:2]) in (tmp_path / "report.html").read_text(encoding="utf-8")
+    result_of("train", store, "-o", tmp_path / "plain", *flags)
+    assert weights_of(tmp_path / "plain") == weights_of(tmp_path / "auto")
+    x, y = topics(300, seed=1, several=several)
+    auto, plain = ooc.load(tmp_path / "auto"), ooc.load(tmp_path / "plain")
+    assert auto.predict(x) == plain.predict(x) and auto.evaluate(x, y)["micro_f1" if several else "accuracy"] > 0.75
+    assert auto.describe()["training"]["chosen"] == flags and auto.describe()["training"]["rows"] == 600
+
+
+def test_given_flags_are_kept(tmp_path):
+    store = stored(tmp_path, *topics(400))
+    given = {"model": "softmax", "scale": "none", "l2": 7, "prune": 0, "tol": 1e-3}
+    chosen = " ".join(ooc.train(store, tmp_path / "model", auto=True, **given).chosen)
+    assert all(f"--{name} {value}" in chosen for name, value in given.items())
+
+
+def test_noisy_labels_get_a_stronger_penalty(tmp_path):
+    result = ooc.train(stored(tmp_path, *topics(3000, noise=0.6)), tmp_path / "model", auto=True, model="ovr-hinge")
+    assert result.penalty["l2"] > 1 and sum(trial["kept"] for trial in result.trials) == 1
+
+
+def test_labels_with_one_row_do_not_mislead_it(tmp_path):
+    x, y = topics(700)
+    y = np.where(np.arange(700) % 7 == 0, 10 + np.arange(700), y)
+    ooc.train(stored(tmp_path, x, y), tmp_path / "model", auto=True)
+    assert ooc.load(tmp_path / "model").evaluate(*topics(300, seed=1))["accuracy"] > 0.85
+
+
+def test_columns_of_any_size_score_as_standardised_ones(tmp_path):
+    random = np.random.default_rng(0)
+    standard = random.normal(size=(1500, 5))
+    y = (standard @ random.normal(size=(5, 3)) * 2 + random.gumbel(size=(1500, 3))).argmax(axis=1)
+    answers = []
+    for x in (standard, (standard + np.array([0, 3, -2, 0, 10])) * [1e-3, 1, 1e3, 30, 1e6]):
+        rows = [dict(zip("abcde", row, strict=True)) for row in x.tolist()]
+        ooc.train(stored(tmp_path, rows[:1000], y[:1000], overwrite=True), tmp_path / "model", auto=True)
+        answers.append(np.array(ooc.load(tmp_path / "model").predict(rows[1000:]), int))
+    assert (answers[0] == answers[1]).mean() > 0.99 and (answers[1] == y[1000:]).mean() > 0.7
+
+
+def test_many_labels_get_a_label_tree(tmp_path, monkeypatch):
+    monkeypatch.setattr(candidates, "_LEAST_TREE_LABELS", 2)
+    monkeypatch.setattr(candidates, "_MOST_FLAT_LABELS", 10)
+    result = ooc.train(stored(tmp_path, *topics(600, labels=12)), tmp_path / "model", auto=True)
+    assert result.kind == "label-tree" and "--trees 3" in " ".join(result.chosen)
+    assert ooc.load(tmp_path / "model").evaluate(*topics(300, labels=12, seed=1))["accuracy"] > 0.7
+
+
+def test_too_few_rows_still_give_a_model(tmp_path):
+    result = ooc.train(stored(tmp_path, np.eye(4), list("aabb")), tmp_path / "model", auto=True)
+    assert (result.trials, result.score) == ([], None)
+    assert ooc.load(tmp_path / "model").predict(np.eye(4)) == list("aabb")
+    with pytest.raises(ooc.UsageError, match="too few"):
+        ooc.train(tmp_path / "store", tmp_path / "model", auto=True, min_score=0.5)
+
+
+def test_a_warm_start_keeps_its_choices_and_a_low_score_keeps_the_old_model(tmp_path, monkeypatch):
+    store, model = stored(tmp_path, *topics(600)), tmp_path / "model"
+    first = ooc.train(store, model, auto=True, scale="idf", l2=500)
+    stored(tmp_path, *topics(60, seed=2), append=True)
+    monkeypatch.setattr(trials, "_merit", lambda scores: 0.5)  # nothing speaks for a change
+    second = ooc.train(store, model, auto=True, warm_start=model, min_score=0.5)
+    assert second.warm_started and second.chosen == first.chosen and second.score > 0.5
+    monkeypatch.undo()
+
+    before = model.read_bytes()
+    outcome = run("train", store, "-o", model, "--auto", "--warm-start", model, "--min-score", 1.01, "--json")
+    assert outcome.status == 3 and model.read_bytes() == before and not json.loads(outcome.out)["published"]
+
+
+def test_a_warm_start_leaves_choices_that_are_clearly_worse(tmp_path):
+    store, model = stored(tmp_path, *topics(600)), tmp_path / "model"
+    poor = ooc.train(store, model, auto=True, l2=1, prune=100)
+    assert ooc.train(store, model, auto=True, warm_start=model).score > poor.score + 0.3
+
+
+def test_no_time_for_trials_still_ends_with_a_model(tmp_path):
+    result = ooc.train(stored(tmp_path, *topics(600)), tmp_path / "model", auto=True, max_time=1e-3)
+    assert result.published and len(result.trials) == 1
+
+
+def test_large_stores_are_tried_on_a_sample(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "_LEAST_WORK", 0)
+    monkeypatch.setattr(search, "_LEAST_SAMPLE_ROWS", 100)
+    masses, make = [], trials.Trials._engine
+
+    def noted(self, options):
+        masses.append(make(self, options).job.mass)
+        return make(self, options)
+
+    monkeypatch.setattr(trials.Trials, "_engine", noted)
+    result = ooc.train(stored(tmp_path, *topics(2000)), tmp_path / "model", auto=True)
+    assert masses and max(masses) < 1000 and result.score > 0.75
+
+
+def test_the_default_penalty_names_auto(tmp_path):
+    assert "--auto" in run("train", stored(tmp_path, *topics(50)), "-o", tmp_path / "model").err
