@@ -1,0 +1,287 @@
+"""Dual coordinate ascent for a chain: which sequences to visit, the proximal term, and when to stop.
+
+Sequences are visited more often the larger their share of the gap (Le Priol, Piche and Lacoste-Julien, 2018).
+
+The frequent features tie every sequence to every other, which keeps the steps short. So each of them has a proximal
+term k / 2 |w - z|^2 as well, with k about the geometric mean of l2 and its curvature, and z is moved to the weights
+a few times a pass. The term is no part of the objective, and the gap counts what it leaves undone.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ooc.model.weights import WeightBlock
+from ooc.penalties.base import Penalty
+from ooc.simd import aligned_zeros
+from ooc.solvers.dual.chain_marginals import ChainBuffers
+from ooc.solvers.dual.chain_steps import (
+    CREDIT,
+    ENTROPY,
+    EVALUATE,
+    GAP,
+    MATCH,
+    SPREAD,
+    STEP,
+    ChainDuals,
+    ChainSetting,
+    SequenceBlock,
+    measure,
+    recentre,
+    visit,
+)
+from ooc.solvers.protocol import Stopping, relative_gap
+
+PASSES = 2  # visits a sequence between evaluations, on average
+_POWER, _UNIFORM, _MOST_VISITS = 0.7, 0.1, 8  # visits go by gap^power, but for a uniform share
+_PROXIMAL = 0.3  # k = this * sqrt(l2 * the feature's sum of squares)
+_FIRST_PERIOD, _LEAST_PERIOD = 1 / 4, 1 / 32  # passes between moves of z
+_PRECISION = {4: 2e-7, 8: 1e-14}  # of an objective, by item size
+_REPORT_SECONDS = 1.5
+_RHO, _SLOW = 1, 0.9
+_PATIENCE = 100  # iterations without a better objective or bound
+
+Visited = tuple[SequenceBlock, ChainDuals, np.ndarray]
+
+
+class Sequences(Protocol):
+    """The blocks of sequences, their duals, and the table that those add up to."""
+
+    count: int
+    mass: float  # the items' total weight
+    sweeps: int  # over the blocks between evaluations: more if they are in memory
+    buffers: ChainBuffers
+    squares: np.ndarray  # for the table's first rows, the sum of their squared values; 0 for a rare one
+
+    def blocks(self, random: np.random.Generator | None, writes: bool) -> Generator[Visited, None, None]:
+        """Each block, with a table that has its columns and starts with the first rows. `writes` keeps changes."""
+
+    def table_runs(self, writes: bool) -> Iterator[np.ndarray]:
+        """The table in order. The first run has all of the rows that `squares` has."""
+
+    def setting(self, l1: float, inverses: np.ndarray) -> ChainSetting: ...
+
+    def load(self, weights: Iterable[WeightBlock], setting: ChainSetting) -> None: ...
+
+
+class Certificate(NamedTuple):
+    objective: float
+    nonzeros: int
+    gap: float  # the sequences' share
+    proximal_gap: float
+    rounding: float
+
+
+@dataclass
+class ChainProgress:
+    """Of one solve, which may go on in a higher precision."""
+
+    stopping: Stopping
+    began: float = field(default_factory=time.perf_counter)
+    iterations: int = 0
+    passes: float = 0.0
+    objective: float = math.inf
+    nonzeros: int = 0
+    lower_bound: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def target(self) -> float:
+        return self.stopping.tol if self.stopping.gap is None else self.stopping.gap
+
+
+class ChainAscent:
+    """Starts from duals that are all on the true paths, where every weight is 0."""
+
+    def __init__(self, sequences: Sequences, penalty: Penalty, seed: int) -> None:
+        self.sequences, self.random = sequences, np.random.default_rng(seed)
+        self.dtype = sequences.buffers.scores.dtype
+        self.pulls = aligned_zeros((len(sequences.squares), len(sequences.buffers.padding)), self.dtype)
+        self._set_penalty(penalty)
+        self._priority = 0.0  # the mean over the sequences, or 0 before their gaps are known
+        self._since_centred, self._visits = 0, 0
+        self._evaluation_seconds = 0.0
+        self.consistent = True  # until the table is set back to the start, and no longer matches the duals
+        self._start: tuple[Callable[[], Iterable[WeightBlock]], float, int] | None = None
+
+    def _set_penalty(self, penalty: Penalty) -> None:
+        self.l1, self.l2, self._period = float(penalty.l1), float(penalty.l2), _FIRST_PERIOD
+        proximal = np.append(_PROXIMAL * np.sqrt(self.l2 * self.sequences.squares), 0.0)
+        self.setting = self.sequences.setting(self.l1, (1 / (self.l2 + proximal)).astype(self.dtype))
+
+    def start_from(self, start: Callable[[], Iterable[WeightBlock]]) -> None:
+        """Set the duals to these weights' marginals. The proximal term holds the frequent features where they were."""
+        self.sequences.load(start(), self.setting)
+        penalty, nonzeros, _ = self._measure()
+        self._start = start, self._visit_all(MATCH)[0] + penalty, nonzeros
+        wanted = self.pulls.copy()
+        for number, run in enumerate(self.sequences.table_runs(writes=True)):
+            if not number:
+                wanted[:] = self._first_rows(run)
+            run[:] = 0
+        self._visit_all(SPREAD)
+        for number, run in enumerate(self.sequences.table_runs(writes=True)):
+            if not number:
+                self._hold(run, np.where(wanted == 0, self._first_rows(run).clip(-self.l1, self.l1), wanted))
+
+    def continue_with(self, penalty: Penalty) -> None:
+        """Go on from the present duals under another penalty."""
+        earlier, l1, ratio = self.setting.inverses[:-1, None], self.l1, (penalty.l2 / self.l2) ** _RHO
+        self._set_penalty(penalty)
+        self._start, ratio = None, min(ratio, 1.0)
+        # Under a weaker penalty, moving the duals towards the truth by as much leaves the weights as they are.
+        for _, duals, _ in self.sequences.blocks(None, writes=True):
+            duals.residuals[:] *= ratio
+            duals.records[:, ENTROPY] *= ratio
+        for number, run in enumerate(self.sequences.table_runs(writes=True)):
+            if number:
+                run *= ratio
+                continue
+            first = self._first_rows(run)
+            inside = first.clip(-l1, l1)
+            wanted = (first - inside) * (earlier / self.setting.inverses[:-1, None]) + inside * (self.l1 / (l1 or 1))
+            first -= self.pulls
+            run *= ratio
+            self._hold(run, wanted)
+
+    def _first_rows(self, run: np.ndarray) -> np.ndarray:
+        return run[: self.pulls.size].reshape(self.pulls.shape)
+
+    def _hold(self, run: np.ndarray, wanted: np.ndarray) -> None:
+        """Given a table without pulls, choose those that make the frequent features' rows `wanted`."""
+        first = self._first_rows(run)
+        self.pulls[:] = (wanted - first) * (self.setting.inverses[:-1, None] != self.setting.inverses[-1])
+        first += self.pulls
+
+    def run(self, progress: ChainProgress, report: Callable[[], None], warm: bool) -> tuple[bool, str | None]:
+        """Whether it has converged, and why it stopped. The reason is None if rounding is in the way."""
+        within = f"the certified gap is within {'--tol' if progress.stopping.gap is None else '--gap'}"
+        last_gap, best, improved = math.inf, (math.inf, 0.0), progress.iterations
+        if self._start:
+            _, progress.objective, progress.nonzeros = self._start
+        while True:
+            if not warm:
+                self._ascend(progress, report)
+                progress.iterations += 1
+            found = self._certify(progress)
+            gap = found.gap + found.proximal_gap
+            if not math.isfinite(gap):
+                progress.objective = math.nan
+                return False, None
+            progress.lower_bound = max(progress.lower_bound, found.objective - max(gap, 0.0) - found.rounding)
+            if not warm or not self._start:
+                progress.objective, progress.nonzeros = found.objective, found.nonzeros
+            limit = progress.stopping.limit_reached(progress.iterations, progress.seconds + self._evaluation_seconds)
+            least = min(found.objective, self._start[1]) if self._start else found.objective
+            converged = relative_gap(least, progress.lower_bound) <= progress.target
+            if (converged or limit) and self._start and self._start[1] < found.objective:
+                start, progress.objective, progress.nonzeros = self._start
+                self.sequences.load(start(), self.setting)
+                self.consistent = False
+            elif converged or limit:
+                progress.objective, progress.nonzeros = found.objective, found.nonzeros
+            if not warm or converged or limit:
+                report()
+            if converged or limit:
+                return converged, within if converged else limit
+            if found.objective < best[0] or progress.lower_bound > best[1]:
+                best, improved = (min(found.objective, best[0]), progress.lower_bound), progress.iterations
+            room = progress.target * found.objective
+            blurred = 3 * found.rounding > room if self.dtype.itemsize == 4 else found.rounding > max(room, gap)
+            if blurred or progress.iterations - improved > _PATIENCE:
+                progress.objective, progress.nonzeros = found.objective, found.nonzeros
+                return False, None
+            # Moving z too often makes the weights swing; too seldom, and they wait for it.
+            if found.proximal_gap > found.gap:
+                self._period = max(self._period / 2, _LEAST_PERIOD)
+            elif gap > _SLOW * last_gap and found.proximal_gap > found.gap / 32:
+                self._period *= 2
+            last_gap, warm = gap, False
+
+    def _ascend(self, progress: ChainProgress, report: Callable[[], None]) -> None:
+        """PASSES visits a sequence, or as many as leave time to evaluate."""
+        sequences, limit, reported = self.sequences, progress.stopping.max_time, progress.seconds
+        began, visits = reported, 0
+        for _ in range(sequences.sweeps if self._priority else 1 + sequences.sweeps // PASSES):
+            priorities = 0.0
+            with closing(sequences.blocks(self.random, writes=True)) as blocks:
+                for block, duals, table in blocks:
+                    order = self._sample(duals.records)
+                    self._step(block, duals, order, table)
+                    priorities += _priorities(duals.records).sum()
+                    visits, now = visits + len(order), progress.seconds
+                    progress.passes += len(order) / sequences.count
+                    to_evaluate = self._evaluation_seconds or 0.4 * (now - began) * sequences.count / max(visits, 1)
+                    if limit is not None and now + to_evaluate >= limit:
+                        return
+                    if now - reported > _REPORT_SECONDS:
+                        report()
+                        reported = progress.seconds
+            self._priority = priorities / sequences.count
+
+    def _sample(self, records: np.ndarray) -> np.ndarray:
+        """Each sequence earns visits at its own rate, which spaces them more evenly than drawing them would."""
+        if not self._priority:
+            return self.random.permutation(len(records))
+        rates = PASSES * (_UNIFORM + (1 - _UNIFORM) / self._priority * _priorities(records))
+        credits = records[:, CREDIT] + np.minimum(rates, _MOST_VISITS) / self.sequences.sweeps
+        counts = credits.astype(np.int64)
+        records[:, CREDIT] = credits - counts
+        return self.random.permutation(np.repeat(np.arange(len(records)), counts))
+
+    def _step(self, block: SequenceBlock, duals: ChainDuals, order: np.ndarray, table: np.ndarray) -> None:
+        period = math.ceil(self._period * self.sequences.count)
+        self._visits += len(order)
+        while len(order):
+            count = max(period - self._since_centred, 0)
+            visit(block, duals, order[:count], table, self.setting, self.sequences.buffers, STEP)
+            self._since_centred, order = self._since_centred + len(order[:count]), order[count:]
+            if self._since_centred >= period:
+                recentre(table, self.pulls, self.l1, self.l2, self.setting.inverses)
+                self._since_centred = 0
+
+    def _visit_all(self, action: int) -> tuple[float, float]:
+        """The loss, and the sum of the sequences' gaps."""
+        loss = gap = priorities = 0.0
+        for block, duals, table in self.sequences.blocks(None, writes=action != EVALUATE):
+            order = np.arange(len(duals.records))
+            loss += visit(block, duals, order, table, self.setting, self.sequences.buffers, action)
+            gap, priorities = gap + duals.records[:, GAP].sum(), priorities + _priorities(duals.records).sum()
+        self._priority = priorities / self.sequences.count
+        return loss, float(gap)
+
+    def _measure(self) -> tuple[float, int, float]:
+        sums = np.zeros(3)
+        for number, run in enumerate(self.sequences.table_runs(writes=False)):
+            pulls, inverses = self.pulls[: 0 if number else None], self.setting.inverses[-1 if number else 0 :]
+            sums += measure(run, pulls, self.l1, self.l2, inverses, sums)
+        return float(sums[0]), int(sums[1]), float(sums[2])
+
+    def _certify(self, progress: ChainProgress) -> Certificate:
+        began = progress.seconds
+        loss, gap = self._visit_all(EVALUATE)
+        penalty, nonzeros, proximal_gap = self._measure()
+        progress.passes += 1
+        self._evaluation_seconds = progress.seconds - began
+        # The table drifts from the duals' sum by a rounding at each step, and most in the rows with large pulls.
+        # The gap is wrong only by the square of that, over 2 l2.
+        steps = np.minimum(self.sequences.squares, self.sequences.count) * (1 + self._visits / self.sequences.count)
+        sizes = np.einsum("ij,ij->i", self.pulls, self.pulls)
+        drift = float(np.finfo(self.dtype).eps) ** 2 / 12 * float((steps * sizes).sum()) / (2 * self.l2)
+        rounding = _PRECISION[self.dtype.itemsize] * (loss + penalty + self.sequences.mass / 8)
+        proximal_gap += 2 * math.sqrt(drift * max(proximal_gap, 0.0))
+        return Certificate(loss + penalty, nonzeros, gap, proximal_gap, rounding + drift)
+
+
+def _priorities(records: np.ndarray) -> np.ndarray:
+    return np.maximum(records[:, GAP], 0.0) ** _POWER
