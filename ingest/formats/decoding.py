@@ -14,6 +14,7 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import IO, NamedTuple
 
+from ooc_ingest.base.encodings import marked_encoding
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
@@ -22,13 +23,6 @@ from ooc_ingest.features.recipe import codec_name
 from ooc_ingest.formats.source import Source, file_source
 
 _SAMPLE_BYTES = 4096
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _NOT_TEXT = (
     (re.compile(rb"PK\x03\x04"), "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV"),
     (re.compile(rb"\xd0\xcf\x11\xe0"), "an Excel workbook. Save the sheet as CSV"),
@@ -113,18 +107,6 @@ def sequence_end(data: bytes) -> int:
     """The position after the last empty line that follows a newline, or 0."""
     match = _LAST_EMPTY_LINE.match(data)
     return match.end() if match else 0
-
-
-def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes leave no doubt about."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    # UTF-16 without a mark: mostly Latin letters, each of which has a zero byte, always on the same side.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if 4 * max(even, odd) > len(head) and 20 * min(even, odd) < max(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
 
 
 def count_lines(data: bytes) -> int:

@@ -9,8 +9,8 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
+from ooc_ingest.base.encodings import marked_encoding
 from ooc_ingest.base.errors import UsageError
-from ooc_ingest.formats.decoding import marked_encoding
 
 COMMANDS = ("ingest", "train", "predict", "eval", "inspect")
 _LARGEST_FILE = 1 << 20
