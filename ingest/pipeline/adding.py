@@ -46,7 +46,7 @@ def add_sources(
     if candidates:
         sources = [candidate.source for candidate in candidates]
         job = replace(job, recipe=_resolved(change, job.recipe, sources, progress))
-        if any(candidate.is_file and is_parquet(candidate.source) for candidate in candidates):
+        if job.recipe.format == "xlsx" or any(item.is_file and is_parquet(item.source) for item in candidates):
             job = replace(job, capacity=Capacity.within(job.capacity.budget, parquet=True))
         parts = [Part(item.source, tag, known.former_rows(item)) for tag, item in enumerate(candidates)]
         written = _write(parts, candidates, job, workers, progress)
@@ -121,6 +121,8 @@ def _report(written: Written, records: list[InputRecord], progress: Progress) ->
         progress.warn(f"Skipped {message}")
     if len(written.reading.skipped) > _LISTED:
         progress.warn(f"Skipped {len(written.reading.skipped) - _LISTED:,} more bad rows.")
+    for warning in written.reading.warnings:
+        progress.warn(warning)
     empty = [record.name for record in records if not record.rows]
     if empty and not any(record.added_rows for record in records):
         subject = f"{empty[0]} has" if len(empty) == 1 else f"{empty[0]} and {len(empty) - 1:,} more inputs have"

@@ -27,6 +27,8 @@ from ooc_ingest.store.transaction import Transaction, change_store
 
 Input = str | os.PathLike[str] | Source
 
+_OF_A_FILE = ("encoding", "column_names")  # not of the features, so an append may give its own
+
 
 @dataclass(frozen=True)
 class IngestResult:
@@ -54,6 +56,7 @@ def ingest(
     *,
     taxonomy: str | os.PathLike[str] | Taxonomy | None = None,
     first_parent: bool = False,
+    all_parents: bool = False,
     append: bool = False,
     overwrite: bool = False,
     keep_last: int | None = None,
@@ -87,7 +90,7 @@ def ingest(
         if change.extends:
             recipe = _stored_recipe(manifest, recipe, explicit, output)
         dropped = _drop(change, _named_batches(manifest, drops, output, progress), progress)
-        nodes = _settle_taxonomy(change, recipe, taxonomy, first_parent)
+        nodes = _settle_taxonomy(change, recipe, taxonomy, first_parent, all_parents, capacity.budget.size)
         threads = threads or system.default_threads()
         job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads)
         added = add_sources(change, sources, job, append, workers, progress)
@@ -98,6 +101,7 @@ def ingest(
         if manifest.encode() != before:
             change.compact()
             change.commit()
+        capacity.make_room()
         with open_store(output) as store:
             totals = store.rows, store.sequences, store.features, len(store.labels), store.nonzeros
             store_bytes = store.stored_bytes
@@ -108,7 +112,7 @@ def ingest(
 
 
 def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -> None:
-    if recipe.ngrams > 1 and not recipe.text:
+    if recipe.ngrams > 1 and not recipe.text and recipe.format not in ("fasttext", "folders"):
         progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
     if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
         progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
@@ -135,18 +139,18 @@ def _stored_recipe(manifest: Manifest, asked: Recipe, explicit: Collection[str],
     )
     for name in (field.name for field in dataclasses.fields(Recipe)):
         value, *accepted = (getattr(recipe, name) for recipe in (asked, stored, first_asked))
-        if name in ("ignore", "text", "category"):
+        if name in ("ignore", "text", "category", "label_columns"):
             value, accepted = sorted(set(value)), [sorted(set(names)) for names in accepted]
         unasked = getattr(asked, name) == getattr(default, name) and (name not in explicit or name == "format")
-        if unasked or value in accepted or name == "encoding":  # An encoding belongs to a file, not to the features.
+        if unasked or value in accepted or name in _OF_A_FILE:
             continue
-        flag = "--" + name.replace("_", "-")
+        flag = "--label" if name == "label_columns" else "--" + name.replace("_", "-")
         made = "another template" if name == "template" else _as_flag(flag, accepted[0])
         raise UsageError(
             f"{flag if name == 'template' else _as_flag(flag, value)} conflicts with {output}, which was made with "
             f"{made}. Leave {flag} out to follow the store's recipe, or ingest everything again with --overwrite."
         )
-    return replace(stored, encoding=asked.encoding or stored.encoding)
+    return replace(stored, **{name: getattr(asked, name) or getattr(stored, name) for name in _OF_A_FILE})
 
 
 def _as_flag(flag: str, value: object) -> str:
@@ -157,17 +161,26 @@ def _as_flag(flag: str, value: object) -> str:
 
 
 def _settle_taxonomy(
-    change: Transaction, recipe: Recipe, given: str | os.PathLike[str] | Taxonomy | None, first_parent: bool
+    change: Transaction,
+    recipe: Recipe,
+    given: str | os.PathLike[str] | Taxonomy | None,
+    first_parent: bool,
+    all_parents: bool,
+    memory: int,
 ) -> frozenset[str] | None:
     """Merge the given taxonomy into the store's, and return the nodes that labels must be among."""
     taxonomy = None if change.manifest.taxonomy is None else Taxonomy.from_json(change.manifest.taxonomy)
     if given is not None:
         if recipe.label_path is not None:
             raise UsageError("--taxonomy and --label-path both give the taxonomy. Use one.")
-        read = given if isinstance(given, Taxonomy) else read_taxonomy(given, first_parent, recipe.encoding)
-        taxonomy = read if taxonomy is None else taxonomy.merged(read, first_parent)
-        if missing := [label for label in change.labels if label not in taxonomy.parent]:
-            raise DataError(f"The store's label {quoted(missing[0])} is not in the taxonomy. Add it there.")
+        # A store that has nodes with several parents goes on taking them.
+        all_parents |= not first_parent and taxonomy is not None and bool(taxonomy.other_parents)
+        if not isinstance(given, Taxonomy):
+            rules = first_parent, recipe.encoding, all_parents
+            given = read_taxonomy(given, *rules, spelling=recipe.spelling, memory=memory)
+        taxonomy = given if taxonomy is None else taxonomy.merged(given, first_parent, all_parents)
+        if missing := next((label for label in change.labels() if label not in taxonomy.parent), None):
+            raise DataError(f"The store's label {quoted(missing)} is not in the taxonomy. Add it there.")
         change.manifest.taxonomy = taxonomy.to_json()
     return None if taxonomy is None else frozenset(taxonomy.parent)
 

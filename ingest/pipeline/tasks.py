@@ -21,11 +21,12 @@ from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import ByteRange
-from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, Source, read_batches, split_source
 from ooc_ingest.store.capacity import Capacity, select_rows
 from ooc_ingest.store.content import Digest
+from ooc_ingest.store.labels import LabelTally
 from ooc_ingest.store.manifest import SegmentEntry
 from ooc_ingest.store.writer import SegmentWriter
 
@@ -87,7 +88,7 @@ class Written:
 
 def write_parts(parts: list[Part], job: Job, on_bytes: Callable[[int], None]) -> Written:
     reading = Reading(skip_bad=job.skip_bad, batch_nonzeros=job.capacity.batch_nonzeros, on_bytes=on_bytes)
-    labels: set[str] = set()
+    labels = LabelTally(job.capacity)
     with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads) as writer:
         for part in parts:
             reading.byte_range = part.byte_range
@@ -97,10 +98,9 @@ def write_parts(parts: list[Part], job: Job, on_bytes: Callable[[int], None]) ->
     return Written(replace(reading, on_bytes=None), writer.entries, writer.digests)
 
 
-def _checked(batch: Batch, job: Job, labels: set[str]) -> Batch:
-    for label in np.flatnonzero(np.bincount(batch.labels)).tolist():
-        labels.add(batch.label_names[label])
-    if job.nodes is not None and not labels <= job.nodes:
+def _checked(batch: Batch, job: Job, labels: LabelTally) -> Batch:
+    used = list(map(batch.label_names.__getitem__, np.flatnonzero(np.bincount(batch.labels)).tolist()))
+    if job.nodes is not None and not job.nodes.issuperset(used):
         missing = np.array([name not in job.nodes for name in batch.label_names])
         position = int(np.argmax(missing[batch.labels]))
         row = np.searchsorted(batch.label_indptr, position, "right") - 1
@@ -109,12 +109,7 @@ def _checked(batch: Batch, job: Job, labels: set[str]) -> Batch:
             f"{place}: the label {quoted(batch.label_names[batch.labels[position]])} is not in the taxonomy. "
             "Add it to the file given with --taxonomy, or correct the label."
         )
-    if len(labels) > job.capacity.labels:
-        raise DataError(
-            f"{batch.source} has more than {job.capacity.labels:,} different labels, too many for "
-            f"{format_size(job.capacity.budget.stated)}. Check that the labels are classes, not ids or measurements. "
-            "If they are, raise --memory: allow 1KB a label."
-        )
+    labels.add(used, batch.source)
     return batch
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffe
 _PYARROW_BYTES = 96 * MB
 _SLACK_BYTES = 32 * MB
 _MIN_SORT_BYTES, _MAX_SORT_BYTES = 32 * MB, 128 * MB
-_BYTES_PER_LABEL = 1024  # a label's name is in several lists and tables at once
+_BYTES_PER_LABEL = 256  # while a store is opened or described, a label is in several lists and tables at once
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Load:
         return cls(batch.rows, len(batch.columns), len(batch.keys), name_bytes, *labels, 1)
 
     def __add__(self, other: Load) -> Load:
-        return Load(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Load(*(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def sort_bytes(self) -> int:
@@ -64,7 +64,7 @@ class Capacity:
     def within(cls, budget: Budget, parquet: bool = False) -> Capacity:
         spare = budget.size - _RESERVED_BYTES - (_PYARROW_BYTES if parquet else 0)
         if spare < 0:
-            job, needed = "Ingest of Parquet" if parquet else "Ingest", budget.stated - spare * budget.processes
+            job, needed = "Ingest of Parquet or xlsx" if parquet else "Ingest", budget.stated - spare * budget.processes
             raise BudgetError(
                 f"{job} can't run in {format_size(budget.stated)}. Use --memory {format_size(needed)}.", needed
             )
@@ -86,7 +86,7 @@ class Capacity:
 
     @property
     def labels(self) -> int:
-        return self.budget.size // _BYTES_PER_LABEL
+        return max(self.budget.size - _RESERVED_BYTES, self.budget.size // 4) // _BYTES_PER_LABEL
 
     def holds(self, load: Load) -> bool:
         return load.rows <= self.rows and load.nonzeros <= self.nonzeros and load.sort_bytes <= self.sort_bytes

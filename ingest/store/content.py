@@ -33,14 +33,22 @@ class Digest(NamedTuple):
         return f"{self.value:016x}"
 
 
-def row_hashes(batch: Batch) -> np.ndarray:
-    """A hash of each row's weight, features and labels. In a sequence, every row has the whole sequence's."""
+def row_hashes(batches: list[Batch], label_names: list[str], labels: np.ndarray) -> np.ndarray:
+    """A hash of each row's weight, features and labels. In a sequence, every row has the whole sequence's.
+
+    `labels` are those of all the batches, as indexes of `label_names`.
+    """
+    digests = bytearray().join([hashlib.blake2b(name.encode(), digest_size=8).digest() for name in label_names])
+    parts = np.split(labels.view(np.uint32), np.cumsum([len(batch.labels) for batch in batches[:-1]], dtype=np.int64))
+    label_keys = np.frombuffer(digests, np.uint64)
+    return np.concatenate([_hashes(batch, own, label_keys) for batch, own in zip(batches, parts, strict=True)])
+
+
+def _hashes(batch: Batch, labels: np.ndarray, label_keys: np.ndarray) -> np.ndarray:
     weights = np.ones(batch.rows, np.float32) if batch.weights is None else batch.weights
     hashes = weights.view(np.uint32).astype(np.uint64)
     hash_sets(batch.indptr, batch.columns, ones_as_empty(batch.values).view(np.uint32), batch.keys, hashes)
-    digests = bytearray().join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in batch.label_names)
-    label_keys = np.frombuffer(digests, np.uint64)
-    hash_sets(batch.label_indptr, batch.labels.view(np.uint32), np.empty(0, np.uint32), label_keys, hashes)
+    hash_sets(batch.label_indptr, labels, np.empty(0, np.uint32), label_keys, hashes)
     if batch.sequence_indptr is None:
         return hashes
     lengths, rows = np.diff(batch.sequence_indptr), np.arange(batch.rows, dtype=np.uint32)

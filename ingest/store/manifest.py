@@ -14,7 +14,7 @@ from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.store.arrays import METADATA, checksum, damaged, group_metadata, read_errors
 
 FORMAT = "ooc-store"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SEGMENTS = "segments"
 SNAPSHOTS = "snapshots"
 
@@ -70,8 +70,14 @@ class Manifest:
     batches: list[BatchRecord] = field(default_factory=list)
     segments: list[SegmentEntry] = field(default_factory=list)
 
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold this store, so that an append doesn't lock an older ooc out."""
+        return 2 if "spelling" in self.recipe or "other_parents" in (self.taxonomy or ()) else 1
+
     def encode(self) -> bytes:
-        attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        attributes = {"format": FORMAT, "format_version": self.version, **vars(self)}
+        attributes["batches"] = [asdict(batch) for batch in self.batches]
         attributes["segments"] = [entry._asdict() for entry in self.segments]
         return group_metadata({**attributes, "checksum": _checksum_of(attributes)})
 

@@ -20,7 +20,7 @@ from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
-from ooc_ingest.store.manifest import FORMAT, FORMAT_VERSION, SEGMENTS, SNAPSHOTS, Manifest, require_store
+from ooc_ingest.store.manifest import FORMAT, SEGMENTS, SNAPSHOTS, Manifest, require_store
 from ooc_ingest.store.merging import FeatureMarginals, merged_marginals
 from ooc_ingest.store.segment import open_segments
 from ooc_ingest.store.snapshots import pin
@@ -92,7 +92,7 @@ class Store:
         content = [manifest.recipe, manifest.taxonomy, [[item.added_rows, item.digest] for item in inputs]]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
-    @property
+    @functools.cached_property
     def stored_bytes(self) -> int:
         return sum(segment.stored_bytes for segment in self.segments) + 2 * len(self._manifest.encode())
 
@@ -143,7 +143,7 @@ class Store:
     def describe(self) -> dict[str, Any]:
         """What is in the store, as JSON."""
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self._manifest.version,
             "rows": self.rows,
             "sequences": self.sequences,
             "features": self.features,

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
-from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,10 +14,10 @@ from ooc_ingest.store import kernels
 from ooc_ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
 from ooc_ingest.store.capacity import Load
 from ooc_ingest.store.kernels import ones_as_empty, positions_in
+from ooc_ingest.store.labels import label_order, numbered
 from ooc_ingest.store.manifest import SegmentEntry
 from ooc_ingest.store.sorting import sums_by_label
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
 _GATHER_NONZEROS = 1 << 18
 _WHOLE_INDEX = 1 << 14  # columns whose keys are read sooner than they are mapped and searched
 
@@ -33,9 +31,12 @@ class Targets(NamedTuple):
 
 
 class Segment:
-    """Some rows, by column: keys ascend, and so do the rows within a column. Open them with `open_segments`."""
+    """Some rows, by column: keys ascend, and so do the rows within a column.
 
-    def __init__(self, folder: Path, entry: SegmentEntry, label_numbers: dict[str, int]) -> None:
+    `open_segments` numbers the labels of several together, through `numbers`. Alone, a segment numbers its own.
+    """
+
+    def __init__(self, folder: Path, entry: SegmentEntry, numbers: dict[str, int] | None = None) -> None:
         self.entry = entry
         self._metadata = folder / entry.name / METADATA
         metadata = self._read_metadata()
@@ -45,10 +46,12 @@ class Segment:
         }
         for array in self._arrays.values():
             array.check_sizes()
-        numbers = [label_numbers.setdefault(label, len(label_numbers)) for label in attributes["labels"]]
-        self.label_numbers = np.array(numbers, np.int32)  # of the segment's own labels, among `label_names`
-        self.label_names: list[str] = []
-        self.label_counts = np.array(attributes["label_counts"], np.int64)
+        own = attributes["labels"]
+        # Of the segment's own labels, among `label_names`.
+        self.label_numbers = np.arange(len(own), dtype=np.int32) if numbers is None else numbered(own, numbers)
+        self.label_names: list[str] | None = None
+        self.label_counts = np.array(attributes["label_counts"], np.int32)
+        self.metadata_bytes = len(metadata)
         self.transitions = np.array(attributes["transitions"], np.int64).reshape(-1, 3)
         self.rows, self.columns, self.nonzeros = (self._length(name) for name in ("draws", "keys", "rows"))
         self.sequences = max(self._length("sequence_indptr") - 1, 0)
@@ -64,6 +67,10 @@ class Segment:
         if checksum(metadata) != self.entry.checksum:
             raise damaged(self._metadata, "doesn't match its checksum")
         return metadata
+
+    def own_labels(self) -> list[str]:
+        """Read anew, since the segments' lists together can be many times the store's."""
+        return json.loads(self._read_metadata())["attributes"]["labels"]
 
     def _length(self, name: str) -> int:
         return self._arrays[name].length if name in self._arrays else 0
@@ -163,7 +170,7 @@ class Segment:
             sums[np.repeat(wanted[part], counts), labels] += found
 
     def to_batch(self, names: bool = True) -> Batch:
-        """The segment by row. Its labels index all of the store's."""
+        """The segment by row. In an open store, its labels index all of the store's."""
         keys, column_indptr = self.index()
         rows, values = self.read(0, self.nonzeros)
         lengths = np.zeros(self.rows, np.int64)
@@ -178,18 +185,19 @@ class Segment:
         if names and self.has_names:
             strings = Strings(self._arrays["names"].read(), self._arrays["name_offsets"].read().astype(np.int64))
         label_indptr, labels, weights, sequences, _ = self.targets()
-        return Batch(
-            indptr, columns, row_values, keys, strings, label_indptr, labels, self.label_names, weights, sequences
-        )
+        label_names = self.label_names or self.own_labels()
+        return Batch(indptr, columns, row_values, keys, strings, label_indptr, labels, label_names, weights, sequences)
 
 
 def open_segments(folder: Path, entries: list[SegmentEntry]) -> tuple[list[Segment], list[str]]:
     """The segments, with every file's presence and size checked, and their labels: numbers first, by value."""
     numbers: dict[str, int] = {}
     segments = [Segment(folder, entry, numbers) for entry in entries]
-    labels = sorted(numbers, key=lambda label: (0, Decimal(label), label) if _NUMBER.fullmatch(label) else (1, label))
-    ranks = np.empty(len(labels), np.int32)
-    ranks[[numbers[label] for label in labels]] = np.arange(len(labels))
+    labels = list(numbers)
+    del numbers
+    order, ranks = label_order(labels), np.empty(len(labels), np.int32)
+    ranks[order] = np.arange(len(labels))
+    labels = np.array(labels, object)[order].tolist()
     for segment in segments:
         segment.label_numbers, segment.label_names = ranks[segment.label_numbers], labels
     return segments, labels

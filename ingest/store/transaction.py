@@ -16,6 +16,7 @@ from ooc_ingest.base import durable, system
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.store.arrays import METADATA, group_metadata, sync_tree, write_file
 from ooc_ingest.store.capacity import Capacity, Load, select_rows
+from ooc_ingest.store.labels import NAME_CHARACTERS, LabelTally
 from ooc_ingest.store.manifest import (
     FORMAT,
     SEGMENTS,
@@ -30,7 +31,7 @@ from ooc_ingest.store.manifest import (
     read_manifest,
 )
 from ooc_ingest.store.merging import count_absent
-from ooc_ingest.store.segment import Segment, open_segments
+from ooc_ingest.store.segment import Segment
 from ooc_ingest.store.snapshots import collect_garbage, next_generation, snapshot_file
 from ooc_ingest.store.writer import sync_segment, write_segment
 
@@ -99,17 +100,23 @@ class Transaction:
         self.folder = root / SEGMENTS
         self.prefix = f"{self.manifest.generation:06d}"
         self._rewrites = itertools.count()
-        self._segments, self.labels = open_segments(self.folder, self.manifest.segments)
+        self._segments = self._open(self.manifest.segments)
+
+    def labels(self) -> Iterator[str]:
+        """The store's labels, with repeats."""
+        return itertools.chain.from_iterable(segment.own_labels() for segment in self._segments)
 
     def add_batch(self, entries: list[SegmentEntry], inputs: list[InputRecord], unwanted: Collection[int]) -> int:
         """Add written segments, less the rows with unwanted tags, as a new batch. Returns its id."""
         number = len(self.manifest.batches) + 1
-        added = self._without(open_segments(self.folder, entries)[0], unwanted)
+        added = self._without(self._open(entries), unwanted)
+        self._check_labels(self._segments + added)
         self._count(added, self._segments, 1)
-        retagged = [segment.entry._replace(pieces=[Piece(number, segment.rows)]) for segment in added]
+        for segment in added:
+            segment.entry = segment.entry._replace(pieces=[Piece(number, segment.rows)])
         time = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self.manifest.batches.append(BatchRecord(number, time, inputs))
-        self._set_segments(self.manifest.segments + retagged)
+        self._set_segments(self._segments + added)
         return number
 
     def drop_batches(self, numbers: Collection[int]) -> None:
@@ -118,7 +125,7 @@ class Transaction:
         self._count([segment for segment in self._segments if segment not in kept], kept, -1)
         for batch in self.manifest.batches:
             batch.dropped |= batch.id in numbers
-        self._set_segments([segment.entry for segment in kept])
+        self._set_segments(kept)
 
     def compact(self) -> None:
         """Merge small neighbours. Rows keep their order and their batches."""
@@ -130,11 +137,8 @@ class Transaction:
                 groups.append([])
                 load = segment.load
             groups[-1].append(segment)
-        if any(len(group) >= _MERGE_COUNT for group in groups):
-            entries = []
-            for group in groups:
-                entries += [self._rewrite(group, ())] if len(group) >= _MERGE_COUNT else [old.entry for old in group]
-            self._set_segments(entries)
+        merged = ([self._rewrite(group, ())] if len(group) >= _MERGE_COUNT else group for group in groups)
+        self._set_segments([segment for group in merged for segment in group])
 
     def commit(self) -> None:
         encoded = self.manifest.encode()
@@ -150,9 +154,19 @@ class Transaction:
             if self._root != self._target:
                 durable.publish(self._root, self._target)
 
-    def _set_segments(self, entries: list[SegmentEntry]) -> None:
-        self.manifest.segments = entries
-        self._segments, self.labels = open_segments(self.folder, entries)
+    def _open(self, entries: list[SegmentEntry]) -> list[Segment]:
+        return [Segment(self.folder, entry) for entry in entries]
+
+    def _set_segments(self, segments: list[Segment]) -> None:
+        self._segments, self.manifest.segments = segments, [segment.entry for segment in segments]
+
+    def _check_labels(self, segments: list[Segment]) -> None:
+        at_most = sum(len(item.label_numbers) + item.metadata_bytes // NAME_CHARACTERS for item in segments)
+        if at_most > self._capacity.labels:
+            tally, place = LabelTally(self._capacity), f"With these rows {self._target.name}"
+            for segment in segments:
+                tally.add(segment.own_labels(), place)
+            tally.check(place)
 
     def _count(self, changed: list[Segment], others: list[Segment], sign: int) -> None:
         self._capacity.make_room()
@@ -168,10 +182,10 @@ class Transaction:
                 kept.append(segment)
             elif not all(unwanted):
                 self._capacity.check_rewrite(segment.load)
-                kept += open_segments(self.folder, [self._rewrite([segment], tags)])[0]
+                kept.append(self._rewrite([segment], tags))
         return kept
 
-    def _rewrite(self, segments: list[Segment], without: Collection[int]) -> SegmentEntry:
+    def _rewrite(self, segments: list[Segment], without: Collection[int]) -> Segment:
         self._capacity.make_room()
         batches, pieces = [], []
         for segment in segments:
@@ -183,4 +197,4 @@ class Transaction:
         prefix = f"{self.prefix}-m{next(self._rewrites):05d}"
         entry, _ = write_segment(self.folder, prefix, batches, joined_pieces(pieces))
         sync_segment(self.folder, entry)
-        return entry
+        return Segment(self.folder, entry)

@@ -26,10 +26,10 @@ def write_segment(
     folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece], draws: np.ndarray | None = None
 ) -> tuple[SegmentEntry, list[Digest]]:
     """Write the batches, whose list is emptied, as a segment, still to be synced. Also returns each piece's digest."""
-    hashes = np.concatenate([row_hashes(batch) for batch in batches])
+    labels, arrays = sorting.target_arrays(batches)
+    hashes = row_hashes(batches, labels, arrays["labels"])
     # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
     name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
-    labels, arrays = sorting.target_arrays(batches)
     attributes: dict[str, Any] = {
         "labels": labels,
         "label_counts": np.bincount(arrays["labels"]).tolist(),

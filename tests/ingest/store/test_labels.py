@@ -1,0 +1,56 @@
+import json
+import re
+import shutil
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ooc
+from ooc_ingest.store import capacity, open_store
+from ooc_ingest.store.labels import label_order
+
+NUMBER = r"[-+]?([0-9]{1,2}|1234567890123456789[0-9])(\.[01]{0,2})?(e-?(1|999))?"
+
+
+@given(st.sets(st.from_regex(NUMBER, fullmatch=True) | st.text("ab\0é😀", max_size=3) | st.just("nan")).map(list))
+def test_numbers_come_first_by_exact_value(labels):
+    expected = sorted(labels, key=lambda label: (0, Decimal(label), label) if re.fullmatch(NUMBER, label) else (1, label))
+    assert [labels[index] for index in label_order(labels)] == expected
+
+
+def add(tmp_path, labels):
+    rows = [{"label": str(label), "x": 1} for label in labels]
+    return ooc.ingest(rows, tmp_path / "store", label="label", append=True, memory="8GB")
+
+
+def test_the_limit_on_labels_counts_earlier_batches_and_long_names_but_no_repeats(tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity.Capacity, "labels", 50)
+    assert add(tmp_path, range(40)).labels == 40
+    assert add(tmp_path, range(10, 45)).labels == 45
+    for more in (range(45, 51), ["long " * 100]):
+        with pytest.raises(ooc.DataError, match="different labels, too many for 8GB"):
+            add(tmp_path, more)
+    assert add(tmp_path, range(45, 50)).labels == 50
+
+
+def test_a_released_store_keeps_its_version_until_it_needs_the_next(tmp_path):
+    fixtures = Path(__file__).parents[2] / "fixtures"
+    store = shutil.copytree(fixtures / "v1/multilabel.store", tmp_path / "store")
+
+    def version_after(*arguments, **options):
+        ooc.ingest(*arguments, store, append=True, **options)
+        with open_store(store) as opened:
+            written = json.loads((store / "zarr.json").read_text())["attributes"]["format_version"]
+            assert opened.describe()["format_version"] == written
+        return written
+
+    (tmp_path / "taxonomy").write_text("a 1\na 2\nb 2\nb 3\nb 4\n")
+    assert version_after(fixtures / "inputs/more/tags.svm") == 1
+    assert version_after(fixtures / "inputs/tags.svm", taxonomy=tmp_path / "taxonomy", all_parents=True) == 2
+    (tmp_path / "taxonomy").write_text("c 1\n")
+    assert version_after(fixtures / "inputs/tags.svm", taxonomy=tmp_path / "taxonomy") == 2
+    with open_store(store) as opened:
+        assert opened.taxonomy.other_parents == {"2": ["b"], "1": ["c"]}
