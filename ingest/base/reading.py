@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)  # doubts about how the input was read; see `warn`
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
     ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
+    categories: dict[str, Counter[str]] = field(default_factory=dict)  # of a table's first rows, unless ingesting
     collisions: Any = None  # features.folding.Collisions, under --hash-bits
 
     def merge(self, other: Reading) -> None:

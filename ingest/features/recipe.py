@@ -32,7 +32,7 @@ MAX_CHARS = 16
 SPELLING = 2
 
 # The fields that recipes of spelling 1 were written without.
-_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form")
+_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form", "label_width")
 _BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
 _INPUT, _TABLES, _STEPS = "input", "tables (other columns are numbers or categories)", "feature steps"
 
@@ -42,10 +42,12 @@ class Recipe:
     """The first fields are the flags of `ooc-ingest`; the last are what a reader settles at the first ingest."""
 
     format: str = option("auto", _INPUT, "default: auto. libsvm covers LSHTC, and csv covers TSV", choices=FORMATS)
-    sequences: bool = option(False, _INPUT, "libsvm, vw: an empty line ends a sequence")
+    sequences: bool = option(False, _INPUT, "an empty line ends a sequence; in a table, a row is one")
     # The flag names a file, and the recipe holds its text.
-    template: str | None = option(None, _INPUT, "conll: a CRF++ or Wapiti feature template (default: built in)", "FILE")
-    label: str | None = option(None, _TABLES, "the column of labels", "COL")
+    template: str | None = option(None, _INPUT, "a CRF++ or Wapiti template for tokens (default: built in)", "FILE")
+    label: str | None = option(
+        None, _TABLES, "the column of labels, or one of several 0/1 columns", "COL", repeats=True
+    )
     text: tuple[str, ...] = option((), _TABLES, "a column of text, split into words", "COL", repeats=True)
     category: tuple[str, ...] = option((), _TABLES, "a column of categories, even if numbers", "COL", repeats=True)
     decimal: str | None = option(None, _TABLES, "the decimal mark, where a table leaves it open", choices=DECIMALS)
@@ -53,6 +55,7 @@ class Recipe:
     label_sep: str | None = option(None, _TABLES, "what stands between a row's labels", "SEP")
     label_path: str | None = option(None, "taxonomy", "labels are paths, such as Home > Garden, and give it", "SEP")
     ngrams: int = option(1, _STEPS, "word n-grams up to N (default: 1)", "N", COUNT)
+    chars: Any = option(None, _STEPS, "add each word's character n-grams; 3-5 is usual", "MIN-MAX")  # held as a pair
     ignore: tuple[str, ...] = option((), _STEPS, "drop a feature or a table's column", "NAME", repeats=True)
     values: str = option("raw", _STEPS, "default: raw. log is log(1 + v)", choices=("raw", "binary", "log"))
     normalize: str | None = option(None, _STEPS, "scale each row to length 1", choices=("l2",))
@@ -61,17 +64,18 @@ class Recipe:
     boundaries: bool = option(False, _STEPS, "add features on a sequence's first and last item")
     hash_bits: int | None = option(None, _STEPS, "fold the features into 2^B columns", "B", _BITS)
     encoding: str | None = option(None, _INPUT, "the input's encoding, such as cp1252 or euc-jp", "NAME")
-    chars: tuple[int, int] | None = None  # the shortest and the longest character n-gram
-    column_names: tuple[str, ...] = ()  # --columns: of a table without a header
-    label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
-    id: str | None = None
-    codes: bool = False  # labels stay as written, so 250 and 250.0 are two. A reader may settle it too
+    id: str | None = option(None, _TABLES, "a column that is no feature, and that ooc-predict carries along", "COL")
+    codes: bool = option(False, _INPUT, "keep labels as written, so that 250 and 250.0 are two")
+    # The flag's names move to `column_names`. A table's reader then settles this as each column's name and kind.
+    columns: Any = option(None, _TABLES, "the names of a table that has no header", "A,B,...")
 
     spelling: int = SPELLING  # which rules spell words, labels, values and columns. A store keeps those it began with
-    columns: tuple[tuple[str, str], ...] | None = None  # tables: each column's name and kind
+    column_names: tuple[str, ...] = ()
+    label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
     token_columns: int | None = None  # conll: the columns before the label
     multilabel: bool = False  # the format says so, whatever the rows hold
     label_form: str | None = None  # tables: a label cell is a "list" of labels, or a 0/1 "vector"
+    label_width: int | None = None  # the length of those vectors
 
     def __post_init__(self) -> None:
         # Lists from JSON, TOML and argparse become tuples, and names are composed as all input is.
@@ -79,6 +83,12 @@ class Recipe:
             labels = tuple(dict.fromkeys(map(str, self.label)))
             object.__setattr__(self, "label", labels[0] if len(labels) == 1 else None)
             object.__setattr__(self, "label_columns", labels if len(labels) > 1 else self.label_columns)
+        if self.columns and not isinstance(next(iter(self.columns)), list | tuple):
+            object.__setattr__(self, "column_names", self.columns)
+            object.__setattr__(self, "columns", None)
+        for name in ("label", "id"):
+            if isinstance(getattr(self, name), int):
+                object.__setattr__(self, name, str(getattr(self, name)))
         if isinstance(self.column_names, str):
             object.__setattr__(self, "column_names", [name.strip() for name in self.column_names.split(",")])
         if self.chars is not None:

@@ -19,6 +19,7 @@ from ooc_ingest.features.names import joined, no_names
 from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import DROP, pieces, row_sums, take_rows, tidied, tidy, unit_indptr
+from ooc_ingest.features.text.balance import balanced
 
 _NAME_BYTES_A_NONZERO = 16
 
@@ -30,6 +31,8 @@ def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batc
         batch = replace(batch, values=None)
     elif recipe.values == "log":
         batch = _logarithms(batch, reading)
+    if recipe.chars:
+        batch = balanced(batch, recipe)
     if recipe.normalize:
         batch = _unit_rows(batch)
     batch = _within_limits(batch, recipe, reading)

@@ -72,7 +72,7 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     yield f"Took {format_duration(result.seconds)}; peak memory {memory}."
     if result.rows:
         model = args.output.rstrip("/\\").removesuffix(".store").removesuffix(".zarr") + ".model"
-        yield f"Next: ooc-train {shlex.quote(args.output)} -o {shlex.quote(model)}"
+        yield f"Next: ooc-train {shlex.quote(args.output)} -o {shlex.quote(model)} --auto"
 
 
 def _counted(count: int, noun: str) -> str:

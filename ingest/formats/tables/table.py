@@ -15,10 +15,11 @@ from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.labels import normal_categories
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.text.interning import intern_terms
-from ooc_ingest.features.text.words import Terms, whole_cells, words
+from ooc_ingest.features.text.words import Terms, features_per_byte, whole_cells, words
 from ooc_ingest.features.vocabulary import contents, new_vocabulary
 from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.tables.columns import (
@@ -40,8 +41,6 @@ MAX_CELLS = 250_000  # in one row of a file
 
 BAD_WEIGHT = "the weight is missing, negative or not finite. Give the row a weight of 0 or more."
 
-_TRUTHS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
-
 
 class Cells(NamedTuple):
     rows: np.ndarray  # int64
@@ -58,7 +57,7 @@ def objects(values: Sequence[Any]) -> np.ndarray:
 
 def block_bytes(recipe: Recipe, reading: Reading) -> int:
     """How much text gives a batch of about the size wanted, and no more than twice it."""
-    return min(4 * reading.batch_nonzeros // (recipe.ngrams + 1) + 1, 1 << 20)
+    return min(int(reading.batch_nonzeros / features_per_byte(recipe.ngrams, recipe.chars)) + 1, 1 << 20)
 
 
 def bad_weights(weights: np.ndarray | None) -> list[int]:
@@ -102,9 +101,10 @@ class Table:
         labels = row_labels(self.labels, self.schema.recipe.label_sep)
         if self.reading.labels_required:
             self._problems = labels.problems() | self._problems
+        recipe = self.schema.recipe
         parts = [
             (categories, whole_cells(categories.values.tolist())),
-            (texts, words(texts.values.tolist(), self.schema.recipe.ngrams)),
+            (texts, words(texts.values.tolist(), recipe.ngrams, recipe.chars, recipe.spelling)),
         ]
         rows = np.concatenate([numbers.rows, categories.rows, texts.rows])
         sizes = np.concatenate([np.ones(len(numbers.rows), np.int64), *(terms.features for _, terms in parts)])
@@ -151,7 +151,7 @@ class Table:
         named = strings.where(self._of_kind(strings, CATEGORY, *[MIXED] * (self._decimals is None)))
         categories = _joined([named, unparsed], object)
         cells = list(map(str.strip, categories.values.tolist()))
-        categories = categories._replace(values=objects(list(map(_TRUTHS.get, cells, cells))))
+        categories = categories._replace(values=objects(normal_categories(cells, self.schema.recipe.spelling)))
         return numbers, categories.where(categories.values != ""), strings.where(self._of_kind(strings, TEXT))
 
     def _parse(self, cells: Cells) -> tuple[Cells, Cells]:

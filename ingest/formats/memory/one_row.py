@@ -1,0 +1,103 @@
+"""One dict to its features without a batch, for a service that predicts a row at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ooc_ingest.features.hashing import key_of
+from ooc_ingest.features.labels import normal_categories
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.text.characters import clean
+from ooc_ingest.features.text.single import TextFeatures
+from ooc_ingest.formats.tables.columns import CATEGORY, MIXED, NUMBER, TEXT, named_columns
+from ooc_ingest.formats.tables.labels import as_text
+
+_LONGEST_NAME = 200  # which bounds the caches
+
+
+class OneRow:
+    """Gives the keys and values that `read_batches` gives for a plain row of `RowSource`. Threads may share it."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        ignores_features = any("=" in name for name in recipe.ignore)
+        self._usable = recipe.columns is not None and not (
+            recipe.sequences or recipe.degree != 1 or recipe.hash_bits or ignores_features
+        )
+        self._kinds = named_columns(recipe) if self._usable else {}
+        if recipe.label is None and "label" not in dict(recipe.columns or ()):  # the labels came beside the rows
+            self._kinds.pop("label", None)
+        texts = [name for name, kind in self._kinds.items() if kind == TEXT]
+        self._usable &= not (recipe.chars and len(texts) > 1)  # their n-grams are balanced together
+        self._texts = {
+            name: TextFeatures(replace(recipe, text=(name,), normalize=None, bias=False))
+            for name in (texts if self._usable else ())
+        }
+        self._only_text = TextFeatures(replace(recipe, text=texts)) if len(self._texts) == 1 else None
+
+    def features(self, row: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray] | None:
+        """Distinct uint64 keys and their float32 values. None for any row that needs the readers, or their errors."""
+        if not self._usable:
+            return None
+        texts, others = {}, {}
+        for name, value in row.items():
+            kind = self._kinds.get(name, MIXED)
+            if kind == TEXT and type(value) is str:
+                texts[name] = value
+            elif value is not None and kind in (TEXT, NUMBER, CATEGORY, MIXED, "code", "date", "list", "nested"):
+                feature = self._feature(name, kind, value)
+                if feature is None or feature[0] in others:
+                    return None
+                if feature[1]:
+                    others[feature[0]] = feature[1]
+        if self._texts and not texts:
+            return None
+        if self._only_text and not others:
+            return self._only_text(*texts.values())
+        parts = [self._texts[name](text) for name, text in texts.items()]
+        return None if any(part is None for part in parts) else self._joined(parts, others)
+
+    def _feature(self, name: Any, kind: str, value: Any) -> tuple[int, float] | None:
+        """The key and the value of a cell that is not text."""
+        if type(name) is not str or len(name) > _LONGEST_NAME or "=" in name or name == "(bias)":
+            return None
+        if type(value) in (int, float) and kind in (NUMBER, MIXED):
+            if not 1e-30 < abs(value) < 1e30 or (self._recipe.values == "log" and value < -0.99):
+                return (0, 0.0) if value == 0 else None
+            return _key(name), value
+        if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED):
+            cell = as_text(value).strip()
+            if len(cell) <= _LONGEST_NAME:
+                return (_category_key(name, cell, self._recipe.spelling), 1.0) if cell else (0, 0.0)
+        return None
+
+    def _joined(self, parts: list[Any], others: dict[int, float]) -> tuple[np.ndarray, np.ndarray] | None:
+        recipe = self._recipe
+        values = np.array(list(others.values()), np.float32)
+        if recipe.values == "binary":
+            values[:] = 1
+        elif recipe.values == "log":
+            values = np.log1p(values, dtype=np.float64).astype(np.float32)
+        bias = [_key("(bias)")] * recipe.bias
+        keys = np.concatenate([*(keys for keys, _ in parts), np.array([*others, *bias], np.uint64)])
+        values = np.concatenate([*(values for _, values in parts), values, np.ones(len(bias), np.float32)])
+        if recipe.normalize and len(values) > len(bias):
+            wide = values[: len(values) - len(bias)].astype(np.float64)
+            values[: len(wide)] = wide * (1 / math.sqrt(wide.dot(wide)))
+        return keys, values
+
+
+@lru_cache(maxsize=1 << 12)
+def _key(name: str) -> int:
+    return key_of(clean(name).replace("\0", " "))
+
+
+@lru_cache(maxsize=1 << 12)
+def _category_key(name: str, cell: str, spelling: int) -> int:
+    return key_of((clean(name + "=") + clean(normal_categories([cell], spelling)[0])).replace("\0", " "))
