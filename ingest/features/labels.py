@@ -28,7 +28,8 @@ TRUTHS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
 def normal_label(text: str, path_separator: str | None = None, spelling: int = 2, codes: bool = False) -> str:
     """`1`, `+1`, `1.0` and `1.000e+00` are `1`, unless labels are `codes`.
 
-    From spelling 2, `True` is `true`, and a timestamp is in UTC without the zeros at its end. A path loses the spaces around its parts, and its empty parts.
+    From spelling 2, `True` is `true`, and a timestamp is in UTC without the zeros at its end. A path loses the spaces
+    around its parts, and its empty parts.
     """
     if path_separator is not None:
         return path_separator.join(path_parts(text, path_separator))
