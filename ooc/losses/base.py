@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ooc.registry import LOSSES, Registered
 from ooc.simd import LANES, NOTHING, absolute, load, maximum, padded, store
 from ooc_ingest.base.jit import kernel
 
@@ -20,6 +22,11 @@ class Rows(NamedTuple):
     weights: np.ndarray  # float64 [rows]
     sequence_indptr: np.ndarray  # int64 [sequences + 1]; empty unless the loss is a chain
 
+    @property
+    def truth(self) -> np.ndarray:
+        """The labels of these rows, end to end."""
+        return self.labels[self.label_indptr[0] : self.label_indptr[-1]]
+
     def part(self, start: int, stop: int) -> Rows:
         """Rows from `start` to `stop`, both at sequence ends."""
         ends = self.sequence_indptr
@@ -30,18 +37,36 @@ class Rows(NamedTuple):
         return Rows(self.label_indptr[start : stop + 1], self.labels, self.weights[start:stop], ends)
 
 
-class Loss(ABC):
-    """A row of scores has `outputs` numbers, padded to `span`; a chain's label pairs may follow, up to `width`."""
+class Loss(Registered, ABC):
+    """A convex, differentiable loss that is never negative.
+
+    Kernels take a row of `outputs` scores padded to `span`, and a chain's label pairs may follow, up to `width`.
+    Scores are float32 or float64, and their padding holds arbitrary numbers.
+    """
+
+    registry = LOSSES
+    # The data that it needs.
+    sequential = False  # rows in sequences
+    hierarchical = False  # a taxonomy
+    multilabel = False  # whether a row may have several labels, or none
+    # How its scores are read. `link(scores [rows, outcomes], multilabel)` returns probabilities, if it has them.
+    link: ClassVar[Callable[[np.ndarray, bool], np.ndarray] | None] = None
+    one_vs_rest = False  # each label is judged alone, not against the others
+    fits_threshold = False  # it only orders labels, so where a label set ends is fitted after training
 
     transition_rows = 0  # rows of the [previous label, span] table of weights that need no feature
-    sequential = False
     # Bounds on the largest entry, length and absolute sum of one row's residual. They screen columns.
     residual_bounds = (math.inf, math.inf, math.inf)
 
     def __init__(self, outputs: int) -> None:
         self.outputs = outputs
-        self.span = self.width = padded(outputs)
+        self.span = self.width = self.marginal_width = padded(outputs)
         self.padding = np.where(np.arange(self.span) < outputs, 0, NOTHING).astype(np.float32)
+
+    @classmethod
+    def from_store(cls, store: Any, tree: Any, l1_alone: bool) -> Loss:
+        """The loss for a store's labels. `tree` is their Hierarchy, if the loss is hierarchical."""
+        return cls(len(store.labels))
 
     @abstractmethod
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
@@ -51,16 +76,27 @@ class Loss(ABC):
         shape, and their curvature to `sums[1]` if there is one.
         """
 
-    def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
-        """[columns, outputs] from each column's sum over each label's rows. Approximate for multilabel data.
-
-        This is for a loss that finds all labels equally likely at zero.
-        """
-        return label_sums.mean(axis=1, keepdims=True) - label_sums
-
+    @abstractmethod
     def curvature(self, residual: np.ndarray, rows: Rows) -> None:
-        """Turn a residual into the second derivative by each score."""
-        _bernoulli_variance(residual, rows.weights)
+        """Turn a residual into the second derivative by each score, or an estimate of it."""
+
+    def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
+        """Fill `marginals` [rows, marginal_width] with what `multiply` needs to know of these scores."""
+        np.add(scores, self.padding, out=marginals)
+
+    @abstractmethod
+    def multiply(
+        self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
+    ) -> None:
+        """The Hessian product: turn a change of the scores into that of the residual, 0 in the padding.
+
+        `transitions[0]` are the weights that `prepare` saw, and `transitions[1]` is their change. The change of their
+        gradient is added to `sums[0]`.
+        """
+
+    def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
+        """Estimate the gradient [columns, outputs] from each column's sum by label, to pick the first working set."""
+        return label_sums.mean(axis=1, keepdims=True) - label_sums
 
     def encode(self, label_indptr: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A store's labels as positions in a row of scores."""
@@ -75,9 +111,28 @@ class Loss(ABC):
         return outputs
 
 
+class LogLoss(Loss):
+    """The negative log-likelihood of the truth. Its residual is c (p - truth), for a row of weight c."""
+
+    @staticmethod
+    def link(scores: np.ndarray, multilabel: bool) -> np.ndarray:
+        shares = scores - scores.max(axis=1, keepdims=True)
+        np.exp(shares, out=shares)
+        return np.divide(shares, shares.sum(axis=1, keepdims=True), out=shares)
+
+    def curvature(self, residual: np.ndarray, rows: Rows) -> None:
+        _bernoulli_variance(residual, rows.weights)
+
+    def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
+        """Keep c p: the residual, with the truth added back."""
+        marginals[:] = scores
+        self.evaluate(marginals, rows, transitions, transitions[None])
+        marginals[np.arange(len(scores)), rows.truth] += rows.weights
+
+
 @kernel
 def _bernoulli_variance(residual: np.ndarray, weights: np.ndarray) -> None:
-    # A log loss has residual c (p - truth), so c p (1 - p) = |r| (1 - |r| / c) whichever the truth is.
+    # c p (1 - p) = |r| (1 - |r| / c), whichever the truth is.
     width = residual.shape[1]
     for row in range(len(weights)):
         inverse = 1 / weights[row] if weights[row] > 0 else 0.0

@@ -1,22 +1,25 @@
 """Softmax over a taxonomy's leaves, where a leaf's score is the sum along its path."""
 
-from __future__ import annotations
-
 import math
+from typing import Any
 
 import numpy as np
 
-from ooc.losses.base import Loss, Rows
-from ooc.simd import LANES, NOTHING, exp, lane_buffer, load, maximum, splat, store, transpose
+from ooc.losses.base import LogLoss, Loss, Rows
+from ooc.simd import LANES, NOTHING, exp, lane_buffer, load, maximum, splat, store, transpose, where_positive
 from ooc_ingest.base.jit import kernel
 
 
-class Tree(Loss):
-    """`parent` lists nodes with parents first, and -1 above the top ones.
+class Tree(LogLoss, name="tree"):
+    """Softmax over a taxonomy's leaves, each scored by the sum along its path
+
+    `parent` lists nodes with parents first, and -1 above the top ones.
 
     With `merge_only_children`, a node and its only child share one position. They lie on the same paths, so
     under L1 alone one weight does the work of both at the same cost.
     """
+
+    hierarchical = True
 
     def __init__(self, parent: np.ndarray, leaf_of_label: np.ndarray, merge_only_children: bool = False) -> None:
         children = np.bincount(parent + 1, minlength=len(parent) + 1)
@@ -39,6 +42,10 @@ class Tree(Loss):
             depth[node] = depth[up] + 1
         self.residual_bounds = (1.0, math.sqrt(2 * depth.max()), 2 * depth.max())
 
+    @classmethod
+    def from_store(cls, store: Any, tree: Any, l1_alone: bool) -> Loss:
+        return cls(tree.parent, tree.leaf_of_label, merge_only_children=l1_alone)
+
     def encode(self, label_indptr: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return label_indptr, self.leaf_of_label[labels]
 
@@ -49,8 +56,13 @@ class Tree(Loss):
         return self.position[outputs]
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
-        truth = rows.labels[rows.label_indptr[0] : rows.label_indptr[-1]]
-        return _path_softmax(scores, self.parent, self.is_leaf, self.is_last_child, truth, rows.weights)
+        return _path_softmax(scores, self.parent, self.is_leaf, self.is_last_child, rows.truth, rows.weights)
+
+    def multiply(
+        self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
+    ) -> None:
+        """The Hessian is the softmax's over the leaves, between a sum down the paths and a sum up them."""
+        _path_covariance(change, marginals, self.parent, self.is_leaf, self.is_last_child)
 
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
         by_node = np.zeros((self.span + 1, len(label_sums)))
@@ -121,3 +133,38 @@ def _path_softmax(
                 store(lanes, node * LANES, load(lanes, node * LANES) * (factor if node < nodes else factor * 0.0))
             transpose(lanes, (start * LANES, LANES, LANES), scores, (first * span + start, span, count))
     return value
+
+
+@kernel
+def _path_covariance(
+    change: np.ndarray, marginals: np.ndarray, parent: np.ndarray, is_leaf: np.ndarray, is_last_child: np.ndarray
+) -> None:
+    # A row a lane, as in the loss. Down: path[k] = change[k] + path[parent].
+    # Up: a leaf gives p (path - the mean of path under p), and a node the sum over its children.
+    rows, span = change.shape
+    paths, shares = lane_buffer(change, span + 1), lane_buffer(change, span)
+    for first in range(0, rows, LANES):
+        count = min(LANES, rows - first)
+        store(paths, span * LANES, 0.0)
+        mass = moment = splat(np.empty(0), 0.0)
+        for start in range(0, span, LANES):
+            square, lanes = (first * span + start, span, count), (start * LANES, LANES, LANES)
+            transpose(change, square, paths, lanes)
+            transpose(marginals, square, shares, lanes)
+            for node in range(start, min(start + LANES, len(parent))):
+                path = load(paths, node * LANES) + load(paths, parent[node] * LANES)
+                store(paths, node * LANES, path)
+                if is_leaf[node]:
+                    mass += load(shares, node * LANES)
+                    moment += load(shares, node * LANES) * path
+        mean = splat(change, where_positive(mass, moment / mass, 0.0))
+
+        for node in range(len(parent) - 1, -1, -1):
+            at, above = node * LANES, parent[node] * LANES
+            if is_leaf[node]:
+                store(paths, at, (load(paths, at) - mean) * load(shares, at))
+            store(paths, above, load(paths, at) if is_last_child[node] else load(paths, at) + load(paths, above))
+        for node in range(len(parent), span):
+            store(paths, node * LANES, 0.0)
+        for start in range(0, span, LANES):
+            transpose(paths, (start * LANES, LANES, LANES), change, (first * span + start, span, count))

@@ -7,6 +7,7 @@ to t, given y_t = k, and D_t the change of the marginals p_t. With P(i | k) = P(
     change of P(y_{t-1} = i, y_t = k) = P(i | k) (D_t[k] + p_t[k] (A_{t-1}[i] + V[i, k] - C_t[k]))
 
 and D_{t-1}[i] is the sum of that over k. A constant added to A_t cancels, so A is kept near 0 along a long sequence.
+P(i | k) = alpha_{t-1}[i] M[i, k] / (alpha_{t-1} M)[k], so three vectors a row stand for its pair marginals.
 """
 
 from __future__ import annotations
@@ -15,62 +16,13 @@ import math
 
 import numpy as np
 
-from ooc.losses.base import Rows
-from ooc.losses.chain.hessian_tables import prepare_tables, table_product
-from ooc.losses.chain.loss import _SAFE_RANGE, Chain, add_outer_products, times_matrix
-from ooc.losses.flat import shift_and_exp
-from ooc.losses.hessian import Hessian
-from ooc.simd import LANES, aligned_zeros, lane_buffer, load, splat, store, total, where_positive
+from ooc.losses.chain.matrices import add_outer_products, times_matrix
+from ooc.losses.softmax import shift_and_exp
+from ooc.simd import LANES, lane_buffer, load, splat, store, total, where_positive
 from ooc_ingest.base.jit import kernel, lean_kernel
 
 # Called, not inlined: numba would compile it again at each of its six uses.
 _times_matrix = lean_kernel(times_matrix.py_func)
-
-
-class ChainHessian(Hessian):
-    """P(i | k) = alpha_{t-1}[i] M[i, k] / (alpha_{t-1} M)[k], so three vectors a row stand for its pair marginals."""
-
-    loss: Chain
-
-    def __init__(self, loss: Chain) -> None:
-        super().__init__(loss)
-        self.width = max(loss.width, 3 * loss.span)
-
-    def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
-        transitions = self._or_zeros(transitions[None])[0]
-        arguments = (self.loss.padding, rows.weights, rows.sequence_indptr, marginals)
-        if self._factorises(transitions, scores):
-            _prepare(scores, self._links(transitions, 0.0, scores.dtype), *arguments)
-        else:
-            prepare_tables(scores, transitions, *arguments)
-
-    def multiply(
-        self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
-    ) -> None:
-        (weights, moved), sums = self._or_zeros(transitions), self._or_zeros(sums)
-        if not self._factorises(weights, change):
-            table_product(change, weights, moved, rows.sequence_indptr, marginals, sums[0])
-            return
-        labels, span = weights.shape
-        links, pairs = self._links(weights, moved, change.dtype), np.zeros((2, (labels + 3) // 4 * 4, span))
-        _multiply(change, links, labels, rows.sequence_indptr, marginals, pairs)
-        sums[0] += pairs[0, :labels] * links[0, :labels] + pairs[1, :labels] * links[2, :labels]
-
-    def _or_zeros(self, tables: np.ndarray) -> np.ndarray:
-        return tables if self.loss.transition_rows else np.zeros((len(tables), self.loss.outputs, self.loss.span))
-
-    def _factorises(self, transitions: np.ndarray, scores: np.ndarray) -> bool:
-        spread = np.ptp(transitions[:, : self.loss.outputs])
-        return self.loss.width == self.loss.span and spread <= _SAFE_RANGE[scores.itemsize]
-
-    def _links(self, transitions: np.ndarray, moved: np.ndarray | float, dtype: np.dtype) -> np.ndarray:
-        """M = exp(T - max T), its transpose, M * V and its transpose, each [span, span]."""
-        labels, span = transitions.shape
-        links = aligned_zeros((4, span, span), dtype)
-        links[0, :labels, :labels] = np.exp(transitions[:, :labels] - transitions[:, :labels].max())
-        links[2, :labels] = links[0, :labels] * moved
-        links[1::2] = links[::2].transpose(0, 2, 1)
-        return links
 
 
 @lean_kernel
@@ -86,7 +38,7 @@ def _normalise(source: np.ndarray, mass: float, tiny: float, target: np.ndarray,
 
 
 @kernel
-def _prepare(
+def prepare_vectors(
     scores: np.ndarray,
     links: np.ndarray,
     padding: np.ndarray,
@@ -129,7 +81,7 @@ def _prepare(
 
 
 @kernel
-def _multiply(
+def vector_product(
     change: np.ndarray,
     links: np.ndarray,
     labels: int,

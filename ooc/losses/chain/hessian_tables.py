@@ -1,6 +1,6 @@
 """The chain's Hessian-vector product on whole tables P(i | k): for scores on label pairs, and huge transitions.
 
-The recurrences are in `hessian_chain`. A row of marginals holds p_t, times the sequence's weight, and then the table
+The recurrences are in hessian.py. A row of marginals holds p_t, times the sequence's weight, and then the table
 if the scores have one too. Otherwise it holds log alpha_{t-1}, and the table is computed again from that.
 """
 

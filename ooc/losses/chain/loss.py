@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ooc.losses.base import Loss, Rows
+from ooc.losses.base import LogLoss, Loss, Rows
+from ooc.losses.chain.hessian import prepare_vectors, vector_product
+from ooc.losses.chain.hessian_tables import prepare_tables, table_product
 from ooc.losses.chain.lanes import side_by_side
 from ooc.losses.chain.log_domain import log_forward_backward
-from ooc.losses.flat import shift_and_exp
-from ooc.simd import LANES, fma, lane_buffer, load, splat, store, total
-from ooc_ingest.base.jit import inlined, kernel
+from ooc.losses.chain.matrices import add_outer_products, times_matrix
+from ooc.losses.softmax import shift_and_exp
+from ooc.simd import LANES, aligned_zeros, lane_buffer, load, splat, store, total
+from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
 # The scaled recurrences lose a state whose emission underflows, which is harmless while no transitions can make up
@@ -19,8 +23,11 @@ from ooc_ingest.base.keys import EDGE, TRANSITION
 _SAFE_RANGE = {4: 32.0, 8: 300.0}
 
 
-class Chain(Loss):
-    """With `edges`, a row's scores go on with a [previous label, span] table for the step into that row."""
+class Chain(LogLoss, name="chain"):
+    """log Z less the true path's score, for a whole sequence
+
+    With `edges`, a row's scores go on with a [previous label, span] table for the step into that row.
+    """
 
     sequential = True
     residual_bounds = (1.0, math.sqrt(2), 2.0)
@@ -29,20 +36,54 @@ class Chain(Loss):
         super().__init__(labels)
         self.transition_rows = labels if transitions else 0
         self.width = self.span * (1 + labels * edges)
+        self.marginal_width = max(self.width, 3 * self.span)
+
+    @classmethod
+    def from_store(cls, store: Any, tree: Any, l1_alone: bool) -> Loss:
+        return cls(len(store.labels), store.recipe.transitions, edges=store.edge_features > 0)
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
-        if not self.transition_rows:
-            transitions, sums = np.zeros((self.outputs, self.span)), np.zeros((1, self.outputs, self.span))
-        truth = rows.labels[rows.label_indptr[0] : rows.label_indptr[-1]]
-        ends = rows.sequence_indptr
-        if self.width > self.span or _spread(transitions) > _SAFE_RANGE[scores.itemsize]:
-            return log_forward_backward(scores, self.padding, transitions, truth, rows.weights, ends, sums)
+        transitions, sums, ends = self._or_zeros(transitions), self._or_zeros(sums), rows.sequence_indptr
+        if not self._factorises(transitions, scores):
+            return log_forward_backward(scores, self.padding, transitions, rows.truth, rows.weights, ends, sums)
         lengths = ends[1:] - ends[:-1]
         order = np.argsort(-lengths, kind="stable")
         pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
-        sequences = truth, rows.weights, ends[order] - ends[0], lengths[order]
+        sequences = rows.truth, rows.weights, ends[order] - ends[0], lengths[order]
         arguments = scores, *_links(transitions, scores), *sequences, sums, pairs
         return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
+
+    def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
+        transitions, arguments = self._or_zeros(transitions), (self.padding, rows.weights, rows.sequence_indptr)
+        if self._factorises(transitions, scores):
+            prepare_vectors(scores, self._moved_links(transitions, 0.0, scores.dtype), *arguments, marginals)
+        else:
+            prepare_tables(scores, transitions, *arguments, marginals)
+
+    def multiply(
+        self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
+    ) -> None:
+        (weights, moved), sums, labels = self._or_zeros(transitions), self._or_zeros(sums), self.outputs
+        if not self._factorises(weights, change):
+            return table_product(change, weights, moved, rows.sequence_indptr, marginals, sums[0])
+        links, pairs = self._moved_links(weights, moved, change.dtype), np.zeros((2, (labels + 3) // 4 * 4, self.span))
+        vector_product(change, links, labels, rows.sequence_indptr, marginals, pairs)
+        sums[0] += pairs[0, :labels] * links[0, :labels] + pairs[1, :labels] * links[2, :labels]
+
+    def _or_zeros(self, tables: np.ndarray) -> np.ndarray:
+        return tables if self.transition_rows else np.zeros((*tables.shape[:-2], self.outputs, self.span))
+
+    def _factorises(self, transitions: np.ndarray, scores: np.ndarray) -> bool:
+        """Whether the scaled recurrences apply. Otherwise it works on whole tables, in the log domain."""
+        return self.width == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]
+
+    def _moved_links(self, transitions: np.ndarray, moved: np.ndarray | float, dtype: np.dtype) -> np.ndarray:
+        """M = exp(T - max T), its transpose, M * V and its transpose, each [span, span]."""
+        labels, links = self.outputs, aligned_zeros((4, self.span, self.span), dtype)
+        links[0, :labels, :labels] = np.exp(transitions[:, :labels] - transitions[:, :labels].max())
+        links[2, :labels] = links[0, :labels] * moved
+        links[1::2] = links[::2].transpose(0, 2, 1)
+        return links
 
     def to_model(self, keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
         previous, label = np.divmod(positions - self.span, self.span)
@@ -64,44 +105,6 @@ def _spread(transitions: np.ndarray) -> float:
         for k in range(len(transitions)):
             low, high = min(low, transitions[i, k]), max(high, transitions[i, k])
     return high - low
-
-
-@inlined
-def times_matrix(
-    vector: np.ndarray, start: int, matrix: np.ndarray, labels: int, span: int, out: np.ndarray, out_start: int
-) -> None:
-    """out = vector @ matrix, a [span, span] table. Rows go in pairs to keep four sums in flight; padding is 0."""
-    for k in range(0, span - LANES, 2 * LANES):
-        low = high = odd_low = odd_high = splat(matrix, 0.0)
-        for i in range(0, labels, 2):
-            even, odd, at = vector[np.uint64(start + i)], vector[np.uint64(start + i + 1)], i * span + k
-            low, high = fma(load(matrix, at), even, low), fma(load(matrix, at + LANES), even, high)
-            odd_low = fma(load(matrix, at + span), odd, odd_low)
-            odd_high = fma(load(matrix, at + span + LANES), odd, odd_high)
-        store(out, out_start + k, low + odd_low)
-        store(out, out_start + k + LANES, high + odd_high)
-    if span % (2 * LANES):
-        last = splat(matrix, 0.0)
-        for i in range(labels):
-            last = fma(load(matrix, (i + 1) * span - LANES), vector[np.uint64(start + i)], last)
-        store(out, out_start + span - LANES, last)
-
-
-@inlined
-def add_outer_products(left: np.ndarray, right: np.ndarray, steps: int, weight: float, out: np.ndarray) -> None:
-    """out [span, span] += weight * sum_t outer(left[t], right[t]), for the rows that `out` has, four at a time."""
-    rows, span = out.shape
-    for first in range(0, steps, 256):  # short runs keep float32 sums accurate
-        for i in range(0, rows, 4):
-            for k in range(0, span, LANES):
-                a = b = c = d = splat(left, 0.0)
-                for t in range(first, min(first + 256, steps)):
-                    vector, at = load(right, t * span + k), np.uint64(t * span + i)
-                    a, b = fma(vector, left[at], a), fma(vector, left[at + np.uint64(1)], b)
-                    c, d = fma(vector, left[at + np.uint64(2)], c), fma(vector, left[at + np.uint64(3)], d)
-                for row, part in enumerate((a, b, c, d)):
-                    to = (i + row) * span + k
-                    store(out, to, fma(splat(out, part), weight, load(out, to)))
 
 
 @kernel

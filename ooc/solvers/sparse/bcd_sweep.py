@@ -6,56 +6,87 @@ import math
 
 import numpy as np
 
-from ooc.penalties.base import group_prox
-from ooc.simd import LANES
-from ooc.solvers.sparse.bcd_losses import (
+from ooc.losses.by_column import (
     CURVATURE,
     GRADIENT,
-    LOGISTIC,
-    RANKING_HINGE,
-    SOFTMAX,
     STEP,
     TRUE_CURVATURE,
     TRUE_GRADIENT,
+    Entries,
+    Packed,
     Truth,
-    derivatives,
-    move,
-    remainder,
+    accumulate,
+)
+from ooc.losses.hinge import ranking_derivatives, ranking_remainder
+from ooc.losses.logistic import logistic_derivatives, logistic_remainder
+from ooc.losses.ovr_hinge import ovr_derivatives, ovr_remainder
+from ooc.losses.softmax import softmax_derivatives, softmax_remainder
+from ooc.penalties.base import group_prox
+from ooc.simd import (
+    LANES,
+    load,
 )
 from ooc_ingest.base.jit import kernel
 
+# A cached kernel can't take another as an argument, so it picks a loss's terms by the loss's place in this list.
+KINDS = ("softmax", "logistic", "ovr-hinge", "hinge")
+_SOFTMAX, _LOGISTIC, _OVR_HINGE = range(3)
 _SUM_LENGTH = 2048  # short runs keep float32 sums accurate
 _SUFFICIENT = 0.05  # a step must gain this share of what its tangent promises
 _FLATTEST = 1e-4  # the least curvature that a step assumes, as a share of the Lipschitz constant
 
-Packed = tuple[np.ndarray, np.ndarray, np.ndarray]  # a run of columns: indptr, rows and values
 Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]  # a working set: indptr, positions and column scales
 Strengths = tuple[float, float, float, float]
 
 
 @kernel
-def lipschitz_constants(kind: int, packed: Packed, truth: Truth, outputs: int, constants: np.ndarray) -> None:
-    """For each unscaled column, a bound on the loss's curvature along any direction of its weights."""
-    (indptr, rows, values), (label_indptr, labels, weights) = packed, truth
-    by_label = np.zeros(outputs)
-    for column in range(len(constants)):
-        squares = by_count = 0.0
-        for p in range(indptr[column], indptr[column + 1]):
-            square = weights[rows[p]] * values[p] * values[p]
-            squares += square
-            if kind == RANKING_HINGE:
-                for at in range(label_indptr[rows[p]], label_indptr[rows[p] + 1]):
-                    by_label[labels[at]] += square
-                    by_count += square
-        if kind == RANKING_HINGE:
-            # Shifting a step u to sum to 0 changes no margin. Then for a row with t true labels among m,
-            # the sum over pairs of (u_a - u_k)^2 is at most t |u|^2 + m sum_a u_a^2, and also m |u|^2.
-            heaviest = 0.0
-            for label in range(outputs):
-                heaviest, by_label[label] = max(heaviest, by_label[label]), 0.0
-            constants[column] = 2 * min(by_count + outputs * heaviest, outputs * squares)
-        else:
-            constants[column] = squares * (0.5 if kind == SOFTMAX else 0.25 if kind == LOGISTIC else 2.0)
+def derivatives(
+    kind: int, entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, second: bool, scratch: np.ndarray
+) -> None:
+    """`lanes` lists the vectors of a row that hold a working weight. Only one-vs-rest losses can skip the others."""
+    if kind == _SOFTMAX:
+        softmax_derivatives(entries, truth, scores, scratch)
+    elif kind == _LOGISTIC:
+        logistic_derivatives(entries, truth, scores, lanes, scratch)
+    elif kind == _OVR_HINGE:
+        ovr_derivatives(entries, truth, scores, lanes, scratch)
+    else:
+        ranking_derivatives(entries, truth, scores, second, scratch)
+
+
+@kernel
+def remainder(
+    kind: int, entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
+) -> float:
+    if kind == _OVR_HINGE:
+        return ovr_remainder(entries, truth, scores, lanes, scratch)
+    if kind > _OVR_HINGE:
+        return ranking_remainder(entries, truth, scores, scratch)
+    spread = 0.0
+    for change in scratch[STEP]:
+        spread = max(spread, abs(change))
+    if kind == _SOFTMAX:
+        return softmax_remainder(entries, truth[2], scores, 2 * spread, scratch)
+    return logistic_remainder(entries, truth[2], scores, lanes, spread, scratch)
+
+
+@kernel
+def move(entries: Entries, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> None:
+    """scores += the column times scratch[STEP]."""
+    rows, values = entries
+    span = scores.shape[1]
+    for first in range(0, len(lanes) - 1, 2):
+        j, k = lanes[first], lanes[first + 1]
+        a, b = load(scratch, STEP * span + j), load(scratch, STEP * span + k)
+        for p in range(len(rows)):
+            start, x = rows[p] * span, values[p]
+            accumulate(scores, start + j, a, x)
+            accumulate(scores, start + k, b, x)
+    if len(lanes) % 2:
+        k = lanes[-1]
+        a = load(scratch, STEP * span + k)
+        for p in range(len(rows)):
+            accumulate(scores, rows[p] * span + k, a, values[p])
 
 
 @kernel

@@ -1,0 +1,83 @@
+"""The squared hinge, for two classes or for each label against the rest."""
+
+import numpy as np
+
+from ooc.losses.base import Rows
+from ooc.losses.by_column import (
+    CURVATURE,
+    GRADIENT,
+    SIGNS,
+    STEP,
+    ColumnLoss,
+    Entries,
+    Truth,
+    accumulate,
+    hinge_remainder,
+    mark,
+)
+from ooc.losses.one_vs_rest import OneVsRest
+from ooc.simd import (
+    LANES,
+    fma,
+    load,
+    maximum,
+    splat,
+    store,
+    total,
+    where_positive,
+)
+from ooc_ingest.base.jit import kernel
+
+
+class OneVsRestHinge(OneVsRest, ColumnLoss, name="ovr-hinge"):
+    """sum_k max(0, 1 - y_k s_k)^2"""
+
+    slope_at_zero = largest_curvature = 2.0
+
+    def elementwise(self, z: np.ndarray, weights: np.ndarray) -> float:
+        return _squared_hinge(z, self.padding, weights)
+
+    def curvature(self, residual: np.ndarray, rows: Rows) -> None:
+        np.multiply(residual != 0, 2 * rows.weights[:, None], out=residual, casting="same_kind")
+
+
+@kernel
+def _squared_hinge(scores: np.ndarray, padding: np.ndarray, weights: np.ndarray) -> float:
+    width, value = scores.shape[1], splat(weights, 0.0)
+    for row in range(len(weights)):
+        for k in range(0, width, LANES):
+            excess = maximum(load(scores, row * width + k) + load(padding, k) + 1.0, 0.0)
+            value += splat(weights, excess * excess) * weights[row]
+            store(scores, row * width + k, excess * 2.0 * weights[row])
+    return total(value)
+
+
+@kernel
+def ovr_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> None:
+    (rows, values), (label_indptr, labels, weights) = entries, truth
+    span = scores.shape[1]
+    for p in range(len(rows)):
+        row, slope = rows[p], weights[rows[p]] * values[p]
+        first, last = label_indptr[row], label_indptr[row + np.uint32(1)]
+        mark(scratch, SIGNS, labels, first, last, -1.0)
+        for k in lanes:
+            sign = load(scratch, SIGNS * span + k)
+            excess = maximum(fma(sign, load(scores, row * span + k), 1.0), 0.0)
+            accumulate(scratch, GRADIENT * span + k, excess * sign, 2 * slope)
+            accumulate(scratch, CURVATURE * span + k, where_positive(excess, 2.0, 0.0), slope * values[p])
+        mark(scratch, SIGNS, labels, first, last, 1.0)
+
+
+@kernel
+def ovr_remainder(entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> float:
+    (rows, values), (label_indptr, labels, weights) = entries, truth
+    span, sums = scores.shape[1], splat(weights, 0.0)
+    for p in range(len(rows)):
+        row = rows[p]
+        first, last = label_indptr[row], label_indptr[row + np.uint32(1)]
+        mark(scratch, SIGNS, labels, first, last, -1.0)
+        for k in lanes:
+            sign, change = load(scratch, SIGNS * span + k), load(scratch, STEP * span + k) * values[p]
+            sums += hinge_remainder(fma(sign, load(scores, row * span + k), 1.0), sign * change) * weights[row]
+        mark(scratch, SIGNS, labels, first, last, 1.0)
+    return total(sums)
