@@ -1,7 +1,5 @@
 """The object that stays on a dask worker between rounds. The scheduler imports this module too, so it is light."""
 
-from __future__ import annotations
-
 import pickle
 import weakref
 from contextlib import ExitStack

@@ -1,7 +1,5 @@
 """A dense model's passes on a cluster. Workers keep their marginals; whole vectors travel, a few blocks at a time."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -12,11 +10,11 @@ from ooc.cluster.partitions import RowSpan
 from ooc.cluster.worker_group import Partition, WorkerGroup, WorkerJob
 from ooc.objectives.dense.plan import Demand, DensePlan
 from ooc.objectives.dense.shard import DenseShard
-from ooc.objectives.dense.trainer import DenseRunner, DenseTrainer, load_pass_kernels
+from ooc.objectives.dense.trainer import DenseTrainer, load_pass_kernels
 from ooc.objectives.dense.vectors import BLOCK_NUMBERS, DenseLayout
 from ooc.objectives.job import TrainingJob
 from ooc.objectives.spill import SpillBuffer
-from ooc.solvers.smooth.search import BlockVector
+from ooc.solvers.smooth.loop import BlockVector
 
 _AT_ONCE = 4  # workers that send a part of a vector at once
 
@@ -57,7 +55,7 @@ class DensePartition(Partition):
 
 
 class DenseClusterRunner:
-    """Implements DenseRunner."""
+    """Makes the passes that a DenseShard makes, as the sum of the workers'."""
 
     def __init__(self, group: WorkerGroup, layout: DenseLayout) -> None:
         self.group, self.layout = group, layout
@@ -120,17 +118,14 @@ class DenseClusterRunner:
                     values[:] = whole
 
 
-@dataclasses.dataclass(kw_only=True)
 class DenseClusterTrainer(DenseTrainer):
     """The marginals are on the workers, which leaves this process's memory to the solver's vectors."""
 
-    training: TrainingJob
+    def __init__(self, job: TrainingJob, cache_marginals: bool = True) -> None:
+        super().__init__(job, cache_marginals=False)
+        self._workers_cache = cache_marginals
+        job.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
 
-    def __post_init__(self) -> None:
-        self._workers_cache, self.cache_marginals = self.cache_marginals, False
-        super().__post_init__()
-        self.training.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
-
-    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseRunner:
+    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseClusterRunner:
         demand = dataclasses.replace(demand, cache_marginals=self._workers_cache)
-        return DenseClusterRunner(WorkerGroup(self.training, dtype, DensePartition, demand), layout)
+        return DenseClusterRunner(WorkerGroup(self.job, dtype, DensePartition, demand), layout)

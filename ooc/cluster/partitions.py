@@ -1,17 +1,12 @@
 """Sharing a store's rows among workers, in runs of equal work that may begin or end inside a segment."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc_ingest.store.segment import Targets
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment, Targets
 
 _SLACK = 0.02  # of a share: a cut this near to a segment's end moves there, which saves copying rows
 

@@ -1,9 +1,7 @@
 """The sparse solvers' passes on a cluster. Each worker keeps a Shard; weights go out and gradients come back."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,11 +9,10 @@ import numpy as np
 
 from ooc.cluster.partitions import RowSpan
 from ooc.cluster.worker_group import Partition, WorkerGroup, WorkerJob
-from ooc.objectives.job import TrainingJob
-from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import SLAB, Plan, slab_starts
 from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.sparse.shard import Shard
+from ooc.objectives.sparse.trainer import SparseTrainer
 from ooc.objectives.sparse.violators import NEAR
 from ooc.objectives.sparse.warm_up import warm_up_kernels
 from ooc.penalties.base import Penalty
@@ -170,36 +167,19 @@ class ClusterRunner:
 
         return self.group.run(gather, self._restore)
 
-    def norm_bounds(self, keys: np.ndarray, floors: np.ndarray) -> np.ndarray:
-        """Bounds on each column's sum and length of gradient beyond its floor: norms add up over the shares."""
+    def candidates(self, columns: Columns, penalty: Penalty) -> Columns:
+        """Rule out whole columns by the norms of their gradient beyond l1, which add up over the shares."""
 
         def add_up() -> np.ndarray:
-            parts = self.group.ask("norms", keys, (floors * _MARGIN / len(self.group)).astype(np.float32))
-            return sum(parts, np.zeros((2, len(keys)))) / _MARGIN
+            floors = penalty.l1 / columns.scale * _MARGIN / len(self.group)
+            return sum(self.group.ask("norms", columns.keys, floors.astype(np.float32)), np.zeros((2, 1))) / _MARGIN
 
-        return self.group.run(add_up, self._restore)
+        size, length = self.group.run(add_up, self._restore) * columns.scale
+        return columns.take((size > NEAR * penalty.linf) & (length > NEAR * penalty.group))
 
 
-class ClusterObjective(StoreObjective):
-    """`prepare` loads this process's kernels for a precision, and plans its memory."""
-
-    runner: ClusterRunner
-
-    def __init__(self, training: TrainingJob, penalty: Penalty, prepare: Callable[[type], Plan]) -> None:
-        def make_runner(dtype: type) -> tuple[ClusterRunner, Plan]:
-            training.cluster.present()  # dask takes memory here too
-            own, runner = prepare(dtype), ClusterRunner(WorkerGroup(training, dtype, SparsePartition))
-            return runner, runner.joint_plan(own)
-
-        super().__init__(
-            training.store, training.problem, penalty, make_runner, training.dtype, training.scratch, training.mass
-        )
-
-    def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
-        """Under a group penalty every entry counts towards its column's norm, so whole columns are ruled out first."""
-        for columns in self._screened:
-            if penalty.grouped:
-                size, length = self.runner.norm_bounds(columns.keys, penalty.l1 / columns.scale) * columns.scale
-                columns = columns.take((size > NEAR * penalty.linf) & (length > NEAR * penalty.group))
-            if len(columns.keys):
-                yield columns
+class SparseClusterTrainer(SparseTrainer):
+    def runner(self, dtype: type) -> tuple[ClusterRunner, Plan]:
+        self.job.cluster.present()  # dask takes memory here too
+        own, runner = self._plan(dtype), ClusterRunner(WorkerGroup(self.job, dtype, SparsePartition))
+        return runner, runner.joint_plan(own)

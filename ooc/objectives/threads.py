@@ -1,7 +1,5 @@
 """Running kernels on several threads, with results in a fixed order."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait

@@ -1,7 +1,5 @@
 """What passes between a solver, the objective that it minimises and its caller."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -9,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ooc.model.weights import WeightBlock
-from ooc.penalties.base import Outside, Penalty
+from ooc.penalties.base import Groups, Outside, Penalty
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
 
@@ -87,6 +85,7 @@ class SparseObjective(Protocol):
     rows: int
     group_size: int  # the most pairs that a column has
     units: np.ndarray  # for each pair, the size of a typical value in its column
+    groups: Groups  # of the working set
 
     @property
     def bytes_read(self) -> int: ...

@@ -1,22 +1,14 @@
 """Settling a training run's model, loss and solver, and refusing what can't work."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from ooc.losses.base import Loss
-from ooc.losses.chain.loss import Chain
-from ooc.losses.flat import Logistic, OneVsRestHinge, RankingHinge, Softmax
-from ooc.losses.tree import Tree
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
 from ooc.objectives.problem import Problem
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
+from ooc.registry import LOSSES, SMOOTH_SOLVERS, SPARSE_SOLVERS
 from ooc_ingest.base.errors import DataError, UsageError
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
+from ooc_ingest.store import Store
 
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
@@ -31,13 +23,14 @@ def choose_model(store: Store, model: str) -> str:
     if model == "auto":
         flat = "logistic" if store.multilabel or len(store.labels) == 2 else "softmax"
         model = "chain" if store.sequences else "tree" if store.taxonomy else flat
-    if model == "chain" and not store.sequences:
+    loss = LOSSES[model]
+    if loss.sequential and not store.sequences:
         raise UsageError(f"{store.path} has no sequences for a chain. Ingest with --sequences, or use --model softmax.")
-    if model == "tree" and not store.taxonomy:
+    if loss.hierarchical and not store.taxonomy:
         raise UsageError(
             f"{store.path} has no taxonomy. Ingest with --taxonomy or --label-path, or use --model softmax."
         )
-    if model in ("chain", "tree", "softmax") and store.multilabel:
+    if store.multilabel and not loss.multilabel:
         raise UsageError(
             f"{store.path} has rows with several labels or none, but --model {model} needs exactly one a row. "
             "Use --model logistic or hinge."
@@ -45,50 +38,29 @@ def choose_model(store: Store, model: str) -> str:
     return model
 
 
-def choose_solver(solver: str, model: str, penalty: Penalty, on_cluster: bool, bytes_a_weight: float) -> str:
+def choose_solver(solver: str, loss: Loss, penalty: Penalty, on_cluster: bool, bytes_a_weight: float) -> str:
     """`bytes_a_weight` is the budget over the number of parameters."""
     if not penalty.sparse and not penalty.l2:
         raise UsageError("every penalty is 0, so there may be no optimum. Give --l1, --l2, --group or --linf.")
     fitting = "prox-qn" if penalty.sparse else "newton-cg"
-    if solver == "newton-cg" and penalty.sparse:
-        raise UsageError("--solver newton-cg takes --l2 alone. With --l1, --group or --linf use --solver prox-qn.")
-    if solver.startswith("bcd"):
-        for refused, reason in (
-            (model in ("chain", "tree"), f"is for flat models, not a {model}"),
-            (not penalty.sparse, "needs --l1, --group or --linf"),
-            (on_cluster, "runs in one process, without --workers or --scheduler"),
-        ):
-            if refused:
-                raise UsageError(f"--solver {solver} {reason}. Use --solver {fitting}.")
-    # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
-    if solver == "auto" and model == "chain" and bytes_a_weight >= _LBFGS_BYTES:
-        return "prox-qn"
-    return fitting if solver == "auto" else solver
+    if solver == "auto":
+        # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
+        return "prox-qn" if loss.sequential and bytes_a_weight >= _LBFGS_BYTES else fitting
+    if solver not in (SPARSE_SOLVERS if penalty.sparse else SMOOTH_SOLVERS).names():
+        reason = "takes --l2 alone" if penalty.sparse else "needs --l1, --group or --linf"
+    elif penalty.sparse and on_cluster and SPARSE_SOLVERS[solver].by_column:
+        reason = "runs in one process, without --workers or --scheduler"
+    else:
+        reason = penalty.sparse and SPARSE_SOLVERS[solver].refusal(loss, penalty)
+    if reason:
+        raise UsageError(f"--solver {solver} {reason}. Use --solver {fitting}.")
+    return solver
 
 
 def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:
-    labels, tree = len(store.labels), None
-    loss: Loss
-    if model == "tree":
-        assert store.taxonomy is not None
-        tree = Hierarchy.build(store.taxonomy, store.labels)
-        loss = Tree(tree.parent, tree.leaf_of_label, merge_only_children=not (penalty.grouped or penalty.l2))
-    elif model == "chain":
-        loss = Chain(labels, store.recipe.transitions, edges=store.edge_features > 0)
-    elif model in ("softmax", "hinge"):
-        loss = Softmax(labels) if model == "softmax" else RankingHinge(labels)
-    else:
-        loss = (Logistic if model == "logistic" else OneVsRestHinge)(labels, store.multilabel)
-
+    tree = Hierarchy.build(store.taxonomy, store.labels) if LOSSES[model].hierarchical and store.taxonomy else None
+    loss = LOSSES[model].from_store(store, tree, penalty.named.keys() == {"l1"})
     if options.class_weight and loss.sequential:
         raise UsageError("--class-weight is not for chains, whose loss is of whole sequences. Leave it out.")
-    header = ModelHeader(
-        kind=model,
-        recipe=store.recipe,
-        labels=store.labels,
-        multilabel=store.multilabel,
-        tree=tree,
-        outputs=len(tree) if tree else loss.outputs,
-        training={},
-    )
+    header = ModelHeader(model, store.recipe, store.labels, store.multilabel, tree, len(tree) if tree else loss.outputs)
     return Problem.of(store, loss, options), header

@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
-import time
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
 from ooc.objectives.dense.trainer import DenseTrainer
 from ooc.objectives.job import Start, TrainingJob
-from ooc.objectives.sparse.columns import ColumnPack, plan_beside_scores
-from ooc.objectives.sparse.objective import Runner, StoreObjective
-from ooc.objectives.sparse.plan import Plan
-from ooc.objectives.sparse.shard import Shard
-from ooc.objectives.sparse.warm_up import warm_up_kernels
+from ooc.objectives.sparse.trainer import SparseTrainer
 from ooc.objectives.threads import Threads
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Observer, Solution, Stopping
-from ooc.solvers.sparse.epochs import Descent, Epochs, largest_factor
-from ooc.solvers.sparse.prox_qn import ProxQN
 from ooc.training.choices import choose_model, choose_solver, make_problem
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.progress import Progress
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
-
+from ooc_ingest.store import Store
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
 
@@ -54,9 +45,9 @@ class Engine:
         model = choose_model(store, options.model)
         problem, header = make_problem(store, model, penalty, options)
         loss, edges = problem.loss, store.edge_features
-        by_pair = edges * loss.outputs**2 if model == "chain" else 0
+        by_pair = edges * loss.outputs**2 if loss.sequential else 0
         parameters = (store.features - edges + loss.transition_rows) * header.outputs + by_pair
-        solver = choose_solver(options.solver, model, penalty, cluster is not None, budget.size / max(parameters, 1))
+        solver = choose_solver(options.solver, loss, penalty, cluster is not None, budget.size / max(parameters, 1))
         if not parameters and not penalty.sparse:
             raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
         store.verify(progress)
@@ -72,11 +63,7 @@ class Engine:
         self.job = TrainingJob(
             store, problem, header, penalty, solver, options, *resources, parameters, mass, longest, cluster, progress
         )
-        self._warmed_up: set[type] = set()
-        if penalty.sparse:
-            self._prepare(dtype)
-        else:
-            self._dense = self._dense_trainer()
+        self._trainer = self._sparse_trainer(self.job) if penalty.sparse else self._dense_trainer()
 
     def __enter__(self) -> Engine:
         return self
@@ -86,9 +73,10 @@ class Engine:
 
     def largest_factor(self) -> float:
         """The least multiple of the penalty that gives the zero model. L2 has none, so as much L1 stands in."""
-        penalty = self.job.penalty if self.job.penalty.sparse else Penalty(l1=self.job.penalty.l2)
-        with closing(self._objective(Penalty())) as objective:
-            return largest_factor(objective, penalty, *objective.start([], penalty))
+        if isinstance(self._trainer, SparseTrainer):
+            return self._trainer.largest_factor()
+        lasso = replace(self.job, penalty=Penalty(l1=self.job.penalty.l2), solver="prox-qn")
+        return self._sparse_trainer(lasso).largest_factor()
 
     def solve(
         self,
@@ -98,63 +86,12 @@ class Engine:
         observer: Observer | None = None,
         folder: Path | None = None,
     ) -> Solution:
-        if not penalty.sparse:
-            return self._dense.solve(penalty.l2, stopping, start and start(), observer)
-        began = time.perf_counter()
-        with closing(self._objective(penalty)) as objective:
-            epochs = Epochs(objective, self._descent(objective), penalty, stopping, observer, began, self.shrinking)
-            return epochs.run(*objective.start(start() if start else [], penalty))
+        return self._trainer.solve(penalty, stopping, start, observer, folder or self.job.scratch / "solve")
+
+    def _sparse_trainer(self, job: TrainingJob) -> SparseTrainer:
+        name = "ooc.cluster.sparse:SparseClusterTrainer"
+        return (SparseTrainer if job.cluster is None else resolve_name(name))(job, self.shrinking)
 
     def _dense_trainer(self) -> DenseTrainer:
-        resources = self.job.budget, self.job.threads, self.job.scratch, self.job.dtype
-        sizes = self.job.parameters, self.job.mass, self.job.longest
-        arguments = self.job.store, self.job.problem, self.job.solver, *resources, *sizes, self.cache_marginals
-        if self.job.cluster is not None:
-            from ooc.cluster.dense import DenseClusterTrainer
-
-            return DenseClusterTrainer(*arguments, training=self.job)
-        return DenseTrainer(*arguments)
-
-    def _prepare(self, dtype: type) -> Plan:
-        """Load the kernels, then plan with the memory that is left."""
-        loss = self.job.problem.loss
-        if dtype not in self._warmed_up:
-            self._warmed_up.add(dtype)
-            self._warm_up(dtype)
-        least = loss.transition_rows * loss.outputs + (4 * loss.width if self.job.penalty.grouped else 0)
-        itemsize = np.dtype(dtype).itemsize
-
-        def plan(budget: Budget) -> Plan:
-            return Plan.make(budget, self.job.store.segments, loss, self.job.longest, itemsize, least)
-
-        if self.job.solver.startswith("bcd"):
-            return plan_beside_scores(plan, self.job.budget, self.job.store, loss, itemsize)
-        return plan(self.job.budget)
-
-    def _warm_up(self, dtype: type) -> None:
-        penalty = self.job.penalty.times(0.1 / max(self.job.penalty.strengths))
-        with warm_up_kernels(self.job.store, self.job.problem.loss, penalty, dtype, self.job.scratch) as objective:
-            epochs = Epochs(objective, self._descent(objective), penalty, Stopping(max_iter=3), None, 0.0)
-            epochs.run(*objective.start([], penalty))
-
-    def _runner(self, dtype: type) -> tuple[Runner, Plan]:
-        plan = self._prepare(dtype)
-        return Shard(self.job.store.segments, self.job.problem, plan, self.job.threads, self.job.scratch, dtype), plan
-
-    def _objective(self, penalty: Penalty) -> StoreObjective:
-        if self.job.cluster is not None:
-            from ooc.cluster.sparse import ClusterObjective
-
-            return ClusterObjective(self.job, penalty, self._prepare)
-        return StoreObjective(
-            self.job.store, self.job.problem, penalty, self._runner, self.job.dtype, self.job.scratch, self.job.mass
-        )
-
-    def _descent(self, objective: StoreObjective) -> Descent:
-        if self.job.solver.startswith("bcd"):
-            from ooc.solvers.sparse.bcd import BlockDescent
-
-            return BlockDescent(
-                ColumnPack(objective, self.job.scratch), self.job.solver == "bcd", self.job.options.seed
-            )
-        return ProxQN(self.job.options.seed)
+        name = "ooc.cluster.dense:DenseClusterTrainer"
+        return (DenseTrainer if self.job.cluster is None else resolve_name(name))(self.job, self.cache_marginals)

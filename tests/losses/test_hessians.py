@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 
 from ooc.losses.base import Rows
 from ooc.losses.chain.loss import Chain
-from ooc.losses.flat import Logistic, OneVsRestHinge, RankingHinge, Softmax
-from ooc.losses.hessians import hessian_of
+from ooc.losses.hinge import RankingHinge
+from ooc.losses.logistic import Logistic
+from ooc.losses.ovr_hinge import OneVsRestHinge
+from ooc.losses.softmax import Softmax
 from ooc.losses.tree import Tree
 
 FLAT = {
@@ -49,14 +51,14 @@ def draw_case(kind, random, labels, lengths):
 
 
 def product(loss, rows, scores, change, transitions, dtype):
-    hessian, scores, change = hessian_of(loss), scores.astype(dtype), change.astype(dtype)
-    marginals, sums = np.full((len(scores), hessian.width), np.nan, dtype), np.zeros_like(transitions[:1])
+    scores, change = scores.astype(dtype), change.astype(dtype)
+    marginals, sums = np.full((len(scores), loss.marginal_width), np.nan, dtype), np.zeros_like(transitions[:1])
     padding = np.arange(loss.width) % loss.span >= loss.outputs
     scores[:, padding], change[:, padding] = 7, -7  # the products with the data leave anything there
     before = scores.copy()
-    hessian.prepare(scores, rows, transitions[0], marginals)
+    loss.prepare(scores, rows, transitions[0], marginals)
     np.testing.assert_array_equal(scores, before)
-    hessian.multiply(change, rows, transitions, marginals, sums)
+    loss.multiply(change, rows, transitions, marginals, sums)
     return change, sums
 
 

@@ -5,7 +5,10 @@ from hypothesis import strategies as st
 
 from ooc.losses.base import Rows
 from ooc.losses.chain.loss import Chain
-from ooc.losses.flat import Logistic, OneVsRestHinge, RankingHinge, Softmax
+from ooc.losses.hinge import RankingHinge
+from ooc.losses.logistic import Logistic
+from ooc.losses.ovr_hinge import OneVsRestHinge
+from ooc.losses.softmax import Softmax
 from ooc.losses.tree import Tree
 from tests.losses import reference
 

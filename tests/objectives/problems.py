@@ -147,5 +147,7 @@ def make_engine(store, penalty, scratch, memory=None, precise=False, **options):
         for name in ("threads", "cluster", "progress", "shrinking", "cache_marginals")
         if name in options
     }
-    flags = TrainOptions.of(**vars(penalty), tol=1e-6 if precise else 1e-4, **{k: v for k, v in options.items() if v})
+    flags = TrainOptions.of(
+        **(penalty.named or {"l1": 0}), tol=1e-6 if precise else 1e-4, **{k: v for k, v in options.items() if v}
+    )
     return Engine(store, flags, Budget(memory) if memory else Budget.added(1 << 30), scratch, **resources)

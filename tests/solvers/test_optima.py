@@ -8,6 +8,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from ooc.penalties.base import Penalty
+from ooc.registry import LOSSES
 from ooc.solvers.protocol import Stopping
 from ooc.training.choices import choose_solver
 from ooc_ingest.base.errors import DataError, UsageError
@@ -22,9 +23,9 @@ SPARSE = {
 }
 PENALTIES = {
     **SPARSE,
-    **{f"{name}+l2": replace(penalty, l2=0.5) for name, penalty in SPARSE.items()},
+    **{f"{name}+l2": Penalty(**penalty.named, l2=0.5) for name, penalty in SPARSE.items()},
     "l2": Penalty(l2=0.5),
-    "all": Penalty(0.3, 0.1, 0.4, 0.5),
+    "all": Penalty(l1=0.3, l2=0.1, group=0.4, linf=0.5),
 }
 
 
@@ -125,7 +126,7 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
     ],
 )
 def test_auto_picks_by_loss_penalty_and_budget(model, name, bytes_a_weight, solver):
-    assert choose_solver("auto", model, PENALTIES[name], False, bytes_a_weight) == solver
+    assert choose_solver("auto", LOSSES[model](3), PENALTIES[name], False, bytes_a_weight) == solver
 
 
 def test_rows_without_any_feature_give_the_zero_model_or_a_clear_error(tmp_path):

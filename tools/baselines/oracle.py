@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ooc.losses.base import Loss, Rows
 from ooc.losses.chain.loss import Chain
-from ooc.losses.flat import RankingHinge
+from ooc.losses.hinge import RankingHinge
 from ooc.losses.tree import Tree
 from ooc.simd import LANES, aligned_zeros, fma, load, store
 from ooc_ingest.base.jit import kernel

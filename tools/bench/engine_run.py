@@ -7,7 +7,6 @@ With --cold, the store and the scratch files leave the page cache after every it
 import argparse
 import json
 import os
-from dataclasses import fields
 from pathlib import Path
 
 import psutil
@@ -15,6 +14,7 @@ import psutil
 from ooc.model.file import write_model
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
+from ooc.registry import PENALTIES
 from ooc.solvers.protocol import Iteration, Stopping
 from ooc.training.engine import Engine
 from ooc_ingest.base.budget import Budget
@@ -41,8 +41,8 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("store", "output", "trace"):
         parser.add_argument(name, type=Path)
-    for strength in fields(Penalty):
-        parser.add_argument(f"--{strength.name}", type=float, default=0.0)
+    for name in PENALTIES.names():
+        parser.add_argument(f"--{name}", type=float, default=0.0)
     for name, default in (("model", "auto"), ("solver", "auto"), ("scale", "none"), ("memory", "512MB")):
         parser.add_argument(f"--{name}", default=default)
     parser.add_argument("--max-time", type=float)
@@ -54,8 +54,8 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     options = parse()
-    penalty = Penalty(**{strength.name: getattr(options, strength.name) for strength in fields(Penalty)})
-    flags = TrainOptions.of(model=options.model, solver=options.solver, scale=options.scale, **vars(penalty))
+    penalty = Penalty(**{name: getattr(options, name) for name in PENALTIES.names()})
+    flags = TrainOptions.of(model=options.model, solver=options.solver, scale=options.scale, **penalty.named)
     switches = {name: getattr(options, name) for name in ("shrinking", "cache_marginals")}
     scratch, read_before = options.output.with_suffix(".scratch"), disk_bytes()
     scratch.mkdir(exist_ok=True)

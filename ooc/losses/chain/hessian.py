@@ -10,8 +10,6 @@ and D_{t-1}[i] is the sum of that over k. A constant added to A_t cancels, so A 
 P(i | k) = alpha_{t-1}[i] M[i, k] / (alpha_{t-1} M)[k], so three vectors a row stand for its pair marginals.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ The recurrences are in hessian.py. A row of marginals holds p_t, times the seque
 if the scores have one too. Otherwise it holds log alpha_{t-1}, and the table is computed again from that.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ooc.losses.chain.log_domain import step_table

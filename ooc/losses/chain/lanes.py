@@ -4,8 +4,6 @@ One sequence alone waits for each step before the next, and wastes the lanes tha
 independent ones. The recurrences and names are those of `chain._one_by_one`; a state is [label, lane].
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

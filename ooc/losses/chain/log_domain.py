@@ -1,7 +1,5 @@
 """Forward-backward in the log domain: for scores on label pairs, and for transitions of any size."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The linear-chain CRF: log Z less the true path's score."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ooc.losses.base import Loss
-from ooc.losses.hessians import hessian_of
 from ooc.objectives.dense.products import READ_NONZEROS
 from ooc.objectives.dense.vectors import BLOCK_COLUMNS, BLOCK_NUMBERS
 from ooc.objectives.sparse.plan import block_rows
 from ooc.simd import LANES
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import MB
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 _TRUTH_BYTES = 32  # a row's label, weight and offsets
 _BETWEEN_PASSES = 16 * MB  # merging the columns' marginals, or writing a checkpoint
@@ -52,7 +48,7 @@ class DensePlan:
         itemsize, rows = demand.itemsize, sum(segment.rows for segment in segments)
         vector_bytes = (demand.parameters + demand.parameters // 256 + 256 * LANES) * itemsize
         row_bytes = loss.width * itemsize
-        marginal_bytes = hessian_of(loss).width * itemsize if demand.products else 0
+        marginal_bytes = loss.marginal_width * itemsize if demand.products else 0
         tile_rows = min(block_rows(loss.width) + demand.longest, rows)
         thread_bytes = _thread_bytes(loss, demand, tile_rows * marginal_bytes)
         indexing = max((24 * segment.columns + 64 * segment.rows for segment in segments), default=0)

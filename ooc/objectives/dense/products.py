@@ -1,10 +1,7 @@
 """A segment times a block of a dense vector, straight from the store's columns."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +12,7 @@ from ooc.simd import LANES, aligned_zeros, fma, lane_buffer, load, padded, splat
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.prefetch import prefetch
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 READ_NONZEROS = 1 << 18
 _AHEAD = np.uint64(32)  # entries between asking for a row of scores and using it
@@ -84,7 +79,7 @@ class SegmentColumns:
             yield starts, rows, values
 
 
-def load_kernels(dtype: type) -> None:
+def load_product_kernels(dtype: type) -> None:
     empty, table = np.zeros(0, np.uint32), aligned_zeros((1, LANES), dtype)
     _mark_columns(np.zeros((0, 2), np.int64), 1, empty)
     _keep_rows(empty, empty, NO_VALUES, 0, 0, 1)

@@ -1,17 +1,14 @@
 """A dense model's passes over some of a store's segments. What shards return adds up, as the loss does over rows."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ooc.losses.base import Rows
-from ooc.losses.hessians import hessian_of
 from ooc.objectives.dense.plan import DensePlan
 from ooc.objectives.dense.products import SegmentColumns
 from ooc.objectives.dense.vectors import DenseLayout
@@ -20,10 +17,8 @@ from ooc.objectives.sparse.plan import block_rows
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import aligned_zeros
-from ooc.solvers.smooth.search import BlockVector
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc.solvers.smooth.loop import BlockVector
+from ooc_ingest.store.segment import Segment
 
 
 class _Piece(NamedTuple):
@@ -65,7 +60,6 @@ class DenseShard:
         dtype: type,
     ) -> None:
         self.loss, self.layout, self.plan, self.threads, self.dtype = problem.loss, layout, plan, threads, dtype
-        self.hessian = hessian_of(self.loss)
         self.bytes_read = 0
         self._truth, spill = SpillBuffer(scratch, plan.index_room // 3), SpillBuffer(scratch, plan.index_room // 2)
         self._groups = [_RowGroup(0, [])]
@@ -73,7 +67,7 @@ class DenseShard:
             self._add(SegmentColumns(segment, layout, spill), problem.rows(segment))
         # Pages of zeros take no memory until they are used.
         self._scores, self._rescored = (aligned_zeros((plan.group_rows, self.loss.width), dtype) for _ in range(2))
-        self._marginals = aligned_zeros((plan.cached_rows, self.hessian.width), dtype)
+        self._marginals = aligned_zeros((plan.cached_rows, self.loss.marginal_width), dtype)
 
     def close(self) -> None:
         self._truth.clear()
@@ -88,7 +82,7 @@ class DenseShard:
         def evaluate_tile(tile: _Tile) -> tuple[float, np.ndarray]:
             scores, own = self._scores[tile.place], np.zeros_like(sums)
             if diagonal is not None and tile.marginals is not None:
-                self.hessian.prepare(scores, tile.rows, transitions, tile.marginals)
+                self.loss.prepare(scores, tile.rows, transitions, tile.marginals)
             return self.loss.evaluate(scores, tile.rows, transitions, own), own
 
         def curvature(tile: _Tile) -> None:
@@ -117,9 +111,9 @@ class DenseShard:
         def multiply_tile(tile: _Tile) -> np.ndarray:
             change, marginals, own = self._scores[tile.place], tile.marginals, np.zeros_like(sums)
             if marginals is None:
-                marginals = aligned_zeros((len(change), self.hessian.width), self.dtype)
-                self.hessian.prepare(self._rescored[tile.place], tile.rows, transitions[0], marginals)
-            self.hessian.multiply(change, tile.rows, transitions, marginals, own)
+                marginals = aligned_zeros((len(change), self.loss.marginal_width), self.dtype)
+                self.loss.prepare(self._rescored[tile.place], tile.rows, transitions[0], marginals)
+            self.loss.multiply(change, tile.rows, transitions, marginals, own)
             return own
 
         for group in self._groups:

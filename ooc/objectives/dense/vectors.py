@@ -1,10 +1,8 @@
 """Vectors with a number for every weight, cut into blocks, each vector in memory or in a scratch file."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +10,7 @@ from ooc.objectives.problem import Problem
 from ooc.objectives.spill import SpillArray, SpillBuffer
 from ooc.simd import LANES, padded
 from ooc_ingest.base.keys import EDGE, TRANSITION
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
+from ooc_ingest.store import Store
 
 BLOCK_NUMBERS = 1 << 18
 BLOCK_COLUMNS = 1 << 16

@@ -1,14 +1,12 @@
 """Between a dense vector and the weights that a model holds."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ooc.model.weights import WeightBlock
 from ooc.objectives.dense.vectors import DenseLayout
-from ooc.solvers.smooth.search import BlockVector
+from ooc.solvers.smooth.loop import BlockVector
 
 _BLOCK_WEIGHTS = 1 << 16
 

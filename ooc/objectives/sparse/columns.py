@@ -1,13 +1,11 @@
 """The working set's columns, each whole across the store's segments, for block coordinate descent."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
@@ -19,9 +17,7 @@ from ooc.objectives.spill import Record, SpillBuffer
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.jit import kernel
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
+from ooc_ingest.store import Store
 
 _RUN_NONZEROS = 1 << 20  # fixed, so that the order of the updates doesn't depend on the budget
 _ENTRY_BYTES = 8

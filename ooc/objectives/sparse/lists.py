@@ -4,8 +4,6 @@ Row i of a packed tile has these columns in part 2i + 1 of `indptr`. The end of 
 branch, so a row's short lists are joined into one first.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ooc.simd import LANES, store, store_run, unsigned_range

@@ -4,8 +4,6 @@
 from ends[k] to ends[k + 1], and `columns` has the column of each.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ooc.simd import LANES, add_where, lane_buffer, load, splat, store, total, transpose, unsigned_range

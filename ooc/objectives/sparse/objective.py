@@ -1,11 +1,9 @@
 """A store and a loss as the objective that the sparse solvers see."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -15,15 +13,15 @@ from ooc.objectives.sparse.plan import SLAB, Plan, slab_starts
 from ooc.objectives.sparse.screening import Columns, ScreenedColumns
 from ooc.objectives.sparse.violators import Violators, whole_columns
 from ooc.objectives.spill import SpillBuffer
-from ooc.penalties.base import Penalty
+from ooc.penalties.base import Groups, Penalty
 from ooc.simd import padded
 from ooc.solvers.protocol import Evaluation, Scan
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.store import Store
 
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
+_WHOLE_GRADIENTS = 1 << 16  # numbers
 
 
 class Runner(Protocol):
@@ -36,6 +34,7 @@ class Runner(Protocol):
     def evaluate(self, w: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]: ...
     def begin_scan(self, w: np.ndarray) -> None: ...
     def gradient_block(self, keys: np.ndarray, first: int, floors: np.ndarray | None = None) -> np.ndarray: ...
+    def candidates(self, columns: Columns, penalty: Penalty) -> Columns: ...
     def end_scan(self) -> None: ...
     def close(self) -> None: ...
 
@@ -102,6 +101,7 @@ class StoreObjective:
     def _adopt(self, working: WorkingSet) -> None:
         self._working, self._scale = working, np.repeat(working.scale, working.sizes)
         self.units = np.repeat(self._screened.look_up("unit", working.keys), working.sizes)
+        self.groups = Groups(working.indptr, np.zeros(len(working), np.bool_))
 
     def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
         loss, sums = self.runner.evaluate(w * self._scale, curvature)
@@ -112,13 +112,13 @@ class StoreObjective:
         violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
         self.runner.begin_scan(w * self._scale)
         if penalty.grouped:  # a group's norm needs all of its slabs
-            for columns in self._scanned(penalty):
+            for columns in self._candidates(penalty):
                 for first in slab_starts(self.loss, columns.keys[0]):
                     self._scan_block(columns, first, known, violators)
                 violators.finish(columns)
         else:  # each slab's residuals are computed once
             for first in (*slab_starts(self.loss, 0), *slab_starts(self.loss, EDGE)):
-                for columns in self._scanned(penalty):
+                for columns in self._screened:
                     if first in slab_starts(self.loss, columns.keys[0]):
                         self._scan_block(columns, first, known, violators)
         self.runner.end_scan()
@@ -132,9 +132,12 @@ class StoreObjective:
         found = columns.keys[rows] == own.keys
         violators.add(columns, first, gradient, (rows * gradient.shape[1] + own.positions - first)[found])
 
-    def _scanned(self, penalty: Penalty) -> Iterable[Columns]:
-        """The columns that a scan must look at. A cluster narrows them down."""
-        return self._screened
+    def _candidates(self, penalty: Penalty) -> Iterator[Columns]:
+        """Columns that may violate a group penalty. One that isn't fused needs whole gradients, so it gets few."""
+        for block in self._screened:
+            columns = self.runner.candidates(block, penalty)
+            step = len(block.keys) if penalty.fused else max(_WHOLE_GRADIENTS // self.loss.width, 1)
+            yield from (columns.take(slice(at, at + step)) for at in range(0, len(columns.keys), step))
 
     def first_pairs(self, penalty: Penalty, limit: int) -> Pairs:
         """The strongest violators at zero among the longest columns, from the cached sums by label."""
@@ -145,7 +148,7 @@ class StoreObjective:
                 both = Columns.joined([*longest, columns])
                 longest = [both.take(_largest(both.length, most))]
         violators = Violators(self.loss, penalty, limit)
-        step = max((1 << 18) // self.loss.span, 1)
+        step = max((1 << 18 if penalty.fused else _WHOLE_GRADIENTS) // self.loss.span, 1)
         for start in range(0, len(longest[0].keys) if longest else 0, step):
             columns = longest[0].take(slice(start, start + step))
             sums = self.store.label_sums(columns.keys)

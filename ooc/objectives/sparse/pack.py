@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,9 +16,7 @@ from ooc.simd import LANES, unsigned_range
 from ooc.solvers.sparse.working_set import WorkingSet
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 DENSE, SPARSE, MASKED = range(3)
 NO_VALUES = np.zeros(0, np.float32)

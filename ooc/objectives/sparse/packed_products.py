@@ -1,7 +1,5 @@
 """Where a working set's pairs lie in a pack, and the products that follow from that."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

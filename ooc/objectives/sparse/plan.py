@@ -8,16 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ooc.losses.base import Loss
 from ooc.simd import LANES
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.sizes import MB
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 SLAB = 4 * LANES  # positions that a scan takes at once
 TILE_NONZEROS = 1 << 20

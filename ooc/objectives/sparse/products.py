@@ -1,7 +1,5 @@
 """Sparse times dense: scores = X W and gradient = X' R. An empty `values` array stands for all ones."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ooc.simd import HALF, LANES, absolute, fma, largest, load, load_half, maximum, padded, splat, store, unsigned_range

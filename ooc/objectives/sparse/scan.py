@@ -1,10 +1,7 @@
 """The gradient of stored columns against a slab of residuals."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +9,7 @@ from ooc.objectives.sparse.pack import NO_VALUES
 from ooc.objectives.sparse.products import column_bounds, column_gradient, match_columns, row_peaks
 from ooc.objectives.spill import Record
 from ooc.objectives.threads import Threads
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 
 class ColumnScan:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from ooc.objectives.problem import Problem
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.keys import EDGE, TRANSITION
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
+from ooc_ingest.store import Store
 
 
 class Columns(NamedTuple):

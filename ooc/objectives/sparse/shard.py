@@ -1,14 +1,11 @@
 """The passes over some of a store's segments. What shards return adds up, so a cluster runs one on each worker."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import itertools
 import queue
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,20 +16,20 @@ from ooc.objectives.sparse.packed_products import PackedProducts, PackedWeights
 from ooc.objectives.sparse.plan import SLAB, SPILLED_SLABS, Plan
 from ooc.objectives.sparse.products import table_width
 from ooc.objectives.sparse.scan import ColumnScan
+from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
+from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros
 from ooc.solvers.sparse.working_set import WorkingSet
 from ooc_ingest.base.keys import EDGE
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.segment import Segment
+from ooc_ingest.store.segment import Segment
 
 _REPACK_SHARE = 0.95  # repack once the working set has less than this share of the pack's non-zeros
 
 
 class Shard:
-    """PackedWeights and gradients here are for unscaled values. `bytes_read` is a running total."""
+    """Weights and gradients here are for unscaled values. `bytes_read` is a running total."""
 
     def __init__(
         self, segments: Sequence[Segment], problem: Problem, plan: Plan, threads: Threads, scratch: Path, dtype: type
@@ -139,6 +136,10 @@ class Shard:
     def begin_scan(self, w: np.ndarray) -> None:
         self._scanned = self._products.weights(w)
         self._residuals.room = self.plan.residual_room(len(w), self._pack.held_bytes)
+
+    def candidates(self, columns: Columns, penalty: Penalty) -> Columns:
+        """The columns whose gradient is worth fetching. Here that costs no more than ruling them out."""
+        return columns
 
     def end_scan(self) -> None:
         self._residuals.clear()

@@ -1,12 +1,10 @@
 """Keeping the strongest violators of a stream of gradient blocks, and a summary of the rest."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ooc.losses.base import Loss
 from ooc.objectives.sparse.screening import Columns
-from ooc.penalties.base import Outside, Penalty
+from ooc.penalties.base import Groups, Outside, Penalty
 from ooc.simd import LANES, absolute, largest, load
 from ooc.solvers.protocol import Scan
 from ooc.solvers.sparse.working_set import Pairs
@@ -35,15 +33,18 @@ class Violators:
         self._least_rank = -np.inf
         self._rest = np.zeros(2)  # the largest excess / radius of those left out, and their sum of squared excesses
         self._norms: np.ndarray | None = None  # [columns, 2]: sum and sum of squares of |gradient| beyond l1
+        self._slabs: list[np.ndarray] = []  # the scaled gradient itself, if the penalty isn't fused
 
     def floors(self, columns: Columns) -> np.ndarray:
         """The size of unscaled gradient up to which an entry makes no difference."""
-        return self.penalty.l1 * (1 if self.penalty.grouped else NEAR) / columns.scale
+        return self.penalty.l1 * (self.penalty.fused if self.penalty.grouped else NEAR) / columns.scale
 
     def add(self, columns: Columns, first: int, gradient: np.ndarray, known: np.ndarray) -> None:
         """`gradient` is [columns, a multiple of 16], unscaled. Its cells `known` are in the working set already."""
         seen = _signatures(columns, gradient, known)
         gradient.reshape(-1)[known] = 0
+        if not self.penalty.fused:
+            return self._slabs.append(gradient * columns.scale[:, None])
         if self.penalty.grouped:
             if self._norms is None:
                 self._norms = np.zeros((len(gradient), 2))
@@ -71,20 +72,21 @@ class Violators:
             self._keep(pairs, ranks[fresh], excess[fresh])
 
     def finish(self, columns: Columns) -> None:
-        if self._norms is None:
+        if self._slabs:
+            positions = column_positions(self.loss, columns.keys[0])
+            gradient, self._slabs = np.hstack(self._slabs)[:, positions - positions[0]], []
+            left = self.penalty.excess(gradient.ravel(), Groups.even(*gradient.shape))
+            near = excess = np.linalg.norm(left.reshape(gradient.shape), axis=1)
+        elif self._norms is not None:
+            # Exact in sign for group or linf alone; with both, it may call a column a violator that isn't.
+            size, length, self._norms = np.maximum(self._norms[:, 0], 1e-200), np.sqrt(self._norms[:, 1]), None
+            group, linf = self.penalty.group, self.penalty.linf
+            near, excess = (length * (1 - share * linf / size) - share * group for share in (NEAR, 1))
+        else:
             return
-        size, length = self._norms[:, 0], np.sqrt(self._norms[:, 1])
-        self._norms = None
-
-        def beyond(share: float) -> np.ndarray:
-            # Exact in sign for either penalty alone; with both, it may call a column a violator that isn't.
-            clipped = 1 - share * self.penalty.linf / np.maximum(size, 1e-300)
-            return length * clipped - share * self.penalty.group
-
-        found = np.flatnonzero((size > 0) & (beyond(NEAR) > 0))
-        excess = beyond(1)[found]
+        found = np.flatnonzero(near > 0)
         pairs = Pairs(columns.keys[found], columns.scale[found], np.zeros(len(found), np.int32))
-        self._keep(pairs, excess, np.maximum(excess, 0))
+        self._keep(pairs, excess[found], np.maximum(excess[found], 0))
 
     def _sizes(self, keys: np.ndarray) -> np.ndarray:
         if not self.penalty.grouped:

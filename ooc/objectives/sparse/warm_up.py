@@ -1,12 +1,10 @@
 """A store of four rows. Training on it loads or compiles every kernel, so that the plan counts their memory."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +20,9 @@ from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
+from ooc_ingest.store import Store
 from ooc_ingest.store.merging import FeatureMarginals
 from ooc_ingest.store.segment import Targets
-
-if TYPE_CHECKING:
-    from ooc_ingest.store.reader import Store
 
 _KEYS = np.arange(3, dtype=np.uint64)
 _INDPTR = np.array([0, 2, 4, 6])

@@ -1,7 +1,5 @@
 """Trust-region Newton: Steihaug's conjugate gradients, preconditioned by the Hessian's diagonal."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.simd import LANES, fma, load, splat, store, total
-from ooc.solvers.smooth.search import BlockVector, Search, SmoothPoint, dot
+from ooc.solvers.smooth.loop import BlockVector, SmoothDescent, SmoothLoop, SmoothPoint, dot
 from ooc_ingest.base.jit import kernel
 
 # The whole diagonal is a poor preconditioner for sparse data: it spreads out the many eigenvalues that equal l2.
@@ -25,51 +23,51 @@ class _Step(NamedTuple):
     length: float  # in the preconditioner's norm, as the radius is
 
 
-class NewtonCG:
-    """The preconditioner is M = l2 + share * the loss's diagonal. `vectors` are listed busiest first."""
+class NewtonCG(SmoothDescent, name="newton-cg"):
+    """The preconditioner is M = l2 + share * the loss's diagonal."""
 
     products = True
 
-    def __init__(self, search: Search, w: BlockVector, vectors: Sequence[BlockVector]) -> None:
-        self.search, self._first = search, w
+    def __init__(self, loop: SmoothLoop, vectors: Sequence[BlockVector]) -> None:
+        super().__init__(loop, vectors)
         self._direction, self._product, self._gradient, self._diagonal, self._step = vectors
         self._radius = 0.0
 
     @staticmethod
     def vectors(parameters: int) -> tuple[int, int]:
-        """How many it needs besides w, and how many of those are busy."""
         return 5, 4
 
-    @staticmethod
-    def load_kernels(block: np.ndarray) -> None:
+    @classmethod
+    def load_kernels(cls, block: np.ndarray) -> None:
+        super().load_kernels(block)
         _curvature(block, block, 1.0)
         _move_residual(block, block, block, block, 0.0, 1.0, 0.0)
         _move_and_turn(block, block, block, block, 0.0, 0.0, 1.0, 0.0)
 
-    def start(self) -> SmoothPoint:
-        return self.search.evaluate(self._first, self._gradient, self._diagonal)
+    def start(self, w: BlockVector) -> SmoothPoint:
+        return self.loop.evaluate(w, self._gradient, self._diagonal)
 
     def step(self, point: SmoothPoint) -> SmoothPoint | None:
         step = self._solve_model(point)
         # A step that fails is shortened rather than thrown away with its products, as Nocedal and Yuan do.
-        outcome = self.search.backtrack(point, self._step, step.slope, self._direction, self._gradient, self._diagonal)
+        outcome = self.loop.backtrack(point, self._step, step.slope, self._direction, self._gradient, self._diagonal)
         if outcome is None:
             return None
         found, share = outcome
         agreement = (point.value - found.value) / step.gain
         if share < 1:
             self._radius = share * step.length
-        elif step.gain > 4 * self.search.objective.rounding(point.value) and agreement < 0.25:
+        elif step.gain > 4 * self.loop.objective.rounding(point.value) and agreement < 0.25:
             self._radius = step.length * 0.5
         elif agreement > 0.5:
             self._radius = max(self._radius, step.length * 2)
         # The new point lies in the direction's vector. Copying it home keeps the busy vectors where they are.
-        self.search.objective.sweep(lambda block: _copy(point.w, found.w, block))
+        self.loop.objective.sweep(lambda block: _copy(point.w, found.w, block))
         return found._replace(w=point.w)
 
     def _solve_model(self, point: SmoothPoint) -> _Step:
         """Minimise g.s + s.Hs / 2 within the radius. The gradient's vector becomes the residual, g + Hs."""
-        search, sweep, l2 = self.search, self.search.objective.sweep, self.search.l2
+        loop, sweep, l2 = self.loop, self.loop.objective.sweep, self.loop.l2
         step, direction, product, residual = self._step, self._direction, self._product, self._gradient
         alpha = beta = 0.0
 
@@ -92,11 +90,11 @@ class NewtonCG:
 
         (size,) = sweep(begin).tolist()  # r M^-1 r
         first_size, slope, gain = size, 0.0, 0.0
-        enough = search.target * point.value * l2  # a squared gradient that certifies half the gap asked for
+        enough = loop.target * point.value * l2  # a squared gradient that certifies half the gap asked for
         ss, sd, dd = 0.0, 0.0, size  # products of the step and the direction under M, by their recurrences
         for _ in range(_MOST_PRODUCTS):
-            search.objective.multiply(point.w, direction, product)
-            search.passes += 1
+            loop.objective.multiply(point.w, direction, product)
+            loop.passes += 1
             (curvature,) = sweep(lambda block: (_curvature(direction.read(block), product.read(block), l2),)).tolist()
             if not 0 < curvature < math.inf:
                 break
@@ -110,7 +108,7 @@ class NewtonCG:
             beta = size / previous
             sweep(move_and_turn)
             sd, dd = beta * (sd + alpha * dd), size + beta * beta * dd
-            if size <= _FORCING**2 * first_size or squares <= enough or search.out_of_time():
+            if size <= _FORCING**2 * first_size or squares <= enough or loop.out_of_time():
                 break
         return _Step(slope, gain, math.sqrt(ss))
 

@@ -1,7 +1,5 @@
 """One sweep of block coordinate descent: a proximal step on each column in turn, with the scores kept up to date."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -21,7 +19,7 @@ from ooc.losses.hinge import ranking_derivatives, ranking_remainder
 from ooc.losses.logistic import logistic_derivatives, logistic_remainder
 from ooc.losses.ovr_hinge import ovr_derivatives, ovr_remainder
 from ooc.losses.softmax import softmax_derivatives, softmax_remainder
-from ooc.penalties.base import group_prox
+from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
 from ooc.simd import (
     LANES,
     load,
@@ -35,8 +33,7 @@ _SUM_LENGTH = 2048  # short runs keep float32 sums accurate
 _SUFFICIENT = 0.05  # a step must gain this share of what its tangent promises
 _FLATTEST = 1e-4  # the least curvature that a step assumes, as a share of the Lipschitz constant
 
-Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]  # a working set: indptr, positions and column scales
-Strengths = tuple[float, float, float, float]
+Blocks = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # indptr, positions, scales, unpenalised weights
 
 
 @kernel
@@ -104,7 +101,7 @@ def add_scores(
     packed: Packed, slots: np.ndarray, columns: np.ndarray, blocks: Blocks, w: np.ndarray, state: tuple
 ) -> None:
     """scores += X w, for the working set's `columns`, which lie at `slots` of this run."""
-    (indptr, rows, values), (ends, positions, scales), (scores, scratch) = packed, blocks, state
+    (indptr, rows, values), (ends, positions, scales, _), (scores, scratch) = packed, blocks, state
     lanes = np.empty(scores.shape[1] // LANES, np.int64)
     for i in range(len(columns)):
         column, start, stop, used = columns[i], indptr[slots[i]], indptr[slots[i] + 1], False
@@ -127,7 +124,7 @@ def sweep(
     constants: np.ndarray,
     truth: Truth,
     blocks: Blocks,
-    strengths: Strengths,
+    penalty: Strengths,
     search: bool,
     w: np.ndarray,
     state: tuple,
@@ -136,13 +133,13 @@ def sweep(
 
     Otherwise it is 1 / the column's Lipschitz constant, which always gains.
     """
-    (indptr, rows, values), (ends, all_positions, scales), (scores, scratch) = packed, blocks, state
+    (indptr, rows, values), (ends, all_positions, scales, free), (scores, scratch) = packed, blocks, state
     span = scores.shape[1]
     all_lanes, work = np.empty(span // LANES, np.int64), np.empty((3, span))
     for i in range(len(columns)):
         column, start, stop = columns[i], indptr[slots[i]], indptr[slots[i] + 1]
         positions, own = all_positions[ends[column] : ends[column + 1]], w[ends[column] : ends[column + 1]]
-        size, scale = len(own), scales[column]
+        size, scale, strengths = len(own), scales[column], UNPENALISED if free[ends[column]] else penalty
         gradient, metric, moved = work[0, :size], work[1, :size], work[2, :size]
         lanes, ceiling = _vectors_of(positions, all_lanes), constants[slots[i]] * scale * scale
         for k in range(size):

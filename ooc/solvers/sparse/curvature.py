@@ -1,7 +1,5 @@
 """The limited-memory BFGS model of the Hessian, as a diagonal plus a few outer products."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,20 +3,21 @@
 Randomised coordinate descent solves it, but slowly along just the flat directions that B has learnt. So it starts
 from a few Newton steps. With B = D + V J V' and u = J V' d, the answer is x(u) = prox_D(w - (g + V u) / D), which
 leaves 32 equations J u = V' (x(u) - w), however many weights there are.
-"""
 
-from __future__ import annotations
+Those kernels know the fused penalties. Any other is left to accelerated proximal gradient steps on the model.
+"""
 
 import math
 
 import numpy as np
 
-from ooc.penalties.base import Penalty, group_prox
+from ooc.penalties.base import Groups, Penalty
+from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
 from ooc.simd import LANES, aligned_zeros, fma, load, splat, store, total
 from ooc.solvers.sparse.curvature import RANK, SIGNS, QuadraticModel, add_gram
 from ooc_ingest.base.jit import inlined, kernel
 
-Strengths = tuple[float, float, float, float]
+_GRADIENT_STEPS = 50
 _NEWTON_STEPS = 10
 _RUN = 16  # blocks that a sweep takes in order; the runs are shuffled
 
@@ -26,30 +27,50 @@ def minimise(
     w: np.ndarray,
     gradient: np.ndarray,
     penalty: Penalty,
-    groups: np.ndarray,
+    groups: Groups,
     random: np.random.Generator,
 ) -> np.ndarray:
     """Under a group penalty the diagonal must be constant within each of `groups`."""
-    x, settled = _newton(model, w, gradient, penalty, groups)
-    blocks = groups if penalty.grouped else groups[:0]
-    runs = -(-(len(groups) - 1 if penalty.grouped else len(w)) // _RUN)
+    if not penalty.fused:
+        return _proximal_gradient(model, w, gradient, penalty, groups)
+    blocks = groups if penalty.grouped else groups._replace(indptr=groups.indptr[:0])  # none: go weight by weight
+    x, settled = _newton(model, w, gradient, penalty, blocks)
+    runs = -(-(len(groups.indptr) - 1 if penalty.grouped else len(w)) // _RUN)
     pull = SIGNS * _project(model.factors, x, w)
     for _ in range(1 if settled else 5):
         _sweep(*model, w, gradient, blocks, penalty.strengths, random.permutation(runs), pull, x)
     return x
 
 
+def _proximal_gradient(
+    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: Groups
+) -> np.ndarray:
+    """FISTA in the metric of D. A step that doesn't gain is dropped, with the momentum."""
+    diagonal, factors = model
+    gram = np.zeros((RANK, RANK))
+    add_gram(factors, 1 / diagonal, 1 / diagonal, gram)
+    steps = 1 / (diagonal * (1 + np.linalg.eigvalsh(gram[:LANES, :LANES])[-1]))
+    x, slope, ahead, slope_ahead, streak = w, gradient, w, gradient, 0
+    for _ in range(_GRADIENT_STEPS):
+        trial = penalty.prox(ahead - steps * slope_ahead, groups, steps)
+        found = gradient + diagonal * (trial - w) + factors @ (SIGNS * _project(factors, trial, w)).astype(np.float32)
+        if (slope + found) @ (trial - x) / 2 + penalty.change(x, trial, groups) >= 0:
+            trial, found, streak = x, slope, -1
+        momentum, streak = max(streak, 0) / (streak + 3), streak + 1
+        ahead, slope_ahead, x, slope = trial + momentum * (trial - x), found + momentum * (found - slope), trial, found
+    return x
+
+
 def _newton(
-    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: np.ndarray
+    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: Groups
 ) -> tuple[np.ndarray, bool]:
     """The best point that Newton's method meets, w at worst, and whether the method settled."""
     diagonal, factors = model
     best, best_value, start = w.copy(), 0.0, penalty.value(w, groups)
     u, jacobian, counted = np.zeros(RANK), np.diag(SIGNS), np.zeros(len(w))
-    blocks = groups if penalty.grouped else groups[:0]
     for _ in range(_NEWTON_STEPS):
         x, slopes = np.empty_like(w), np.empty_like(w)
-        value = _respond(factors, diagonal, w, gradient, blocks, penalty.strengths, u.astype(np.float32), x, slopes)
+        value = _respond(factors, diagonal, w, gradient, groups, penalty.strengths, u.astype(np.float32), x, slopes)
         projected = _project(factors, x, w)
         value += (SIGNS * projected) @ projected / 2 + penalty.value(x, groups) - start
         settled = best_value < 0 and abs(value - best_value) <= -0.01 * best_value
@@ -59,7 +80,8 @@ def _newton(
             return best, True
         whole = jacobian
         if penalty.grouped:
-            rows = aligned_zeros(((len(groups) - 1) * ((penalty.group > 0) + (penalty.linf > 0)), RANK), np.float32)
+            norms = (len(groups.indptr) - 1) * ((penalty.group > 0) + (penalty.linf > 0))
+            rows = aligned_zeros((norms, RANK), np.float32)
             _group_slopes(factors, diagonal, x, groups, penalty.strengths, slopes, rows)
             whole = np.zeros((RANK, RANK))
             add_gram(rows, np.ones(len(rows)), np.ones(len(rows)), whole)
@@ -83,24 +105,25 @@ def _respond(
     diagonal: np.ndarray,
     w: np.ndarray,
     gradient: np.ndarray,
-    groups: np.ndarray,
+    blocks: Groups,
     strengths: Strengths,
     u: np.ndarray,
     x: np.ndarray,
     slopes: np.ndarray,
 ) -> float:
     """Fill in x(u) and, without groups, -dx / d(V u). Returns g . d + d' D d / 2."""
-    l1, l2 = strengths[0], strengths[1]
+    groups, free = blocks
     for j in range(len(w)):
         x[j] = w[j] * diagonal[j] - gradient[j] - _dot(factors, j, u)
     if len(groups):
         for group in range(len(groups) - 1):
-            step = 1 / diagonal[groups[group]]
-            for j in range(groups[group], groups[group + 1]):
+            start, stop, step = groups[group], groups[group + 1], 1 / diagonal[groups[group]]
+            for j in range(start, stop):
                 x[j] *= step
-            group_prox(x[groups[group] : groups[group + 1]], step, strengths)
+            group_prox(x[start:stop], step, UNPENALISED if free[start] else strengths)
     else:
         for j in range(len(w)):
+            l1, l2 = strengths[0] * (not free[j]), strengths[1] * (not free[j])
             slope = 1 / (diagonal[j] + l2)
             x[j] = (x[j] - min(max(x[j], -l1), l1)) * slope
             slopes[j] = slope if x[j] != 0 else 0.0
@@ -135,17 +158,17 @@ def _group_slopes(
     factors: np.ndarray,
     diagonal: np.ndarray,
     x: np.ndarray,
-    groups: np.ndarray,
+    blocks: Groups,
     strengths: Strengths,
     slopes: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     # A group's -dx / d(V u) is diag(slopes) plus z z' for each norm: `group` shrinks less along x than across it,
     # and `linf` moves the clipped weights together. `rows` gets each V' z.
-    _, l2, group, linf = strengths
-    row = 0
+    (groups, free), row = blocks, 0
     for number in range(len(groups) - 1):
         start, stop = groups[number], groups[number + 1]
+        _, l2, group, linf = UNPENALISED if free[start] else strengths
         squares, top, clipped = 0.0, 0.0, 0
         for j in range(start, stop):
             squares += x[j] * x[j]
@@ -179,14 +202,14 @@ def _sweep(
     factors: np.ndarray,
     w: np.ndarray,
     gradient: np.ndarray,
-    groups: np.ndarray,
+    blocks: Groups,
     strengths: Strengths,
     order: np.ndarray,
     pull: np.ndarray,
     x: np.ndarray,
 ) -> None:
     """One pass of coordinate descent, or of block steps over `groups`. `pull` is kept equal to J V' (x - w)."""
-    l1, l2 = strengths[0], strengths[1]
+    groups, free = blocks
     u = np.empty(RANK, np.float32)
     for k in range(RANK):
         u[k] = pull[k]
@@ -194,7 +217,7 @@ def _sweep(
     for run in order:
         for block in range(run * _RUN, min((run + 1) * _RUN, len(groups) - 1 if len(groups) else len(w))):
             if not len(groups):
-                j = block
+                j, l1, l2 = block, strengths[0] * (not free[block]), strengths[1] * (not free[block])
                 rising, falling = load(factors, j * RANK), load(factors, j * RANK + LANES)
                 curvature = max(diagonal[j] + total(rising * rising - falling * falling), 1e-4 * diagonal[j])
                 target = curvature * x[j] - gradient[j] - diagonal[j] * (x[j] - w[j]) - _dot(factors, j, u)
@@ -209,7 +232,7 @@ def _sweep(
             step = 1 / (diagonal[start] + total(squares))  # at most 1 / the block's largest eigenvalue
             for j in range(start, stop):
                 trial[j] = x[j] - step * (gradient[j] + diagonal[j] * (x[j] - w[j]) + _dot(factors, j, u))
-            group_prox(trial[start:stop], step, strengths)
+            group_prox(trial[start:stop], step, UNPENALISED if free[start] else strengths)
             for j in range(start, stop):
                 _add_row(factors, j, trial[j] - x[j], x[j] - trial[j], u, 0)
                 x[j] = trial[j]

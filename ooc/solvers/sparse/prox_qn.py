@@ -1,27 +1,24 @@
 """The proximal quasi-Newton step: an L-BFGS model, its penalised minimum, and an Armijo line search."""
 
-from __future__ import annotations
+from typing import Any
 
 import numpy as np
 
 from ooc.solvers.sparse import inner
 from ooc.solvers.sparse.curvature import RANK, History, QuadraticModel
-from ooc.solvers.sparse.epochs import Point
+from ooc.solvers.sparse.descent import Descent, Point
 
 _ARMIJO = 1e-4
 _CURVATURE_AGE = 12  # steps after which the Hessian's diagonal is computed again
 _LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of these losses holds further
 
 
-class ProxQN:
-    """A Descent."""
+class ProxQN(Descent, name="prox-qn"):
+    def __init__(self, seed: int, source: Any = None) -> None:
+        super().__init__(seed)
+        self._history, self._age = History(), 0
 
-    def __init__(self, seed: int) -> None:
-        self._random = np.random.default_rng(seed)
-        self._history = History()
-        self._age = 0
-
-    def follow(self, point: Point, sources: np.ndarray) -> None:
+    def follow(self, sources: np.ndarray) -> None:
         self._history.follow(sources)
 
     def step(self, point: Point) -> bool:
@@ -39,10 +36,10 @@ class ProxQN:
         if model is None:  # features add up in a score, so a first step is a fraction of what each would take alone
             moves = np.abs(point.violation() / shape * point.objective.units)
             model = QuadraticModel(shape * max(4 * moves.max(), 4), np.zeros((len(shape), RANK), np.float32))
-        return inner.minimise(model, point.w, point.gradient, point.penalty, working.indptr, self._random)
+        return inner.minimise(model, point.w, point.gradient, point.penalty, point.objective.groups, self.random)
 
     def _line_search(self, point: Point, target: np.ndarray) -> bool:
-        w, penalty, groups = point.w, point.penalty, point.working.indptr
+        w, penalty, groups = point.w, point.penalty, point.objective.groups
         direction = target - w
         promised = point.gradient @ direction + penalty.change(w, target, groups)
         if not promised < 0:

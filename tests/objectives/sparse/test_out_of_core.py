@@ -49,7 +49,9 @@ def test_threads_and_spilling_leave_the_model_as_it_is(stored, monkeypatch, kind
 
     with_plan(monkeypatch, room=0, scan_floor=4000)
     files, get = [], spill.Record.get
-    monkeypatch.setattr(spill.Record, "get", lambda record: files.append(record.held is None) or get(record))
+    monkeypatch.setattr(
+        spill.Record, "get", lambda record: files.append(record.held is None and record.file._path) or get(record)
+    )
     spilled, _ = solve(path, dense, penalty, threads=2)
     assert spilled.objective == pytest.approx(solution.objective, rel=1e-4)
     assert len(set(files)) > 10

@@ -3,7 +3,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ooc.losses.flat import Softmax
+from ooc.losses.softmax import Softmax
 from ooc.objectives.sparse.scan import ColumnScan
 from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.sparse.violators import Violators

@@ -5,18 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ooc.losses.flat import Softmax
-from ooc.penalties.base import Penalty
-from ooc.solvers.sparse import bcd_losses as kernels
-from ooc.solvers.sparse.bcd_sweep import _proximal_step, lipschitz_constants
+from ooc.losses import by_column as kernels
+from ooc.losses.softmax import Softmax
+from ooc.penalties.base import Groups, Penalty
+from ooc.penalties.fused import FUSED
+from ooc.solvers.sparse.bcd_sweep import KINDS, _proximal_step, derivatives, remainder
 from tests.losses import reference
+from tests.losses.test_losses import FLAT
 
-KINDS = {
-    "softmax": kernels.SOFTMAX,
-    "logistic": kernels.LOGISTIC,
-    "ovr-hinge": kernels.OVR_HINGE,
-    "hinge": kernels.RANKING_HINGE,
-}
 cases = given(seed=st.integers(0, 10**6), labels=st.sampled_from([2, 5, 16, 35]), multilabel=st.booleans())
 
 
@@ -57,7 +53,7 @@ class Column:
 @cases
 def test_derivatives_match_the_definition(kind, seed, labels, multilabel):
     column = Column(kind, seed, labels, multilabel)
-    kernels.derivatives(KINDS[kind], column.entries, column.truth, column.scores, column.lanes, True, column.scratch)
+    derivatives(KINDS.index(kind), column.entries, column.truth, column.scores, column.lanes, True, column.scratch)
     sums, gradient = column.scratch[:, :labels], column.after(np.zeros(labels))[1]
     np.testing.assert_allclose(sums[kernels.GRADIENT] + sums[kernels.TRUE_GRADIENT], gradient, atol=1e-9)
     bend = [(column.after(1e-8 * unit)[1] - gradient) @ unit / 1e-8 for unit in np.eye(labels)]
@@ -70,9 +66,7 @@ def test_the_remainder_is_a_close_upper_bound(kind, seed, labels, multilabel):
     column = Column(kind, seed, labels, multilabel)
     for size in (0.003, 0.1, 5):
         column.scratch[kernels.STEP, :labels] = step = size * column.random.normal(size=labels)
-        found = kernels.remainder(
-            KINDS[kind], column.entries, column.truth, column.scores, column.lanes, column.scratch
-        )
+        found = remainder(KINDS.index(kind), column.entries, column.truth, column.scores, column.lanes, column.scratch)
         true = column.true_remainder(step)
         assert true * (1 - 1e-6) - 1e-11 <= found <= true * 1.5 + 1e-11
 
@@ -82,18 +76,17 @@ def test_the_remainder_is_a_close_upper_bound(kind, seed, labels, multilabel):
 def test_the_lipschitz_constant_bounds_the_steepest_direction(kind, seed, labels, multilabel):
     column = Column(kind, seed, labels, multilabel)
     column.scores[:] = 0  # where every one of these losses bends most
-    constant = np.zeros(1)
     packed = np.array([0, len(column.entries[0])]), *column.entries
-    lipschitz_constants(KINDS[kind], packed, column.truth, labels, constant)
+    constant = FLAT[kind](labels).lipschitz_constants(packed, column.truth)
     hessian = [(column.after(1e-5 * unit)[1] - column.after(-1e-5 * unit)[1]) / 2e-5 for unit in np.eye(labels)]
     assert np.linalg.eigvalsh(hessian)[-1] <= constant[0] * (1 + 1e-5) + 1e-9
 
 
 @given(st.integers(0, 10**6), st.tuples(*[st.sampled_from([0.0, 0.3, 2.0])] * 4))
 def test_the_proximal_step_is_optimal_in_its_metric(seed, strengths):
-    random, penalty = np.random.default_rng(seed), Penalty(*strengths)
+    random, penalty = np.random.default_rng(seed), Penalty(**dict(zip(FUSED, strengths, strict=True)))
     w, gradient, moved = random.normal(size=(3, 7))
     metric = np.full(7, 1.7) if penalty.linf else np.exp(random.uniform(-5, 5, 7))
     _proximal_step(w, gradient, metric, penalty.strengths, moved)
-    violation = penalty.violation(moved, gradient + metric * (moved - w), np.array([0, 7]))
+    violation = penalty.violation(moved, gradient + metric * (moved - w), Groups.even(1, 7))
     assert np.abs(violation).max() < 1e-7

@@ -1,24 +1,23 @@
 """What the solvers for a pure L2 penalty share: the objective that they see, a line search, and when to stop."""
 
-from __future__ import annotations
-
 import bisect
-import time
+import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ooc.model.weights import WeightBlock
+from ooc.registry import SMOOTH_SOLVERS, Registered
 from ooc.simd import LANES, absolute, fma, load, splat, store, total, where_positive
-from ooc.solvers.protocol import Iteration, Observer, Stopping, relative_gap
+from ooc.solvers.loop import STALLED, Snapshot, SolverLoop, Verdict
+from ooc.solvers.protocol import Observer, Solution, Stopping
 from ooc_ingest.base.jit import kernel
 
 _SUFFICIENT = 1e-4  # the share of the decrease that the slope promises which a step must give
 _LEAST_WINDOW = 20  # passes over which progress is judged
-STALLED = "rounding errors allow no further progress"
 
 
 class BlockVector(Protocol):
@@ -54,6 +53,9 @@ class SmoothObjective(Protocol):
     def blocks(self, w: BlockVector) -> Iterator[WeightBlock]:
         """Weights as a model holds them."""
 
+    def features_kept(self, w: BlockVector) -> int:
+        """The features with a weight that is not 0."""
+
 
 class SmoothPoint(NamedTuple):
     """With the penalty included."""
@@ -65,26 +67,73 @@ class SmoothPoint(NamedTuple):
     nonzeros: int
 
 
-class SmoothDescent(Protocol):
-    def start(self) -> SmoothPoint: ...
+class SmoothDescent(Registered, ABC):
+    """A solver for a pure L2 penalty. It works in the `vectors` that it is lent, of which the busiest come first."""
 
+    registry = SMOOTH_SOLVERS
+    products = False  # whether it asks for Hessian-vector products
+
+    def __init__(self, loop: "SmoothLoop", vectors: Sequence[BlockVector]) -> None:
+        self.loop, self.spare = loop, list(vectors)
+
+    @staticmethod
+    @abstractmethod
+    def vectors(parameters: int) -> tuple[int, int]:
+        """How many vectors it needs besides w, and how many of those every pass works on."""
+
+    @classmethod
+    def load_kernels(cls, block: np.ndarray) -> None:
+        """Call every kernel once, so that compiling is over before memory is planned."""
+        dot(block, block)
+        combine(block, 0.0, block, 0.0, block)
+        _add_penalty(block, block, 0.0)
+
+    @abstractmethod
+    def start(self, w: BlockVector) -> SmoothPoint: ...
+
+    @abstractmethod
     def step(self, point: SmoothPoint) -> SmoothPoint | None:
         """A better point, or None if there is none. Only in that case is `point.w` still valid."""
 
 
-@dataclass
-class Search:
-    """One minimisation of loss + l2 / 2 |w|^2. It may go on with another objective, of higher precision."""
+class SmoothLoop(SolverLoop):
+    """Minimises loss + l2 / 2 |w|^2. After a run it may start again on an objective of higher precision."""
 
-    objective: SmoothObjective = field(init=False)
-    l2: float
-    stopping: Stopping
-    observer: Observer | None
-    began: float = field(default_factory=time.perf_counter)
-    iterations: int = 0
-    passes: int = 0  # gradients and Hessian-vector products
-    lower_bound: float = 0.0
-    bytes_read: int = 0
+    def __init__(self, l2: float, stopping: Stopping, observer: Observer | None) -> None:
+        super().__init__(stopping, observer)
+        self.l2 = l2
+        self.passes = self.earlier_bytes = 0  # passes are gradients and Hessian-vector products
+
+    def minimise(self, objective: SmoothObjective, descent: SmoothDescent, w: BlockVector) -> Solution:
+        self.objective, self.descent = objective, descent
+        self.point = descent.start(w)
+        self._history = [(self.passes, self.point.value, self.point.gradient_squares)]
+        try:
+            return self.run()
+        finally:
+            del self.descent, self.point  # their vectors go now, and not at the next garbage collection
+
+    def advance(self) -> Verdict | None:
+        if verdict := self.certified() or self._settled() or self.limit():
+            return verdict
+        found = self.descent.step(self.point) if 0 < self.point.gradient_squares < np.inf else None
+        if found is None:
+            return False, STALLED
+        self.point = found
+        self.epochs = self.iterations = self.iterations + 1
+        self._history.append((self.passes, found.value, min(found.gradient_squares, self._history[-1][2])))
+        self.report()
+        return None
+
+    def totals(self) -> tuple[float, int, int]:
+        return self.point.value, self.passes, self.earlier_bytes + self.objective.bytes_read
+
+    def snapshot(self) -> Snapshot:
+        weights = functools.partial(self.objective.blocks, self.point.w)
+        return Snapshot(self.point.nonzeros, self.objective.parameters, self.objective.columns, weights)
+
+    def features_kept(self) -> int:
+        return self.objective.features_kept(self.point.w)
 
     def evaluate(self, w: BlockVector, gradient: BlockVector, diagonal: BlockVector | None = None) -> SmoothPoint:
         loss = self.objective.evaluate(w, gradient, diagonal)
@@ -131,35 +180,8 @@ class Search:
             share *= min(lowest, 0.5) if lowest > 0.1 else 0.1
         return None
 
-    @property
-    def target(self) -> float:
-        """The certified relative gap that ends the search."""
-        return self.stopping.tol if self.stopping.gap is None else self.stopping.gap
-
-    def out_of_time(self) -> bool:
-        return self.stopping.max_time is not None and time.perf_counter() - self.began >= self.stopping.max_time
-
-    def run(self, objective: SmoothObjective, descent: SmoothDescent) -> tuple[SmoothPoint, bool, str]:
-        """Returns the last point, whether it has converged, and why it is the last."""
-        self.objective, earlier_bytes = objective, self.bytes_read
-        point = descent.start()
-        history = [(self.passes, point.value, point.gradient_squares)]
-        while True:
-            verdict = self._verdict(point, history)
-            usable = 0 < point.gradient_squares < np.inf
-            found = descent.step(point) if usable and not verdict else None
-            read, self.bytes_read = self.bytes_read, earlier_bytes + objective.bytes_read
-            if found is None:
-                return point, *(verdict or (False, STALLED))
-            point = found
-            self.iterations += 1
-            history.append((self.passes, point.value, min(point.gradient_squares, history[-1][2])))
-            self._report(point, self.bytes_read - read)
-
-    def _verdict(self, point: SmoothPoint, history: list[tuple[int, float, float]]) -> tuple[bool, str] | None:
-        stopping, gap = self.stopping, relative_gap(point.value, self.lower_bound)
-        if gap <= self.target:
-            return True, f"the certified gap is within {'--tol' if stopping.gap is None else '--gap'}"
+    def _settled(self) -> Verdict | None:
+        stopping, point, history = self.stopping, self.point, self._history
         # Under a weak penalty the bound trails. If the error falls at least as 1 / passes^2, what is left of it
         # is less than twice the gain over the last quarter of the passes.
         window = max(_LEAST_WINDOW, (self.passes - history[0][0]) // 4)
@@ -171,30 +193,7 @@ class Search:
                 return True, "the objective has settled within --tol"
             if gain <= rounding and history[-1][2] >= gradient_squares:
                 return False, STALLED
-        limit = stopping.limit_reached(self.iterations, time.perf_counter() - self.began)
-        return None if limit is None else (False, limit)
-
-    def _report(self, point: SmoothPoint, bytes_read: int) -> None:
-        if self.observer is not None:
-            iteration = Iteration(
-                seconds=time.perf_counter() - self.began,
-                epoch=self.iterations,
-                iteration=self.iterations,
-                objective=point.value,
-                nonzeros=point.nonzeros,
-                working_set=self.objective.parameters,
-                working_columns=self.objective.columns,
-                bytes_read=bytes_read,
-                lower_bound=min(self.lower_bound, point.value),
-                weights=lambda: self.objective.blocks(point.w),
-            )
-            self.observer(iteration)
-
-
-def load_kernels(block: np.ndarray) -> None:
-    dot(block, block)
-    combine(block, 0.0, block, 0.0, block)
-    _add_penalty(block, block, 0.0)
+        return None
 
 
 @kernel

@@ -1,0 +1,70 @@
+"""What a sparse solver is: a method that lowers the objective on a fixed working set."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ooc.losses.base import Loss
+from ooc.penalties.base import Penalty
+from ooc.registry import SPARSE_SOLVERS, Registered
+from ooc.solvers.protocol import SparseObjective
+from ooc.solvers.sparse.working_set import WorkingSet
+
+_FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
+
+
+@dataclass
+class Point:
+    """Where a solver stands. The arrays are over the working set."""
+
+    objective: SparseObjective
+    penalty: Penalty
+    working: WorkingSet
+    w: np.ndarray
+    loss: float = 0.0
+    value: float = 0.0  # with the penalty
+    gradient: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    curvature: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    evaluations: int = 0
+
+    def refresh(self) -> None:
+        """Evaluate at w."""
+        self.loss, self.gradient, curvature = self.objective.evaluate(self.w, True)
+        assert curvature is not None
+        self.curvature, self.value = curvature, self.loss + self.penalty.value(self.w, self.objective.groups)
+        self.evaluations += 1
+
+    def violation(self) -> np.ndarray:
+        return self.penalty.violation(self.w, self.gradient, self.objective.groups)
+
+    def stiffness(self) -> np.ndarray:
+        """The Hessian's diagonal, with a floor: where the loss is flat now, it won't be once a weight has moved."""
+        penalty, sizes = self.penalty, self.working.sizes
+        pull: float | np.ndarray = penalty.l1 if penalty.fused else sum(penalty.named.values())
+        if penalty.grouped:
+            pull = np.repeat(pull + penalty.group / np.sqrt(sizes) + penalty.linf / sizes, sizes)
+        return self.curvature + _FLOOR * pull * self.objective.units
+
+
+class Descent(Registered, ABC):
+    """`EpochLoop` chooses the working sets, and decides when to stop."""
+
+    registry = SPARSE_SOLVERS
+    by_column = False  # whether it reads the columns itself, from the ColumnSource `source`, and holds all scores
+
+    def __init__(self, seed: int, source: Any = None) -> None:
+        self.random, self.source = np.random.default_rng(seed), source
+
+    @staticmethod
+    def refusal(loss: Loss, penalty: Penalty) -> str | None:
+        """Why it can't solve this problem, in words that follow its name."""
+        return None
+
+    @abstractmethod
+    def step(self, point: Point) -> bool:
+        """Move the point, and bring its loss, value and gradient up to date. False if no step helps."""
+
+    def follow(self, sources: np.ndarray) -> None:
+        """The working set has changed: pair i was pair sources[i], or is new where that is -1."""
