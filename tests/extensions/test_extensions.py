@@ -37,7 +37,7 @@ def added(monkeypatch):
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     path = tmp_path_factory.mktemp("extensions") / "store"
-    ooc.ingest((X, Y), path)
+    ooc.ingest(X, path, labels=Y)
     return path
 
 
