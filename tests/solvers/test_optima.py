@@ -86,7 +86,7 @@ def test_scales_and_class_weights_define_the_problem_that_is_solved(stored, kind
     rows, labels = dense.truth.shape
     idf = 1 + np.log((1 + rows) / (1 + (dense.x != 0).sum(axis=0)))
     factors = idf if scale == "idf" else 1 / abs(dense.x).max(axis=0)
-    balance = dense.truth @ (rows / (labels * dense.truth.sum(axis=0))) / dense.truth.sum(axis=1)
+    balance = dense.truth @ (dense.weights.sum() / (labels * (dense.weights @ dense.truth))) / dense.truth.sum(axis=1)
     same = replace(dense, x=dense.x * factors, weights=dense.weights * balance)
     assert solution.objective == pytest.approx(same.objective(w / factors[:, None], penalty), rel=1e-6)
     assert solution.lower_bound <= same.optimum(penalty) == pytest.approx(solution.objective, rel=1e-4)

@@ -8,7 +8,7 @@ import pytest
 
 from ooc.objectives import spill
 from ooc.objectives.sparse import pack, plan, shard
-from ooc.penalties.base import Penalty
+from ooc.penalties.base import Groups, Penalty
 from ooc.solvers.protocol import Stopping
 from ooc.solvers.sparse import epochs
 from ooc_ingest.base.errors import BudgetError
@@ -145,7 +145,7 @@ def test_many_labels_take_sparse_columns_and_several_slabs(tmp_path, monkeypatch
     with_plan(monkeypatch, room=0)
     solution, w = solve(write(dense, tmp_path), dense, penalty, Stopping(tol=1e-5))
     gradient = dense.loss(w)[1]
-    violation = penalty.violation(w.ravel(), gradient.ravel(), np.arange(121) * labels)
+    violation = penalty.violation(w.ravel(), gradient.ravel(), Groups.even(120, labels))
     assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)
     assert abs(violation).max() < 0.02
 
