@@ -26,6 +26,7 @@ from ooc.training.checkpoint import Checkpoint
 from ooc.training.choices import choose_model
 from ooc.training.destinations import check_destinations, check_model_path
 from ooc.training.engine import Engine
+from ooc.training.label_tree.defaults import with_tree_defaults
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.path import PathSolver, path_penalties
 from ooc.training.report.page import write_report
@@ -71,8 +72,7 @@ def _completed(options: TrainOptions, store: Store) -> TrainOptions:
         if options.trees or options.tree_from:
             raise UsageError(f"--trees and --tree-from are for --model label-tree, not {model}. Leave them out.")
         return dataclasses.replace(options, model=model)
-    prune = 0.1 if options.prune is None else options.prune
-    return dataclasses.replace(options, model=model, prune=prune, strengths=options.strengths or {"l2": 1.0})
+    return with_tree_defaults(dataclasses.replace(options, model=model), store)
 
 
 class _Run:

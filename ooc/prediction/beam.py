@@ -1,0 +1,194 @@
+"""Prediction by label trees: a beam search that reads only the nodes that it visits."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ooc.model.nodes import MOST_CHILDREN, Forest, SavedForest
+from ooc.prediction.beam_kernels import EMPTY, UNKNOWN, child_weights, load_node, visit_nodes
+from ooc.prediction.beam_probabilities import COMPETITORS, calibrated
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.sizes import MB
+
+if TYPE_CHECKING:
+    from ooc.model.saved import SavedModel
+    from ooc_ingest.base.batch import Batch
+
+DEFAULT_BEAM = 10
+_HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+_LEAST_WORDS = 1 << 18  # of nodes that are loaded for one tile and dropped
+_TILE_BYTES = 64 * MB
+
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR: int64 from 0, the forest's columns as uint32, float32
+
+
+class ForestSearch:
+    """Keeps the nodes that it has read while they fit in `room` bytes, and reads the others once a tile of rows."""
+
+    def __init__(self, forest: Forest, room: int) -> None:
+        self.forest = forest
+        self._slots = 2 * forest.nodes["columns"].astype(np.int64) + 1
+        self._words = 2 * self._slots + forest.nodes["weights"]
+        self._tree = self._slots, forest.child_indptr, forest.children, forest.biases
+        whole, largest = int(self._words.sum()), int(self._words.max())
+        self.least_room = 8 * largest + 8 * _LEAST_WORDS + 4 * MB  # a node as it is stored and loaded, and a tile
+        spare = max(room - self.least_room, 0)
+        self._tile_bytes = min(4 * MB + spare // 4, _TILE_BYTES)
+        self._cache = np.empty(min(whole, spare * 3 // 16), np.uint32)  # its pages are resident only once used
+        self._places = np.full(len(forest.nodes), -1, np.int64)
+        self._cached_words = 0
+        self._lock = threading.Lock()
+
+    def search(self, rows: Rows, count: int, beam: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's `count` best labels, padded with -1, and -log of their uncalibrated probabilities."""
+        indptr, trees = rows[0], len(self.forest.roots)
+        beam = min(beam, len(self.forest.nodes))
+        # A tree's opinion of a label that it ranks low counts as 0 in the mean, so each keeps more than is asked for.
+        kept = max(count, min(5 * beam, len(self.forest.children)) if trees > 1 else 0)
+        step = max(self._tile_bytes // (trees * (64 * beam + 48 * kept)), 1)
+        found = np.empty((len(indptr) - 1, count), np.uint64)
+        for first in range(0, len(found), step):
+            best = self._descend((indptr[first : first + step + 1], *rows[1:]), kept, beam)
+            if trees > 1:
+                best = _mean_over_trees(best.reshape(-1, trees * kept), trees)
+            best.sort(axis=1)
+            found[first : first + step] = best[:, :count]
+        costs = (found >> _HALF).astype(np.uint32).view(np.float32)
+        costs[found == EMPTY] = np.inf
+        return found.astype(np.uint32).view(np.int32), costs
+
+    def _descend(self, rows: Rows, kept: int, beam: int) -> np.ndarray:
+        roots = self.forest.roots
+        beams = np.tile(roots.astype(np.uint64), len(rows[0]) - 1)[:, None]
+        best, scores = np.full((len(beams), kept), EMPTY), np.zeros(MOST_CHILDREN, np.float32)
+        while len(live := np.flatnonzero(beams != EMPTY)):
+            visits = beams.reshape(-1)[live] << _HALF | live.view(np.uint64)
+            visits.sort()
+            next_beams = np.full((len(beams), beam), EMPTY)
+            for some, places, table in self._loaded(visits):
+                visit_nodes(some, places, table, self._tree, rows, beams, next_beams, best, scores)
+            beams = next_beams
+        return best
+
+    def _loaded(self, visits: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Runs of the visits, each with an array that has their nodes, and each visit's place in it."""
+        nodes = (visits >> _HALF).view(np.int64)
+        places = self._places[nodes]
+        if places.min() >= 0:
+            yield visits, places, self._cache
+            return
+        self._keep(np.unique(nodes[places < 0]))
+        places = self._places[nodes]
+        yield visits[places >= 0], places[places >= 0], self._cache
+        visits, nodes = visits[places < 0], nodes[places < 0]
+        distinct, starts, counts = np.unique(nodes, return_index=True, return_counts=True)
+        offsets, first = np.concatenate([[0], np.cumsum(self._words[distinct])]), 0
+        while first < len(distinct):
+            last = max(int(offsets.searchsorted(offsets[first] + _LEAST_WORDS, "right")) - 1, first + 1)
+            table, own = np.empty(offsets[last] - offsets[first], np.uint32), offsets[first:last] - offsets[first]
+            for node, place in zip(distinct[first:last].tolist(), own.tolist(), strict=True):
+                load_node(*self.forest.weights(node), table[place:])
+            places = np.repeat(own, counts[first:last])
+            yield visits[starts[first] : starts[first] + len(places)], places, table
+            del table
+            first = last
+
+    def _keep(self, nodes: np.ndarray) -> None:
+        """Load those that fit in the cache. Nothing leaves it, so other threads read it without the lock."""
+        with self._lock:
+            for node, words in zip(nodes.tolist(), self._words[nodes].tolist(), strict=True):
+                if self._places[node] < 0 and self._cached_words + words <= len(self._cache):
+                    load_node(*self.forest.weights(node), self._cache[self._cached_words :])
+                    self._places[node] = self._cached_words
+                    self._cached_words += words
+
+    def path_weights(self, columns: np.ndarray, label: int) -> np.ndarray:
+        """For each column, the sum of its weights in the classifiers on the way to a label; the mean over trees."""
+        forest, sums = self.forest, np.zeros(len(columns))
+        for link in np.flatnonzero(forest.children == ~label).tolist():
+            while link >= 0:
+                node = int(forest.child_indptr.searchsorted(link, "right")) - 1
+                for _, places, table in self._loaded(np.array([node << 32], np.uint64)):
+                    if len(places):
+                        child = link - int(forest.child_indptr[node])
+                        child_weights(table[places[0] :], self._slots[node], child, columns, sums)
+                link = int(self._links[node])
+        return sums / len(forest.roots)
+
+    @cached_property
+    def _links(self) -> np.ndarray:
+        """Where each node is among `children`; -1 for a root."""
+        links, inner = np.full(len(self.forest.nodes), -1), np.flatnonzero(self.forest.children >= 0)
+        links[self.forest.children[inner]] = inner
+        return links
+
+
+def _mean_over_trees(candidates: np.ndarray, trees: int) -> np.ndarray:
+    """Candidates [rows, any] with each label once, at the cost of its mean probability."""
+    by_label = candidates << _HALF | candidates >> _HALF
+    by_label.sort(axis=1)
+    labels, first = by_label >> _HALF, np.ones(by_label.shape, bool)
+    first[:, 1:] = labels[:, 1:] != labels[:, :-1]
+    starts = np.flatnonzero(first)
+    costs = by_label.astype(np.uint32).view(np.float32).reshape(-1)
+    costs[labels.reshape(-1) == _LOW] = 0
+    sums = np.add.reduceat(np.exp(-np.minimum(costs, 700), dtype=np.float64), starts)
+    means = np.abs(np.log(sums / trees)).astype(np.float32).view(np.uint32).astype(np.uint64)
+    labels = labels.reshape(-1)[starts]
+    merged = np.full(by_label.shape, EMPTY)
+    merged.reshape(-1)[starts] = np.where(labels == _LOW, EMPTY, means << _HALF | labels)
+    return merged
+
+
+class BeamSearch:
+    """A saved model's search. It adds at most `room` bytes, and several threads may use it at once."""
+
+    def __init__(self, model: SavedModel, room: int, beam: int = DEFAULT_BEAM) -> None:
+        self.beam, self._multilabel = beam, model.header.multilabel
+        self.most_known = 0  # the most features of one call that the model had keys for
+        self.saved = SavedForest(model)
+        forest = self.saved.forest
+        tables = self.saved.keys.nbytes + 8 * len(forest.children) + 96 * len(forest.nodes)
+        self._search = ForestSearch(forest, room - tables)
+        if (missing := tables + self._search.least_room - room) > 0:
+            raise BudgetError(
+                f"{model.file.name}: its largest node doesn't fit in the memory allowed. "
+                f"Raise --memory by {2 * missing // MB + 1}MB."
+            )
+
+    def search(
+        self, batch: Batch, start: int, stop: int, count: int, beam: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best labels of a prepared batch's rows and their probabilities, [rows, count], padded with -1 and 0."""
+        wanted = count if self._multilabel else max(count, COMPETITORS)
+        labels, costs = self._search.search(self._rows(batch, start, stop), wanted, beam or self.beam)
+        return labels[:, :count], calibrated(costs, self.saved.calibration, self._multilabel)[:, :count]
+
+    def contributions(self, batch: Batch, row: int, label: int) -> tuple[np.ndarray, np.ndarray]:
+        """The row's keys, and what each adds to the scores of the classifiers on the way to a label."""
+        _, columns, values = self._rows(batch, row, row + 1)
+        terms = values * self._search.path_weights(columns, label)
+        keys = batch.keys[batch.columns[batch.indptr[row] : batch.indptr[row + 1]]]
+        return keys[terms != 0], terms[terms != 0]
+
+    def _rows(self, batch: Batch, start: int, stop: int) -> Rows:
+        span = slice(batch.indptr[start], batch.indptr[stop])
+        own = batch.columns[span]
+        columns = self._columns(batch.keys[own]) if len(own) < len(batch.keys) else self._columns(batch.keys)[own]
+        values = np.ones(len(own), np.float32) if batch.values is None else batch.values[span].astype(np.float32)
+        return (batch.indptr[start : stop + 1] - span.start).astype(np.int64), columns, values
+
+    def _columns(self, keys: np.ndarray) -> np.ndarray:
+        columns = np.full(len(keys), UNKNOWN, np.uint32)
+        if len(self.saved.keys):
+            order = keys.argsort()  # sorted keys are found with fewer cache misses
+            places = np.minimum(self.saved.keys.searchsorted(keys[order]), len(self.saved.keys) - 1)
+            known = self.saved.keys[places] == keys[order]
+            columns[order[known]] = places[known]
+            self.most_known = max(self.most_known, int(known.sum()))
+        return columns

@@ -1,0 +1,34 @@
+"""From the product q of the probabilities along a path to a calibrated probability.
+
+A label's logit is a ln q - b ln(1 - q) + c (beta calibration), which keeps the labels' order. With several labels a
+row, its probability is the logit's sigmoid. With one, the best labels share a softmax with "none of these", whose
+logit is 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+COMPETITORS = 10  # the labels in that softmax, however many are asked for
+
+
+def logit_terms(costs: np.ndarray) -> np.ndarray:
+    """[..., 3]: what a, b and c multiply, from costs of -ln q."""
+    costs = np.clip(costs.astype(np.float64), 1e-12, 500)
+    return np.stack([-costs, -np.log(-np.expm1(-costs)), np.ones_like(costs)], axis=-1)
+
+
+def calibrated(costs: np.ndarray, coefficients: Sequence[float], multilabel: bool) -> np.ndarray:
+    """Probabilities for costs [rows, labels] that ascend along a row. An infinite cost, for no label, gives 0."""
+    odds = np.exp(np.minimum(logit_terms(costs) @ np.asarray(coefficients), 300))
+    odds[np.isinf(costs)] = 0
+    if multilabel:
+        return odds / (1 + odds)
+    total = 1 + odds[:, :COMPETITORS].sum(axis=1, keepdims=True)
+    if odds.shape[1] > COMPETITORS:  # The others have only the share of "none of these": 1 / total at most.
+        others = odds[:, COMPETITORS:]
+        so_far = np.cumsum(others, axis=1)
+        others /= (1 + so_far) * (1 + so_far - others)
+    return odds / total

@@ -1,0 +1,1 @@
+"""Training label trees: a tree over the labels, with a classifier for each child of each node."""

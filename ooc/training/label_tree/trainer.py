@@ -1,0 +1,173 @@
+"""The trainer of label trees: it reads the store, plans the memory, grows the trees and calibrates them."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ooc.model.nodes import Forest, SavedForest, forest_extra, forest_parts
+from ooc.model.saved import SavedModel
+from ooc.objectives.by_row.rows import Columns, segment_rows
+from ooc.objectives.job import TrainingJob
+from ooc.objectives.spill import Record, SpillBuffer
+from ooc.penalties.base import Penalty
+from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
+from ooc.training.label_tree import routing, shape
+from ooc.training.label_tree.calibration import PRIOR, calibrate
+from ooc.training.label_tree.classifiers import NodeSettings, TooManyWeightsError
+from ooc.training.label_tree.finished import FinishedWork
+from ooc.training.label_tree.growth import Growth
+from ooc.training.label_tree.memory import TreeMemory
+from ooc.training.label_tree.routing import RoutedRows, join_rows
+from ooc_ingest.base.errors import DataError
+
+GAP_A_TOL = 500  # A node's relative gap is this times --tol: a closer solve predicts no better.
+_CALIBRATION_ROWS = 1000  # at most; and a tenth of the rows at most
+_LEAST_CALIBRATION_ROWS = 10
+_CALIBRATION_NONZEROS = 1 << 19
+_GROWING_SHARE = 0.85  # of --max-time. The rest is for calibrating and writing.
+_THRESHOLD = 0.4  # where there are too few rows to fit one
+
+
+class LabelTreeTrainer:
+    def __init__(self, job: TrainingJob) -> None:
+        self._job, self._problem = job, replace(job.problem, constant=None)  # each node adds its own constant
+        self._from_taxonomy = job.options.tree_from != "clusters" and job.store.taxonomy is not None
+
+    def solve(
+        self, penalty: Penalty, stopping: Stopping, start: Any, observer: Observer | None, folder: Path
+    ) -> Solution:
+        """`start` is an earlier model whose trees are kept, or None."""
+        job, began = self._job, time.monotonic()
+        end = math.inf if stopping.max_time is None else began + _GROWING_SHARE * stopping.max_time
+        finished = FinishedWork(folder)
+
+        def report() -> None:
+            totals = finished.totals
+            if observer is not None:
+                counts = int(totals["nodes"]), totals["objective"], int(totals["weights"]), 0, 0
+                bound = totals["objective"] - totals["gap"]
+                observer(Iteration(time.monotonic() - began, 1, *counts, job.store.stored_bytes, bound, None))
+
+        memory = TreeMemory.plan(job, penalty)
+        columns = Columns.of(job.store, self._problem, np.float32, by_frequency=False)
+        buffer = SpillBuffer(job.scratch, memory.buffer)
+        try:
+            pieces, counts, calibration_rows = self._shuffled_rows(columns, buffer)
+            settings = NodeSettings(
+                features=len(columns.keys),
+                labels=len(counts),
+                penalty=penalty,
+                prune=float(job.options.prune or 0.0),
+                gap=stopping.gap or GAP_A_TOL * stopping.tol,
+                most_sweeps=stopping.max_iter,
+                seed=job.options.seed,
+                scale=columns.scale[:0] if columns.tfidf else columns.scale,
+                calibration_columns=np.unique(calibration_rows.columns),
+                most_columns=memory.most_columns,
+                most_weights=memory.most_weights,
+            )
+            keys = columns.keys
+            del columns
+            growth = Growth(job, settings, buffer, finished, memory.at_once, end, report)
+            growth.run(self._roots(counts, start), pieces)
+        except TooManyWeightsError:
+            raise job.budget.refusal(job.budget.size // 2, "for a node's weights", "a larger --prune") from None
+        finally:
+            buffer.clear()
+        calibration, threshold = list(PRIOR), _THRESHOLD
+        if len(calibration_rows.weights):
+            room = min(job.budget.free() // 2, memory.search)
+            calibration, threshold = calibrate(finished.forest("early"), calibration_rows, job.store.multilabel, room)
+        return self._solution(finished, keys, stopping, {"calibration": calibration, "threshold": threshold})
+
+    def _shuffled_rows(self, columns: Columns, buffer: SpillBuffer) -> tuple[list[Record], np.ndarray, RoutedRows]:
+        """The rows that have a weight, each label's count of them, and the calibration rows.
+
+        Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label.
+        """
+        store, random = self._job.store, np.random.default_rng(self._job.options.seed)
+        wanted = min(_CALIBRATION_ROWS, store.rows // 10, _CALIBRATION_NONZEROS * store.rows // (store.nonzeros + 1))
+        chosen = np.sort(random.choice(store.rows, wanted if wanted >= _LEAST_CALIBRATION_ROWS else 0, replace=False))
+        size = 8 * store.nonzeros + 21 * store.rows + 4 * int(store.label_counts.sum())
+        blocks: list[list[Record]] = [[] for _ in range(int(1.02 * size / routing.BLOCK_BYTES) + 1)]
+        counts, held, first = np.zeros(len(store.labels), np.int64), [], 0
+        for matrix, truth, _ in segment_rows(store, self._problem, columns):
+            calibrating = np.zeros(len(truth.weights), bool)
+            calibrating[chosen[slice(*chosen.searchsorted([first, first + len(calibrating)]))] - first] = True
+            first += len(calibrating)
+            rows = RoutedRows(matrix.indptr, matrix.columns, matrix.values, *truth[:3], calibrating)
+            dealt = np.where(truth.weights > 0, random.integers(len(blocks), size=len(calibrating)), -1)
+            held.append(rows.select(np.flatnonzero(calibrating & (dealt >= 0))))
+            for number, pieces in enumerate(blocks):
+                if len(picked := np.flatnonzero(dealt == number)):
+                    piece = rows if len(picked) == len(dealt) else rows.select(picked)
+                    counts += np.bincount(piece.labels, minlength=len(counts))
+                    pieces.append(buffer.put(piece))
+        if not counts.any():
+            raise DataError(f"{store.path}: no row that is trained on has a label. Add rows, or hold out fewer.")
+        return [piece for pieces in blocks for piece in pieces], counts, join_rows(held)
+
+    def _roots(self, counts: np.ndarray, start: SavedModel | None) -> list[shape.LabelGroup]:
+        store, groups = self._job.store, []
+        earlier = None
+        if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy:
+            earlier, places = SavedForest(start).forest, {label: number for number, label in enumerate(store.labels)}
+            numbers = np.array([places.get(label, -1) for label in start.header.labels])
+        for tree in range(self._job.options.trees or 1):
+            if self._from_taxonomy and store.taxonomy is not None:
+                group = shape.from_taxonomy(store.taxonomy, store.labels, counts, tree)
+            else:
+                group = shape.unguided(counts)
+            if earlier is not None and tree < len(earlier.roots):
+                group = shape.from_earlier(earlier, tree, numbers, group, counts)
+            groups.append(group)
+        return groups
+
+    def _solution(
+        self, finished: FinishedWork, keys: np.ndarray, stopping: Stopping, fitted: dict[str, Any]
+    ) -> Solution:
+        job, forest, totals = self._job, finished.forest("final"), finished.totals
+        used = _used_columns(forest, len(keys))
+        extra = forest_extra(forest, used) | fitted | {"from_taxonomy": self._from_taxonomy}
+        if totals["cut"]:
+            job.progress.warn(
+                f"{totals['cut']:,.0f} of the largest nodes left out rare features for want of memory. "
+                "Raise --memory, or ingest with --hash-bits."
+            )
+        reason = "converged"
+        if totals["unconverged"]:
+            limit = "the limit on sweeps" if stopping.max_iter is None else f"--max-iter {stopping.max_iter}"
+            limit = limit if stopping.max_time is None else "its share of --max-time"
+            reason = f"{totals['unconverged']:,.0f} of {totals['nodes']:,.0f} nodes reached {limit}"
+        if totals["untrained"]:
+            reason += f", and {totals['untrained']:,.0f} have only their labels' frequencies"
+        objective = finished.total("objective")
+        return Solution(
+            objective=objective,
+            lower_bound=objective - finished.total("gap"),
+            converged=not totals["unconverged"],
+            stop_reason=reason,
+            nonzeros=extra["nonzeros"],
+            features_kept=extra["features"],
+            working_columns=len(keys),
+            epochs=1,
+            iterations=len(forest.nodes),
+            evaluations=int(totals["sweeps"]),
+            bytes_read=job.store.stored_bytes,
+            weights=lambda: iter(()),
+            parts=lambda: forest_parts(forest, keys, used, job.store.names),
+            extra=extra,
+        )
+
+
+def _used_columns(forest: Forest, count: int) -> np.ndarray:
+    used = np.zeros(count, bool)
+    for node in range(len(forest.nodes)):
+        used[forest.weights(node)[0]] = True
+    return used
