@@ -5,6 +5,7 @@ docs/model-format.md has the layout.
 
 from __future__ import annotations
 
+import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -170,6 +171,7 @@ class SavedForest:
                 f"{file.name}: the model has label trees of layout {settings['layout']}, "
                 "which only a newer ooc reads. Upgrade ooc."
             )
+        self._labels = model.header.labels
         self.calibration: list[float] = settings["calibration"]
         self.keys = file.part("tree.keys").view(np.uint64)
 
@@ -192,6 +194,9 @@ class SavedForest:
         offsets, columns = self._names.offsets, columns.astype(np.int64)
         return Strings(*joined_ranges(self._names.data, offsets[columns], offsets[columns + 1]))
 
+    def child_name(self, child: int) -> str:
+        return self._labels[~child] if child < 0 else f"node {child}"
+
     def named_weights(self) -> Iterator[NodeWeights]:
         """Every weight, node after node, by feature and then by child, some thousands at a time."""
         forest = self.forest
@@ -210,3 +215,19 @@ class SavedForest:
                     tree, node, forest.children_of(node), biases, self.keys[some], self.names(some), *found
                 )
                 biases = None
+
+
+def weight_lines(model: SavedModel) -> Iterator[str]:
+    """A JSON line for each weight, some thousands at a time. It is for a `label`, or for all under a `child` node."""
+    saved = SavedForest(model)
+    for some in saved.named_weights():
+        owners = [
+            f'"tree": {some.tree}, "node": {some.node}, '
+            + (f'"label": {json.dumps(saved.child_name(child))}' if child < 0 else f'"child": {child}')
+            for child in some.children.tolist()
+        ]
+        names = [json.dumps(some.names[index]) for index in range(len(some.keys))]
+        biases = [] if some.biases is None else enumerate(some.biases.tolist())
+        terms = [('"(bias)"', place, value) for place, value in biases]
+        terms += zip(map(names.__getitem__, some.features), some.places.tolist(), some.values.tolist(), strict=True)
+        yield "".join(f'{{"feature": {name}, {owners[place]}, "weight": {value!r}}}\n' for name, place, value in terms)
