@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import heapq
+import itertools
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,9 +22,9 @@ _EPILOG = """\
 scores, from 0 to 1:
   accuracy           the share of rows that are right; for multilabel, whose whole set is
   macro_f1           the mean F1 of the labels that were true or predicted
-  chunk_f1           for B-/I- tags: F1 of whole chunks, as conlleval counts
-  hierarchical_f1    for trees: F1 of the nodes on the predicted and the true path
-  micro_f1           for multilabel, with precision_at_1, _3 and _5
+  chunk_f1           for tags like B-PER, B_PER or PER-B: F1 of whole chunks, as conlleval counts
+  hierarchical_f1    with a taxonomy: F1 of the predicted and the true labels' ancestors
+  micro_f1           for multilabel, with precision_at_1, _3 and _5, ndcg_at_3 and _5, and recall_at_5
 and for trees tree_error, the mean number of edges between the predicted and the true node.
 
 examples:
@@ -45,17 +48,23 @@ def _evaluate(args: argparse.Namespace, console: Console) -> None:
             f"labels unseen in training count as errors: {examples}{', ...' * (len(unseen) > 5)} "
             f"({len(unseen):,} in all, in {sum(unseen.values()):,} of {scores['rows']:,} rows)."
         )
-    console.result(scores, _report(scores))
+    if console.as_json:  # in pieces, as there may be a million labels
+        pieces = json.JSONEncoder().iterencode(scores)
+        while text := "".join(itertools.islice(pieces, 1 << 14)):
+            console.write(text.encode())
+        console.write(b"\n")
+    else:
+        console.result(scores, _report(scores))
 
 
 def _report(scores: dict[str, Any]) -> list[str]:
     numbers = [(name, value) for name, value in scores.items() if not isinstance(value, dict)]
     lines = table([(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in numbers])
-    ranked = sorted(scores["per_label"].items(), key=lambda item: -item[1]["support"])
+    per_label = scores["per_label"]
     rows: list[Any] = [("chunk" if "chunk_f1" in scores else "label", "precision", "recall", "f1", "support")]
-    for name, row in ranked[:_LISTED_LABELS]:
+    for name, row in heapq.nlargest(_LISTED_LABELS, per_label.items(), key=lambda item: item[1]["support"]):
         rows.append((name, *(f"{row[key]:.4f}" for key in rows[0][1:4]), f"{row['support']:,}"))
     lines += ["", *table(rows)]
-    if len(ranked) > _LISTED_LABELS:
-        lines.append(f"... and {len(ranked) - _LISTED_LABELS:,} rarer labels; --json has them all.")
+    if len(per_label) > _LISTED_LABELS:
+        lines.append(f"... and {len(per_label) - _LISTED_LABELS:,} rarer labels; --json has them all.")
     return lines

@@ -12,15 +12,17 @@ from ooc_ingest.base.option import options_of
 
 _DESCRIPTION = """\
 Print a line for each input row, in order, and an empty line after each sequence.
-The model knows how its training data was read. The input may lack labels."""
+The model knows how its training data was read. The input may lack labels. A pipe is answered as it is fed."""
 
 _EPILOG = """\
 output:
-  A row's label, or its labels joined by commas. --top and --marginals add tab-separated LABEL:VALUE fields.
-  With --json, one object for each row or sequence: label (or labels), top, marginals.
+  A row's label, or its labels joined by commas, after its id if it has one. --top and --marginals add
+  tab-separated LABEL:VALUE fields, and --explain FEATURE:CONTRIBUTION fields.
+  With --json, one object for each row or sequence: id, label (or labels), top, marginals, because.
 
 examples:
-  ooc-predict news.model today.csv --top 3
+  ooc-predict news.model today.csv --id url --top 3
+  ooc-predict tags.model posts.jsonl --threshold 0.3 --at-least 1 --explain 5 --json
   ooc-predict chunker.model test.txt --echo --legal-tags | conlleval
   zcat rows.svm.gz | ooc-predict news.model - --json --marginals"""
 

@@ -33,9 +33,16 @@ class CRF(StoreEstimator):
     tol : float, default=1e-4
         The relative tolerance at which training stops.
     solver : str, default="auto"
-        One of the names that `ooc-train --solver` takes.
+        One of the names that `ooc-train --solver` takes, such as "dual".
     legal_tags : bool, default=False
-        Whether to predict only sequences of chunk tags that are legal.
+        Whether to predict only paths that follow the tag scheme of `y`, such as IOB2 or BIOES.
+    auto : bool, default=False
+        Whether to choose the penalty and pruning on held-out sequences, or on `X_dev`. A penalty that differs from
+        the default is kept. `result_.chosen` has the choices.
+    intercept : bool, default=False
+        Whether to fit an unpenalised intercept for each label.
+    prune : float, default=None
+        Keep only the weights above this in size.
     memory : int or str, default=None
         What ooc may add to this process, in bytes or as "512MB". None is a quarter of the machine's.
     threads : int, default=None
@@ -68,6 +75,9 @@ class CRF(StoreEstimator):
         tol: float = 1e-4,
         solver: str = "auto",
         legal_tags: bool = False,
+        auto: bool = False,
+        intercept: bool = False,
+        prune: float | None = None,
         memory: Size = None,
         threads: int | None = None,
         scratch: FilePath | None = None,
@@ -75,6 +85,7 @@ class CRF(StoreEstimator):
     ) -> None:
         self.c1, self.c2, self.group, self.linf = c1, c2, group, linf
         self.max_iterations, self.tol, self.solver, self.legal_tags = max_iterations, tol, solver, legal_tags
+        self.auto, self.intercept, self.prune = auto, intercept, prune
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Iterable[Any], y: Iterable[Any], X_dev: Any = None, y_dev: Any = None) -> Self:
@@ -99,7 +110,10 @@ class CRF(StoreEstimator):
                 yield labels
 
         penalty = {"l1": self.c1, "l2": 2 * self.c2, "group": self.group, "linf": self.linf}
-        solving = {"model": "chain", "solver": self.solver, "tol": self.tol, "max_iter": self.max_iterations}
+        if self.auto and (self.c1, self.c2, self.group, self.linf) == (0, 1, 0, 0):
+            penalty = {}
+        solving = {name: getattr(self, name) for name in ("solver", "tol", "auto", "intercept", "prune")}
+        solving |= {"model": "chain", "max_iter": self.max_iterations}
         validation = {"valid": X_dev, "valid_labels": y_dev}
         self._fit_model(iter(X), {"labels": noted(), "sequences": True}, penalty | solving | validation)
         self._class_of = {label_name(label): label for label in seen}
@@ -110,23 +124,41 @@ class CRF(StoreEstimator):
         self.classes_ = [self._class_of[name] for name in self.model_.labels]
         return self
 
-    def predict(self, X: Iterable[Any]) -> list[list[Any]]:
-        """The best list of labels for each sequence of X, which is as in `fit`."""
-        paths = self._fitted().predict(iter(X), legal_tags=self.legal_tags)
+    def predict(self, X: Iterable[Any], fixed_tags: Iterable[Any] | None = None) -> list[list[Any]]:
+        """The best list of labels for each sequence.
+
+        Parameters
+        ----------
+        X : list or generator of sequences
+            As in `fit`.
+        fixed_tags : list or generator of lists, default=None
+            Each sequence's labels that are known and kept, with None for those that are to be found.
+        """
+        paths = self._fitted().predict(iter(X), legal_tags=self.legal_tags, fixed_tags=fixed_tags)
         return [[self._class_of[name] for name in path] for path in paths]
 
-    def predict_single(self, xseq: Any) -> list[Any]:
-        """`predict` for the one sequence `xseq`."""
-        return self.predict([xseq])[0]
+    def predict_single(self, xseq: Any, fixed_tags: Any = None) -> list[Any]:
+        """`predict` for the one sequence `xseq`, and its `fixed_tags`."""
+        return self.predict([xseq], None if fixed_tags is None else [fixed_tags])[0]
 
-    def predict_marginals(self, X: Iterable[Any]) -> list[list[dict[Any, float]]]:
-        """For each item of each sequence of X, a dict from each label to its probability."""
-        arrays = self._fitted().probabilities(iter(X), legal_tags=self.legal_tags)
+    def predict_marginals(
+        self, X: Iterable[Any], fixed_tags: Iterable[Any] | None = None
+    ) -> list[list[dict[Any, float]]]:
+        """For each item of each sequence, a dict from each label to its probability. The parameters are `predict`'s."""
+        arrays = self._fitted().probabilities(iter(X), legal_tags=self.legal_tags, fixed_tags=fixed_tags)
         return [[dict(zip(self.classes_, row, strict=True)) for row in array.tolist()] for array in arrays]
 
-    def predict_marginals_single(self, xseq: Any) -> list[dict[Any, float]]:
-        """`predict_marginals` for the one sequence `xseq`."""
-        return self.predict_marginals([xseq])[0]
+    def predict_marginals_single(self, xseq: Any, fixed_tags: Any = None) -> list[dict[Any, float]]:
+        """`predict_marginals` for the one sequence `xseq`, and its `fixed_tags`."""
+        return self.predict_marginals([xseq], None if fixed_tags is None else [fixed_tags])[0]
+
+    def explain(self, X: Iterable[Any], count: int = 5, fixed_tags: Iterable[Any] | None = None) -> list[list[Any]]:
+        """For each item of each sequence, the `count` features that add most to its label's score.
+
+        Each is a dict of `feature` and `contribution`. The other parameters are `predict`'s.
+        """
+        answers = self._fitted().stream(iter(X), explain=count, legal_tags=self.legal_tags, fixed_tags=fixed_tags)
+        return [answer.get("because", []) for answer in answers]
 
     def score(self, X: Iterable[Any], y: Iterable[Any]) -> float:
         """The share of items of X that are given their label in y. Both are as in `fit`."""

@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass
 
-from ooc_ingest.base.option import COUNT_OR_ZERO, check_fields, option
+from ooc_ingest.base.option import COUNT, COUNT_OR_ZERO, Number, check_fields, option
 from ooc_ingest.features.recipe import DECIMALS, FORMATS
 
 _READING, _DECIDING, _SHOWING = "reading, where it differs from the training data", "deciding", "output"
+_ANY = Number(float, "a number", lambda value: True)
 
 
 @dataclass(frozen=True)
 class ModelOptions:
+    """What both commands take."""
+
     format: str | None = option(None, _READING, ", ".join(FORMATS), "NAME", choices=FORMATS)
     encoding: str | None = option(None, _READING, "the input's encoding", "NAME")
     decimal: str | None = option(None, _READING, "a table's decimal mark", choices=DECIMALS)
-    legal_tags: bool = option(False, _DECIDING, "decode only paths in which an I-X follows B-X or I-X")
+    threshold: float | None = option(
+        None, _DECIDING, "multilabel: the labels with a probability (for a hinge, a score) of at least P", "P", _ANY
+    )
+    at_least: int = option(0, _DECIDING, "multilabel: never fewer than the N best labels", "N", COUNT_OR_ZERO)
+    beam: int | None = option(None, _DECIDING, "a label tree's nodes kept at each level (default: 10)", "N", COUNT)
+    legal_tags: bool = option(False, _DECIDING, "decode only paths that follow the training data's tag scheme")
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -21,11 +29,18 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class PredictOptions(ModelOptions):
+    fixed_tags: bool = option(False, _DECIDING, "keep the tags that the input has, and decode those written ? or _")
+    id: str | None = option(
+        None, _SHOWING, "start each line with this column; tag is VW's tag (default: as at ingest)", "COL"
+    )
     top: int = option(0, _SHOWING, "add the K best labels, or a chain's K best paths", "K", COUNT_OR_ZERO)
     marginals: bool = option(False, _SHOWING, "add each item's probability of every label")
+    explain: int = option(0, _SHOWING, "add the K features that add most to the answer's score", "K", COUNT_OR_ZERO)
     echo: bool = option(False, _SHOWING, "print each input row, with the prediction as a further column")
+    scores: bool = False  # keep every label's score, for a caller in Python
 
 
 @dataclass(frozen=True)
 class EvalOptions(ModelOptions):
+    top: int = option(0, _SHOWING, "add precision, recall and nDCG among the K best labels", "K", COUNT_OR_ZERO)
     skip_bad: int = option(0, _SHOWING, "skip and report up to N unreadable rows", "N", COUNT_OR_ZERO)

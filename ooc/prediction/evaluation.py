@@ -10,14 +10,22 @@ import numpy as np
 
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
-from ooc.prediction.chunks import are_chunk_tags
-from ooc.prediction.metrics import ChunkTally, Tally, TreeTally, ratio
-from ooc.prediction.predictor import Predictions, Predictor, row_place
+from ooc.options.predict import EvalOptions, ModelOptions, PredictOptions
+from ooc.prediction.ancestors import AncestorTally, taxonomy_of
+from ooc.prediction.metrics import ChunkTally, RankTally, Tally, ratio
+from ooc.prediction.predictor import Predictor
+from ooc.prediction.tags import find_spelling
+from ooc.prediction.tiles import Predictions, row_place
 from ooc_ingest.base.batch import Batch
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.option import options_of
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.ranges import offsets_of
 
-RANKS = (1, 3, 5)
+SET_RANKINGS = (("precision", 1), ("precision", 3), ("precision", 5), ("ndcg", 3), ("ndcg", 5), ("recall", 5))
 MAX_UNSEEN_LABELS = 100_000
+_CANDIDATES = 64  # of a label tree's best labels, among which its threshold is fitted
 _BIN_SHIFT = 14  # the threshold's histogram keeps a float32's sign, exponent and 9 more bits
 
 
@@ -36,33 +44,60 @@ class Scores:
         return self.scores[self.main_metric]
 
 
-def evaluate(model: SavedModel, batches: Iterable[Batch], memory: int, legal_tags: bool = False) -> Scores:
-    """Every row counts once, whatever its weight. `memory` is what this may add to the process."""
-    predictor = Predictor(model, memory, top=max(RANKS) if model.header.multilabel else 0, legal_tags=legal_tags)
-    scorecard = _Scorecard(model.header)
+def evaluate(model: SavedModel, batches: Iterable[Batch], memory: int) -> Scores:
+    """With the default options. `memory` is what this may add to the process."""
+    return Scores(score_batches(Predictor(model, memory), batches, EvalOptions(), Progress()))
+
+
+def request_for(header: ModelHeader, options: EvalOptions) -> PredictOptions:
+    """What must be predicted for an evaluation."""
+    if options.top and header.kind == "chain":
+        raise UsageError("--top ranks each row's labels, and a chain ranks whole paths. Leave it out.")
+    top = max(options.top, *(k * header.multilabel for _, k in SET_RANKINGS))
+    return PredictOptions(top=top, **{name: getattr(options, name) for name in options_of(ModelOptions)})
+
+
+def score_batches(
+    predictor: Predictor, batches: Iterable[Batch], options: EvalOptions, log: Progress
+) -> dict[str, Any]:
+    """What `ooc-eval --json` prints. Every row counts once, whatever its weight."""
+    request, scorecard = request_for(predictor.header, options), _Scorecard(predictor.header, options.top)
     for batch in batches:
         true = scorecard.labels.of(batch)
-        for predictions in predictor.predict(batch):
+        for predictions in predictor.predict(batch, request):
             scorecard.add(predictions, true)
-    return Scores(scorecard.scores())
+    scores = scorecard.scores()
+    if "sequences" in scores and "chunk_f1" not in scores:
+        shown = ", ".join(map(quoted, predictor.header.labels[:3]))
+        log.note(f"No chunk scores: labels such as {shown} are not one tag an item, spelt like B-PER, B_PER or PER-B.")
+    return scores
 
 
 def fit_threshold(model: SavedModel, batches: Iterable[Batch], memory: int) -> float:
     """The score above which a multilabel model's label sets have the highest micro F1 on these rows."""
     bins = 1 << (32 - _BIN_SHIFT)
     predicted, correct, true = np.zeros(bins, np.int64), np.zeros(bins, np.int64), 0
-    predictor, numbering = Predictor(model, memory // 2), _TrueLabels(model.header)
+    predictor, numbering = Predictor(model, memory * 3 // 4), _TrueLabels(model.header)
+    every_label = model.header.kind != "label-tree"
+    request = PredictOptions(scores=True) if every_label else PredictOptions(top=_CANDIDATES, threshold=1.0)
+
+    def bins_of(scores: np.ndarray) -> np.ndarray:
+        return (_flip_negatives((scores + 0.0).astype(np.float32).view(np.int32)) >> _BIN_SHIFT) + bins // 2
+
     for batch in batches:
         true_labels = numbering.of(batch)
-        for predictions in predictor.predict(batch):
-            assert predictions.scores is not None
-            bits = (predictions.scores + 0.0).astype(np.float32).view(np.int32)
-            binned = (_flip_negatives(bits) >> _BIN_SHIFT) + bins // 2
+        for predictions in predictor.predict(batch, request):
             rows, labels = _true_pairs(predictions, true_labels)
-            known = labels < binned.shape[1]
-            np.add.at(predicted, binned.ravel(), 1)
-            np.add.at(correct, binned[rows[known], labels[known]], 1)
             true += len(labels)
+            if (scores := predictions.scores) is not None:
+                known = labels < scores.shape[1]
+                right = scores[rows[known], labels[known]]
+            else:
+                assert predictions.top is not None and predictions.top_values is not None
+                pairs, ranks = np.nonzero(predictions.top[rows] == labels[:, None])
+                scores, right = predictions.top_values[predictions.top >= 0], predictions.top_values[rows[pairs], ranks]
+            np.add.at(predicted, bins_of(scores).ravel(), 1)
+            np.add.at(correct, bins_of(right), 1)
     used = np.flatnonzero(predicted)[::-1]
     if not len(used):
         return 0.0
@@ -111,47 +146,47 @@ class _TrueLabels:
 
 def _true_pairs(predictions: Predictions, true_labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The tile's (row, true label) pairs."""
-    indptr = predictions.batch.label_indptr[predictions.start : predictions.stop + 1]
+    batch, start, stop, _ = predictions.tile
+    indptr = batch.label_indptr[start : stop + 1]
     return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr)), true_labels[indptr[0] : indptr[-1]]
 
 
 class _Scorecard:
-    def __init__(self, header: ModelHeader) -> None:
+    def __init__(self, header: ModelHeader, top: int) -> None:
         self.labels = _TrueLabels(header)
         self._header = header
         self._rows = self._sequences = self._right_rows = 0
-        self._hits = np.zeros(max(RANKS), np.int64)  # true labels at each rank
-        self._tally = Tally()
-        self._chunks = ChunkTally() if are_chunk_tags(header.labels) and not header.multilabel else None
-        self._tree = None if header.tree is None else TreeTally(header.tree, header.recipe.label_path)
+        self._tally, self._ranks = Tally(), RankTally()
+        self._rankings = [*SET_RANKINGS] * header.multilabel
+        self._rankings += [(name, top) for name in ("precision", "recall", "ndcg") if top]
+        self._chunks: ChunkTally | None = None
+        self._looked_for_chunks = header.multilabel
+        taxonomy = taxonomy_of(header)
+        self._ancestors = None if taxonomy is None else AncestorTally(taxonomy, header.recipe.label_path)
 
     def add(self, predictions: Predictions, true_labels: np.ndarray) -> None:
+        tile, names = predictions.tile, self.labels.names
         rows, true = _true_pairs(predictions, true_labels)
-        self._rows += predictions.stop - predictions.start
-        if predictions.sequence_indptr is not None:
-            self._sequences += len(predictions.sequence_indptr) - 1
+        guessed_rows, guessed = predictions.pairs(slice(0, tile.rows))
         if self._header.multilabel:
-            self._add_sets(predictions, rows, true)
-            return
-        right = predictions.labels == true
-        self._right_rows += int(right.sum())
-        self._tally.add(true[right], predictions.labels, true)
-        if self._chunks is not None and predictions.sequence_indptr is not None:
-            self._chunks.add_tags(self.labels.names, predictions.labels, true, predictions.sequence_indptr)
-        if self._tree is not None:
-            self._tree.add(self.labels.names, predictions.labels, true)
-
-    def _add_sets(self, predictions: Predictions, rows: np.ndarray, true: np.ndarray) -> None:
-        scores, top, indptr = predictions.scores, predictions.top, predictions.label_indptr
-        assert scores is not None and top is not None and indptr is not None
-        found = true < scores.shape[1]
-        found[found] = scores[rows[found], true[found]] > self._header.threshold
-        self._tally.add(true[found], predictions.labels, true)
-        right = np.bincount(rows[found], minlength=len(scores))
-        self._right_rows += int(
-            ((right == np.diff(indptr)) & (right == np.bincount(rows, minlength=len(scores)))).sum()
-        )
-        self._hits[: top.shape[1]] += (top[rows] == true[:, None]).sum(axis=0)
+            right = np.isin(rows * len(names) + true, guessed_rows * len(names) + guessed, assume_unique=True)
+        else:
+            right = guessed == true
+        sizes = [np.bincount(owners, minlength=tile.rows) for owners in (rows[right], guessed_rows, rows)]
+        self._rows += tile.rows
+        self._right_rows += int(((sizes[0] == sizes[1]) & (sizes[0] == sizes[2])).sum())
+        self._tally.add(true[right], guessed, true)
+        if predictions.top is not None:
+            self._ranks.add(predictions.top, rows, true)
+        if self._ancestors is not None:
+            self._ancestors.add(names, (offsets_of(sizes[1]), guessed), (offsets_of(sizes[2]), true))
+        if tile.sequence_indptr is not None:
+            self._sequences += len(tile.sequence_indptr) - 1
+            if not self._looked_for_chunks and (spelling := find_spelling(self._header.labels)):
+                self._chunks = ChunkTally(spelling)
+            self._looked_for_chunks = True
+            if self._chunks is not None:
+                self._chunks.add_tags(names, guessed, true, tile.sequence_indptr)
 
     def scores(self) -> dict[str, Any]:
         if not self._rows:
@@ -165,10 +200,12 @@ class _Scorecard:
         unseen = {name: row["support"] for name, row in per_label.items() if row["support"] and name not in trained}
         if self._header.multilabel:
             scores["micro_f1"] = self._tally.micro()[2]
-            scores |= {f"precision_at_{k}": ratio(self._hits[:k].sum(), k * self._rows) for k in RANKS}
-        elif self._tree is not None:
-            scores |= self._tree.scores()
-        if self._chunks is not None and self._sequences:
+        scores |= {f"{name}_at_{k}": self._ranks.scores(k)[name] for name, k in self._rankings}
+        if self._ancestors is not None:
+            scores["hierarchical_f1"] = self._ancestors.f1()
+            if self._header.tree is not None:
+                scores["tree_error"] = self._ancestors.mean_distance()
+        if self._chunks is not None:
             scores |= zip(("chunk_precision", "chunk_recall", "chunk_f1"), self._chunks.micro(), strict=True)
             per_label = dict(sorted(self._chunks.per_class(list(self._chunks.kinds)).items()))
         return scores | {"per_label": per_label, "unseen_labels": unseen}

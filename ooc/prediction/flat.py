@@ -2,10 +2,96 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel
+from ooc.options.predict import PredictOptions
+from ooc.prediction.explanation import Contributions, linear_terms
+from ooc.prediction.request import score_cut
+from ooc.prediction.scores import SparseRows, WeightSource, resident_size
+from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, Tile
 from ooc_ingest.base.jit import kernel
+
+
+class FlatDecoder:
+    """Holds the weights if they fit in three quarters of `memory`.
+
+    Otherwise they are read from the file for each block of rows, so a block's scores get as much room as can be.
+    """
+
+    def __init__(self, model: SavedModel, memory: int) -> None:
+        self._header, self._outcomes = model.header, len(model.header.outcomes)
+        size = resident_size(model)
+        self._weights = WeightSource(model, size if size <= memory * 3 // 4 else memory // 4)
+        self._tile_bytes = memory - size if self._weights.resident else memory // 4
+        self._block_bytes = memory // 2
+        self.knows, self.names = self._weights.knows, self._weights.names
+
+    def doubts(self, request: PredictOptions) -> list[str]:
+        return []
+
+    def decode(self, tile: Tile, request: PredictOptions) -> Iterator[Predictions]:
+        header = self._header
+        best = min(max(request.top, request.at_least), self._outcomes)
+        score_bytes = 64 + 8 * header.outputs
+        row_bytes = score_bytes + (40 if header.multilabel else 16) * self._outcomes + 24 * best
+        rows = min(self._tile_bytes // 2 // row_bytes, CACHED_TILE_BYTES // score_bytes)
+        for block in tile.split(rows if self._weights.resident else self._block_bytes // score_bytes):
+            parts = list(block.split(rows))
+            for part in parts:
+                if (missing := part.rows * row_bytes - self._tile_bytes) > 0:
+                    raise part.too_large(4 * missing)
+            scores = self._weights.scores(SparseRows.of(block.batch, block.start, block.stop), block.batch.keys)
+            for part in parts:  # a copy, or a result that is still in use would keep the whole block
+                own = scores if self._weights.resident else scores[part.start - block.start :][: part.rows].copy()
+                yield self._decide(part, outcome_scores(header, own), request, best)
+            del scores, own
+
+    def contributions(self, predictions: Predictions, rows: np.ndarray, labels: np.ndarray) -> Contributions:
+        header, tile = self._header, predictions.tile
+        if header.tree is not None:
+            path = [header.tree.leaves[labels]]
+            while (above := np.where(path[-1] < 0, -1, header.tree.parent[path[-1]])).max() >= 0:
+                path.append(above)
+            return linear_terms(self._weights, tile, rows, path, None)
+        if header.outputs == len(header.labels):
+            return linear_terms(self._weights, tile, rows, [labels], None)
+        terms = linear_terms(self._weights, tile, rows, [np.zeros_like(labels)], None)
+        return terms._replace(values=np.where(labels[terms.pairs], terms.values, -terms.values))
+
+    def _decide(self, tile: Tile, scores: np.ndarray, request: PredictOptions, count: int) -> Predictions:
+        header = self._header
+        if count:
+            best = np.empty((tile.rows, count), np.int32)
+            best_outcomes(scores, best)
+        if header.multilabel:
+            chosen = scores > score_cut(header, request.threshold)
+            if request.at_least:
+                np.put_along_axis(chosen, best[:, : request.at_least], True, axis=1)
+            places = np.flatnonzero(chosen)
+            indptr = places.searchsorted(np.arange(0, chosen.size + 1, self._outcomes))
+            result = Predictions(tile, places % self._outcomes, indptr)
+        else:
+            result = Predictions(tile, scores.argmax(axis=1))
+        if request.scores:
+            result.scores = scores
+        if request.marginals:
+            result.marginals = probabilities(header, scores)
+        if request.top:
+            result.top = best[:, : request.top]
+            result.top_values = self._top_values(scores, result)
+        return result
+
+    def _top_values(self, scores: np.ndarray, result: Predictions) -> np.ndarray:
+        header, places = self._header, (np.arange(len(scores))[:, None], result.top)
+        if not header.has_probabilities:
+            return scores[places]
+        if header.multilabel:  # a label's probability doesn't depend on the others
+            return probabilities(header, scores[places])
+        return (probabilities(header, scores) if result.marginals is None else result.marginals)[places]
 
 
 def outcome_scores(header: ModelHeader, scores: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ooc.prediction.predictor import ShortOfMemory
+from ooc.options.predict import ModelOptions
+from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
@@ -58,7 +59,13 @@ def read_all(
 
 @contextlib.contextmanager
 def open_input(
-    inputs: list[str], recipe: Recipe, given: Any, reading: Reading, budget: Budget, threads: int, log: Progress
+    inputs: list[str],
+    recipe: Recipe,
+    given: ModelOptions,
+    reading: Reading,
+    budget: Budget,
+    threads: int,
+    log: Progress,
 ) -> Iterator[tuple[Iterable[Batch], int]]:
     """The batches of some files, and the bytes that a predictor may add inside the budget.
 
@@ -67,8 +74,9 @@ def open_input(
     sources, reading.batch_nonzeros = expand_inputs(inputs), batch_nonzeros(budget.size)
     recipe = recipe_for(recipe, sources, format=given.format, encoding=given.encoding, decimal=given.decimal)
     batches = read_all(sources, recipe, reading, log, "Evaluating" if reading.labels_required else "Predicting")
-    # A thread that waits on a pipe could not be interrupted.
-    read_ahead = threads > 1 and all(source.size is not None for source in sources)
+    has_pipe = any(source.size is None for source in sources)
+    reading.live = has_pipe and not reading.labels_required
+    read_ahead = threads > 1 and not has_pipe  # a thread that waits on a pipe could not be interrupted
     first = list(itertools.islice(batches, 1))
     room = budget.left() - reserve(budget.size)
     with refusals(budget), ThreadPoolExecutor(1) as pool:

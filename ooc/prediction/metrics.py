@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
-from ooc.model.hierarchy import Hierarchy
-from ooc.prediction.chunks import find_chunks, split_tag
+from ooc.prediction.tags import Spelling, find_chunks
 
 
 def ratio(part: float, whole: float) -> float:
@@ -26,10 +27,9 @@ class Tally:
 
     def add(self, correct: np.ndarray, predicted: np.ndarray, true: np.ndarray) -> None:
         for row, classes in enumerate((correct, predicted, true)):
-            counts = np.bincount(classes, minlength=self._counts.shape[1])
-            if len(counts) > self._counts.shape[1]:
-                self._counts = np.pad(self._counts, ((0, 0), (0, len(counts) - self._counts.shape[1])))
-            self._counts[row] += counts
+            if (more := int(classes.max(initial=-1)) + 1 - self._counts.shape[1]) > 0:
+                self._counts = np.pad(self._counts, ((0, 0), (0, max(more, self._counts.shape[1] // 4))))
+            np.add.at(self._counts[row], classes, 1)
 
     def micro(self) -> tuple[float, float, float]:
         return precision_recall_f1(*self._counts.sum(axis=1).tolist())
@@ -40,26 +40,30 @@ class Tally:
         return ratio((2 * correct / (predicted + true)).sum(), len(true))
 
     def per_class(self, names: Sequence[str]) -> dict[str, dict[str, float]]:
-        table = {}
-        for index in np.flatnonzero(self._counts.any(axis=0)).tolist():
-            correct, predicted, true = self._counts[:, index].tolist()
+        """Classes with the same counts share one dict, as most of a large set do."""
+
+        @cache
+        def row(correct: int, predicted: int, true: int) -> dict[str, float]:
             precision, recall, f1 = precision_recall_f1(correct, predicted, true)
-            table[names[index]] = {"precision": precision, "recall": recall, "f1": f1, "support": true}
-        return table
+            return {"precision": precision, "recall": recall, "f1": f1, "support": true}
+
+        met = np.flatnonzero(self._counts.any(axis=0))
+        return dict(zip((names[index] for index in met), map(row, *self._counts[:, met].tolist()), strict=True))
 
 
 class ChunkTally(Tally):
     """A chunk is correct if its first item, last item and type all are."""
 
-    def __init__(self) -> None:
+    def __init__(self, spelling: Spelling) -> None:
         super().__init__()
+        self._spelling = spelling
         self.kinds: dict[str, int] = {}
         self._tags = np.zeros((0, 2), np.int64)  # each label's role and kind
 
     def add_tags(
         self, names: Sequence[str], predicted: np.ndarray, true: np.ndarray, sequence_indptr: np.ndarray
     ) -> None:
-        if new := [split_tag(name) for name in names[len(self._tags) :]]:
+        if new := [self._spelling.split(name) for name in names[len(self._tags) :]]:
             numbered = [(role, self.kinds.setdefault(kind, len(self.kinds))) for role, kind in new]
             self._tags = np.vstack([self._tags, numbered])
         guessed_roles, guessed_kinds = self._tags[predicted].T
@@ -72,44 +76,28 @@ class ChunkTally(Tally):
         self.add(kinds[found], guessed_kinds[guessed_firsts], kinds[firsts])
 
 
-class TreeTally:
-    """Compares the paths from the top to the predicted and the true node. An own leaf counts as its node.
+class RankTally:
+    """Scores of each row's best labels, as means over the rows. A row with no true label scores 0."""
 
-    A true label that the taxonomy lacks hangs under the longest known start of its path, or else at the top.
-    """
+    def __init__(self) -> None:
+        self._rows = 0
+        self._found: Counter[tuple[int, int]] = Counter()  # true labels by their rank and their row's number of them
 
-    def __init__(self, tree: Hierarchy, path_separator: str | None) -> None:
-        self._separator = path_separator
-        self._node_of = {name: node for node, name in enumerate(tree.names) if not tree.own[node]}
-        self._parent = np.append(tree.parent, -1)  # so that -1 is the root
-        self._depth = np.zeros(len(self._parent), np.int64)
-        for node, parent in enumerate(tree.parent.tolist()):
-            self._depth[node] = self._depth[parent] + 1
-        self._places = np.zeros((0, 2), np.int64)  # each label's nearest known node, and its own depth
-        self._totals = np.zeros(4, np.int64)  # nodes in common, predicted and true; rows
+    def add(self, top: np.ndarray, rows: np.ndarray, true: np.ndarray) -> None:
+        """`top` is [rows, ranks], and `rows` and `true` are the true (row, label) pairs."""
+        self._rows += len(top)
+        ranks = np.full(len(true), -1)
+        for rank in range(top.shape[1]):
+            ranks[top[rows, rank] == true] = rank
+        hits = ranks >= 0
+        self._found.update(zip(ranks[hits].tolist(), np.bincount(rows)[rows[hits]].tolist(), strict=True))
 
-    def add(self, names: Sequence[str], predicted: np.ndarray, true: np.ndarray) -> None:
-        if new := [self._place(name) for name in names[len(self._places) :]]:
-            self._places = np.vstack([self._places, new])
-        (first, predicted_depths), (second, true_depths) = self._places[predicted].T, self._places[true].T
-        while (apart := first != second).any():
-            deeper = self._depth[first] >= self._depth[second]
-            first = np.where(apart & deeper, self._parent[first], first)
-            second = np.where(apart & ~deeper, self._parent[second], second)
-        self._totals += [self._depth[first].sum(), predicted_depths.sum(), true_depths.sum(), len(true)]
-
-    def scores(self) -> dict[str, float]:
-        common, predicted, true, rows = self._totals.tolist()
+    def scores(self, k: int) -> dict[str, float]:
+        found = np.array([(*key, count) for key, count in self._found.items() if key[0] < k], np.int64)
+        ranks, sizes, counts = found.reshape(-1, 3).T
+        ideal = np.cumsum(1 / np.log2(np.arange(min(k, sizes.max(initial=0))) + 2))[np.minimum(sizes, k) - 1]
         return {
-            "hierarchical_f1": ratio(2 * common, predicted + true),
-            "tree_error": ratio(predicted + true - 2 * common, rows),
+            "precision": ratio(counts.sum(), k * self._rows),
+            "recall": ratio((counts / sizes).sum(), self._rows),
+            "ndcg": ratio((counts / np.log2(ranks + 2) / ideal).sum(), self._rows),
         }
-
-    def _place(self, name: str) -> tuple[int, int]:
-        below = 0
-        while name not in self._node_of:
-            above = name.rpartition(self._separator)[0].strip() if self._separator else ""
-            name, below = above, below + 1
-            if not name:
-                return -1, below
-        return self._node_of[name], self._depth[self._node_of[name]] + below

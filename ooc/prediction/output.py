@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from ooc.model.header import ModelHeader
-from ooc.prediction.predictor import Predictions
+from ooc.prediction.tiles import Predictions, Reason, Tile
+from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import printable
 
@@ -17,61 +19,100 @@ _PIECE_FIELDS = 1 << 15
 _PIECE_CHARACTERS = 1 << 18
 
 
+class _LabelNames:
+    """Labels as they are printed. Each is spelt when it is first needed, as a run may need few of very many."""
+
+    def __init__(self, names: list[str], spell: Callable[[str], str]) -> None:
+        self._names, self._spell = names, spell
+        self._spelt, self._done = np.empty(len(names), object), np.zeros(len(names), bool)
+
+    def __getitem__(self, labels: np.ndarray) -> list:
+        if not (done := self._done[labels]).all():
+            new = np.unique(labels[~done])
+            self._spelt[new] = np.array([self._spell(self._names[label]) for label in new.tolist()], object)
+            self._done[new] = True
+        return self._spelt[labels].tolist()
+
+    def forms(self) -> Iterator[str]:
+        """Every name, as the text of a format for the % operator."""
+        return (self._spell(name).replace("%", "%%") for name in self._names)
+
+
 def _spans(predictions: Predictions, start: int, stop: int) -> Iterator[slice]:
     """Runs of rows whose Python objects take a few MB."""
     extras = [array.shape[1] for array in (predictions.top, predictions.marginals) if array is not None]
-    largest_set = (
-        1
-        if predictions.label_indptr is None
-        else int(np.diff(predictions.label_indptr[start : stop + 1]).max(initial=1))
-    )
-    step = max(_PIECE_FIELDS // (max(largest_set, 1) + sum(extras)), 1)
+    indptr = predictions.label_indptr
+    largest_set = 1 if indptr is None else int(np.diff(indptr[start : stop + 1]).max(initial=1))
+    step = max(_PIECE_FIELDS // (largest_set * (1 + 2 * predictions.most_reasons) + sum(extras) + 1), 1)
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def _labels(predictions: Predictions, rows: slice, names: np.ndarray, separator: str) -> list[str]:
+def _texts(strings: Strings, tile: Tile, rows: slice) -> list[str]:
+    """Those of some rows of a tile, among a string for each row of its batch."""
+    offsets = strings.offsets[tile.start + rows.start : tile.start + rows.stop + 1]
+    data = strings.data[offsets[0] : offsets[-1]].tobytes()
+    return [data[a:b].decode() for a, b in itertools.pairwise((offsets - offsets[0]).tolist())]
+
+
+def _ranked(names: list[list[str]], values: np.ndarray, entry: str, separator: str) -> list[str]:
+    """Each row's best labels and their values, in the format `entry`. A NaN marks the end of a shorter list."""
+    width = values.shape[1]
+    fields: list[object] = [None] * (2 * values.size)
+    fields[::2], fields[1::2] = itertools.chain.from_iterable(names), values.ravel().tolist()
+    counts = (width - np.isnan(values).sum(axis=1)).tolist()
+    forms = {count: separator.join([entry] * count) for count in set(counts)}
+    return [forms[n] % tuple(fields[at : at + 2 * n]) for at, n in zip(itertools.count(0, 2 * width), counts)]
+
+
+def _labels(predictions: Predictions, rows: slice, names: _LabelNames, separator: str) -> list[str]:
     """Each row's label, or its set joined by `separator`."""
     if predictions.label_indptr is None:
-        return names[predictions.labels[rows]].tolist()
+        return names[predictions.labels[rows]]
     indptr = predictions.label_indptr[rows.start : rows.stop + 1]
-    chosen = names[predictions.labels[indptr[0] : indptr[-1]]].tolist()
+    chosen = names[predictions.labels[indptr[0] : indptr[-1]]]
     return [separator.join(chosen[a:b]) for a, b in itertools.pairwise((indptr - indptr[0]).tolist())]
 
 
 class TextLines:
-    """[row as written] label [top LABEL:VALUE...] [marginal LABEL:PROBABILITY...]"""
+    """[id] [row as written] label [top LABEL:VALUE...] [marginal LABEL:PROBABILITY...] [FEATURE:+CONTRIBUTION...]"""
 
     def __init__(self, header: ModelHeader, echo: bool, on_terminal: bool) -> None:
-        self._names = np.array([printable(name) for name in header.outcomes], object)
-        self._marginals_form = "".join(f"\t{name.replace('%', '%%')}:%.6g" for name in self._names)
+        self._names = _LabelNames(header.outcomes, printable)
         self._separator = header.recipe.label_sep or ","
-        self._is_chain = header.kind == "chain"
+        self._is_chain, self._multilabel = header.kind == "chain", header.multilabel
         self._echo, self._on_terminal = echo, on_terminal
         self._spaced = header.recipe.format == "conll"
 
+    @cached_property
+    def _marginals_form(self) -> str:
+        return "".join(f"\t{name}:%.6g" for name in self._names.forms())
+
     def pieces(self, predictions: Predictions) -> Iterator[str]:
-        bounds = predictions.sequence_indptr
-        for rows in _spans(predictions, 0, predictions.stop - predictions.start):
+        tile = predictions.tile
+        batch, bounds = tile.batch, tile.sequence_indptr
+        for rows in _spans(predictions, 0, tile.rows):
             lines = _labels(predictions, rows, self._names, self._separator)
             if self._echo:
-                lines = list(map(self._echoed, self._input_rows(predictions, rows), lines))
+                if batch.text is None:
+                    raise UsageError(f"{batch.source} has no lines of text for --echo to print. Leave it out.")
+                lines = list(map(self._echoed, _texts(batch.text, tile, rows), lines))
+            if batch.ids is not None:
+                lines = list(map("{}\t{}".format, map(printable, _texts(batch.ids, tile, rows)), lines))
             if predictions.top is not None:
                 lines = list(map(str.__add__, lines, self._top_fields(predictions, rows)))
             if predictions.marginals is not None:
                 fields = (self._marginals_form % tuple(row) for row in predictions.marginals[rows].tolist())
                 lines = list(map(str.__add__, lines, fields))
+            if predictions.reasons is not None:
+                lines = list(map(str.__add__, lines, map(self._reason_fields, predictions.reasons(rows))))
             if bounds is not None:
                 for end in bounds[(bounds > rows.start) & (bounds <= rows.stop)].tolist():
                     lines[end - 1 - rows.start] += "\n"
             yield "\n".join(lines) + "\n"
 
-    def _input_rows(self, predictions: Predictions, rows: slice) -> list[str]:
-        text = predictions.batch.text
-        if text is None:
-            raise UsageError(f"{predictions.batch.source} has no lines of text for --echo to print. Leave it out.")
-        offsets = text.offsets[predictions.start + rows.start : predictions.start + rows.stop + 1]
-        data = text.data[offsets[0] : offsets[-1]].tobytes()
-        return [data[a:b].decode() for a, b in itertools.pairwise((offsets - offsets[0]).tolist())]
+    def _reason_fields(self, reasons: list[Reason]) -> str:
+        form = "\t{0}:{1}:{2:+.6g}" if self._multilabel else "\t{1}:{2:+.6g}"
+        return "".join([form.format(printable(label), printable(name), value) for label, name, value in reasons])
 
     def _echoed(self, row: str, label: str) -> str:
         """conlleval splits on one character, so columns that spaces separate get a space."""
@@ -81,38 +122,40 @@ class TextLines:
             row = row.rstrip(" \t")
         return f"{row} {label}" if self._spaced and "\t" not in row else f"{row}\t{label}"
 
-    def _top_fields(self, predictions: Predictions, rows: slice) -> Iterator[str]:
+    def _top_fields(self, predictions: Predictions, rows: slice) -> list[str]:
         assert predictions.top is not None and predictions.top_values is not None
         owners = np.arange(rows.start, rows.stop)
-        if self._is_chain and predictions.sequence_indptr is not None:
-            owners = np.searchsorted(predictions.sequence_indptr, owners, "right") - 1
-        for names, values in zip(
-            self._names[predictions.top[rows]].tolist(), predictions.top_values[owners].tolist(), strict=True
-        ):
-            yield "".join(
-                [f"\t{name}:{value:.6g}" for name, value in zip(names, values, strict=True) if value == value]
-            )
+        if self._is_chain and predictions.tile.sequence_indptr is not None:
+            owners = np.searchsorted(predictions.tile.sequence_indptr, owners, "right") - 1
+        return _ranked(self._names[predictions.top[rows]], predictions.top_values[owners], "\t%s:%.6g", "")
 
 
 class JsonLines:
     """An object for each row, or for each sequence. Written by hand, as one sequence's may not fit in memory."""
 
     def __init__(self, header: ModelHeader) -> None:
-        self._names = np.array([json.dumps(name) for name in header.outcomes], object)
-        self._marginals_form = "{" + ", ".join(f"{name.replace('%', '%%')}: %r" for name in self._names) + "}"
+        self._names = _LabelNames(header.outcomes, json.dumps)
         self._value = "probability" if header.has_probabilities else "score"
         self._is_chain = header.kind == "chain"
         self._multilabel = header.multilabel
+        self._items_have_ids = header.recipe.format == "vw"
+
+    @cached_property
+    def _marginals_form(self) -> str:
+        return "{" + ", ".join(f"{name}: %r" for name in self._names.forms()) + "}"
 
     def pieces(self, predictions: Predictions) -> Iterator[str]:
-        if predictions.sequence_indptr is None:
-            for rows in _spans(predictions, 0, predictions.stop - predictions.start):
-                yield "\n".join(self._row_objects(predictions, rows)) + "\n"
+        tile = predictions.tile
+        if tile.sequence_indptr is None:
+            for rows in _spans(predictions, 0, tile.rows):
+                yield "\n".join(self._row_objects(predictions, rows, whole=True)) + "\n"
             return
         held: list[str] = []
         size = 0
-        for sequence, (start, stop) in enumerate(itertools.pairwise(predictions.sequence_indptr.tolist())):
-            for part in self._sequence_parts(predictions, sequence, start, stop):
+        # One stream for the tile, since each call to find reasons has a fixed cost.
+        because = (text for rows in _spans(predictions, 0, tile.rows) for text in self._because(predictions, rows))
+        for sequence, (start, stop) in enumerate(itertools.pairwise(tile.sequence_indptr.tolist())):
+            for part in self._sequence_parts(predictions, sequence, start, stop, because):
                 held.append(part)
                 size += len(part)
                 if size > _PIECE_CHARACTERS:
@@ -120,36 +163,52 @@ class JsonLines:
                     held, size = [], 0
         yield "".join(held)
 
-    def _row_objects(self, predictions: Predictions, rows: slice) -> list[str]:
-        form = '{"labels": [%s]' if self._multilabel else '{"label": %s'
-        objects = [form % labels for labels in _labels(predictions, rows, self._names, ", ")]
+    def _row_objects(self, predictions: Predictions, rows: slice, whole: bool) -> list[str]:
+        """An item of a sequence is not `whole`: its id and reasons are with the sequence's."""
+        labels = _labels(predictions, rows, self._names, ", ")
+        members = {'"labels": [%s]' if self._multilabel else '"label": %s': labels}
+        if whole and (ids := predictions.tile.batch.ids) is not None:
+            members = {'"id": %s': list(map(json.dumps, _texts(ids, predictions.tile, rows)))} | members
         if predictions.top is not None and predictions.top_values is not None:
             entry = f'{{"label": %s, "{self._value}": %r}}'
-            names, values = self._names[predictions.top[rows]].tolist(), predictions.top_values[rows].tolist()
-            tops = (
-                ', "top": [' + ", ".join([entry % pair for pair in zip(*row, strict=True)]) + "]"
-                for row in zip(names, values, strict=True)
+            members['"top": [%s]'] = _ranked(
+                self._names[predictions.top[rows]], predictions.top_values[rows], entry, ", "
             )
-            objects = list(map(str.__add__, objects, tops))
         if predictions.marginals is not None:
-            objects = [
-                f'{a}, "marginals": {b}' for a, b in zip(objects, self._marginals(predictions, rows), strict=True)
-            ]
-        return [text + "}" for text in objects]
+            members['"marginals": %s'] = self._marginals(predictions, rows)
+        if whole and predictions.reasons is not None:
+            members['"because": %s'] = self._because(predictions, rows)
+        return list(map(("{" + ", ".join(members) + "}").__mod__, zip(*members.values(), strict=True)))
+
+    def _because(self, predictions: Predictions, rows: slice) -> list[str]:
+        assert predictions.reasons is not None
+        first = 0 if self._multilabel else 1
+        return [
+            json.dumps([dict(zip(Reason._fields[first:], reason[first:], strict=True)) for reason in reasons])
+            for reasons in predictions.reasons(rows)
+        ]
 
     def _marginals(self, predictions: Predictions, rows: slice) -> list[str]:
         assert predictions.marginals is not None
         return [self._marginals_form % tuple(row) for row in predictions.marginals[rows].tolist()]
 
-    def _sequence_parts(self, predictions: Predictions, sequence: int, start: int, stop: int) -> Iterator[str]:
+    def _sequence_parts(
+        self, predictions: Predictions, sequence: int, start: int, stop: int, because: Iterator[str]
+    ) -> Iterator[str]:
+        yield "{"
+        if (ids := predictions.tile.batch.ids) is not None:
+            texts = _texts(ids, predictions.tile, slice(start, stop if self._items_have_ids else start + 1))
+            yield f'"id": {json.dumps(texts if self._items_have_ids else texts[0])}, '
         labels = _labels(predictions, slice(start, stop), self._names, ", ")
-        yield '{"labels": [' + ", ".join([f"[{item}]" for item in labels] if self._multilabel else labels) + "]"
+        yield '"labels": [' + ", ".join([f"[{item}]" for item in labels] if self._multilabel else labels) + "]"
         if predictions.top is not None and not self._is_chain:  # each item has its own best labels
             spans = _spans(predictions, start, stop)
-            yield from _listed("items", (", ".join(self._row_objects(predictions, rows)) for rows in spans))
+            yield from _listed(
+                "items", (", ".join(self._row_objects(predictions, rows, whole=False)) for rows in spans)
+            )
         elif predictions.top is not None and predictions.top_values is not None:
             paths = (
-                f'{{"labels": [{", ".join(self._names[path].tolist())}], "probability": {value!r}}}'
+                f'{{"labels": [{", ".join(self._names[path])}], "probability": {value!r}}}'
                 for path, value in zip(
                     predictions.top[start:stop].T, predictions.top_values[sequence].tolist(), strict=True
                 )
@@ -159,6 +218,8 @@ class JsonLines:
         if predictions.marginals is not None:
             spans = _spans(predictions, start, stop)
             yield from _listed("marginals", (", ".join(self._marginals(predictions, rows)) for rows in spans))
+        if predictions.reasons is not None:
+            yield from _listed("because", itertools.islice(because, stop - start))
         yield "}\n"
 
 

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ooc.model.file import BlockEntry, join_blocks
 from ooc.model.saved import SavedModel
 from ooc.model.weights import WeightBlock
-from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
-_PLAIN: Final = ("C", "A", "W")  # any other kind of array would be compiled for anew
-FEW_FEATURES = 50
+_NO_VALUES = np.empty(0, np.float32)
 _SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
@@ -29,12 +28,8 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, start: int, stop: int) -> SparseRows:
-        values = np.empty(0) if batch.values is None else batch.values
-        return cls(
-            np.require(batch.indptr[start : stop + 1], np.int64, _PLAIN),
-            np.require(batch.columns, np.uint32, _PLAIN),
-            np.require(values, np.float32, _PLAIN),
-        )
+        values = _NO_VALUES if batch.values is None else _plain(batch.values, np.float32)
+        return cls(_plain(batch.indptr[start : stop + 1], np.int64), _plain(batch.columns, np.uint32), values)
 
 
 class WeightTable(NamedTuple):
@@ -47,8 +42,13 @@ class WeightTable(NamedTuple):
     @classmethod
     def of(cls, block: WeightBlock, keys: np.ndarray, wanted: np.ndarray) -> WeightTable:
         spans = np.zeros((len(keys), 2), np.int64)
-        _find_spans(block.keys, block.indptr, np.require(keys, np.uint64, _PLAIN), wanted, spans)
+        _find_spans(block.keys, block.indptr, _plain(keys, np.uint64), wanted, spans)
         return cls(spans, block.outputs, block.values)
+
+
+def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
+    """Contiguous, aligned and writable: any other kind of array would be compiled for anew."""
+    return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype)
 
 
 def resident_size(model: SavedModel) -> int:
@@ -64,7 +64,6 @@ class WeightSource:
         self._group_bytes = room // 4  # a group, its pieces before they are joined, and the group before it
         self._whole = self._read_whole() if resident_size(model) <= room else None
         self._latest: dict[bool, tuple[np.ndarray, WeightTable]] = {}  # a batch's tiles share its keys
-        self.most_known = 0  # the most columns of one table that had weights, counted until there are a few
         model.verify()
         self.has_edges = any(
             self._holds_edges(entry)
@@ -80,9 +79,22 @@ class WeightSource:
         scores = np.zeros((len(rows.indptr) - 1, self._model.header.outputs))
         for table in self.tables(rows, keys, edges=False):
             add_scores(rows, table, scores)
-            if self.most_known < FEW_FEATURES:
-                self.most_known = max(self.most_known, int(np.count_nonzero(table.spans[:, 1])))
         return scores
+
+    def knows(self, keys: np.ndarray) -> np.ndarray:
+        """Whether each key has a weight."""
+        if self._whole is not None:
+            return WeightTable.of(self._whole, keys, np.ones(len(keys), bool)).spans[:, 1] > 0
+        known = np.zeros(len(keys), bool)
+        for entry in self._model.file.entries:
+            inside = np.flatnonzero((keys >= np.uint64(entry.first_key)) & (keys <= np.uint64(entry.last_key)))
+            if len(inside):
+                held, _ = self._model.file.index(entry)
+                known[inside] = held[np.searchsorted(held, keys[inside])] == keys[inside]
+        return known
+
+    def names(self) -> Iterator[Strings]:
+        return (names for _, names in self._model.named_blocks())
 
     def tables(self, rows: SparseRows, keys: np.ndarray, edges: bool) -> Iterator[WeightTable]:
         """Tables that together hold the rows' weights on labels or, with `edges`, on pairs of labels."""

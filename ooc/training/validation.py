@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, refusals, reserve
-from ooc.prediction.predictor import ShortOfMemory
+from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget

@@ -7,6 +7,7 @@ from scipy.special import expit, logsumexp, softmax
 
 from ooc.model import file as model_file
 from ooc.model.hierarchy import Hierarchy
+from ooc.options.predict import PredictOptions
 from ooc.prediction.predictor import Predictor
 from ooc_ingest.base.errors import BudgetError, UsageError
 from ooc_ingest.base.sizes import KB, MB
@@ -17,8 +18,8 @@ TAGS = ["B-NP", "I-NP", "I-VP", "O"]
 
 
 def predicted(model, batch, memory=64 * MB, **request):
-    tiles = list(Predictor(model, memory, **request).predict(batch))
-    assert [0, *(tile.stop for tile in tiles)] == [*(tile.start for tile in tiles), batch.rows]
+    tiles = list(Predictor(model, memory).predict(batch, PredictOptions(**request)))
+    assert [0, *(found.tile.stop for found in tiles)] == [*(found.tile.start for found in tiles), batch.rows]
     fields = ("labels", "scores", "marginals", "top", "top_values")
     return {
         name: np.concatenate([getattr(tile, name) for tile in tiles])
@@ -50,7 +51,7 @@ def test_chain_agrees_with_listing_every_path(tmp_path, monkeypatch, with_edges,
     weights, transitions = scale * random.normal(size=(250, 4)), scale * sparse_normal(random, 4, 4)
     edges = scale * sparse_normal(random, 3, 4, 4) * with_edges
     rows, edge_rows = sparse_normal(random, 16, 255, density=0.04), sparse_normal(random, 16, 3, density=0.3)
-    model = save_model(tmp_path / "m", "chain", weights, TAGS, transitions, edges)
+    model = save_model(tmp_path / "m", "chain", weights, TAGS, transitions, edges, tag_scheme="IOB2")
     batch = batch_of(rows, lengths, edge_rows)
     best = predicted(model, batch, memory, legal_tags=legal)["labels"]
     result = predicted(model, batch, memory, top=6, marginals=True, legal_tags=legal)
@@ -150,7 +151,7 @@ def test_model_and_scores_larger_than_the_budget(tmp_path, monkeypatch, density)
     expected = (rows @ weights).argmax(axis=1)
     assert predicted(model, batch, 3 * MB)["labels"].tolist() == expected.tolist()
     tracemalloc.start()
-    for _ in Predictor(model, 3 * MB, marginals=True).predict(batch):
+    for _ in Predictor(model, 3 * MB).predict(batch, PredictOptions(marginals=True)):
         pass
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -163,8 +164,10 @@ def test_model_without_weights_predicts_the_first_label(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "asked"), [("hinge", "marginals"), ("softmax", "legal_tags"), ("chain", "legal_tags")]
+    ("kind", "asked"),
+    [("hinge", "marginals"), ("chain", "legal_tags")]
+    + [("softmax", asked) for asked in ("legal_tags", "fixed_tags", "beam", "threshold", "at_least")],
 )
 def test_requests_that_a_model_cannot_meet(tmp_path, kind, asked):
     with pytest.raises(UsageError, match=asked.replace("_", "-")):
-        Predictor(save_model(tmp_path / "m", kind, np.eye(2)), MB, **{asked: True})
+        Predictor(save_model(tmp_path / "m", kind, np.eye(2)), MB).doubts(PredictOptions(**{asked: 1}))

@@ -5,7 +5,7 @@ import pytest
 from sklearn import metrics
 
 from ooc.model.hierarchy import Hierarchy
-from ooc.prediction.chunks import are_chunk_tags
+from ooc.prediction.tags import find_spelling
 from ooc.prediction.evaluation import evaluate, fit_threshold
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.sizes import KB, MB
@@ -45,6 +45,9 @@ def test_chunk_scores_equal_conlleval(tmp_path, shared_data):
         ("B-X I-Y B-A-B", "B-X B-Y B-A-C", 2 / 3, 2 / 3),
         ("S-X B-X E-X", "S-X S-X S-X", 1 / 3, 1 / 2),
         ("B I B", "B I I", 0, 0),
+        ("B_X I_X O B_A_B", "B_X I_X B_X B_A_C", 1 / 3, 1 / 2),
+        ("X-B X-I O A-B-B", "X-B X-I X-B A-B-B", 2 / 3, 1),
+        ("x.b x.e o x.s", "x.s x.s o x.s", 1 / 3, 1 / 2),
     ],
 )
 def test_chunk_boundaries(tmp_path, truth, guess, precision, recall):
@@ -54,8 +57,9 @@ def test_chunk_boundaries(tmp_path, truth, guess, precision, recall):
     assert (scores["chunk_precision"], scores["chunk_recall"]) == pytest.approx((precision, recall))
 
 
-def test_letters_are_not_chunk_tags():
-    assert not are_chunk_tags(list("ABCDEFGHIJKLMNO"))
+@pytest.mark.parametrize("labels", [list("ABCDEFGHIJKLMNO"), ["N_S", "V_B", "ADJ", "DET"], ["a", "b", "i"], ["S", "E"]])
+def test_letters_and_parts_of_speech_are_not_chunk_tags(labels):
+    assert find_spelling(labels) is None
 
 
 def test_flat_scores_equal_scikit_learn(tmp_path):
@@ -91,6 +95,21 @@ def test_multilabel_scores_equal_scikit_learn(tmp_path):
     ranked = np.take_along_axis(true, np.argsort(-scores, axis=1, kind="stable"), axis=1)
     for k in (1, 3, 5):
         assert result.scores[f"precision_at_{k}"] == pytest.approx(ranked[:, :k].mean())
+    untied = np.pad(scores - 1e-9 * np.arange(6), ((0, 0), (0, 1)), constant_values=-1e9)
+    for k in (3, 5):
+        assert result.scores[f"ndcg_at_{k}"] == pytest.approx(metrics.ndcg_score(true, untied, k=k))
+    assert result.scores["recall_at_5"] == pytest.approx((ranked[:, :5].sum(1) / np.maximum(true.sum(1), 1)).mean())
+
+
+def test_hierarchical_f1_of_label_sets_in_a_dag(tmp_path):
+    weights, scores, true, batches = multilabel_problem()
+    first = {"top": None, "mid": "top", "y0": "mid", "y1": "y0", "y2": "top", "y3": None, "y4": "y3", "y5": "y2"}
+    taxonomy = Taxonomy(first, {"y1": ["y2", "y3"], "y5": ["mid"]})
+    model = save_model(tmp_path / "m", "logistic", weights, multilabel=True, taxonomy=taxonomy)
+    nodes = [*first, "y6"]  # which the taxonomy lacks
+    above = np.array([[node in (taxonomy.ancestors(f"y{y}") if y < 6 else ["y6"]) for node in nodes] for y in range(7)])
+    expected = metrics.f1_score(true @ above, (scores > 0) @ above[:6], average="micro")
+    assert evaluate(model, batches, 64 * KB).scores["hierarchical_f1"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])

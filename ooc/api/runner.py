@@ -1,0 +1,164 @@
+"""A model at work on data from Python."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ooc.api.data import as_sources, is_files, is_matrix, items_of
+from ooc.api.host import Logged, Size, allowance
+from ooc.model.saved import SavedModel
+from ooc.options.predict import PredictOptions
+from ooc.prediction.few_rows import FewRows
+from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve
+from ooc.prediction.output import JsonLines
+from ooc.prediction.predictor import Predictor
+from ooc.prediction.request import check_request, reading_for, score_cut
+from ooc.prediction.sequences import UNKNOWN_TAGS
+from ooc.prediction.tiles import Predictions
+from ooc.prediction.unfamiliar import InputWatch
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.sizes import MB
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats import Reading, read_batches
+
+_Result = TypeVar("_Result")
+
+
+class ModelRunner:
+    """Threads may share it."""
+
+    def __init__(self, saved: SavedModel, memory: Size) -> None:
+        self._saved, self._header = saved, saved.header
+        added = allowance(memory)
+        if added < (least := reserve(added) + LEAST_ROOM):
+            raise BudgetError(f"Predicting doesn't fit in memory={memory!r}. Allow {least // MB}MB or more.", least)
+        self._room, self._batch_nonzeros = added - reserve(added), batch_nonzeros(added)
+        self._engine: tuple[Predictor, InputWatch] | None = None
+        self._lock = threading.Lock()
+        self._warned: set[str] = set()
+
+    def cut(self, threshold: float | None) -> float:
+        """The score above which a label is in a row's set."""
+        check_request(self._header, request_of(threshold=threshold))
+        return score_cut(self._header, threshold)
+
+    def release(self) -> None:
+        self._engine = None
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        return np.array(self._header.outcomes, object)
+
+    @cached_property
+    def lines(self) -> JsonLines:
+        return JsonLines(self._header)
+
+    @cached_property
+    def _few_rows(self) -> FewRows:
+        return FewRows(self._header.recipe)
+
+    def ready(self, request: PredictOptions) -> tuple[Predictor, InputWatch]:
+        """The weights are read at the first call, and once however many threads make it."""
+        if (engine := self._engine) is None:
+            with self._lock:
+                if (engine := self._engine) is None:
+                    predictor = Predictor(self._saved, self._room)
+                    engine = self._engine = predictor, InputWatch(predictor)
+        for doubt in engine[0].doubts(request):
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                Logged().warn(doubt)
+        return engine
+
+    def read(self, data: Any, lengths: Any, labels: Any, reading: Reading, watch: InputWatch) -> Iterator[Batch]:
+        sources = as_sources(data, self._header.recipe, labels, lengths=lengths)
+        recipe = recipe_for(self._header.recipe, sources)
+        reading.batch_nonzeros = self._batch_nonzeros
+        reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
+        batches = (batch for source in sources for batch in read_batches(source, recipe, reading))
+        return watch.batches(batches, reading, Logged())
+
+    def tiles(self, data: Any, request: PredictOptions, lengths: Any = None, tags: Any = None) -> Iterator[Predictions]:
+        predictor, watch = self.ready(request)
+        if isinstance(data, list | tuple) and not data:
+            return iter(())
+        if lengths is None and not (request.explain or request.id) and (batch := self._few_rows.batch(data)):
+            return predictor.predict(batch, request)
+        reading = reading_for(self._header, request)
+        reading.id = request.id
+        batches = self.read(data, lengths, tags, reading, watch)
+        return itertools.chain.from_iterable(map(predictor.predict, batches, itertools.repeat(request)))
+
+    def results(
+        self,
+        data: Any,
+        lengths: Any,
+        fixed_tags: Any,
+        request: PredictOptions,
+        convert: Callable[[Predictions], Iterable[_Result]],
+        empty: Callable[[], _Result],
+    ) -> Iterator[_Result]:
+        """The readers give nothing for an empty sequence, so its result is put back in its place."""
+        recipe, sizes = self._header.recipe, deque(() if lengths is None else lengths)
+        tags = _given_tags(fixed_tags, data, recipe) if request.fixed_tags else None
+        if recipe.sequences and not (is_files(data) or is_matrix(data) or hasattr(data, "columns")):
+            data = _measured(data, sizes)
+        tiles = self.tiles(data, request, lengths, tags)
+        return _with_empties(itertools.chain.from_iterable(map(convert, tiles)), sizes, empty)
+
+    def arrays(self, data: Any, lengths: Any, fixed_tags: Any, request: PredictOptions) -> Any:
+        none = np.empty((0, len(self.names)))
+
+        def arrays(found: Predictions) -> Iterable[Any]:
+            values, bounds = found.scores if request.scores else found.marginals, found.tile.sequence_indptr
+            return [values] if bounds is None else split_at(values, bounds)
+
+        parts = list(self.results(data, lengths, fixed_tags, request, arrays, none.copy))
+        return parts if self._header.recipe.sequences or lengths is not None else np.concatenate([none, *parts])
+
+
+def request_of(legal_tags: bool = False, fixed_tags: Any = False, **options: Any) -> PredictOptions:
+    """Checking options takes as long as predicting a row, so the latest are remembered."""
+    plain = all(value is None or isinstance(value, int | float | str) for value in options.values())
+    make = _remembered if plain else PredictOptions
+    return make(legal_tags=bool(legal_tags), fixed_tags=fixed_tags is not False and fixed_tags is not None, **options)
+
+
+_remembered = lru_cache(maxsize=64, typed=True)(PredictOptions)
+
+
+def _given_tags(tags: Any, data: Any, recipe: Recipe) -> Any:
+    """`fixed_tags` as labels to go beside the data; None if the data holds them."""
+    if tags is True:
+        if is_files(data) or hasattr(data, "columns") or recipe.template is not None:
+            return None
+        raise UsageError("fixed_tags=True takes the data's own tags, and it has none. Give a list for each sequence.")
+    if is_matrix(data):  # whose labels are one list for all its rows
+        return [tag for given in _given_tags(tags, None, recipe) for tag in given]
+    return ([UNKNOWN_TAGS[0] if tag is None else tag for tag in items_of(given)] for given in tags)
+
+
+def split_at(items: Any, bounds: np.ndarray | None) -> Any:
+    return items if bounds is None else [items[start:stop] for start, stop in itertools.pairwise(bounds.tolist())]
+
+
+def _measured(sequences: Iterable[Any], sizes: deque[int]) -> Iterator[list[Any]]:
+    for items in map(items_of, sequences):
+        sizes.append(len(items))
+        yield items
+
+
+def _with_empties(results: Iterator[_Result], sizes: deque[int], empty: Callable[[], _Result]) -> Iterator[_Result]:
+    for result in results:
+        while sizes and not sizes.popleft():
+            yield empty()
+        yield result
+    yield from (empty() for size in sizes if not size)

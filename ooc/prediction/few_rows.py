@@ -1,0 +1,37 @@
+"""A few rows from Python as a batch, without the readers, whose fixed cost would be most of a call's time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.text.single import TextFeatures
+
+_MOST_ROWS = 16
+_NO_LABELS = np.empty(0, np.int32)
+
+
+class FewRows:
+    def __init__(self, recipe: Recipe) -> None:
+        self._reader = TextFeatures.of(recipe)
+        self._text = recipe.text
+
+    def batch(self, data: Any) -> Batch | None:
+        """None for what needs the readers. Each non-zero has a column of its own, so keys repeat between rows."""
+        if self._reader is None or type(data) is not list or not 0 < len(data) <= _MOST_ROWS:
+            return None
+        keys, values, ends = [], [], [0]
+        for row in data:
+            if type(row) is not dict or tuple(row) != self._text or type(text := row[self._text[0]]) is not str:
+                return None
+            if (found := self._reader(text)) is None:
+                return None
+            keys.append(found[0])
+            values.append(found[1])
+            ends.append(ends[-1] + len(found[0]))
+        columns, label_indptr = np.arange(ends[-1], dtype=np.uint32), np.zeros(len(ends), np.int64)
+        joined = np.concatenate(values), np.concatenate(keys)
+        return Batch(np.array(ends, np.int64), columns, *joined, None, label_indptr, _NO_LABELS, [], source="the rows")
