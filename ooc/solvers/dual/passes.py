@@ -24,6 +24,7 @@ class BlockWeights(NamedTuple):
     l2: float
     threshold: float  # l1 / l2
     table: np.ndarray  # [shared columns * width + LANES]: sum_i a_i x_i / l2
+    sums: np.ndarray  # what steps are added to: the table, unless a warm start holds that still
     live: np.ndarray  # [padded width]: 1 in the lanes that have a label, else 0
     scores: np.ndarray  # [padded width], to work in
     steps: np.ndarray  # likewise
@@ -125,7 +126,7 @@ def sweep(
             store(state.duals, row * width, where_positive(live, new * sign, load(state.duals, row * width)))
             store(block.steps, 0, (new - alpha) * sign * inverse)
         gap, objective = gap + part, objective + share
-        add_row(rows, row, block.table, width, block.steps)
+        add_row(rows, row, block.sums, width, block.steps)
     return kept, gap, objective, work
 
 

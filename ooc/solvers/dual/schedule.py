@@ -65,11 +65,8 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     else:
         schedule.settled = schedule.tol * objective / max(schedule.rows, 1)
     since_full = schedule.work - schedule.last_full
-    if (
-        expected <= schedule.tol * objective
-        or schedule.sweeps >= schedule.most_sweeps
-        or (schedule.sweeps >= 32 and schedule.sweeps % 32 == 0 and since_full > schedule.full_work)
-    ):
+    overdue = schedule.sweeps % 32 == 0
+    if expected <= schedule.tol * objective or schedule.sweeps >= schedule.most_sweeps or overdue:
         schedule.next = CHECK
     elif since_full >= 4 * schedule.full_work or gap < 1e-3 * schedule.full_estimate:
         schedule.next = SWEEP_ALL
@@ -98,6 +95,11 @@ def after_check(schedule: Any, active: int, objective: float, gap: float) -> Non
 
 
 @lean_kernel
+def sweep_seed(schedule: Any) -> int:
+    return (schedule.seed << 31) + schedule.sweeps + 1
+
+
+@lean_kernel
 def list_weighted(state: RowDuals) -> int:
     """Make every row that has a weight active, and return their count."""
     count = 0
@@ -118,7 +120,7 @@ def ascend(rows: SparseRows, block: BlockWeights, state: RowDuals, schedule: Any
             continue
         if schedule.next == SWEEP_ALL:
             schedule.active = schedule.rows = list_weighted(state)
-        seed = (schedule.seed << 31) + schedule.sweeps + 1
+        seed = sweep_seed(schedule)
         active, gap, objective, read = sweep(
             rows, block, state, schedule.active, seed, schedule.settled, schedule.relax
         )

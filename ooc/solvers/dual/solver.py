@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +10,14 @@ import numpy as np
 from ooc.penalties.base import Penalty
 from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store
 from ooc.solvers.dual.matrix import SparseRows, soft_threshold
-from ooc.solvers.dual.passes import LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows
-from ooc.solvers.dual.schedule import CHECK, CONVERGED, ascend, new_schedule
+from ooc.solvers.dual.passes import LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows, sweep
+from ooc.solvers.dual.schedule import CHECK, CONVERGED, after_sweep, ascend, list_weighted, new_schedule
+from ooc.solvers.dual.warm import WarmStart
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.prefetch import prefetch
 
 _ENTRIES = 1 << 17  # weights listed at a time
+_WARM_PARTS = 32
 
 
 class Truth(NamedTuple):
@@ -63,7 +65,8 @@ def zero_weights(loss: str, labels: int, columns: int, penalty: Penalty, dtype: 
     table = aligned_zeros((columns * width + LANES,), dtype)
     live, scores, steps = aligned_zeros((3, padded(width)), dtype)
     live[:labels] = 1
-    return BlockWeights(LOSSES[loss], width, float(penalty.l2), penalty.l1 / penalty.l2, table, live, scores, steps)
+    strengths = float(penalty.l2), penalty.l1 / penalty.l2
+    return BlockWeights(LOSSES[loss], width, *strengths, table, table, live, scores, steps)
 
 
 def zero_duals(block: BlockWeights, truth: Truth, labels: np.ndarray) -> RowDuals:
@@ -96,6 +99,23 @@ class BlockSolver:
     def begin(self, tol: float, most_sweeps: int | None = None) -> None:
         """Start a solve to the relative duality gap `tol`, from the present duals."""
         self.schedule = new_schedule(self.block.loss, tol, self._seed, most_sweeps)
+
+    def start_from(self, weights: Iterable[np.ndarray]) -> None:
+        """After `begin` on a new solver, take a first sweep from these entries, whose columns are the table's."""
+        rows, state, schedule = self.rows, self.state, self.schedule
+        if (warm := WarmStart.of(self.block, self.labels, weights)) is None:
+            return
+        warm.imply_duals(rows, state)
+        warm.conclude(_WARM_PARTS, len(rows.columns))
+        state.duals[:] *= warm.ratio
+        schedule["rows"] = count = list_weighted(state)
+        sums, active = np.zeros(4), 0
+        for part in np.array_split(np.random.default_rng(self._seed).permutation(state.order[:count]), _WARM_PARTS):
+            warm.release()
+            found = sweep(rows, self.block, state._replace(order=part), len(part), 0, schedule["settled"], 1.0)
+            state.order[active : active + found[0]] = part[: found[0]]
+            sums, active = sums + found, active + found[0]
+        after_sweep(schedule, self.block.loss, active, sums[1], sums[2], int(sums[3]))
 
     def advance(self, work: int = 1 << 60) -> bool:
         """Go on for about `work` non-zeros, and return whether there is more to do."""

@@ -1,0 +1,79 @@
+"""How the dual solver spends the budget: whether the rows stay in memory, and how many labels are solved at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ooc.objectives.by_row.finished import MERGED_WEIGHTS
+from ooc.objectives.by_row.rows import loading_bytes, row_bytes
+from ooc.simd import LANES
+from ooc.solvers.dual.solver import table_width
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.sizes import MB
+
+if TYPE_CHECKING:
+    from ooc_ingest.store import Store
+
+_PROCESS = 200 * MB  # the interpreter and the kernels, with some to spare
+_BLOCK_NONZEROS = 1 << 21
+_BLOCK_DUALS = 1 << 19
+
+
+@dataclass(frozen=True)
+class DualPlan:
+    """The model depends on `row_blocks` and `lanes`, and so they don't depend on the threads."""
+
+    row_blocks: int  # on scratch; 0 if the rows stay in memory
+    lanes: int  # labels in a block
+    block_bytes: int  # that a label block takes while it is solved
+    room: int  # for label blocks, and for whatever else is best kept in memory
+
+    def at_once(self, warm: bool) -> int:
+        """Label blocks. A warm start takes a second table, so with none there is room only for a cold one."""
+        return self.room // (self.block_bytes * (2 if warm else 1))
+
+
+def writing_bytes(store: Store) -> int:
+    """For listing, merging and writing weights."""
+    return 64 * min(MERGED_WEIGHTS, store.features * len(store.labels)) + 64 * len(store.labels) + 2 * MB
+
+
+def plan_dual(store: Store, loss: str, outputs: int, shared: int, dtype: Any, budget: Budget, free: int) -> DualPlan:
+    """`shared` is the number of columns in the table. `free` is what the budget had before the Columns were made."""
+    usual = min(budget.size - _PROCESS - budget.size // 32, free)  # the same in every run, where `free` is not
+    shortfall = 0
+    for room in (usual, free):
+        plans = _plans(store, loss, outputs, shared, np.dtype(dtype).itemsize, room)
+        for plan, lacking in plans:
+            if lacking <= 0:
+                return plan
+        shortfall = min(lacking for _, lacking in plans)
+    instead = "--model ovr-hinge, or another --solver" if loss == "softmax" else "another --solver"
+    raise budget.refusal(shortfall, "for --solver dual on this store", instead)
+
+
+def _plans(store: Store, loss: str, outputs: int, shared: int, item: int, room: int) -> list[tuple[DualPlan, int]]:
+    """The ways to go, fastest first, and the bytes that each lacks."""
+    dtype = np.dtype(f"f{item}")
+    room -= (20 + 2 * item) * store.features  # the columns, where their weights are found, and their counts
+    beside = writing_bytes(store)
+    whole, loading = row_bytes(store.segments, dtype), loading_bytes(store.segments)
+    largest = max(row_bytes([segment], dtype) for segment in store.segments)
+    held, streamed = [], []
+    for lanes in [outputs] if loss == "softmax" else sorted({min(LANES >> k, outputs) for k in range(5)})[::-1]:
+        width = table_width(lanes)
+        size = (shared + store.rows) * width * item + (10 + 3 * item) * store.rows + 4 * MB
+        plan = DualPlan(0, lanes, size, room - whole - beside)
+        setup = max(loading + 16 * store.rows, 40 * (store.features - shared) + (4 + item) * store.features)
+        held.append((plan, max(size - plan.room, setup - (room - whole))))
+
+        blocks = max(-(-store.nonzeros // _BLOCK_NONZEROS), -(-store.rows * max(width, LANES) // _BLOCK_DUALS), 1)
+        loaded = 5 * whole // (2 * blocks) + MB  # packed, unpacked and its active part, with room for chance
+        size = (shared + 4 * store.rows // blocks) * width * item + 2 * MB
+        plan = DualPlan(blocks, lanes, size, room - loaded - beside)
+        streamed.append((plan, max(size - plan.room, loading + 2 * largest - room)))
+    # Half the lanes take twice the passes, which is about what reading the rows from scratch costs.
+    return [*held[:2], *streamed[:1], *held[2:3], *streamed[1:2], *held[3:], *streamed[2:]]

@@ -1,0 +1,280 @@
+"""`--solver dual` for the flat models: shares out the blocks of labels, and gathers what they find."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from pathlib import Path
+from shutil import rmtree
+from typing import Any
+
+import numpy as np
+
+from ooc.model.weights import WeightBlock
+from ooc.objectives.by_row.finished import FinishedWeights
+from ooc.objectives.by_row.plan import DualPlan, plan_dual, writing_bytes
+from ooc.objectives.by_row.rows import Columns
+from ooc.objectives.by_row.source import RowSource, open_rows, warm_up
+from ooc.objectives.by_row.starts import BlockStarts
+from ooc.objectives.by_row.task import BlockResult, BlockTask, Entries
+from ooc.objectives.job import Start, TrainingJob
+from ooc.objectives.spill import SpillBuffer
+from ooc.penalties.base import Penalty
+from ooc.solvers.dual.schedule import CONVERGED, LIMITED
+from ooc.solvers.dual.solver import label_blocks
+from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
+from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.sizes import MB
+
+_REPORT_SECONDS = 0.5
+_SAVE_SECONDS = 2.0
+_WRITING_SECONDS = 5e-8  # to merge a weight and write it in the model
+_WORKER_BYTES = 240 * MB  # a dask worker, with the kernels loaded
+_DASK_WORK = 1 << 23  # a task's non-zeros times its label blocks, which makes it far longer than dask's overhead
+
+
+class DualTrainer:
+    """The rows are loaded by the first solve, and serve the later ones."""
+
+    def __init__(self, job: TrainingJob) -> None:
+        self.job, store, cluster = job, job.store, job.cluster
+        self.loss, self.outputs = job.header.kind, job.problem.loss.outputs
+        budget = job.budget if cluster is None else cluster.own_budget
+        warm_up(job.dtype)
+        free = budget.free()
+        if (shortfall := Columns.bytes_for(store) - free) > 0:
+            raise budget.refusal(shortfall, "for --solver dual on this store", "another --solver")
+        self.columns = Columns.of(store, job.problem, job.dtype, fold=not job.penalty.l1)
+        if cluster is not None:
+            budget, free = cluster.worker_budget, cluster.worker_budget.size - _WORKER_BYTES
+        self.plan: DualPlan = plan_dual(store, self.loss, self.outputs, self.columns.shared, job.dtype, budget, free)
+        self.source: RowSource | None = None
+
+    def solve(
+        self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
+    ) -> Solution:
+        return _Solve(self, penalty, stopping, observer, folder).run(start)
+
+
+class _Solve:
+    """Also the listener of its tasks."""
+
+    def __init__(
+        self, trainer: DualTrainer, penalty: Penalty, stopping: Stopping, observer: Observer | None, folder: Path
+    ) -> None:
+        self._began = self._reported = self._saved = time.perf_counter()
+        self._trainer, self._job, self._plan = trainer, trainer.job, trainer.plan
+        self._penalty, self._stopping, self._observer, self._folder = penalty, stopping, observer, folder
+        self._running: dict[int, BlockResult] = {}
+        self._done = np.zeros(5)  # labels, objective, lower bound, sweeps and checks of the finished blocks
+        self._inline, self._cancelled, self._warned = True, False, False
+        self._save_every = (
+            _SAVE_SECONDS if self._job.options.checkpoint_every is None else self._job.options.checkpoint_every
+        )
+        self._earlier_bytes = 0 if trainer.source is None else trainer.source.bytes_read
+        self._remote_bytes = 0
+
+    def run(self, start: Start | None) -> Solution:
+        trainer, job, plan = self._trainer, self._job, self._plan
+        counts = job.store.label_counts[-trainer.outputs :]
+        blocks = label_blocks(trainer.loss, counts, plan.lanes)
+        start = start if plan.at_once(warm=True) else None
+        at_once = min(plan.at_once(start is not None), len(blocks))
+        if job.cluster is not None:
+            spare = (job.cluster.own_budget.free() - writing_bytes(job.store)) // 4
+        elif plan.row_blocks:
+            spare = (plan.room - at_once * plan.block_bytes * (1 if start is None else 2)) // 8
+        else:
+            at_once = min(at_once, job.threads.count)
+            spare = (plan.room - at_once * plan.block_bytes * (1 if start is None else 2)) // 2
+        self._finished = FinishedWeights(self._folder, trainer.columns, trainer.outputs, spare)
+        if restored := list(self._finished.results):
+            for result in restored:
+                self._count(result)
+            rest = np.setdiff1d(np.arange(trainer.outputs), [label for each in restored for label in each.labels])
+            blocks = [rest[own] for own in label_blocks(trainer.loss, counts[rest], plan.lanes) if len(own)]
+        if self._stopping.max_time is not None:
+            blocks.reverse()  # rare labels are quick, and leave their time to the others
+        self._starts = None
+        if start is not None and blocks:
+            spill = SpillBuffer(job.scratch, spare)
+            self._starts = BlockStarts(start(), trainer.columns, blocks, trainer.outputs, spill)
+        try:
+            if blocks:
+                self._solve_blocks(blocks, at_once)
+        except BaseException:
+            self._save()
+            raise
+        return self._solution()
+
+    def _solve_blocks(self, blocks: list[np.ndarray], at_once: int) -> None:
+        trainer, job, plan = self._trainer, self._job, self._plan
+        if job.cluster is not None:
+            from ooc.objectives.by_row.remote import RemoteRows
+
+            workers = job.cluster.workers
+            size = at_once if plan.row_blocks else max(_DASK_WORK // max(job.store.nonzeros, 1), 1)
+            size = min(size, -(-len(blocks) // (workers if plan.row_blocks else 4 * workers)))
+            with closing(RemoteRows(job, trainer.loss, plan)) as remote:
+                self._share_out(
+                    _in_groups(blocks, size), workers, remote.submit, lambda done: remote.collect(done, self)
+                )
+                self._remote_bytes = remote.bytes_read
+            return
+        if trainer.source is None:
+            inputs = job.store, job.problem, trainer.loss, trainer.columns, plan, job.options.seed
+            trainer.source = open_rows(*inputs, job.scratch, job.threads, self._report_if_due)
+        source, groups = trainer.source, _in_groups(blocks, at_once if plan.row_blocks else 1)
+        if plan.row_blocks or at_once == 1:
+            for number, group in enumerate(groups):
+                self._finish(source.solve(self._task(group, len(groups) - number), self))
+            return
+        with ThreadPoolExecutor(at_once, "ooc") as pool, ExitStack() as stack:
+            stack.callback(setattr, self, "_cancelled", True)
+            self._share_out(groups, at_once, lambda task: pool.submit(source.solve, task, self), lambda done: done)
+
+    def _share_out(
+        self,
+        groups: list[list[np.ndarray]],
+        slots: int,
+        submit: Callable[[BlockTask], Future[Any]],
+        collect: Callable[[Any], list[BlockResult]],
+    ) -> None:
+        """This thread only waits and reports, since it alone can take signals."""
+        self._inline = False
+        waiting, running = groups[::-1], set[Future[Any]]()
+        while waiting or running:
+            while waiting and len(running) < slots:
+                rounds = -(-len(waiting) // slots)
+                running.add(submit(self._task(waiting.pop(), rounds)))
+            done, running = wait(running, _REPORT_SECONDS, FIRST_COMPLETED)
+            for future in done:
+                self._finish(collect(future.result()))
+            self._report_if_due()
+
+    def _task(self, group: list[np.ndarray], rounds: int) -> BlockTask:
+        """`rounds` is the number of tasks, with this one, that must fit one after another in the time left."""
+        stopping, seconds = self._stopping, None
+        if stopping.max_time is not None:
+            weights = self._finished.nonzeros * self._trainer.outputs / max(self._done[0], 1)
+            left = stopping.max_time - (time.perf_counter() - self._began)
+            seconds = max(left - _WRITING_SECONDS * weights, left / 2, 0.0) / rounds
+        starts = None if self._starts is None else [self._starts.of(labels) for labels in group]
+        tol = stopping.tol if stopping.gap is None else min(stopping.tol, stopping.gap)
+        return BlockTask(group, starts, self._penalty, tol, stopping.max_iter, seconds, self._job.options.prune or 0.0)
+
+    def add(self, block: int, entries: np.ndarray) -> None:
+        self._finished.add(block, entries)
+
+    def tick(self, running: list[BlockResult], weights: Entries) -> None:
+        if self._cancelled:
+            raise CancelledError
+        checks = sum(result.checks for result in list(self._running.values()))
+        self._running.update({result.labels[0]: result for result in running})
+        if self._inline:
+            whole = sum(len(result.labels) for result in running) == self._trainer.outputs
+            news = sum(result.checks for result in running) > checks
+            if news or time.perf_counter() >= self._reported + _REPORT_SECONDS:
+                self._report((lambda: self._merged(weights)) if whole else None)
+
+    def _merged(self, weights: Entries) -> Iterator[WeightBlock]:
+        folder = Path(tempfile.mkdtemp(dir=self._job.scratch))
+        try:
+            gathered = FinishedWeights(folder, self._trainer.columns, self._trainer.outputs, 0)
+            for block, entries in weights():
+                gathered.add(block, entries)
+            yield from gathered.blocks()
+        finally:
+            rmtree(folder, ignore_errors=True)
+
+    def _count(self, result: BlockResult) -> None:
+        self._done += len(result.labels), result.objective, result.lower_bound, result.sweeps, result.checks
+
+    def _finish(self, results: list[BlockResult]) -> None:
+        for result in results:
+            self._running.pop(result.labels[0], None)
+            self._finished.results.append(result)
+            self._count(result)
+        if self._done[0] < self._trainer.outputs and time.perf_counter() >= self._saved + self._save_every:
+            self._save()
+        self._report(None)
+
+    def _save(self) -> None:
+        try:
+            self._finished.save()
+        except StorageError as error:
+            if not self._warned:
+                self._job.progress.warn(f"no checkpoint was saved. {error}")
+            self._warned = True
+        self._saved = time.perf_counter()
+
+    def _report_if_due(self) -> None:
+        if time.perf_counter() >= self._reported + _REPORT_SECONDS:
+            self._report(None)
+
+    def _report(self, weights: Callable[[], Iterator[WeightBlock]] | None) -> None:
+        """A label counts as at its last check, and before the first as with no weights."""
+        self._reported = time.perf_counter()
+        if self._observer is None:
+            return
+        running, outputs, loss = list(self._running.values()), self._trainer.outputs, self._trainer.loss
+        checked = [result for result in running if result.checks]
+        labels, objective, bound, sweeps, checks = self._done.tolist()
+        at_zero = {"ovr-hinge": 1.0, "logistic": math.log(2), "softmax": math.log(outputs) / outputs}[loss]
+        unchecked = outputs - labels - sum(len(result.labels) for result in checked)
+        columns = len(self._trainer.columns.keys)
+        iteration = Iteration(
+            seconds=self._reported - self._began,
+            epoch=int(checks) + sum(result.checks for result in running),
+            iteration=int(sweeps) + sum(result.sweeps for result in running),
+            objective=objective + sum(result.objective for result in checked) + unchecked * at_zero * self._job.mass,
+            nonzeros=self._finished.nonzeros,
+            working_set=columns * sum(len(result.labels) for result in running),
+            working_columns=columns,
+            bytes_read=self._bytes_read(),
+            lower_bound=bound + sum(result.lower_bound for result in checked),
+            weights=weights,
+        )
+        self._observer(iteration)
+
+    def _bytes_read(self) -> int:
+        source = self._trainer.source
+        return self._remote_bytes + (0 if source is None else source.bytes_read - self._earlier_bytes)
+
+    def _solution(self) -> Solution:
+        results, stopping = self._finished.results, self._stopping
+        objective = math.fsum(result.objective for result in results)
+        bound = math.fsum(result.lower_bound for result in results)
+        tol = min(stopping.tol, stopping.gap or math.inf)
+        converged = objective - bound <= tol * objective or all(result.outcome == CONVERGED for result in results)
+        if converged:
+            reason = "the duality gap is within the tolerance"
+        elif any(result.out_of_time for result in results):
+            reason = f"reached --max-time {stopping.max_time:g}"
+            reason += ", and the objective is an estimate" * any(result.estimated for result in results)
+        elif any(result.outcome == LIMITED for result in results):
+            reason = f"reached --max-iter {stopping.max_iter}"
+        else:
+            reason = "rounding errors hide any further progress"
+        return Solution(
+            objective=objective,
+            lower_bound=bound,
+            converged=converged,
+            stop_reason=reason,
+            nonzeros=self._finished.nonzeros,
+            features_kept=self._finished.features,
+            working_columns=len(self._trainer.columns.keys),
+            epochs=max(result.checks for result in results),
+            iterations=max(result.sweeps for result in results),
+            evaluations=sum(result.sweeps + result.checks for result in results),
+            bytes_read=self._bytes_read(),
+            weights=self._finished.blocks,
+        )
+
+
+def _in_groups(blocks: list[np.ndarray], size: int) -> list[list[np.ndarray]]:
+    return [blocks[first : first + size] for first in range(0, len(blocks), size)]
