@@ -14,8 +14,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ooc.model.header import KINDS, ModelHeader
+from ooc.model.header import ModelHeader
 from ooc.model.weights import WeightBlock
+from ooc.registry import LOSSES
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.durable import replace_file
 from ooc_ingest.base.errors import DataError, StorageError
@@ -168,7 +169,7 @@ class ModelFile:
         if zlib.crc32(directory) != checksum:
             raise self._damaged("its directory fails its checksum")
         fields = json.loads(directory)
-        if fields["header"]["kind"] not in KINDS:
+        if fields["header"]["kind"] not in LOSSES.names():
             raise self._newer(f"the kind {fields['header']['kind']!r}")
         self.header = ModelHeader.from_json(fields["header"])
         self.entries = [BlockEntry(**entry) for entry in fields["blocks"]]

@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ooc.model.hierarchy import Hierarchy
+from ooc.registry import LOSSES
 from ooc_ingest.features.recipe import Recipe
-
-KINDS = ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge")
 
 
 @dataclass(frozen=True)
 class ModelHeader:
-    kind: str  # one of KINDS
+    kind: str  # the name of its loss
     recipe: Recipe
     labels: list[str]
     multilabel: bool
@@ -34,8 +33,13 @@ class ModelHeader:
         return self.labels[len(self.labels) - self.outputs :]
 
     @property
+    def loss(self) -> Any:
+        """The class of the loss that it was trained with."""
+        return LOSSES[self.kind]
+
+    @property
     def has_probabilities(self) -> bool:
-        return self.kind not in ("hinge", "ovr-hinge")
+        return self.loss.link is not None
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -17,12 +17,7 @@ def outcome_scores(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
 
 
 def probabilities(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
-    """Softmax; for logistic, each label's own sigmoid, which is scaled to sum to 1 if a row has only one label."""
-    if header.kind != "logistic":
-        return softmax(scores.copy())
-    logs = np.negative(scores)
-    np.negative(np.logaddexp(0.0, logs, out=logs), out=logs)
-    return np.exp(logs, out=logs) if header.multilabel else softmax(logs)
+    return header.loss.link(scores, header.multilabel)
 
 
 def softmax(logs: np.ndarray) -> np.ndarray:

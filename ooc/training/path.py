@@ -63,7 +63,7 @@ class Scorer:
 
     def threshold(self, model: SavedModel) -> float:
         """The ranking hinge only orders the labels, so where to cut the order is fitted afterwards."""
-        if not (model.header.kind == "hinge" and model.header.multilabel):
+        if not (model.header.loss.fits_threshold and model.header.multilabel):
             return 0.0
         with spare_memory(self.budget, segment_bytes(self.store)) as memory:
             return fit_threshold(model, stored_rows(self.store, self.valid_fraction, held_out=False), memory)

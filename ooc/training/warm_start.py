@@ -86,7 +86,7 @@ def matched_weights(model: SavedModel, target: ModelHeader) -> Iterator[WeightBl
         edges, moves = np.searchsorted(entries.keys, np.array([EDGE, TRANSITION], np.uint64))
         keys, old, values = entries.take(slice(edges))
         parts = [Entries(keys, new[old], factor[old] * values) for new, factor in zip(outputs, factors, strict=True)]
-        if target.kind == "chain":
+        if target.loss.sequential:
             keys, old, values = entries.take(slice(edges, moves))
             previous, following = labels[old // len(labels)], labels[old % len(labels)]
             pairs = np.where(following < 0, -1, previous * len(target.labels) + following)
@@ -108,7 +108,7 @@ def _block(parts: list[Entries]) -> Iterator[WeightBlock]:
 
 
 def _layout(header: ModelHeader) -> tuple:
-    return header.kind == "chain", header.outputs, _scored(header)
+    return header.loss.sequential, header.outputs, _scored(header)
 
 
 def _scored(header: ModelHeader) -> list[tuple[str, bool]]:
@@ -131,7 +131,7 @@ def _output_map(source: ModelHeader, target: ModelHeader) -> tuple[np.ndarray, n
     places = _positions(_scored(source), _scored(target))
     factors = np.ones(len(places))
     is_single = [header.outputs < len(_scored(header)) for header in (source, target)]
-    competes = [header.kind not in ("logistic", "ovr-hinge") for header in (source, target)]
+    competes = [not header.loss.one_vs_rest for header in (source, target)]
     if is_single[1]:
         factors = np.where(places == 0, -1.0, 1.0) * (1.0 if competes[0] else 0.5)
         places = np.minimum(places, 0)
