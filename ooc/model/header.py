@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ooc.model.hierarchy import Hierarchy
+from ooc.registry import LOSSES
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
-
-KINDS = ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge", "label-tree")
 
 
 @dataclass(frozen=True)
 class ModelHeader:
-    kind: str  # one of KINDS
+    kind: str  # the name of its loss, or "label-tree"
     recipe: Recipe
     labels: list[str]
     multilabel: bool
@@ -40,8 +39,13 @@ class ModelHeader:
         return self.labels[len(self.labels) - self.outputs :]
 
     @property
+    def loss(self) -> Any:
+        """The class of the loss that it was trained with."""
+        return LOSSES["ovr-hinge" if self.kind == "label-tree" else self.kind]
+
+    @property
     def has_probabilities(self) -> bool:
-        return self.kind not in ("hinge", "ovr-hinge")
+        return self.loss.link is not None or self.kind == "label-tree"
 
     def to_json(self) -> dict[str, Any]:
         return {

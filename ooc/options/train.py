@@ -67,7 +67,7 @@ class TrainOptions:
     class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
     prune: float | None = option(None, _OUTPUT, "write only the scaled weights above T in size", "T", NON_NEGATIVE)
     threshold: float | None = option(
-        None, _OUTPUT, "multilabel: the score, or a label tree's probability, above which a label is given", "X", _ANY
+        None, _OUTPUT, "multilabel: give the labels with a probability, or a hinge's score, of at least P", "P", _ANY
     )
     trees: int | None = option(None, _TREES, "average N trees (default: 1)", "N", COUNT)
     tree_from: str | None = option(

@@ -17,6 +17,7 @@ from ooc.model.scaling import idf_parts
 from ooc.objectives.job import Start
 from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
+from ooc.prediction.request import score_cut
 from ooc.solvers.protocol import Stopping
 from ooc.training.checkpoint import Checkpoint
 from ooc.training.monitor import TrainingMonitor
@@ -117,7 +118,7 @@ class PathSolver:
     def _scored(self, step: int, fit: Fit) -> Fit:
         threshold = self.options.threshold
         with self.checkpoint.model(step) as model:
-            threshold = self.scorer.threshold(model) if threshold is None else threshold
+            threshold = self.scorer.threshold(model) if threshold is None else score_cut(model.header, threshold)
             model.header = dataclasses.replace(model.header, threshold=threshold)
             score = self.scorer.evaluate(model).main_score if self.options.validates else None
         return dataclasses.replace(fit, threshold=threshold, score=score)

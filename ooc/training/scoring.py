@@ -28,7 +28,7 @@ class Scorer:
 
     def threshold(self, model: SavedModel) -> float:
         """The ranking hinge and a label tree only order the labels, so where to cut the order is fitted afterwards."""
-        if not (model.header.kind in ("hinge", "label-tree") and model.header.multilabel):
+        if not ((model.header.loss.fits_threshold or model.header.kind == "label-tree") and model.header.multilabel):
             return 0.0
         if model.header.kind == "label-tree" and self.validation is not None:
             return self.on_validation(fit_threshold, model)

@@ -5,8 +5,8 @@ import pytest
 from sklearn import metrics
 
 from ooc.model.hierarchy import Hierarchy
-from ooc.prediction.tags import find_spelling
 from ooc.prediction.evaluation import evaluate, fit_threshold
+from ooc.prediction.tags import find_spelling
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.sizes import KB, MB
 from ooc_ingest.features.recipe import Recipe
