@@ -23,7 +23,7 @@ from ooc.prediction.evaluation import Scores
 from ooc.training.auto.search import CHOICES, Choice, choose, held_out_share
 from ooc.training.auto.trials import Trials
 from ooc.training.checkpoint import Checkpoint
-from ooc.training.choices import choose_model
+from ooc.training.defaults import completed
 from ooc.training.destinations import check_destinations, check_model_path
 from ooc.training.engine import Engine
 from ooc.training.monitor import TrainingMonitor
@@ -58,21 +58,6 @@ def run_training(
         run = _Run(opened, output, options, budget, threads, progress, stack)
         run.solve(sources)
         return run.conclude()
-
-
-def _completed(options: TrainOptions, store: Store) -> TrainOptions:
-    """With the model settled, and a label tree's own defaults."""
-    model = choose_model(
-        store, "label-tree" if options.model == "auto" and (options.trees or options.tree_from) else options.model
-    )
-    if options.threshold is not None and not store.multilabel:
-        raise UsageError(f"--threshold is for sets of labels, and each row of {store.path} has one. Leave it out.")
-    if model != "label-tree":
-        if options.trees or options.tree_from:
-            raise UsageError(f"--trees and --tree-from are for --model label-tree, not {model}. Leave them out.")
-        return dataclasses.replace(options, model=model)
-    prune = 0.1 if options.prune is None else options.prune
-    return dataclasses.replace(options, model=model, prune=prune, strengths=options.strengths or {"l2": 1.0})
 
 
 class _Run:
@@ -111,7 +96,7 @@ class _Run:
                 self._tune(sources, budget, make_engine)
             else:
                 self.scorer = self._scorer(sources, budget, self.options.valid_fraction or 0.0)
-            self.options = _completed(self.options, self.store)
+            self.options = completed(self.options, self.store)
             if not self.options.strengths:
                 self.progress.note("With no penalty named, it is --l1 1. For the most accurate model, add --auto.")
             self._fit(make_engine)
@@ -120,7 +105,7 @@ class _Run:
     def _tune(self, sources: list[Source], budget: Budget, make_engine: Callable[[TrainOptions], Engine]) -> None:
         """Replace the options by those that --auto chooses. Here --max-time covers the whole run."""
         given, store = self.options, self.store
-        _completed(given, store)  # refuses what no choice could mend
+        completed(given, store)  # refuses what no choice could mend
         self.deadline = None if given.max_time is None else self.started + _SOLVING_SHARE * given.max_time
         self.scorer = self._scorer(sources, budget, 0.0 if sources else given.valid_fraction or held_out_share(store))
         if given.min_score is not None and self.scorer.validation is None:

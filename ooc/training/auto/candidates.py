@@ -64,6 +64,13 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
         scalings, models = _scalings(store, given), _models(store, given)
         pairs = [(scaling, models[0]) for scaling in scalings] + [(scalings[0], model) for model in models[1:]]
         settings = [_setting(store, model, *scaling) for scaling, model in pairs]
+        if store.taxonomy is not None:  # the taxonomy's tree is quicker to make, but clusters are often more accurate
+            trees = [setting for setting in settings if setting["model"] == "label-tree"][:1]
+            settings = [
+                setting | {"tree_from": "clusters"} if setting["model"] == "label-tree" else setting
+                for setting in settings
+            ]
+            settings += [setting | {"tree_from": "taxonomy"} for setting in trees]
     return _distinct([keeping(given, setting) for setting in settings])
 
 
@@ -133,7 +140,7 @@ def _models(store: Store, given: TrainOptions) -> list[str]:
 
 
 def _setting(store: Store, model: str, scale: str, l2: float) -> dict[str, Any]:
-    setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": True}
+    setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != "label-tree"}
     # Uncentred numbers need an intercept that no penalty holds back, and the log loss suits their overlapping classes.
     if scale == "standard" and model != "label-tree" and len(store.labels) <= _MOST_INTERCEPT_LABELS:
         return setting | {"model": _log_loss(store), "bias": False, "intercept": True}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 import shutil
@@ -18,7 +17,9 @@ from ooc.model.scaling import idf_parts
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, fit_threshold
+from ooc.prediction.request import score_cut
 from ooc.solvers.protocol import Iteration, Stopping
+from ooc.training.defaults import completed
 from ooc.training.engine import Engine
 from ooc.training.scoring import Scorer
 from ooc_ingest.base.progress import Progress
@@ -85,8 +86,11 @@ class Trials:
         with load_model(trial.path) as model:
             if model.header.multilabel:
                 if threshold is None:
-                    threshold = float(f"{self._scorer.on_validation(fit_threshold, model):.3g}")
-                model.header = dataclasses.replace(model.header, threshold=threshold)
+                    threshold = self._scorer.on_validation(fit_threshold, model)
+                    if model.header.has_probabilities and model.header.kind != "label-tree":
+                        threshold = (1 + math.tanh(threshold / 2)) / 2  # the sigmoid
+                    threshold = float(f"{threshold:.3g}")
+                model.header = replace(model.header, threshold=score_cut(model.header, threshold))
             return threshold, self._scorer.evaluate(model)
 
     def _engine(self, options: TrainOptions) -> Engine:
@@ -95,7 +99,7 @@ class Trials:
         kind = replace(own, strengths=dict.fromkeys(own.strengths, 1.0))
         if self._latest is None or self._latest[0] != kind:
             self._release()
-            self._latest = kind, self._stack.enter_context(self._make_engine(own))
+            self._latest = kind, self._stack.enter_context(self._make_engine(completed(own, self._scorer.store)))
         return self._latest[1]
 
     def _release(self) -> None:
