@@ -30,7 +30,7 @@ from ooc_ingest.base.sizes import MB, format_size
 _PROCESS_BYTES = 224 * MB  # the interpreter, the kernels and the loading of a segment
 _LEAST_BLOCK, _MOST_BLOCK = 2 * MB, 8 * MB
 _FREQUENT_CELLS = 1 << 19  # of the table, for the features that may have a proximal term
-_FREQUENT_COUNT = 20
+_FREQUENT_COUNT = 5
 _SWEEPS_IN_MEMORY = 6
 _REASON = "to train this chain with --solver dual"
 

@@ -1,7 +1,7 @@
 """Forward-backward for one sequence whose transitions have just changed, with the labels in the vector lanes.
 
 A sequence's *table* has a row of `span` scores for each item. With features on label pairs, each item's row is followed
-by one for each previous label. The transitions, if the chain has them, are the last rows. Residuals have the same shape.
+by one for each previous label. The transitions, if the chain has them, come last. Residuals have the same shape.
 """
 
 from __future__ import annotations

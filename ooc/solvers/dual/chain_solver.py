@@ -40,12 +40,12 @@ from ooc.solvers.dual.chain_steps import (
 from ooc.solvers.protocol import Stopping, relative_gap
 
 PASSES = 2  # visits a sequence between evaluations, on average
-_POWER, _UNIFORM, _MOST_VISITS = 0.7, 0.1, 8  # visits go by gap^power, but for a uniform share
-_PROXIMAL = 0.3  # k = this * sqrt(l2 * the feature's sum of squares)
+_POWER, _UNIFORM, _MOST_VISITS = 0.65, 0.1, 32  # visits go by gap^power, but for a uniform share
+_PROXIMAL = 0.2  # k = this * sqrt(l2 * the feature's sum of squares)
 _FIRST_PERIOD, _LEAST_PERIOD = 1 / 4, 1 / 32  # passes between moves of z
 _PRECISION = {4: 2e-7, 8: 1e-14}  # of an objective, by item size
 _REPORT_SECONDS = 1.5
-_RHO, _SLOW = 1, 0.9
+_RHO = 1
 _PATIENCE = 100  # iterations without a better objective or bound
 
 Visited = tuple[SequenceBlock, ChainDuals, np.ndarray]
@@ -116,6 +116,7 @@ class ChainAscent:
 
     def _set_penalty(self, penalty: Penalty) -> None:
         self.l1, self.l2, self._period = float(penalty.l1), float(penalty.l2), _FIRST_PERIOD
+        self._least_gap, self._setbacks = math.inf, 0
         proximal = np.append(_PROXIMAL * np.sqrt(self.l2 * self.sequences.squares), 0.0)
         self.setting = self.sequences.setting(self.l1, (1 / (self.l2 + proximal)).astype(self.dtype))
 
@@ -166,7 +167,7 @@ class ChainAscent:
     def run(self, progress: ChainProgress, report: Callable[[], None], warm: bool) -> tuple[bool, str | None]:
         """Whether it has converged, and why it stopped. The reason is None if rounding is in the way."""
         within = f"the certified gap is within {'--tol' if progress.stopping.gap is None else '--gap'}"
-        last_gap, best, improved = math.inf, (math.inf, 0.0), progress.iterations
+        best, improved = (math.inf, 0.0), progress.iterations
         if self._start:
             _, progress.objective, progress.nonzeros = self._start
         while True:
@@ -201,12 +202,18 @@ class ChainAscent:
             if blurred or progress.iterations - improved > _PATIENCE:
                 progress.objective, progress.nonzeros = found.objective, found.nonzeros
                 return False, None
-            # Moving z too often makes the weights swing; too seldom, and they wait for it.
-            if found.proximal_gap > found.gap:
-                self._period = max(self._period / 2, _LEAST_PERIOD)
-            elif gap > _SLOW * last_gap and found.proximal_gap > found.gap / 32:
-                self._period *= 2
-            last_gap, warm = gap, False
+            self._adapt_period(found)
+            warm = False
+
+    def _adapt_period(self, found: Certificate) -> None:
+        """Moving z too seldom keeps the weights waiting for it, and too often makes them swing."""
+        gap = found.gap + found.proximal_gap
+        self._setbacks = 0 if gap < self._least_gap else self._setbacks + 1
+        self._least_gap = min(gap, self._least_gap)
+        if found.proximal_gap > found.gap / 2 and not self._setbacks:
+            self._period = max(self._period / 2, _LEAST_PERIOD)
+        elif self._setbacks >= 2 and found.gap / 32 < found.proximal_gap < 2 * found.gap:
+            self._period, self._setbacks, self._least_gap = 2 * self._period, 0, gap
 
     def _ascend(self, progress: ChainProgress, report: Callable[[], None]) -> None:
         """PASSES visits a sequence, or as many as leave time to evaluate."""

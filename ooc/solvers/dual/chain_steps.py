@@ -26,7 +26,7 @@ from ooc_ingest.base.prefetch import prefetch
 # What a visit does, besides noting the gap: nothing; a step; set q to p; add the duals to the table.
 EVALUATE, STEP, MATCH, SPREAD = range(4)
 ENTROPY, GAP, SHARE, CREDIT = range(4)  # a sequence's record: h, g, its last s, and the visits that it is owed
-_AHEAD = 12  # columns
+_AHEAD = 24  # columns
 
 
 class SequenceBlock(NamedTuple):
@@ -68,8 +68,14 @@ def _inverse(inverses: np.ndarray, column: int) -> float:
 
 @lean_kernel
 def _score(
-    block: SequenceBlock, sequence: int, table: np.ndarray, setting: ChainSetting, buffers: ChainBuffers
+    block: SequenceBlock,
+    sequence: int,
+    table: np.ndarray,
+    setting: ChainSetting,
+    buffers: ChainBuffers,
+    own: np.ndarray,
 ) -> None:
+    """Fill the sequence's table of scores, and meanwhile have its duals, `own`, fetched."""
     scores, weights, span = buffers.scores, buffers.by_column, len(buffers.padding)
     indptr, slots, values, columns, inverses = block.indptr, block.slots, block.values, block.columns, setting.inverses
     first, stop, l1 = block.column_indptr[sequence], block.column_indptr[sequence + 1], splat(table, setting.l1)
@@ -91,6 +97,10 @@ def _score(
                 for entry in entries:
                     score += load(weights, slots[entry] * span + k)
             store(scores, (row - first) * span + k, score)
+            prefetch(own, (row - first) * span + k)
+    items = block.item_indptr[sequence + 1] - block.item_indptr[sequence]
+    for at in range(len(own), (items * setting.depth + setting.labels) * span, LANES):
+        store(scores, at, 0.0)  # the transitions of a chain that has none
 
 
 @lean_kernel
@@ -149,6 +159,46 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return result
 
 
+@lean_kernel
+def _move(
+    block: SequenceBlock,
+    duals: ChainDuals,
+    sequence: int,
+    table: np.ndarray,
+    setting: ChainSetting,
+    buffers: ChainBuffers,
+    loss: float,
+    action: int,
+) -> None:
+    """Move the duals towards the residuals in the buffer, or the table by the duals, or both."""
+    residuals, sums, span = buffers.residuals, buffers.by_column, len(buffers.padding)
+    columns = block.columns[block.column_indptr[sequence] : block.column_indptr[sequence + 1]]
+    own = duals.residuals[block.row_indptr[sequence] * span : block.row_indptr[sequence + 1] * span]
+    record, weight, share = duals.records[sequence], block.weights[sequence], 1.0
+    entropy = loss - _dot(residuals[: len(own)], buffers.scores)
+    for at in range(0, len(own), LANES):
+        change = load(own, at) if action == SPREAD else load(residuals, at) - load(own, at)
+        store(residuals, at, where_positive(absolute(change) - TINY, change, 0.0))
+    if action != MATCH:
+        _sum_by_column(block, sequence, buffers)
+    if action == STEP:
+        # g / A is best for the bound, but overshoots the true dual, whose entropy curves by about g.
+        most = min(max(4 * record[SHARE], 0.02), 1.0) if setting.l1 and record[SHARE] else 1.0
+        curvature = weight * weight * _curvature(columns, table, setting, sums, span, most * weight)
+        share = record[SHARE] = min(record[GAP] / (curvature + record[GAP]), most)
+    if action != SPREAD:
+        for at in range(0, len(own), LANES):
+            store(own, at, fma(load(residuals, at), share, load(own, at)))
+        record[ENTROPY] += share * (entropy - record[ENTROPY])
+        record[GAP] *= 1 - share
+    if action != MATCH:
+        factor = splat(table, -share * weight)
+        for slot in unsigned_range(0, len(columns)):
+            target, source = np.int64(columns[slot]) * span, np.int64(slot) * span
+            for k in range(0, span, LANES):
+                store(table, target + k, fma(load(sums, source + k), factor, load(table, target + k)))
+
+
 @kernel
 def visit(
     block: SequenceBlock,
@@ -160,54 +210,24 @@ def visit(
     action: int,
 ) -> float:
     """Take the sequences in this order, and return the sum of their weighted losses."""
-    scores, residuals, sums, span = buffers.scores, buffers.residuals, buffers.by_column, len(buffers.padding)
-    value = 0.0
+    span, value, loss = len(buffers.padding), 0.0, 0.0
     for sequence in order:
-        truth = block.truth[block.item_indptr[sequence] : block.item_indptr[sequence + 1]]
-        columns = block.columns[block.column_indptr[sequence] : block.column_indptr[sequence + 1]]
-        own = duals.residuals[block.row_indptr[sequence] * span : block.row_indptr[sequence + 1] * span]
-        record, weight, share = duals.records[sequence], block.weights[sequence], 1.0
-        if action == SPREAD:
-            for at in range(0, len(own), LANES):
-                store(residuals, at, load(own, at))
-            _sum_by_column(block, sequence, buffers)
-        else:
-            for at in range(0, len(own), LANES):
-                prefetch(own, at)
-            for at in range(len(own), (len(truth) * setting.depth + setting.labels) * span, LANES):
-                store(scores, at, 0.0)  # the transitions of a chain that has none
-            _score(block, sequence, table, setting, buffers)
+        if action != SPREAD:
+            truth = block.truth[block.item_indptr[sequence] : block.item_indptr[sequence + 1]]
+            own = duals.residuals[block.row_indptr[sequence] * span : block.row_indptr[sequence + 1] * span]
+            _score(block, sequence, table, setting, buffers, own)
             loss = forward(buffers, truth, setting.labels, setting.safe_range)
             scaled = not math.isnan(loss)
             if not scaled:
                 loss = in_log_domain(buffers, truth, setting.labels, setting.depth)
-            value += weight * loss
-            gap = record[GAP] = weight * (loss - _dot(own, scores) - record[ENTROPY])
+            value += block.weights[sequence] * loss
+            gap = block.weights[sequence] * (loss - _dot(own, buffers.scores) - duals.records[sequence, ENTROPY])
+            duals.records[sequence, GAP] = gap
             if action == EVALUATE or (action == STEP and not gap > 0):
                 continue
             if scaled:
                 backward(buffers, truth, setting.labels)
-            entropy = loss - _dot(residuals[: len(own)], scores)
-            for at in range(0, len(own), LANES):
-                change = load(residuals, at) - load(own, at)
-                store(residuals, at, where_positive(absolute(change) - TINY, change, 0.0))
-            if action == STEP:
-                # g / A is best for the bound, but overshoots the true dual, whose entropy curves by about g.
-                most = min(max(4 * record[SHARE], 0.02), 1.0) if setting.l1 and record[SHARE] else 1.0
-                _sum_by_column(block, sequence, buffers)
-                curvature = weight * weight * _curvature(columns, table, setting, sums, span, most * weight)
-                share = record[SHARE] = min(gap / (curvature + gap), most)
-            for at in range(0, len(own), LANES):
-                store(own, at, fma(load(residuals, at), share, load(own, at)))
-            record[ENTROPY] += share * (entropy - record[ENTROPY])
-            record[GAP] *= 1 - share
-            if action == MATCH:
-                continue
-        factor = splat(table, -share * weight)
-        for slot, column in enumerate(columns):
-            for k in range(0, span, LANES):
-                place = column * span + k
-                store(table, place, fma(load(sums, slot * span + k), factor, load(table, place)))
+        _move(block, duals, sequence, table, setting, buffers, loss, action)
     return value
 
 
