@@ -22,8 +22,8 @@ from ooc.solvers.dual.chain_solver import ChainAscent, ChainProgress
 from ooc.solvers.dual.chain_steps import EVALUATE, ChainDuals, ChainSetting, measure, recentre, visit
 from ooc.solvers.dual.matrix import SparseRows
 from ooc.solvers.dual.solver import Truth
+from ooc.solvers.loop import STALLED
 from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
-from ooc.solvers.smooth.search import STALLED
 from ooc_ingest.base.errors import BudgetError, UsageError
 
 
