@@ -2,11 +2,15 @@
 
     python -m tools.generate lshtc-paper -o rows.svm --taxonomy ../shared/data/lshtc1/cat_hier.txt
     python -m tools.generate lshtc-large -o rows.svm --write-taxonomy taxonomy.txt
+    python -m tools.generate wikilshtc -o rows.txt
     python -m tools.generate store-5gb | ooc-ingest - -o STORE
 
 Each node of the taxonomy (each label, if flat) owns a few features. A row draws its label, then each feature either
 from a Zipf law or from those owned by a node on the label's path. So a feature raises the odds of its owners' subtrees
 only, and the true model is sparse. Owned features also occur by chance: the labels are not separable.
+
+A shape with several labels a row has long-tailed labels, most of a row's being near its first in the taxonomy. It is
+written as extreme classification data is: a line of sizes, and then rows of tf-idf values with length 1.
 """
 
 import argparse
@@ -22,6 +26,7 @@ from numba import njit
 
 MODEL_SEED = 2014  # The planted model is fixed, so that another --seed gives test rows for the same problem.
 ZIPF_OFFSET = 8.0  # P(rank) is proportional to 1 / (rank + offset): no feature is in every row.
+_REPEATS = 1.45  # More labels are drawn than a row keeps, since a frequent one is often drawn again.
 BLOCK_BYTES = 1 << 22
 ENTRY_BYTES = 12  # " 1234567:9", or a space and a word
 
@@ -36,11 +41,13 @@ class Shape:
     owned: int = 100  # features planted on each node
     signal: float = 0.03  # chance that a draw is a planted feature
     text: bool = False  # a TSV of label and words, in place of libsvm counts
+    labels_per_row: float = 1.0  # on average
 
 
 SHAPES = {
     "lshtc-paper": Shape(4_463, 51_033, 145, leaves=1_139, inner=1_248, owned=6, signal=0.15),
     "lshtc-large": Shape(93_805, 347_256, 145, leaves=12_294, inner=4_706, owned=6, signal=0.15),
+    "wikilshtc": Shape(1_778_351, 1_617_899, 42, 325_056, inner=30_000, owned=6, signal=0.3, labels_per_row=3.2),
     "store-5gb": Shape(4_200_000, 1_000_000, 160, leaves=20),
     "libsvm-500mb": Shape(440_000, 1_000_000, 160, leaves=20),
     "text-200mb": Shape(385_000, 200_000, 100, leaves=20, text=True),
@@ -190,6 +197,85 @@ def _fill(
     return at
 
 
+@njit(cache=True, nogil=True)
+def _fill_label_sets(
+    random: np.random.Generator,
+    first: int,
+    label_sets: np.ndarray,
+    lengths: np.ndarray,
+    parent: np.ndarray,
+    owned: np.ndarray,
+    signal: float,
+    rows: int,
+    counts: np.ndarray,
+    inner: int,
+    out: np.ndarray,
+) -> int:
+    """As `_fill`, for `label_sets` [rows, most labels] of leaves, with -1 where there is none."""
+    features, at = len(counts), 0
+    for offset in range(len(label_sets)):
+        labels = np.unique(label_sets[offset][label_sets[offset] >= 0])
+        for label in labels:
+            at = _put_number(out, at, label - inner) + 1
+            out[at - 1] = ord(",")
+        at -= 1
+        nodes = []  # of the labels' paths; a label counts twice
+        for node in labels:
+            nodes.append(node)
+            while node >= 0:
+                nodes.append(node)
+                node = parent[node]
+        path, row, used, due = np.array(nodes), np.empty(lengths[offset], np.int64), 0, first + offset
+        while used < len(row):
+            feature = due if due < features else _draw(random, path, owned, signal, features)
+            due += rows
+            if counts[feature] == 0:
+                row[used] = feature
+                used += 1
+            counts[feature] = min(counts[feature] + 1, 9)
+        row.sort()
+        values = (1 + np.log(counts[row].astype(np.float64))) * np.log(row + ZIPF_OFFSET)
+        counts[row] = 0
+        for feature, value in zip(row, values / np.sqrt(np.sum(values**2))):  # noqa: B905 - numba has no `strict`
+            out[at] = ord(" ")
+            colon = _put_number(out, at + 1, feature)
+            at = _put_number(out, colon + 1, 10_000 + min(round(1000 * value), 999))
+            out[colon], out[colon + 1], out[colon + 2] = ord(":"), ord("0"), ord(".")
+        out[at] = ord("\n")
+        at += 1
+    return at
+
+
+def _label_set_blocks(
+    shape: Shape, tree: Tree, owned: np.ndarray, leaves: np.ndarray, seed: int, rows: int
+) -> Iterator[bytes]:
+    """`leaves` are in order of frequency. Each is the first label of a row, if there are rows enough."""
+    random, most = np.random.default_rng(seed), round(4 * shape.labels_per_row)
+    prior = np.zeros(shape.leaves)
+    prior[leaves - shape.inner] = (2.0 + np.arange(len(leaves))) ** -1.1
+    mass = np.concatenate([[0], np.cumsum(prior)])
+
+    def draw(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        low, high = np.maximum(low, 0), np.minimum(high, shape.leaves)
+        return np.clip(mass.searchsorted(random.uniform(mass[low], mass[high]), "right") - 1, low, high - 1)
+
+    further = np.zeros(max(0, shape.rows - len(leaves)), np.int64)
+    firsts = random.permutation(np.concatenate([leaves - shape.inner, draw(further, further + shape.leaves)]))
+    counts, step = np.zeros(shape.features, np.uint8), BLOCK_BYTES // (ENTRY_BYTES * shape.per_row)
+    yield f"{rows} {shape.features} {shape.leaves}\n".encode()
+    for first in range(0, rows, step):
+        part = firsts[first : min(first + step, rows), None]
+        reach = random.choice(
+            [20, 500, shape.leaves], (len(part), most), p=[0.6, 0.25, 0.15]
+        )  # leaves are in tree order
+        others = draw(part - reach, part + reach) + shape.inner
+        others[random.random(others.shape) * most > (shape.labels_per_row - 1) * _REPEATS] = -1
+        lengths = random.integers(shape.per_row // 2, shape.per_row * 3 // 2 + 1, len(part))
+        out = np.empty(2 * ENTRY_BYTES * (lengths.sum() + most * len(part)), np.uint8)
+        sets, planted = np.hstack([part + shape.inner, others]), (tree.parent, owned, shape.signal, shape.rows)
+        yield out[: _fill_label_sets(random, first, sets, lengths, *planted, counts, shape.inner, out)].tobytes()
+
+
 def shrunk(shape: Shape, factor: int) -> Shape:
     """The same kind of problem with `factor` times fewer rows, features and nodes."""
     leaves, inner = (max(60, shape.leaves // factor), max(40, shape.inner // factor)) if shape.inner else (20, 0)
@@ -197,13 +283,18 @@ def shrunk(shape: Shape, factor: int) -> Shape:
     return replace(shape, rows=max(200, shape.rows // factor), features=features, leaves=leaves, inner=inner)
 
 
-def blocks(shape: Shape, tree: Tree, seed: int = 0) -> Iterator[bytes]:
-    """The file's bytes, whole lines at a time."""
+def blocks(
+    shape: Shape, tree: Tree, seed: int = 0, sample: int | None = None, by_label: bool = False
+) -> Iterator[bytes]:
+    """The file's bytes, whole lines at a time. A `sample` of rows has its labels as often as the whole would."""
     model, random = np.random.default_rng(MODEL_SEED), np.random.default_rng(seed)
     # Planted features are of middling frequency, as topical words are.
     low, high = np.log(shape.features / 500), np.log(shape.features / 2)
     owned = np.exp(model.uniform(low, high, (len(tree.ids), shape.owned))).astype(np.int64)
     leaves = model.permutation(tree.leaves())
+    if shape.labels_per_row > 1:
+        yield from _label_set_blocks(shape, tree, owned, leaves, seed, sample or shape.rows)
+        return
     prior = 1 / np.sqrt(1.0 + np.arange(len(leaves)))
     further = random.choice(leaves, max(0, shape.rows - len(leaves)), p=prior / prior.sum())
     labels = random.permutation(np.concatenate([leaves, further]))[: shape.rows]
@@ -211,7 +302,8 @@ def blocks(shape: Shape, tree: Tree, seed: int = 0) -> Iterator[bytes]:
     step = BLOCK_BYTES // (ENTRY_BYTES * shape.per_row)
     if shape.text:
         yield b"label\ttext\n"
-    for first in range(0, shape.rows, step):
+    labels = np.sort(labels[:sample]) if by_label else labels[:sample]
+    for first in range(0, len(labels), step):
         part = labels[first : first + step]
         lengths = random.integers(shape.per_row // 2, shape.per_row * 3 // 2 + 1, len(part))
         out = np.empty(ENTRY_BYTES * (lengths.sum() + 2 * len(part)), np.uint8)
@@ -227,13 +319,17 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--write-taxonomy", type=Path, metavar="FILE", help="write the taxonomy used")
     parser.add_argument("--shrink", type=int, metavar="N", help="N times fewer rows, features and nodes")
     parser.add_argument("--seed", type=int, default=0, help="of the rows; the planted model stays the same")
+    parser.add_argument("--rows", type=int, metavar="N", help="only the first N rows, such as for a test file")
+    parser.add_argument("--sorted", action="store_true", help="rows in order of label")
     options = parser.parse_args(argv)
     shape = shrunk(SHAPES[options.shape], options.shrink) if options.shrink else SHAPES[options.shape]
+    if shape.labels_per_row > 1 and (options.taxonomy or options.sorted):
+        parser.error("--taxonomy and --sorted are for shapes with one label a row")
     tree = Tree.read(options.taxonomy) if options.taxonomy else Tree.grow(shape.leaves, shape.inner)
     if options.write_taxonomy:
         tree.write(options.write_taxonomy)
     with options.output.open("wb") if options.output else nullcontext(sys.stdout.buffer) as output:
-        output.writelines(blocks(shape, tree, options.seed))
+        output.writelines(blocks(shape, tree, options.seed, options.rows, options.sorted))
     return 0
 
 
