@@ -11,3 +11,6 @@ MAX_PAIRED_FEATURES = 1200  # in one row under --degree 2: 719,400 pairs
 MAX_TAXONOMY_DEPTH = 1000
 MAX_TAXONOMY_NODES = 1_000_000
 MAX_TAXONOMY_LINKS = 1_000_000  # to parents other than the first
+MAX_ARCHIVE_FILES = 100_000
+MAX_ARCHIVE_BYTES, MAX_ARCHIVE_RATIO = 1 << 30, 200  # an archive may unpack to either
+MAX_DOCUMENTS = 500_000  # in class folders

@@ -12,6 +12,7 @@ import re
 import unicodedata
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from itertools import islice
 from typing import IO, NamedTuple
 
 from ooc_ingest.base.encodings import marked_encoding
@@ -20,15 +21,11 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import codec_name
+from ooc_ingest.formats.signatures import binary_kind
 from ooc_ingest.formats.source import Source, file_source
 
 _SAMPLE_BYTES = 4096
-_NOT_TEXT = (
-    (re.compile(rb"PK\x03\x04"), "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV"),
-    (re.compile(rb"\xd0\xcf\x11\xe0"), "an Excel workbook. Save the sheet as CSV"),
-    (re.compile(rb".{257}ustar(\x0000|  \x00)", re.DOTALL), "a tar archive. Unpack it, and give the folder"),
-    (re.compile(rb"PAR1\x15"), "a Parquet file, not text. Use --format parquet"),
-)
+_MOST_BLANK_PIECES = 64
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 _MARKS_AT_LINE_STARTS = re.compile(rb"^(?:\xef\xbb\xbf)+", re.MULTILINE)
 _LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
@@ -58,7 +55,7 @@ def text_blocks(
     held, held_line = bytearray(), line
     with source.open(reading, peek) as stream:
         try:
-            for data in _whole_lines(_utf8_pieces(source.name, stream, encoding, max(size, 1))):
+            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1))):
                 if not sequences:
                     yield Block(data, line)
                 elif (cut := sequence_end(data)) or not data[: data.index(b"\n")].strip(b" \t"):
@@ -82,15 +79,39 @@ def text_blocks(
         yield block
 
 
-def head_text(source: Source, encoding: str | None, size: int = 1 << 16) -> str:
-    """About `size` bytes of whole lines from the start. A pipe is not used up."""
+def text_pieces(
+    source: Source, encoding: str | None, reading: Reading | None = None, size: int = 1 << 20, peek: bool = False
+) -> Generator[bytes, None, None]:
+    """The source as UTF-8, cut between any two characters, for text that has no lines. Nothing else is changed."""
+    line = 1
+    with source.open(reading, peek) as stream:
+        try:
+            for piece in filter(None, _utf8_pieces(source, stream, encoding, max(size, 1))):
+                yield piece
+                line += count_lines(piece) or piece.count(b"\r")
+        except _Unreadable as fault:
+            raise DataError(f"{source.name}, line {line}: {fault}") from None
+
+
+def head_text(source: Source, encoding: str | None, size: int = 1 << 16, sequences: bool = False) -> str:
+    """About `size` bytes of whole lines from the start. A pipe is not used up.
+
+    A live one gives what it has, once that is a line with something in it or, with `sequences`, a whole sequence.
+    """
     head = bytearray()
-    with closing(text_blocks(source, encoding, size=size, peek=True)) as blocks:
+    with closing(text_blocks(source, encoding, size=size, sequences=sequences and source.live, peek=True)) as blocks:
         for block in blocks:
             head += block.data
-            if 2 * len(head) >= size:
+            if 2 * len(head) >= size or (source.live and not block.data.isspace()):
                 break
     return head.decode()
+
+
+def first_characters(source: Source, encoding: str | None, size: int = 1 << 16) -> str:
+    """The start of a source from its first visible character, however long its first line is."""
+    with closing(text_pieces(source, encoding, size=size, peek=True)) as pieces:
+        texts = (piece.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, _MOST_BLANK_PIECES))
+        return next(filter(None, texts), "").replace("\r", "\n")
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
@@ -117,22 +138,25 @@ def count_lines(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
 
 
-def _utf8_pieces(name: str, stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
-    """Valid UTF-8, cut anywhere."""
-    data = stream.read(_SAMPLE_BYTES)
-    for magic, what in _NOT_TEXT:
-        if magic.match(data):
-            raise DataError(f"{name} is {what}.")
-    codec = marked_encoding(data) or codec_name(encoding or "utf-8")
+def _utf8_pieces(source: Source, stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
+    """Valid UTF-8, cut between any two characters."""
+    data = stream.read(max(size, _SAMPLE_BYTES))
+    if what := binary_kind(data[:_SAMPLE_BYTES])[1]:
+        raise DataError(f"{source.name} is {what}.")
+    codec = marked_encoding(data[:_SAMPLE_BYTES]) or codec_name(encoding or "utf-8")
     codec = {"utf-16": "utf-16-le", "utf-32": "utf-32-le", "utf-8-sig": "utf-8"}.get(codec, codec)
     decoder = codecs.getincrementaldecoder(codec)()
     in_doubt = not codec.startswith("utf")
-    data += stream.read(max(size - len(data), 0))
     while True:
         if in_doubt and (first := None if data.isascii() else _NOT_ASCII.search(data)):
             in_doubt = False
-            data += stream.read(_SAMPLE_BYTES)
-            if _is_utf8(data[first.start() : first.start() + _SAMPLE_BYTES], codec):
+            while source.live and b"\n" not in data[first.start() :] and len(data) < size + _SAMPLE_BYTES:
+                if not (more := stream.read(_SAMPLE_BYTES)):
+                    break
+                data += more
+            data += b"" if source.live else stream.read(_SAMPLE_BYTES)
+            sample = data[first.start() : first.start() + _SAMPLE_BYTES]
+            if _is_utf8(sample[: sample.rfind(b"\n") + 1 or None] if source.live else sample, codec):
                 codec, decoder = "utf-8", codecs.getincrementaldecoder("utf-8")()
         for start in range(0, max(len(data), 1), size):
             yield from _decoded(data[start : start + size], decoder, codec)

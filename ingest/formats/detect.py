@@ -1,22 +1,29 @@
-"""--format auto. Each test asks what most of the first lines look like, so one bad line doesn't change the answer."""
+"""--format auto. A format needs evidence, and a file with none is refused with a question.
+
+Each test asks what most of the first lines look like, so one bad line doesn't change the answer.
+"""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import pairwise
 
-from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.features.recipe import FORMATS, Recipe
-from ooc_ingest.formats.decoding import head_text
+from ooc_ingest.base.formats import READERS, TABLES
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.decoding import first_characters, head_text
+from ooc_ingest.formats.signatures import unread_text
 from ooc_ingest.formats.source import Source
-
-TABLES = ("csv", "jsonl", "parquet")
 
 _LINES = 500
 _LINE_CHARACTERS = 2000
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*("[^\n]*"\s*:|\})')
+_COMMENTS = r"(?:(?://|#)[^\n]*+\s*+|/\*.*?\*/\s*+)*+"
+_JSON_OBJECT = re.compile(_COMMENTS + r"""\{\s*+(?:["'][^\n]*["']\s*:|\}|"?[^\n"]*\Z)""", re.DOTALL)
+_JSON_ARRAY = re.compile(_COMMENTS + r"\[\s*+(?:[{\[]|\]\s*\Z|\Z)", re.DOTALL)
+_RELEASED_JSON = re.compile(r'(\[\s*)?\{\s*("[^\n]*"\s*:|\})')
 _LIBSVM = re.compile(
     r"\s*(?:[^\s:|]+,\s+)*+(?:[^\s:|]+\s+)?(?:(?:qid|cost):\S+\s+)*+-?\d+:[^\s|]*(?:\s+\S+:|\s*(?:#|$))"
 )
@@ -24,44 +31,133 @@ _LABELS_ONLY = re.compile(r"\s*(#.*|[^\s:|]+(,\s+[^\s:|]+)*\s*(#.*)?|\d+\s+\d+\s
 _VW = re.compile(r"\s*(?:[^\s|#][^\s|]*\s+)*+\||\s*(?:[^\s|#=]+\s+){0,3}[^\s|#=]+\|[^\s|]*[ \t]+\S")
 _CONLL_U = re.compile(r"\d+([-.]\d+)?(\t[^\t]+){9}")
 _ATTRIBUTE = re.compile(r".+=.*|.+:[-+.\d][-+.\deE]*|__[BE]OS__")
+_PLAIN_ATTRIBUTE = re.compile(r"(?!\w+://)[^\W\d][^\s=]*(?:=.*|:[-+.\d][-+.\deE]*)|__[BE]OS__")
 _LABEL_HEADER = re.compile(r"""(^|[,;\t|])\s*"?labels?"?\s*($|[,;\t|])""", re.IGNORECASE)
+
+_TAG = re.compile(r"O|[BIESLUM](?:[-_]\S+)?|\S+-[BIESLU]")
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan")
+_ROWS_SUFFIX = re.compile(
+    r"\.(?:[ct]sv|jsonl?|ndjson|parquet|xlsx|svm|libsvm|svmlight|vw|conll\w*|crfsuite|zip|tar|tgz)(?:\.\w{2,3})?$", re.I
+)
 
 
 def is_parquet(source: Source) -> bool:
-    with source.open(peek=True) as stream:
-        return stream.read(5) == b"PAR1\x15"
+    return source.kind == "parquet"
 
 
-def table_format(source: Source, encoding: str | None) -> str:
-    """Which of the table formats a source has."""
-    if is_parquet(source):
-        return "parquet"
-    return "jsonl" if _JSON.match(head_text(source, encoding)) else "csv"
+def table_format(source: Source, recipe: Recipe) -> str:
+    """Which of the table formats a source has, if it is a table."""
+    if source.kind in TABLES:
+        return source.kind
+    head = first_characters(source, recipe.encoding)
+    if what := unread_text(head):
+        raise DataError(f"{source.name} is {what}.")
+    if recipe.spelling == 1:
+        return "csv" if not _RELEASED_JSON.match(head) else "json" if head[0] == "[" else "jsonl"
+    if head[:1] not in "{[/#":
+        return "csv"
+    return "jsonl" if _JSON_OBJECT.match(head) else "json" if _JSON_ARRAY.match(head) else "csv"
+
+
+def format_of(source: Source, recipe: Recipe) -> str:
+    """The reader for a source. It is the recipe's, but a model of a table or of texts takes any kind of table."""
+    if recipe.format in TABLES:
+        found = table_format(source, recipe)
+        return recipe.format if found == "csv" and recipe.columns is None else found
+    if recipe.columns is None or "text" not in READERS[recipe.format].options:
+        return recipe.format
+    if source.kind in TABLES:
+        return source.kind
+    head = first_characters(source, recipe.encoding)
+    if _RELEASED_JSON.match(head) and f'"{recipe.text[0]}"' in head:
+        return table_format(source, recipe)
+    lines = _first_lines(head)
+    if _names_column(lines[0], recipe.text, source.name):
+        return "csv"
+    return _listed_format(lines) or recipe.format
 
 
 def detect_format(source: Source, recipe: Recipe) -> str:
     """The format of a source that is not empty. The flags given count as evidence."""
-    if recipe.template is not None:
-        return "conll"
-    table = table_format(source, recipe.encoding)
-    if table != "csv" or recipe.text or recipe.category or recipe.decimal or recipe.weight or recipe.label_sep:
+    table = table_format(source, recipe)
+    if table != "csv":
         return table
-    text = head_text(source, recipe.encoding).strip("\n")
-    every = [line[:_LINE_CHARACTERS].rstrip() for line in text.split("\n", _LINES)[:_LINES]]
+    if recipe.template is not None and not recipe.text:
+        return "conll"
+    text = head_text(source, recipe.encoding).lstrip("\n")
+    every = _first_lines(text)
     lines = [line for line in every if line]
+    if not lines:
+        raise _unclear(source, text, [""])
+    if recipe.column_names or recipe.label_columns or recipe.category or recipe.decimal or recipe.weight:
+        return table
+    listed = None if _has_header(lines, recipe) else _listed_format(lines)
+    if listed or recipe.text or recipe.label_sep:
+        return listed or table
+    told = recipe.sequences or recipe.boundaries or ".conll" in source.name.lower() or recipe.spelling == 1
     if recipe.label is not None:  # a table's column by name, or a CoNLL file's by number or by its CoNLL-U name
-        by_number = recipe.label.isdigit() and _column_format(lines, len(lines) < len(every)) == "conll"
+        by_number = recipe.label.isdigit() and _column_format(every, told) == "conll"
         return "conll" if by_number or _row_format(lines) == "conll" else "csv"
-    if found := _row_format(lines) or _column_format(lines, has_gaps=len(lines) < len(every)):
+    if found := _row_format(lines) or _column_format(every, told):
         return found
-    raise UsageError(
+    raise _unclear(source, text, lines)
+
+
+def holds_rows(source: Source, recipe: Recipe) -> bool:
+    """Whether a file is plainly in a format of rows, and so is not a document."""
+    if source.kind or _ROWS_SUFFIX.search(source.name):
+        return True
+    try:
+        head = first_characters(source, recipe.encoding, 1 << 14)
+    except DataError:
+        return False
+    every = _first_lines(head)
+    lines = [line for line in every if line]
+    if not lines:
+        return False
+    if _RELEASED_JSON.match(head) or _has_header(lines, recipe) or _listed_format(lines) or _row_format(lines):
+        return True
+    return _column_format(every, told=False) in ("conll", "crfsuite") and len(lines) > 1
+
+
+def _unclear(source: Source, text: str, lines: list[str]) -> UsageError:
+    widths = {len(line.split()) for line in lines}
+    hint = ""
+    if len(widths) == 1 and len(lines) > 1 and min(widths) > 1:
+        hint = (
+            " If it is a table, put commas or tabs between its columns, and their names in a header or in --columns. "
+            "If it is one sequence of tokens, use --format conll."
+        )
+    elif source.path is not None and not _most(lines, re.compile(r"[\t:|]").search):
+        hint = " If each file is a text and its folder is its class, use --format folders."
+    return UsageError(
         f"{source.name}: the format is not clear from the first lines, which start {quoted(text)}. "
-        f"Name it with --format: {', '.join(FORMATS[1:])}."
+        f"Name it with --format: {', '.join(READERS)}.{hint}"
     )
+
+
+def _first_lines(text: str) -> list[str]:
+    return [line[:_LINE_CHARACTERS].rstrip() for line in text.removesuffix("\n").split("\n", _LINES)[:_LINES]]
 
 
 def _most(lines: list[str], test: Callable[[str], object], share: float = 0.5) -> bool:
     return bool(lines) and sum(bool(test(line)) for line in lines) >= share * len(lines)
+
+
+def _names_column(line: str, names: tuple[str, ...], file_name: str) -> bool:
+    cells = [cell.strip(' "').casefold() for cell in re.split(r"[,;\t|]", line)]
+    return any(name.casefold() in cells for name in names) and (len(cells) > 1 or bool(_ROWS_SUFFIX.search(file_name)))
+
+
+def _has_header(lines: list[str], recipe: Recipe) -> bool:
+    names = ("label", "labels", *recipe.text, *filter(None, [recipe.label]))
+    return any(_names_column(line, names, "") and "__label__" not in line for line in lines[:5])
+
+
+def _listed_format(lines: list[str]) -> str | None:
+    """One whose line in the list of formats says what its rows look like."""
+    lines = [line for line in lines if line]
+    return next((name for name, it in READERS.items() if it.line and _most(lines, re.compile(it.line).search)), None)
 
 
 def _row_format(lines: list[str]) -> str | None:
@@ -74,19 +170,29 @@ def _row_format(lines: list[str]) -> str | None:
     return None
 
 
-def _column_format(lines: list[str], has_gaps: bool) -> str | None:
-    """CRFsuite has the label first, CoNLL has it last, and a table names it in a header."""
+def _column_format(every: list[str], told: bool) -> str | None:
+    """CRFsuite has the label first, CoNLL has it last, and a table names it in a header.
+
+    Columns alone don't show that there are sequences. Empty lines or tags must, unless we are `told` so.
+    """
+    lines = [line for line in every if line]
     if any(_LABEL_HEADER.search(line) and re.search(r"[,;\t|]", line) for line in lines[:5]):
         return "csv"
     tabbed = _most(lines, lambda line: "\t" in line)
-    rows = [re.split(r"\t+", line) if tabbed else line.split() for line in lines if not line.startswith(("# ", "@w"))]
-    rows = [row for row in rows if row and row[0] != "-DOCSTART-"]
+    kept = [line for line in every if not line.startswith(("# ", "@w", "-DOCSTART-"))]
+    cells = [re.split(r"\t+", line) if tabbed and line else line.split() for line in kept]
+    rows = [row for row in cells if row]
     if not rows:
         return None
-    if _most([row[-1] for row in rows if len(row) > 1], _ATTRIBUTE.fullmatch, 0.6):
-        return "crfsuite"
+    has_gaps = "" in "\n".join(every).rstrip("\n").split("\n")
     width, count = Counter(map(len, rows)).most_common(1)[0]
     is_regular = width > 1 and count >= 0.75 * len(rows)
+    if _most([row[-1] for row in rows if len(row) > 1], _ATTRIBUTE.fullmatch, 0.6):
+        named = [cell for row in rows for cell in row[1:]]
+        is_plain = _most(named, _PLAIN_ATTRIBUTE.fullmatch) and _most(rows[0][1:], _ATTRIBUTE.fullmatch, 0.1)
+        if told or (tabbed and is_plain) or _has_sequences(cells, None):
+            return "crfsuite"
+        return "csv" if tabbed and is_regular else None
     if not tabbed and _most(lines, re.compile(r"[^\s,;][,;]|[,;][^\s,;]").search, 0.8):
         return "csv"
     if tabbed and not has_gaps:
@@ -94,5 +200,32 @@ def _column_format(lines: list[str], has_gaps: bool) -> str | None:
     # Labels repeat more than words do.
     firsts, lasts = len({row[0] for row in rows}), len({row[-1] for row in rows})
     if is_regular and (firsts >= lasts or not tabbed):
-        return "conll"
-    return "crfsuite" if tabbed and not is_regular and firsts <= lasts else None
+        return "conll" if told or _are_tokens(cells, width) else None
+    return (
+        "crfsuite" if tabbed and not is_regular and firsts <= lasts and (told or _has_sequences(cells, None)) else None
+    )
+
+
+def _has_sequences(cells: list[list[str]], width: int | None) -> bool:
+    """Whether an empty line ends some rows. Not a title, and not every row, as in a file with double line ends."""
+    fits = [len(row) == width if width else len(row) > 1 for row in cells]
+    gaps = [fits[line - 1] and not cells[line] for line in range(1, len(cells))]
+    return any(gaps) and any(above and below for above, below in pairwise(fits))
+
+
+def _are_tokens(cells: list[list[str]], width: int) -> bool:
+    rows = [row for row in cells if len(row) == width]
+    if _most([row[-1] for row in rows], _TAG.fullmatch, 0.8):
+        return True
+    words, labels = [row[0] for row in rows], [row[-1] for row in rows]
+    is_header = any(cell.lower() in ("label", "labels") for cell in rows[0]) or (
+        not any(map(_NUMBER.fullmatch, rows[0])) and _most([cell for row in rows for cell in row], _NUMBER.fullmatch)
+    )
+    measured = any(
+        _most(column, lambda cell: _NUMBER.fullmatch(cell) and not cell.isdigit()) for column in (words, labels)
+    )
+    if is_header or measured or _most(words, lambda word: " " in word):
+        return False
+    # An empty line at the very end tells little.
+    ends_only = not _has_sequences(cells[: max(line for line, row in enumerate(cells) if row)], width)
+    return _has_sequences(cells, width) and not (ends_only and _most(words, _NUMBER.fullmatch))

@@ -8,27 +8,25 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.errors import DataError, OocError, UsageError
+from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.recipe import FORMATS, Recipe
-from ooc_ingest.formats.decoding import text_blocks
-from ooc_ingest.formats.detect import TABLES, detect_format, is_parquet, table_format
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.decoding import text_pieces
+from ooc_ingest.formats.detect import detect_format, format_of
+from ooc_ingest.formats.documents import Documents
 from ooc_ingest.formats.source import Source
 
 if TYPE_CHECKING:
     from ooc_ingest.base.batch import Batch
 
-_ALWAYS_SEQUENCES = ("conll", "crfsuite")
-_FORMATS_OF_OPTION = {
-    "template": ("conll",),
-    "sequences": ("libsvm", "vw", *_ALWAYS_SEQUENCES),
-    "label": ("conll", *TABLES),
-    **dict.fromkeys(("text", "category", "decimal", "weight", "label_sep", "ngrams"), TABLES),
-}
+_FLAGS = {"column_names": "--columns", "label_columns": "--label, given several times,"}
 
 
 def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
     """Settle what the flags leave open, by looking at the input. A recipe that is settled comes back equal."""
+    if _is_settled(recipe) and sources and not _in_memory(sources[0]):
+        return _checked(recipe)  # without a look, so that nothing waits on a pipe
     filled = (source for source in sources if not _is_empty(source, recipe.encoding))
     first: Any = next(filled, None)
     if first is None:
@@ -39,12 +37,12 @@ def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
     if _in_memory(first):
         return first.resolve(recipe)
     if recipe.format == "auto":
-        found = detect_format(first, recipe)
+        found = _detected(first, recipe)
         for other in filled:
             _check_same_format(other, recipe, first, found)
         recipe = replace(recipe, format=found)
     recipe = _checked(recipe)
-    reader = _reader(first, recipe)
+    reader = _reader(_format(first, recipe))
     return reader.resolve(recipe, first) if hasattr(reader, "resolve") else recipe
 
 
@@ -56,56 +54,94 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
     if _in_memory(source):
         batches = source.read(recipe, reading)  # type: ignore[attr-defined]
     else:
-        batches = _reader(source, recipe).read(source, recipe, reading)
+        source.live = reading.live and source.size is None
+        name = _format(source, recipe)
+        _check_id(reading.id, name)
+        if source.warning:
+            reading.warn(source.warning)
+        batches = _reader(name).read(source, recipe, reading)
     for batch in batches:
         if batch.rows:
             yield from apply_steps(batch, recipe, reading)
+
+
+def first_labels(sources: Sequence[Source], recipe: Recipe) -> list[str]:
+    """The labels of the first rows of the first file, or none if that can't be read twice, or at all."""
+    files = [source for source in sources if source.size and not _in_memory(source)][:1]
+    with suppress(OocError):
+        for file in files:
+            reading = Reading(names=False, skip_bad=1000, batch_nonzeros=1 << 16)
+            return next((batch.label_names for batch in read_batches(file, resolve_recipe(recipe, files), reading)), [])
+    return []
 
 
 def _in_memory(source: Source) -> bool:
     return hasattr(source, "read")
 
 
-def _reader(source: Source, recipe: Recipe) -> Any:
-    name = recipe.format
-    if name not in FORMATS[1:]:
-        raise UsageError(f"{source.name} can't be read as {name!r}. Give --format: {', '.join(FORMATS[1:])}.")
-    if name in TABLES:
-        # The table formats give the same features, so a model of one takes the others.
-        found = table_format(source, recipe.encoding)
-        name = name if found == "csv" and recipe.columns is None else found
-    return import_module(f"ooc_ingest.formats.{'tables' if name in TABLES else 'lines'}.{name}")
+def _is_settled(recipe: Recipe) -> bool:
+    if recipe.format not in READERS:
+        return False
+    if recipe.format == "conll":
+        return recipe.token_columns is not None
+    return recipe.columns is not None or not hasattr(_reader(recipe.format), "resolve")
+
+
+def _detected(source: Source, recipe: Recipe) -> str:
+    return "folders" if isinstance(source, Documents) else detect_format(source, recipe)
+
+
+def _format(source: Source, recipe: Recipe) -> str:
+    if recipe.format not in READERS:
+        raise UsageError(f"{source.name} can't be read as {recipe.format!r}. Give --format: {', '.join(READERS)}.")
+    return "folders" if isinstance(source, Documents) else format_of(source, recipe)
+
+
+def _reader(name: str) -> Any:
+    return import_module(f"ooc_ingest.formats.{READERS[name].module}")
 
 
 def _is_empty(source: Source, encoding: str | None) -> bool:
-    if _in_memory(source) or is_parquet(source):
+    if _in_memory(source) or isinstance(source, Documents) or source.kind in TABLES:
         return False
-    with closing(text_blocks(source, encoding, size=1 << 12, peek=True)) as blocks:
-        return all(block.data.isspace() for block in blocks)
+    with closing(text_pieces(source, encoding, size=1 << 12, peek=True)) as pieces:
+        return not any(piece.replace("\ufeff".encode(), b"").strip(b" \t\r\n\v\f\x1a") for piece in pieces)
 
 
 def _check_same_format(source: Source, recipe: Recipe, first: Source, expected: str) -> None:
     found = expected
     if not _in_memory(source):
         with suppress(UsageError):
-            found = detect_format(source, recipe)
+            found = _detected(source, recipe)
     # A short CoNLL or CRFsuite file can look like a table; the other formats are unmistakable.
-    if found != expected and found not in ("csv", *_ALWAYS_SEQUENCES) and not {found, expected} <= set(TABLES):
+    in_doubt = found == "csv" or READERS[found].sequences
+    if found != expected and not in_doubt and not {found, expected} <= set(TABLES):
         raise DataError(
             f"{source.name} looks like {found}, but {first.name} looks like {expected}, and a store takes one format. "
             "Leave one out, or name the format of both with --format."
         )
 
 
+def _check_id(column: str | None, name: str) -> None:
+    if column is not None and ("id" not in READERS[name].options or (name == "vw" and column != "tag")):
+        raise UsageError(
+            f"--id {column} names nothing in {name} input. It takes a table's column, `tag` for vw, or `path` for "
+            "class folders. Leave it out."
+        )
+
+
 def _checked(recipe: Recipe) -> Recipe:
-    if recipe.format in FORMATS:
-        for option, formats in _FORMATS_OF_OPTION.items():
-            if getattr(recipe, option) != getattr(Recipe, option) and recipe.format not in formats:
+    if recipe.format in READERS:
+        own = READERS[recipe.format]
+        for option in dict.fromkeys(option for format in READERS.values() for option in format.options):
+            if getattr(recipe, option) != getattr(Recipe, option) and option not in own.options:
+                formats = ", ".join(name for name, format in READERS.items() if option in format.options)
                 raise UsageError(
-                    f"--{option.replace('_', '-')} is for {', '.join(formats)} input, but the format is "
+                    f"{_FLAGS.get(option, '--' + option.replace('_', '-'))} is for {formats} input, but the format is "
                     f"{recipe.format}. Leave it out, or name another --format."
                 )
-    recipe = replace(recipe, sequences=recipe.sequences or recipe.format in _ALWAYS_SEQUENCES)
+        _check_id(recipe.id, recipe.format)
+        recipe = replace(recipe, sequences=recipe.sequences or own.sequences)
     if recipe.boundaries and not recipe.sequences:
         raise UsageError("--boundaries marks the ends of sequences, and this input has none. Add --sequences.")
     return recipe

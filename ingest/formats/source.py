@@ -1,164 +1,144 @@
-"""Inputs as streams of bytes: files, folders, pipes and standard input, with compression recognised by content."""
+"""An input as a stream of bytes: a file, a pipe or standard input, with compression recognised by content."""
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
 import os
-import re
+import shutil
 import stat
 import sys
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
-from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.reading import Reading
-
-_COMPRESSIONS = {
-    "gzip": re.compile(rb"\x1f\x8b"),
-    "bzip2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
-    "xz": re.compile(rb"\xfd7zXZ\x00"),
-    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
-}
-_MAGIC_BYTES = 10
-_NOT_DATA = re.compile(r"[._].*|~\$.*|.*~|Thumbs\.db|desktop\.ini", re.DOTALL)
+from ooc_ingest.formats.signatures import HEAD_BYTES, binary_kind
+from ooc_ingest.formats.streams import MAGIC_BYTES, Pipe, Read, Stream, compression_of, decompressed
 
 
 class Source:
     """One input. `path` is None for standard input; `size` is in bytes as stored, and None for a pipe.
 
-    A pipe can be read once. What is read while peeking is kept, and the next reader gets it again.
     A source in memory subclasses this, and has `resolve(recipe)` and `read(recipe, reading)` of its own.
     """
+
+    folder = ""  # the folders between the folder or archive that was given and this file, such as "a/b"
+    member = ""  # its name in the archive at `path`, if it is in one
+    warning = ""  # for whoever reads it
+    live = False  # a pipe whose writer may wait for answers: a read gives the lines that are there, however few
 
     def __init__(self, name: str, path: Path | None = None, size: int | None = None) -> None:
         self.name = name
         self.path = path
         self.size = size
-        self._pipe: IO[bytes] | None = None
-        self._peeked = bytearray()
+        self._pipe: Pipe | None = None
 
     def __repr__(self) -> str:
         return f"Source({self.name!r})"
 
-    @property
+    @cached_property
     def compression(self) -> str | None:
         with self.open_stored(peek=True) as stream:
-            return _compression_of(stream.read(_MAGIC_BYTES))
+            return compression_of(stream.read(MAGIC_BYTES))
+
+    @cached_property
+    def kind(self) -> str | None:
+        """parquet, xlsx, zip or tar, if it is one."""
+        with self.open(peek=True) as stream:
+            return binary_kind(stream.read(HEAD_BYTES))[0]
 
     @contextmanager
     def open_stored(self, reading: Reading | None = None, peek: bool = False) -> Iterator[IO[bytes]]:
         """The bytes as they are stored."""
         with ExitStack() as stack:
             try:
-                if self.path is not None and self.size is not None:
-                    read = self._file_reader(stack.enter_context(open(self.path, "rb", buffering=0)), reading)
-                else:
-                    read = self._pipe_reader(peek)
+                stream = Stream(self.name, self._reader(stack, reading, peek), reading.on_bytes if reading else None)
             except OSError as error:
                 raise UsageError(f"{self.name} can't be opened: {error.strerror}. Check its permissions.") from None
-            yield io.BufferedReader(_Stream(self.name, read, reading.on_bytes if reading else None), 1 << 16)
+            yield cast(IO[bytes], stream) if self.live else io.BufferedReader(stream, 1 << 16)
 
     @contextmanager
     def open(self, reading: Reading | None = None, peek: bool = False) -> Iterator[IO[bytes]]:
-        """The decompressed bytes. `read(n)` is short only at the end; damage raises DataError."""
-        compression = self.compression
+        """The decompressed bytes. Unless it is live, `read(n)` is short only at the end. Damage raises DataError."""
+        if self.compression:
+            self.live = False
         with self.open_stored(reading, peek) as stored:
-            if compression is None:
-                yield stored
-            else:
-                yield io.BufferedReader(_Stream(self.name, _decompressor(compression, stored), None))
+            yield decompressed(self.name, self.compression, stored) if self.compression else stored
 
-    def _file_reader(self, file: IO[bytes], reading: Reading | None) -> Callable[[int], bytes]:
+    @contextmanager
+    def open_seekable(self, reading: Reading | None = None) -> Iterator[IO[bytes]]:
+        """The decompressed bytes as a real file: the input itself, or else a temporary copy.
+
+        A pipe's copy is kept, since it can't be made again.
+        """
+        with ExitStack() as stack:
+            if self.path is not None and self.size is not None and not self.member and not self.compression:
+                file = stack.enter_context(open(self.path, "rb"))
+                if reading and reading.on_bytes:
+                    reading.on_bytes(self.size)
+            elif self.size is None:
+                file = self._copy_of_pipe
+            else:
+                file = stack.enter_context(self._copy(reading))
+            file.seek(0)
+            yield file
+
+    @cached_property
+    def _copy_of_pipe(self) -> IO[bytes]:
+        return self._copy(None)
+
+    def _copy(self, reading: Reading | None) -> IO[bytes]:
+        with ExitStack() as stack, self.open(reading) as plain:
+            try:
+                copy = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(plain, copy)
+                copy.flush()
+            except OSError as error:
+                raise UsageError(
+                    f"{self.name} must be copied to {tempfile.gettempdir()} to be read, which failed: "
+                    f"{error.strerror}. Give it as a plain file, or set TMPDIR to a folder with room."
+                ) from None
+            stack.pop_all()
+        return copy
+
+    def whole(self, limit: int) -> bytes:
+        """The bytes as they are stored, up to a limit."""
+        with ExitStack() as stack:
+            try:
+                stream = Stream(self.name, self._reader(stack, None, False))
+            except OSError as error:
+                raise UsageError(f"{self.name} can't be opened: {error.strerror}. Check its permissions.") from None
+            data = bytearray()
+            while piece := stream.read(min(limit - len(data), 1 << 16)):
+                data += piece
+        return bytes(data)
+
+    def is_waiting(self) -> bool:
+        """Whether it is live, and its writer has paused."""
+        return self.live and self._pipe is not None and self._pipe.is_waiting()
+
+    def leave_out(self, fingerprints: Iterable[str]) -> bool:
+        """For an input of many files: don't read those that have these fingerprints. Returns whether any is left."""
+        return True
+
+    def fingerprints(self) -> str:
+        """For an input of many files: what to know those that were read by, the next time."""
+        return ""
+
+    def _reader(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Read:
+        if self.path is None or self.size is None:
+            self._pipe = self._pipe or Pipe(sys.stdin.buffer if self.path is None else open(self.path, "rb"))  # noqa: SIM115
+            return self._pipe.reader(peek, self.live)
+        file = stack.enter_context(open(self.path, "rb", buffering=0))  # noqa: SIM115
         if reading is None or reading.byte_range is None:
             return file.read
         start, stop, _ = reading.byte_range
         file.seek(start)
         return lambda size: file.read(min(size, stop - file.tell()))
-
-    def _pipe_reader(self, peek: bool) -> Callable[[int], bytes]:
-        if self._pipe is None:
-            self._pipe = sys.stdin.buffer if self.path is None else open(self.path, "rb")  # noqa: SIM115
-        pipe, again = self._pipe, io.BytesIO(self._peeked)
-
-        def read(size: int) -> bytes:
-            data = again.read(size)
-            if not data:
-                data = pipe.read(size)
-                if peek:
-                    self._peeked += data
-            return data
-
-        return read
-
-
-class _Stream(io.RawIOBase):
-    """A read function as a file, which counts bytes and names the input when it fails."""
-
-    def __init__(self, name: str, read: Callable[[int], bytes], on_bytes: Callable[[int], None] | None) -> None:
-        self._name, self._read, self._on_bytes = name, read, on_bytes
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._read(len(buffer))
-        except EOFError:
-            raise DataError(f"{self._name} ends in the middle of its compressed data. Copy it again.") from None
-        except (OSError, zlib.error, lzma.LZMAError) as error:
-            raise DataError(f"{self._name} is damaged or can't be read ({error}). Copy it again.") from None
-        buffer[: len(data)] = data
-        if data and self._on_bytes:
-            self._on_bytes(len(data))
-        return len(data)
-
-
-def _compression_of(head: bytes) -> str | None:
-    return next((name for name, magic in _COMPRESSIONS.items() if magic.match(head)), None)
-
-
-def _decompressor(compression: str, stored: IO[bytes]) -> Callable[[int], bytes]:
-    if compression == "gzip":
-        return gzip.GzipFile(fileobj=stored).read
-    if compression == "bzip2":
-        return bz2.BZ2File(stored).read
-    if compression == "xz":
-        return lzma.LZMAFile(stored).read
-    pieces, pending = _zstd_pieces(stored), memoryview(b"")
-
-    def read(size: int) -> bytes:
-        nonlocal pending
-        pending = pending or memoryview(next(pieces, b""))
-        data, pending = pending[:size], pending[size:]
-        return bytes(data)
-
-    return read
-
-
-def _zstd_pieces(stored: IO[bytes]) -> Iterator[bytes]:
-    """Frame by frame, since the library's own reader takes a file that was cut short for a whole one."""
-    import zstandard
-
-    frame = None
-    # Four stored bytes can stand for 128 KB, so small steps bound the memory.
-    while data := stored.read(512):
-        while data:
-            frame = frame or zstandard.ZstdDecompressor().decompressobj()
-            try:
-                piece = frame.decompress(data)
-            except zstandard.ZstdError as error:
-                raise OSError(str(error)) from None
-            data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
-            if piece:
-                yield piece
-    if frame is not None:
-        raise EOFError
 
 
 def file_source(path: str | os.PathLike[str]) -> Source:
@@ -172,48 +152,9 @@ def file_source(path: str | os.PathLike[str]) -> Source:
         raise UsageError(f"{name} can't be opened: {error.strerror}. Check the path.") from None
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"{name} is a folder. Give a file.")
-    # A name that is not UTF-8 must still go into messages and manifests.
-    name = name.encode(errors="backslashreplace").decode()
-    return Source(name, Path(path).absolute(), status.st_size if stat.S_ISREG(status.st_mode) else None)
+    return Source(valid_name(name), Path(path).absolute(), status.st_size if stat.S_ISREG(status.st_mode) else None)
 
 
-def expand_inputs(inputs: Iterable[str | os.PathLike[str] | Source] | str | os.PathLike[str] | Source) -> list[Source]:
-    """A source for each file, in the order given. A folder gives the files under it, sorted by name."""
-    sources: list[Source] = []
-    for item in [inputs] if isinstance(inputs, str | os.PathLike | Source) else inputs:
-        if isinstance(item, Source):
-            sources.append(item)
-        elif item == "-":
-            if any(type(source) is Source and source.path is None for source in sources):
-                raise UsageError("Standard input can be read only once. Give - once.")
-            sources.append(Source("standard input"))
-        elif os.path.isdir(item):
-            files = [file_source(path) for path in _files_under(Path(item), ())]
-            if not files:
-                raise DataError(f"The folder {os.fsdecode(item)} holds no files to read. Check the path.")
-            sources += files
-        else:
-            sources.append(file_source(item))
-    if not sources:
-        raise UsageError("There is no input. Give files, folders, or - for standard input.")
-    return sources
-
-
-def _files_under(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    if folder.resolve() in above:  # a link back up
-        return
-    if (folder / "zarr.json").exists():
-        if above:
-            return
-        raise UsageError(f"{folder} is a store, not input. Give the files that hold the rows.")
-    try:
-        paths = sorted(folder.iterdir())
-    except OSError as error:
-        raise UsageError(f"{folder} can't be listed: {error.strerror}. Check its permissions.") from None
-    for path in paths:
-        if _NOT_DATA.fullmatch(path.name):
-            continue
-        if path.is_dir():
-            yield from _files_under(path, (*above, folder.resolve()))
-        else:
-            yield path
+def valid_name(name: str) -> str:
+    """A file's name that is not UTF-8 must still go into messages and manifests."""
+    return name.encode(errors="backslashreplace").decode()

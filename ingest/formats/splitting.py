@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 
+from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.reading import ByteRange
 from ooc_ingest.features.recipe import Recipe, codec_name
 from ooc_ingest.formats.decoding import count_lines, marked_encoding
-from ooc_ingest.formats.detect import TABLES, table_format
+from ooc_ingest.formats.detect import format_of
 from ooc_ingest.formats.source import Source
 
 _ROW_END = re.compile(rb"\n|\r(?=[^\n])")
@@ -20,12 +21,12 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
 
     Parts end where rows or sequences do. The file is read once, at about the speed of a copy, to number the lines.
     """
-    if source.path is None or source.size is None or source.size <= part_bytes or source.compression:
+    if source.path is None or source.size is None or source.size <= part_bytes or source.member or source.compression:
         return [None]
-    table = table_format(source, recipe.encoding) if recipe.format in TABLES else None
-    if table == "parquet" or not _is_utf8(source, recipe):
+    name = format_of(source, recipe)
+    if not READERS[name].splits or not _is_utf8(source, recipe):
         return [None]
-    boundary = _SEQUENCE_END if recipe.sequences else _ROW_END
+    boundary = _SEQUENCE_END if recipe.sequences and name not in TABLES else _ROW_END
     parts: list[ByteRange | None] = []
     start, first_line = 0, 1
     position, line = 0, 1  # of the piece in hand
@@ -33,7 +34,7 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
         while piece := stream.read(_READ_BYTES):
             if piece.endswith(b"\r") and stream.peek(1).startswith(b"\n"):  # type: ignore[attr-defined]
                 piece += stream.read(1)
-            if table == "csv" and b'"' in piece:  # only a reader that starts at the top knows which newlines are quoted
+            if name == "csv" and b'"' in piece:  # only a reader that starts at the top knows which newlines are quoted
                 return [None]
             counted = 0
             while match := boundary.search(piece, min(max(start + part_bytes - position - 1, counted), len(piece))):

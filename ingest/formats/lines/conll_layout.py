@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 
 def find_layout(source: Source, encoding: str | None) -> Layout:
     for size in (1 << 16, 1 << 22):
-        lines = enumerate(head_text(source, encoding, size).encode().split(b"\n"), 1)
+        lines = enumerate(head_text(source, encoding, size, sequences=True).encode().split(b"\n"), 1)
         numbered = list(islice((pair for pair in lines if _may_hold_token(pair[1])), _SAMPLE_LINES))
         if numbered:
             break

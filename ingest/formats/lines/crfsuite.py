@@ -38,7 +38,7 @@ _PROBLEMS = {
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    return shared.read_lines(source, recipe, reading, shared.LineFormat(_parse, _PROBLEMS))
+    return shared.read_lines(source, recipe, reading, shared.LineFormat(_parse, _PROBLEMS, "any label, such as ?"))
 
 
 @helper

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.hashing import xxh64
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_all
-from ooc_ingest.formats.decoding import Block, count_lines
+from ooc_ingest.formats.decoding import Block, count_lines, head_text
 from ooc_ingest.formats.lines.parsing import (
     BAD_VALUE,
     BAD_WEIGHT,
@@ -49,6 +50,7 @@ _QID = np.frombuffer(b"qid:", np.uint8)
 _COST = np.frombuffer(b"cost:", np.uint8)
 _HEADER = re.compile(rb"[ \t]*(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?=\n)")
 _PREAMBLE = re.compile(rb"(?:[ \t]*+(?:#[^\n]*+)?\n)*+")
+_UNLABELLED = re.compile(_PREAMBLE.pattern + rb"[ \t]*(?:\d+|qid):")
 
 _NOT_A_PAIR, _BAD_ID, _QID_CHANGES = range(FORMAT_FAULTS, FORMAT_FAULTS + 3)
 _PROBLEMS = {
@@ -59,7 +61,11 @@ _PROBLEMS = {
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    line_format = LineFormat(partial(_parse, sequences=recipe.sequences), _PROBLEMS)
+    line_format = LineFormat(partial(_parse, sequences=recipe.sequences), _PROBLEMS, "any label, such as 0")
+    # Only where rows may lack a label, as also under a header, is a row without features an empty line.
+    if not reading.labels_required and recipe.spelling > 1 and not recipe.sequences:
+        head = head_text(source, recipe.encoding).encode()
+        line_format = replace(line_format, empty_lines_are_rows=bool(_UNLABELLED.match(head)))
     at_top = reading.byte_range is None or reading.byte_range.start == 0
     promised, rows, lines, skipped_before = None, 0, 0, len(reading.skipped)
     for block in blocks_of(source, recipe, reading):
@@ -69,6 +75,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             if header := _HEADER.match(block.data, start):
                 promised = int(header[1])
                 block = Block(block.data[header.end() + 1 :], block.first_line + block.data.count(b"\n", 0, start) + 1)
+                line_format = replace(line_format, empty_lines_are_rows=recipe.spelling > 1)
         if block.data:
             batch = batch_of(block, source, recipe, reading, line_format)
             rows += batch.rows

@@ -16,18 +16,21 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_ROW_LABELS
+from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.hashing import name_key
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import take_rows, take_strings
 from ooc_ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, intern_key, new_vocabulary
 from ooc_ingest.formats.decoding import Block, count_lines, text_blocks
+from ooc_ingest.formats.lines.empty_lines import without_last_empty_lines
 from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.source import Source
 
 NEWLINE, SPACE, TAB, COLON, COMMA = b"\n \t:,"
 # The steps apply the limit exactly. This only stops early, with room for the other rows of a block.
 _BLOCK_FEATURES = MAX_FEATURES + 500_000
+_WARNINGS = 5  # in a block
 _PADDING = b"\n" * 8  # so that eight bytes can be loaded from anywhere in a block
 
 ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, MANY_LABELS, FORMAT_FAULTS = range(10)
@@ -46,7 +49,7 @@ class Lines(NamedTuple):
 
     kinds: np.ndarray  # uint8 [lines]
     starts: np.ndarray  # int32 [lines + 1], in the block
-    faults: np.ndarray  # int32 [lines, 2]: where the text at fault starts and stops
+    faults: np.ndarray  # int32 [lines, 2]: where the text at fault starts and stops; in a row, its id
     weights: np.ndarray  # float32 [lines]
     indptr: np.ndarray  # int64 [lines + 1]
     columns: np.ndarray  # uint32
@@ -60,6 +63,8 @@ class Lines(NamedTuple):
 class LineFormat:
     parse: Callable[[np.ndarray, Lines, Vocabulary, Vocabulary], None]  # the block, its lines, features, labels
     problems: Mapping[int, str]  # for each kind from FORMAT_FAULTS on; {} is the text at fault
+    empty_row: str  # how a row with nothing in it is written
+    empty_lines_are_rows: bool = False  # at prediction
 
 
 def read_lines(source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Iterator[Batch]:
@@ -69,7 +74,8 @@ def read_lines(source: Source, recipe: Recipe, reading: Reading, line_format: Li
 
 def blocks_of(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Block]:
     # Few features are written in less than four bytes.
-    return text_blocks(source, recipe.encoding, reading, 4 * reading.batch_nonzeros, recipe.sequences)
+    blocks = text_blocks(source, recipe.encoding, reading, 4 * reading.batch_nonzeros, recipe.sequences)
+    return blocks if reading.labels_required or recipe.sequences else without_last_empty_lines(blocks, source)
 
 
 def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Batch:
@@ -77,6 +83,8 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
     data = np.frombuffer(bytearray().join((block.data, _PADDING)), np.uint8)
     lines, features, labels = _parse(data, count_lines(block.data), line_format)
     kinds = lines.kinds
+    if not reading.labels_required:
+        _settle_empty_lines(block, lines, source.name, recipe, reading, line_format)
     rows = np.flatnonzero(kinds == ROW)
     _check_label_counts(lines, rows, recipe.sequences and reading.labels_required)
     bad = np.flatnonzero(kinds >= BAD_VALUE)
@@ -99,7 +107,8 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         weights=lines.weights[rows],
         source=source.name,
         lines=rows + block.first_line,
-        text=_echo(data, lines.starts, rows) if reading.echo else None,
+        text=echo(data, lines.starts, rows) if reading.echo else None,
+        ids=Strings(*joined_ranges(data, *np.array(lines.faults[rows].T, np.int64, order="C"))) if reading.id else None,
     )
     if not recipe.sequences:
         return take_rows(batch, np.flatnonzero(kinds[rows] == ROW)) if len(bad) else batch
@@ -110,6 +119,23 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         weights[sequence_of[declared]] = lines.weights[declared]
         batch.weights = weights[sequence_of[rows]]
     return take_rows(batch, np.flatnonzero(~np.isin(sequence_of[rows], sequence_of[bad]))) if len(bad) else batch
+
+
+def _settle_empty_lines(
+    block: Block, lines: Lines, name: str, recipe: Recipe, reading: Reading, line_format: LineFormat
+) -> None:
+    """At prediction, one may be a row with nothing in it. Say how it was read, since later answers depend on that."""
+    doubtful = np.flatnonzero(lines.kinds == EMPTY)
+    if recipe.sequences:  # a bare one surely ends a sequence
+        doubtful = doubtful[np.diff(lines.starts)[doubtful] > 1]
+        effect = f"holds only blanks, and ends a sequence. If it is an item, write it as {line_format.empty_row}"
+    elif line_format.empty_lines_are_rows:
+        lines.kinds[doubtful] = ROW
+        effect = "is empty, and is answered as a row without features. If it is not a row, remove it"
+    else:
+        effect = f"is empty, and gets no answer. If it is a row, write it as {line_format.empty_row}"
+    for line in doubtful[:_WARNINGS].tolist():
+        reading.warn(f"{name}, line {block.first_line + line} {effect}.")
 
 
 def _check_label_counts(lines: Lines, rows: np.ndarray, exactly_one: bool) -> None:
@@ -126,7 +152,7 @@ def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines
         lines = Lines(
             kinds=np.empty(count, np.uint8),
             starts=np.zeros(count + 1, np.int32),
-            faults=np.empty((count, 2), np.int32),
+            faults=np.zeros((count, 2), np.int32),
             weights=np.ones(count, np.float32),
             indptr=np.zeros(count + 1, np.int64),
             columns=np.empty(most, np.uint32),
@@ -142,7 +168,7 @@ def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines
         name_bytes = min(8 * name_bytes, MAX_NAME_BYTES)  # names can be longer than their text: namespaces
 
 
-def _echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:
+def echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:
     return take_strings(Strings(data[data != NEWLINE], starts - np.arange(len(starts))), rows)
 
 

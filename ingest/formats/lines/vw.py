@@ -50,7 +50,7 @@ _PROBLEMS = {
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    line_format = shared.LineFormat(lambda *arrays: _parse(*arrays, reading.labels_required), _PROBLEMS)
+    line_format = shared.LineFormat(lambda *arrays: _parse(*arrays, reading.labels_required), _PROBLEMS, "a bare |")
     for batch in shared.read_lines(source, recipe, reading, line_format):
         labelled = np.flatnonzero(np.diff(batch.label_indptr))
         if reading.labels_required and len(labelled) < batch.rows:
@@ -74,6 +74,7 @@ def _read_head(
         if following == bar and (end == bar or data[at] == _QUOTE):
             if field == 0 and labels_required and data[at] != _QUOTE:
                 return _ONLY_TAG, at, end
+            lines.faults[line, 0], lines.faults[line, 1] = at + (data[at] == _QUOTE), end
             break
         number = parse_number(data, at, end)
         if find(data, at, end, np.int64(COLON)) < end:

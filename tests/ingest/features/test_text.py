@@ -20,7 +20,7 @@ TRICKY = st.text("aabΣσİ_1  '\0\u0301ß漢字のー𝐀𠀀กั้๑कि
 UNSPACED = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR")
 
 
-def released_words(text):
+def pythons_words(text):
     return re.findall(r"\w+", unicodedata.normalize("NFC", text).lower())
 
 
@@ -50,13 +50,13 @@ def features_of(texts, **flags):
 @given(st.lists(st.text() | TRICKY, min_size=1), st.integers(1, 4))
 def test_the_released_rule_is_pythons_regex(texts, ngrams):
     for text, features in zip(texts, features_of(texts, ngrams=ngrams, spelling=1), strict=True):
-        assert features == Counter("t=" + " ".join(gram) for gram in ngrams_of(released_words(text), 1, ngrams))
+        assert features == Counter("t=" + " ".join(gram) for gram in ngrams_of(pythons_words(text), 1, ngrams))
 
 
 def test_every_character_under_the_released_rule():
     codes = [*range(1, 0xD800), *range(0xE000, 0x20100), *range(0xE0000, 0xE0200), sys.maxunicode]
     text = " ".join(map(chr, codes))
-    assert words([text], 1).data.tobytes().decode().split(" ")[:-1] == released_words(text)
+    assert words([text], 1).data.tobytes().decode().split(" ")[:-1] == pythons_words(text)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,141 @@
+"""From what the user named to sources: files, folders, archives and standard input."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.detect import holds_rows
+from ooc_ingest.formats.documents import Documents
+from ooc_ingest.formats.source import Source, file_source, valid_name
+
+Input = str | os.PathLike[str] | Source
+Files = Callable[[], Iterator[Source]]  # listed anew each time, since they may be very many
+
+_NOT_DATA = re.compile(r"[._].*|~\$.*|.*~|Thumbs\.db|desktop\.ini", re.DOTALL)
+_NOTES = re.compile(r"(?:^|/)(?:readme|licen[cs]e|copying|changelog)(?:\.(?:txt|md|rst|pdf|html))?$", re.IGNORECASE)
+_SPLIT = re.compile(r"(?<![a-z])(?:train(?:ing)?|test)(?![a-z])")
+_SAMPLE_FOLDERS, _SAMPLE_FILES = 8, 3
+
+
+def expand_inputs(inputs: Iterable[Input] | Input, recipe: Recipe | None = None) -> list[Source]:
+    """A source for each file, in the order given. A folder or an archive gives the files in it.
+
+    Class folders give one source together. The recipe tells whether a folder may be those.
+    """
+    sources: list[Source] = []
+    recipe = recipe or Recipe()
+    for item in [inputs] if isinstance(inputs, str | os.PathLike | Source) else inputs:
+        if isinstance(item, Source):
+            sources.append(item)
+        elif item == "-":
+            if any(type(source) is Source and source.path is None for source in sources):
+                raise UsageError("Standard input can be read only once. Give - once.")
+            sources.append(Source("standard input"))
+        elif os.path.isdir(item):
+            sources += _sources_of(os.fsdecode(item), partial(_files_under, os.fsdecode(item), "", ()), recipe)
+        elif inside := _in_archive(Path(item)):
+            sources += _sources_of(os.fsdecode(item), _members(*inside), recipe)
+        else:
+            sources += _unpacked(file_source(item), recipe)
+    if not sources:
+        raise UsageError("There is no input. Give files, folders, or - for standard input.")
+    return sources
+
+
+def _sources_of(name: str, files: Files, recipe: Recipe) -> list[Source]:
+    if next(files(), None) is None:
+        raise DataError(f"{name} holds no files to read. Check the path.")
+    if recipe.format == "folders" or _are_class_folders(files, recipe):
+        return [Documents(valid_name(name), files, recipe.label_path)]
+    found = list(files())
+    found = [file for file in found if not _NOTES.search(file.member)] or found
+    if len({word for file in found for word in _SPLIT.findall(file.member.lower()[-200:])} - {"training"}) > 1:
+        found[0].warning = (
+            f"{name} has files named for both training and testing, and all are read. To read one, give its path "
+            f"in the archive, such as {found[0].name}."
+        )
+    return [source for file in found for source in _unpacked(file, recipe)]
+
+
+def _unpacked(file: Source, recipe: Recipe) -> list[Source]:
+    """An archive in an archive is left for the reader to refuse."""
+    if file.member or not _is_archive(file):
+        return [file]
+    return _sources_of(file.name, _members(file, "", file.folder), recipe)
+
+
+def _is_archive(file: Source) -> bool:
+    return file.size is not None and (file.kind == "tar" or (file.kind == "zip" and not file.compression))
+
+
+def _in_archive(path: Path) -> tuple[Source, str] | None:
+    """The archive and the rest of a path such as data.zip/train."""
+    above = None if os.path.lexists(path) else next(filter(os.path.isfile, path.parents), None)
+    if above is None or not _is_archive(archive := file_source(above)):
+        return None
+    return archive, path.relative_to(above).as_posix() + "/"
+
+
+def _members(archive: Source, inside: str, folder: str = "") -> Files:
+    from ooc_ingest.formats.archives import Member, list_archive
+
+    def is_wanted(name: str) -> bool:
+        return f"{name}/".startswith(inside) and not any(map(_NOT_DATA.fullmatch, name[len(inside) :].split("/")))
+
+    entries = list_archive(archive, is_wanted)
+
+    def members() -> Iterator[Source]:
+        for entry in entries:
+            member = Member(archive, entry)
+            member.folder = f"{folder}/{entry.name[len(inside) :].rpartition('/')[0]}".strip("/")
+            yield member
+
+    return members
+
+
+def _files_under(path: str, folder: str, above: tuple[str, ...]) -> Iterator[Source]:
+    if os.path.realpath(path) in above:  # a link back up
+        return
+    if os.path.exists(os.path.join(path, "zarr.json")):
+        if above:
+            return
+        raise UsageError(f"{path} is a store, not input. Give the files that hold the rows.")
+    try:
+        names = sorted(os.listdir(path))
+    except OSError as error:
+        raise UsageError(f"{path} can't be listed: {error.strerror}. Check its permissions.") from None
+    parent = Path(path)
+    for name in names:
+        if _NOT_DATA.fullmatch(name):
+            continue
+        if os.path.isdir(below := parent / name):
+            inner = f"{folder}/{valid_name(name)}".lstrip("/")
+            yield from _files_under(str(below), inner, (*above, os.path.realpath(path)))
+        else:
+            file = file_source(below)
+            file.folder = folder
+            yield file
+
+
+def _are_class_folders(files: Files, recipe: Recipe) -> bool:
+    """Whether there are several folders, whose files are mostly not in any format of rows."""
+    if recipe.format not in ("auto", "fasttext") or recipe.spelling == 1 or recipe.template or recipe.sequences:
+        return False
+    met: Counter[str] = Counter()
+    sample = []
+    for file in files():
+        if file.folder and file.size and met[file.folder] < _SAMPLE_FILES:
+            met[file.folder] += 1
+            sample.append(file)
+            if len(met) == _SAMPLE_FOLDERS:
+                break
+    if len(met) < 2 or recipe.column_names or any("=" in folder for folder in met):
+        return False
+    return 2 * sum(holds_rows(file, recipe) for file in sample) < len(sample)

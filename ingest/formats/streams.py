@@ -1,0 +1,186 @@
+"""Streams of bytes: pipes that can be peeked at, and decompression."""
+
+from __future__ import annotations
+
+import io
+import re
+import select
+import zlib
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.sizes import MB
+
+Read = Callable[[int], bytes]  # gives at most so many bytes, and none only at the end
+
+MAGIC_BYTES = 10
+_COMPRESSIONS = {
+    "gzip": re.compile(rb"\x1f\x8b"),
+    "bzip2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
+    "xz": re.compile(rb"\xfd7zXZ\x00"),
+    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
+}
+_ZSTD_WINDOW = 128 * MB  # the library's own limit
+_BULK_BYTES = 4096  # a writer that sends this much at once is about to send more
+_BULK_SECONDS, _PAUSE_SECONDS = 0.005, 0.05
+
+
+class Stream(io.RawIOBase):
+    """A read function as a file, which counts bytes and names the input when it fails."""
+
+    def __init__(self, name: str, read: Read, on_bytes: Callable[[int], None] | None = None) -> None:
+        self._name, self._read, self._on_bytes = name, read, on_bytes
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        if size <= 0:
+            return self.readall() if size else b""
+        try:
+            data = self._read(size)
+        except EOFError:
+            raise DataError(f"{self._name} ends in the middle of its compressed data. Copy it again.") from None
+        except (OSError, zlib.error) as error:
+            raise DataError(f"{self._name} is damaged or can't be read ({error}). Copy it again.") from None
+        if data and self._on_bytes:
+            self._on_bytes(len(data))
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+class Pipe:
+    """A pipe can be read once. What is read while peeking is kept, and the next reader gets it again."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._peeked = bytearray()
+        self._ended = self._paused = False
+
+    def reader(self, peek: bool, live: bool) -> Read:
+        """A `live` read waits only until it has the end of a line, and then takes what else is ready."""
+        position = 0
+
+        def read(size: int) -> bytes:
+            nonlocal position
+            data = bytearray(self._peeked[position : position + size])
+            again, piece = len(data), bytes(data)
+            has_line = False
+            while len(data) < size and not self._ended:
+                has_line = has_line or b"\n" in piece or b"\r" in piece
+                if live and has_line and not self._has_more(peek, len(data) >= _BULK_BYTES):
+                    break
+                piece = self._take(size - len(data))
+                data += piece
+            if peek:
+                self._peeked += data[again:]
+            position += len(data) if peek else again
+            return bytes(data)
+
+        return read
+
+    def is_waiting(self) -> bool:
+        """Whether the writer has paused with the pipe open, as one does that waits for an answer."""
+        return not self._ended and not self._is_ready(_PAUSE_SECONDS)
+
+    def _take(self, size: int) -> bytes:
+        piece = getattr(self._file, "read1", self._file.read)(size)
+        self._ended = not piece
+        return piece
+
+    def _has_more(self, peek: bool, in_bulk: bool) -> bool:
+        if peek and not self._paused:  # a fair sample of the start is worth one short wait
+            self._paused = not self._is_ready(_PAUSE_SECONDS)
+            return not self._paused
+        return self._is_ready(_BULK_SECONDS if in_bulk else 0)
+
+    def _is_ready(self, seconds: float) -> bool:
+        try:
+            return bool(select.select([self._file], [], [], seconds)[0])
+        except (OSError, ValueError, TypeError):  # not a file of the system's, so it never makes us wait
+            return True
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((name for name, magic in _COMPRESSIONS.items() if magic.match(head)), None)
+
+
+def decompressed(name: str, compression: str, stored: IO[bytes], window: int | None = None) -> IO[bytes]:
+    """`window` is the most memory that xz or zstd may ask for."""
+    read: Read
+    if compression == "gzip":
+        import gzip
+
+        read = gzip.GzipFile(fileobj=stored).read
+    elif compression == "bzip2":
+        import bz2
+
+        read = bz2.BZ2File(stored).read
+    else:
+        read = reader_of((_xz_pieces if compression == "xz" else _zstd_pieces)(name, stored, window))
+    return io.BufferedReader(Stream(name, read))
+
+
+def reader_of(pieces: Iterator[bytes]) -> Read:
+    pieces, pending = filter(None, pieces), memoryview(b"")
+
+    def read(size: int) -> bytes:
+        nonlocal pending
+        pending = pending or memoryview(next(pieces, b""))
+        data, pending = pending[:size], pending[size:]
+        return bytes(data)
+
+    return read
+
+
+def _too_wide(name: str, tool: str) -> DataError:
+    return DataError(
+        f"{name} was compressed with a window that is too large for this --memory. Raise that, unpack the file, or "
+        f"pipe it in from `{tool}`."
+    )
+
+
+def _xz_pieces(name: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
+    """Stream by stream, since the library's own reader takes as much memory as a file asks for."""
+    import lzma
+
+    stream = None
+    while data := stored.read(1 << 16):
+        while stream or (data := data.lstrip(b"\0")):  # streams may be padded
+            stream = stream or lzma.LZMADecompressor(memlimit=window)
+            try:
+                yield stream.decompress(data, MB)
+            except lzma.LZMAError as error:
+                raise _too_wide(name, "xz -dc") if "limit" in str(error) else OSError(str(error)) from None
+            data, stream = (stream.unused_data, None) if stream.eof else (b"", stream)
+            if stream and stream.needs_input:
+                break
+    if stream is not None:
+        raise EOFError
+
+
+def _zstd_pieces(name: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
+    """Frame by frame, since the library's own reader takes a file that was cut short for a whole one."""
+    import zstandard
+
+    frame = None
+    # Four stored bytes can stand for 128 KB, so small steps bound the memory.
+    while data := stored.read(256):
+        while data:
+            frame = (
+                frame
+                or zstandard.ZstdDecompressor(max_window_size=min(window or _ZSTD_WINDOW, _ZSTD_WINDOW)).decompressobj()
+            )
+            try:
+                yield frame.decompress(data)
+            except zstandard.ZstdError as error:
+                too_wide = "too much memory" in str(error)
+                raise _too_wide(name, "zstd -dc --long=31") if too_wide else OSError(str(error)) from None
+            data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    if frame is not None:
+        raise EOFError
