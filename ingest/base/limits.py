@@ -14,3 +14,4 @@ MAX_TAXONOMY_LINKS = 1_000_000  # to parents other than the first
 MAX_ARCHIVE_FILES = 100_000
 MAX_ARCHIVE_BYTES, MAX_ARCHIVE_RATIO = 1 << 30, 200  # an archive may unpack to either
 MAX_DOCUMENTS = 500_000  # in class folders
+MAX_TAXONOMY_LINE = 256 << 10

@@ -6,9 +6,18 @@ imported when they are first used.
 """
 
 from ooc_ingest.base.reading import ByteRange, Reading
-from ooc_ingest.formats.dispatch import read_batches, resolve_recipe
+from ooc_ingest.formats.dispatch import first_labels, read_batches, resolve_recipe
 from ooc_ingest.formats.inputs import expand_inputs
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.splitting import split_source
 
-__all__ = ["ByteRange", "Reading", "Source", "expand_inputs", "read_batches", "resolve_recipe", "split_source"]
+__all__ = [
+    "ByteRange",
+    "Reading",
+    "Source",
+    "expand_inputs",
+    "first_labels",
+    "read_batches",
+    "resolve_recipe",
+    "split_source",
+]

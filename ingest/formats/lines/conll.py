@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -19,7 +19,7 @@ from ooc_ingest.features.template.syntax import parse_template
 from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.vocabulary import NAMED, Vocabulary, contents, intern, new_vocabulary
 from ooc_ingest.formats.decoding import Block, text_blocks
-from ooc_ingest.formats.lines.conll_layout import COMMENT, DOCUMENT_START, Layout, find_layout, label_column, resolve
+from ooc_ingest.formats.lines.conll_layout import COMMENT, DOCUMENT_START, find_layout, label_column, resolve
 from ooc_ingest.formats.source import Source
 
 __all__ = ["read", "resolve"]
@@ -30,25 +30,18 @@ _EMPTY, _SKIPPED, _BAD, _BY_BLANKS, _BY_TABS = range(5)
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    blocks = text_blocks(source, recipe.encoding, reading, size=min(reading.batch_nonzeros, 1 << 20), sequences=True)
-    return read_blocks(blocks, source, recipe, reading, find_layout(source, recipe.encoding))
-
-
-def read_blocks(
-    blocks: Iterable[Block], source: Source, recipe: Recipe, reading: Reading, layout: Layout
-) -> Iterator[Batch]:
-    """The batches of blocks of whole sequences."""
-    reader = _Reader(source, recipe, reading, layout)
-    for block in blocks:
+    reader = _Reader(source, recipe, reading)
+    size = min(reading.batch_nonzeros, 1 << 20)
+    for block in text_blocks(source, recipe.encoding, reading, size=size, sequences=True):
         yield from reader.batches(block)
 
 
 class _Reader:
-    def __init__(self, source: Source, recipe: Recipe, reading: Reading, layout: Layout) -> None:
+    def __init__(self, source: Source, recipe: Recipe, reading: Reading) -> None:
         assert recipe.template is not None and recipe.token_columns is not None
         self.name, self.reading = source.name, reading
         self.expander = Expander(parse_template(recipe.template))
-        self.layout = layout
+        self.layout = find_layout(source, recipe.encoding)
         full, label, wanted = recipe.token_columns + 1, label_column(recipe), self.expander.columns
         self.width = self.layout.width or full
         if self.width == full - 1:

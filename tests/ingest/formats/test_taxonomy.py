@@ -36,8 +36,13 @@ def test_a_second_parent(save):
         ("a b\nb c\nc a\nc d\n", "line 3: .*cycle, 'a' > 'b' > 'c' > 'a'"),
         ("top a b\nb a\n", "line 2: .*cycle, 'a' > 'b' > 'a'"),
         ("\n", "no nodes"),
-        ("a,b\na,c\n", "spaces or tabs"),
-        ("child parent\nb a\n", "Swap"),
+        ("a\n    b\n  c\n", "line 3: 'c' is not indented like"),
+        ("a\n  b\n\tc\n", "line 3: .*spaces or tabs"),
+        ("a\n  x\nb\n  x\n", "line 4: 'x' has a second parent"),
+        ("parent,child\na,b,c\n", "line 2: .*more columns"),
+        ('parent,child\na,"b\n', "line 2: the quotes"),
+        ('{"a": ["b"]}', "JSON.*parent,child"),
+        ("a " * 200_000, "line 1: .*limit of 256 KB"),
         (" ".join(map(str, range(1001))), "line 1: '1000' is deeper than the limit"),
         ("".join(f"{node} {node + 1}\n" for node in range(5000)), "line 1000: '1000' is deeper than the limit"),
     ],
@@ -89,3 +94,75 @@ def test_a_cycle_through_a_further_parent(save):
 
 def test_the_gene_ontology(shared_data):
     assert len(read_taxonomy(shared_data / "eisen-go/hierarchy.txt", all_parents=True).other_parents) == 1277
+
+
+SHOP = {"Home": None, "Garden tools": "Home", "Hoes": "Garden tools", "Rakes": "Garden tools", "Lamps": "Home"}
+PATHS = ["Home>Garden tools>Hoes", "Home>Garden tools>Rakes", "Home>Lamps"]
+LINKS = [(parent, child) for child, parent in SHOP.items() if parent]
+WRITTEN = {
+    "outline": "Home\n  Garden tools\n    Hoes\n    Rakes\n  Lamps\n",
+    "outline with tabs": "Home\n\tGarden tools\n\t\tHoes\n\t\tRakes\n\n\tLamps\n",
+    "bullets": "- Home\n    * Garden tools\n        * Hoes\n        * Rakes\n    * Lamps\n",
+    "yaml": "Home:\n  Garden tools:\n    - Hoes\n    - Rakes\n  Lamps:\n",
+    "drawn": "Home\n├── Garden tools\n│   ├── Hoes\n│   └── Rakes\n└── Lamps\n",
+    "outline in a sheet": "Home,,\n,Garden tools,\n,,Hoes\n,,Rakes\n,Lamps,\n",
+    "levels": "Level 1;Level 2;Level 3\nHome;Garden tools;Hoes\n;;Rakes\nHome;Lamps;\n",
+    "levels with tabs": "category\tsubcategory\tsub_subcategory\n" + "\n".join(PATHS).replace(">", "\t"),
+    "numbered": "# version 7\n1 - Home\n" + "\n".join(f"2 - {path}" for path in PATHS).replace(">", " > "),
+    **{
+        sep: "\n".join(PATHS).replace(">", sep) for sep in (">", " > ", "/", " / ", "|", "::", " -> ", "\\", ",", " » ")
+    },
+    "parent, child": "parent,child\n" + "".join(f'{parent},"{child}"\n' for parent, child in LINKS),
+    "child, parent": "My shop\n\nChild\tParent\nHome\t\n" + "".join(f"{child}\t{parent}\n" for parent, child in LINKS),
+    "pandas": ",name,parent_name,n\n0,Home,,3\n" + "".join(f"1,{child},{parent},3\n" for parent, child in LINKS),
+    "ids": "id;name;parent_id\n3;Hoes;2.0\n1;Home;NULL\n2;Garden tools;1.0\n4;Rakes;2.0\n5;Lamps;1.0\n",
+}
+
+
+@pytest.mark.parametrize("way", WRITTEN)
+def test_as_people_write_it(save, way):
+    for content in (WRITTEN[way], WRITTEN[way].replace("\n", "\r\n").encode("utf-16")):
+        assert read_taxonomy(save(content), labels=lambda: ["Hoes", "Lamps"]).parent == SHOP
+    if way != "ids":
+        assert read_taxonomy(save(WRITTEN[way])).parent == SHOP
+
+
+@pytest.mark.parametrize("text", ["A/Other\nB/Other\n", "A > Other\nB > Other\n", "A\n  Other\nB\n  Other\n"])
+@pytest.mark.parametrize("separator", ["/", " > "])
+def test_labels_that_are_whole_paths(save, text, separator):
+    taxonomy = read_taxonomy(save(text), labels=lambda: [f"A{separator}Other", "B"])
+    assert taxonomy.parent == {"A": None, f"A{separator}Other": "A", "B": None, f"B{separator}Other": "B"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "games games::board\ngames games::card\n",
+        "a a/b\na/b a/b/c\na/b a/b/d\n",
+        "tcp/ip http\ntcp/ip ftp\n",
+        "music AC/DC\nmusic R/B\n",
+        "Home\tHome > Garden\nHome\tHome > Lamps\n",
+        "  1   2\n 10  11\n100 101\n",
+        "a b\n a c\nc d\n",
+        "parent child\na b c\n",
+    ],
+)
+def test_paths_with_blanks_stay_what_they_were(save, text):
+    released = read_taxonomy(save(text), spelling=1)
+    assert read_taxonomy(save(text), labels=lambda: list(released.parent)[-2:]) == released
+
+
+def test_a_released_store_keeps_its_rule(save):
+    assert read_taxonomy(save("a\n  b\nTrue x/y\n"), spelling=1).parent == {
+        "a": None,
+        "b": None,
+        "True": None,
+        "x/y": "True",
+    }
+    with pytest.raises(DataError, match="Swap"):
+        read_taxonomy(save("child parent\nb a\n"), spelling=1)
+
+
+def test_codes_stay_apart(save):
+    assert read_taxonomy(save("250 250.0 250.00\n250.0 250.01\n")).parent["250.00"] == "250.0"
+    assert read_taxonomy(save("id,parent\n1,\n2,1.0\n")).parent == {"1": None, "2": "1"}
