@@ -293,7 +293,7 @@ def blocks(
     owned = np.exp(model.uniform(low, high, (len(tree.ids), shape.owned))).astype(np.int64)
     leaves = model.permutation(tree.leaves())
     if shape.labels_per_row > 1:
-        yield from _label_set_blocks(shape, tree, owned, leaves, seed, sample or shape.rows)
+        yield from _label_set_blocks(shape, tree, owned, leaves, seed, min(sample or shape.rows, shape.rows))
         return
     prior = 1 / np.sqrt(1.0 + np.arange(len(leaves)))
     further = random.choice(leaves, max(0, shape.rows - len(leaves)), p=prior / prior.sum())

@@ -1,10 +1,8 @@
 """Label trees beside Omikuji and napkinXC."""
 
-from pathlib import Path
 
 from tools.bench.cases.case import Case
 from tools.bench.classifiers import run_tree_peer
-from tools.bench.measure import Run
 from tools.bench.session import Session
 from tools.bench.wording import seconds, size
 

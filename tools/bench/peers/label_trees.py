@@ -3,9 +3,9 @@
     python -m tools.bench.peers.label_trees train PEER FOLDER TRAIN [LABEL_COLUMN]
     python -m tools.bench.peers.label_trees predict PEER FOLDER TEST [LABEL_COLUMN]
 
-PEER is omikuji-1, omikuji-3 or napkinxc. A file is a gzipped TSV with a `text` column, which becomes tf-idf of words and
-word pairs, or gzipped `rows features labels` data, whose rows are given length 1. Omikuji reads a file of the second
-kind that isn't gzipped for itself, as it is. Each step prints JSON. Its `seconds` leave out imports.
+PEER is omikuji-1, omikuji-3 or napkinxc. A file is a gzipped TSV with a `text` column, which becomes tf-idf of words
+and word pairs, or gzipped `rows features labels` data, whose rows are given length 1. Omikuji reads a file of the
+second kind that isn't gzipped for itself, as it is. Each step prints JSON. Its `seconds` leave out imports.
 """
 
 import gzip
