@@ -1,6 +1,11 @@
+import gzip
+import io
+import pickle
+
+import numpy as np
 import pytest
 
-from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import expand_inputs, resolve_recipe
 from ooc_ingest.formats.detect import detect_format
@@ -60,3 +65,70 @@ def test_a_settled_recipe_stays(save):
     sources = expand_inputs(save("A\tw=a\n"))
     recipe = resolve_recipe(Recipe(), sources)
     assert recipe == Recipe(format="crfsuite", sequences=True) == resolve_recipe(recipe, sources)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2.5e-01 1.5e+00 1.0e+00\n3.5e-01 0.5e+00 0.0e+00\n",
+        "0.25 1.5 1\n0.35 0.5 0\n\n0.1 0.2 1\n",
+        "3 4 1\n5 6 0\n\n",
+        "label w h\nbig 5 7\nsmall 1 2\n\n",
+        "w h kind\n5 7 big\n1 2 small\n\n",
+        "red round apple\ngreen long bean\n",
+        "Fruit\n\nred round apple\ngreen long bean\nred long pepper\n",
+        "red round apple\r\r\ngreen long bean\r\r\n",
+        "a fine film\tpos\nso dull\tneg\n\nwhat a bore\tneg\n",
+        "1 age:3 size:2\n0 age:5 size:1\n",
+    ],
+)
+def test_even_columns_are_no_evidence_of_sequences(save, text):
+    with pytest.raises(UsageError, match=r"not clear.*--format"):
+        resolve_recipe(Recipe(), expand_inputs(save(text)))
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "expected"),
+    [
+        ("Ann B-PER\nran O\n", {}, "conll"),
+        ("the DT\ncat NN\n\n", {}, "conll"),
+        ("the DT\ncat NN\n", {"sequences": True}, "conll"),
+        ("kind\tat\na\t/find?q=1\nb\t/find?q=2\n", {}, "csv"),
+        ("__label__a x\n", {"text": "title"}, "fasttext"),
+        ("label\ttext\n__label__a\tx\n__label__b\ty\n", {}, "csv"),
+        ('// export\n{"label": "a"}\n', {"text": "text"}, "jsonl"),
+        ('[\n {\n  "label": "a"', {}, "json"),
+        ('[{"label": "' + "a" * (17 << 20), {}, "json"),
+        ("[id],label\n1,a\n", {}, "csv"),
+        ("a\tb c\n", {"column_names": "label,text"}, "csv"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_evidence(save, text, flags, expected):
+    assert detect_format(expand_inputs(save(text))[0], Recipe(**flags)) == expected
+
+
+def written(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("flags", [{}, {"text": "text"}])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("% by Weka\n@RELATION r\n\n@ATTRIBUTE a numeric\n@DATA\n1\n", "ARFF.*CSVSaver"),
+        ("%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 2\n".encode("utf-16"), "Matrix Market.*mmread"),
+        ('<?xml version="1.0"?>\n<rows/>', "XML"),
+        (written(lambda file: np.save(file, np.ones(2))), r"\.npy.*dump_svmlight_file"),
+        (written(lambda file: np.savez(file, a=np.ones(2))), r"\.npz.*dump_svmlight_file"),
+        (b"ARROW1\0\0\xff\xff\xff\xff", "Feather.*to_parquet"),
+        (gzip.compress(pickle.dumps([1])), "pickle"),
+        (b"SQLite format 3\0\x10\0", "SQLite.*-csv"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_other_formats_are_named(save, content, message, flags):
+    with pytest.raises(DataError, match=message):
+        resolve_recipe(Recipe(**flags), expand_inputs(save(content)))

@@ -21,11 +21,22 @@ SEEDS = {
     "libsvm": b"3 9 4\n1, 2 qid:3 cost:2 0:1.5e-3 123456789012345678901:2 # c\n\n-1 7:1 12345678:-.5\n\xc3\xa9 4:1\n",
     "vw": b"1 2 0 'tag |a:2 x y:0.5 :3 c:red |b z\n\n2,3 t|\xc3\xa9 x\n| y:-1e3\n",
     "crfsuite": b"@weight:2\nA\tw=\\:\tx:0.5\tp=\\\\\nB w=a b:2\n\n\\:\tw=\xc3\xa9\t\n",
+    "fasttext": b'__label__a __label__\xc3\xa9 Some \xe4\xb8\xad\xcc\x81 text\n\n"__label__b x"\ny\t__label__1\n',
 }
+TAXONOMIES = [
+    b"a\n  b c\n    - d\n  e\n",
+    b"1 - a > b\n2 - a > c/d\n",
+    b'id,name,parent_id\n1,a,\n2,"b",1\n',
+    b"level 1\tlevel 2\na\tb\n\tc\n",
+    b"child parent\na b\nc b\n",
+]
 PIECES = [
     *(bytes([byte]) for byte in b"\n\n\r\t  ::|,#'\\.-+e019^@"),
     *(
         b"qid:",
+        b"__label__",
+        b'"',
+        b" > ",
         b"cost:",
         b"@weight:",
         b"nan",
@@ -55,7 +66,11 @@ def try_one(seed, path):
     chance = random.Random(seed)
     format = chance.choice(list(SEEDS))
     path.write_bytes(damaged(SEEDS[format if chance.random() < 0.9 else chance.choice(list(SEEDS))], chance))
-    flags = {"format": chance.choice([format] * 5 + ["auto"]), "sequences": chance.random() < 0.3}
+    flags = {
+        "format": chance.choice([format] * 5 + ["auto"]),
+        "sequences": chance.random() < 0.3 and format != "fasttext",
+    }
+    flags |= {"ngrams": 2, "chars": "1-3"} if format == "fasttext" else {}
     flags |= chance.choice(STEPS)
     options = {"skip_bad": chance.choice([0, 1000]), "labels_required": chance.random() < 0.5, "echo": True}
     results = []
@@ -67,8 +82,11 @@ def try_one(seed, path):
         except OocError:
             results.append(None)
     assert results[0] == results[1], (seed, flags, path.read_bytes())
+    if chance.random() < 0.7:
+        path.write_bytes(damaged(chance.choice(TAXONOMIES), chance))
     try:
-        taxonomy = read_taxonomy(path, first_parent=chance.random() < 0.5)
+        rule = chance.choice([{}, {"first_parent": True}, {"all_parents": True}])
+        taxonomy = read_taxonomy(path, **rule, labels=lambda: chance.sample(["b", "a > b", "/a/c"], 2))
         assert set(taxonomy.parent.values()) <= {None, *taxonomy.parent}
     except OocError:
         pass

@@ -22,7 +22,7 @@ def row(labels, features, weight=1.0, starts=False):
 
 
 def batches_of(inputs, reading=None, **flags):
-    sources = expand_inputs(inputs)
+    sources = expand_inputs(inputs, Recipe(**flags))
     recipe = resolve_recipe(Recipe(**flags), sources)
     reading = reading or Reading()
     return [batch for source in sources for batch in read_batches(source, recipe, reading)]
