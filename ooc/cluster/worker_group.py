@@ -1,13 +1,12 @@
-"""A share of the store on each of a cluster's workers: rounds of calls to them, and recovery when one is lost.
+"""A partition of the store on each of a cluster's workers: rounds of calls to them, and recovery when one is lost.
 
-The shares are dask actors. A call to one goes straight to its worker, so a round costs the scheduler nothing.
+The partitions are dask actors. A call to one goes straight to its worker, so a round costs the scheduler nothing.
 """
 
 from __future__ import annotations
 
 import contextlib
 import pickle
-import pkgutil
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,7 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from ooc import __version__
 from ooc.cluster.actor import PartitionActor
 from ooc.cluster.connection import workers_keep_dying
 from ooc.cluster.partitions import RowSpan, open_partition, partition_rows
@@ -86,7 +84,7 @@ class WorkerGroup:
         place = self.store.path.resolve(), self.store.snapshot
         self.job = WorkerJob(*place, training.problem, self.cluster.worker_budget, scratch, dtype, training.longest)
         self._members: list[_Member] = []
-        self.plans: list[Any] = []  # each share's; empty while the shares are not open
+        self.plans: list[Any] = []  # each partition's; empty while the partitions are not open
         self.bytes_read = 0
 
     def __len__(self) -> int:
@@ -110,7 +108,7 @@ class WorkerGroup:
         raise workers_keep_dying()
 
     def ask(self, method: str, *arguments: Any, at_once: int | None = None) -> Iterator[Any]:
-        """Each share's answer, in a fixed order. No more than `at_once` answers are on their way at a time."""
+        """Each partition's answer, in a fixed order. No more than `at_once` answers are on their way at a time."""
         message = pickle.dumps((method, arguments), pickle.HIGHEST_PROTOCOL)
         return self._round([message] * len(self._members), at_once)
 
@@ -118,7 +116,7 @@ class WorkerGroup:
         deque(self.ask(method, *arguments), maxlen=0)
 
     def close(self) -> None:
-        """Free the workers' memory and files. A later `run` opens the shares again."""
+        """Free the workers' memory and files. A later `run` opens the partitions again."""
         calls = []
         for member in self._members:
             with contextlib.suppress(_Lost):
@@ -131,30 +129,19 @@ class WorkerGroup:
 
     def _open(self) -> None:
         threads = self.cluster.await_workers(self.cluster.workers)
-        shares = partition_rows(self.store.segments, self.job.problem.loss.width, len(threads))
+        partitions = partition_rows(self.store.segments, self.job.problem.loss.width, len(threads))
         known = {member.address: member for member in self._members}
-        addresses = sorted(threads, key=lambda address: address not in known)[: len(shares)]
-        folders = self._check(addresses)
+        addresses = sorted(threads, key=lambda address: address not in known)[: len(partitions)]
+        present = self.cluster.client.scheduler_info(n_workers=-1)["workers"]
+        if gone := set(addresses) - set(present):
+            raise _Lost(gone.pop())
+        folders = {address: present[address]["local_directory"] for address in addresses}
         self._members = [known.get(address) or self._enlist(address) for address in addresses]
         messages = [
-            pickle.dumps(("open", (self._kind, self.job, share, threads[address], folders[address], *self._extra)))
-            for address, share in zip(addresses, shares, strict=True)
+            pickle.dumps(("open", (self._kind, self.job, spans, threads[address], folders[address], *self._extra)))
+            for address, spans in zip(addresses, partitions, strict=True)
         ]
         self.plans = list(self._round(messages, None))
-
-    def _check(self, addresses: list[str]) -> dict[str, str]:
-        """Each worker's own folder, if it has this version of ooc."""
-        client = self.cluster.client
-        versions = client.run(pkgutil.resolve_name, "ooc:__version__", workers=addresses, on_error="return")
-        folders = client.scheduler_info(n_workers=-1)["workers"]
-        for address in addresses:
-            version = versions.get(address)
-            if address not in folders or not isinstance(version, str | ImportError):
-                raise _Lost(address)
-            if version != __version__:
-                found = f"ooc {version}" if isinstance(version, str) else "no ooc"
-                raise UsageError(f"the dask worker at {address} has {found}. Install ooc {__version__} there.")
-        return {address: folders[address]["local_directory"] for address in addresses}
 
     def _enlist(self, address: str) -> _Member:
         from distributed import Actor

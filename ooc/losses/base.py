@@ -27,6 +27,18 @@ class Rows(NamedTuple):
         """The labels of these rows, end to end."""
         return self.labels[self.label_indptr[0] : self.label_indptr[-1]]
 
+    def cuts(self, starts: np.ndarray) -> list[int]:
+        """Places that split the rows: these, each moved on to the next end of a sequence, and the last row's end."""
+        if len(self.sequence_indptr):
+            ends = self.sequence_indptr - self.sequence_indptr[0]
+            starts = ends[np.searchsorted(ends, starts)]
+        return sorted({*starts.tolist(), len(self.weights)})
+
+    def copy(self) -> Rows:
+        """The same rows, in arrays of their own that count from 0."""
+        ends = self.sequence_indptr - self.sequence_indptr[:1]
+        return Rows(self.label_indptr - self.label_indptr[0], self.truth.copy(), self.weights.copy(), ends)
+
     def part(self, start: int, stop: int) -> Rows:
         """Rows from `start` to `stop`, both at sequence ends."""
         ends = self.sequence_indptr

@@ -8,18 +8,15 @@ loss from another, so a line search can trust it in float32 however small the st
 import numpy as np
 
 from ooc.losses.base import Loss
-from ooc.simd import fma, load, maximum, store
+from ooc.simd import maximum
 from ooc_ingest.base.jit import inlined, kernel
 
-# The rows of the scratch table. Sums for a row's true labels are apart: a vector load stalls after a scalar store.
-GRADIENT, CURVATURE, TRUE_GRADIENT, TRUE_CURVATURE, STEP, PADDING, SIGNS, SHARES = range(8)
-SCRATCH_ROWS = 8
 # A log loss's third derivative is at most its second times the spread r of the change in scores. So up to this
 # spread the remainder is at most (1/2 + r/4) times the second derivative along the step.
 SMALL_SPREAD = 0.5
 
 Entries = tuple[np.ndarray, np.ndarray]  # a column's rows and values
-Packed = tuple[np.ndarray, np.ndarray, np.ndarray]  # a run of columns: indptr, rows and values
+Packed = tuple[np.ndarray, np.ndarray, np.ndarray]  # compressed columns or rows: indptr, indices and values
 Truth = tuple[np.ndarray, np.ndarray, np.ndarray]  # label_indptr, labels and row weights
 
 
@@ -39,17 +36,6 @@ def _weighted_squares(packed: Packed, weights: np.ndarray) -> np.ndarray:
         for p in range(indptr[column], indptr[column + 1]):
             squares[column] += weights[rows[p]] * values[p] * values[p]
     return squares
-
-
-@inlined
-def accumulate(scratch: np.ndarray, at: int, vector: float, factor: float) -> None:
-    store(scratch, at, fma(vector, factor, load(scratch, at)))
-
-
-@inlined
-def mark(scratch: np.ndarray, which: int, labels: np.ndarray, start: int, stop: int, value: float) -> None:
-    for at in range(start, stop):
-        scratch[which, np.uint32(labels[at])] = value
 
 
 @inlined

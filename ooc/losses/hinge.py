@@ -3,33 +3,9 @@
 import numpy as np
 
 from ooc.losses.base import Rows
-from ooc.losses.by_column import (
-    CURVATURE,
-    GRADIENT,
-    PADDING,
-    STEP,
-    TRUE_CURVATURE,
-    TRUE_GRADIENT,
-    ColumnLoss,
-    Entries,
-    Packed,
-    Truth,
-    accumulate,
-    hinge_remainder,
-    mark,
-)
-from ooc.simd import (
-    LANES,
-    NOTHING,
-    fma,
-    load,
-    maximum,
-    splat,
-    store,
-    total,
-    unsigned_range,
-    where_positive,
-)
+from ooc.losses.by_column import ColumnLoss, Entries, Packed, Truth, hinge_remainder
+from ooc.losses.scratch import CURVATURE, GRADIENT, PADDING, STEP, TRUE_CURVATURE, TRUE_GRADIENT, accumulate, mark
+from ooc.simd import LANES, NOTHING, fma, load, maximum, splat, store, total, unsigned_range, where_positive
 from ooc_ingest.base.jit import kernel
 
 
@@ -39,7 +15,7 @@ class RankingHinge(ColumnLoss, name="hinge"):
     multilabel = fits_threshold = True
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
-        return _ranking_hinge(scores, self.padding, rows.label_indptr, rows.labels, rows.weights)
+        return _ranking_hinge(scores, self.padding, rows)
 
     def curvature(self, residual: np.ndarray, rows: Rows) -> None:
         _count_pairs(residual, rows.weights)
@@ -48,7 +24,7 @@ class RankingHinge(ColumnLoss, name="hinge"):
         self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
     ) -> None:
         """The Hessian has 2c (e_a - e_k)(e_a - e_k)' for each violated pair. The kept scores tell which those are."""
-        _pair_differences(change, marginals, rows.label_indptr, rows.labels, rows.weights)
+        _pair_differences(change, marginals, rows)
 
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
         return 2 * (label_sums.sum(axis=1, keepdims=True) - self.outputs * label_sums)
@@ -58,10 +34,8 @@ class RankingHinge(ColumnLoss, name="hinge"):
 
 
 @kernel
-def _ranking_hinge(
-    scores: np.ndarray, padding: np.ndarray, label_indptr: np.ndarray, labels: np.ndarray, weights: np.ndarray
-) -> float:
-    width = scores.shape[1]
+def _ranking_hinge(scores: np.ndarray, padding: np.ndarray, rows: Rows) -> float:
+    (label_indptr, labels, weights, _), width = rows, scores.shape[1]
     own, rivals = np.empty(width, scores.dtype), np.empty(width, scores.dtype)
     value = 0.0
     for row in range(len(weights)):
@@ -100,10 +74,8 @@ def _count_pairs(residual: np.ndarray, weights: np.ndarray) -> None:
 
 
 @kernel
-def _pair_differences(
-    change: np.ndarray, scores: np.ndarray, label_indptr: np.ndarray, labels: np.ndarray, weights: np.ndarray
-) -> None:
-    width = change.shape[1]
+def _pair_differences(change: np.ndarray, scores: np.ndarray, rows: Rows) -> None:
+    (label_indptr, labels, weights, _), width = rows, change.shape[1]
     moved, others = np.empty(width, change.dtype), np.empty(width, change.dtype)
     for row in range(len(weights)):
         start, true_labels = row * width, labels[label_indptr[row] : label_indptr[row + 1]]

@@ -5,31 +5,10 @@ import math
 import numpy as np
 
 from ooc.losses.base import LogLoss
-from ooc.losses.by_column import (
-    CURVATURE,
-    GRADIENT,
-    SMALL_SPREAD,
-    STEP,
-    TRUE_GRADIENT,
-    ColumnLoss,
-    Entries,
-    Truth,
-    accumulate,
-)
+from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
 from ooc.losses.one_vs_rest import OneVsRest
-from ooc.simd import (
-    LANES,
-    absolute,
-    exp,
-    fma,
-    load,
-    log1p,
-    maximum,
-    splat,
-    store,
-    total,
-    where_positive,
-)
+from ooc.losses.scratch import CURVATURE, GRADIENT, STEP, TRUE_GRADIENT, accumulate
+from ooc.simd import LANES, absolute, exp, fma, load, log1p, maximum, splat, store, total, where_positive
 from ooc_ingest.base.jit import kernel
 
 

@@ -3,29 +3,10 @@
 import numpy as np
 
 from ooc.losses.base import Rows
-from ooc.losses.by_column import (
-    CURVATURE,
-    GRADIENT,
-    SIGNS,
-    STEP,
-    ColumnLoss,
-    Entries,
-    Truth,
-    accumulate,
-    hinge_remainder,
-    mark,
-)
+from ooc.losses.by_column import ColumnLoss, Entries, Truth, hinge_remainder
 from ooc.losses.one_vs_rest import OneVsRest
-from ooc.simd import (
-    LANES,
-    fma,
-    load,
-    maximum,
-    splat,
-    store,
-    total,
-    where_positive,
-)
+from ooc.losses.scratch import CURVATURE, GRADIENT, SIGNS, STEP, accumulate, mark
+from ooc.simd import LANES, fma, load, maximum, splat, store, total, where_positive
 from ooc_ingest.base.jit import kernel
 
 

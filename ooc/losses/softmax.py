@@ -5,32 +5,9 @@ import math
 import numpy as np
 
 from ooc.losses.base import LogLoss, Rows
-from ooc.losses.by_column import (
-    CURVATURE,
-    GRADIENT,
-    PADDING,
-    SHARES,
-    SMALL_SPREAD,
-    STEP,
-    TRUE_GRADIENT,
-    ColumnLoss,
-    Entries,
-    Truth,
-    accumulate,
-)
-from ooc.simd import (
-    LANES,
-    NOTHING,
-    exp,
-    fma,
-    largest,
-    load,
-    maximum,
-    splat,
-    store,
-    total,
-    unsigned_range,
-)
+from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
+from ooc.losses.scratch import CURVATURE, GRADIENT, PADDING, SHARES, STEP, TRUE_GRADIENT, accumulate
+from ooc.simd import LANES, NOTHING, exp, fma, largest, load, maximum, splat, store, total, unsigned_range
 from ooc_ingest.base.jit import inlined, kernel
 
 _RUN_SCORES = 1 << 11

@@ -9,6 +9,8 @@ from ooc.losses.base import LogLoss, Loss, Rows
 from ooc.simd import LANES, NOTHING, exp, lane_buffer, load, maximum, splat, store, transpose, where_positive
 from ooc_ingest.base.jit import kernel
 
+_Shape = tuple[np.ndarray, np.ndarray, np.ndarray]  # for each node: its parent, is_leaf and is_last_child
+
 
 class Tree(LogLoss, name="tree"):
     """Softmax over a taxonomy's leaves, each scored by the sum along its path
@@ -35,8 +37,8 @@ class Tree(LogLoss, name="tree"):
         self.parent = np.where(above < 0, self.span, self.position[above]).astype(np.int32)
         self.leaf_of_label = self.position[leaf_of_label]
         self.is_leaf = ~np.isin(np.arange(self.outputs), self.parent)
-        self.is_last_child = np.zeros(self.outputs, np.bool_)
-        self.is_last_child[self.outputs - 1 - np.unique(self.parent[::-1], return_index=True)[1]] = True
+        last_children = self.outputs - 1 - np.unique(self.parent[::-1], return_index=True)[1]
+        self._shape = self.parent, self.is_leaf, np.isin(np.arange(self.outputs), last_children)
         depth = np.zeros(self.span + 1)
         for node, up in enumerate(self.parent):
             depth[node] = depth[up] + 1
@@ -56,13 +58,13 @@ class Tree(LogLoss, name="tree"):
         return self.position[outputs]
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
-        return _path_softmax(scores, self.parent, self.is_leaf, self.is_last_child, rows.truth, rows.weights)
+        return _path_softmax(scores, self._shape, rows.truth, rows.weights)
 
     def multiply(
         self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
     ) -> None:
         """The Hessian is the softmax's over the leaves, between a sum down the paths and a sum up them."""
-        _path_covariance(change, marginals, self.parent, self.is_leaf, self.is_last_child)
+        _path_covariance(change, marginals, self._shape)
 
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
         by_node = np.zeros((self.span + 1, len(label_sums)))
@@ -80,18 +82,11 @@ def _add_to_parents(by_node: np.ndarray, parent: np.ndarray) -> None:
 
 
 @kernel
-def _path_softmax(
-    scores: np.ndarray,
-    parent: np.ndarray,
-    is_leaf: np.ndarray,
-    is_last_child: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-) -> float:
+def _path_softmax(scores: np.ndarray, tree: _Shape, truth: np.ndarray, weights: np.ndarray) -> float:
     # Sixteen rows go through the tree side by side, a row a lane. Down: path[k] = s[k] + path[parent].
     # Up: mass[leaf] = exp(path - largest leaf), mass[k] = the sum over its children.
     # The residual is mass / mass[root], less 1 along the true path.
-    rows, span = scores.shape
+    (rows, span), (parent, is_leaf, is_last_child) = scores.shape, tree
     nodes, root = len(parent), span * LANES
     lanes = lane_buffer(scores, span + 1)  # [node, row]
     shifts, factors = np.empty(LANES, scores.dtype), np.zeros(LANES, scores.dtype)
@@ -136,12 +131,10 @@ def _path_softmax(
 
 
 @kernel
-def _path_covariance(
-    change: np.ndarray, marginals: np.ndarray, parent: np.ndarray, is_leaf: np.ndarray, is_last_child: np.ndarray
-) -> None:
+def _path_covariance(change: np.ndarray, marginals: np.ndarray, tree: _Shape) -> None:
     # A row a lane, as in the loss. Down: path[k] = change[k] + path[parent].
     # Up: a leaf gives p (path - the mean of path under p), and a node the sum over its children.
-    rows, span = change.shape
+    (rows, span), (parent, is_leaf, is_last_child) = change.shape, tree
     paths, shares = lane_buffer(change, span + 1), lane_buffer(change, span)
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)

@@ -43,13 +43,18 @@ def test_workers_reach_the_optimum_of_one_process(cluster, tmp_path, kind, penal
 
 
 @pytest.mark.parametrize(
-    "penalty", [Penalty(l1=6), Penalty(group=12), Penalty(linf=30), Penalty(l1=2, group=8, l2=1)], ids=str
+    "penalty",
+    [Penalty(l1=6), Penalty(group=12), Penalty(linf=30), Penalty(l1=2, group=8, l2=1)],
+    ids=lambda penalty: str(penalty.named),
 )
 def test_a_scan_finds_the_same_violators_and_sends_little(cluster, tmp_path, penalty):
     with random_store(tmp_path / "store", rows=1200, columns=3000, labels=100) as store:
         scans = []
         for where in (None, cluster):
-            with engine_for(store, penalty, where) as engine, closing(engine._objective(Penalty())) as objective:
+            with (
+                engine_for(store, penalty, where) as engine,
+                closing(engine._trainer._objective(Penalty())) as objective,
+            ):
                 working, w = objective.start([], penalty)
                 objective.select(working)
                 before = cluster.traffic.bytes_received
@@ -104,7 +109,7 @@ def test_a_store_that_workers_cannot_see_is_named(cluster, tmp_path):
 
 
 def test_another_version_on_the_workers_is_refused(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr("ooc.cluster.worker_group.__version__", "99")
+    monkeypatch.setattr("ooc.cluster.connection.__version__", "99")
     with random_store(tmp_path / "store") as store, pytest.raises(UsageError, match="Install ooc 99 there"):
         solve(store, Penalty(l1=1), cluster)
 

@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from ooc.losses.base import Rows
 from ooc.losses.chain.matrices import add_outer_products, times_matrix
 from ooc.losses.softmax import shift_and_exp
 from ooc.simd import LANES, lane_buffer, load, splat, store, total, where_positive
@@ -37,23 +38,17 @@ def _normalise(source: np.ndarray, mass: float, tiny: float, target: np.ndarray,
 
 @kernel
 def prepare_vectors(
-    scores: np.ndarray,
-    links: np.ndarray,
-    padding: np.ndarray,
-    weights: np.ndarray,
-    sequence_indptr: np.ndarray,
-    marginals: np.ndarray,
+    scores: np.ndarray, links: np.ndarray, padding: np.ndarray, rows: Rows, marginals: np.ndarray
 ) -> None:
     # A row of `marginals` holds alpha_t, 1 / (alpha_{t-1} M), and p_t times the sequence's weight.
-    span, labels = len(padding), 0
+    span, labels, ends, weights = len(padding), 0, rows.sequence_indptr, rows.weights
     for pad in padding:
         labels += pad == 0
     flat, matrix, reverse = marginals.reshape(-1), links[0], links[1]
     state, carried = lane_buffer(scores, span // LANES), lane_buffer(scores, span // LANES)
     tiny = math.exp(-56.0 if scores.itemsize == 4 else -500.0)
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        stop = sequence_indptr[sequence + 1] - sequence_indptr[0]
+    for sequence in range(len(ends) - 1):
+        first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         carried[:] = 1
         for row in range(first, stop):
             at = row * 3 * span
@@ -80,27 +75,21 @@ def prepare_vectors(
 
 @kernel
 def vector_product(
-    change: np.ndarray,
-    links: np.ndarray,
-    labels: int,
-    sequence_indptr: np.ndarray,
-    marginals: np.ndarray,
-    pairs: np.ndarray,
+    change: np.ndarray, links: np.ndarray, labels: int, rows: Rows, marginals: np.ndarray, pairs: np.ndarray
 ) -> None:
     # With r_t = 1 / (alpha_{t-1} M), u_t = r_t p_t and w_t = r_t (D_t - p_t C_t), the change of a pair's marginal is
     #   M[i, k] (alpha_{t-1}[i] w_t[k] + (alpha A)_{t-1}[i] u_t[k])  +  (M * V)[i, k] alpha_{t-1}[i] u_t[k]
     # pairs[0] and pairs[1] collect the two sums of outer products. Until D_t is known, `change` holds A_t.
-    span, longest = change.shape[1], 0
-    for sequence in range(len(sequence_indptr) - 1):
-        longest = max(longest, sequence_indptr[sequence + 1] - sequence_indptr[sequence])
+    span, longest, ends = change.shape[1], 0, rows.sequence_indptr
+    for sequence in range(len(ends) - 1):
+        longest = max(longest, ends[sequence + 1] - ends[sequence])
     size = (longest + 1) * span // LANES
     alpha, weighted = lane_buffer(change, size), lane_buffer(change, size)
     u, w = lane_buffer(change, size), lane_buffer(change, size)  # w holds C_t on the way forward
     by_state, by_link = lane_buffer(change, span // LANES), lane_buffer(change, span // LANES)
     matrix, reverse, moved, moved_reverse = links[0], links[1], links[2], links[3]
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        length = sequence_indptr[sequence + 1] - sequence_indptr[sequence]
+    for sequence in range(len(ends) - 1):
+        first, length = ends[sequence] - ends[0], ends[sequence + 1] - ends[sequence]
         for k in range(0, span, LANES):
             store(by_state, k, 0.0)
             store(by_link, k, 0.0)

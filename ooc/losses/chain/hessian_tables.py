@@ -6,35 +6,24 @@ if the scores have one too. Otherwise it holds log alpha_{t-1}, and the table is
 
 import numpy as np
 
+from ooc.losses.base import Rows
 from ooc.losses.chain.log_domain import step_table
 from ooc.simd import LANES, NOTHING, exp, largest, load, maximum, splat, store, total
 from ooc_ingest.base.jit import kernel
 
-
-@kernel
-def _conditionals(
-    scores: np.ndarray, row: int, transitions: np.ndarray, before: np.ndarray, table: np.ndarray, reached: np.ndarray
-) -> None:
-    """`step_table`, compiled once for its three uses here."""
-    step_table(scores, row, transitions, before, table, reached)
+_conditionals = kernel(step_table.py_func)  # compiled once for its three uses here
 
 
 @kernel
 def prepare_tables(
-    scores: np.ndarray,
-    transitions: np.ndarray,
-    padding: np.ndarray,
-    weights: np.ndarray,
-    sequence_indptr: np.ndarray,
-    marginals: np.ndarray,
+    scores: np.ndarray, transitions: np.ndarray, padding: np.ndarray, rows: Rows, marginals: np.ndarray
 ) -> None:
     labels, span = transitions.shape
-    width = scores.shape[1]
+    width, ends, weights = scores.shape[1], rows.sequence_indptr, rows.weights
     spare, reached = np.empty(labels * span, scores.dtype), np.zeros(span + LANES)
     log_alpha, state = np.empty(span, scores.dtype), np.zeros(span)
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        stop = sequence_indptr[sequence + 1] - sequence_indptr[0]
+    for sequence in range(len(ends) - 1):
+        first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         reached[:] = 0
         for row in range(first, stop):
             kept = marginals[row, span:]
@@ -72,22 +61,16 @@ def prepare_tables(
 
 @kernel
 def table_product(
-    change: np.ndarray,
-    transitions: np.ndarray,
-    moved: np.ndarray,
-    sequence_indptr: np.ndarray,
-    marginals: np.ndarray,
-    sums: np.ndarray,
+    change: np.ndarray, transitions: np.ndarray, moved: np.ndarray, rows: Rows, marginals: np.ndarray, sums: np.ndarray
 ) -> None:
     # Forward, A_t replaces a row's change. Backward, C_t is summed again from the table, and D_t replaces A_t.
     labels, span = transitions.shape
-    width = change.shape[1]
+    width, ends = change.shape[1], rows.sequence_indptr
     spare, reached = np.empty(labels * span, change.dtype), np.zeros(span + LANES)
     links = np.empty(labels * span, change.dtype)  # A_{t-1}[i] + V[i, k]
     carried, later = np.zeros(span, change.dtype), np.zeros(span, change.dtype)
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        stop = sequence_indptr[sequence + 1] - sequence_indptr[0]
+    for sequence in range(len(ends) - 1):
+        first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         for visit in range(first, 2 * stop - first):
             row = min(visit, 2 * stop - 1 - visit)
             p, table, own = marginals[row], marginals[row, span:], change[row]

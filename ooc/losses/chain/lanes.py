@@ -1,7 +1,7 @@
 """The scaled forward-backward pass for 16 sequences side by side, a sequence in each lane.
 
 One sequence alone waits for each step before the next, and wastes the lanes that pad its labels. Here a step is 16
-independent ones. The recurrences and names are those of `chain._one_by_one`; a state is [label, lane].
+independent ones. The recurrences and names are those of `_one_by_one` in loss.py; a state is [label, lane].
 """
 
 import math
@@ -15,6 +15,9 @@ from ooc_ingest.base.jit import kernel, lean_kernel
 # Within these, the buffers take about two blocks of scores, which is what the plan allows a chain.
 _MOST_LABELS, _MOST_STEPS = 64, 128
 _FEWEST_LANES = 7  # in use, on average, for a group to be quicker than its sequences one by one
+
+Links = tuple[np.ndarray, np.ndarray, np.ndarray]  # M = exp(T - max T), its transpose, and log M
+Sequences = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the rows' labels and weights; starts and lengths
 
 
 class _Group(NamedTuple):
@@ -53,17 +56,11 @@ def _times_matrix(states: np.ndarray, start: int, matrix: np.ndarray, labels: in
 
 @lean_kernel
 def _forward(
-    scores: np.ndarray,
-    matrix: np.ndarray,
-    log_matrix: np.ndarray,
-    truth: np.ndarray,
-    group: _Group,
-    buffers: _Buffers,
-    sums: np.ndarray,
+    scores: np.ndarray, links: Links, truth: np.ndarray, group: _Group, buffers: _Buffers, sums: np.ndarray
 ) -> float:
     """The group's loss. A lane whose sequence has ended runs on with old scores, and nothing is read from it."""
     alpha, u, stride, carried, by_row, _, spare, losses = buffers
-    starts, lengths, weights = group
+    (starts, lengths, weights), (matrix, _, log_matrix) = group, links
     labels, span, active = len(log_matrix), scores.shape[1], len(starts)
     size = labels * LANES
     store(losses, 0, 0.0)
@@ -162,20 +159,9 @@ def _add_pairs(alpha: np.ndarray, u: np.ndarray, steps: int, stride: int, even: 
 
 
 @kernel
-def side_by_side(
-    scores: np.ndarray,
-    matrix: np.ndarray,
-    reverse: np.ndarray,
-    log_matrix: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    lengths: np.ndarray,
-    sums: np.ndarray,
-    pairs: np.ndarray,
-) -> float:
+def side_by_side(scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, pairs: np.ndarray) -> float:
     """Take those of the sequences, longest first, that fill groups well, and set their `lengths` to 0."""
-    labels, span = len(log_matrix), scores.shape[1]
+    (truth, weights, starts, lengths), labels, span = sequences, len(links[2]), scores.shape[1]
     if labels > _MOST_LABELS or len(lengths) < _FEWEST_LANES:
         return 0.0
     even = labels + labels % 2
@@ -196,8 +182,8 @@ def side_by_side(
             first += 1
             continue
         group = _Group(starts[first:stop], lengths[first:stop], lane_weights)
-        value += _forward(scores, matrix, log_matrix, truth, group, buffers, sums)
-        _backward(scores, reverse, labels, truth, group, buffers)
+        value += _forward(scores, links, truth, group, buffers, sums)
+        _backward(scores, links[1], labels, truth, group, buffers)
         for power in range(len(pairs)):
             if power:  # of both, but alpha has the weight in it, which must stay single
                 weight = maximum(splat(scores, load(lane_weights, 0)), 1e-30)

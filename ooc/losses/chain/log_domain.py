@@ -44,7 +44,7 @@ def log_forward_backward(
     transitions: np.ndarray,
     truth: np.ndarray,
     weights: np.ndarray,
-    sequence_indptr: np.ndarray,
+    ends: np.ndarray,
     sums: np.ndarray,
 ) -> float:
     # Forward, log alpha_t (shifted to a largest entry of 0) replaces the row's scores. Backward needs no beta:
@@ -55,9 +55,8 @@ def log_forward_backward(
     table, reached = np.empty(labels * span, scores.dtype), np.zeros(span + LANES)
     marginal, earlier = np.zeros(span, scores.dtype), np.zeros(span, scores.dtype)
     value = 0.0
-    for sequence in range(len(sequence_indptr) - 1):
-        first = sequence_indptr[sequence] - sequence_indptr[0]
-        stop = sequence_indptr[sequence + 1] - sequence_indptr[0]
+    for sequence in range(len(ends) - 1):
+        first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         weight, loss = weights[first], 0.0
         reached[:] = 0
         for row in range(first, stop):

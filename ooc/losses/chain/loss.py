@@ -8,7 +8,7 @@ import numpy as np
 from ooc.losses.base import LogLoss, Loss, Rows
 from ooc.losses.chain.hessian import prepare_vectors, vector_product
 from ooc.losses.chain.hessian_tables import prepare_tables, table_product
-from ooc.losses.chain.lanes import side_by_side
+from ooc.losses.chain.lanes import Links, Sequences, side_by_side
 from ooc.losses.chain.log_domain import log_forward_backward
 from ooc.losses.chain.matrices import add_outer_products, times_matrix
 from ooc.losses.softmax import shift_and_exp
@@ -48,24 +48,24 @@ class Chain(LogLoss, name="chain"):
         order = np.argsort(-lengths, kind="stable")
         pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
         sequences = rows.truth, rows.weights, ends[order] - ends[0], lengths[order]
-        arguments = scores, *_links(transitions, scores), *sequences, sums, pairs
+        arguments = scores, _links(transitions, scores), sequences, sums, pairs
         return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
 
     def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
-        transitions, arguments = self._or_zeros(transitions), (self.padding, rows.weights, rows.sequence_indptr)
+        transitions = self._or_zeros(transitions)
         if self._factorises(transitions, scores):
-            prepare_vectors(scores, self._moved_links(transitions, 0.0, scores.dtype), *arguments, marginals)
+            prepare_vectors(scores, self._moved_links(transitions, 0.0, scores.dtype), self.padding, rows, marginals)
         else:
-            prepare_tables(scores, transitions, *arguments, marginals)
+            prepare_tables(scores, transitions, self.padding, rows, marginals)
 
     def multiply(
         self, change: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray, sums: np.ndarray
     ) -> None:
         (weights, moved), sums, labels = self._or_zeros(transitions), self._or_zeros(sums), self.outputs
         if not self._factorises(weights, change):
-            return table_product(change, weights, moved, rows.sequence_indptr, marginals, sums[0])
+            return table_product(change, weights, moved, rows, marginals, sums[0])
         links, pairs = self._moved_links(weights, moved, change.dtype), np.zeros((2, (labels + 3) // 4 * 4, self.span))
-        vector_product(change, links, labels, rows.sequence_indptr, marginals, pairs)
+        vector_product(change, links, labels, rows, marginals, pairs)
         sums[0] += pairs[0, :labels] * links[0, :labels] + pairs[1, :labels] * links[2, :labels]
 
     def _or_zeros(self, tables: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def _spread(transitions: np.ndarray) -> float:
 
 
 @kernel
-def _links(transitions: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _links(transitions: np.ndarray, like: np.ndarray) -> Links:
     """M = exp(T - max T) and its transpose, as [span, span], and the log of M as rounded, which cancels in the loss."""
     labels, span = transitions.shape
     top = transitions[0, 0]
@@ -126,22 +126,13 @@ def _links(transitions: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.nd
 
 @kernel
 def _one_by_one(
-    scores: np.ndarray,
-    matrix: np.ndarray,
-    reverse: np.ndarray,
-    log_matrix: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    lengths: np.ndarray,
-    sums: np.ndarray,
-    pairs: np.ndarray,
-    padding: np.ndarray,
+    scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, pairs: np.ndarray, padding: np.ndarray
 ) -> float:
     """Take the sequences whose length isn't 0. Then add `pairs`, the sums of alpha u and its square, to `sums`."""
     # With e_t = exp(s_t - max s_t):
     #   alpha_t = (alpha_{t-1} M) * e_t / z_t, summing to 1;  u_t = beta_t * e_t / z_t;  beta_{t-1} = M u_t
     #   P(y_t) = alpha_t * beta_t;  P(y_{t-1} = i, y_t = k) = alpha_{t-1}[i] M[i, k] u_t[k]
+    (matrix, reverse, log_matrix), (truth, weights, starts, lengths) = links, sequences
     labels, span, longest = len(log_matrix), scores.shape[1], 0
     for length in lengths:
         longest = max(longest, length)

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from ooc.simd import (
-    LANES,
-    fma,
-    load,
-    splat,
-    store,
-)
+from ooc.simd import LANES, fma, load, splat, store
 from ooc_ingest.base.jit import inlined
 
 

@@ -127,9 +127,7 @@ class DenseShard:
 
     def _add(self, columns: SegmentColumns, rows: Rows) -> None:
         """Cut a segment into tiles of whole sequences, and fill the groups with them."""
-        ends = np.append(np.arange(0, len(rows.weights), block_rows(self.loss.width)), len(rows.weights))
-        if len(rows.sequence_indptr):
-            ends = np.unique(rows.sequence_indptr[rows.sequence_indptr.searchsorted(ends)])
+        ends = np.array(rows.cuts(np.arange(0, len(rows.weights), block_rows(self.loss.width))))
         while len(ends) > 1:
             group, first = self._groups[-1], int(ends[0])
             filled = group.pieces[-1].ends[-1] if group.pieces else 0
@@ -139,9 +137,7 @@ class DenseShard:
                 assert filled, "the plan leaves room for any tile"
                 self._groups.append(_RowGroup(group.first + filled, []))
                 continue
-            label_indptr, labels, weights, sequence_indptr = rows.part(first, int(fitting[-1]))
-            labels = labels[label_indptr[0] : label_indptr[-1]].copy()
-            truth = self._truth.put([label_indptr - label_indptr[0], labels, weights.copy(), sequence_indptr.copy()])
+            truth = self._truth.put(rows.part(first, int(fitting[-1])).copy())
             group.pieces.append(_Piece(columns, first, (fitting - first + filled).tolist(), truth))
             ends = ends[len(fitting) - 1 :]
 

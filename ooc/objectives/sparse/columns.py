@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
+from ooc.losses.by_column import Entries, Packed
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import Plan
 from ooc.objectives.sparse.shard import Shard
@@ -77,30 +78,22 @@ class ColumnPack:
                 starts, stops = (array[low:high] for array in place.get())
                 own_rows, stored = segment.gather(starts[stops > starts], stops[stops > starts])
                 own_values = values[:0] if stored is None else stored
-                _append(stops - starts, own_rows, own_values, first_row, cursors, rows, values)
+                _append(stops - starts, (own_rows, own_values), first_row, (cursors, rows, values))
                 first_row += segment.rows
             self._runs.append(self._spill.put([indptr, rows, values]))
         for place in places:
             self._spill.drop(place)
         return ends
 
-    def run(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def run(self, number: int) -> Packed:
         indptr, rows, values = self._runs[number].get()
         cast(Shard, self._objective.runner).bytes_read += rows.nbytes + values.nbytes
         return indptr, rows, values
 
 
 @kernel
-def _append(
-    lengths: np.ndarray,
-    own_rows: np.ndarray,
-    own_values: np.ndarray,
-    first_row: int,
-    cursors: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    start = 0
+def _append(lengths: np.ndarray, own: Entries, first_row: int, run: Packed) -> None:
+    (own_rows, own_values), (cursors, rows, values), start = own, run, 0
     for column in range(len(lengths)):
         for p in range(lengths[column]):
             rows[cursors[column] + p] = own_rows[start + p] + first_row

@@ -6,6 +6,7 @@ branch, so a row's short lists are joined into one first.
 
 import numpy as np
 
+from ooc.losses.by_column import Packed
 from ooc.simd import LANES, store, store_run, unsigned_range
 from ooc_ingest.base.jit import inlined, kernel
 
@@ -19,17 +20,9 @@ def _buffers() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @inlined
-def _join(
-    slots: np.ndarray,
-    values: np.ndarray,
-    ends: np.ndarray,
-    entries: range,
-    pairs: np.ndarray,
-    factors: np.ndarray,
-    long: np.ndarray,
-) -> tuple[int, int]:
+def _join(slots: np.ndarray, values: np.ndarray, ends: np.ndarray, entries: range, buffers: tuple) -> tuple[int, int]:
     """List the short lists' `pairs`, the value of each, and the entries with `long` lists. Returns the counts."""
-    joined = left = 0
+    (pairs, factors, long), joined, left = buffers, 0, 0
     for p in entries:
         first = ends[slots[p]]
         size = ends[slots[p] + np.uint32(1)] - first
@@ -42,21 +35,14 @@ def _join(
 
 
 @kernel
-def add_listed_scores(
-    indptr: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    ends: np.ndarray,
-    positions: np.ndarray,
-    weights: np.ndarray,
-    scores: np.ndarray,
-) -> None:
+def add_listed_scores(tile: Packed, lists: Packed, scores: np.ndarray) -> None:
+    (indptr, slots, values), (ends, positions, weights) = tile, lists
     pairs, factors, long = _buffers()
     for row in range(len(scores)):
         stop = indptr[2 * row + 2]
         for first in range(indptr[2 * row + 1], stop, _AT_ONCE):
             entries = unsigned_range(first, min(first + _AT_ONCE, stop))
-            joined, left = _join(slots, values, ends, entries, pairs, factors, long)
+            joined, left = _join(slots, values, ends, entries, (pairs, factors, long))
             for at in range(joined):
                 scores[row, np.uint32(positions[pairs[at]])] += factors[at] * weights[pairs[at]]
             for at in range(left):
@@ -66,22 +52,15 @@ def add_listed_scores(
 
 
 @kernel
-def add_listed_gradient(
-    indptr: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    ends: np.ndarray,
-    positions: np.ndarray,
-    sums: np.ndarray,
-    residual: np.ndarray,
-) -> None:
+def add_listed_gradient(tile: Packed, lists: Packed, residual: np.ndarray) -> None:
     """The transpose of `add_listed_scores`."""
+    (indptr, slots, values), (ends, positions, sums) = tile, lists
     pairs, factors, long = _buffers()
     for row in range(len(residual)):
         stop = indptr[2 * row + 2]
         for first in range(indptr[2 * row + 1], stop, _AT_ONCE):
             entries = unsigned_range(first, min(first + _AT_ONCE, stop))
-            joined, left = _join(slots, values, ends, entries, pairs, factors, long)
+            joined, left = _join(slots, values, ends, entries, (pairs, factors, long))
             for at in range(joined):
                 sums[pairs[at]] += factors[at] * residual[row, np.uint32(positions[pairs[at]])]
             for at in range(left):

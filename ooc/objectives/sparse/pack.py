@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
+from ooc.losses.by_column import Packed
 from ooc.objectives.sparse.masks import BAND, set_bits
 from ooc.objectives.sparse.plan import TILE_NONZEROS, block_rows
 from ooc.objectives.spill import Record, SpillBuffer
@@ -90,19 +91,14 @@ def pack_segment(
     indptr = np.zeros(2 * segment.rows + 2, np.int64)
     slots, values = np.empty_like(row_ids), NO_VALUES if stored is None else np.empty_like(stored)
     columns = lengths[listed], own_slots[listed], kinds[listed] == DENSE
-    _transpose(*columns, row_ids, NO_VALUES if stored is None else stored, indptr, slots, values)
+    _transpose(columns, row_ids, NO_VALUES if stored is None else stored, (indptr, slots, values))
     del row_ids, stored
 
     for start, stop in itertools.pairwise(_tile_ends(indptr[::2], bits, rows, loss, pairs)):
-        low, high = indptr[2 * start], indptr[2 * stop]
-        part = rows.part(start, stop)
-        first, last = part.label_indptr[[0, -1]]
+        low, high, part = indptr[2 * start], indptr[2 * stop], rows.part(start, stop)
         own = [slots[low:high].copy(), values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
-        truth = part.label_indptr - first, part.labels[first:last].copy(), part.weights.copy()
-        own_indptr = (indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32)
-        record = spill.put([own_indptr, *own, *truth, part.sequence_indptr - start])
-        steps = np.arange(0, stop - start, block_rows(loss.width))
-        blocks = list(itertools.pairwise(_at_sequence_ends(steps, part)))
+        record = spill.put([(indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32), *own, *part.copy()])
+        blocks = list(itertools.pairwise(part.cuts(np.arange(0, stop - start, block_rows(loss.width)))))
         yield Tile(number, start, blocks, record, sum(array.nbytes for array in own))
 
 
@@ -112,14 +108,7 @@ def _tile_ends(indptr: np.ndarray, bits: np.ndarray, rows: Rows, loss: Loss, pai
     entries = indptr[-1] + bits.nbytes // 4
     count = max(min(work[-1] // max(_TILE_WORK, 64 * pairs), 64), 1, -(-entries * 5 // (4 * TILE_NONZEROS)))
     count += count > 1 and count % 2
-    return _at_sequence_ends(np.searchsorted(work, np.arange(count) * work[-1] // count), rows)
-
-
-def _at_sequence_ends(starts: np.ndarray, rows: Rows) -> list[int]:
-    if len(rows.sequence_indptr):
-        ends = rows.sequence_indptr - rows.sequence_indptr[0]
-        starts = ends[np.searchsorted(ends, starts)]
-    return sorted({*starts.tolist(), len(rows.weights)})
+    return rows.cuts(np.searchsorted(work, np.arange(count) * work[-1] // count))
 
 
 def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spill: SpillBuffer) -> PackLayout:
@@ -138,17 +127,9 @@ def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spill:
 
 
 @kernel
-def _transpose(
-    lengths: np.ndarray,
-    column_slots: np.ndarray,
-    dense: np.ndarray,
-    rows: np.ndarray,
-    stored: np.ndarray,
-    indptr: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-) -> None:
+def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Packed) -> None:
     # A counting sort. While it fills, indptr[part + 1] is the part's cursor, and so ends as the next one's start.
+    (lengths, column_slots, dense), (indptr, slots, values) = columns, by_row
     start = 0
     for column in range(len(lengths)):
         shift = np.uint64(2 if dense[column] else 3)

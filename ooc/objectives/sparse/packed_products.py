@@ -58,7 +58,7 @@ class PackedProducts:
         indptr, slots, values, bits = columns
         tile_scores(indptr[2 * start :], slots, values, self.table, out)
         if len(self.places[SPARSE]):
-            add_listed_scores(indptr[2 * start :], slots, values, *weights.sparse, out)
+            add_listed_scores((indptr[2 * start :], slots, values), weights.sparse, out)
         if bits.shape[1]:
             add_masked_scores(bits, tile.first_row % BAND + start, *weights.masked, out)
 
@@ -73,7 +73,7 @@ class PackedProducts:
         indptr, slots, values, bits = columns
         tile_gradient(indptr[2 * start :], slots, values, sums[0], residual)
         if len(self.places[SPARSE]):
-            add_listed_gradient(indptr[2 * start :], slots, values, *self._sparse, sums[1], residual)
+            add_listed_gradient((indptr[2 * start :], slots, values), (*self._sparse, sums[1]), residual)
         if bits.shape[1]:
             add_masked_gradient(bits, tile.first_row % BAND + start, *self._masked, sums[2], residual)
 

@@ -150,18 +150,13 @@ def _add_column(
 
 @lean_kernel
 def column_gradient(
-    starts: np.ndarray,
-    stops: np.ndarray,
-    targets: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    residual: np.ndarray,
-    gradient: np.ndarray,
+    places: tuple, rows: np.ndarray, values: np.ndarray, residual: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """gradient[targets[c]] += x' residual, for the column x from starts[c] to stops[c]. Overwrites its first three.
+    """gradient[targets[c]] += x' residual, for the column x from starts[c] to stops[c]. Overwrites `places`.
 
     Long columns go through the rows together, a band at a time, so that the band's residuals stay in cache.
     """
+    starts, stops, targets = places
     band = _BAND_BYTES // (residual.shape[1] * residual.itemsize)
     bands, long = -(-len(residual) // band), 0
     for column in range(len(starts)):
@@ -194,16 +189,9 @@ def row_peaks(residual: np.ndarray, peaks: np.ndarray) -> None:
 
 
 @lean_kernel
-def column_bounds(
-    starts: np.ndarray,
-    stops: np.ndarray,
-    targets: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    peaks: np.ndarray,
-    bounds: np.ndarray,
-) -> None:
+def column_bounds(places: tuple, rows: np.ndarray, values: np.ndarray, peaks: np.ndarray, bounds: np.ndarray) -> None:
     """bounds[targets[c]] += |x|' peaks, which no entry of its gradient exceeds. A long column gets infinity."""
+    starts, stops, targets = places
     for column in range(len(starts)):
         bound = np.inf
         if stops[column] - starts[column] < 512:

@@ -64,7 +64,7 @@ class ColumnScan:
             starts, stops, targets = places[:, slice(*part)]
             rows, stored = self.segments[number].read(int(starts[0]), int(stops[-1]))
             values = NO_VALUES if stored is None else stored
-            add(starts - starts[0], stops - starts[0], targets.copy(), rows, values, by_row, out)
+            add((starts - starts[0], stops - starts[0], targets.copy()), rows, values, by_row, out)
             return rows.nbytes + values.nbytes
 
         # A column's sum doesn't depend on which others share its part.

@@ -54,9 +54,7 @@ class Violators:
         while column < len(gradient):
             cells, ranks, excess = np.empty(room, np.int64), np.empty(room), np.empty(room)
             bars = float(self.penalty.l1), self._least_rank
-            column, count = _collect(
-                gradient, columns.scale, columns.length, column, bars, self._rest, cells, ranks, excess
-            )
+            column, count = _collect(gradient, columns, column, bars, self._rest, (cells, ranks, excess))
             cells, ranks, excess = cells[:count], ranks[:count], excess[:count]
             fresh = np.ones(count, np.bool_)
             if not self.penalty.l2:
@@ -146,18 +144,10 @@ def whole_columns(loss: Loss, pairs: Pairs) -> Pairs:
 
 @kernel
 def _collect(
-    gradient: np.ndarray,
-    scale: np.ndarray,
-    length: np.ndarray,
-    column: int,
-    bars: tuple[float, float],
-    rest: np.ndarray,
-    cells: np.ndarray,
-    ranks: np.ndarray,
-    excess: np.ndarray,
+    gradient: np.ndarray, columns: Columns, column: int, bars: tuple, rest: np.ndarray, lists: tuple
 ) -> tuple[int, int]:
     """List entries from `column` on until the lists are full. Returns the next column and their count."""
-    l1, least_rank = bars
+    (l1, least_rank), (cells, ranks, excess), (_, scale, length, _) = bars, lists, columns
     width, count = gradient.shape[1], 0
     while column < len(gradient) and count + width <= len(cells):
         for k in range(0, width, LANES):

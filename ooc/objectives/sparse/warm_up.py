@@ -59,9 +59,7 @@ class TinyStore:
         return _ROWS[start:stop].copy(), None
 
     def gather(self, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, None]:
-        return np.concatenate(
-            [_ROWS[:0], *(_ROWS[start:stop] for start, stop in zip(starts, stops, strict=True))]
-        ), None
+        return np.concatenate([_ROWS[:0], *(_ROWS[slice(*ends)] for ends in zip(starts, stops, strict=True))]), None
 
 
 @contextmanager
@@ -82,9 +80,10 @@ def warm_up_kernels(real: Store, loss: Loss, penalty: Penalty, dtype: type, scra
         shard.evaluate(1e3 * np.arange(len(transitions)), False)
         numbers: np.ndarray = np.zeros((1, LANES), dtype)
         if loss.width > loss.span:  # label-pair columns are always lists
-            no_lists = np.zeros(3, np.uint32), _ROWS, NO_VALUES, _INDPTR, np.zeros(0, np.int32)
-            add_listed_scores(*no_lists, numbers[0], numbers)
-            add_listed_gradient(*no_lists, numbers[0], numbers)
+            for product in (add_listed_scores, add_listed_gradient):
+                product(
+                    (np.zeros(3, np.uint32), _ROWS, NO_VALUES), (_INDPTR, np.zeros(0, np.int32), numbers[0]), numbers
+                )
         if not any(segment.has_values for segment in real.segments):
             nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
             add_masked_scores(*nothing, numbers[0], numbers)

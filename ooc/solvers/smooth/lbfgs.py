@@ -48,7 +48,7 @@ class LBFGS(SmoothDescent, name="prox-qn"):
             return (dot(sums, g),)
 
         (slope,) = self.loop.objective.sweep(set_step).tolist()
-        outcome = self.loop.backtrack(point, step, slope, trial, gradient)
+        outcome = self.loop.backtrack(step, slope, trial, gradient)
         if outcome is None:
             return None
         self._remember(step, point.gradient, *outcome)

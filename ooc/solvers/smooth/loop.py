@@ -150,16 +150,12 @@ class SmoothLoop(SolverLoop):
             self.lower_bound = bound
         return SmoothPoint(w, gradient, value, gradient_squares, int(nonzeros))
 
-    def backtrack(
-        self,
-        point: SmoothPoint,
-        step: BlockVector,
-        slope: float,
-        trial: BlockVector,
-        gradient: BlockVector,
-        diagonal: BlockVector | None = None,
-    ) -> tuple[SmoothPoint, float] | None:
-        """Shorten a step, whose directional derivative is `slope`, until it helps. Returns the share taken too."""
+    def backtrack(self, step: BlockVector, slope: float, *found_in: BlockVector) -> tuple[SmoothPoint, float] | None:
+        """Shorten a step, whose directional derivative is `slope`, until it helps. Returns the share taken too.
+
+        `found_in` are the vectors for the new point, as `evaluate` takes them.
+        """
+        point, (trial, gradient, *_) = self.point, found_in
         share, rounding = 1.0, self.objective.rounding(point.value)
 
         def move(block: int) -> Sequence[float]:
@@ -169,7 +165,7 @@ class SmoothLoop(SolverLoop):
 
         for _ in range(40 if slope < 0 else 0):
             self.objective.sweep(move)
-            found = self.evaluate(trial, gradient, diagonal)
+            found = self.evaluate(*found_in)
             rise = found.value - point.value
             if -share * slope < 4 * rounding and rise < 4 * rounding:  # too small to see, so go by the slopes
                 (ahead,) = self.objective.sweep(lambda block: (dot(step.read(block), gradient.read(block)),))

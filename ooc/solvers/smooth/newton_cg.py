@@ -41,8 +41,8 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
     def load_kernels(cls, block: np.ndarray) -> None:
         super().load_kernels(block)
         _curvature(block, block, 1.0)
-        _move_residual(block, block, block, block, 0.0, 1.0, 0.0)
-        _move_and_turn(block, block, block, block, 0.0, 0.0, 1.0, 0.0)
+        _move_residual(block, block, block, block, 0.0, 1.0)
+        _move_and_turn(block, block, block, block, 0.0, 0.0, 1.0)
 
     def start(self, w: BlockVector) -> SmoothPoint:
         return self.loop.evaluate(w, self._gradient, self._diagonal)
@@ -50,7 +50,7 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
     def step(self, point: SmoothPoint) -> SmoothPoint | None:
         step = self._solve_model(point)
         # A step that fails is shortened rather than thrown away with its products, as Nocedal and Yuan do.
-        outcome = self.loop.backtrack(point, self._step, step.slope, self._direction, self._gradient, self._diagonal)
+        outcome = self.loop.backtrack(self._step, step.slope, self._direction, self._gradient, self._diagonal)
         if outcome is None:
             return None
         found, share = outcome
@@ -75,17 +75,17 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
             with step.edit(block, keep=False) as s, direction.edit(block, keep=False) as d:
                 s[:] = d[:] = 0
                 r, diagonal = residual.read(block), self._diagonal.read(block)
-                _move_and_turn(s, d, r, diagonal, 0.0, 0.0, l2, _DIAGONAL_SHARE)
+                _move_and_turn(s, d, r, diagonal, 0.0, 0.0, l2)
                 return (-dot(r, d),)
 
         def move_residual(block: int) -> Sequence[float]:
             with residual.edit(block) as r:
                 others = direction.read(block), product.read(block), self._diagonal.read(block)
-                return _move_residual(r, *others, alpha, l2, _DIAGONAL_SHARE)
+                return _move_residual(r, *others, alpha, l2)
 
         def move_and_turn(block: int) -> Sequence[float]:
             with step.edit(block) as s, direction.edit(block) as d:
-                _move_and_turn(s, d, residual.read(block), self._diagonal.read(block), alpha, beta, l2, _DIAGONAL_SHARE)
+                _move_and_turn(s, d, residual.read(block), self._diagonal.read(block), alpha, beta, l2)
             return ()
 
         (size,) = sweep(begin).tolist()  # r M^-1 r
@@ -130,20 +130,14 @@ def _curvature(direction: np.ndarray, product: np.ndarray, l2: float) -> float:
 
 @kernel
 def _move_residual(
-    residual: np.ndarray,
-    direction: np.ndarray,
-    product: np.ndarray,
-    diagonal: np.ndarray,
-    alpha: float,
-    l2: float,
-    share: float,
+    residual: np.ndarray, direction: np.ndarray, product: np.ndarray, diagonal: np.ndarray, alpha: float, l2: float
 ) -> tuple[float, float]:
     """r += alpha H d. Returns r M^-1 r and r.r."""
     sums = squares = splat(np.empty(0), 0.0)
     for at in range(0, len(residual), LANES):
         r = fma(fma(load(direction, at), l2, load(product, at)), alpha, load(residual, at))
         store(residual, at, r)
-        sums = fma(r / fma(load(diagonal, at), share, l2), r, sums)
+        sums = fma(r / fma(load(diagonal, at), _DIAGONAL_SHARE, l2), r, sums)
         squares = fma(r, r, squares)
     return total(sums), total(squares)
 
@@ -157,10 +151,9 @@ def _move_and_turn(
     alpha: float,
     beta: float,
     l2: float,
-    share: float,
 ) -> None:
     """s += alpha d, and then d = beta d - M^-1 r."""
     for at in range(0, len(step), LANES):
         d = load(direction, at)
         store(step, at, fma(d, alpha, load(step, at)))
-        store(direction, at, d * beta - load(residual, at) / fma(load(diagonal, at), share, l2))
+        store(direction, at, d * beta - load(residual, at) / fma(load(diagonal, at), _DIAGONAL_SHARE, l2))

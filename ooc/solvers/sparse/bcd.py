@@ -6,10 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
-from ooc.losses.by_column import PADDING, SCRATCH_ROWS, SIGNS, ColumnLoss, Packed
+from ooc.losses.by_column import ColumnLoss, Packed
+from ooc.losses.scratch import PADDING, SCRATCH_ROWS, SIGNS
 from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros
-from ooc.solvers.sparse.bcd_sweep import KINDS, add_scores, sweep
+from ooc.solvers.sparse.bcd_sweep import KINDS, Run, add_scores, sweep
 from ooc.solvers.sparse.descent import Descent, Point
 
 _SWEEPS = 2  # in a step: the evaluation that ends it costs about half of one
@@ -98,14 +99,13 @@ class BlockDescent(Descent, name="bcd"):
             (working.indptr, working.positions, working.scale, point.objective.groups.free),
             (scores, scratch),
         )
-        for packed, slots, columns, _ in self._runs(np.arange):
-            add_scores(packed, slots, columns, blocks, w, state)
+        for run in self._runs(np.arange):
+            add_scores(run, blocks, w, state)
         for _ in range(_SWEEPS):
             for run in self._runs(self.random.permutation):
-                sweep(self._kind, *run, self._truth, blocks, point.penalty.strengths, self.search, w, state)
+                sweep(self._kind, run, self._truth, blocks, point.penalty.strengths, self.search, w, state)
 
-    def _runs(self, order: Callable[[int], np.ndarray]) -> Iterator[tuple[Packed, np.ndarray, np.ndarray, np.ndarray]]:
-        """Each run, where its working columns lie in it and in the working set, and its Lipschitz constants."""
+    def _runs(self, order: Callable[[int], np.ndarray]) -> Iterator[Run]:
         firsts = np.searchsorted(self._slots, self._ends)
         for number in order(len(firsts) - 1):
             columns, low = firsts[number] + order(firsts[number + 1] - firsts[number]), self._ends[number]

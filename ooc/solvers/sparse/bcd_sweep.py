@@ -4,26 +4,14 @@ import math
 
 import numpy as np
 
-from ooc.losses.by_column import (
-    CURVATURE,
-    GRADIENT,
-    STEP,
-    TRUE_CURVATURE,
-    TRUE_GRADIENT,
-    Entries,
-    Packed,
-    Truth,
-    accumulate,
-)
+from ooc.losses.by_column import Entries, Packed, Truth
 from ooc.losses.hinge import ranking_derivatives, ranking_remainder
 from ooc.losses.logistic import logistic_derivatives, logistic_remainder
 from ooc.losses.ovr_hinge import ovr_derivatives, ovr_remainder
+from ooc.losses.scratch import CURVATURE, GRADIENT, STEP, TRUE_CURVATURE, TRUE_GRADIENT, accumulate
 from ooc.losses.softmax import softmax_derivatives, softmax_remainder
 from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
-from ooc.simd import (
-    LANES,
-    load,
-)
+from ooc.simd import LANES, load
 from ooc_ingest.base.jit import kernel
 
 # A cached kernel can't take another as an argument, so it picks a loss's terms by the loss's place in this list.
@@ -34,6 +22,8 @@ _SUFFICIENT = 0.05  # a step must gain this share of what its tangent promises
 _FLATTEST = 1e-4  # the least curvature that a step assumes, as a share of the Lipschitz constant
 
 Blocks = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # indptr, positions, scales, unpenalised weights
+# A run of columns, where its working columns lie in it and in the working set, and its Lipschitz constants.
+Run = tuple[Packed, np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
@@ -97,11 +87,9 @@ def _vectors_of(positions: np.ndarray, lanes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def add_scores(
-    packed: Packed, slots: np.ndarray, columns: np.ndarray, blocks: Blocks, w: np.ndarray, state: tuple
-) -> None:
-    """scores += X w, for the working set's `columns`, which lie at `slots` of this run."""
-    (indptr, rows, values), (ends, positions, scales, _), (scores, scratch) = packed, blocks, state
+def add_scores(run: Run, blocks: Blocks, w: np.ndarray, state: tuple) -> None:
+    """scores += X w, for the run's working columns."""
+    ((indptr, rows, values), slots, columns, _), (ends, positions, scales, _), (scores, scratch) = run, blocks, state
     lanes = np.empty(scores.shape[1] // LANES, np.int64)
     for i in range(len(columns)):
         column, start, stop, used = columns[i], indptr[slots[i]], indptr[slots[i] + 1], False
@@ -117,24 +105,14 @@ def add_scores(
 
 @kernel
 def sweep(
-    kind: int,
-    packed: Packed,
-    slots: np.ndarray,
-    columns: np.ndarray,
-    constants: np.ndarray,
-    truth: Truth,
-    blocks: Blocks,
-    penalty: Strengths,
-    search: bool,
-    w: np.ndarray,
-    state: tuple,
+    kind: int, run: Run, truth: Truth, blocks: Blocks, penalty: Strengths, search: bool, w: np.ndarray, state: tuple
 ) -> None:
     """With `search`, a step starts from the Hessian's diagonal and shortens until it gains enough.
 
     Otherwise it is 1 / the column's Lipschitz constant, which always gains.
     """
-    (indptr, rows, values), (ends, all_positions, scales, free), (scores, scratch) = packed, blocks, state
-    span = scores.shape[1]
+    ((indptr, rows, values), slots, columns, constants), (ends, all_positions, scales, free) = run, blocks
+    (scores, scratch), span = state, state[0].shape[1]
     all_lanes, work = np.empty(span // LANES, np.int64), np.empty((3, span))
     for i in range(len(columns)):
         column, start, stop = columns[i], indptr[slots[i]], indptr[slots[i] + 1]

@@ -8,8 +8,10 @@ Those kernels know the fused penalties. Any other is left to accelerated proxima
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ooc.penalties.base import Groups, Penalty
 from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
@@ -22,31 +24,35 @@ _NEWTON_STEPS = 10
 _RUN = 16  # blocks that a sweep takes in order; the runs are shuffled
 
 
+class _Subproblem(NamedTuple):
+    diagonal: np.ndarray
+    factors: np.ndarray
+    w: np.ndarray
+    gradient: np.ndarray
+    groups: np.ndarray  # their indptr, or empty to go weight by weight
+    free: np.ndarray
+    strengths: Strengths
+
+
 def minimise(
-    model: QuadraticModel,
-    w: np.ndarray,
-    gradient: np.ndarray,
-    penalty: Penalty,
-    groups: Groups,
-    random: np.random.Generator,
+    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: Groups, random: Generator
 ) -> np.ndarray:
     """Under a group penalty the diagonal must be constant within each of `groups`."""
+    blocks = groups.indptr if penalty.grouped else groups.indptr[:0]
+    problem = _Subproblem(*model, w, gradient, blocks, groups.free, penalty.strengths)
     if not penalty.fused:
-        return _proximal_gradient(model, w, gradient, penalty, groups)
-    blocks = groups if penalty.grouped else groups._replace(indptr=groups.indptr[:0])  # none: go weight by weight
-    x, settled = _newton(model, w, gradient, penalty, blocks)
+        return _proximal_gradient(problem, penalty, groups)
+    x, settled = _newton(problem, penalty, groups)
     runs = -(-(len(groups.indptr) - 1 if penalty.grouped else len(w)) // _RUN)
     pull = SIGNS * _project(model.factors, x, w)
     for _ in range(1 if settled else 5):
-        _sweep(*model, w, gradient, blocks, penalty.strengths, random.permutation(runs), pull, x)
+        _sweep(problem, random.permutation(runs), pull, x)
     return x
 
 
-def _proximal_gradient(
-    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: Groups
-) -> np.ndarray:
+def _proximal_gradient(problem: _Subproblem, penalty: Penalty, groups: Groups) -> np.ndarray:
     """FISTA in the metric of D. A step that doesn't gain is dropped, with the momentum."""
-    diagonal, factors = model
+    diagonal, factors, w, gradient, *_ = problem
     gram = np.zeros((RANK, RANK))
     add_gram(factors, 1 / diagonal, 1 / diagonal, gram)
     steps = 1 / (diagonal * (1 + np.linalg.eigvalsh(gram[:LANES, :LANES])[-1]))
@@ -61,16 +67,14 @@ def _proximal_gradient(
     return x
 
 
-def _newton(
-    model: QuadraticModel, w: np.ndarray, gradient: np.ndarray, penalty: Penalty, groups: Groups
-) -> tuple[np.ndarray, bool]:
+def _newton(problem: _Subproblem, penalty: Penalty, groups: Groups) -> tuple[np.ndarray, bool]:
     """The best point that Newton's method meets, w at worst, and whether the method settled."""
-    diagonal, factors = model
+    factors, w = problem.factors, problem.w
     best, best_value, start = w.copy(), 0.0, penalty.value(w, groups)
     u, jacobian, counted = np.zeros(RANK), np.diag(SIGNS), np.zeros(len(w))
     for _ in range(_NEWTON_STEPS):
         x, slopes = np.empty_like(w), np.empty_like(w)
-        value = _respond(factors, diagonal, w, gradient, groups, penalty.strengths, u.astype(np.float32), x, slopes)
+        value = _respond(problem, u.astype(np.float32), x, slopes)
         projected = _project(factors, x, w)
         value += (SIGNS * projected) @ projected / 2 + penalty.value(x, groups) - start
         settled = best_value < 0 and abs(value - best_value) <= -0.01 * best_value
@@ -82,7 +86,7 @@ def _newton(
         if penalty.grouped:
             norms = (len(groups.indptr) - 1) * ((penalty.group > 0) + (penalty.linf > 0))
             rows = aligned_zeros((norms, RANK), np.float32)
-            _group_slopes(factors, diagonal, x, groups, penalty.strengths, slopes, rows)
+            _group_slopes(problem, x, slopes, rows)
             whole = np.zeros((RANK, RANK))
             add_gram(rows, np.ones(len(rows)), np.ones(len(rows)), whole)
         change, counted = slopes - counted, slopes
@@ -100,19 +104,9 @@ def _dot(factors: np.ndarray, j: int, u: np.ndarray) -> float:
 
 
 @kernel
-def _respond(
-    factors: np.ndarray,
-    diagonal: np.ndarray,
-    w: np.ndarray,
-    gradient: np.ndarray,
-    blocks: Groups,
-    strengths: Strengths,
-    u: np.ndarray,
-    x: np.ndarray,
-    slopes: np.ndarray,
-) -> float:
+def _respond(problem: _Subproblem, u: np.ndarray, x: np.ndarray, slopes: np.ndarray) -> float:
     """Fill in x(u) and, without groups, -dx / d(V u). Returns g . d + d' D d / 2."""
-    groups, free = blocks
+    diagonal, factors, w, gradient, groups, free, strengths = problem
     for j in range(len(w)):
         x[j] = w[j] * diagonal[j] - gradient[j] - _dot(factors, j, u)
     if len(groups):
@@ -154,18 +148,10 @@ def _add_row(factors: np.ndarray, j: int, low: float, high: float, out: np.ndarr
 
 
 @kernel
-def _group_slopes(
-    factors: np.ndarray,
-    diagonal: np.ndarray,
-    x: np.ndarray,
-    blocks: Groups,
-    strengths: Strengths,
-    slopes: np.ndarray,
-    rows: np.ndarray,
-) -> None:
+def _group_slopes(problem: _Subproblem, x: np.ndarray, slopes: np.ndarray, rows: np.ndarray) -> None:
     # A group's -dx / d(V u) is diag(slopes) plus z z' for each norm: `group` shrinks less along x than across it,
     # and `linf` moves the clipped weights together. `rows` gets each V' z.
-    (groups, free), row = blocks, 0
+    (diagonal, factors, _, _, groups, free, strengths), row = problem, 0
     for number in range(len(groups) - 1):
         start, stop = groups[number], groups[number + 1]
         _, l2, group, linf = UNPENALISED if free[start] else strengths
@@ -197,19 +183,9 @@ def _group_slopes(
 
 
 @kernel
-def _sweep(
-    diagonal: np.ndarray,
-    factors: np.ndarray,
-    w: np.ndarray,
-    gradient: np.ndarray,
-    blocks: Groups,
-    strengths: Strengths,
-    order: np.ndarray,
-    pull: np.ndarray,
-    x: np.ndarray,
-) -> None:
+def _sweep(problem: _Subproblem, order: np.ndarray, pull: np.ndarray, x: np.ndarray) -> None:
     """One pass of coordinate descent, or of block steps over `groups`. `pull` is kept equal to J V' (x - w)."""
-    groups, free = blocks
+    diagonal, factors, w, gradient, groups, free, strengths = problem
     u = np.empty(RANK, np.float32)
     for k in range(RANK):
         u[k] = pull[k]

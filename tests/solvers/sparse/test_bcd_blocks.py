@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ooc.losses import by_column as kernels
+from ooc.losses import scratch as kernels
 from ooc.losses.softmax import Softmax
 from ooc.penalties.base import Groups, Penalty
 from ooc.penalties.fused import FUSED
