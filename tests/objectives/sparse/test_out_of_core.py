@@ -155,8 +155,8 @@ def test_columns_of_ones_packed_as_bits_give_the_same_optimum(tmp_path, monkeypa
     dense, penalty, kinds = make(kind, **SIZES), Penalty(l1=1.0, l2=0.1), set()
     frequent = np.random.default_rng(0).random(dense.x.shape) < 0.4 * (np.arange(120) % 3 > 0)
     dense = replace(dense, x=1.0 * ((dense.x > 0) | frequent))
-    choose = pack.Layout.choose
-    monkeypatch.setattr(pack.Layout, "choose", lambda *call: kinds.update((chosen := choose(*call)).kinds) or chosen)
+    choose = pack.PackLayout.choose
+    monkeypatch.setattr(pack.PackLayout, "choose", lambda *call: kinds.update((chosen := choose(*call)).kinds) or chosen)
     solution, w = solve(write(dense, tmp_path, batches=2), dense, penalty, Stopping(tol=1e-5))
     assert {pack.MASKED, pack.DENSE} <= kinds
     assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)
