@@ -33,7 +33,12 @@ def weight_lines(path: str) -> Iterator[str]:
         raise UsageError(f"{path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")
     with _open_model(path) as model:
         model.verify()
-        yield from inspection.weight_lines(model)
+        if model.header.kind == "label-tree":
+            from ooc.model.nodes import weight_lines
+
+            yield from weight_lines(model)
+        else:
+            yield from inspection.weight_lines(model)
 
 
 def _open_model(path: str) -> SavedModel:

@@ -23,6 +23,7 @@ from ooc.prediction.evaluation import Scores
 from ooc.training.auto.search import CHOICES, Choice, choose, held_out_share
 from ooc.training.auto.trials import Trials
 from ooc.training.checkpoint import Checkpoint
+from ooc.training.choices import choose_model
 from ooc.training.defaults import completed
 from ooc.training.destinations import check_destinations, check_model_path
 from ooc.training.engine import Engine
@@ -50,9 +51,9 @@ def run_training(
     store: FilePath, output: FilePath, options: TrainOptions, budget: Budget, threads: int, progress: Progress
 ) -> TrainResult:
     """Train on a store and atomically replace the model at `output`, unless it scores below `min_score`."""
-    sources = [] if options.valid is None else expand_inputs(options.valid)
     with ExitStack() as stack:
         opened = stack.enter_context(open_store(store))
+        sources = [] if options.valid is None else expand_inputs(options.valid, opened.recipe)
         check_destinations(store, output, options, [source.path for source in sources if source.path])
         stack.enter_context(writer_lock(output))
         run = _Run(opened, output, options, budget, threads, progress, stack)
@@ -105,7 +106,7 @@ class _Run:
     def _tune(self, sources: list[Source], budget: Budget, make_engine: Callable[[TrainOptions], Engine]) -> None:
         """Replace the options by those that --auto chooses. Here --max-time covers the whole run."""
         given, store = self.options, self.store
-        completed(given, store)  # refuses what no choice could mend
+        choose_model(store, given.model)  # refuses a store that no choice could mend
         self.deadline = None if given.max_time is None else self.started + _SOLVING_SHARE * given.max_time
         self.scorer = self._scorer(sources, budget, 0.0 if sources else given.valid_fraction or held_out_share(store))
         if given.min_score is not None and self.scorer.validation is None:

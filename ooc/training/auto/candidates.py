@@ -79,12 +79,17 @@ def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     taken = {name for name in ("scale", "prune", "trees", "tree_from", "threshold") if getattr(given, name) is not None}
     taken |= {"strengths"} if given.strengths else set()
     taken |= {"model"} if given.model != "auto" else set()
+    taken |= {"solver", "named"}
     taken |= {"bias", "intercept"} if given.constant else set()
     options = replace(given, **{name: value for name, value in setting.items() if name not in taken})
     if options.solver == "dual" and options.intercept and not given.intercept:
         return replace(options, intercept=False, bias=True)
     if options.solver.startswith("bcd") and not given.strengths:  # it needs a sparse penalty
         return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})
+    if given.solver == "auto":
+        takes = options.model in ("ovr-hinge", "logistic", "softmax", "chain") and not options.intercept
+        takes &= options.strengths.get("l2", 0) > 0 and set(options.strengths) <= {"l1", "l2"}
+        return replace(options, solver="dual" if takes and options.scale in ("tfidf", "none") else "auto")
     return options
 
 

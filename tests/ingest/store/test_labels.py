@@ -17,7 +17,9 @@ NUMBER = r"[-+]?([0-9]{1,2}|1234567890123456789[0-9])(\.[01]{0,2})?(e-?(1|999))?
 
 @given(st.sets(st.from_regex(NUMBER, fullmatch=True) | st.text("ab\0é😀", max_size=3) | st.just("nan")).map(list))
 def test_numbers_come_first_by_exact_value(labels):
-    expected = sorted(labels, key=lambda label: (0, Decimal(label), label) if re.fullmatch(NUMBER, label) else (1, label))
+    expected = sorted(
+        labels, key=lambda label: (0, Decimal(label), label) if re.fullmatch(NUMBER, label) else (1, label)
+    )
     assert [labels[index] for index in label_order(labels)] == expected
 
 

@@ -156,7 +156,9 @@ def test_columns_of_ones_packed_as_bits_give_the_same_optimum(tmp_path, monkeypa
     frequent = np.random.default_rng(0).random(dense.x.shape) < 0.4 * (np.arange(120) % 3 > 0)
     dense = replace(dense, x=1.0 * ((dense.x > 0) | frequent))
     choose = pack.PackLayout.choose
-    monkeypatch.setattr(pack.PackLayout, "choose", lambda *call: kinds.update((chosen := choose(*call)).kinds) or chosen)
+    monkeypatch.setattr(
+        pack.PackLayout, "choose", lambda *call: kinds.update((chosen := choose(*call)).kinds) or chosen
+    )
     solution, w = solve(write(dense, tmp_path, batches=2), dense, penalty, Stopping(tol=1e-5))
     assert {pack.MASKED, pack.DENSE} <= kinds
     assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)

@@ -1,6 +1,5 @@
 """Label trees beside Omikuji and napkinXC."""
 
-
 from tools.bench.cases.case import Case
 from tools.bench.classifiers import run_tree_peer
 from tools.bench.session import Session
