@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from ooc.model import inspection
+from ooc.model import inspection, nodes
 from ooc.model.file import is_model
 from ooc.model.saved import SavedModel, load_model
 from ooc_ingest.base.errors import DataError, UsageError
@@ -33,12 +33,7 @@ def weight_lines(path: str) -> Iterator[str]:
         raise UsageError(f"{path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")
     with _open_model(path) as model:
         model.verify()
-        if model.header.kind == "label-tree":
-            from ooc.model.nodes import weight_lines
-
-            yield from weight_lines(model)
-        else:
-            yield from inspection.weight_lines(model)
+        yield from (nodes if model.header.kind == "label-tree" else inspection).weight_lines(model)
 
 
 def _open_model(path: str) -> SavedModel:

@@ -89,7 +89,7 @@ def _pruned(options: TrainOptions, given: TrainOptions) -> TrainOptions:
 def _for_every_row(options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
     if options.model == "label-tree":
         options = replace(options, trees=given.trees or trees)
-    tol = given.tol if "tol" in given.named or options.intercept else _TOLERANCE
+    tol = given.tol if "tol" in given.named or options.intercept or options.model == "label-tree" else _TOLERANCE
     return replace(options, auto=False, refit=False, valid_fraction=None, min_score=None, tol=tol)
 
 
@@ -130,11 +130,14 @@ class _Search:
         return min(max(int((self._deadline - time.monotonic()) / self._last_fit_seconds(trial)), 1), _TREES)
 
     def _tune_penalty(self) -> None:
-        """Step while the score rises, which may take some steps to show clearly. A step that fails ends that way."""
+        """Step while the score rises, which may take some steps to show clearly. A step that fails ends that way.
+
+        Nearby penalties score alike, and the best of several would lead by luck, so here a change must be clearer.
+        """
         for factor in () if self._given.strengths else (1 / _STEP, _STEP):
             start = latest = self.best
             for _ in range(_MOST_STEPS):
-                self._try(scaled_penalty(latest.options, factor))
+                self._try(scaled_penalty(latest.options, factor), 2)
                 if self._trials.done[-1] is latest or not self._is_progress(self._trials.done[-1], latest):
                     break
                 latest = self._trials.done[-1]
@@ -144,15 +147,15 @@ class _Search:
     def _is_progress(self, trial: Trial, before: Trial) -> bool:
         return trial.options.model == before.options.model and trial.merit > before.merit + before.noise / 4
 
-    def _try(self, options: TrainOptions) -> bool:
-        """Whether the setting was tried and is the new best."""
+    def _try(self, options: TrainOptions, lead: float = 1) -> bool:
+        """Whether the setting was tried and is the new best, which takes a `lead` in units of the noise."""
         if _pruned(options, self._given) in self._tried or not self._can_afford(options):
             return False
         try:
             trial = self._run(options)
         except BudgetError:
             return False
-        if better := trial.merit > self.best.merit + self.best.noise:
+        if better := trial.merit > self.best.merit + lead * self.best.noise:
             self.best = trial
         return better
 

@@ -65,8 +65,7 @@ class Trials:
         def observe(iteration: Iteration) -> None:
             self._progress.update(stage, iteration.iteration, None, "iterations")
 
-        # An intercept's solver gets close in few steps, and until then its weights depend on the columns' offsets.
-        stopping = Stopping(_TOLERANCE / (100 if options.intercept else 1), None, _MOST_ITERATIONS, seconds)
+        stopping = Stopping(_tolerance(options), None, _MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, self._folder / f"{path.name}.work")
         header = replace(engine.job.header, extra=solution.extra or {})
         parts = itertools.chain(solution.parts(), idf_parts(self._scorer.store) if header.tfidf else ())
@@ -95,7 +94,7 @@ class Trials:
 
     def _engine(self, options: TrainOptions) -> Engine:
         """The last one serves again, with the rows that it has loaded, if only the penalty's strength differs."""
-        own = replace(options, valid=None, valid_fraction=self.left_out or None, tol=_TOLERANCE, gap=None)
+        own = replace(options, valid=None, valid_fraction=self.left_out or None, tol=_tolerance(options), gap=None)
         kind = replace(own, strengths=dict.fromkeys(own.strengths, 1.0))
         if self._latest is None or self._latest[0] != kind:
             self._release()
@@ -105,6 +104,11 @@ class Trials:
     def _release(self) -> None:
         self._latest = None
         self._stack.close()
+
+
+def _tolerance(options: TrainOptions) -> float:
+    """A label tree's nodes are rough already. With an intercept, rough weights would depend on the columns' offsets."""
+    return TrainOptions.tol if options.model == "label-tree" or options.intercept else _TOLERANCE
 
 
 def _merit(scores: Scores) -> float:
