@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ooc.model.file import join_blocks
+from ooc.model.nodes import SavedForest
 from ooc.model.saved import SavedModel
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
@@ -17,13 +18,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """For unscaled values. Only features that have a non-zero weight are listed."""
+    """For unscaled values, except under tf-idf. Only features that have a non-zero weight are listed."""
 
     matrix: csr_array
     """[feature, label]"""
     features: list[str]
     labels: list[str]
-    """The columns: labels, a tree's nodes, or the second label alone where one vector serves two."""
+    """The columns: labels, a tree's nodes, a label tree's classifiers, or the second label where one vector serves two."""
     own: np.ndarray
     """For each column, whether it is the own leaf of a label on an inner node."""
     transitions: csr_array | None
@@ -36,6 +37,8 @@ class Weights:
 def read_weights(model: SavedModel) -> Weights:
     from scipy.sparse import csr_array
 
+    if model.header.kind == "label-tree":
+        return _classifier_weights(SavedForest(model))
     header, blocks, names = model.header, [], []
     for block, strings in model.named_blocks():
         blocks.append(block)
@@ -63,3 +66,21 @@ def read_weights(model: SavedModel) -> Weights:
         pair_matrix=pairs,
         pair_features=names[first_pair:first_transition],
     )
+
+
+def _classifier_weights(saved: SavedForest) -> Weights:
+    """A column for each child of each node of the label trees. The last row has their biases."""
+    from scipy.sparse import csr_array
+
+    forest = saved.forest
+    parts = [(np.full(len(forest.children), len(saved.keys)), np.arange(len(forest.children)), forest.biases)]
+    for piece in saved.named_weights():
+        columns = forest.child_indptr[piece.node] + piece.places.astype(np.int64)
+        parts.append((saved.keys.searchsorted(piece.keys)[piece.features], columns, piece.values))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    used, rows = np.unique(rows, return_inverse=True)
+    names, labels = saved.names(used[:-1]), list(map(saved.child_name, forest.children.tolist()))
+    matrix = csr_array((values.astype(np.float64), (rows, columns)), shape=(len(used), len(labels)))
+    matrix.eliminate_zeros()
+    features = [*(names[index] for index in range(len(names))), "(bias)"]
+    return Weights(matrix, features, labels, np.zeros(len(labels), bool), None, None, [])

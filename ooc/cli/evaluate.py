@@ -46,7 +46,7 @@ def _evaluate(args: argparse.Namespace, console: Console) -> None:
         examples = ", ".join(map(quoted, sorted(unseen, key=unseen.get, reverse=True)[:5]))
         console.warn(
             f"labels unseen in training count as errors: {examples}{', ...' * (len(unseen) > 5)} "
-            f"({len(unseen):,} in all, in {sum(unseen.values()):,} of {scores['rows']:,} rows)."
+            f"({len(unseen):,} in all, {sum(unseen.values()):,} times in {scores['rows']:,} rows)."
         )
     if console.as_json:  # in pieces, as there may be a million labels
         pieces = json.JSONEncoder().iterencode(scores)

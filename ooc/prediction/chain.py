@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.prediction.flat import softmax
-from ooc.prediction.scores import SparseRows, WeightTable
+from ooc.prediction.scores import TileRows, WeightTable
 from ooc_ingest.base.jit import kernel
 
 _UNDERFLOW = 1e-250
@@ -24,7 +24,7 @@ class Lattice(NamedTuple):
     sequence_indptr: np.ndarray  # int64, in the tile's rows
     scores: np.ndarray  # float64 [rows, labels]
     transitions: np.ndarray  # float64 [previous label, label]
-    rows: SparseRows
+    rows: TileRows
     edges: WeightTable  # no spans if the model has no weight on an observation and a label pair
 
 

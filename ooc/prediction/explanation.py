@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.model.header import ModelHeader
-from ooc.prediction.scores import SparseRows, WeightSource, WeightTable
+from ooc.prediction.scores import TileRows, WeightSource, WeightTable
 from ooc.prediction.tiles import Predictions, Reason, Tile
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.jit import lean_kernel
@@ -59,7 +59,7 @@ def linear_terms(
 
     `pair_outputs` has each row's output for observations on label pairs. An output of -1 adds nothing.
     """
-    sparse = SparseRows.of(tile.batch, tile.start + rows[0], tile.start + rows[-1] + 1)
+    sparse = TileRows.of(tile.batch, tile.start + rows[0], tile.start + rows[-1] + 1)
     rows = rows - rows[0]
     sizes = np.diff(sparse.indptr)[rows]
     offsets = offsets_of(sizes)
@@ -96,7 +96,7 @@ def _names(header: ModelHeader, batch: Batch, order: np.ndarray, keys: np.ndarra
 
 @lean_kernel
 def _add_terms(
-    sparse: SparseRows,
+    sparse: TileRows,
     table: WeightTable,
     rows: np.ndarray,
     outputs: np.ndarray,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.features.text.single import TextFeatures
+from ooc_ingest.formats.memory.one_row import OneRow
 
 _MOST_ROWS = 16
 _NO_LABELS = np.empty(0, np.int32)
@@ -16,18 +16,15 @@ _NO_LABELS = np.empty(0, np.int32)
 
 class FewRows:
     def __init__(self, recipe: Recipe) -> None:
-        self._reader = TextFeatures.of(recipe)
-        self._text = recipe.text
+        self._reader = OneRow(recipe)
 
     def batch(self, data: Any) -> Batch | None:
         """None for what needs the readers. Each non-zero has a column of its own, so keys repeat between rows."""
-        if self._reader is None or type(data) is not list or not 0 < len(data) <= _MOST_ROWS:
+        if type(data) is not list or not 0 < len(data) <= _MOST_ROWS:
             return None
         keys, values, ends = [], [], [0]
         for row in data:
-            if type(row) is not dict or tuple(row) != self._text or type(text := row[self._text[0]]) is not str:
-                return None
-            if (found := self._reader(text)) is None:
+            if type(row) is not dict or (found := self._reader.features(row)) is None:
                 return None
             keys.append(found[0])
             values.append(found[1])

@@ -11,7 +11,7 @@ from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
 from ooc.prediction.explanation import Contributions, linear_terms
 from ooc.prediction.request import score_cut
-from ooc.prediction.scores import SparseRows, WeightSource, resident_size
+from ooc.prediction.scores import TileRows, WeightSource, resident_size
 from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, Tile
 from ooc_ingest.base.jit import kernel
 
@@ -44,7 +44,7 @@ class FlatDecoder:
             for part in parts:
                 if (missing := part.rows * row_bytes - self._tile_bytes) > 0:
                     raise part.too_large(4 * missing)
-            scores = self._weights.scores(SparseRows.of(block.batch, block.start, block.stop), block.batch.keys)
+            scores = self._weights.scores(TileRows.of(block.batch, block.start, block.stop), block.batch.keys)
             for part in parts:  # a copy, or a result that is still in use would keep the whole block
                 own = scores if self._weights.resident else scores[part.start - block.start :][: part.rows].copy()
                 yield self._decide(part, outcome_scores(header, own), request, best)

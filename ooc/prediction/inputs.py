@@ -34,8 +34,7 @@ def reserve(memory: int) -> int:
 
 def recipe_for(recipe: Recipe, sources: list[Source], **spelling: Any) -> Recipe:
     """A model's recipe, for input whose format, encoding or decimal mark may not be its training data's."""
-    given = {name: value for name, value in spelling.items() if value is not None}
-    return resolve_recipe(dataclasses.replace(recipe, **given), sources)
+    return resolve_recipe(dataclasses.replace(recipe, **spelling), sources)
 
 
 def read_all(
@@ -71,8 +70,9 @@ def open_input(
 
     The first batch is read before measuring, so that the reader and its compilation are counted as they are.
     """
-    sources, reading.batch_nonzeros = expand_inputs(inputs), batch_nonzeros(budget.size)
-    recipe = recipe_for(recipe, sources, format=given.format, encoding=given.encoding, decimal=given.decimal)
+    spelling = {name: value for name in ("format", "encoding", "decimal") if (value := getattr(given, name))}
+    sources = expand_inputs(inputs, dataclasses.replace(recipe, **spelling))
+    recipe, reading.batch_nonzeros = recipe_for(recipe, sources, **spelling), batch_nonzeros(budget.size)
     batches = read_all(sources, recipe, reading, log, "Evaluating" if reading.labels_required else "Predicting")
     has_pipe = any(source.size is None for source in sources)
     reading.live = has_pipe and not reading.labels_required

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from ooc.options.predict import PredictOptions
 from ooc.prediction.beam import DEFAULT_BEAM, BeamSearch
 from ooc.prediction.explanation import Contributions
 from ooc.prediction.request import score_cut
-from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, Tile
+from ooc.prediction.tiles import Predictions, Tile
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.features.rows import take_rows
 
 _USUAL_SET = 16  # the best labels that are looked at first; a row that needs more has them found again
 _CANDIDATE_BYTES = 64
@@ -21,12 +23,12 @@ _NAMES_AT_ONCE = 1 << 15
 
 
 class LabelTreeDecoder:
-    """An eighth of `memory` is for a tile's best labels, another for its answers, and the rest for the search."""
+    """Three quarters of `memory` are for the search, and the rest for a few tiles of best labels and answers."""
 
     def __init__(self, model: SavedModel, memory: int) -> None:
         self._header, self._labels = model.header, len(model.header.labels)
         self._search = BeamSearch(model, memory * 3 // 4, DEFAULT_BEAM)
-        self._tile_bytes = memory // 8
+        self._tile_bytes = memory // 16
 
     def knows(self, keys: np.ndarray) -> np.ndarray:
         held = self._search.saved.keys
@@ -44,8 +46,10 @@ class LabelTreeDecoder:
         return []
 
     def decode(self, tile: Tile, request: PredictOptions) -> Iterator[Predictions]:
-        first = 1024 if request.marginals or request.scores else _USUAL_SET if self._header.multilabel else 1
-        return self._decode(tile, request, max(first, request.top, request.at_least))
+        count = 1024 if request.marginals or request.scores else _USUAL_SET if self._header.multilabel else 1
+        count = min(max(count, request.top, request.at_least), self._labels)
+        for part, _ in self._parts(tile, _CANDIDATE_BYTES * (count + 1)):
+            yield from self._complete(part, request, *self._best(part, request, count))
 
     def contributions(self, predictions: Predictions, rows: np.ndarray, labels: np.ndarray) -> Contributions:
         batch, start, _, _ = predictions.tile
@@ -54,28 +58,38 @@ class LabelTreeDecoder:
         owners = np.repeat(np.arange(len(rows)), list(map(len, keys)))
         return Contributions(owners, np.concatenate(keys), np.concatenate(values, dtype=np.float64))
 
-    def _decode(self, whole: Tile, request: PredictOptions, count: int) -> Iterator[Predictions]:
-        count, dense = min(count, self._labels), request.marginals or request.scores
+    def _parts(self, tile: Tile, row_bytes: int) -> Iterator[tuple[Tile, slice]]:
+        """Tiles that fit, each with its rows' place in the whole."""
+        for part in tile.split(self._tile_bytes // row_bytes):
+            if (missing := part.rows * row_bytes - self._tile_bytes) > 0:
+                raise part.too_large(16 * missing)
+            yield part, slice(part.start - tile.start, part.stop - tile.start)
+
+    def _best(self, tile: Tile, request: PredictOptions, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's best labels and their probabilities, padded with -1 and NaN."""
         beam = max(request.beam or DEFAULT_BEAM, request.at_least)  # each leaf in the beam has a label
-        cut = 0.0 if dense else np.inf
-        cut = min(cut, score_cut(self._header, request.threshold)) if self._header.multilabel else cut
-        row_bytes = _CANDIDATE_BYTES * (count + 1)
-        for tile in whole.split(self._tile_bytes // row_bytes):
-            if (missing := tile.rows * row_bytes - self._tile_bytes) > 0:
-                raise tile.too_large(8 * missing)
-            labels, values = self._search.search(tile.batch, tile.start, tile.stop, count, beam)
-            values = np.where(labels < 0, np.nan, values.astype(np.float64, copy=False))
-            longer = np.flatnonzero(values[:, -1] > cut) if count < self._labels else ()
-            if len(longer):
-                del labels, values
-                yield from self._decode(tile, request, 8 * count)
-                continue
-            rows = min(self._tile_bytes // 2, CACHED_TILE_BYTES) // (8 * self._labels) if dense else tile.rows
-            for part in tile.split(rows):
-                if dense and (missing := 16 * self._labels * part.rows - self._tile_bytes) > 0:
-                    raise part.too_large(8 * missing)
-                span = slice(part.start - tile.start, part.stop - tile.start)
+        labels, values = self._search.search(tile.batch, tile.start, tile.stop, count, beam)
+        return labels, np.where(labels < 0, np.nan, values.astype(np.float64, copy=False))
+
+    def _complete(
+        self, tile: Tile, request: PredictOptions, labels: np.ndarray, values: np.ndarray
+    ) -> Iterator[Predictions]:
+        """Search again, for more labels, the rows whose last one is still wanted."""
+        dense, found = request.marginals or request.scores, labels.shape[1]
+        cut = score_cut(self._header, request.threshold) if self._header.multilabel else np.inf
+        longer = values[:, -1] > (min(cut, 0.0) if dense else cut)
+        if found == self._labels or not longer.any():
+            for part, span in self._parts(tile, 16 * self._labels if dense else 1):
                 yield self._answers(part, request, labels[span], values[span])
+            return
+        count = min(8 * found, self._labels)
+        for part, span in self._parts(tile, _CANDIDATE_BYTES * count):
+            more_labels, more_values = np.full((part.rows, count), -1, np.int32), np.full((part.rows, count), np.nan)
+            more_labels[:, :found], more_values[:, :found] = labels[span], values[span]
+            if len(rows := np.flatnonzero(longer[span])):
+                again = take_rows(replace(part.batch, sequence_indptr=None), part.start + rows)
+                more_labels[rows], more_values[rows] = self._best(Tile.of(again), request, count)
+            yield from self._complete(part, request, more_labels, more_values)
 
     def _answers(self, tile: Tile, request: PredictOptions, labels: np.ndarray, values: np.ndarray) -> Predictions:
         result = Predictions(tile, labels[:, 0])

@@ -19,7 +19,7 @@ _SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
 
-class SparseRows(NamedTuple):
+class TileRows(NamedTuple):
     """A run of a batch's rows, in the types that the kernels are compiled for."""
 
     indptr: np.ndarray  # int64, positions in the whole batch's arrays
@@ -27,7 +27,7 @@ class SparseRows(NamedTuple):
     values: np.ndarray  # float32; empty when all are 1
 
     @classmethod
-    def of(cls, batch: Batch, start: int, stop: int) -> SparseRows:
+    def of(cls, batch: Batch, start: int, stop: int) -> TileRows:
         values = _NO_VALUES if batch.values is None else _plain(batch.values, np.float32)
         return cls(_plain(batch.indptr[start : stop + 1], np.int64), _plain(batch.columns, np.uint32), values)
 
@@ -75,7 +75,7 @@ class WeightSource:
     def resident(self) -> bool:
         return self._whole is not None
 
-    def scores(self, rows: SparseRows, keys: np.ndarray) -> np.ndarray:
+    def scores(self, rows: TileRows, keys: np.ndarray) -> np.ndarray:
         scores = np.zeros((len(rows.indptr) - 1, self._model.header.outputs))
         for table in self.tables(rows, keys, edges=False):
             add_scores(rows, table, scores)
@@ -96,7 +96,7 @@ class WeightSource:
     def names(self) -> Iterator[Strings]:
         return (names for _, names in self._model.named_blocks())
 
-    def tables(self, rows: SparseRows, keys: np.ndarray, edges: bool) -> Iterator[WeightTable]:
+    def tables(self, rows: TileRows, keys: np.ndarray, edges: bool) -> Iterator[WeightTable]:
         """Tables that together hold the rows' weights on labels or, with `edges`, on pairs of labels."""
         if self._whole is not None:
             latest = self._latest.get(edges)
@@ -209,7 +209,7 @@ def _copy_runs(
 
 
 @kernel
-def add_scores(rows: SparseRows, table: WeightTable, scores: np.ndarray) -> None:
+def add_scores(rows: TileRows, table: WeightTable, scores: np.ndarray) -> None:
     """scores[row, output] += value * weight. Unsigned indexes spare the loops numba's test for negative ones."""
     indptr, columns, values = rows
     spans, outputs, weights = table

@@ -12,7 +12,7 @@ from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
 from ooc.prediction import chain, tags
 from ooc.prediction.explanation import Contributions, linear_terms
-from ooc.prediction.scores import SparseRows, WeightSource, WeightTable, resident_size
+from ooc.prediction.scores import TileRows, WeightSource, WeightTable, resident_size
 from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, ShortOfMemory, Tile, row_place
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError, UsageError
@@ -116,7 +116,7 @@ class ChainDecoder:
     def _decode(self, tile: Tile, request: PredictOptions, top: int, given: np.ndarray | None) -> Iterator[Predictions]:
         batch, start, stop, bounds = tile
         assert bounds is not None
-        rows = SparseRows.of(batch, start, stop)
+        rows = TileRows.of(batch, start, stop)
         edges = self._edges(rows, batch.keys)
         if edges is None:
             if len(bounds) == 2:
@@ -171,7 +171,7 @@ class ChainDecoder:
                 "--legal-tags."
             )
 
-    def _edges(self, rows: SparseRows, keys: np.ndarray) -> WeightTable | None:
+    def _edges(self, rows: TileRows, keys: np.ndarray) -> WeightTable | None:
         """The rows' weights on label pairs, which decoding needs all at once; None if they don't fit."""
         if not self._weights.has_edges:
             return _NO_EDGES

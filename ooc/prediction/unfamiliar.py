@@ -48,7 +48,7 @@ class InputWatch:
 
     def _check_categories(self, reading: Reading) -> None:
         """Warn of columns whose values the model has almost never seen, such as dates in another spelling."""
-        counted = {name: cells.copy() for name, cells in getattr(reading, "categories", {}).copy().items()}
+        counted = {name: cells.copy() for name, cells in reading.categories.copy().items()}  # a thread may add to them
         if self._recipe.hash_bits or not (
             columns := {name: cells for name, cells in counted.items() if cells.total() > 1}
         ):

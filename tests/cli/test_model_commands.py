@@ -31,7 +31,9 @@ def run(tmp_path, monkeypatch, capsys):
     def run(command, words, rows=None, status=0):
         if rows is not None:
             (tmp_path / "rows.txt").write_bytes(rows.encode())
-        assert command.main(["--quiet", "--memory", str(resident_bytes() + 512 * MB), *words.split()]) == status
+        assert command.main(["--quiet", "--memory", str(resident_bytes() + 512 * MB), *words.split()]) in np.atleast_1d(
+            status
+        )
         captured = capsys.readouterr()
         run.warnings = captured.err
         return captured.err if status else captured.out

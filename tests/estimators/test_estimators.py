@@ -3,6 +3,7 @@ import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.base import clone
@@ -109,6 +110,55 @@ def test_multilabel_with_a_label_that_no_row_has(problem):
     assert f1_score(indicator, ranking.predict(matrix), average="micro") > 0.8
 
 
+def test_an_unpenalised_intercept(problem):
+    ours = LinearClassifier(l2=5, intercept=True, tol=1e-9).fit(*problem)
+    theirs = LogisticRegression(C=0.2, tol=1e-10).fit(*problem)
+    assert ours.coef_ == pytest.approx(theirs.coef_, abs=1e-3)
+    assert ours.intercept_ - ours.intercept_.mean() == pytest.approx(theirs.intercept_, abs=1e-3)
+
+
+def test_explanations_add_up_to_the_decision_function(problem):
+    frame = pd.DataFrame(problem[0].toarray(), columns=list("abcdefghijkl"))
+    ours = LinearClassifier(l2=1, solver="dual", scale="tfidf", prune=0.01).fit(frame, problem[1])
+    reasons = ours.explain(frame, 99)
+    sums = [sum(reason["contribution"] for reason in row) for row in reasons]
+    assert sums == pytest.approx(ours.decision_function(frame).max(axis=1))
+    assert {reason["feature"] for row in reasons for reason in row} == {*frame.columns, "(bias)"}
+
+
+@pytest.mark.parametrize("model", ["logistic", "label-tree"])
+def test_thresholds_change_after_fit(problem, model):
+    """Some rows have more labels than a label tree looks for at first."""
+    matrix = problem[0]
+    sets = matrix @ np.random.default_rng(0).normal(size=(12, 40)) > 0
+    ours = LinearClassifier(model, l2=1).fit(matrix, sets.astype(int))
+    probabilities = ours.predict_proba(matrix)
+    chosen = ours.set_params(threshold=0.4).predict(matrix)
+    assert chosen.sum(axis=1).max() > 16 and f1_score(sets, chosen, average="micro") > 0.85
+    assert (chosen == (probabilities >= 0.4)).all() and (chosen == (ours.decision_function(matrix) > 0)).all()
+    assert (ours.set_params(threshold=1, at_least=30).predict(matrix).sum(axis=1) == 30).all()
+
+
+def test_label_trees(problem):
+    matrix, labels = problem
+    ours = LinearClassifier("label-tree", trees=2, beam=3).fit(matrix, labels)
+    assert ours.predict(matrix).tolist() == ours.classes_[ours.predict_proba(matrix).argmax(axis=1)].tolist()
+    assert ours.score(matrix, labels) > 0.7 and not hasattr(ours, "coef_")
+    sets = [["cap"], ["boot", "cap"], ["boot"], ["sock"]] * 5
+    rows = np.array([[name in row for name in ("cap", "boot", "sock")] for row in sets], float)
+    parents = {"cap": "wool", "boot": "feet", "sock": ["feet", "wool"]}
+    ours = TaxonomyClassifier(parents, all_parents=True, l2=0.1).fit(rows, sets)
+    assert (ours.model_.kind, ours.predict(rows), ours.score(rows, sets)) == ("label-tree", sets, 1)
+
+
+def test_auto_chooses_what_is_not_given(problem, sentences):
+    ours = LinearClassifier("ovr-hinge", auto=True).fit(*problem)
+    assert "--l2" in ours.result_.chosen and ours.model_.kind == "ovr-hinge" and ours.score(*problem) > 0.7
+    X = [[[word] for word in sentence] for sentence in sentences[0]]
+    crf = CRF(auto=True).fit(X, sentences[1])
+    assert crf.result_.chosen and crf.score(X, sentences[1]) == 1
+
+
 def test_grid_search_over_a_pipeline_leaves_no_files(tmp_path):
     texts = ["red shoe", "blue shoe", "red boot", "old boot", "red hat", "blue hat"] * 4
     labels = ["Feet > Shoe", "Feet > Shoe", "Feet > Boot", "Feet > Boot", "Head", "Head"] * 4
@@ -164,5 +214,9 @@ def test_crf_on_generators_keeps_the_type_of_labels(sentences):
     X, y = [[[word] for word in sentence] for sentence in words], [list(map(ord, sentence)) for sentence in tags]
     crf = CRF(c2=0.1).fit(iter(X), iter(y), X, y)
     assert (crf.predict(iter(X)), crf.result_.score) == (y, 1)
+    pronoun, verb = map(ord, "PV")
+    assert crf.predict_single([["we"], ["can"]]) == [pronoun, verb]
+    assert crf.predict_marginals_single(X[0], [pronoun, None, None])[0][pronoun] == 1
+    assert [reason["feature"] for reason in crf.explain(X[:1], 1)[0][0]] == ["the"]
     with pytest.warns(ConvergenceWarning):
         CRF(max_iterations=1).fit(X, y)
