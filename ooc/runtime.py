@@ -24,21 +24,37 @@ def limit_blas_threads() -> None:
 def load_compiler() -> None:
     """Load numba in about half the usual time. Only for a process that ooc owns.
 
-    The objects it creates live for ever, so the garbage collector needn't look at them, now or at exit. And it would
-    import scipy.linalg only to learn whether np.convolve may use BLAS.
+    The objects it creates live for ever, so the garbage collector needn't look at them, now or at exit. And to compile
+    it would import scipy.linalg, only to learn whether np.convolve may use BLAS.
     """
-    if "numba" in sys.modules or "scipy.linalg" in sys.modules:
+    if "numba" in sys.modules:
         return
     gc.disable()
-    sys.modules[_BLAS_MODULE] = None  # type: ignore[assignment]
     try:
+        import numba.np.arrayobj  # noqa: F401 - numba imports these two to load a kernel and to call it
+        import numpy.ma  # noqa: F401
+        from numba.core import event
         from numba.core.registry import cpu_target
+        from numba.core.runtime import rtsys
 
-        cpu_target.target_context.refresh()
+        rtsys.initialize(cpu_target.target_context)
     finally:
-        del sys.modules[_BLAS_MODULE]
         gc.freeze()
         gc.enable()
+
+    class WithoutBlas(event.Listener):
+        def on_start(self, _: object) -> None:
+            if _BLAS_MODULE not in sys.modules and "numba.np.arraymath" not in sys.modules:
+                sys.modules[_BLAS_MODULE] = None  # type: ignore[assignment]
+                try:
+                    cpu_target.target_context.refresh()
+                finally:
+                    del sys.modules[_BLAS_MODULE]
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", WithoutBlas())
 
 
 @functools.cache

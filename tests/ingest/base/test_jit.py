@@ -6,12 +6,13 @@ from pathlib import Path
 
 ROOT = str(Path(__file__).parents[3])
 KERNELS = """
+import numpy as np
 from ooc_ingest.base.jit import cached_result, kernel
 from ooc_trial_helpers import shifted
 
 @kernel
 def doubled(x):
-    return 2 * shifted(x)
+    return 2 * shifted(np.full(1, x)[0])
 
 @cached_result
 def answer(x):
@@ -30,7 +31,12 @@ def shifted(x):
 
 def test_the_cache_serves_a_kernel_until_a_file_that_it_uses_is_edited(tmp_path):
     def outcome():
-        script = "from ooc_trial import *; print(int(answer(1)), doubled(1), len(doubled.stats.cache_hits))"
+        script = (
+            "import sys, ooc.runtime; ooc.runtime.load_compiler(); from ooc_trial import *\n"
+            "print(int(answer(1)), doubled(1), len(doubled.stats.cache_hits))\n"
+            "assert 'scipy.linalg' not in sys.modules\n"
+            "assert ('numba.np.arraymath' in sys.modules) == bool(doubled.stats.cache_misses)"
+        )
         command, variables = [sys.executable, "-Bc", script], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         return subprocess.check_output(
             command, cwd=tmp_path, env=os.environ | variables | {"PYTHONPATH": ROOT}, text=True
@@ -48,4 +54,5 @@ def test_every_import_of_a_module_with_kernels_is_one_that_the_stamp_follows():
     """It follows `from ooc... import` at the start of a line. Inside a function, an import can't reach a kernel."""
     unfollowed = re.compile(r"^(import ooc|from \.|(try|if (?!TYPE_CHECKING).*):\n +(from|import) ooc)", re.MULTILINE)
     paths = [path for folder in ("ooc", "ingest") for path in Path(ROOT, folder).rglob("*.py")]
-    assert len(paths) > 100 and [path for path in paths if unfollowed.search(path.read_text("utf-8"))] == []
+    sources = {path: text for path in paths if "numba" in (text := path.read_text("utf-8")) or "base.jit" in text}
+    assert len(sources) > 20 and [path for path, text in sources.items() if unfollowed.search(text)] == []
