@@ -10,6 +10,7 @@ import contextlib
 import json
 import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ METADATA = "zarr.json"
 _COMPRESSED_CHUNK_BYTES = 2 * MB
 _WINDOW_BYTES = 8 * MB
 _FETCH_BYTES = 128 * KB  # Linux cuts a request to read ahead at the device's limit, which is rarely less than this
+_SYNC_THREADS = 8  # they only wait
 _ZSTD_LEVEL = -1  # twice as fast as level 1, and ingest waits for it
 
 
@@ -57,19 +59,24 @@ def write_file(path: Path, data: bytes | np.ndarray) -> list[int]:
     """Write without syncing, and return [size, checksum]."""
     with durable.create_file(path) as file:
         file.write(memoryview(data))  # type: ignore[arg-type]
-        file.flush()
-        system.start_writing(file.fileno())
+        if len(data) > _FETCH_BYTES:
+            file.flush()
+            system.start_writing(file.fileno())
     return [len(data), checksum(data)]
 
 
-def sync_tree(folder: Path) -> None:
-    """Sync all that is in a folder. Doing so after the last write lets the files share the disk's waits."""
-    for path in sorted(folder.iterdir()):
-        if path.is_dir():
-            sync_tree(path)
-        else:
-            system.sync_file(path)
-    system.sync_directory(folder, barrier=False)
+def tree_of(folder: Path) -> list[Path]:
+    return [folder, *folder.rglob("*")]
+
+
+def sync_all(paths: list[Path]) -> None:
+    """Sync files and folders. Doing so together, after the last write, lets them share the disk's waits."""
+
+    def sync(path: Path) -> None:
+        return system.sync_directory(path, barrier=False) if path.is_dir() else system.sync_file(path)
+
+    with ThreadPoolExecutor(_SYNC_THREADS, "ooc-sync") as pool:
+        list(pool.map(sync, paths))
 
 
 @cached_result

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ooc_ingest.base import durable, system
+from ooc_ingest.base import durable
 from ooc_ingest.base.errors import UsageError
-from ooc_ingest.store.arrays import METADATA, group_metadata, sync_tree, write_file
+from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, write_file
 from ooc_ingest.store.capacity import Capacity, Load, select_rows
 from ooc_ingest.store.labels import NAME_CHARACTERS, LabelTally
 from ooc_ingest.store.manifest import (
@@ -53,10 +53,11 @@ def change_store(path: Path, capacity: Capacity, append: bool, overwrite: bool) 
             with durable.write_errors(path):
                 if exists:
                     collect_garbage(root)
+                    _mend_groups(root)
                 else:
                     shutil.rmtree(root, ignore_errors=True)
-                    root.mkdir()
-                _make_groups(root)
+                    for folder in (root / SEGMENTS, root / SNAPSHOTS):
+                        folder.mkdir(parents=True)
                 transaction = Transaction(root, target, manifest, capacity)
             yield transaction
         finally:
@@ -79,7 +80,7 @@ def _check_target(path: Path, may_change: bool) -> bool:
     return False
 
 
-def _make_groups(root: Path) -> None:
+def _mend_groups(root: Path) -> None:
     metadata = group_metadata({"format": FORMAT})
     for folder in (root / SEGMENTS, root / SNAPSHOTS):
         with contextlib.suppress(FileNotFoundError):
@@ -142,17 +143,22 @@ class Transaction:
 
     def commit(self) -> None:
         encoded = self.manifest.encode()
-        snapshot = snapshot_file(self._root, self.manifest.generation)
+        root, is_new = self._root, self._root != self._target
+        snapshot = snapshot_file(root, self.manifest.generation)
+        files = {snapshot: encoded}
+        if is_new:  # Nothing in it is seen before the folder is renamed.
+            group = group_metadata({"format": FORMAT})
+            files |= {root / METADATA: encoded, root / SEGMENTS / METADATA: group, root / SNAPSHOTS / METADATA: group}
         with durable.write_errors(self._target):
             snapshot.parent.mkdir()
-            write_file(snapshot, encoded)
-            sync_tree(snapshot.parent)
-            for folder in (SEGMENTS, SNAPSHOTS):
-                system.sync_directory(self._root / folder, barrier=False)
-            with durable.replace_file(self._root / METADATA) as file:
-                file.write(encoded)
-            if self._root != self._target:
-                durable.publish(self._root, self._target)
+            for path, data in files.items():
+                write_file(path, data)
+            sync_all([*files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
+            if is_new:
+                durable.publish(root, self._target)
+            else:
+                with durable.replace_file(root / METADATA) as file:
+                    file.write(encoded)
 
     def _open(self, entries: list[SegmentEntry]) -> list[Segment]:
         return [Segment(self.folder, entry) for entry in entries]

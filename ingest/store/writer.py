@@ -13,7 +13,7 @@ import numpy as np
 from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.store import sorting
-from ooc_ingest.store.arrays import METADATA, group_metadata, sync_tree, write_array, write_file
+from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_array, write_file
 from ooc_ingest.store.capacity import Capacity, Load
 from ooc_ingest.store.content import Digest, draws_of, row_hashes
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
@@ -49,7 +49,7 @@ def write_segment(
 
 def sync_segment(folder: Path, entry: SegmentEntry) -> None:
     with durable.write_errors(folder.parent):
-        sync_tree(folder / entry.name)
+        sync_all(tree_of(folder / entry.name))
 
 
 class SegmentWriter:

@@ -45,7 +45,7 @@ def test_a_newer_store_is_refused(tmp_path):
     path = tmp_path / "s"
     ingest(export(tmp_path, 1), path)
     document = json.loads((path / "zarr.json").read_text())
-    document["attributes"]["format_version"] = 2
+    document["attributes"]["format_version"] = 99
     (path / "zarr.json").write_text(json.dumps(document))
     with pytest.raises(StorageError, match="newer ooc"):
         open_store(path)
