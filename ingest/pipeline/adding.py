@@ -40,8 +40,10 @@ def add_sources(
             repeated.append(candidate.source.name)
             if former.stamp != candidate.stamp and candidate.alias(former).stamp:
                 records.append(candidate.alias(former))
-        else:
+        elif candidate.source.leave_out(known.fingerprints):
             candidates.append(candidate)
+        else:
+            repeated.append(candidate.source.name)
     added = Added()
     if candidates:
         sources = [candidate.source for candidate in candidates]

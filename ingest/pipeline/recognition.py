@@ -39,11 +39,15 @@ class Candidate:
         if (status := self._status) is None:
             return None
         facts = (str(self.source.path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        return hashlib.sha256(ascii(facts).encode()).hexdigest()[:24]
+        member = (self.source.member,) if self.source.member else ()
+        return hashlib.sha256(ascii(facts + member).encode()).hexdigest()[:24]
 
     def sha256(self) -> str | None:
         if self._sha256 is None and self.is_file:
-            digest = hashlib.sha256()
+            # A folder such as label=a is a column, so equal files under two of them hold different rows.
+            digest = hashlib.sha256(
+                os.fsencode("/".join(part for part in self.source.folder.split("/") if "=" in part))
+            )
             with self.source.open_stored() as stream:
                 while data := stream.read(MB):
                     if self.abandoned:
@@ -58,9 +62,10 @@ class Candidate:
         if not digest.rows:  # No content to know it by: the next empty export must be reported too.
             return InputRecord(name, size, self.stamp)
         sha256, before, after = self.sha256(), self._status, self._stat()
-        if before and after and (size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+        if before and after and (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
             raise DataError(f"{name} changed while it was being read. Run again when it is completely written.")
-        return InputRecord(name, size, self.stamp if self._settled else None, sha256, digest.rows, str(digest))
+        stamp = self.stamp if self._settled else None
+        return InputRecord(name, size, stamp, sha256, digest.rows, str(digest), files=self.source.fingerprints())
 
     def alias(self, known: InputRecord) -> InputRecord:
         """A record by which a copy of known input is recognised at once the next time."""
@@ -75,11 +80,14 @@ class KnownInputs:
         self._files: dict[int | None, dict[str | None, InputRecord]] = {}  # by size, then by hash
         self._digests: set[tuple[int, str]] = set()
         self._names: dict[str, InputRecord] = {}
+        self.fingerprints: list[str] = []  # of the files in class folders
         for batch in batches:
             for record in batch.inputs:
                 self.add(record)
 
     def add(self, record: InputRecord) -> None:
+        if record.files:
+            self.fingerprints.append(record.files)
         if record.stamp:
             self._stamps[record.stamp] = record
         if record.sha256:

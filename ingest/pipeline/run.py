@@ -11,18 +11,17 @@ from pathlib import Path
 
 from ooc_ingest.base import system
 from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.errors import DataError, UsageError
-from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.formats import Source, expand_inputs
-from ooc_ingest.formats.taxonomy import read_taxonomy
 from ooc_ingest.pipeline.adding import add_sources
 from ooc_ingest.pipeline.tasks import Job, Workers
+from ooc_ingest.pipeline.taxonomy import TaxonomyRules, settle_taxonomy
 from ooc_ingest.store import open_store
 from ooc_ingest.store.capacity import Capacity
-from ooc_ingest.store.manifest import Manifest, require_store
+from ooc_ingest.store.manifest import Manifest, is_store, require_store
 from ooc_ingest.store.transaction import Transaction, change_store
 
 Input = str | os.PathLike[str] | Source
@@ -80,7 +79,8 @@ def ingest(
     _check_options(bool(given), append, overwrite, keep_last, drops)
     capacity = Capacity.within(workers.budget if workers else budget or Budget(system.default_memory()))
     only_drops = not given and bool(drops or keep_last)
-    sources = [] if only_drops else expand_inputs(given)
+    # What a folder is depends on the recipe, which under --append is the store's.
+    sources = [] if only_drops or (append and is_store(output)) else expand_inputs(given, recipe)
     if only_drops or drops:
         require_store(output)
 
@@ -89,8 +89,10 @@ def ingest(
         before = manifest.encode()
         if change.extends:
             recipe = _stored_recipe(manifest, recipe, explicit, output)
+        sources = sources or ([] if only_drops else expand_inputs(given, recipe))
         dropped = _drop(change, _named_batches(manifest, drops, output, progress), progress)
-        nodes = _settle_taxonomy(change, recipe, taxonomy, first_parent, all_parents, capacity.budget.size)
+        rules = TaxonomyRules(first_parent, all_parents, capacity.budget.size)
+        recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources)
         threads = threads or system.default_threads()
         job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads)
         added = add_sources(change, sources, job, append, workers, progress)
@@ -158,31 +160,6 @@ def _as_flag(flag: str, value: object) -> str:
         return f"no {flag}"
     values = value if isinstance(value, list | tuple) else [value]
     return flag if value is True else " ".join(f"{flag} {item}" for item in values)
-
-
-def _settle_taxonomy(
-    change: Transaction,
-    recipe: Recipe,
-    given: str | os.PathLike[str] | Taxonomy | None,
-    first_parent: bool,
-    all_parents: bool,
-    memory: int,
-) -> frozenset[str] | None:
-    """Merge the given taxonomy into the store's, and return the nodes that labels must be among."""
-    taxonomy = None if change.manifest.taxonomy is None else Taxonomy.from_json(change.manifest.taxonomy)
-    if given is not None:
-        if recipe.label_path is not None:
-            raise UsageError("--taxonomy and --label-path both give the taxonomy. Use one.")
-        # A store that has nodes with several parents goes on taking them.
-        all_parents |= not first_parent and taxonomy is not None and bool(taxonomy.other_parents)
-        if not isinstance(given, Taxonomy):
-            rules = first_parent, recipe.encoding, all_parents
-            given = read_taxonomy(given, *rules, spelling=recipe.spelling, memory=memory)
-        taxonomy = given if taxonomy is None else taxonomy.merged(given, first_parent, all_parents)
-        if missing := next((label for label in change.labels() if label not in taxonomy.parent), None):
-            raise DataError(f"The store's label {quoted(missing)} is not in the taxonomy. Add it there.")
-        change.manifest.taxonomy = taxonomy.to_json()
-    return None if taxonomy is None else frozenset(taxonomy.parent)
 
 
 def _named_batches(manifest: Manifest, numbers: set[int], output: Path, progress: Progress) -> list[int]:

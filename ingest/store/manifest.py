@@ -43,6 +43,7 @@ class InputRecord:
     rows: int = 0
     digest: str = ""  # of its rows
     known_rows: int = 0  # the first rows, or all, which an earlier input had brought
+    files: str = ""  # class folders: eight bytes for each file, in base64. Not written if it is empty
 
     @property
     def added_rows(self) -> int:
@@ -77,9 +78,13 @@ class Manifest:
 
     def encode(self) -> bytes:
         attributes = {"format": FORMAT, "format_version": self.version, **vars(self)}
-        attributes["batches"] = [asdict(batch) for batch in self.batches]
+        attributes["batches"] = [asdict(batch, dict_factory=_without_empty_files) for batch in self.batches]
         attributes["segments"] = [entry._asdict() for entry in self.segments]
         return group_metadata({**attributes, "checksum": _checksum_of(attributes)})
+
+
+def _without_empty_files(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in fields if value or name != "files"}
 
 
 def joined_pieces(pieces: Iterable[Piece]) -> list[Piece]:

@@ -8,6 +8,7 @@ from pathlib import Path
 # Each inner list is one `pip install`. lightning builds only against old numpy, scipy and Cython.
 INSTALLS = {
     "peers": [["scikit-learn==1.9.*", "python-crfsuite", "liblinear-official", "matplotlib"]],
+    "classifiers": [["scikit-learn==1.9.*", "omikuji", "napkinxc"]],
     "vw": [["vowpalwabbit"]],
     "lightning": [
         ["numpy<1.24", "setuptools<60", "cython<3", "scipy<1.11", "scikit-learn<1.3", "wheel"],
