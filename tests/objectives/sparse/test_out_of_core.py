@@ -160,5 +160,5 @@ def test_columns_of_ones_packed_as_bits_give_the_same_optimum(tmp_path, monkeypa
     solution, w = solve(write(dense, tmp_path, batches=2), dense, penalty, Stopping(tol=1e-5))
     assert {pack.MASKED, pack.DENSE} <= kinds
     assert solution.objective == pytest.approx(dense.objective(w, penalty), rel=1e-6)
-    violation = penalty.violation(w.ravel(), dense.loss(w)[1].ravel(), np.arange(len(w) + 1) * w.shape[1])
+    violation = penalty.violation(w.ravel(), dense.loss(w)[1].ravel(), Groups.even(*w.shape))
     assert abs(violation).max() < 0.02
