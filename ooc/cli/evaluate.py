@@ -49,7 +49,7 @@ def _evaluate(args: argparse.Namespace, console: Console) -> None:
 
 
 def _report(scores: dict[str, Any]) -> list[str]:
-    numbers = [(name, value) for name, value in scores.items() if not isinstance(value, dict)]
+    numbers = [(name, value) for name, value in scores.items() if type(value) is not dict and name != "skipped"]
     lines = table([(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in numbers])
     ranked = sorted(scores["per_label"].items(), key=lambda item: -item[1]["support"])
     rows: list[Any] = [("chunk" if "chunk_f1" in scores else "label", "precision", "recall", "f1", "support")]
