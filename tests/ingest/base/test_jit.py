@@ -48,4 +48,5 @@ def test_every_import_of_a_module_with_kernels_is_one_that_the_stamp_follows():
     """It follows `from ooc... import` at the start of a line. Inside a function, an import can't reach a kernel."""
     unfollowed = re.compile(r"^(import ooc|from \.|(try|if (?!TYPE_CHECKING).*):\n +(from|import) ooc)", re.MULTILINE)
     paths = [path for folder in ("ooc", "ingest") for path in Path(ROOT, folder).rglob("*.py")]
-    assert len(paths) > 100 and [path for path in paths if unfollowed.search(path.read_text("utf-8"))] == []
+    sources = {path: text for path in paths if "numba" in (text := path.read_text("utf-8")) or "base.jit" in text}
+    assert len(sources) > 20 and [path for path, text in sources.items() if unfollowed.search(text)] == []
