@@ -45,6 +45,45 @@ def test_the_report_tells_the_run_the_model_and_what_changed(store, model, valid
     assert f"2|{row['precision']:.3f}|{row['recall']:.3f}|{row['f1']:.3f}|{row['support']}" in page.text
 
 
+def test_the_report_tells_what_auto_tried_and_chose(store, model, tmp_path):
+    result = result_of("train", store, "-o", model, "--auto", "--report", tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert f"the same model: {' '.join(result['chosen'])}" in text.replace("|", "")
+    assert result["trials"]
+    for trial in result["trials"]:
+        assert f"{' '.join(trial['flags'])}{' (best)' * trial['kept']}|{trial['score']:.4f}" in text
+
+
+def test_the_report_of_a_dual_solve_names_its_gap_scaling_and_constant(store, model, tmp_path):
+    flags = "--model ovr-hinge --solver dual --l2 30 --scale tfidf --bias".split()  # noqa: SIM905
+    result_of("train", store, "-o", model, *flags, "--report", tmp_path / "report.html")
+    page, top = (
+        Page(tmp_path / "report.html"),
+        sorted(weights_of(model), key=lambda weight: -abs(weight["weight"]))[:20],
+    )
+    assert "duality gap" in page.text and "for tf-idf values" in page.text
+    assert any(not weight["feature"].isdigit() for weight in top)
+    assert all(f"|{weight['feature']}|{weight['label']}|{weight['weight']:+.4g}" in page.text for weight in top)
+
+
+def test_the_report_of_a_label_tree(tmp_path):
+    rows = [f"{label} {label + 1}:1 {1000 + label % 2}:1\n" for label in range(300)]
+    (tmp_path / "rows.svm").write_text("".join(rows * 3))
+    result_of("ingest", tmp_path / "rows.svm", "-o", tmp_path / "store")
+    flags = ("-o", tmp_path / "model", "--model", "label-tree", "--report", tmp_path / "report.html")
+    for _ in range(2):
+        result_of("train", tmp_path / "store", *flags, "--warm-start", tmp_path / "model")
+        text = Page(tmp_path / "report.html").text.replace("\n", "")
+        branches = text.partition("The top of the tree")[2].partition("The strongest features")[0].split("||")
+        assert sum(int(size) for row in branches if (size := row.rpartition("|")[2]).isdigit()) == 300
+        top = max(
+            (weight for weight in weights_of(tmp_path / "model") if "label" in weight and weight["feature"].isdigit()),
+            key=lambda weight: abs(weight["weight"]),
+        )
+        assert f"|{top['weight']:+.4g}" in text
+    assert "Since the warm-start model" in text and "weights are new" not in text
+
+
 def test_names_stay_text(tmp_path):
     labels = ["<b>bold</b> & more", 'say "hi" \x1b[31m']
     with open(tmp_path / "data.csv", "w", newline="") as file:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from ooc import __version__
@@ -29,7 +30,11 @@ def write_report(
         time=time.strftime("%Y-%m-%d %H:%M %Z"),
         min_score=options.min_score,
         facts=_facts(result, summary, budget),
-        charts=_charts(history, budget),
+        header=summary.header,
+        charts=_charts(history, budget)[2 * (result.kind == "label-tree") :],  # its nodes share no one solve
+        chosen=[f"--{flag}" for flag in " ".join(["", *(result.chosen or ())]).split(" --")[1:]],
+        trials=[_trial(trial) for trial in result.trials or ()],
+        branches=[(branch.labels, branch.features, f"{branch.size:,}") for branch in summary.branches],
         strongest=_weights(summary.strongest),
         by_label=[(label, [feature for feature, _, _ in weights]) for label, weights in summary.by_label.items()],
         changes=summary.changes,
@@ -61,12 +66,20 @@ def _shown(value: Any) -> Any:
     return printable(value if len(value) <= _LONGEST_TEXT else value[:_LONGEST_TEXT] + "…")
 
 
-def _weights(weights: list[Weight]) -> list[tuple[list[str], str, str]]:
+def _weights(weights: Iterable[Weight]) -> list[tuple[list[str], str, str]]:
     return [([feature], label, f"{value:+.4g}") for feature, label, value in weights]
+
+
+def _trial(trial: dict[str, Any]) -> tuple[str, str, str]:
+    return " ".join(trial["flags"]) + " (best)" * trial["kept"], f"{trial['score']:.4f}", f"{trial['seconds']:.2f} s"
 
 
 def _facts(result: TrainResult, summary: ModelSummary, budget: int) -> dict[str, str]:
     facts = {} if result.metric is None else {f"Validation {result.metric}": f"{result.score:.4f}"}
+    if result.kind == "label-tree":
+        facts["Label trees"] = (
+            f"{len(summary.header.extra['roots'])}, of {summary.header.extra['nodes']:,} nodes in all"
+        )
     return facts | {
         "Penalty": penalty_flags(result.penalty),
         "Objective": f"{result.objective:.9g}",

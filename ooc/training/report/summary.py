@@ -6,23 +6,28 @@ Models are read a block at a time, since a dense one may not fit in memory.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from ooc.model.header import ModelHeader
+from ooc.model.nodes import NodeWeights, SavedForest
 from ooc.model.saved import SavedModel
+from ooc.model.scaling import with_constant_name
 from ooc.model.weights import WeightBlock
 from ooc.prediction.evaluation import Scores
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import Entries, matched_weights
 from ooc_ingest.base.batch import Strings
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
+from ooc_ingest.store import Store
 
 FEATURES_A_LABEL = 8
 LABELS_SHOWN = 60
 WEIGHTS_SHOWN = 20
+BRANCHES_SHOWN = 32
 
 Weight = tuple[str, str, float]  # feature, label, value
 
@@ -36,10 +41,18 @@ class Changes:
     score: float | None  # on today's validation data
     new_labels: list[str]
     lost_labels: list[str]
-    added: int
-    removed: int
-    kept: int
-    largest: list[Weight]  # the differences
+    # None if either is a label tree, whose weights belong to its own nodes.
+    counts: tuple[int, int, int] | None = None  # of the weights that are new, became zero and are in both
+    largest: tuple[Weight, ...] = ()  # the differences
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A child of the first label tree's root."""
+
+    size: int  # in labels
+    labels: list[str]  # the most frequent
+    features: list[str]  # that speak most for it
 
 
 @dataclass(frozen=True)
@@ -49,28 +62,69 @@ class ModelSummary:
     strongest: list[Weight]
     by_label: dict[str, list[Weight]]
     changes: Changes | None
+    header: ModelHeader
+    branches: list[Branch]
 
 
 def summarise_model(
     model: SavedModel, warm: SavedModel | None, scorer: Scorer, held_out: Scores | None = None
 ) -> ModelSummary:
+    header, tables = model.header, [with_constant_name(scorer.store.names, model.header)]
     strongest = by_output = Entries.join([])
-    for entries in map(Entries.of, model.blocks()):
+    highest = np.zeros(len(header.output_names))
+    for entries in _entries(model):
         strongest = _largest(Entries.join([strongest, entries]))
-        favouring = entries.take((entries.values > 0) & (entries.keys < np.uint64(EDGE)))
-        by_output = _best_of_each_output(Entries.join([by_output, favouring]))
-    outputs, firsts = np.unique(by_output.outputs, return_index=True)
-    shown = outputs[np.argsort(-by_output.values[firsts], kind="stable")[:LABELS_SHOWN]]
+        favouring = _favouring(entries)
+        np.maximum.at(highest, favouring.outputs, favouring.values)
+    shown = np.zeros(len(highest), bool)
+    shown[np.argsort(-highest, kind="stable")[:LABELS_SHOWN]] = True
+    for entries in map(_favouring, _entries(model)):
+        by_output = _best_of_each_output(Entries.join([by_output, entries.take(shown[entries.outputs])]))
     by_label: dict[str, list[Weight]] = {}
-    for weight in _named(by_output.take(np.isin(by_output.outputs, shown)), model.header, [scorer.store.names]):
+    for weight in _named(by_output, header, tables):
         by_label.setdefault(weight[1], []).append(weight)
     return ModelSummary(
         rows=scorer.store.rows,
         scores=(held_out or scorer.evaluate(model)).scores,
-        strongest=_named(strongest, model.header, [scorer.store.names]),
+        strongest=_named(strongest, header, tables),
         by_label=by_label,
         changes=None if warm is None else _changes(model, warm, scorer),
+        header=header,
+        branches=_branches(model, scorer.store) if header.kind == "label-tree" else [],
     )
+
+
+def _entries(model: SavedModel) -> Iterator[Entries]:
+    """A model's weights. Of label trees, those with which the first tells each label from its siblings."""
+    if model.header.kind != "label-tree":
+        yield from map(Entries.of, model.blocks())
+        return
+    for some in takewhile(lambda some: some.tree == 0, SavedForest(model).named_weights()):
+        entries = _node_entries(some, ~some.children)
+        yield entries.take(entries.outputs >= 0)
+
+
+def _node_entries(some: NodeWeights, outputs: np.ndarray) -> Entries:
+    return Entries(some.keys[some.features], outputs.astype(np.int64)[some.places], some.values.astype(np.float64))
+
+
+def _branches(model: SavedModel, store: Store) -> list[Branch]:
+    saved, best = SavedForest(model), Entries.join([])
+    children = saved.forest.children_of(0).tolist()
+    for some in takewhile(lambda some: some.node == 0, saved.named_weights()):
+        best = _best_of_each_output(Entries.join([best, _favouring(_node_entries(some, np.arange(len(children))))]))
+    keys, which = np.unique(best.keys, return_inverse=True)
+    names, branches = store.names(keys), []
+    for place, child in enumerate(children):
+        labels = np.array(saved.forest.labels_under(child))
+        frequent = labels[np.argsort(-store.label_counts[labels], kind="stable")[:FEATURES_A_LABEL]]
+        features = [names[index] for index in which[best.outputs == place]]
+        branches.append(Branch(len(labels), [store.labels[label] for label in frequent], features))
+    return sorted(branches, key=lambda branch: -branch.size)[:BRANCHES_SHOWN]
+
+
+def _favouring(entries: Entries) -> Entries:
+    return entries.take((entries.values > 0) & (entries.keys < np.uint64(CONSTANT)))
 
 
 def _largest(entries: Entries) -> Entries:
@@ -87,6 +141,16 @@ def _best_of_each_output(entries: Entries) -> Entries:
 
 def _changes(model: SavedModel, warm: SavedModel, scorer: Scorer) -> Changes:
     new, old = model.header, warm.header
+    comparable = scorer.validation is not None and (old.recipe, old.multilabel) == (new.recipe, new.multilabel)
+    changes = Changes(
+        training=old.training,
+        nonzeros=warm.nonzeros,
+        score=scorer.evaluate(warm).main_score if comparable else None,
+        new_labels=sorted(set(new.labels) - set(old.labels)),
+        lost_labels=sorted(set(old.labels) - set(new.labels)),
+    )
+    if "label-tree" in (old.kind, new.kind):
+        return changes
     largest = Entries.join([])
     added = removed = kept = 0
     for now, before in _aligned(model.blocks(), matched_weights(warm, new)):
@@ -94,18 +158,8 @@ def _changes(model: SavedModel, warm: SavedModel, scorer: Scorer) -> Changes:
         both = len(now.keys) + len(before.keys) - len(differences.keys)
         added, removed, kept = added + len(now.keys) - both, removed + len(before.keys) - both, kept + both
         largest = _largest(Entries.join([largest, differences.take(differences.values != 0)]))
-    comparable = scorer.validation is not None and (old.recipe, old.multilabel) == (new.recipe, new.multilabel)
-    return Changes(
-        training=old.training,
-        nonzeros=warm.nonzeros,
-        score=scorer.evaluate(warm).main_score if comparable else None,
-        new_labels=sorted(set(new.labels) - set(old.labels)),
-        lost_labels=sorted(set(old.labels) - set(new.labels)),
-        added=added,
-        removed=removed,
-        kept=kept,
-        largest=_named(largest, new, [warm.names, scorer.store.names]),
-    )
+    tables = [warm.names, with_constant_name(scorer.store.names, new)]
+    return replace(changes, counts=(added, removed, kept), largest=tuple(_named(largest, new, tables)))
 
 
 def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Iterator[list[Entries]]:
