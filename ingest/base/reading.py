@@ -24,12 +24,14 @@ class ByteRange(NamedTuple):
 @dataclass
 class Reading:
     names: bool = True  # False: batches may come without names
+    labels: bool = True  # False: batches may come without labels
     echo: bool = False  # keep each row's text
     labels_required: bool = True  # False when predicting: every row is then yielded, even an empty one
     id: str | None = None  # the column to carry as `Batch.ids`, or "tag" for vw
     live: bool = False  # a pipe whose writer may wait for answers: yield each row as soon as it is complete
     skip_bad: int = 0
     batch_nonzeros: int = 1 << 19
+    memory: int | None = None  # the process's --memory, to which the limits on a row are fitted
     byte_range: ByteRange | None = None
     on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
     skipped: list[str] = field(default_factory=list)
@@ -37,6 +39,7 @@ class Reading:
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
     ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
     categories: dict[str, Counter[str]] = field(default_factory=dict)  # of a table's first rows, unless ingesting
+    rows_counted: int = 0  # in `categories`
     collisions: Any = None  # features.folding.Collisions, under --hash-bits
 
     def merge(self, other: Reading) -> None:

@@ -72,6 +72,15 @@ def normal_categories(cells: list[str], spelling: int) -> list[str]:
     return list(map(names.get, cells, cells)) if names else cells
 
 
+def normal_labels(written: list[str], path_separator: str | None, spelling: int, codes: bool) -> list[str]:
+    """`normal_label` of each. Most are normal already, and take no Python step."""
+    if path_separator is not None:
+        return [normal_label(label, path_separator) for label in written]
+    labels = list(map(str.strip, written))
+    names = {label: normal_label(label, None, spelling, codes) for label in _RESPELT.findall("\0".join(["", *labels]))}
+    return list(map(names.get, labels, labels)) if names else labels
+
+
 def are_codes(cells: Iterable[str]) -> bool:
     """Whether cells such as 250, 250.0 and 250.01 are codes: no one way of printing numbers would give them all."""
     cells = {cell.strip() for cell in cells}

@@ -10,29 +10,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.formats import FORMATS
 from ooc_ingest.base.option import COUNT, Number, check_fields, option
 from ooc_ingest.features.labels import normal_label
 
-FORMATS = (
-    "auto",
-    "libsvm",
-    "conll",
-    "crfsuite",
-    "vw",
-    "fasttext",
-    "csv",
-    "jsonl",
-    "json",
-    "parquet",
-    "xlsx",
-    "folders",
-)
 DECIMALS = ("point", "comma")
 MAX_CHARS = 16
 SPELLING = 2
 
 # The fields that recipes of spelling 1 were written without.
-_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form", "label_width")
+_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form", "label_width", "delimiter")
 _BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
 _INPUT, _TABLES, _STEPS = "input", "tables (other columns are numbers or categories)", "feature steps"
 
@@ -76,6 +63,7 @@ class Recipe:
     multilabel: bool = False  # the format says so, whatever the rows hold
     label_form: str | None = None  # tables: a label cell is a "list" of labels, or a 0/1 "vector"
     label_width: int | None = None  # the length of those vectors
+    delimiter: str | None = None  # of the first table, if it had no header to show it
 
     def __post_init__(self) -> None:
         # Lists from JSON, TOML and argparse become tuples, and names are composed as all input is.

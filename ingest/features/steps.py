@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from itertools import count, repeat
 
 import numpy as np
 
 from ooc_ingest.base import limits
 from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.keys import EDGE, NAMED
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.folding import Collisions, folded
 from ooc_ingest.features.hashing import key_of
+from ooc_ingest.features.labels import are_codes, normal_labels
 from ooc_ingest.features.names import joined, no_names
 from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
 from ooc_ingest.features.recipe import Recipe
@@ -26,7 +29,7 @@ _NAME_BYTES_A_NONZERO = 16
 
 def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     """A reader's batch as bounded, finished ones. It may have repeated columns, zeros, and labels as written."""
-    batch = _finite(tidied(_with_normal_labels(batch, recipe), _kept_columns(batch, recipe, reading)), reading)
+    batch = _finite(tidied(_with_normal_labels(batch, recipe, reading), _kept_columns(batch, recipe, reading)), reading)
     if recipe.values == "binary":
         batch = replace(batch, values=None)
     elif recipe.values == "log":
@@ -53,15 +56,31 @@ def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batc
             )
 
 
-def _with_normal_labels(batch: Batch, recipe: Recipe) -> Batch:
+def _with_normal_labels(batch: Batch, recipe: Recipe, reading: Reading) -> Batch:
     """One spelling for each label, each once in a row, and only those that are used."""
-    numbers: dict[str, int] = {}
+    if not reading.labels:
+        return replace(batch, label_indptr=np.zeros_like(batch.indptr), labels=batch.labels[:0], label_names=[])
+    used = np.flatnonzero(np.bincount(batch.labels))
+    written = list(map(batch.label_names.__getitem__, used.tolist()))
+    names = normal_labels(written, recipe.label_path, recipe.spelling, recipe.codes)
+    numbers = dict(zip(dict.fromkeys(filter(None, names)), count(), strict=False))
     renumber = np.full(len(batch.label_names), DROP, np.int32)
-    for label in np.flatnonzero(np.bincount(batch.labels)):
-        if name := recipe.label_name(batch.label_names[label]):
-            renumber[label] = numbers.setdefault(name, len(numbers))
+    renumber[used] = np.fromiter(map(numbers.get, names, repeat(DROP)), np.int32, len(names))
+    if len(numbers) < len(names) and recipe.spelling > 1 and are_codes(written):
+        _warn_of_merged_codes(written, recipe, reading)
     indptr, labels, _ = tidy(batch.label_indptr, batch.labels.astype(np.uint32), None, renumber)
     return replace(batch, label_indptr=indptr, labels=labels.view(np.int32), label_names=list(numbers))
+
+
+def _warn_of_merged_codes(written: list[str], recipe: Recipe, reading: Reading) -> None:
+    first: dict[str, str] = {}
+    for label in map(str.strip, written if reading.labels_required and not recipe.label_path else ()):
+        if (other := first.setdefault(recipe.label_name(label), label)) != label:
+            reading.warn(
+                f"the labels {quoted(other)} and {quoted(label)} were taken for one number, though others look like "
+                "codes. To keep each as written, ingest everything again with --codes."
+            )
+            return
 
 
 def _kept_columns(batch: Batch, recipe: Recipe, reading: Reading) -> np.ndarray:

@@ -14,13 +14,16 @@ import numpy as np
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.formats import TABLES
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Source, expand_inputs
+from ooc_ingest.formats.memory.matrix import label_sets
 from ooc_ingest.formats.memory.rows import beside
 from ooc_ingest.formats.memory.sequences import items_of as items_of
 from ooc_ingest.formats.memory.sources import FrameSource, MatrixSource, RowSource, SequenceSource
+from ooc_ingest.formats.tables.labels import NamedLabels
 
-_TABLES = ("csv", "jsonl", "parquet")
+_TEXTS = ("fasttext", "folders")  # their models have one column, of text
 
 
 def is_files(data: Any) -> bool:
@@ -40,19 +43,24 @@ def as_sources(data: Any, recipe: Recipe, labels: Any = None, weights: Any = Non
     if is_files(data):
         if labels is not None or weights is not None:
             raise UsageError("Files hold their own labels and weights. For texts, give rows like {'text': ...}.")
-        return expand_inputs(data)
+        return expand_inputs(data, recipe)
     if is_matrix(data):
         _require(recipe, "a matrix", "libsvm", "jsonl")
         if recipe.sequences and lengths is None:
             raise UsageError("A matrix of sequences needs lengths: the number of rows in each.")
         return [MatrixSource(data, labels, weights, lengths)]
+    is_indicator = getattr(labels, "ndim", 1) == 2 and labels.shape[1] > 1
+    if is_indicator and recipe.spelling > 1 and not recipe.sequences and recipe.template is None:
+        labels = _label_sets(labels)
     if hasattr(data, "columns"):
-        _require(recipe, "a data frame", *_TABLES)
+        _require(recipe, "a data frame", *TABLES, *_TEXTS)
         return [FrameSource(data, labels, weights)]
     if isinstance(data, Mapping | bytes) or hasattr(data, "read") or not isinstance(data, Iterable):
         raise UsageError(
             f"The data is a {type(data).__name__}. Give paths, a matrix, a data frame, or a list or generator of rows."
         )
+    if _takes_token_lists(recipe):
+        return [RowSource(_token_rows(data, recipe), labels, weights)]
     if recipe.format == "conll" or recipe.template is not None:
         if weights is not None:
             raise UsageError("Sequences of tokens can't have weights. Leave them out, or give feature dicts.")
@@ -69,6 +77,37 @@ def _require(recipe: Recipe, what: str, *formats: str) -> None:
             f"The recipe is for {recipe.format} input, whose features {what} doesn't have. "
             "Give data of the kind that the model was trained on."
         )
+
+
+def _label_sets(labels: Any) -> Any:
+    """A 0/1 matrix as each row's set of columns, by name if they have names. Other matrices list their labels."""
+    matrix = labels if hasattr(labels, "tocsr") else np.asarray(labels)
+    if isinstance(matrix, np.ndarray) and (matrix.dtype.kind not in "iufb" or not np.isin(matrix, (0, 1)).all()):
+        return matrix
+    names = getattr(labels, "columns", range(matrix.shape[1]))
+    return [NamedLabels(names[column] for column in columns) for columns in label_sets(matrix)]
+
+
+def _takes_token_lists(recipe: Recipe) -> bool:
+    """Whether its sequences are the rows of a table."""
+    names_columns = bool(recipe.text) or (recipe.label is not None and not recipe.label.isdecimal())
+    is_table = recipe.format in TABLES or (recipe.format == "auto" and names_columns)
+    return is_table and (recipe.sequences or recipe.template is not None)
+
+
+def _token_rows(rows: Iterable[Any], recipe: Recipe) -> Iterator[Any]:
+    """A bare list of tokens, each a word or a list of columns, stands for a row that holds it."""
+    names = [*(recipe.text or ["tokens"]), *recipe.category]
+    for row in rows:
+        if isinstance(row, Mapping) or (isinstance(row, tuple) and row and isinstance(row[0], Mapping)):
+            yield row
+            continue
+        tokens = [token if isinstance(token, list | tuple) else [token] for token in items_of(row)]
+        if any(len(token) != len(names) for token in tokens):
+            raise DataError(
+                f"Each token needs {len(names)} column(s): {', '.join(names)}. Give a list of them for each."
+            )
+        yield {name: [token[column] for token in tokens] for column, name in enumerate(names)}
 
 
 def _without_number_lists(rows: Iterable[Any]) -> Iterator[Any]:

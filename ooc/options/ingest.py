@@ -16,6 +16,7 @@ class IngestOptions:
     skip_bad: int = option(0, "input", "skip and report up to N bad rows", "N", COUNT_OR_ZERO)
     taxonomy: Any = option(None, "taxonomy", "each line is a top-down path of nodes, such as: parent child", "FILE")
     first_parent: bool = option(False, "taxonomy", "keep a node's first parent; otherwise a second is an error")
+    all_parents: bool = option(False, "taxonomy", "let a node have several parents; a cycle is still an error")
     append: bool = option(
         False, _STORE, "add a batch, creating the store if need be; known input is skipped", rivals="mode"
     )

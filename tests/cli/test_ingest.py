@@ -121,7 +121,7 @@ def test_skipped_rows_are_reported(run, tmp_path):
 
 
 def test_labels_that_are_ids_are_refused_before_they_fill_memory(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(capacity, "_BYTES_PER_LABEL", 8 << 20)
+    monkeypatch.setattr(capacity, "_BYTES_PER_LABEL", 4 << 20)
     (tmp_path / "ids.svm").write_text("".join(f"{row} 1:1\n" for row in range(100)))
     status, _, errors = run("ids.svm -o s --memory 512MB")
     assert status == 1 and "more than 64 different labels" in errors

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,12 @@ import numpy as np
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks
-from ooc_ingest.formats.tables.columns import (
-    MIXED,
-    NUMBER,
-    SAMPLE_ROWS,
-    Schema,
-    check_header,
-    named_columns,
-    settle_columns,
-)
-from ooc_ingest.formats.tables.labels import LISTS, as_text
-from ooc_ingest.formats.tables.records import Flattener, sample_columns
+from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks, peeked
+from ooc_ingest.formats.tables.columns import MIXED, NUMBER, SAMPLE_ROWS, check_header, named_columns
+from ooc_ingest.formats.tables.labels import LISTS, as_text, settle_labels
+from ooc_ingest.formats.tables.parquet import saved_index
+from ooc_ingest.formats.tables.records import Flattener, Sample, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.settling import may_be_index, open_schema, settle_columns
 from ooc_ingest.formats.tables.table import block_bytes, objects
 
 
@@ -41,21 +34,28 @@ class FrameSource(MemorySource):
         check_header(self._names, self.name)
         kinds = [dtype.kind for dtype in frame.dtypes] if self._is_pandas else []
         self._numeric = {index for index, kind in enumerate(kinds) if kind in "iuf"}  # taken together, for speed
+        self._index = [] if self._is_pandas else saved_index(getattr(frame, "schema", None))
 
     def resolve(self, recipe: Recipe) -> Recipe:
-        recipe = self.as_format(recipe, "csv")
-        if recipe.columns is None:
-            recipe = settle_columns(recipe, self._sample(recipe), self.name, typed=True, labelled=self._labels is None)
-        first = () if self._labels is None else islice(self._labels, 1)
-        return replace(recipe, multilabel=recipe.multilabel or any(isinstance(cell, LISTS) for cell in first))
+        recipe = self.as_format(recipe, "csv", recipe.sequences or recipe.template is not None)
+        if recipe.columns is not None:
+            return recipe
+        recipe = settle_columns(recipe, self._sample(recipe), self, True, self._labels is None, self._index)
+        if self._labels is None or recipe.sequences:
+            return recipe
+        self._labels, first = peeked(self._labels, SAMPLE_ROWS)
+        return settle_labels(recipe, first)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         sample = self._sample(recipe)
-        schema = Schema(recipe, sample, self.name)
-        schema.check(reading, fixed=True, labelled=self._labels is None)
+        index_name = str(self._frame.index.name) if self._is_pandas and self._frame.index.name is not None else None
+        id_in_index = index_name is not None and reading.id == index_name and index_name not in sample
+        header = sample | {str(index_name): []} if id_in_index else sample
+        schema = open_schema(recipe, header, self, reading, True, self._labels is None, self._index)
         block = [index for index in sorted(self._numeric) if schema[self._names[index]].kind in (NUMBER, MIXED)]
         others = sorted(set(range(len(self._names))) - set(block))
-        text_bytes = sum(len(cell) for cell in chain.from_iterable(sample.values()) if isinstance(cell, str))
+        filled = (cell for cell in chain.from_iterable(sample.values()) if isinstance(cell, (str, *LISTS)))
+        text_bytes = sum(len(cell) * (1 if isinstance(cell, str) else 4) for cell in filled)
         row_bytes = 3 * len(self._names) + text_bytes // min(len(self._frame) or 1, SAMPLE_ROWS)
         rows = beside(range(len(self._frame)), self._labels, self._weights, self.name)
         for chunk in chunks(rows, block_bytes(recipe, reading), lambda _: row_bytes):
@@ -67,7 +67,21 @@ class FrameSource(MemorySource):
             for index in others:
                 cells.add_column(self._names[index], *self._cells(index, start, stop))
             cells.finish()
-            yield table.batch()
+            if id_in_index:
+                table.ids = list(map(id_of, self._frame.index[start:stop]))
+            elif schema.id is not None:
+                table.ids = self._ids(schema.id, start, stop)
+            yield from table.batches()
+
+    def _ids(self, name: str, start: int, stop: int) -> list[str]:
+        outer = name if name in self._names else name.partition(".")[0]
+        if self._is_pandas:
+            column = self._frame.iloc[start:stop, self._names.index(outer)]
+            values = column.astype(object).where(column.notna(), None).tolist()
+        else:
+            column = self._frame[outer][start:stop]
+            values = column.to_list() if hasattr(column, "to_list") else column.to_pylist()
+        return [id_of(value_at({outer: value}, name)) for value in values]
 
     def _cells(self, index: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """A column's cells that are not missing, and where they are."""
@@ -88,13 +102,14 @@ class FrameSource(MemorySource):
             present[present], values = ~np.isnan(values), values[~np.isnan(values)]
         return values if values.dtype.kind in "iufbO" else values.astype(str).astype(object), present
 
-    def _sample(self, recipe: Recipe) -> dict[str, list[Any]]:
-        sample: dict[str, list[Any]] = {}
+    def _sample(self, recipe: Recipe) -> Sample:
+        sample: Sample = {}
         wanted = list(named_columns(recipe))
         for index, name in enumerate(self._names):
-            values = np.zeros(1) if index in self._numeric else self._cells(index, 0, SAMPLE_ROWS)[0]
+            is_plain = index in self._numeric and not may_be_index(name, index)
+            values = np.zeros(1) if is_plain else self._cells(index, 0, SAMPLE_ROWS)[0]
             if values.dtype.kind == "O":
                 sample |= {name: []} | sample_columns(({name: value} for value in values), wanted)
             else:
-                sample[name] = values[:1].tolist()
+                sample[name] = values.tolist() or [0.0] * (index in self._numeric)
         return sample

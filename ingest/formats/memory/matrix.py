@@ -14,7 +14,8 @@ from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.memory.rows import MemorySource, as_weights, checked
-from ooc_ingest.formats.tables.labels import LISTS
+from ooc_ingest.formats.tables.columns import SAMPLE_ROWS
+from ooc_ingest.formats.tables.labels import LISTS, settle_labels
 
 
 class MatrixSource(MemorySource):
@@ -27,8 +28,9 @@ class MatrixSource(MemorySource):
         super().__init__("the matrix")
         self._matrix = _as_matrix(matrix)
         rows = self._matrix.shape[0]
-        if getattr(labels, "ndim", 1) == 2:
-            labels = np.ravel(labels) if labels.shape[1] == 1 and not hasattr(labels, "tocsr") else _label_sets(labels)
+        self._are_sets = getattr(labels, "ndim", 1) == 2  # once read from the matrix, they are no vectors
+        if self._are_sets:
+            labels = np.ravel(labels) if labels.shape[1] == 1 and not hasattr(labels, "tocsr") else label_sets(labels)
         self._labels = labels if labels is None or isinstance(labels, np.ndarray) else list(labels)
         self._weights = None if weights is None else as_weights(weights)
         for what, given in (("labels", self._labels), ("weights", self._weights)):
@@ -41,7 +43,10 @@ class MatrixSource(MemorySource):
     def resolve(self, recipe: Recipe) -> Recipe:
         first = [] if self._labels is None else self._labels[:1]
         several = any(isinstance(label, LISTS) for label in first)
+        is_new = recipe.format == "auto"
         recipe = self.as_format(recipe, "libsvm", self._bounds is not None)
+        if several and is_new and not self._are_sets:
+            return settle_labels(recipe, self._labels[:SAMPLE_ROWS])
         return replace(recipe, multilabel=recipe.multilabel or several)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
@@ -71,7 +76,8 @@ class MatrixSource(MemorySource):
                 source=self.name,
                 lines=np.arange(start + 1, stop + 1),
             )
-            yield checked(batch, labels.tolist() if isinstance(labels, np.ndarray) else labels, reading, {})
+            labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
+            yield checked(batch, labels, reading, {}, None if self._are_sets else recipe)
             first = last
 
 
@@ -98,7 +104,8 @@ def _rows_of(matrix: Any, start: int, stop: int) -> tuple[np.ndarray, np.ndarray
     return matrix.indptr[start : stop + 1].astype(np.int64) - low, matrix.indices[low:high], matrix.data[low:high]
 
 
-def _label_sets(indicator: Any) -> list[list[int]]:
+def label_sets(indicator: Any) -> list[list[int]]:
+    """The columns that are set in each row of a 0/1 matrix."""
     indicator = _as_matrix(indicator)
     indptr, ids, values = _rows_of(indicator, 0, indicator.shape[0])
     if not np.isin(values, (0, 1)).all():

@@ -33,6 +33,7 @@ class OneRow:
         self._kinds = named_columns(recipe) if self._usable else {}
         if recipe.label is None and "label" not in dict(recipe.columns or ()):  # the labels came beside the rows
             self._kinds.pop("label", None)
+        self._forms = {name for name, kind in recipe.columns or () if kind != self._kinds.get(name)}
         texts = [name for name, kind in self._kinds.items() if kind == TEXT]
         self._usable &= not (recipe.chars and len(texts) > 1)  # their n-grams are balanced together
         self._texts = {
@@ -50,7 +51,7 @@ class OneRow:
             kind = self._kinds.get(name, MIXED)
             if kind == TEXT and type(value) is str:
                 texts[name] = value
-            elif value is not None and kind in (TEXT, NUMBER, CATEGORY, MIXED, "code", "date", "list", "nested"):
+            elif value is not None and kind in (TEXT, NUMBER, CATEGORY, MIXED):
                 feature = self._feature(name, kind, value)
                 if feature is None or feature[0] in others:
                     return None
@@ -71,7 +72,7 @@ class OneRow:
             if not 1e-30 < abs(value) < 1e30 or (self._recipe.values == "log" and value < -0.99):
                 return (0, 0.0) if value == 0 else None
             return _key(name), value
-        if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED):
+        if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED) and name not in self._forms:
             cell = as_text(value).strip()
             if len(cell) <= _LONGEST_NAME:
                 return (_category_key(name, cell, self._recipe.spelling), 1.0) if cell else (0, 0.0)

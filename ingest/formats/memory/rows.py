@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import repeat
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,13 @@ def beside(
             raise DataError(f"There are too many {what} for {name}. Give one each.")
 
 
+def peeked(items: Iterable[Any], count: int) -> tuple[Iterable[Any], list[Any]]:
+    """The items again, and the first of them."""
+    rest = iter(items)
+    first = list(islice(rest, count))
+    return chain(first, rest) if rest is items else items, first
+
+
 def chunks(rows: Iterable[tuple[Any, Any, Any]], size: int, size_of: Callable[[Any], int]) -> Iterator[Chunk]:
     held: list[tuple[Any, Any, Any]] = []
     first, filled = 1, 0
@@ -92,10 +99,12 @@ def as_weights(weights: Any) -> np.ndarray:
     return array
 
 
-def checked(batch: Batch, labels: list[Any], reading: Reading, problems: dict[int, str]) -> Batch:
+def checked(
+    batch: Batch, labels: list[Any], reading: Reading, problems: dict[int, str], recipe: Recipe | None = None
+) -> Batch:
     """Give a batch its labels, narrow its float64 values and weights, and drop bad rows with their sequences."""
     assert batch.values is not None and batch.lines is not None
-    found = row_labels(labels, None)
+    found = row_labels(labels, None, recipe)
     if reading.labels_required:
         problems = found.problems() | problems
     problems |= dict.fromkeys(bad_weights(batch.weights), BAD_WEIGHT)

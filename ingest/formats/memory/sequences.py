@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ class SequenceSource(MemorySource):
     """As CRFsuite's files. `labels` has a list for each sequence, and `weights` a number. Empty sequences give no rows.
 
     An item is a list of names or a dict, in which `{"word": "the"}` is the feature `word:the`, `{"length": 3}` and
-    `{"title": True}` are values, and the key of a nested dict or list goes before each of its names.
+    `{"title": True}` are values, and the key of a nested dict or list goes before each of its names. A list or
+    an array of numbers is a vector: `{"v": [0.5, 2]}` has the values of `v:0` and `v:1`.
     """
 
     def __init__(self, sequences: Iterable[Any], labels: Iterable[Any] | None = None, weights: Any = None) -> None:
@@ -39,10 +41,10 @@ class SequenceSource(MemorySource):
         done = 0
         # A name in Python takes several times the bytes of a non-zero in a batch.
         for chunk in chunks(sequences, reading.batch_nonzeros // 4, _size):
-            yield self._batch(chunk, done, reading)
+            yield self._batch(chunk, done, reading, vectors=recipe.spelling > 1)
             done += sum(map(len, chunk.items))
 
-    def _batch(self, chunk: Chunk, done: int, reading: Reading) -> Batch:
+    def _batch(self, chunk: Chunk, done: int, reading: Reading, vectors: bool) -> Batch:
         names: list[str] = []
         values: list[float] = []
         indptr, labels, problems = [0], [], {}
@@ -53,7 +55,7 @@ class SequenceSource(MemorySource):
             labels += given
             for item in items:
                 try:
-                    _flatten(item, "", names, values, 1)
+                    _flatten(item, "", names, values, 1, vectors)
                 except ValueError as error:
                     problems[len(indptr) - 1] = f"in sequence {number}, {error}"
                 indptr.append(len(names))
@@ -86,10 +88,30 @@ def items_of(sequence: Any) -> list[Any]:
 
 
 def _size(items: list[Any]) -> int:
-    return sum(len(item) + 1 if isinstance(item, Sized) else 1 for item in items)
+    first = items[0].values() if items and isinstance(items[0], Mapping) else ()
+    nested = sum(len(value) for value in first if isinstance(value, (dict, *LISTS)))
+    return sum(len(item) + nested + 1 if isinstance(item, Sized) else 1 for item in items)
 
 
-def _flatten(item: Any, prefix: str, names: list[str], values: list[float], depth: int) -> None:
+def _is_vector(item: Any) -> bool:
+    if isinstance(item, np.ndarray) and item.dtype.kind != "O":
+        return item.dtype.kind in "iuf"
+    if isinstance(item, set | frozenset) or not len(item) or type(item[0]) is str:
+        return False
+    return all(issubclass(kind, int | float | np.number) and kind is not bool for kind in set(map(type, item)))
+
+
+@lru_cache(maxsize=64)
+def _positions(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{position}" for position in range(count)]
+
+
+def _flatten(item: Any, prefix: str, names: list[str], values: list[float], depth: int, vectors: bool) -> None:
+    if vectors and isinstance(item, LISTS) and _is_vector(item):
+        entries = item.ravel().tolist() if isinstance(item, np.ndarray) else item
+        names += _positions(prefix, len(entries))
+        values += entries
+        return
     if isinstance(item, LISTS):
         names += [prefix + as_text(name) for name in item]
         values += [1.0] * len(item)
@@ -107,6 +129,6 @@ def _flatten(item: Any, prefix: str, names: list[str], values: list[float], dept
             names.append(name)
             values.append(value)  # type: ignore[arg-type]
         elif isinstance(value, str | bytes):
-            _flatten([value], f"{name}:", names, values, depth)
+            _flatten([value], f"{name}:", names, values, depth, vectors)
         elif value is not None:
-            _flatten(value, f"{name}:", names, values, depth + 1)
+            _flatten(value, f"{name}:", names, values, depth + 1, vectors)

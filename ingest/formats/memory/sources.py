@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,18 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.memory.frame import FrameSource
 from ooc_ingest.formats.memory.matrix import MatrixSource
-from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks
+from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, chunks, peeked
 from ooc_ingest.formats.memory.sequences import SequenceSource
-from ooc_ingest.formats.tables.columns import MIXED, TEXT, Schema
-from ooc_ingest.formats.tables.labels import LISTS
-from ooc_ingest.formats.tables.records import Flattener
+from ooc_ingest.formats.tables.columns import MIXED, SAMPLE_ROWS, TEXT, Schema, is_ingest, named_columns
+from ooc_ingest.formats.tables.labels import LISTS, settle_labels
+from ooc_ingest.formats.tables.records import Flattener, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.settling import settle_columns
 from ooc_ingest.formats.tables.table import Table, block_bytes
+from ooc_ingest.formats.tables.tokens import refuse_token_lists
 
 __all__ = ["FrameSource", "MatrixSource", "RowSource", "SequenceSource"]
+
+_SAMPLE_ROWS = 100  # of a generator, whose rows may be large
 
 
 class RowSource(MemorySource):
@@ -43,22 +46,40 @@ class RowSource(MemorySource):
         self._rows, self._labels, self._weights = rows, labels, weights
 
     def resolve(self, recipe: Recipe) -> Recipe:
-        recipe = self.as_format(recipe, "jsonl")
+        recipe = self.as_format(recipe, "jsonl", recipe.sequences or recipe.template is not None)
         if recipe.columns is not None:
             return recipe
-        self._rows, first = _peeked(self._rows)
-        label = first[1] if _has_label(first) else None
-        if self._labels is not None:
-            self._labels, label = _peeked(self._labels)
-        if label is None and isinstance(first, Mapping):
+        records, labels, in_rows = self._first(recipe, 1)
+        if recipe.sequences or isinstance(labels[0], LISTS) or (in_rows and isinstance(labels[0], str)):
+            records, labels, in_rows = self._first(recipe, _SAMPLE_ROWS)
+        if recipe.sequences:
+            return settle_columns(recipe, sample_columns(records, named_columns(recipe)), self, True, in_rows)
+        if in_rows and not recipe.label_columns:
             recipe = replace(recipe, label=recipe.label or "label")
-            label = first.get(recipe.label)
-        several = recipe.label_sep is not None or isinstance(label, LISTS)
+        if recipe.spelling > 1 and isinstance(labels[0], LISTS):
+            name = recipe.label or "labels"
+            refuse_token_lists(name, sample_columns(records, ()) | {name: labels}, self.name)
+        several = recipe.multilabel or recipe.label_sep is not None or bool(recipe.label_columns)
         columns = tuple((name, TEXT) for name in recipe.text)
-        return replace(recipe, columns=columns, multilabel=recipe.multilabel or several)
+        return settle_labels(replace(recipe, columns=columns, multilabel=several), labels)
+
+    def _first(self, recipe: Recipe, count: int) -> tuple[list[Mapping[Any, Any]], list[Any], bool]:
+        """The first rows that are dicts, the first labels, and whether those stand in the dicts."""
+        self._rows, rows = peeked(self._rows, count)
+        labels = [row[1] for row in rows if _has_label(row)]
+        if self._labels is not None:
+            self._labels, labels = peeked(self._labels, count)
+        if not rows or (self._labels is not None and not labels):
+            raise DataError("There are no rows to read. A generator can be read only once.")
+        records = [
+            record for record in (row[0] if _has_label(row) else row for row in rows) if isinstance(record, Mapping)
+        ]
+        if isinstance(rows[0], Mapping) and (not labels or labels[0] is None):
+            return records, [value_at(record, recipe.label or "label") for record in records], True
+        return records, labels or [None], False
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        if recipe.label is None:  # the labels came beside the rows, so `label` is a feature like any other
+        if recipe.label is None and not recipe.sequences:  # the labels came beside the rows, so `label` is a feature
             recipe = replace(recipe, columns=tuple(({"label": MIXED} | dict(recipe.columns or ())).items()))
         schema = Schema(recipe, (), self.name)
         rows = (
@@ -66,6 +87,8 @@ class RowSource(MemorySource):
             for row, label, weight in beside(self._rows, self._labels, self._weights, self.name)
         )
         for chunk in chunks(rows, block_bytes(recipe, reading), lambda features: _size(features, recipe)):
+            if chunk.first == 1:
+                _check_keys(schema, chunk, reading)
             table = chunk.table(schema, reading)
             cells = Flattener(table)
             for row, features in enumerate(chunk.items):
@@ -81,16 +104,29 @@ class RowSource(MemorySource):
                 for name, value in pairs:
                     cells.add(row, name if type(name) is str else _name_of(name, table), value)
             cells.finish()
-            yield table.batch()
+            if schema.id is not None:
+                table.ids = [id_of(value_at(features, schema.id)) for features in chunk.items]
+            yield from table.batches()
 
 
-def _peeked(items: Iterable[Any]) -> tuple[Iterable[Any], Any]:
-    """The items again, and the first."""
-    rest = iter(items)
-    first = list(islice(rest, 1))
-    if not first:
-        raise DataError("There are no rows to read. A generator can be read only once.")
-    return chain(first, rest) if rest is items else items, first[0]
+def _check_keys(schema: Schema, chunk: Chunk, reading: Reading) -> None:
+    """Refuse first rows that have keys, but no text column of the recipe's, or none of its 0/1 labels."""
+    recipe = schema.recipe
+    flags = recipe.label_columns if reading.labels_required and chunk.labels[0] is None else ()
+    texts = recipe.text if recipe.spelling > 1 or not is_ingest(reading) else ()
+    if reading.id is None and all(not names or _has_any(chunk.items[0], names) for names in (texts, flags)):
+        return
+    records = [dict.fromkeys(row) if isinstance(row, LISTS) else row for row in chunk.items[:SAMPLE_ROWS]]
+    records = [record for record in records if isinstance(record, Mapping)]
+    header = list(sample_columns(records, [*texts, *flags, reading.id or ""]))
+    for names, flag in ((texts, "text"), (flags, "label")):
+        if header and names and set(names).isdisjoint(header):
+            raise DataError(schema.lacks(names[0], flag, header))
+    schema.find_id(reading, header)
+
+
+def _has_any(row: Any, names: tuple[str, ...]) -> bool:
+    return isinstance(row, Mapping) and any(name in row for name in names)
 
 
 def _has_label(row: Any) -> bool:
@@ -100,7 +136,8 @@ def _has_label(row: Any) -> bool:
 def _size(features: Any, recipe: Recipe) -> int:
     """About the row's bytes in a file."""
     if isinstance(features, Mapping):
-        return 10 * len(features) + sum(len(text) for text in map(features.get, recipe.text) if isinstance(text, str))
+        texts = (text for text in map(features.get, recipe.text) if isinstance(text, (str, *LISTS)))
+        return 10 * len(features) + sum(len(text) * (1 if isinstance(text, str) else 8) for text in texts)
     return 10 * len(features) if isinstance(features, LISTS) else 10
 
 
@@ -108,6 +145,6 @@ def _name_of(key: Any, table: Table) -> str:
     if isinstance(key, int | np.integer):
         if not 0 <= key < NAMED:
             raise UsageError(f"The feature id {key} is out of range. Use 0 to 2^62 - 1, or a string.")
-        table.ids[table.field(str(int(key)))] = int(key)
+        table.numbered[table.field(str(int(key)))] = int(key)
         return str(int(key))
     return str(key)

@@ -1,34 +1,35 @@
-"""What each column of a table is for: settled at the first ingest, and matched to every later file's header."""
+"""What each column of a table is for, as the recipe has it, matched to a file's header."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
-from ooc_ingest.formats.tables.numbers import readings
 
-# The kinds. Recipes store the first four; in a MIXED column each cell is a number or a category by itself.
+# The kinds. In a MIXED column each cell is a number or a category by itself. A FLAG is one of several 0/1 labels.
 TEXT, NUMBER, CATEGORY, MIXED = "text", "number", "category", "mixed"
-LABEL, WEIGHT, IGNORED = "label", "weight", "ignored"
+LABEL, FLAG, WEIGHT, IGNORED = "label", "0/1 label", "weight", "ignored"
+# The forms, which a recipe stores in place of their kind. In the last two, a string may spell a list or a dict.
+CODE, DATE, LIST, NESTED = "code", "date", "list", "nested"
+_KIND_OF_FORM = {CODE: CATEGORY, DATE: CATEGORY, LIST: CATEGORY, NESTED: MIXED}
 
 SAMPLE_ROWS, SAMPLE_BYTES = 1000, 1 << 19
 # In a column of numbers these are not faults. They stay text, as categories such as `price=NA`.
 PLACEHOLDERS = frozenset(("na", "n/a", "#n/a", "n.a.", "null", "none", "nil", "missing", "?", "-", "--", ".", "\\n"))
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_LEADING_ZERO = re.compile(r"0[0-9]+")
+_ANY_KEYS = ("jsonl", "json")  # formats in which any row may bring a new column
 
 
 class Column(NamedTuple):
     name: str  # as features spell it
     kind: str
+    form: str | None = None
 
 
 def is_ingest(reading: Reading) -> bool:
@@ -42,17 +43,21 @@ def folded(name: str) -> str:
 
 def named_columns(recipe: Recipe) -> dict[str, str]:
     """The kind of every column that the recipe mentions."""
-    kinds = dict(recipe.columns or ())
-    usual_label = ["label"] * ("label" not in map(folded, kinds))
+    kinds = {name: _KIND_OF_FORM.get(kind, kind) for name, kind in recipe.columns or ()}
+    flagged = (*kinds, *recipe.label_columns)
+    usual_label = ["label"] * ("label" not in map(folded, flagged) and not recipe.label_columns)
     for kind, flag, names in (
         (CATEGORY, "--category", recipe.category),
         (TEXT, "--text", recipe.text),
         (WEIGHT, "--weight", [recipe.weight] if recipe.weight else []),
         (LABEL, "--label", [recipe.label] if recipe.label else usual_label),
+        (FLAG, "--label", recipe.label_columns),
+        (IGNORED, "--id", [recipe.id] if recipe.id else []),
         (IGNORED, "--ignore", recipe.ignore),
     ):
         for name in map(clean, names):
-            if kinds.setdefault(name, kind) != kind and (kind != IGNORED or kinds[name] in (LABEL, WEIGHT)):
+            overrules = flag == "--ignore" and kinds.get(name) not in (LABEL, FLAG, WEIGHT)
+            if kinds.setdefault(name, kind) != kind and not overrules:
                 raise UsageError(
                     f"{flag} names {quoted(name)}, which is already a {kinds[name]} column. Give it one use."
                 )
@@ -61,49 +66,77 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
 
 
 class Schema:
-    """A recipe's columns as one input spells them. Letter case counts only where it tells two columns apart."""
+    """A recipe's columns as one input spells them. Letter case counts only where it tells two columns apart.
 
-    def __init__(self, recipe: Recipe, header: Iterable[str], source: str) -> None:
+    `partition` has the columns that the input's folders give. Those in `index` are left out, unless the recipe names
+    them.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        header: Iterable[str],
+        source: str,
+        partition: Mapping[str, str] | None = None,
+        index: Collection[str] = (),
+    ) -> None:
         self.recipe, self.source = recipe, source
         self.header = list(header)
-        self._known = {name: Column(name, kind) for name, kind in named_columns(recipe).items()}
+        own = set(map(folded, self.header)) if partition else ()
+        self.partition = {name: value for name, value in (partition or {}).items() if folded(name) not in own}
+        self.header += self.partition
+        self.id: str | None = None  # the column to carry, as the input spells it
+        forms = {name: kind for name, kind in recipe.columns or () if kind in _KIND_OF_FORM}
+        self._named = named_columns(recipe)
+        self._known = {name: Column(name, kind, forms.get(name)) for name, kind in self._named.items()}
         present = self._present = set(self.header)
         absent = {folded(name): column for name, column in self._known.items() if name not in present}
-        for name in self.header:
+        for name in self.header if absent else ():
             if name not in self._known and folded(name) in absent:
                 self._known[name] = absent.pop(folded(name))
+        self._known = {name: Column(name, IGNORED) for name in index} | self._known
+        self._other = IGNORED if recipe.sequences else MIXED
 
     def __getitem__(self, name: str) -> Column:
-        return self._known.get(name) or Column(name, MIXED)
+        return self._known.get(name) or Column(name, self._other)
 
     def _is_part(self, name: str) -> bool:
         """Whether it is a key inside a nested column, which some rows have and others lack."""
         return "." in name and name.partition(".")[0] in self._present
 
-    def require(self, kinds: Iterable[str], error: type[Exception] = DataError) -> None:
+    def lacks(self, name: str, flag: str, header: Sequence[str] | None = None) -> str:
+        """The message for a missing column."""
+        header = self.header if header is None else header
+        found = ", ".join(quoted(name, 30) for name in header[:12]) + ", ..." * (len(header) > 12)
+        remedy = "Give the columns that the first input had."
+        if self.recipe.columns is None or flag == "id":
+            remedy = f"Name one of them with --{flag}."
+            if self.recipe.columns is None and self.recipe.format in ("csv", "xlsx") and not self.recipe.column_names:
+                remedy += " If the table has no header, name its columns with --columns A,B,..."
+        has, it = ("have", "they") if self.source == "the rows" else ("has", "it")
+        return f"{self.source} {has} no column {quoted(name)}; {it} {has} {found or 'none'}. {remedy}"
+
+    def require(self, kinds: Collection[str], error: type[Exception] = DataError) -> None:
         """Refuse a header that lacks one of the recipe's columns of these kinds."""
         present = {self[name].name for name in self.header}
-        for name, kind in named_columns(self.recipe).items():
-            if kind in kinds and name not in present and (kind in (LABEL, WEIGHT, TEXT) or not self._is_part(name)):
-                found = ", ".join(quoted(name, 30) for name in self.header[:12]) + ", ..." * (len(self.header) > 12)
-                remedy = (
-                    f"Put the columns' names in a header, and name one of them with --{kind}."
-                    if self.recipe.columns is None
-                    else "Give the columns that the first input had."
-                )
-                raise error(f"{self.source} has no column {quoted(name)}; it has {found or 'none'}. {remedy}")
+        for name, kind in self._named.items():
+            optional = kind in (NUMBER, CATEGORY, MIXED) and self._is_part(name)
+            if kind in kinds and name not in present and not optional:
+                raise error(self.lacks(name, LABEL if kind == FLAG else kind))
 
     def check(self, reading: Reading, fixed: bool, labelled: bool = True) -> None:
         """Before reading. With `fixed` columns, all rows have the header's; otherwise any row may lack any."""
-        ingesting = is_ingest(reading)
-        kinds = [LABEL] * (reading.labels_required and labelled) + [WEIGHT] * ingesting
+        ingesting, needs_labels = is_ingest(reading), reading.labels_required and labelled
+        self.find_id(reading, self.header)
         if not fixed:
-            if not any(self[name].name in self.recipe.text for name in self.header):
-                self.require([TEXT])
+            for kind in [TEXT] + [FLAG] * needs_labels:
+                if self.header and not any(self[name].kind == kind for name in self.header):
+                    self.require([kind])
             return
-        self.require([*kinds, TEXT] + [NUMBER, CATEGORY, MIXED] * (self.recipe.format != "jsonl"))
+        settled = self.recipe.format not in _ANY_KEYS
+        self.require([LABEL, FLAG] * needs_labels + [WEIGHT] * ingesting + [TEXT] + [NUMBER, CATEGORY, MIXED] * settled)
         new = [name for name in self.header if name not in self._known and not self._is_part(name)]
-        if new and self.recipe.normalize and self.recipe.format != "jsonl":
+        if new and self.recipe.normalize and settled and not self.recipe.sequences:
             # A column that the model never saw, such as an id, would change the row's length and so every value.
             if ingesting:
                 raise DataError(
@@ -112,6 +145,24 @@ class Schema:
                 )
             self._known.update((name, Column(name, IGNORED)) for name in new)
 
+    def spelt(self, name: str, header: Sequence[str]) -> str | None:
+        """The header's spelling of a name."""
+        return name if name in header else next((other for other in header if folded(other) == folded(name)), None)
+
+    def find_id(self, reading: Reading, header: Sequence[str]) -> None:
+        """Settle which column is carried. It is a feature only if it was one in training."""
+        if reading.id is None:
+            return
+        self.id = self.spelt(reading.id, header)
+        if self.id is not None:
+            self._known.setdefault(self.id, Column(self.id, IGNORED))
+        elif not header:  # only empty rows so far
+            self.id = reading.id
+        elif reading.id != self.recipe.id:
+            raise UsageError(self.lacks(reading.id, "id", header))
+        else:
+            reading.warn(f"there is no column {quoted(reading.id)} in {self.source}, so the answers carry no id.")
+
 
 def check_header(header: Sequence[str], place: str) -> None:
     seen = set()
@@ -119,53 +170,3 @@ def check_header(header: Sequence[str], place: str) -> None:
         if name in seen:
             raise DataError(f"{place}: two columns are named {quoted(name)}. Rename one.")
         seen.add(name)
-
-
-def settle_columns(
-    recipe: Recipe, sample: Mapping[str, Sequence[Any]], source: str, typed: bool, labelled: bool = True
-) -> Recipe:
-    """Freeze each column's kind from its first cells.
-
-    In a `typed` input, numbers don't come as strings. Unless it is `labelled`, its labels come beside it.
-    """
-    schema = Schema(recipe, sample, source)
-    schema.require([LABEL] * labelled + [WEIGHT, TEXT, CATEGORY], UsageError)
-    columns, multilabel = [], recipe.multilabel or recipe.label_sep is not None
-    for written, cells in sample.items():
-        name, kind = schema[written]
-        if kind == LABEL and not labelled and recipe.label is None:
-            name, kind = written, MIXED
-        if kind == MIXED:
-            kind = _kind_of(cells, typed)
-            if kind == CATEGORY and not recipe.text and _is_prose(cells):
-                raise UsageError(
-                    f"{source}: the column {quoted(name)} looks like free text. Use --text for its words, --category "
-                    "for its whole cells, or --ignore, followed by its name."
-                )
-        multilabel |= kind == LABEL and any(isinstance(cell, list) for cell in cells)
-        if kind in (TEXT, NUMBER, CATEGORY, MIXED):
-            columns.append((name, kind))
-    label = recipe.label or ("label" if labelled else None)
-    return replace(recipe, label=label, columns=tuple(columns), multilabel=multilabel)
-
-
-def _kind_of(cells: Sequence[Any], typed: bool) -> str:
-    strings = [cell.strip() for cell in cells if isinstance(cell, str)]
-    strings = [cell for cell in strings if cell and cell.lower() not in PLACEHOLDERS]
-    numbers = sum(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells)
-    if typed:
-        # A number in quotes is a code, unless it has a fraction.
-        if all(map(_PLAIN_NUMBER.fullmatch, strings)) and any("." in cell for cell in strings):
-            return NUMBER
-        return NUMBER if numbers and numbers >= len(strings) else CATEGORY if strings else MIXED
-    if any(map(_LEADING_ZERO.fullmatch, strings)):  # codes, such as postcodes
-        return CATEGORY
-    numeric = {cell for cell in set(strings) if readings(cell) or NOT_FINITE.fullmatch(cell)}
-    return (
-        MIXED if not strings else NUMBER if 2 * sum(cell in numeric for cell in strings) >= len(strings) else CATEGORY
-    )
-
-
-def _is_prose(cells: Sequence[Any]) -> bool:
-    texts = [cell for cell in cells if isinstance(cell, str) and cell]
-    return len(set(texts)) >= max(20, 0.9 * len(texts)) and sum(text.count(" ") for text in texts) >= 6 * len(texts)

@@ -1,122 +1,196 @@
-"""CSV and TSV with a header, as spreadsheets, databases and pandas save them."""
+"""CSV and TSV, as spreadsheets, databases, pandas and R save them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import chain, compress, pairwise
-from typing import NamedTuple
-
-import numpy as np
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 
 from ooc_ingest.base.batch import Batch
-from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, head_text, text_blocks
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import (
-    IGNORED,
-    LABEL,
-    MIXED,
-    NUMBER,
-    SAMPLE_BYTES,
-    SAMPLE_ROWS,
-    WEIGHT,
-    Schema,
-    check_header,
-    folded,
-    named_columns,
-    settle_columns,
-)
-from ooc_ingest.formats.tables.csv_records import Records, csv, quoting_reader, split_records
-from ooc_ingest.formats.tables.numbers import Decimals
-from ooc_ingest.formats.tables.table import MAX_CELLS, Cells, Table, block_bytes, objects
+from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, check_header
+from ooc_ingest.formats.tables.csv_records import csv, quoting_reader, split_records
+from ooc_ingest.formats.tables.grid import Head, Records, read_grid, sample_of
+from ooc_ingest.formats.tables.headers import TITLE_LINES, Wanted, header_names
+from ooc_ingest.formats.tables.records import Sample
+from ooc_ingest.formats.tables.settling import settle_columns
+from ooc_ingest.formats.tables.table import MAX_CELLS, block_bytes
 
 _DELIMITERS = "\t,;|"
-_TITLE_LINES = 50
-_TOTALS = ("total", "totals", "grand total", "sum")
-
-
-class _Head(NamedTuple):
-    delimiter: str
-    header: list[str]  # a name is empty where a column has none
-    line: int  # the header's first
-    last_line: int
-    sample: dict[str, list[str]]
+_SAMPLE_BLOCK = 1 << 15
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
     if recipe.columns is not None:
         return recipe
-    return settle_columns(recipe, _read_head(source, recipe).sample, source.name, typed=False)
+    text, reading = head_text(source, recipe.encoding, SAMPLE_BYTES), Reading()
+    top, wanted = _top(text)[1], Wanted(recipe, reading)
+    if not recipe.column_names and any(map(str.isdecimal, wanted.names)):
+        rows = max((_rows(top, delimiter) for delimiter in _DELIMITERS), key=_evenness)
+        rows = rows if any(_evenness(rows)) else _rows(top, " ")
+        recipe = replace(recipe, column_names=wanted.positions(rows) if rows else ())
+    head = _find_head(text, recipe, reading)
+    recipe = replace(recipe, delimiter=head.delimiter if recipe.column_names else None)
+    return settle_columns(recipe, _sample(text, head, source), source, typed=False)
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    head = _read_head(source, recipe)
-    if not head.header:
-        return
-    schema = Schema(recipe, head.sample, source.name)
-    schema.check(reading, fixed=True)
-    numeric = (cells for name, cells in head.sample.items() if schema[name].kind in (NUMBER, MIXED, WEIGHT))
-    usual = "comma" if head.delimiter == ";" else "point"
-    decimals = Decimals.of(map(str.strip, chain.from_iterable(numeric)), recipe.decimal, usual)
-    blocks = _below(text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading)), head.last_line)
-    rows = (_data_rows(records, head.header) for records in split_records(blocks, head.delimiter, len(head.header)))
-    to_the_end = reading.byte_range is None or reading.byte_range.stop == source.size
-    for records, following in pairwise(chain((records for records in rows if records.cells), [None])):
-        assert records is not None
-        table = Table(schema, reading, np.array(records.lines, np.int64), decimals)
-        _fill(table, records, head)
-        if following is None and to_the_end and _is_total(records.cells[-1], head, schema):
-            table.refuse(
-                len(records.cells) - 1, "the last row looks like a total. Remove it, or move it up if it is data."
-            )
-        yield table.batch(records.written if reading.echo else None)
-
-
-def _is_total(row: list[str], head: _Head, schema: Schema) -> bool:
-    """Whether the row holds the word Total, which other rows don't, and numbers, and nothing else."""
-    filled = [(name, cell) for name, cell in zip(head.header, row, strict=False) if name and cell.strip()]
-    others = [(name, cell) for name, cell in filled if schema[name].kind not in (NUMBER, WEIGHT)]
-    if len(others) != 1 or len(filled) == 1:
-        return False
-    name, cell = others[0]
-    return folded(cell).rstrip(":") in _TOTALS and head.sample[name].count(cell) < 2
-
-
-def _read_head(source: Source, recipe: Recipe) -> _Head:
-    """The header is the line near the top, and the delimiter the one, that give most of the recipe's names."""
     text = head_text(source, recipe.encoding, SAMPLE_BYTES)
-    wanted = set(map(folded, named_columns(recipe)))
-    top = text.lstrip("\n").split("\n", _TITLE_LINES)[:_TITLE_LINES]
-    blank = len(text) - len(text.lstrip("\n"))
-    best, chosen = (-1, False, 0, 0), None
+    head = _find_head(text, recipe, reading)
+    if not head.names:
+        return iter(())
+
+    def doubt(line: int) -> None:
+        reading.warn(
+            f"{source.name}, line {line}: a quote here may start a cell of several lines, but each of them has all "
+            "the columns, so they were read as rows. If that is wrong, save the table with commas."
+        )
+
+    blocks = text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading))
+    records = _records(blocks, head, None if reading.labels_required else doubt)
+    return read_grid(source, recipe, reading, head, _sample(text, head, source), records)
+
+
+def _top(text: str) -> tuple[int, list[str]]:
+    """How many empty lines the text starts with, and the lines after them that could be a header."""
+    blank, lines, at = 0, [], 0
+    while at < len(text) and len(lines) < TITLE_LINES:
+        end = text.index("\n", at)
+        if lines or end > at:
+            lines.append(text[at:end] if end - at <= 16 * MAX_CELLS else "")
+        blank, at = blank + (not lines), end + 1
+    return blank, lines
+
+
+def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        lines = [
+            line.strip(" ").replace('\\"', "") for line in lines if line.count(delimiter) < MAX_CELLS // TITLE_LINES
+        ]
+        rows += filter(None, quoting_reader(lines, 0, delimiter))
+    return rows
+
+
+def _evenness(rows: list[list[str]]) -> tuple[float, int]:
+    """The share of rows that have the usual number of cells, if that is several, and the number."""
+    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+    return (count / len(rows), width) if width > 1 else (0, 0)
+
+
+def _find_head(text: str, recipe: Recipe, reading: Reading) -> Head:
+    """The header is the line near the top, and the delimiter the one, that give most of the recipe's names."""
+    (blank, top), wanted = _top(text), Wanted(recipe, reading)
+    head = _best_head(top, _DELIMITERS, wanted)
+    matched = wanted.rank(head.names)[0]
+    if not matched or not wanted.has_features(head.names):
+        spaced = _best_head(top, " ", wanted)
+        below = _rows(top[spaced.last_line :], " ")
+        even = not below or (_evenness(below)[0] >= 0.5 and _evenness(below)[1] - len(spaced.names) in (0, 1))
+        head = spaced if even and wanted.rank(spaced.names)[0] > matched else head
+    if recipe.column_names and top and not wanted.is_header(head.names, head.line == 1):
+        head = _given_head(top, recipe, wanted)
+    elif head.names:
+        head = _with_row_names(head, top[head.last_line :])
+        head = head._replace(line=blank + head.line, last_line=blank + head.last_line)
+    return head._replace(escapes=recipe.spelling > 1 and bool(head.names) and _has_escapes(text, head))
+
+
+def _best_head(top: list[str], delimiters: str, wanted: Wanted) -> Head:
+    best, chosen = (-1, False, 0, 0), Head([], 0, 0, "\t")
     for index in range(len(top)):
-        if best[:2] == (len(wanted), True):
+        if best[:2] == (len(wanted.names), True):
             break
-        for delimiter in _DELIMITERS:
+        for delimiter in delimiters:
             if not (delimiter != "\t") <= top[index].count(delimiter) < MAX_CELLS:
                 continue
             reader = quoting_reader(top, index, delimiter)
             try:
-                names = [" ".join(name.split()) for name in next(reader)]
-            except csv.Error:
+                cells = next(reader)
+            except (csv.Error, StopIteration):
                 continue
-            named = set(map(folded, filter(None, names)))
-            rank = (len(wanted & named), len(named) > 1, -index, len(names))
-            if named and rank > best:
-                while not names[-1]:
-                    names.pop()
-                best, chosen = rank, _Head(delimiter, names, blank + index + 1, blank + index + reader.line_num, {})
-    if chosen is None:
-        return _Head("\t", [], 0, 0, {})
-    check_header(chosen.header, f"{source.name}, line {chosen.line}")
-    blocks = _below(iter([Block(text.encode(), 1)]), chosen.last_line)
-    rows = []
-    for records in split_records(blocks, chosen.delimiter, len(chosen.header)):
-        records = _data_rows(records, chosen.header)
-        rows += [row for index, row in enumerate(records.cells[:SAMPLE_ROWS]) if index not in records.faults]
-    return chosen._replace(sample={name: [row[i] for row in rows] for i, name in enumerate(chosen.header) if name})
+            names = header_names(cells)
+            rank = (*wanted.rank(names), -index, len(cells))
+            if names and rank > best:
+                best, chosen = rank, Head(names, index + 1, index + reader.line_num, delimiter)
+    return chosen
+
+
+def _given_head(top: list[str], recipe: Recipe, wanted: Wanted) -> Head:
+    """For a file without a header: the delimiter, and as many of the recipe's names as its rows have cells."""
+    layouts, found = wanted.layouts(), []
+    for delimiter in dict.fromkeys((recipe.delimiter or "") + _DELIMITERS + " "):
+        widths = list(map(len, _rows(top, delimiter)))
+        for names in layouts:
+            share = widths.count(len(names)) / max(len(widths), 1)
+            # Bare texts may be meant, and those have commas and spaces by chance.
+            by_chance = len(layouts[-1]) == 1 and delimiter != "\t"
+            sure = share == 1 and (delimiter == recipe.delimiter or (len(widths) >= 5 and delimiter != " "))
+            if len(names) > 1 and share and (sure or not by_chance):
+                found.append((share, Head(names, 0, 0, delimiter)))
+    if found:
+        return max(found, key=lambda pair: pair[0])[1]
+    if len(layouts[-1]) == 1:
+        return Head(layouts[-1], 0, 0, "\t")
+    return Head(layouts[0], 0, 0, max(_DELIMITERS, key=lambda delimiter: _evenness(_rows(top, delimiter))))
+
+
+def _with_row_names(head: Head, below: list[str]) -> Head:
+    """R's write.table starts each row with its name, and gives that column none in the header."""
+    lines = [line for line in below if line.strip()]
+    rows = _rows(lines, head.delimiter)
+    rows = rows[:-1] if len(below) > TITLE_LINES // 2 else rows  # the last may be cut short
+    if not rows or any(len(row) != len(head.names) + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+        return head
+    names = {row[0] for row in rows}
+    like_names = len(rows) >= 20 or lines[0].startswith('"') or all(map(str.isdecimal, names))
+    return head._replace(names=["", *head.names]) if len(names) == len(rows) and like_names else head
+
+
+def _has_escapes(text: str, head: Head) -> bool:
+    """Whether a quote inside quotes is written with a backslash, as R and Spark do, and is not doubled."""
+    if '\\"' not in text:
+        # Then only the writer can tell. Of those that quote their header, write.table alone is known by its delimiter.
+        return head.delimiter == " " and text.startswith('"')
+    faults = [
+        sum(
+            index in records.faults or 1 < len(row) < len(head.names) or any(row[len(head.names) :])
+            for records in islice(_records(_sample_blocks(text), head._replace(escapes=escapes)), 100)
+            for index, row in enumerate(records.cells)
+        )
+        for escapes in (False, True)
+    ]
+    return faults[1] < faults[0] or (faults == [0, 0] and head.delimiter in "\t " and text.startswith('"'))
+
+
+def _sample_blocks(text: str) -> Iterator[Block]:
+    at, line = 0, 1
+    while at < len(text):
+        end = text.find("\n", at + _SAMPLE_BLOCK) + 1 or len(text)
+        yield Block(text[at:end].encode(), line)
+        at, line = end, line + text.count("\n", at, end)
+
+
+def _sample(text: str, head: Head, source: Source) -> Sample:
+    check_header(head.names, f"{source.name}, line {head.line}" if head.line else "--columns")
+    return sample_of(_records(_sample_blocks(text), head), head) if head.names else {}
+
+
+def _records(blocks: Iterator[Block], head: Head, doubt: Callable[[int], None] | None = None) -> Iterator[Records]:
+    blocks = _below(blocks, head.last_line)
+    if head.escapes:
+        blocks = (Block(_doubled(block.data), block.first_line) for block in blocks)
+    return split_records(blocks, head.delimiter, len(head.names), doubt)
+
+
+def _doubled(data: bytes) -> bytes:
+    """Spark escapes a backslash too. No line holds NUL, which stands in for a pair of them meanwhile."""
+    return data.replace(b"\\\\", b"\0").replace(b'\\"', b'""').replace(b"\0", b"\\\\")
 
 
 def _below(blocks: Iterator[Block], last_line: int) -> Iterator[Block]:
@@ -126,57 +200,3 @@ def _below(blocks: Iterator[Block], last_line: int) -> Iterator[Block]:
             yield block
         elif data := b"".join(block.data.split(b"\n", above)[above:]):
             yield Block(data, last_line + 1)
-
-
-def _data_rows(records: Records, header: list[str]) -> Records:
-    """Without empty rows and repeats of the header. A row that is not as wide as the header gets a fault."""
-    width, cells, faults = len(header), records.cells, records.faults
-    suspects = "", header[-1]
-    keep = [True] * len(cells)
-    for index in [index for index, row in enumerate(cells) if len(row) != width or row[-1].strip() in suspects]:
-        row = [cell.strip() for cell in cells[index]]
-        if index in faults:
-            continue
-        if not any(row):
-            keep[index] = width == 1 and '"' in records.written[index]  # how an only cell is written when empty
-        elif len(row) < width or any(row[width:]):
-            remedy = (
-                "Put a cell that holds the delimiter in quotes" if len(row) > width else "Give every row all of them"
-            )
-            faults[index] = f"{quoted(records.written[index])} has {len(row)} cells, and the header {width}. {remedy}."
-        else:
-            keep[index] = width == 1 or row[:width] != header
-        cells[index] = (cells[index] or [""])[:width]
-    if all(keep):
-        return records
-    position = np.cumsum(keep) - 1
-    return Records(
-        list(compress(cells, keep)),
-        list(compress(records.lines, keep)),
-        list(compress(records.written, keep)),
-        {int(position[index]): fault for index, fault in faults.items()},
-    )
-
-
-def _fill(table: Table, records: Records, head: _Head) -> None:
-    whole = np.ones(len(records.cells), np.bool_)
-    for row, fault in records.faults.items():
-        table.refuse(row, fault)
-        whole[row] = False
-    rows = np.flatnonzero(whole)
-    grid = objects(list(chain.from_iterable(compress(records.cells, whole)))).reshape(len(rows), len(head.header))
-    taken = []
-    for index, name in enumerate(head.header):
-        if not name:
-            # A first column without a name holds the row numbers of pandas or R.
-            for row, cell in zip(rows.tolist(), grid[:, index], strict=True) if index else ():
-                if cell.strip():
-                    table.refuse(row, f"column {index + 1} has no name in the header on line {head.line}. Give it one.")
-        elif table.schema[name].kind == LABEL:
-            labels = np.full(len(whole), None)
-            labels[rows] = grid[:, index]
-            table.labels = labels.tolist()
-        elif table.schema[name].kind != IGNORED:
-            taken.append(index)
-    fields = np.array([table.field(head.header[index]) for index in taken], np.int64)
-    table.add_strings(Cells(np.repeat(rows, len(taken)), np.tile(fields, len(rows)), grid[:, taken].ravel()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from importlib.util import find_spec, module_from_spec
 from itertools import chain, repeat
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.formats.decoding import Block
+from ooc_ingest.formats.tables.grid import Records
 from ooc_ingest.formats.tables.table import MAX_CELLS
 
 _HELD_LINES, _HELD_BYTES = 100_000, MAX_LINE_BYTES + (6 << 20)  # the most that wait for a closing quote
@@ -21,21 +22,21 @@ csv.__spec__.loader.exec_module(csv)
 csv.field_size_limit(MAX_LINE_BYTES)
 
 
-class Records(NamedTuple):
-    cells: list[list[str]]
-    lines: list[int]  # where each starts
-    written: list[str]
-    faults: dict[int, str]  # by record
-
-
 class _Record(NamedTuple):
     cells: list[str]
     lines: int
     fault: str
+    may_go_on: bool = False  # more lines might mend the fault
+    in_doubt: bool = False
 
 
-def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterator[Records]:
-    """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes."""
+def split_records(
+    blocks: Iterable[Block], delimiter: str, width: int, doubt: Callable[[int], None] | None = None
+) -> Iterator[Records]:
+    """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes.
+
+    `doubt` is given each line at which both would fit.
+    """
     lines: list[str] = []
     first = size = 0
     for block in chain(blocks, [None]):
@@ -43,7 +44,7 @@ def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterat
             first = first if lines else block.first_line
             held, size = bool(lines), max(size, len(block.data))
             lines += block.data.decode().split("\n")[:-1]
-            if not held and (cells := _one_a_line(lines, delimiter, width, b'"' in block.data)):
+            if not held and (cells := _one_a_line(lines, delimiter, width, block.data)):
                 yield Records(cells, list(range(first, first + len(lines))), lines, {})
                 lines = []
                 continue
@@ -52,7 +53,9 @@ def split_records(blocks: Iterable[Block], delimiter: str, width: int) -> Iterat
             continue
         records, at, filled = Records([], [], [], {}), 0, 0
         while at < len(lines) and (record := _next_record(lines, at, delimiter, width, more)):
-            row, count, fault = record
+            row, count, fault, _, in_doubt = record
+            if in_doubt and doubt:
+                doubt(first + at)
             if fault:
                 records.faults[len(records.cells)] = fault
             records.cells.append(row)
@@ -77,14 +80,17 @@ def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = Fal
     return csv.reader(rest(), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _one_a_line(lines: list[str], delimiter: str, width: int, quotes: bool) -> list[list[str]] | None:
+def _one_a_line(lines: list[str], delimiter: str, width: int, data: bytes) -> list[list[str]] | None:
     """The usual case, with no Python step for each line."""
     if max(map(len, lines)) > MAX_CELLS or lines.count("") > _HELD_LINES:
         return None
-    if not quotes:
-        return list(map(str.split, lines, repeat(delimiter)))
+    if b'"' not in data:
+        return list(map(str.split, lines, repeat(None if delimiter == " " else delimiter)))
     try:
-        cells = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+        # Spaces at a cell's start are kept, for ids, unless they stand before its opening quote.
+        spaces = delimiter == " " or b'  "' in data or any(f'{mark} "'.encode() in data for mark in (delimiter, "\n"))
+        spaces |= data.startswith(b" ")
+        cells = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=spaces, strict=True))
     except csv.Error:
         return None
     return cells if len(cells) == len(lines) and (delimiter != "\t" or set(map(len, cells)) <= {0, width}) else None
@@ -94,12 +100,12 @@ def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bo
     """The record at lines[at], or None if it may go on after `lines`."""
     if lines[at].count(delimiter) >= MAX_CELLS:
         return _Record([""], 1, f"the row has more than the limit of {MAX_CELLS:,} cells. Check its line ends.")
-    plain = _Record(lines[at].split(delimiter), 1, "")
+    plain = _Record(lines[at].split(None if delimiter == " " else delimiter), 1, "")
     if '"' not in lines[at]:
         return plain
     record = _quoted_record(lines, at, delimiter)
     if record.fault:
-        if more and at + record.lines == len(lines):
+        if more and record.may_go_on and at + record.lines == len(lines):
             return None
         return plain if delimiter == "\t" else plain._replace(fault=record.fault)
     if delimiter == "\t" and len(plain.cells) == width:
@@ -107,7 +113,7 @@ def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bo
         swallowed = lines[at + 1 : at + record.lines]
         whole_rows = width > 1 and swallowed and all(line.count("\t") == width - 1 for line in swallowed if line)
         if len(record.cells) != width or whole_rows:
-            return plain
+            return plain._replace(in_doubt=len(record.cells) == width)
     return record
 
 
@@ -117,7 +123,7 @@ def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
         return _Record(next(reader), reader.line_num, "")
     except csv.Error as error:
         what = "is followed by more text" if "expected after" in str(error) else "is not closed"
-    if re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1]):
+    if spaced := delimiter != " " and bool(re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1])):
         # Spaces after a closing quote do no harm, but the lenient reader lets more than that pass.
         reader = quoting_reader(lines, at, delimiter)
         cell = rf'(?: *+"(?:[^"]|"")*+" *+|(?! *")[^\n{delimiter}]*+)'
@@ -125,4 +131,5 @@ def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
             cells = next(reader)
             if re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at : at + reader.line_num])):
                 return _Record(cells, reader.line_num, "")
-    return _Record([], reader.line_num, f'a quoted cell {what}. End it with ", and write each " inside it as "".')
+    fault = f'a quoted cell {what}. End it with ", and write each " inside it as "".'
+    return _Record([], reader.line_num, fault, spaced or what == "is not closed")

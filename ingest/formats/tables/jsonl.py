@@ -2,80 +2,64 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any
-
-import numpy as np
 
 from ooc_ingest.base.batch import Batch
-from ooc_ingest.base.errors import DataError
-from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats.decoding import head_text, text_blocks
+from ooc_ingest.formats.decoding import Block, first_characters, head_text, text_blocks
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS, Schema, named_columns, settle_columns
-from ooc_ingest.formats.tables.records import TOO_DEEP, Flattener, sample_columns
-from ooc_ingest.formats.tables.table import MAX_CELLS, Table, block_bytes
-
-_ONE_A_LINE = "Put one JSON object on each line; for an array, `jq -c '.[]'` does it."
-_DECODER = json.JSONDecoder(strict=False)  # a raw tab in a string can mean only one thing
+from ooc_ingest.formats.tables import json as json_array
+from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS
+from ooc_ingest.formats.tables.json_rows import Row, parse_row, read_rows, refuse_other_layouts, sample_of
+from ooc_ingest.formats.tables.records import Sample
+from ooc_ingest.formats.tables.settling import settle_columns
+from ooc_ingest.formats.tables.table import block_bytes
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
     if recipe.columns is not None:
         return recipe
-    return settle_columns(recipe, _sample(source, recipe), source.name, typed=True)
+    if _is_indented(source, recipe):
+        return json_array.resolve(recipe, source)
+    return settle_columns(recipe, _sample(source, recipe), source, typed=True)
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    schema = Schema(recipe, _sample(source, recipe), source.name)
-    if schema.header:
-        schema.check(reading, fixed=False)
-    for block in text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading)):
-        lines = {
-            number: line
-            for number, line in enumerate(block.data.decode().split("\n"), block.first_line)
-            if line.strip()
-        }
-        if not lines:
-            continue
-        table = Table(schema, reading, np.array(list(lines), np.int64))
-        cells = Flattener(table)
-        for row, record in enumerate(map(_parse, lines.values())):
-            if isinstance(record, str):
-                table.refuse(row, record)
-            else:
-                for name, value in record.items():
-                    cells.add(row, name, value)
-        cells.finish()
-        yield table.batch(list(lines.values()) if reading.echo else None)
+    if _is_indented(source, recipe) and reading.byte_range is None:
+        return json_array.read(source, recipe, reading)
+    blocks = text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading))
+    return read_rows(source, recipe, reading, _sample(source, recipe), _chunks(blocks, source, reading))
 
 
-def _parse(line: str) -> dict[str, Any] | str:
-    """The object, or what is wrong with the line."""
-    if len(line) > MAX_CELLS and sum(map(line.count, ",[{")) > MAX_CELLS:
-        return f"the row has more than the limit of {MAX_CELLS:,} values. {_ONE_A_LINE}"
-    try:
-        record = _DECODER.decode(line)
-    except json.JSONDecodeError as error:
-        cause = error.msg.removesuffix(" at").lower()
-        return f"{quoted(line)} is not JSON: {cause} at character {error.colno}. {_ONE_A_LINE}"
-    except ValueError:
-        return f"{quoted(line)} has a number with thousands of digits. Put it in quotes."
-    except RecursionError:
-        return TOO_DEEP
-    return record if isinstance(record, dict) else f"{quoted(line)} is not a JSON object. {_ONE_A_LINE}"
+def _is_indented(source: Source, recipe: Recipe) -> bool:
+    """Whether the objects take several lines each, as jq prints them. It refuses a table in one object."""
+    start = first_characters(source, recipe.encoding)
+    refuse_other_layouts(start, source, recipe)
+    return start.lstrip().partition("\n")[0].strip() == "{"
 
 
-def _sample(source: Source, recipe: Recipe) -> dict[str, list[Any]]:
-    numbered = enumerate(head_text(source, recipe.encoding, SAMPLE_BYTES).split("\n"), 1)
-    parsed = {
-        number: _parse(line) for number, line in islice((pair for pair in numbered if pair[1].strip()), SAMPLE_ROWS)
-    }
-    records = [record for record in parsed.values() if isinstance(record, dict)]
-    if parsed and not records:
-        raise DataError(f"{source.name}, line {min(parsed)}: {parsed[min(parsed)]}")
-    return sample_columns(records, named_columns(recipe))
+def _rows(block: Block) -> Iterator[Row]:
+    lines = enumerate(block.data.decode().split("\n"), block.first_line)
+    return (Row(number, line, parse_row(line)) for number, line in lines if line.strip())
+
+
+def _sample(source: Source, recipe: Recipe) -> Sample:
+    block = Block(head_text(source, recipe.encoding, SAMPLE_BYTES).encode(), 1)
+    return sample_of(list(islice(_rows(block), SAMPLE_ROWS)), source, recipe)
+
+
+def _chunks(blocks: Iterable[Block], source: Source, reading: Reading) -> Iterator[list[Row]]:
+    expected, warned = None, reading.labels_required
+    for block in blocks:
+        if rows := list(_rows(block)):
+            expected = expected or rows[0].line
+            if not warned and rows[-1].line - expected >= len(rows):
+                line = next(line for line, row in enumerate(rows, expected) if row.line != line)
+                reading.warn(
+                    f"{source.name}, line {line}: an empty line is no row, and gets no answer. Write one as {{}}."
+                )
+                warned = True
+            expected = rows[-1].line + 1
+            yield rows

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import json
-import shutil
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -22,12 +20,11 @@ from ooc_ingest.formats.tables.columns import (
     NUMBER,
     SAMPLE_BYTES,
     SAMPLE_ROWS,
-    Schema,
     check_header,
     named_columns,
-    settle_columns,
 )
-from ooc_ingest.formats.tables.records import Flattener, sample_columns
+from ooc_ingest.formats.tables.records import Flattener, Sample, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.settling import may_be_index, open_schema, settle_columns
 from ooc_ingest.formats.tables.table import Table, block_bytes, objects
 
 MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
@@ -39,65 +36,120 @@ def resolve(recipe: Recipe, source: Source) -> Recipe:
     if recipe.columns is not None:
         return recipe
     with _opened(source, None) as file:
-        return settle_columns(recipe, _sample(file, recipe, source.name), source.name, typed=True)
+        index = saved_index(file.schema_arrow)
+        return settle_columns(recipe, _sample(file, recipe, source.name), source, typed=True, index=index)
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     with _opened(source, reading) as file:
         if file.metadata.num_rows == 0:
             return
-        schema = Schema(recipe, _sample(file, recipe, source.name), source.name)
-        schema.check(reading, fixed=True)
-        names = [name for name in _column_names(file) if schema[name].kind != IGNORED]
+        sample, index = _sample(file, recipe, source.name), saved_index(file.schema_arrow)
+        counted = _counted_index(file.schema_arrow, reading.id) if reading.id not in sample else None
+        counted = counted if counted and len(counted) == file.metadata.num_rows else None
+        sample |= {} if counted is None else {str(reading.id): []}
+        schema = open_schema(recipe, sample, source, reading, fixed=True, index=index)
+        own = _column_names(file)
+        carried = next((name for name in (schema.id, (schema.id or "").partition(".")[0]) if name in own), None)
+        names = [name for name in own if schema[name].kind != IGNORED]
         numeric = [name for name in _numeric_names(file) if schema[name].kind in (NUMBER, MIXED)]
-        done = 0
-        for rows in _slices(file, names, numeric, block_bytes(recipe, reading)):
+        done, read = 0, [name for name in own if name == carried or schema[name].kind != IGNORED]
+        for rows in _slices(file, read, numeric, block_bytes(recipe, reading)):
             table = Table(schema, reading, np.arange(done + 1, done + 1 + rows.num_rows))
-            cells, taken = Flattener(table), set()
-            if numeric:
-                part = rows.select(numeric)
-                numbers = part.to_tensor(null_to_nan=True).to_numpy().astype(np.float64)
-                nans = np.count_nonzero(np.isnan(numbers))
-                if nans == 0 or nans == sum(column.null_count for column in part.columns):  # a true NaN is a fault
-                    cells.add_block(numeric, numbers)
-                    taken = set(numeric)
-            for name in names:
-                if name not in taken:
-                    cells.add_column(name, *_cells(rows.column(name)))
-            cells.finish()
+            _fill(table, rows, names, numeric)
+            if carried is not None and schema.id is not None:
+                table.ids = [id_of(value_at(record, schema.id)) for record in _records(rows.select([carried]))]
+            elif counted is not None:
+                table.ids = list(map(str, counted[done : done + rows.num_rows]))
             done += rows.num_rows
             echo = None
             if reading.echo:
                 echo = [json.dumps(record, ensure_ascii=False, default=str) for record in _records(rows)]
-            yield table.batch(echo)
+            yield from table.batches(echo)
+
+
+def saved_index(schema: Any) -> list[str]:
+    """The columns in which pandas saved a frame's index."""
+    try:
+        return [name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    except (AttributeError, TypeError, KeyError, ValueError):
+        return []
+
+
+def _counted_index(schema: Any, name: str | None) -> range | None:
+    """An index of this name that rises evenly, of which pandas saves only the ends."""
+    with suppress(AttributeError, TypeError, KeyError, ValueError):
+        for index in schema.pandas_metadata["index_columns"] if name else ():
+            if isinstance(index, dict) and index["name"] == name:
+                return range(index["start"], index["stop"], index["step"])
+    return None
+
+
+def _fill(table: Table, rows: Any, names: list[str], numeric: list[str]) -> None:
+    cells, taken = Flattener(table), set()
+    if numeric:
+        part = rows.select(numeric)
+        numbers = part.to_tensor(null_to_nan=True).to_numpy().astype(np.float64)
+        nans = np.count_nonzero(np.isnan(numbers))
+        if nans == 0 or nans == sum(column.null_count for column in part.columns):  # a true NaN is a fault
+            cells.add_block(numeric, numbers)
+            taken = set(numeric)
+    for name in names:
+        if name not in taken:
+            entries = _vector_entries(rows.column(name)) if table.schema.recipe.spelling > 1 else None
+            if entries is None or not cells.add_vectors(name, *entries):
+                cells.add_column(name, *_cells(rows.column(name)))
+    cells.finish()
+
+
+def _vector_entries(column: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The rows, positions and values in a column of plain vectors: lists of numbers, or Spark's structs."""
+    import pyarrow
+
+    tests, indices = pyarrow.types, None
+    if tests.is_struct(column.type) and [field.name for field in column.type] == ["type", "size", "indices", "values"]:
+        is_sparse, _, indices, column = column.flatten()
+        if not tests.is_integer(is_sparse.type) or not tests.is_list(indices.type) or is_sparse.null_count:
+            return None
+        is_sparse = is_sparse.to_numpy() == 0
+    if not (tests.is_list(column.type) or tests.is_large_list(column.type) or tests.is_fixed_size_list(column.type)):
+        return None
+    values = column.flatten()
+    if values.null_count or not (tests.is_integer(values.type) or tests.is_floating(values.type)):
+        return None
+    lengths = column.value_lengths().fill_null(0).to_numpy().astype(np.int64)
+    rows = np.repeat(np.arange(len(column)), lengths)
+    positions = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
+    if indices is not None:
+        given = indices.flatten()
+        if given.null_count or not tests.is_integer(given.type):
+            return None
+        if (indices.value_lengths().fill_null(0).to_numpy() != lengths * is_sparse).any():
+            return None
+        positions[is_sparse[rows]] = given.to_numpy()
+    return rows, positions, values.to_numpy()
 
 
 @contextmanager
 def _opened(source: Source, reading: Reading | None) -> Iterator[Any]:
-    """Without a `reading`, a pipe is not used up."""
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise UsageError(f"{source.name} is Parquet, which needs pyarrow: pip install 'ooc[parquet]'") from None
-    with ExitStack() as stack:
-        if source.path is None or source.size is None or source.compression:
-            if reading is None and source.size is None:
-                raise UsageError(f"Parquet keeps its index at its end, so {source.name} can't be a pipe. Give a file.")
-            stream: Any = stack.enter_context(tempfile.TemporaryFile())
-            with source.open(reading) as plain:
-                shutil.copyfileobj(plain, stream)
-        else:
-            stream = str(source.path)
+    # A buffer size makes pyarrow stream pages, where it would otherwise load a whole row group.
+    options = {"buffer_size": 1 << 16, "pre_buffer": False, "page_checksum_verification": True}
+    with source.open_seekable(reading) as stream:
         try:
-            # A buffer size makes pyarrow stream pages, where it would otherwise load a whole row group.
-            options = {"buffer_size": 1 << 16, "pre_buffer": False, "page_checksum_verification": True}
-            yield stack.enter_context(pyarrow.parquet.ParquetFile(stream, **options))
-        except (pyarrow.ArrowException, OSError, UnicodeDecodeError, OverflowError) as error:
+            with pyarrow.parquet.ParquetFile(stream, **options) as file:
+                yield file
+        except (pyarrow.ArrowException, OSError, UnicodeDecodeError) as error:
             cause = str(error).strip().partition("\n")[0]
+            if isinstance(error, NotImplementedError) or "encrypt" in cause.lower():
+                raise DataError(
+                    f"{source.name} is Parquet that pyarrow can't read ({cause!r}). Save it another way."
+                ) from None
             raise DataError(f"{source.name} is damaged or is not Parquet ({cause!r}). Copy it again.") from None
-        if reading and reading.on_bytes and isinstance(stream, str):
-            reading.on_bytes(source.size or 0)
 
 
 def _column_names(file: Any) -> list[str]:
@@ -116,7 +168,7 @@ def _numeric_names(file: Any) -> list[str]:
     return [name for name in _column_names(file) if name in numeric]
 
 
-def _sample(file: Any, recipe: Recipe, source: str) -> dict[str, list[Any]]:
+def _sample(file: Any, recipe: Recipe, source: str) -> Sample:
     if file.metadata.num_columns > MAX_COLUMNS:
         raise DataError(
             f"{source} has {file.metadata.num_columns:,} columns, more than the limit of {MAX_COLUMNS:,} for Parquet. "
@@ -124,11 +176,12 @@ def _sample(file: Any, recipe: Recipe, source: str) -> dict[str, list[Any]]:
         )
     names, numeric = _column_names(file), set(_numeric_names(file))
     check_header(names, source)
-    others = [name for name in names if name not in numeric]
+    others = [name for at, name in enumerate(names) if name not in numeric or may_be_index(name, at)]
     first = next(_slices(file, others, [], SAMPLE_BYTES), None) if others else None
     records = [] if first is None else _records(first[:SAMPLE_ROWS])
-    sample: dict[str, list[Any]] = {name: [0.0] * (name in numeric) for name in names}
-    return sample | sample_columns(records, [*others, *named_columns(recipe)])
+    found = sample_columns(records, [*others, *named_columns(recipe)])
+    sample: Sample = {name: [0.0] * (name in numeric) for name in names}
+    return sample | {name: cells for name, cells in found.items() if name not in numeric or None not in cells}
 
 
 def _slices(file: Any, names: list[str], numeric: list[str], size: int) -> Iterator[Any]:
@@ -160,9 +213,38 @@ def _python_values(column: Any) -> list[Any]:
     import pyarrow
 
     if pyarrow.types.is_temporal(column.type):
-        column = column.cast(pyarrow.string())
-    values = column.to_pylist()
+        return _times(column)
+    try:
+        values = column.to_pylist()
+    except (OverflowError, ValueError, LookupError):  # a nested time that Python's own types can't hold
+        values = column.cast(_without_times(column.type)).to_pylist()
     return [value and dict(value) for value in values] if pyarrow.types.is_map(column.type) else values
+
+
+def _times(column: Any) -> list[Any]:
+    import pyarrow
+
+    try:
+        return column.cast(pyarrow.string()).to_pylist()
+    except pyarrow.ArrowInvalid:  # a year that has no text, or a time zone that this machine lacks
+        if pyarrow.types.is_timestamp(column.type) and column.type.tz:
+            return _times(column.cast(pyarrow.timestamp(column.type.unit)))
+        counts = column.view(pyarrow.int64() if column.type.bit_width == 64 else pyarrow.int32())
+        return counts.cast(pyarrow.string()).to_pylist()
+
+
+def _without_times(kind: Any) -> Any:
+    """The type with each date and time as text."""
+    import pyarrow
+
+    tests = pyarrow.types
+    if tests.is_struct(kind):
+        return pyarrow.struct([field.with_type(_without_times(field.type)) for field in kind])
+    if tests.is_map(kind):
+        return pyarrow.map_(_without_times(kind.key_type), _without_times(kind.item_type))
+    if tests.is_nested(kind):
+        return pyarrow.large_list(_without_times(kind.value_type))
+    return pyarrow.string() if tests.is_temporal(kind) else kind
 
 
 def _cells(column: Any) -> tuple[np.ndarray, np.ndarray]:

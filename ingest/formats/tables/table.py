@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.labels import normal_categories
+from ooc_ingest.features.labels import normal_categories, normal_label, normal_time
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.text.interning import intern_terms
@@ -24,22 +25,33 @@ from ooc_ingest.features.vocabulary import contents, new_vocabulary
 from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.tables.columns import (
     CATEGORY,
+    CODE,
+    DATE,
+    FLAG,
+    IGNORED,
+    LABEL,
     MIXED,
     NOT_FINITE,
     NUMBER,
     PLACEHOLDERS,
+    SAMPLE_ROWS,
     TEXT,
     WEIGHT,
     Column,
     Schema,
     is_ingest,
 )
-from ooc_ingest.formats.tables.labels import row_labels
+from ooc_ingest.formats.tables.labels import RowLabels, row_labels
 from ooc_ingest.formats.tables.numbers import Decimals
+from ooc_ingest.formats.tables.tokens import TokenRows
 
 MAX_CELLS = 250_000  # in one row of a file
 
 BAD_WEIGHT = "the weight is missing, negative or not finite. Give the row a weight of 0 or more."
+
+_IS_SET = dict.fromkeys(("1", "true", "yes", "y", "t", "x"), 1.0) | dict.fromkeys(
+    ("0", "false", "no", "n", "f", ""), 0.0
+)
 
 
 class Cells(NamedTuple):
@@ -72,7 +84,9 @@ class Table:
         self.labels: Sequence[Any] = [None] * len(lines)
         self.weights: np.ndarray | None = None  # if they come beside the rows and not in a column
         self.columns: list[Column] = []
-        self.ids: dict[int, int] = {}  # fields that are numbered features, as in libsvm
+        self.ids: list[str] | None = None  # the cells of the column that is carried
+        self.tokens: dict[str, list[Any]] = {}  # if the rows are sequences: the cells of each column, whole
+        self.numbered: dict[int, int] = {}  # fields that are numbered features, as in libsvm
         self._decimals = decimals
         self._fields: dict[str, int] = {}
         self._numbers: list[Cells] = []
@@ -95,10 +109,25 @@ class Table:
     def refuse(self, row: int, problem: str) -> None:
         self._problems.setdefault(row, problem)
 
+    def batches(self, echo: Sequence[str] | None = None) -> Iterator[Batch]:
+        """The finished table: one batch, or as many as its sequences need."""
+        if not self.schema.recipe.sequences:
+            yield self.batch(echo)
+            return
+        self._add_partition()
+        rows = TokenRows(self, self._split_weights(self._sorted_cells()[0])[1])
+        yield from rows.batches(self._good_rows())
+
     def batch(self, echo: Sequence[str] | None = None) -> Batch:
+        self._add_partition()
+        if self.schema.recipe.label_columns and all(label is None for label in self.labels):
+            labels = self._flagged_labels()
+        else:
+            labels = row_labels(self.labels, self.schema.recipe.label_sep, self.schema.recipe)
         numbers, categories, texts = self._sorted_cells()
         numbers, weights = self._split_weights(numbers)
-        labels = row_labels(self.labels, self.schema.recipe.label_sep)
+        if not is_ingest(self.reading):
+            self._count_categories(categories)
         if self.reading.labels_required:
             self._problems = labels.problems() | self._problems
         recipe = self.schema.recipe
@@ -113,10 +142,7 @@ class Table:
             self.refuse(
                 row, f"the row has more than the limit of {MAX_NONZEROS:,} features. Split it, or lower --ngrams."
             )
-        good = np.ones(len(self.lines), np.bool_)
-        for row, problem in sorted(self._problems.items()):
-            self.reading.reject(self.schema.source, int(self.lines[row]), problem)
-            good[row] = False
+        good = self._good_rows()
         columns, values, keys, names = self._features(numbers, parts, rows, sizes * good[rows])
         return Batch(
             np.concatenate(([0], np.cumsum(row_sizes[good]))),
@@ -131,7 +157,48 @@ class Table:
             source=self.schema.source,
             lines=self.lines[good],
             text=None if echo is None else pack(list(compress(echo, good))),
+            ids=None if self.ids is None else Strings.of(list(compress(self.ids, good))),
         )
+
+    def _good_rows(self) -> np.ndarray:
+        good = np.ones(len(self.lines), np.bool_)
+        for row, problem in sorted(self._problems.items()):
+            self.reading.reject(self.schema.source, int(self.lines[row]), problem)
+            good[row] = False
+        return good
+
+    def _add_partition(self) -> None:
+        count = len(self.lines)
+        for name, value in self.schema.partition.items():
+            if name == self.schema.id:
+                self.ids = [value] * count
+            if self.schema[name].kind == LABEL:
+                self.labels = [value] * count
+            elif self.schema[name].kind != IGNORED:
+                self.add_strings(Cells(np.arange(count), np.full(count, self.field(name)), objects([value] * count)))
+
+    def _flagged_labels(self) -> RowLabels:
+        """The names of each row's 0/1 columns that are set."""
+        numbers, strings = _joined(self._numbers, np.float64), _joined(self._strings, object)
+        numbers, strings = numbers.where(self._of_kind(numbers, FLAG)), strings.where(self._of_kind(strings, FLAG))
+        cells = strings.values.tolist()
+        meaning = {cell: _IS_SET.get(normal_label(cell).lower(), np.nan) for cell in set(cells)}
+        values = np.concatenate((numbers.values, np.fromiter(map(meaning.__getitem__, cells), np.float64, len(cells))))
+        rows, fields = np.concatenate((numbers.rows, strings.rows)), np.concatenate((numbers.fields, strings.fields))
+        for at in np.flatnonzero((values != 0) & (values != 1)).tolist() if self.reading.labels_required else ():
+            cell = f"{values[at]:g}" if at < len(numbers.rows) else cells[at - len(numbers.rows)]
+            self._refuse_cell(rows[at], fields[at], cell, "is not 0 or 1, as each of several --label columns must be")
+        names, faults = [column.name for column in self.columns], np.zeros(len(self.lines), np.int8)
+        return RowLabels.of_pairs(rows[values == 1], fields[values == 1], names, faults)
+
+    def _count_categories(self, cells: Cells) -> None:
+        if self.reading.rows_counted < SAMPLE_ROWS:
+            first = cells.where(
+                self._of_kind(cells, CATEGORY, MIXED) & (cells.rows < SAMPLE_ROWS - self.reading.rows_counted)
+            )
+            self.reading.rows_counted += len(self.lines)
+            for (field, cell), count in Counter(zip(first.fields.tolist(), first.values.tolist(), strict=True)).items():
+                self.reading.categories.setdefault(self.columns[field].name, Counter())[cell] += count
 
     def _of_kind(self, cells: Cells, *kinds: str) -> np.ndarray:
         return np.array([column.kind in kinds for column in self.columns], np.bool_)[cells.fields]
@@ -151,8 +218,19 @@ class Table:
         named = strings.where(self._of_kind(strings, CATEGORY, *[MIXED] * (self._decimals is None)))
         categories = _joined([named, unparsed], object)
         cells = list(map(str.strip, categories.values.tolist()))
-        categories = categories._replace(values=objects(normal_categories(cells, self.schema.recipe.spelling)))
+        categories = categories._replace(values=self._spelt(cells, categories.fields))
         return numbers, categories.where(categories.values != ""), strings.where(self._of_kind(strings, TEXT))
+
+    def _spelt(self, cells: list[str], fields: np.ndarray) -> np.ndarray:
+        """One spelling for each category, but codes stay as written."""
+        spelt, forms = objects(normal_categories(cells, self.schema.recipe.spelling)), [c.form for c in self.columns]
+        if CODE in forms:
+            spelt = np.where(np.array([form == CODE for form in forms])[fields], objects(cells), spelt)
+        if DATE in forms:
+            dates = np.flatnonzero(np.array([form == DATE for form in forms])[fields])
+            written = spelt[dates].tolist()
+            spelt[dates] = objects(list(map({cell: _date(cell) for cell in set(written)}.__getitem__, written)))
+        return spelt
 
     def _parse(self, cells: Cells) -> tuple[Cells, Cells]:
         """The cells that are numbers, and those that stay text."""
@@ -227,10 +305,16 @@ class Table:
             values = np.ones(total, np.float32)
             values[number_at] = numbers.values
         keys, names = contents(vocabulary)
-        for field, key in self.ids.items():
+        for field, key in self.numbered.items():
             if used[field] >= 0:
                 keys[column_of_field[field]] = key
         return columns, values, keys, names
+
+
+def _date(cell: str) -> str:
+    """pandas' JSON has dates as milliseconds since 1970, unless it is told otherwise."""
+    is_epoch = 11 <= len(cell) <= 14 and cell.isascii() and cell.removeprefix("-").isdigit()
+    return normal_time(str(np.datetime64(int(cell), "ms"))) if is_epoch else cell
 
 
 def _joined(parts: list[Cells], dtype: Any) -> Cells:

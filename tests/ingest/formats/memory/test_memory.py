@@ -116,3 +116,11 @@ def test_a_bad_item_drops_its_whole_sequence():
 def test_bad_input_says_why(make, message):
     with pytest.raises(DataError, match=message):
         read(make())
+
+
+@pytest.mark.parametrize("kind", [list, tuple, np.float32, lambda values: dict(enumerate(values))])
+def test_numbers_in_a_list_are_a_vector(kind):
+    source = SequenceSource([[{"v": kind([0.5, 0, 2]), "k": ["x"]}, kind([0, 3])]], [["A", "B"]])
+    assert read(source).features == [{"v:0": 0.5, "v:2": 2, "k:x": 1}, {"1": 3}]
+    released = read(SequenceSource([[{"v": [0.5]}]], [["A"]]), spelling=1)
+    assert released.features == [{"v:0.5": 1}]

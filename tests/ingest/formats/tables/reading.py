@@ -18,6 +18,8 @@ class Read(NamedTuple):
     echo: list
     skipped: list
     recipe: Recipe
+    ids: list
+    warnings: list
 
     @property
     def content(self):
@@ -33,8 +35,20 @@ def save(folder, content, name="data"):
 def read(source, recipe=None, reading=None, **flags):
     """With a `recipe` from an earlier read, as prediction does; otherwise as a first ingest with these flags."""
     sources, reading = expand_inputs([source]), Reading(**reading or {})
-    result = Read([], [], [], [], [], [], reading.skipped, recipe or resolve_recipe(Recipe(**flags), sources))
-    for batch in read_batches(sources[0], Recipe.from_json(result.recipe.to_json()), reading):
+    result = Read(
+        [],
+        [],
+        [],
+        [],
+        [],
+        [],
+        reading.skipped,
+        recipe or resolve_recipe(Recipe(**flags), sources),
+        [],
+        reading.warnings,
+    )
+    stored = Recipe.from_json(result.recipe.to_json())
+    for batch in (batch for source in sources for batch in read_batches(source, stored, reading)):
         keys = batch.keys.tolist()
         assert len(set(keys)) == len(keys)
         names = [(batch.names and batch.names[column]) or str(key) for column, key in enumerate(keys)]
@@ -48,6 +62,8 @@ def read(source, recipe=None, reading=None, **flags):
             result.labels.append(sorted(batch.label_names[label] for label in labels))
             result.weights.append(1 if batch.weights is None else float(batch.weights[row]))
             result.lines.append(int(batch.lines[row]))
+            if batch.ids is not None:
+                result.ids.append(batch.ids[row])
             if batch.text is not None:
                 result.echo.append(batch.text[row])
         if batch.sequence_indptr is not None:

@@ -11,7 +11,7 @@ import pytest
 from ooc_ingest.base.errors import OocError
 from tests.ingest.formats.lines.test_conll import UNIVERSAL
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
-from tests.ingest.formats.tables.test_ways_of_saving import CLEAN, TEMPLATE
+from tests.ingest.formats.tables.test_ways_of_saving import CLEAN, FLAGS, TEMPLATE
 
 PIECES = [
     *'\n\n\t\t  ""\',,;|#-.%[]{}:\\*?^$@019eEé𝐀İΣ\r\x0b\x85\u2028',
@@ -32,6 +32,8 @@ CASES = {
     "csv": (CLEAN["csv"], {"format": "csv", "weight": "price", **TABLE}),
     "tsv": (CLEAN["tsv"], {"format": "csv", **TABLE}),
     "jsonl": (CLEAN["jsonl"] + '{"label": [1], "v": [1, {"a": ["\\ud800\\u0000"]}]}', {"format": "jsonl", **TABLE}),
+    "json": (CLEAN["json"], {"format": "json", **TABLE}),
+    **{name: (CLEAN[name], FLAGS[name]) for name in ("r", "headerless", "lists", "tokens")},
 }
 
 

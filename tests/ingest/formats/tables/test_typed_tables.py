@@ -43,6 +43,7 @@ def as_parquet(folder, records):
 WRITERS = {
     "csv": lambda folder, records: save(folder, pd.DataFrame(records).to_csv()),
     "jsonl": as_jsonl,
+    "json": lambda folder, records: save(folder, json.dumps(records, indent=1)),
     "parquet": as_parquet,
     "gzipped parquet": lambda folder, records: save(folder, gzip.compress(as_parquet(folder, records).read_bytes())),
     "pandas": lambda _, records: FrameSource(pd.DataFrame(records)),
@@ -103,11 +104,6 @@ def test_a_bad_json_line_is_named_and_can_be_skipped(tmp_path, line, message):
 def test_a_number_in_quotes_is_a_code_unless_its_column_has_fractions(tmp_path):
     records = [{"label": "a", "price": price, "shop": "12"} for price in ("1.5", "2")]
     assert read(as_jsonl(tmp_path, records)).features == [{"price": 1.5, "shop=12": 1}, {"price": 2, "shop=12": 1}]
-
-
-def test_a_json_array_is_refused_with_the_remedy(tmp_path):
-    with pytest.raises(DataError, match=r"line 1: .*jq -c"):
-        read(save(tmp_path, json.dumps(RECORDS, indent=1)))
 
 
 def test_parquet_from_pandas_with_an_index_categories_and_dates(tmp_path):

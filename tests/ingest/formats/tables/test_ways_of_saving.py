@@ -18,7 +18,13 @@ CLEAN = {
     "jsonl": '{"label": "été", "title": "Café noir", "price": 1.5}\n{"label": "hiver", "land": "Côte"}\n',
 }
 CLEAN["tsv"] = 'label\ttitle\tprice\tland\nété\t"Café, ""noir""\nà Paris"\t1.5\tNA\nhiver\tthé\t1200\tCôte\n'
-FLAGS = {"conll": {"template": TEMPLATE}} | {name: {"text": "title"} for name in ("csv", "tsv", "jsonl")}
+CLEAN["json"] = "[\n" + CLEAN["jsonl"].replace("}\n{", "},\n{") + "]\n"
+CLEAN["r"] = '"label" "title" "price"\n"1" "été" "Café, \\"noir\\"" 1.5\n"2" "hiver" "thé" 1200\n'
+CLEAN["headerless"] = "été\tCafé noir\t1.5\nhiver\tthé\t1200\n"
+CLEAN["lists"] = "label,title\n\"['été', 'hiver']\",Café\n[],thé\n"
+CLEAN["tokens"] = '{"tokens": ["Zoë", "rêve"], "tags": ["B", "O"]}\n{"tokens": ["à"], "tags": ["O"]}\n'
+FLAGS = {"conll": {"template": TEMPLATE}} | {name: {"text": "title"} for name in CLEAN if name != "conll"}
+FLAGS |= {"headerless": {"text": "title", "columns": "label,title,price"}, "tokens": {"sequences": True}}
 WAYS = {
     "mark": lambda text: codecs.BOM_UTF8 + text.encode(),
     "utf-16": lambda text: text.encode("utf-16"),

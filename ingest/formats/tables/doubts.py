@@ -1,0 +1,69 @@
+"""Signs, in a table's first rows, that the flags don't say what the user means."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.formats.tables.columns import CATEGORY, LABEL, NUMBER, Schema
+
+_ENOUGH_ROWS = 20
+
+
+def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]:
+    """They name no file, so that many files of one kind give each warning once."""
+    recipe = schema.recipe
+    for position, (written, cells) in enumerate(sample.items()):
+        name, kind, form = schema[written]
+        argument = shlex.quote(name) if name.isprintable() else quoted(name)
+        if kind == LABEL and not (recipe.label_sep or recipe.label_path or recipe.label_form):
+            if separator := label_separator(cells):
+                yield (
+                    f"the labels in the column {quoted(name)} look joined, and each cell was taken for one label. "
+                    f"If a row has several, ingest with --label-sep {shlex.quote(separator)}"
+                )
+        elif name in recipe.category:
+            continue
+        elif kind == CATEGORY and form is None and is_prose(cells, spaces=3, fewest=10):
+            yield (
+                f"the column {quoted(name)} looks like free text, and each whole cell was taken for a category. Use "
+                f"--text {argument} for its words, or --ignore {argument}, or --category {argument} if that is meant."
+            )
+        elif kind == NUMBER and position == 0 and len(cells) >= _ENOUGH_ROWS and counts_rows(cells):
+            yield f"the column {quoted(name)} numbers the rows, and was taken for a feature. Use --id {argument}."
+
+
+def counts_rows(cells: Sequence[Any]) -> bool:
+    """Whether the cells are 0, 1, 2 and so on, or 1, 2, 3."""
+    first = int(str(cells[0]) == "1")
+    return all(str(cell) == str(number) for number, cell in enumerate(cells, first))
+
+
+def is_prose(cells: Sequence[Any], spaces: int, fewest: int) -> bool:
+    """Whether at least `fewest` cells differ, nearly all do, and they have so many `spaces` on average."""
+    texts = [cell for cell in cells if isinstance(cell, str) and cell]
+    if len(set(texts)) < max(fewest, 0.9 * len(texts)):
+        return False
+    joined = "".join(texts)
+    # A script without spaces takes three bytes a character, and about two characters a word.
+    unspaced = (len(joined.encode(errors="replace")) - len(joined)) // 4 if 20 * joined.count(" ") < len(joined) else 0
+    return joined.count(" ") + unspaced >= spaces * len(texts)
+
+
+def label_separator(cells: Sequence[Any]) -> str | None:
+    """What seems to stand between several labels in a cell: their parts are shared, as the words of names are not."""
+    labels = {cell.strip() for cell in cells if isinstance(cell, str)} - {""}
+    for separator in ",;|\t+&/ ":
+        split = [{part.strip() for part in label.split(separator)} - {""} for label in labels if separator in label]
+        joined = [parts for parts in split if len(parts) > 1]
+        if not joined:
+            continue
+        parts = set().union(*joined) | {label for label in labels if separator not in label}
+        if separator in ",;|\t":
+            if len(parts) < len(labels) or any(each <= labels for each in joined):
+                return separator
+        elif len(labels) >= _ENOUGH_ROWS and len(parts) <= 0.7 * len(labels):
+            return separator
+    return None

@@ -1,0 +1,129 @@
+"""JSON objects as a table's rows, whether they came a line each or in an array."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.source import Source
+from ooc_ingest.formats.tables.columns import folded, named_columns
+from ooc_ingest.formats.tables.records import TOO_DEEP, Flattener, Sample, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.settling import open_schema
+from ooc_ingest.formats.tables.table import MAX_CELLS, Table
+
+DECODER = json.JSONDecoder(strict=False)  # a raw tab in a string can mean only one thing
+TOO_MANY = f"the row has more than the limit of {MAX_CELLS:,} values."
+LONG_NUMBER = "has a number with thousands of digits. Put it in quotes."
+
+_AS_WRITTEN = json.JSONDecoder(strict=False, parse_float=str, parse_constant=str)
+_ONE_A_LINE = "Put one JSON object on each line, or all of them in one array."
+_TO_RECORDS = "Save it with to_json(orient='records', lines=True)."
+_KEY = r'\s*"((?:[^"\\]|\\.)*+)"\s*:\s*'
+_NUMBERED = re.compile(rf'\s*\{{{_KEY}\{{\s*"[0-9]+"\s*:')
+_WRAPPED = re.compile(rf"\s*\{{{_KEY}\[\s*\{{")
+_ORIENTS = re.compile(r'\s*\{\s*(?:"columns"\s*:\s*\[[^\]]*+\]\s*,\s*"(?:index|data)"|"schema"\s*:\s*\{\s*"fields")')
+
+
+class Row(NamedTuple):
+    line: int
+    written: str
+    record: dict[str, Any] | str  # or what is wrong with it
+
+
+def has_too_many(text: str) -> bool:
+    return len(text) > MAX_CELLS and sum(map(text.count, ",[{")) > MAX_CELLS
+
+
+def parse_row(line: str) -> dict[str, Any] | str:
+    """The object, or what is wrong with the line."""
+    if has_too_many(line):
+        return f"{TOO_MANY} {_ONE_A_LINE}"
+    try:
+        record = DECODER.decode(line)
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").lower()
+        return f"{quoted(line)} is not JSON: {cause} at character {error.colno}. {_ONE_A_LINE}"
+    except ValueError:
+        return f"{quoted(line)} {LONG_NUMBER}"
+    except RecursionError:
+        return TOO_DEEP
+    return record if isinstance(record, dict) else f"{quoted(line)} is not a JSON object. {_ONE_A_LINE}"
+
+
+def refuse_other_layouts(start: str, source: Source, recipe: Recipe) -> None:
+    """Name a file that is one object around a whole table. `start` is its first text, cut anywhere."""
+    known = {folded(name) for name in named_columns(recipe)}
+    try:
+        record, end = DECODER.raw_decode(start.lstrip())
+    except json.JSONDecodeError:  # too long for `start`, so only its first keys can tell
+        by_column, wrapped = _NUMBERED.match(start), _WRAPPED.match(start)
+        by_row = re.match(r'\s*\{\s*"[0-9]+"\s*:\s*\{', start)
+        is_table, wrapper = bool(by_column or by_row), wrapped and wrapped[1]
+        if re.search(r"\}[ \t\r]*\n\s*\{", start) or len(start) < 1 << 12 or folded(wrapper or "") in known:
+            return
+    except (ValueError, RecursionError):
+        return
+    else:
+        if not isinstance(record, dict) or start.lstrip()[end:].strip():
+            return
+        if any(
+            value is not None and not isinstance(value, dict) for key, value in record.items() if folded(key) in known
+        ):
+            return
+        inner = [tuple(value) if isinstance(value, dict) else () for value in record.values()]
+        is_table = len(set(inner)) == 1 and bool(inner[0]) and not any("." in name for name in known)
+        wrapper = next((key for key, value in record.items() if _are_rows(value, known)), None)
+    if is_table or _ORIENTS.match(start):
+        raise DataError(f"{source.name} is a data frame in one JSON object, as pandas writes by default. {_TO_RECORDS}")
+    if wrapper:
+        raise DataError(
+            f"{source.name} is one JSON object with its rows under {quoted(wrapper)}. Take them out, as in "
+            f"jq -c '.[{json.dumps(wrapper[:60])}][]'"
+        )
+
+
+def _are_rows(value: Any, known: set[str]) -> bool:
+    first = value[0] if isinstance(value, list) and value else None
+    return isinstance(first, dict) and not known.isdisjoint(map(folded, first))
+
+
+def sample_of(rows: list[Row], source: Source, recipe: Recipe) -> Sample:
+    records = [row.record for row in rows if isinstance(row.record, dict)]
+    if rows and not records:
+        raise DataError(f"{source.name}, line {rows[0].line}: {rows[0].record}")
+    return sample_columns(records, named_columns(recipe))
+
+
+def read_rows(
+    source: Source, recipe: Recipe, reading: Reading, sample: Sample, chunks: Iterable[list[Row]]
+) -> Iterator[Batch]:
+    schema = open_schema(recipe, sample, source, reading, fixed=False)
+    for rows in chunks:
+        table = Table(schema, reading, np.array([row.line for row in rows], np.int64))
+        cells = Flattener(table)
+        for row, (_, _, record) in enumerate(rows):
+            if isinstance(record, str):
+                table.refuse(row, record)
+            else:
+                for name, value in record.items():
+                    cells.add(row, name, value)
+        cells.finish()
+        if schema.id is not None and schema.id not in schema.partition:
+            table.ids = [_id(row, schema.id) for row in rows]
+        echo = [re.sub(r"\s*\n\s*", " ", row.written) for row in rows] if reading.echo else None
+        del rows
+        yield from table.batches(echo)
+
+
+def _id(row: Row, name: str) -> str:
+    value = value_at(row.record, name)
+    return id_of(value_at(_AS_WRITTEN.decode(row.written), name) if isinstance(value, float) else value)

@@ -1,0 +1,186 @@
+"""One value is one feature, whatever wrote it, and each column has its right use."""
+
+import json
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.features.labels import normal_label
+from tests.ingest.formats.tables.reading import PREDICTING, read, save
+from tests.ingest.formats.tables.writers import FILES, TABLES
+
+FRAME = pd.DataFrame(
+    {
+        "label": [True, False, True],
+        "note": ["Fresh bread", None, "bread, again"],
+        "shop": [3, None, 12],
+        "price": [2.5, 4, None],
+        "new": [True, False, False],
+        "day": pd.to_datetime(["2023-05-06", "2023-05-07", None]),
+        "at": pd.to_datetime(["2023-05-06 10:30:00.250", "2023-05-07 00:00:00.000", "2023-05-07 08:00:00.000"]),
+        "tags": [["x", "y z"], [], ["x"]],
+        "v": [[0.5, 2.0], [0.0, 1.0], [3.0, 0.0]],
+    }
+)
+FLAGS = {"text": "note", "category": "shop"}
+FEATURES = [
+    {"note=fresh": 1, "note=bread": 1, "shop=3": 1, "price": 2.5, "new=true": 1, "day=2023-05-06": 1}
+    | {"at=2023-05-06 10:30:00.25": 1, "tags=x": 1, "tags=y z": 1, "v.0": 0.5, "v.1": 2},
+    {"price": 4, "new=false": 1, "day=2023-05-07": 1, "at=2023-05-07": 1, "v.1": 1},
+    {
+        "note=bread": 1,
+        "note=again": 1,
+        "shop=12": 1,
+        "new=false": 1,
+        "at=2023-05-07 08:00:00": 1,
+        "tags=x": 1,
+        "v.0": 3,
+    },
+]
+
+
+@pytest.mark.parametrize("trained_on", FILES)
+def test_one_frame_gives_the_same_rows_however_it_was_saved(tmp_path, trained_on):
+    result = read(FILES[trained_on](tmp_path, FRAME), **FLAGS)
+    assert (result.features, result.labels, result.warnings) == (FEATURES, [["true"], ["false"], ["true"]], [])
+    for write in TABLES.values():
+        assert read(write(tmp_path, FRAME), result.recipe).content == result.content
+
+
+def test_a_moment_has_one_spelling():
+    spellings = (
+        "2023-05-06T22:30Z",
+        "2023-05-07 00:30:00+02:00",
+        "2023-05-06 17:00:00.000000-0530",
+        "2023-05-06 22:30:00 UTC",
+    )
+    assert set(map(normal_label, spellings)) == {"2023-05-06 22:30:00"}
+    assert normal_label("0001-01-01T00:00+01:00") == "0001-01-01T00:00+01:00"
+    assert normal_label("08:15:00.000") == "08:15:00"
+
+
+def test_zones_decimals_and_pandas_milliseconds(tmp_path):
+    frame = pd.DataFrame(
+        {"label": ["a"], "at": [pd.Timestamp("2023-05-07 00:30", tz="Europe/Oslo")], "k": [Decimal("3.00")]}
+    )
+    results = [read(FILES[kind](tmp_path, frame), category="k") for kind in ("csv", "jsonl", "parquet")]
+    assert [result.features for result in results] == [[{"at=2023-05-06 22:30:00": 1, "k=3": 1}]] * 3
+    assert (
+        read(save(tmp_path, '{"label":"a","at":1683412200000,"k":3}'), results[0].recipe).features
+        == results[0].features
+    )
+
+
+def test_categories_that_are_codes_stay_as_written(tmp_path):
+    result = read(save(tmp_path, "label,code,size\na,493,3.0\na,493.0,4.0\na,493.01,4.5\n"), category=["code", "size"])
+    assert [sorted(row) for row in result.features] == [
+        ["code=493", "size=3"],
+        ["code=493.0", "size=4"],
+        ["code=493.01", "size=4.5"],
+    ]
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "parquet"])
+def test_the_folders_of_a_partitioned_table_are_columns(tmp_path, kind):
+    for folders in ("label=a/town=New%20York/year=2023", "label=b/town=__HIVE_DEFAULT_PARTITION__/year=2024"):
+        (folder := tmp_path / "run=7" / folders).mkdir(parents=True)
+        path = FILES[kind](folder, pd.DataFrame({"n": [5]}))
+    result = read(tmp_path / "run=7", label="label")
+    assert result.features == [{"n": 5, "town=New York": 1, "year=2023": 1}, {"n": 5, "year=2024": 1}]
+    assert result.labels == [["a"], ["b"]]
+    assert read(path, result.recipe).content == (result.features[1:], [["b"]], [1], [])
+
+
+def test_sparks_vectors(tmp_path):
+    vectors = [
+        {"type": 0, "size": 9, "indices": [2, 7], "values": [0.5, 3.0]},
+        {"type": 1, "size": None, "indices": None, "values": [4.0, 0.0, 1.0]},
+        {"type": 0, "size": 9, "indices": [], "values": []},
+    ]
+    frame = pd.DataFrame({"label": ["a"] * 3, "x": vectors})
+    printed = save(tmp_path, 'label,x\na,"(9,[2,7],[0.5,3.0])"\na,"[4.0,0.0,1.0]"\na,"(9,[],[])"\n')
+    for source in (printed, *(write(tmp_path, frame) for write in TABLES.values())):
+        assert read(source).features == [{"x.2": 0.5, "x.7": 3}, {"x.0": 4, "x.2": 1}, {}]
+
+
+def test_an_index_that_pandas_saved_is_no_feature(tmp_path):
+    frame, path = pd.DataFrame({"label": ["a", "b", "a"], "n": [5, 5, 6]}, index=[40, 7, 19]), tmp_path / "data"
+    twice = frame.reset_index(names="Unnamed: 0").reset_index(names="Unnamed: 0.1")
+    ways = [
+        lambda: twice.to_csv(path),
+        lambda: twice.to_excel(path, engine="openpyxl"),
+        lambda: frame.reset_index().reset_index().to_json(path, orient="records", lines=True),
+        lambda: frame.reset_index().to_parquet(path),
+        lambda: frame.rename_axis("order").to_parquet(path),
+        lambda: frame.set_index([[1, 2, 3]], append=True).to_csv(path),
+    ]
+    for write in ways:
+        write()
+        assert read(path).features == [{"n": 5}, {"n": 5}, {"n": 6}]
+    frame.rename_axis("order").to_parquet(path)
+    assert read(path, category="order").features[0] == {"n": 5, "order=40": 1}
+    assert read(save(tmp_path, "label,index\na,1.33\nb,1.5\n")).features == [{"index": 1.33}, {"index": 1.5}]
+
+
+def test_row_numbers_and_a_second_column_of_text_get_a_warning(tmp_path):
+    rows = [{"key": n, "label": "a", "title": "hat", "body": f"it kept me warm on day {n}"} for n in range(25)]
+    for kind in ("csv", "parquet", "pandas"):
+        source = TABLES[kind](tmp_path, pd.DataFrame(rows))
+        numbers, prose = read(source, text="title").warnings
+        assert "'key' numbers the rows" in numbers and "'body' looks like free text" in prose
+        assert not read(source, text="title", category="body", id="key").warnings
+
+
+def test_a_date_that_python_cannot_hold_is_no_damage(tmp_path):
+    far = pa.array([0, 400_000_000_000], pa.timestamp("s"))
+    farther = pa.array([0, 2**62], pa.timestamp("ms"))
+    columns = {"label": ["a", "b"], "top": farther, "in": pa.StructArray.from_arrays([far], ["t"])}
+    pq.write_table(pa.table(columns), tmp_path / "data")
+    first, second = read(tmp_path / "data").features
+    assert first == {"top=1970-01-01": 1, "in.t=1970-01-01": 1} and len(second) == 2 and first.keys().isdisjoint(second)
+
+
+TOKENS = pd.DataFrame(
+    {"id": ["k1", "k2"], "tokens": [["Ana", "sings", "."], ["Oslo"]], "pos": [[4, 9, 1], [4]], "ner": [[1, 0, 0], [5]]}
+)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.parametrize("template", [None, "U:%x[-1,0]/%x[0,1]\nB\n"])
+def test_lists_of_tokens_and_tags_are_their_conll_file(tmp_path, kind, template):
+    conll = read(save(tmp_path, "Ana 4 1\nsings 9 0\n. 1 0\n\nOslo 4 5\n"), format="conll", template=template)
+    flags = {"sequences": True, "text": "tokens", "label": "ner", "category": "pos", "template": template}
+    result = read(TABLES[kind](tmp_path, TOKENS), reading={"batch_nonzeros": 50}, **flags)
+    assert result.content == conll.content
+    later = read(TABLES[kind](tmp_path, TOKENS.drop(columns="ner")), result.recipe, PREDICTING | {"id": "id"})
+    assert (later.features, later.lengths, later.ids) == (conll.features, [3, 1], ["k1", "k1", "k1", "k2"])
+    with pytest.raises(UsageError, match="tagging data. Give --sequences --text 'tokens'"):
+        read(TABLES[kind](tmp_path, TOKENS), label="ner")
+
+
+def test_token_lists_that_do_not_fit(tmp_path):
+    rows = [{"tokens": ["a", "b"], "tags": ["X"]}, {"tokens": [], "tags": []}, {"tokens": "c d", "tags": "X Y"}]
+    path = save(tmp_path, "\n".join(map(json.dumps, rows)))
+    with pytest.raises(DataError, match="line 1: there are 2 tokens and 1 tags"):
+        read(path, sequences=True)
+    result = read(path, sequences=True, reading={"skip_bad": 1})
+    assert (result.labels, result.lengths) == ([["X"], ["Y"]], [2])
+    assert "line 2: there are no tokens" in read(path, result.recipe, PREDICTING).warnings[0]
+    with pytest.raises(UsageError, match="there is no column 1"):
+        read(path, template="U:%x[0,1]")
+
+
+def test_a_vector_in_a_parquet_column_of_any_type(tmp_path):
+    values = [[1, 0], None, [0, 2]]
+    for kind in (pa.list_(pa.int8()), pa.large_list(pa.float32()), pa.list_(pa.float64(), 2)):
+        pq.write_table(pa.table({"label": ["a"] * 3, "v": pa.array(values, kind)}), tmp_path / "data")
+        assert read(tmp_path / "data", reading={"batch_nonzeros": 20}).features == [{"v.0": 1}, {}, {"v.1": 2}]
+    assert read(tmp_path / "data", ignore="v.0").features == [{}, {}, {"v.1": 2}]
+    pq.write_table(pa.table({"label": ["a"], "v": [[np.nan]]}), tmp_path / "data")
+    with pytest.raises(DataError, match="'nan' in the column 'v.0'"):
+        read(tmp_path / "data")

@@ -1,0 +1,94 @@
+import io
+import random
+import sys
+import zipfile
+
+import openpyxl
+import pytest
+
+from ooc_ingest.base.errors import DataError, OocError, UsageError
+from tests.ingest.formats.tables.reading import read, save
+
+ROWS = [["label", "text", "n"], ["a", "Crème", 1.5], [7, "x_x000D_y", 2]]
+FEATURES = [{"text=crème": 1, "n": 1.5}, {"text=x": 1, "text=y": 1, "n": 2}]
+SHEET = "xl/worksheets/sheet1.xml"
+
+
+def workbook(**sheets):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(saved)
+    return saved.getvalue()
+
+
+def edited(saved, part, edit):
+    with (
+        zipfile.ZipFile(io.BytesIO(saved)) as old,
+        zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as new,
+    ):
+        for name in old.namelist():
+            new.writestr(name, edit(old.read(name)) if name == part else old.read(name))
+    return out.getvalue()
+
+
+def test_the_sheet_and_the_row_that_have_the_names(tmp_path):
+    moved = [["Sales by label"], [], *([None, *row] for row in ROWS)]
+    result = read(save(tmp_path, workbook(notes=[["Read me"]], rows=moved)), text="text")
+    assert (result.features, result.labels, result.lines, result.warnings) == (FEATURES, [["a"], ["7"]], [4, 5], [])
+    assert "only the sheet 'may'" in read(save(tmp_path, workbook(may=ROWS, june=ROWS)), text="text").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (["a", "x", "=1+1"], "formula without its result"),
+        (["a", "x", "#DIV/0!"], "is not a number"),
+        (["a", "x", 1, "stray"], "has 4 cells"),
+        (["Total", None, 3.5], "looks like a total"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, row, message):
+    with pytest.raises(DataError, match=f"line 4: .*{message}"):
+        read(save(tmp_path, workbook(rows=[*ROWS, row])), text="text")
+
+
+@pytest.mark.parametrize(
+    ("part", "old", "new", "message"),
+    [
+        (SHEET, b"</row>", b" " * (3 << 20) + b"</row>", "limit of 2 MB"),
+        (SHEET, b'<row r="3"', b'<row r="9999999999"', "row 9999999999 follows"),
+        (SHEET, b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet', "document type"),
+        ("xl/styles.xml", b"<fonts", b" " * (3 << 20) + b"<fonts", "limit of 2 MB"),
+    ],
+    ids=range(4),
+)
+def test_limits(tmp_path, part, old, new, message):
+    with pytest.raises(DataError, match=message):
+        read(save(tmp_path, edited(workbook(rows=ROWS), part, lambda data: data.replace(old, new, 1))), text="text")
+
+
+def test_a_damaged_part_gives_rows_or_a_message(tmp_path):
+    saved, chance, outcomes = workbook(rows=ROWS), random.Random(0), set()
+
+    def damage(data):
+        at = chance.randrange(len(data))
+        return data[:at] + chance.choice([b"", b"9", b"-", b"<", b'"', b"s"]) + data[at + chance.choice([0, 1, 9]) :]
+
+    for _ in range(40):
+        part = chance.choice([SHEET, SHEET, *zipfile.ZipFile(io.BytesIO(saved)).namelist()])
+        try:
+            outcomes.add(len(read(save(tmp_path, edited(saved, part, damage)), text="text").features))
+        except OocError:
+            outcomes.add("refused")
+    assert {2, "refused"} <= outcomes
+
+
+def test_a_missing_openpyxl(tmp_path, monkeypatch):
+    path = save(tmp_path, workbook(rows=ROWS))
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(UsageError, match=r"pip install 'ooc\[xlsx\]'"):
+        read(path)
