@@ -159,7 +159,7 @@ def test_lists_of_tokens_and_tags_are_their_conll_file(tmp_path, kind, template)
     assert result.content == conll.content
     later = read(TABLES[kind](tmp_path, TOKENS.drop(columns="ner")), result.recipe, PREDICTING | {"id": "id"})
     assert (later.features, later.lengths, later.ids) == (conll.features, [3, 1], ["k1", "k1", "k1", "k2"])
-    with pytest.raises(UsageError, match="tagging data. Give --sequences --text 'tokens'"):
+    with pytest.raises(UsageError, match=r"tagging data. Give --sequences --text 'tokens'"):
         read(TABLES[kind](tmp_path, TOKENS), label="ner")
 
 
@@ -182,5 +182,5 @@ def test_a_vector_in_a_parquet_column_of_any_type(tmp_path):
         assert read(tmp_path / "data", reading={"batch_nonzeros": 20}).features == [{"v.0": 1}, {}, {"v.1": 2}]
     assert read(tmp_path / "data", ignore="v.0").features == [{}, {}, {"v.1": 2}]
     pq.write_table(pa.table({"label": ["a"], "v": [[np.nan]]}), tmp_path / "data")
-    with pytest.raises(DataError, match="'nan' in the column 'v.0'"):
+    with pytest.raises(DataError, match=r"'nan' in the column 'v.0'"):
         read(tmp_path / "data")

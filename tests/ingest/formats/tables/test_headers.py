@@ -39,7 +39,7 @@ def test_rows_of_numbers_are_not_taken_for_a_header(tmp_path):
 
 def test_a_nameless_column_is_left_out_and_a_wrong_count_is_named(tmp_path):
     assert read(save(tmp_path, "k1,a,5\n"), columns=",label,n").features == [{"n": 5}]
-    with pytest.raises(DataError, match="line 1: .* has 3 cells, and --columns names 2"):
+    with pytest.raises(DataError, match=r"line 1: .* has 3 cells, and --columns names 2"):
         read(save(tmp_path, "k1,a,5\n"), columns="label,n")
 
 
@@ -69,5 +69,5 @@ def test_what_r_and_spark_write(tmp_path, saved):
 
 
 def test_commas_that_were_not_quoted_are_not_row_names(tmp_path):
-    with pytest.raises(DataError, match="line 2: .* has 3 cells"):
+    with pytest.raises(DataError, match=r"line 2: .* has 3 cells"):
         read(save(tmp_path, "label,text\na,yes, please\nb,no, thanks\n"), text="text")

@@ -61,7 +61,7 @@ def test_pandas_other_layouts_are_named(tmp_path, orient, rows, indent):
 
 
 def test_rows_under_a_key_are_named_and_one_nested_row_is_read(tmp_path):
-    with pytest.raises(DataError, match="rows under 'data'.*jq"):
+    with pytest.raises(DataError, match=r"rows under 'data'.*jq"):
         read(save(tmp_path, json.dumps({"count": 2, "data": RECORDS})), text="text")
     first = read(save(tmp_path, '{"label": "a", "v": {"0": 2}}'))
     assert read(save(tmp_path, '{"v": {"0": 2}}'), first.recipe, PREDICTING).features == first.features == [{"v.0": 2}]

@@ -77,7 +77,7 @@ def test_an_id_is_carried_and_is_no_feature(tmp_path, kind):
         assert (result.ids, result.features, trained.features) == (ids, [{"text=a": 1}] * 5, result.features)
     bare = TABLES[kind](tmp_path, frame[["text"]])
     assert "no column 'Key'" in read(bare, trained.recipe, PREDICTING | {"id": "Key"}).warnings[0]
-    with pytest.raises(UsageError, match="no column 'other'.*--id"):
+    with pytest.raises(UsageError, match=r"no column 'other'.*--id"):
         read(bare, trained.recipe, PREDICTING | {"id": "other"})
 
 
