@@ -87,7 +87,12 @@ class Written:
 
 
 def write_parts(parts: list[Part], job: Job, on_bytes: Callable[[int], None]) -> Written:
-    reading = Reading(skip_bad=job.skip_bad, batch_nonzeros=job.capacity.batch_nonzeros, on_bytes=on_bytes)
+    reading = Reading(
+        skip_bad=job.skip_bad,
+        batch_nonzeros=job.capacity.batch_nonzeros,
+        on_bytes=on_bytes,
+        memory=job.capacity.budget.size,
+    )
     labels = LabelTally(job.capacity)
     with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads) as writer:
         for part in parts:
