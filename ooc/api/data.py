@@ -21,6 +21,7 @@ from ooc_ingest.formats.memory.matrix import label_sets
 from ooc_ingest.formats.memory.rows import beside
 from ooc_ingest.formats.memory.sequences import items_of as items_of
 from ooc_ingest.formats.memory.sources import FrameSource, MatrixSource, RowSource, SequenceSource
+from ooc_ingest.formats.streams import Pipe
 from ooc_ingest.formats.tables.labels import NamedLabels
 
 _TEXTS = ("fasttext", "folders")  # their models have one column, of text
@@ -125,7 +126,8 @@ class _TokenSource(Source):
 
     def __init__(self, sequences: Iterable[Any], labels: Iterable[Any] | None) -> None:
         super().__init__("the tokens")
-        self._pipe = file = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
+        file = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
+        self._pipe = Pipe(file)
         weakref.finalize(self, file.close)
         file.write(codecs.BOM_UTF8)  # whatever the encoding of the training data was
         for tokens, tags, _ in beside(sequences, labels, None, self.name):
