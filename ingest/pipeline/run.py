@@ -80,7 +80,7 @@ def ingest(
     capacity = Capacity.within(workers.budget if workers else budget or Budget(system.default_memory()))
     only_drops = not given and bool(drops or keep_last)
     # What a folder is depends on the recipe, which under --append is the store's.
-    sources = [] if only_drops or (append and is_store(output)) else expand_inputs(given, recipe)
+    sources = [] if only_drops or (append and is_store(output)) else expand_inputs(given, recipe, capacity.budget.size)
     if only_drops or drops:
         require_store(output)
 
@@ -89,7 +89,7 @@ def ingest(
         before = manifest.encode()
         if change.extends:
             recipe = _stored_recipe(manifest, recipe, explicit, output)
-        sources = sources or ([] if only_drops else expand_inputs(given, recipe))
+        sources = sources or ([] if only_drops else expand_inputs(given, recipe, capacity.budget.size))
         dropped = _drop(change, _named_batches(manifest, drops, output, progress), progress)
         rules = TaxonomyRules(first_parent, all_parents, capacity.budget.size)
         recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources)

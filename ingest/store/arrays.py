@@ -160,6 +160,10 @@ class StoredArray:
                     rest = rest[count:]
         return result
 
+    def read_verified(self) -> np.ndarray:
+        self.verify()
+        return self.read()
+
     def mapped(self) -> np.ndarray:
         """All of an uncompressed array, for a search. It is unmapped when the last view of it goes."""
         if not self.length:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -33,14 +32,12 @@ class Digest(NamedTuple):
         return f"{self.value:016x}"
 
 
-def row_hashes(batches: list[Batch], label_names: list[str], labels: np.ndarray) -> np.ndarray:
+def row_hashes(batches: list[Batch], label_keys: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A hash of each row's weight, features and labels. In a sequence, every row has the whole sequence's.
 
-    `labels` are those of all the batches, as indexes of `label_names`.
+    `labels` are those of all the batches, as indexes of `label_keys`.
     """
-    digests = bytearray().join([hashlib.blake2b(name.encode(), digest_size=8).digest() for name in label_names])
     parts = np.split(labels.view(np.uint32), np.cumsum([len(batch.labels) for batch in batches[:-1]], dtype=np.int64))
-    label_keys = np.frombuffer(digests, np.uint64)
     return np.concatenate([_hashes(batch, own, label_keys) for batch, own in zip(batches, parts, strict=True)])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import re
 from decimal import Decimal
@@ -16,9 +17,30 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
 NAME_CHARACTERS = 64  # Each further run of these in a name takes as much memory as another label.
 
 
-def numbered(names: list[str], numbers: dict[str, int]) -> np.ndarray:
-    """Each name's number. A name that `numbers` lacks is added, with the next."""
-    return np.fromiter(map(numbers.setdefault, names, iter(numbers.__len__, None)), np.int32, len(names))
+def label_keys(names: list[str]) -> np.ndarray:
+    """A uint64 hash of each name. It is part of the format."""
+    digests = bytearray().join([hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names])
+    return np.frombuffer(digests, np.uint64)
+
+
+class LabelNumbers:
+    """Numbers the labels of one segment after another. They are matched by key, several times as fast as by name."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._keys, self._numbers = np.empty(0, np.uint64), np.empty(0, np.int32)
+
+    def add(self, names: list[str], keys: np.ndarray) -> np.ndarray:
+        order = np.argsort(keys)
+        keys = keys[order]
+        places = self._keys.searchsorted(keys)
+        new = np.flatnonzero(places == self._keys.searchsorted(keys, "right"))
+        self._keys = np.insert(self._keys, places[new], keys[new])
+        self._numbers = np.insert(self._numbers, places[new], len(self.names) + np.argsort(np.argsort(order[new])))
+        self.names += map(names.__getitem__, np.sort(order[new]).tolist())
+        numbers = np.empty(len(keys), np.int32)
+        numbers[order] = self._numbers[self._keys.searchsorted(keys)]
+        return numbers
 
 
 def label_order(labels: list[str]) -> np.ndarray:

@@ -14,7 +14,7 @@ from ooc_ingest.store import kernels
 from ooc_ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
 from ooc_ingest.store.capacity import Load
 from ooc_ingest.store.kernels import ones_as_empty, positions_in
-from ooc_ingest.store.labels import label_order, numbered
+from ooc_ingest.store.labels import LabelNumbers, label_keys, label_order
 from ooc_ingest.store.manifest import SegmentEntry
 from ooc_ingest.store.sorting import sums_by_label
 
@@ -36,7 +36,7 @@ class Segment:
     `open_segments` numbers the labels of several together, through `numbers`. Alone, a segment numbers its own.
     """
 
-    def __init__(self, folder: Path, entry: SegmentEntry, numbers: dict[str, int] | None = None) -> None:
+    def __init__(self, folder: Path, entry: SegmentEntry, numbers: LabelNumbers | None = None) -> None:
         self.entry = entry
         self._metadata = folder / entry.name / METADATA
         metadata = self._read_metadata()
@@ -47,8 +47,10 @@ class Segment:
         for array in self._arrays.values():
             array.check_sizes()
         own = attributes["labels"]
-        # Of the segment's own labels, among `label_names`.
-        self.label_numbers = np.arange(len(own), dtype=np.int32) if numbers is None else numbered(own, numbers)
+        self.label_numbers = np.arange(len(own), dtype=np.int32)  # of the segment's own labels, among `label_names`
+        if numbers is not None:
+            keys = self._arrays["label_keys"].read_verified() if "label_keys" in self._arrays else label_keys(own)
+            self.label_numbers = numbers.add(own, keys)
         self.label_names: list[str] | None = None
         self.label_counts = np.array(attributes["label_counts"], np.int32)
         self.metadata_bytes = len(metadata)
@@ -191,10 +193,9 @@ class Segment:
 
 def open_segments(folder: Path, entries: list[SegmentEntry]) -> tuple[list[Segment], list[str]]:
     """The segments, with every file's presence and size checked, and their labels: numbers first, by value."""
-    numbers: dict[str, int] = {}
+    numbers = LabelNumbers()
     segments = [Segment(folder, entry, numbers) for entry in entries]
-    labels = list(numbers)
-    del numbers
+    labels = numbers.names
     order, ranks = label_order(labels), np.empty(len(labels), np.int32)
     ranks[order] = np.arange(len(labels))
     labels = np.array(labels, object)[order].tolist()

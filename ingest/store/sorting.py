@@ -11,7 +11,6 @@ from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.store import kernels
 from ooc_ingest.store.kernels import ones_as_empty
-from ooc_ingest.store.labels import numbered
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,7 +27,8 @@ def target_arrays(batches: list[Batch]) -> tuple[list[str], Arrays]:
     for batch in batches:
         used = np.flatnonzero(np.bincount(batch.labels))
         renumbered = np.zeros(len(batch.label_names), np.int32)
-        renumbered[used] = numbered(list(map(batch.label_names.__getitem__, used.tolist())), numbers)
+        names, sizes = map(batch.label_names.__getitem__, used.tolist()), iter(numbers.__len__, None)
+        renumbered[used] = np.fromiter(map(numbers.setdefault, names, sizes), np.int32, len(used))  # new ones last
         parts.append(renumbered[batch.labels])
     arrays = {"labels": np.concatenate(parts)}
     counts = np.concatenate([np.diff(batch.label_indptr) for batch in batches])

@@ -16,9 +16,11 @@ from ooc_ingest.store import sorting
 from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_array, write_file
 from ooc_ingest.store.capacity import Capacity, Load
 from ooc_ingest.store.content import Digest, draws_of, row_hashes
+from ooc_ingest.store.labels import label_keys
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
 
 _COMPRESSED = {"names", "sum_labels", "sums"}
+_FEW_LABELS = 256  # Up to here, hashing their names is quicker than reading their keys.
 _SMALL_NONZEROS = 1 << 20  # Up to here, loading the codec takes longer than writing the bytes that it would save.
 
 
@@ -27,7 +29,10 @@ def write_segment(
 ) -> tuple[SegmentEntry, list[Digest]]:
     """Write the batches, whose list is emptied, as a segment, still to be synced. Also returns each piece's digest."""
     labels, arrays = sorting.target_arrays(batches)
-    hashes = row_hashes(batches, labels, arrays["labels"])
+    keys = label_keys(labels)
+    if len(labels) > _FEW_LABELS:
+        arrays["label_keys"] = keys
+    hashes = row_hashes(batches, keys, arrays["labels"])
     # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
     name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
     attributes: dict[str, Any] = {

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ooc
 from ooc_ingest.store import capacity, open_store
-from ooc_ingest.store.labels import label_order
+from ooc_ingest.store.labels import LabelNumbers, label_keys, label_order
 
 NUMBER = r"[-+]?([0-9]{1,2}|1234567890123456789[0-9])(\.[01]{0,2})?(e-?(1|999))?"
 
@@ -56,3 +56,20 @@ def test_a_released_store_keeps_its_version_until_it_needs_the_next(tmp_path):
     assert version_after(fixtures / "inputs/tags.svm", taxonomy=tmp_path / "taxonomy") == 2
     with open_store(store) as opened:
         assert opened.taxonomy.other_parents == {"2": ["b"], "1": ["c"]}
+
+
+@given(st.lists(st.lists(st.text("abc", max_size=3), unique=True)))
+def test_labels_are_numbered_as_they_are_first_met(segments):
+    numbers, met = LabelNumbers(), list(dict.fromkeys(name for names in segments for name in names))
+    for names in segments:
+        assert numbers.add(names, label_keys(names)).tolist() == [met.index(name) for name in names]
+    assert numbers.names == met
+
+
+def test_stored_keys_and_hashed_names_match(tmp_path):
+    add(tmp_path, range(300))
+    add(tmp_path, range(290, 310))
+    with open_store(tmp_path / "store") as store:
+        assert len(list(store.path.glob("segments/*/label_keys"))) == 1
+        assert store.labels == list(map(str, range(310)))
+        assert store.label_counts.tolist() == [1] * 290 + [2] * 10 + [1] * 10
