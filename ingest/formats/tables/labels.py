@@ -57,13 +57,14 @@ def as_text(value: Any) -> str:
 
 def settle_labels(recipe: Recipe, cells: Sequence[Any]) -> Recipe:
     """What the first label cells show: lists or 0/1 vectors, and whether the labels in a column are codes."""
-    recipe = replace(recipe, multilabel=recipe.multilabel or any(isinstance(cell, LISTS) for cell in cells))
+    has_lists = any(issubclass(given, LISTS) for given in set(map(type, cells)))
+    recipe = replace(recipe, multilabel=recipe.multilabel or has_lists)
     if recipe.spelling == 1:
         return recipe
     strings = dict.fromkeys(cell for cell in cells if isinstance(cell, str) and cell.strip())
     if recipe.label and (are_nested(strings) or any(map(is_quoted_list, strings))):
         recipe = replace(recipe, multilabel=True, label_form="list")
-    elif recipe.label and any(isinstance(cell, LISTS) for cell in cells):
+    elif recipe.label and has_lists:
         recipe = replace(recipe, label_form="list")
     given = [cell for cell in cells if cell is not None and not (isinstance(cell, str) and not cell.strip())]
     if given and (recipe.label_form or not strings):

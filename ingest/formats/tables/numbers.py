@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
 _SPELLINGS = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 _LONGEST = 400
+_POINTED = re.compile(r"-?[0-9]{1,20}\.(?:[0-9]{1,2}|[0-9]{4,20})")
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -47,7 +49,10 @@ class Decimals(NamedTuple):
 
     @classmethod
     def of(cls, sample: Iterable[str], told: str | None, usual: str) -> Decimals:
-        votes = Counter(next(iter(values)) for values in map(readings, set(sample)) if len(values) == 1)
+        cells = set(filterfalse(str.isdecimal, sample))
+        pointed = set(filter(_POINTED.fullmatch, cells))  # most numbers, which need no closer look
+        votes = Counter(next(iter(values)) for values in map(readings, cells - pointed) if len(values) == 1)
+        votes += Counter(point=len(pointed))
         if votes:
             return cls(max(_SPELLINGS, key=lambda mark: (votes[mark], mark == (told or usual))), True)
         return cls(told or usual, told is not None)

@@ -169,7 +169,7 @@ def _kind_of(cells: Sequence[Any], typed: bool) -> str:
         return NUMBER if numbers and numbers >= len(strings) else CATEGORY if strings else MIXED
     if any(map(_LEADING_ZERO.fullmatch, strings)):  # codes, such as postcodes
         return CATEGORY
-    numeric = {cell for cell in set(strings) if readings(cell) or NOT_FINITE.fullmatch(cell)}
+    numeric = {cell for cell in set(strings) if _PLAIN_NUMBER.fullmatch(cell) or readings(cell) or NOT_FINITE.fullmatch(cell)}
     return (
         MIXED if not strings else NUMBER if 2 * sum(cell in numeric for cell in strings) >= len(strings) else CATEGORY
     )
@@ -179,7 +179,7 @@ def _form_of(cells: Sequence[Any], kind: str) -> str:
     """The kind, or a narrower form of it."""
     if kind not in (CATEGORY, MIXED):
         return kind
-    if any(isinstance(cell, (dict, *LISTS)) for cell in cells):
+    if any(issubclass(given, (dict, *LISTS)) for given in set(map(type, cells))):
         return LIST if kind == CATEGORY else NESTED
     strings = set(_filled(cells))
     if kind == CATEGORY and strings and all(map(_DATE.fullmatch, strings)):
