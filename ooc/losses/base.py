@@ -73,6 +73,7 @@ class Loss(Registered, ABC):
     def __init__(self, outputs: int) -> None:
         self.outputs = outputs
         self.span = self.width = self.marginal_width = padded(outputs)
+        self.is_outcome = np.ones(outputs, np.bool_)  # whether an output can be a row's truth
         self.padding = np.where(np.arange(self.span) < outputs, 0, NOTHING).astype(np.float32)
 
     @classmethod
@@ -110,6 +111,10 @@ class Loss(Registered, ABC):
         """Estimate the gradient [columns, outputs] from each column's sum by label, to pick the first working set."""
         return label_sums.mean(axis=1, keepdims=True) - label_sums
 
+    def first_intercept(self, shares: np.ndarray) -> np.ndarray:
+        """The best intercept without features, or a guess, from the share of the rows that each output is true of."""
+        return np.zeros(self.outputs)
+
     def encode(self, label_indptr: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A store's labels as positions in a row of scores."""
         return label_indptr, labels
@@ -134,6 +139,10 @@ class LogLoss(Loss):
 
     def curvature(self, residual: np.ndarray, rows: Rows) -> None:
         _bernoulli_variance(residual, rows.weights)
+
+    def first_intercept(self, shares: np.ndarray) -> np.ndarray:
+        logs = np.log(shares)
+        return np.where(self.is_outcome, logs - np.median(logs[self.is_outcome]), 0.0)
 
     def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
         """Keep c p: the residual, with the truth added back."""

@@ -28,6 +28,9 @@ class Logistic(OneVsRest, LogLoss, ColumnLoss, name="logistic"):
         np.negative(np.logaddexp(0.0, logs, out=logs), out=logs)
         return np.exp(logs, out=logs) if multilabel else LogLoss.link(logs, False)
 
+    def first_intercept(self, shares: np.ndarray) -> np.ndarray:
+        return np.log(shares / (1 - shares))
+
     def elementwise(self, z: np.ndarray, weights: np.ndarray) -> float:
         return _softplus(z, self.padding, weights)
 

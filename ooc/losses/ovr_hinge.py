@@ -15,6 +15,9 @@ class OneVsRestHinge(OneVsRest, ColumnLoss, name="ovr-hinge"):
 
     slope_at_zero = largest_curvature = 2.0
 
+    def first_intercept(self, shares: np.ndarray) -> np.ndarray:
+        return 2 * shares - 1
+
     def elementwise(self, z: np.ndarray, weights: np.ndarray) -> float:
         return _squared_hinge(z, self.padding, weights)
 

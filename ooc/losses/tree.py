@@ -36,7 +36,7 @@ class Tree(LogLoss, name="tree"):
         above = parent[self.nodes]
         self.parent = np.where(above < 0, self.span, self.position[above]).astype(np.int32)
         self.leaf_of_label = self.position[leaf_of_label]
-        self.is_leaf = ~np.isin(np.arange(self.outputs), self.parent)
+        self.is_leaf = self.is_outcome = ~np.isin(np.arange(self.outputs), self.parent)
         last_children = self.outputs - 1 - np.unique(self.parent[::-1], return_index=True)[1]
         self._shape = self.parent, self.is_leaf, np.isin(np.arange(self.outputs), last_children)
         depth = np.zeros(self.span + 1)

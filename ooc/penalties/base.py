@@ -59,7 +59,8 @@ class Penalty:
 
     def prox(self, v: np.ndarray, groups: Groups, steps: np.ndarray) -> np.ndarray:
         """argmin_w sum_k (w_k - v_k)^2 / (2 steps_k) + penalty(w), by Dykstra's alternation of the terms' own."""
-        w, pulls, noise = v, np.zeros((len(self._terms), len(v))), 1e-14 * np.abs(v).max(initial=0)
+        w = groups.penalised(v)
+        pulls, noise = np.zeros((len(self._terms), len(v))), 1e-14 * np.abs(w).max(initial=0)
         for _ in range(1000):
             moved = 0.0
             for (size, term), pull in zip(self._terms, pulls, strict=True):
@@ -73,7 +74,9 @@ class Penalty:
     def violation(self, w: np.ndarray, gradient: np.ndarray, groups: Groups) -> np.ndarray:
         """The shortest vector in gradient + the penalty's subdifferential at w. It is 0 only at the optimum."""
         if not self.fused:  # the slope of a tiny proximal step
-            step = 1e-6 * (np.abs(w).max(initial=0) or 1e-6) / (np.abs(gradient).max(initial=0) or 1.0)
+            step = (
+                1e-6 * (np.abs(groups.penalised(w)).max(initial=0) or 1e-6) / (np.abs(gradient).max(initial=0) or 1.0)
+            )
             return (w - self.prox(w - step * gradient, groups, np.full(len(w), step))) / step
         result = np.empty_like(w)
         violations(w, gradient, groups.indptr, self.strengths, result)
@@ -93,8 +96,9 @@ class Penalty:
 
         The loss is at least s (loss + gradient . (x - w)) for s in [0, 1]. Adding the penalty and minimising over x
         leaves s (loss - w . gradient) if s * gradient is within the penalty's reach, and with l2, for s = 1,
-        loss - w . gradient - |excess|^2 / (2 l2). The gradient of unpenalised weights must be 0.
+        loss - w . gradient - |excess|^2 / (2 l2). The gradient of unpenalised weights is taken to be 0.
         """
+        gradient = groups.penalised(gradient)
         at_zero, squares = loss - w @ gradient, self.excess(gradient, groups) ** 2
         bound = at_zero - (squares.sum() + outside.squares) / (2 * self.l2) if self.l2 else 0.0
         if self.grouped:

@@ -1,6 +1,5 @@
 """Settling a training run's model, loss and solver, and refusing what can't work."""
 
-from ooc.losses.base import Loss
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
 from ooc.objectives.problem import Problem
@@ -11,6 +10,8 @@ from ooc.registry import LOSSES, SMOOTH_SOLVERS, SPARSE_SOLVERS
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.store import Store
 
+_DUAL_LOSSES = ("ovr-hinge", "logistic", "softmax", "chain")
+_MOST_L1 = 3.0  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
 
@@ -23,7 +24,8 @@ def choose_model(store: Store, model: str) -> str:
         )
     if model == "auto":
         flat = "logistic" if store.multilabel or len(store.labels) == 2 else "softmax"
-        model = "chain" if store.sequences else "tree" if store.taxonomy else flat
+        tree = "label-tree" if store.multilabel else "tree"
+        model = "chain" if store.sequences else tree if store.taxonomy else flat
     loss = LOSSES["ovr-hinge" if model == "label-tree" else model]
     if loss.sequential and not store.sequences:
         raise UsageError(f"{store.path} has no sequences for a chain. Ingest with --sequences, or use --model softmax.")
@@ -34,30 +36,42 @@ def choose_model(store: Store, model: str) -> str:
     if store.multilabel and not loss.multilabel:
         raise UsageError(
             f"{store.path} has rows with several labels or none, but --model {model} needs exactly one a row. "
-            "Use --model logistic or hinge."
+            "Use --model logistic, ovr-hinge, hinge or label-tree."
         )
     return model
 
 
-def choose_solver(solver: str, loss: Loss, penalty: Penalty, on_cluster: bool, bytes_a_weight: float) -> str:
-    """`bytes_a_weight` is the budget over the number of parameters."""
-    if not penalty.sparse and not penalty.l2:
+def choose_solvers(
+    solver: str, problem: Problem, penalty: Penalty, on_cluster: bool, bytes_a_weight: float
+) -> list[str]:
+    """The solvers to try, until one fits in memory. `bytes_a_weight` is the budget over the number of parameters."""
+    if not penalty.named:
         raise UsageError("every penalty is 0, so there may be no optimum. Give --l1, --l2, --group or --linf.")
-    if solver == "dual":
-        return solver
-    fitting = "prox-qn" if penalty.sparse else "newton-cg"
+    loss, fitting = problem.loss, "prox-qn" if penalty.sparse else "newton-cg"
     if solver == "auto":
         # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
-        return "prox-qn" if loss.sequential and bytes_a_weight >= _LBFGS_BYTES else fitting
-    if solver not in (SPARSE_SOLVERS if penalty.sparse else SMOOTH_SOLVERS).names():
+        primal = "prox-qn" if loss.sequential and bytes_a_weight >= _LBFGS_BYTES else fitting
+        wins = penalty.l1 <= _MOST_L1 * penalty.l2 and not (on_cluster and not loss.one_vs_rest)
+        return ["dual", primal] if wins and not _dual_refusal(problem, penalty) else [primal]
+    if solver == "dual":
+        reason = _dual_refusal(problem, penalty)
+    elif solver not in (SPARSE_SOLVERS if penalty.sparse else SMOOTH_SOLVERS).names():
         reason = "takes --l2 alone" if penalty.sparse else "needs --l1, --group or --linf"
     elif penalty.sparse and on_cluster and SPARSE_SOLVERS[solver].by_column:
         reason = "runs in one process, without --workers or --scheduler"
     else:
-        reason = penalty.sparse and SPARSE_SOLVERS[solver].refusal(loss, penalty)
+        reason = SPARSE_SOLVERS[solver].refusal(loss, penalty) if penalty.sparse else None
     if reason:
         raise UsageError(f"--solver {solver} {reason}. Use --solver {fitting}.")
-    return solver
+    return [solver]
+
+
+def _dual_refusal(problem: Problem, penalty: Penalty) -> str | None:
+    if problem.loss.name not in _DUAL_LOSSES:
+        return f"is for the models {', '.join(_DUAL_LOSSES)}, not a {problem.loss.name}"
+    if not penalty.l2 or penalty.grouped:
+        return "needs --l2, alone or with --l1"
+    return "can't leave an --intercept unpenalised, though it takes --bias" if problem.constant == "intercept" else None
 
 
 def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -19,9 +19,9 @@ from ooc.objectives.threads import Threads
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Observer, Solution, Stopping
-from ooc.training.choices import choose_model, choose_solver, make_problem
+from ooc.training.choices import choose_model, choose_solvers, make_problem
 from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import BudgetError, DataError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store import Store
 
@@ -62,7 +62,7 @@ class Engine:
         by_pair = edges * loss.outputs**2 if loss.sequential else 0
         parameters = (store.features + bool(problem.constant) - edges + loss.transition_rows) * header.outputs + by_pair
         solver = "dual" if model == "label-tree" else options.solver
-        solver = choose_solver(solver, loss, penalty, cluster is not None, budget.size / max(parameters, 1))
+        solvers = choose_solvers(solver, problem, penalty, cluster is not None, budget.size / max(parameters, 1))
         if not parameters and not penalty.sparse:
             raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
         mass, longest = 0.0, 0
@@ -79,7 +79,11 @@ class Engine:
         )
         self._columns = ExitStack()
         self._scaled: Store | None = None
-        self._trainer: Any = _by_row_trainer(self.job) or self._by_column_trainer(self.job)
+        for solver in solvers:
+            self.job = replace(self.job, solver=solver)
+            with nullcontext() if solver == solvers[-1] else suppress(BudgetError):
+                self._trainer: Any = _by_row_trainer(self.job) or self._by_column_trainer(self.job)
+                break
 
     def __enter__(self) -> Engine:
         return self

@@ -10,7 +10,7 @@ from ooc.options.train import TrainOptions
 from ooc.solvers.protocol import Stopping
 from ooc.training.engine import Engine
 from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, TRANSITION
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.pipeline.run import ingest
 from ooc_ingest.store import open_store
@@ -61,6 +61,9 @@ class Dense:
         by_group = penalty.group * np.linalg.norm(w, axis=1) + penalty.linf * abs(w).max(axis=1)
         return self.loss(w)[0] + penalty.l1 * abs(w).sum() + penalty.l2 / 2 * (w**2).sum() + by_group.sum()
 
+    def prox(self, v, penalty):
+        return prox(v, penalty)
+
     def optimum(self, penalty):
         """By FISTA with backtracking and restarts."""
         w = ahead = np.zeros(self.shape)
@@ -68,7 +71,7 @@ class Dense:
         for _ in range(20_000):
             value, gradient = self.loss(ahead)
             while True:
-                new = prox(ahead - step * gradient, penalty.times(step))
+                new = self.prox(ahead - step * gradient, penalty.times(step))
                 move = new - ahead
                 if self.loss(new)[0] <= value + (gradient * move).sum() + (move**2).sum() / (2 * step) + 1e-12:
                     break
@@ -130,18 +133,19 @@ def engine_for(store, kind, penalty, scratch, **options):
 
 
 def solve(path, dense, penalty, stopping=None, observer=None, **options):
-    """The solution, and its weights as `Dense` takes them."""
+    """The solution, and its weights as `Dense` takes them. A constant's go with the last column."""
     with open_store(path) as store, engine_for(store, dense.kind, penalty, path.parent, **options) as engine:
         solution, w = engine.solve(penalty, stopping or Stopping(), None, observer), np.zeros(dense.shape)
         for block in solution.weights():
-            names = store.names(block.keys[block.keys < EDGE])
+            names = store.names(block.keys[block.keys < CONSTANT])
             rows = [int(names[i].lstrip("f")) for i in range(len(names))]
-            rows += [dense.x.shape[1] + int(key) - TRANSITION for key in block.keys[len(names) :]]
+            rows += [dense.x.shape[1] + max(int(key) - TRANSITION, -1) for key in block.keys[len(names) :]]
             w[np.repeat(rows, np.diff(block.indptr)), block.outputs] = block.values
     return solution, w
 
 
 def make_engine(store, penalty, scratch, memory=None, precise=False, **options):
+    options.setdefault("solver", "prox-qn" if penalty.sparse else "newton-cg")
     resources = {
         name: options.pop(name)
         for name in ("threads", "cluster", "progress", "shrinking", "cache_marginals")

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
+from ooc.objectives.problem import Problem
 from ooc.penalties.base import Penalty
 from ooc.registry import LOSSES
 from ooc.solvers.protocol import Stopping
-from ooc.training.choices import choose_solver
+from ooc.training.choices import choose_solvers
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.store import open_store
 from tests.objectives.problems import KINDS, engine_for, make, solve, write
@@ -117,16 +118,19 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "bytes_a_weight", "solver"),
+    ("model", "penalty", "constant", "bytes_a_weight", "expected"),
     [
-        ("chain", "l2", 500, "prox-qn"),
-        ("chain", "l2", 50, "newton-cg"),
-        ("hinge", "l2", 500, "newton-cg"),
-        ("hinge", "group", 1, "prox-qn"),
+        ("chain", {"l2": 1}, None, 500, ["dual", "prox-qn"]),
+        ("chain", {"l2": 1}, "intercept", 50, ["newton-cg"]),
+        ("softmax", {"l1": 1, "l2": 1}, "bias", 500, ["dual", "prox-qn"]),
+        ("softmax", {"l1": 1, "l2": 0.01}, None, 500, ["prox-qn"]),
+        ("softmax", {"group": 1, "l2": 1}, None, 500, ["prox-qn"]),
+        ("hinge", {"l2": 1}, None, 500, ["newton-cg"]),
     ],
 )
-def test_auto_picks_by_loss_penalty_and_budget(model, name, bytes_a_weight, solver):
-    assert choose_solver("auto", LOSSES[model](3), PENALTIES[name], False, bytes_a_weight) == solver
+def test_auto_picks_by_loss_penalty_and_budget(model, penalty, constant, bytes_a_weight, expected):
+    problem = Problem(LOSSES[model](3), constant=constant)
+    assert choose_solvers("auto", problem, Penalty(**penalty), False, bytes_a_weight) == expected
 
 
 def test_rows_without_any_feature_give_the_zero_model_or_a_clear_error(tmp_path):
@@ -149,6 +153,9 @@ def test_groups_of_one_are_the_lasso(stored):
         ("softmax", "l1", "newton-cg", "prox-qn"),
         ("chain", "group", "bcd", "prox-qn"),
         ("hinge", "l2", "bcd", "newton-cg"),
+        ("hinge", "l2", "dual", "newton-cg"),
+        ("softmax", "l1", "dual", "prox-qn"),
+        ("softmax", "group+l2", "dual", "prox-qn"),
     ],
 )
 def test_a_pairing_that_cannot_work_names_one_that_can(stored, kind, name, solver, remedy):

@@ -16,6 +16,7 @@ from ooc.objectives.dense.products import load_product_kernels
 from ooc.objectives.dense.shard import DenseShard
 from ooc.objectives.dense.vectors import DenseLayout
 from ooc.objectives.dense.weights import count_features, load_weights, weight_blocks
+from ooc.objectives.intercept import with_intercept
 from ooc.objectives.job import Start, TrainingJob
 from ooc.objectives.spill import SpillBuffer
 from ooc.penalties.base import Penalty
@@ -36,7 +37,7 @@ class DenseObjective:
     def __init__(self, job: TrainingJob, runner: Any, layout: DenseLayout, plan: DensePlan, itemsize: int) -> None:
         self._job, self._runner, self._layout, self._plan = job, runner, layout, plan
         self.columns, self.parameters, self._epsilon = job.store.features, job.parameters, _PRECISION[itemsize]
-        self.evaluate, self.multiply = runner.evaluate, runner.multiply
+        self.evaluate, self.multiply, self.intercept = runner.evaluate, runner.multiply, layout.intercept
         self.blocks, self.features_kept = partial(weight_blocks, layout), partial(count_features, layout)
 
     @property
@@ -61,7 +62,7 @@ class DenseTrainer:
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
     ) -> Solution:
-        loop, dtype = SmoothLoop(penalty.l2, stopping, observer), self.job.dtype
+        loop, dtype, start = SmoothLoop(penalty.l2, stopping, observer), self.job.dtype, with_intercept(self.job, start)
         solution = self._minimise(loop, dtype, start() if start else [])
         if solution.stop_reason == STALLED and dtype is np.float32:
             loop.earlier_bytes = solution.bytes_read
@@ -116,5 +117,5 @@ def load_pass_kernels(loss: Loss, dtype: type, products: bool) -> None:
         if products:
             loss.prepare(scores, rows, transitions[0], marginals)
             loss.multiply(scores, rows, transitions, marginals, sums)
-            loss.curvature(scores, rows)
+        loss.curvature(scores, rows)
         loss.evaluate(scores, rows, transitions[0], sums)

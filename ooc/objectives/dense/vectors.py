@@ -9,7 +9,7 @@ import numpy as np
 from ooc.objectives.problem import Problem
 from ooc.objectives.spill import SpillArray, SpillBuffer
 from ooc.simd import LANES, padded
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.store import Store
 
 BLOCK_NUMBERS = 1 << 18
@@ -51,6 +51,7 @@ class DenseLayout:
         self.outputs = outputs
         self.blocks: list[ColumnBlock] = []
         self.columns = self.length = 0
+        self.intercept: int | None = None  # the block that holds an unpenalised one, and nothing else
         self._keys = spill.array(store.features + transition_rows, np.uint64)
         self._scale = None if not problem.scales_columns else spill.array(store.features, np.float64)
         # Limiting the non-zeros gives threads enough blocks to share, even when the vector is short.
@@ -60,12 +61,15 @@ class DenseLayout:
             if self._scale is not None:
                 self._scale.write(self.columns, scale)
             plain = int(np.searchsorted(marginals.keys, np.uint64(EDGE)))
-            for kind, size in ((slice(plain), outputs), (slice(plain, None), outputs**2)):
+            last = plain - (problem.constant == "intercept" and CONSTANT in marginals.keys[:plain][-1:].tolist())
+            for kind, size in ((slice(last), outputs), (slice(last, plain), outputs), (slice(plain, None), outputs**2)):
                 shares = np.maximum(size / BLOCK_NUMBERS, marginals.count[kind] / most_nonzeros)
                 starts = np.flatnonzero(np.diff(np.floor(np.cumsum(shares)), prepend=-1))
                 for start, stop in itertools.pairwise([*starts.tolist(), len(shares)]):
                     self._add(marginals.keys[kind][start:stop], size)
         self.feature_blocks = len(self.blocks)
+        if problem.constant == "intercept":
+            self.intercept = [block.first_key for block in self.blocks].index(CONSTANT)
         if transition_rows:
             self._add(np.arange(transition_rows, dtype=np.uint64) + np.uint64(TRANSITION), outputs)
 

@@ -18,7 +18,7 @@ from ooc.simd import padded
 from ooc.solvers.protocol import Evaluation, Scan
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 from ooc_ingest.base.errors import BudgetError
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.store import Store
 
 _WHOLE_GRADIENTS = 1 << 16  # numbers
@@ -101,7 +101,8 @@ class StoreObjective:
     def _adopt(self, working: WorkingSet) -> None:
         self._working, self._scale = working, np.repeat(working.scale, working.sizes)
         self.units = np.repeat(self._screened.look_up("unit", working.keys), working.sizes)
-        self.groups = Groups(working.indptr, np.zeros(len(working), np.bool_))
+        free = (working.keys == CONSTANT) & (self.problem.constant == "intercept")
+        self.groups = Groups(working.indptr, np.repeat(free, working.sizes))
 
     def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
         loss, sums = self.runner.evaluate(w * self._scale, curvature)
@@ -161,16 +162,19 @@ class StoreObjective:
         return violators.result().entering
 
     def start(self, blocks: Iterable[WeightBlock], penalty: Penalty) -> tuple[WorkingSet, np.ndarray]:
-        """A first working set and point: every transition, and a model's largest weights on live columns."""
-        pairs, values = Pairs.none(), np.zeros(0)
+        """A first working set and point: every transition and intercept, and a model's largest live weights."""
+        pairs, values, intercept = Pairs.none(), np.zeros(0), (Pairs.none(), np.zeros(0))
         for block in blocks:
             scale = self._screened.look_up("scale", block.keys)
             scale[block.keys >= TRANSITION + self.loss.transition_rows] = 0
             keys, scale = (np.repeat(array, np.diff(block.indptr)) for array in (block.keys, scale))
             live = np.flatnonzero(scale)
             positions = self.loss.from_model(keys[live], block.outputs[live].astype(np.int32)).astype(np.int32)
-            pairs = Pairs.joined([pairs, Pairs(keys[live], scale[live], positions)])
-            values = np.concatenate([values, block.values[live] / scale[live]])
+            found = Pairs(keys[live], scale[live], positions), block.values[live] / scale[live]
+            if self.problem.constant == "intercept" and np.array_equal(block.keys, [CONSTANT]):
+                intercept = found
+                continue
+            pairs, values = Pairs.joined([pairs, found[0]]), np.concatenate([values, found[1]])
             if len(values) > self.capacity // 2:
                 largest = np.argpartition(-np.abs(values), self.capacity // 2)[: self.capacity // 2]
                 pairs, values = pairs.take(largest), values[largest]
@@ -178,7 +182,8 @@ class StoreObjective:
         if penalty.grouped:
             pairs, values = self._fitting_columns(pairs, values)
             rest.append(whole_columns(self.loss, pairs.take(np.flatnonzero(pairs.keys < TRANSITION))))
-        working, places = WorkingSet.of(Pairs.joined([pairs, *rest]))
+        working, places = WorkingSet.of(Pairs.joined([pairs, intercept[0], *rest]))
+        values = np.concatenate([values, intercept[1]])
         return working, np.bincount(places[: len(values)], values, len(working)).astype(np.float64)
 
     def _fitting_columns(self, pairs: Pairs, values: np.ndarray) -> tuple[Pairs, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from ooc.objectives.problem import Problem
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.penalties.base import Penalty
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.store import Store
 
 
@@ -43,6 +43,7 @@ class ScreenedColumns:
         for marginals in store.feature_marginals(min(block, 1 << 20)):
             scale = problem.column_scale(marginals, store.rows)
             live = (marginals.l1 * scale > harmless) & (has_edges | (marginals.keys < EDGE))
+            live |= (marginals.keys == CONSTANT) & (problem.constant == "intercept")
             sizes = np.sqrt(marginals.squares), marginals.squares / np.maximum(marginals.l1, 1e-300)
             columns = Columns(marginals.keys, scale, *((size * scale).astype(np.float32) for size in sizes)).take(live)
             split = int(np.searchsorted(columns.keys, np.uint64(EDGE)))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ooc.objectives.intercept import with_intercept
 from ooc.objectives.job import Start, TrainingJob
 from ooc.objectives.sparse.columns import ColumnPack, plan_beside_scores
 from ooc.objectives.sparse.objective import Runner, StoreObjective
@@ -31,12 +32,13 @@ class SparseTrainer:
     ) -> Solution:
         loop = EpochLoop(penalty, stopping, observer, self.shrinking)
         with closing(self._objective(penalty)) as objective:
-            return self._minimise(loop, objective, start)
+            return self._minimise(loop, objective, with_intercept(self.job, start))
 
     def largest_factor(self) -> float:
         """The least multiple of the job's penalty that gives the zero model."""
+        penalty, start = self.job.penalty, with_intercept(self.job, None)
         with closing(self._objective(Penalty())) as objective:
-            return largest_factor(objective, self.job.penalty, *objective.start([], self.job.penalty))
+            return largest_factor(objective, penalty, *objective.start(start() if start else [], penalty))
 
     def runner(self, dtype: type) -> tuple[Runner, Plan]:
         job, plan = self.job, self._plan(dtype)
@@ -60,6 +62,7 @@ class SparseTrainer:
             with warm_up_kernels(job.store, loss, weak, dtype, job.scratch) as objective:
                 self._minimise(EpochLoop(weak, Stopping(max_iter=3), None), objective, None)
         least = loss.transition_rows * loss.outputs + (4 * loss.width if job.penalty.grouped else 0)
+        least += 2 * loss.outputs * (job.problem.constant == "intercept")
 
         def plan(budget: Budget) -> Plan:
             return Plan.make(budget, job.store.segments, loss, job.longest, itemsize, least)

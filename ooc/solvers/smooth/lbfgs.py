@@ -30,6 +30,17 @@ class LBFGS(SmoothDescent, name="prox-qn"):
     def start(self, w: BlockVector) -> SmoothPoint:
         return self.loop.evaluate(w, self.spare.pop())
 
+    def resume(self, point: SmoothPoint) -> SmoothPoint:
+        """The history still holds, but its products with the gradient don't."""
+
+        def measure(block: int) -> Sequence[float]:
+            g = point.gradient.read(block)
+            return [dot(vector.read(block), g) for pair in self._pairs for vector in pair]
+
+        if self._pairs:
+            self._with_gradient = self.loop.objective.sweep(measure).reshape(-1, 2)
+        return point
+
     def step(self, point: SmoothPoint) -> SmoothPoint | None:
         scale, factors = self._coefficients(point)
         terms = list(zip(factors.ravel().tolist(), (vector for pair in self._pairs for vector in pair), strict=True))

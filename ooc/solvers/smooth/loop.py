@@ -4,7 +4,7 @@ import bisect
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ooc.model.weights import WeightBlock
 from ooc.registry import SMOOTH_SOLVERS, Registered
 from ooc.simd import LANES, absolute, fma, load, splat, store, total, where_positive
+from ooc.solvers.intercept import balance
 from ooc.solvers.loop import STALLED, Snapshot, SolverLoop, Verdict
 from ooc.solvers.protocol import Observer, Solution, Stopping
 from ooc_ingest.base.jit import kernel
@@ -34,6 +35,7 @@ class SmoothObjective(Protocol):
 
     columns: int
     parameters: int
+    intercept: int | None  # the block whose weights are unpenalised
 
     @property
     def bytes_read(self) -> int: ...
@@ -67,6 +69,19 @@ class SmoothPoint(NamedTuple):
     nonzeros: int
 
 
+class _OneBlock:
+    """A BlockVector that keeps a single block, and drops what is written to the others."""
+
+    def __init__(self, like: BlockVector, block: int) -> None:
+        self._like, self._block, self._values = like, block, np.zeros_like(like.read(block))
+
+    def read(self, block: int) -> np.ndarray:
+        return self._values if block == self._block else np.zeros_like(self._like.read(block))
+
+    def edit(self, block: int, keep: bool = True) -> AbstractContextManager[np.ndarray]:
+        return nullcontext(self.read(block))
+
+
 class SmoothDescent(Registered, ABC):
     """A solver for a pure L2 penalty. It works in the `vectors` that it is lent, of which the busiest come first."""
 
@@ -91,6 +106,10 @@ class SmoothDescent(Registered, ABC):
     @abstractmethod
     def start(self, w: BlockVector) -> SmoothPoint: ...
 
+    def resume(self, point: SmoothPoint) -> SmoothPoint:
+        """Go on from the last point, which the loop has moved within its vectors."""
+        return self.start(point.w)
+
     @abstractmethod
     def step(self, point: SmoothPoint) -> SmoothPoint | None:
         """A better point, or None if there is none. Only in that case is `point.w` still valid."""
@@ -103,10 +122,15 @@ class SmoothLoop(SolverLoop):
         super().__init__(stopping, observer)
         self.l2 = l2
         self.passes = self.earlier_bytes = 0  # passes are gradients and Hessian-vector products
+        self._intercept_passes = 0  # apart, since they say nothing of the solver's rate
+
+    def strength(self, block: int) -> float:
+        return 0.0 if block == self.objective.intercept else self.l2
 
     def minimise(self, objective: SmoothObjective, descent: SmoothDescent, w: BlockVector) -> Solution:
         self.objective, self.descent = objective, descent
         self.point = descent.start(w)
+        self._balanced, self._hopeful_gap = False, self.target / 2
         self._history = [(self.passes, self.point.value, self.point.gradient_squares)]
         try:
             return self.run()
@@ -114,11 +138,18 @@ class SmoothLoop(SolverLoop):
             del self.descent, self.point  # their vectors go now, and not at the next garbage collection
 
     def advance(self) -> Verdict | None:
-        if verdict := self.certified() or self._settled() or self.limit():
+        verdict, point = self.certified() or self._settled() or self.limit(), self.point
+        hopeful = point.gradient_squares / (2 * self.l2) <= self._hopeful_gap * point.value
+        if (verdict or hopeful) and self._solve_intercept():
+            return None
+        if verdict:
             return verdict
+        if self._balanced:
+            self.point, self._balanced = self.descent.resume(point), False
         found = self.descent.step(self.point) if 0 < self.point.gradient_squares < np.inf else None
         if found is None:
-            return False, STALLED
+            self._solve_intercept()
+            return self.certified() or (False, STALLED)
         self.point = found
         self.epochs = self.iterations = self.iterations + 1
         self._history.append((self.passes, found.value, min(found.gradient_squares, self._history[-1][2])))
@@ -126,7 +157,7 @@ class SmoothLoop(SolverLoop):
         return None
 
     def totals(self) -> tuple[float, int, int]:
-        return self.point.value, self.passes, self.earlier_bytes + self.objective.bytes_read
+        return self.point.value, self.passes + self._intercept_passes, self.earlier_bytes + self.objective.bytes_read
 
     def snapshot(self) -> Snapshot:
         weights = functools.partial(self.objective.blocks, self.point.w)
@@ -141,14 +172,41 @@ class SmoothLoop(SolverLoop):
 
         def add_penalty(block: int) -> Sequence[float]:
             with gradient.edit(block) as values:
-                return _add_penalty(w.read(block), values, self.l2)
+                squares, *others = _add_penalty(w.read(block), values, self.strength(block))
+            return self.strength(block) * squares, *others
 
         squares, gradient_squares, nonzeros = self.objective.sweep(add_penalty).tolist()
-        value = loss + self.l2 / 2 * squares
+        point = SmoothPoint(w, gradient, loss + squares / 2, gradient_squares, int(nonzeros))
+        if self.objective.intercept is None:
+            self._raise_bound(point, 0.0)
+        return point
+
+    def _raise_bound(self, point: SmoothPoint, charge: float) -> None:
         # The objective is l2-strongly convex. This is the bound loss - w.g - conjugate(-g), without its cancellation.
-        if (bound := value - gradient_squares / (2 * self.l2) - self.objective.rounding(value)) > self.lower_bound:
+        bound = point.value - point.gradient_squares / (2 * self.l2) - self.objective.rounding(point.value) - charge
+        if bound > self.lower_bound:
             self.lower_bound = bound
-        return SmoothPoint(w, gradient, value, gradient_squares, int(nonzeros))
+
+    def _solve_intercept(self) -> bool:
+        """Move the intercept to its best, and take a bound there. False if there is nothing to do, or no time."""
+        block, (w, gradient, *_), passes = self.objective.intercept, self.point, self.passes
+        if block is None or self._balanced or self.out_of_time():
+            return False
+
+        def evaluate(b: np.ndarray, diagonal: BlockVector | None = None) -> tuple[float, np.ndarray]:
+            with w.edit(block) as values:
+                values[:] = b
+            self.point = self.evaluate(w, gradient, diagonal)
+            return self.point.value, gradient.read(block).astype(np.float64)
+
+        b, diagonal = w.read(block).astype(np.float64), _OneBlock(w, block)
+        value, slope = evaluate(b, diagonal)
+        start, rounding = (b, value, slope, diagonal.read(block).astype(np.float64)), self.objective.rounding(value)
+        charge = balance(evaluate, start, rounding, self.target * value / 8, self.out_of_time)
+        self._raise_bound(self.point, charge)
+        self.passes, self._intercept_passes = passes, self._intercept_passes + self.passes - passes
+        self._balanced, self._hopeful_gap = True, self._hopeful_gap / 4
+        return True
 
     def backtrack(self, step: BlockVector, slope: float, *found_in: BlockVector) -> tuple[SmoothPoint, float] | None:
         """Shorten a step, whose directional derivative is `slope`, until it helps. Returns the share taken too.

@@ -41,7 +41,7 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
     def load_kernels(cls, block: np.ndarray) -> None:
         super().load_kernels(block)
         _curvature(block, block, 1.0)
-        _move_residual(block, block, block, block, 0.0, 1.0)
+        _move_residual(block, block, block, block, 0.0, (1.0, 1.0))
         _move_and_turn(block, block, block, block, 0.0, 0.0, 1.0)
 
     def start(self, w: BlockVector) -> SmoothPoint:
@@ -78,10 +78,13 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
                 _move_and_turn(s, d, r, diagonal, 0.0, 0.0, l2)
                 return (-dot(r, d),)
 
+        def bend(block: int) -> Sequence[float]:
+            return (_curvature(direction.read(block), product.read(block), loop.strength(block)),)
+
         def move_residual(block: int) -> Sequence[float]:
             with residual.edit(block) as r:
                 others = direction.read(block), product.read(block), self._diagonal.read(block)
-                return _move_residual(r, *others, alpha, l2)
+                return _move_residual(r, *others, alpha, (loop.strength(block), l2))
 
         def move_and_turn(block: int) -> Sequence[float]:
             with step.edit(block) as s, direction.edit(block) as d:
@@ -95,7 +98,7 @@ class NewtonCG(SmoothDescent, name="newton-cg"):
         for _ in range(_MOST_PRODUCTS):
             loop.objective.multiply(point.w, direction, product)
             loop.passes += 1
-            (curvature,) = sweep(lambda block: (_curvature(direction.read(block), product.read(block), l2),)).tolist()
+            (curvature,) = sweep(bend).tolist()
             if not 0 < curvature < math.inf:
                 break
             alpha = size / curvature
@@ -130,14 +133,14 @@ def _curvature(direction: np.ndarray, product: np.ndarray, l2: float) -> float:
 
 @kernel
 def _move_residual(
-    residual: np.ndarray, direction: np.ndarray, product: np.ndarray, diagonal: np.ndarray, alpha: float, l2: float
+    residual: np.ndarray, direction: np.ndarray, product: np.ndarray, diagonal: np.ndarray, alpha: float, l2s: tuple
 ) -> tuple[float, float]:
-    """r += alpha H d. Returns r M^-1 r and r.r."""
+    """r += alpha H d. Returns r M^-1 r and r.r. `l2s` are the l2 in H, which is 0 for an intercept, and that in M."""
     sums = squares = splat(np.empty(0), 0.0)
     for at in range(0, len(residual), LANES):
-        r = fma(fma(load(direction, at), l2, load(product, at)), alpha, load(residual, at))
+        r = fma(fma(load(direction, at), l2s[0], load(product, at)), alpha, load(residual, at))
         store(residual, at, r)
-        sums = fma(r / fma(load(diagonal, at), _DIAGONAL_SHARE, l2), r, sums)
+        sums = fma(r / fma(load(diagonal, at), _DIAGONAL_SHARE, l2s[1]), r, sums)
         squares = fma(r, r, squares)
     return total(sums), total(squares)
 

@@ -1,6 +1,7 @@
 """What a sparse solver is: a method that lowers the objective on a fixed working set."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from ooc.losses.base import Loss
 from ooc.penalties.base import Penalty
 from ooc.registry import SPARSE_SOLVERS, Registered
+from ooc.solvers.intercept import balance
 from ooc.solvers.protocol import SparseObjective
 from ooc.solvers.sparse.working_set import WorkingSet
 
@@ -35,6 +37,20 @@ class Point:
         assert curvature is not None
         self.curvature, self.value = curvature, self.loss + self.penalty.value(self.w, self.objective.groups)
         self.evaluations += 1
+
+    def solve_intercept(self, target: float, out_of_time: Callable[[], bool] = bool) -> float:
+        """Move the unpenalised weights to their best. Returns what a bound within `target` must give up for them."""
+        free = self.objective.groups.free
+
+        def evaluate(b: np.ndarray) -> tuple[float, np.ndarray]:
+            self.w, before = self.w.copy(), self.loss
+            self.w[free] = b
+            self.loss, self.gradient, _ = self.objective.evaluate(self.w)
+            self.value, self.evaluations = self.value + self.loss - before, self.evaluations + 1
+            return self.loss, self.gradient[free]
+
+        start = self.w[free], self.loss, self.gradient[free], self.curvature[free]
+        return balance(evaluate, start, self.objective.rounding(self.value), target * self.value / 8, out_of_time)
 
     def violation(self) -> np.ndarray:
         return self.penalty.violation(self.w, self.gradient, self.objective.groups)

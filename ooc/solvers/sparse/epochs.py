@@ -25,6 +25,7 @@ class EpochLoop(SolverLoop):
         self.penalty, self.shrinking = penalty, shrinking
         self._incomplete = True  # whether the last scan had to leave violators out
         self._stalled = False  # whether the last epoch ended because no step helps
+        self._hopeful = False  # whether the last scan came near to certifying the gap
         self.values: list[float] = []  # the objective after each iteration
 
     def minimise(self, objective: SparseObjective, descent: Descent, working: WorkingSet, w: np.ndarray) -> Solution:
@@ -89,13 +90,20 @@ class EpochLoop(SolverLoop):
         """Admit violators, raise the bound, and decide whether to stop."""
         point = self.point
         self._shrink(point.w != 0, 1.0)
+        charge = 0.0
+        if (
+            self.objective.groups.free.any()
+        ):  # its bound takes further passes, so only a scan that may be the last has one
+            late = self._hopeful or self.limit() or self._settled(point.violation(), stuck)
+            charge = point.solve_intercept(self.target, self.out_of_time) if late else np.inf
         wanted = max(self._fewest, int(_GROWTH * len(point.w))) if self.shrinking else self.objective.capacity
         room = self._room(wanted)
         entering, outside = self.objective.scan(point.w, self.penalty, room)
         self._incomplete = len(entering.keys) > 0.9 * room
         self._admit(entering)
         bound = self.penalty.lower_bound(point.loss, point.w, point.gradient, self.objective.groups, outside)
-        self.lower_bound = max(self.lower_bound, bound - 4 * self.objective.rounding(point.loss))
+        self.lower_bound = max(self.lower_bound, bound - charge - 4 * self.objective.rounding(point.loss))
+        self._hopeful = bound >= (1 - 10 * self.target) * point.value
 
         crowded = room < wanted and outside.gauge > 1.01
         if verdict := self.certified():
@@ -132,6 +140,7 @@ class EpochLoop(SolverLoop):
 
     def _shrink(self, keep: np.ndarray, worthwhile: float) -> None:
         point = self.point
+        keep |= self.objective.groups.free
         keep[point.working.feature_pairs :] = True
         if self.penalty.grouped:
             keep = point.working.whole_columns(keep)
@@ -155,12 +164,19 @@ class EpochLoop(SolverLoop):
 
 def largest_factor(objective: SparseObjective, penalty: Penalty, working: WorkingSet, w: np.ndarray) -> float:
     """The least c for which zero is the optimum under c * penalty. `working` holds the weights that no scan sees."""
-    most = max(FIRST_PAIRS, objective.group_size)
+    objective.select(working)
+    point = Point(objective, penalty, working, w)
+    if objective.groups.free.any():  # then "zero" is the best model that has only an intercept
+        point.refresh()
+        point.solve_intercept(1e-6)
+    intercept, most = point.w[objective.groups.free], max(FIRST_PAIRS, objective.group_size)
     factor, entering = 0.0, objective.first_pairs(penalty.times(1e-12), min(most, objective.capacity // 2))
     while True:
         chosen = WorkingSet.of(Pairs.joined([working.pairs(), entering]))[0]
         objective.select(chosen)
-        gradient, groups = objective.evaluate(np.zeros(len(chosen))).gradient, objective.groups
+        groups, w = objective.groups, np.zeros(len(chosen))
+        w[groups.free] = intercept
+        gradient = groups.penalised(objective.evaluate(w).gradient)
         # A term may give no radius, or have no c at all. It then counts as a group penalty.
         radius = max(penalty.radius(max(len(chosen), 1)), 0 if penalty.fused else sum(penalty.named.values()))
         low, high = 0.0, float(np.linalg.norm(gradient) / radius)
@@ -170,4 +186,4 @@ def largest_factor(objective: SparseObjective, penalty: Penalty, working: Workin
         if factor and high <= factor:
             return factor
         factor = max(high, 1e-12)
-        entering = objective.scan(np.zeros(len(chosen)), penalty.times(factor), objective.capacity // 2).entering
+        entering = objective.scan(w, penalty.times(factor), objective.capacity // 2).entering
