@@ -71,7 +71,7 @@ def ingest(
     own = vars(IngestOptions(**{name: flags.pop(name) for name in options_of(IngestOptions) if name in flags}))
     workers, scheduler = own.pop("workers"), own.pop("scheduler")
     if isinstance(own["taxonomy"], Mapping):
-        own["taxonomy"] = _taxonomy_of(own["taxonomy"])
+        own["taxonomy"] = _taxonomy_of(own["taxonomy"], own["first_parent"], own["all_parents"])
     if flags.get("template") is not None:
         flags["template"] = read_text(flags["template"], flags.get("encoding"))
     recipe = Recipe(**flags)
@@ -93,6 +93,15 @@ def label_name(label: Any, path_separator: str | None = None) -> str:
     return normal_label(as_text(label), path_separator)
 
 
-def _taxonomy_of(parents: Mapping[Any, Any]) -> Taxonomy:
-    named = {label_name(node): None if parent is None else label_name(parent) for node, parent in parents.items()}
-    return Taxonomy({}).merged(Taxonomy(named))  # which adds the top nodes, and refuses a cycle
+def _taxonomy_of(parents: Mapping[Any, Any], first_parent: bool, all_parents: bool) -> Taxonomy:
+    """A node maps to its parent, to None, or to a collection of parents."""
+    first, others = {}, {}
+    for node, above in parents.items():
+        listed = sorted(above) if isinstance(above, set) else above if isinstance(above, list | tuple) else [above]
+        names = [label_name(parent) for parent in listed if parent is not None]
+        first[label_name(node)] = names[0] if names else None
+        if names[1:]:
+            others[label_name(node)] = names[1:]
+    return Taxonomy({}).merged(
+        Taxonomy(first, others), first_parent, all_parents
+    )  # adds the top nodes, refuses a cycle

@@ -16,7 +16,8 @@ _LANES = 16
 # accurate while labels are few, and past a thousand they cost many times more for nothing.
 _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
-_MOST_FLAT_WORK = 50_000_000
+_MOST_FLAT_WORK = 100_000_000
+_CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
 _SAMPLED_COLUMNS = 1 << 18
 
@@ -51,8 +52,8 @@ def work_of(store: Store, options: TrainOptions) -> float:
     labels = len(store.labels)
     if options.model == "label-tree":
         a_row = int(store.label_counts.sum()) / store.rows
-        return store.nonzeros * (options.trees or 1) * math.log(labels, _LANES) * 3 * max(a_row, 1.0) ** 0.5
-    vectors = -(-labels // _LANES)
+        return store.nonzeros * (options.trees or 1) * math.log(labels, _LANES) * 8 * max(a_row, 1.0) ** 0.5
+    vectors = -(-labels // _LANES) * (3 if store.features > _CACHED_FEATURES else 1)
     return (store.nonzeros + store.rows * labels * (options.model == "chain")) * vectors
 
 
@@ -61,16 +62,11 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
     if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
         settings = [{"model": "chain", "scale": "none", "strengths": {"l2": 0.5}}]
     else:
-        scalings, models = _scalings(store, given), _models(store, given)
-        pairs = [(scaling, models[0]) for scaling in scalings] + [(scalings[0], model) for model in models[1:]]
-        settings = [_setting(store, model, *scaling) for scaling, model in pairs]
-        if store.taxonomy is not None:  # the taxonomy's tree is quicker to make, but clusters are often more accurate
-            trees = [setting for setting in settings if setting["model"] == "label-tree"][:1]
-            settings = [
-                setting | {"tree_from": "clusters"} if setting["model"] == "label-tree" else setting
-                for setting in settings
-            ]
-            settings += [setting | {"tree_from": "taxonomy"} for setting in trees]
+        model = _model(store, given)
+        settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given)]
+        if model == "label-tree" and store.taxonomy is not None:  # clusters follow the data, and usually score higher
+            settings = [setting | {"tree_from": "clusters"} for setting in settings]
+            settings.insert(1, settings[0] | {"tree_from": "taxonomy"})
     return _distinct([keeping(given, setting) for setting in settings])
 
 
@@ -130,18 +126,16 @@ def _scalings(store: Store, given: TrainOptions) -> list[tuple[str, float]]:
     return [(name, rounded(lengths[name], 1)) for name in names]
 
 
-def _models(store: Store, given: TrainOptions) -> list[str]:
+def _model(store: Store, given: TrainOptions) -> str:
     if given.model != "auto":
-        return [given.model]
+        return given.model
     if given.trees or given.tree_from:
-        return ["label-tree"]
-    labels = len(store.labels)
-    sparse_penalty = set(given.strengths) - {"l2"}
-    if labels < _LEAST_TREE_LABELS or given.intercept or given.solver not in ("auto", "dual") or sparse_penalty:
-        return ["ovr-hinge"]
-    if labels > _MOST_FLAT_LABELS or work_of(store, replace(given, model="ovr-hinge")) > _MOST_FLAT_WORK:
-        return ["label-tree"]
-    return ["ovr-hinge", "label-tree"]
+        return "label-tree"
+    labels, other_penalties = len(store.labels), set(given.strengths) - {"l2"}
+    if labels < _LEAST_TREE_LABELS or given.intercept or given.solver not in ("auto", "dual") or other_penalties:
+        return "ovr-hinge"
+    is_slow = work_of(store, replace(given, model="ovr-hinge")) > _MOST_FLAT_WORK
+    return "label-tree" if labels > _MOST_FLAT_LABELS or is_slow else "ovr-hinge"
 
 
 def _setting(store: Store, model: str, scale: str, l2: float) -> dict[str, Any]:

@@ -18,7 +18,7 @@ CHOICES = ("model", "scale", "bias", "intercept", "strengths", "prune", "trees",
 _KEPT = ("class_weight", "solver", "tol", "gap", "max_iter", "seed")
 _HELD_OUT_ROWS, _FEWEST_HELD_OUT = 5000, 500
 _LEAST_TO_SCORE = 10
-_LEAST_WORK = 40_000_000  # that the trials may take, however quick the last fit is
+_LEAST_WORK = 60_000_000  # that the trials may take, however quick the last fit is
 _LEAST_SAMPLE_ROWS = 10_000
 _STEP, _MOST_STEPS = 3.0, 6  # of the penalty
 _TREES = 3
@@ -112,7 +112,7 @@ class _Search:
     def run(self, candidates: list[TrainOptions]) -> Trial:
         first = candidates[0]
         work = work_of(self._store, _for_every_row(first, self._given, _TREES))
-        self._work_left = max(_LEAST_WORK, work / 2)
+        self._work_left = max(_LEAST_WORK, work / 3)
         share = max(self._work_left / 3 / work_of(self._store, first), _LEAST_SAMPLE_ROWS / self._store.rows)
         self._trials.left_out = max(self._trials.left_out, 1 - share)
         self._share = 1 - self._trials.left_out

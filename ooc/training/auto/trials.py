@@ -24,7 +24,7 @@ from ooc.training.engine import Engine
 from ooc.training.scoring import Scorer
 from ooc_ingest.base.progress import Progress
 
-_TOLERANCE = 0.03  # scores settle long before the objective does
+_TOLERANCE = 0.05  # scores settle long before the objective does
 _MOST_ITERATIONS = 100
 
 
@@ -76,6 +76,7 @@ class Trials:
         merit = _merit(scores)
         # Two models err on much the same rows, so their difference has about half the standard error of either.
         noise = 0.5 * math.sqrt(max(merit * (1 - merit), 0.01) / scores.scores.get("sequences", scores.scores["rows"]))
+        noise /= 2 if "ndcg_at_5" in scores.scores else 1  # which averages over a row's labels too
         self.done.append(Trial(options, merit, noise, time.monotonic() - began, path))
         return self.done[-1]
 
