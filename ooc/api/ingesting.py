@@ -102,6 +102,5 @@ def _taxonomy_of(parents: Mapping[Any, Any], first_parent: bool, all_parents: bo
         first[label_name(node)] = names[0] if names else None
         if names[1:]:
             others[label_name(node)] = names[1:]
-    return Taxonomy({}).merged(
-        Taxonomy(first, others), first_parent, all_parents
-    )  # adds the top nodes, refuses a cycle
+    # Merging adds the top nodes, and refuses a cycle.
+    return Taxonomy({}).merged(Taxonomy(first, others), first_parent, all_parents)

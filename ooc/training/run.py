@@ -118,7 +118,9 @@ class _Run:
             )
         self.options = self.choice.options
         self.progress.note(f"Chose {shlex.join(self.choice.flags)}")
-        if not sources:
+        if self.choice.scores is None and given.min_score is not None and not sources:  # the last fit must be scored
+            self.options = dataclasses.replace(self.options, valid_fraction=self.scorer.valid_fraction)
+        elif not sources:
             self.scorer, self.held_out = Scorer(store, 0.0, None, budget), self.choice.scores
 
     def _fit(self, make_engine: Callable[[TrainOptions], Engine]) -> None:

@@ -111,7 +111,9 @@ def test_a_warm_start_leaves_choices_that_are_clearly_worse(tmp_path):
 
 def test_no_time_for_trials_still_ends_with_a_model(tmp_path):
     result = ooc.train(stored(tmp_path, *topics(600)), tmp_path / "model", auto=True, max_time=1e-3)
-    assert result.published and len(result.trials) == 1
+    assert result.published and len(result.trials) == 1 and result.score is None
+    gated = ooc.train(tmp_path / "store", tmp_path / "model", auto=True, max_time=1e-3, min_score=0)
+    assert gated.score is not None
 
 
 def test_large_stores_are_tried_on_a_sample(tmp_path, monkeypatch):

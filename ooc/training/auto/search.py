@@ -19,6 +19,8 @@ _KEPT = ("class_weight", "solver", "tol", "gap", "max_iter", "seed")
 _HELD_OUT_ROWS, _FEWEST_HELD_OUT = 5000, 500
 _LEAST_TO_SCORE = 10
 _LEAST_WORK = 60_000_000  # that the trials may take, however quick the last fit is
+_LEAST_RATE = 5_000_000  # of work a second, on a slow machine
+_LEAST_SHARE = 0.05
 _LEAST_SAMPLE_ROWS = 10_000
 _STEP, _MOST_STEPS = 3.0, 6  # of the penalty
 _TREES = 3
@@ -64,7 +66,9 @@ def choose(
         return Choice(_for_every_row(_pruned(candidates[0], given), given, 1), None, [])
     search = _Search(store, given, trials, deadline, progress)
     best = search.run(candidates)
-    threshold, scores = trials.conclude(best, given.threshold)
+    threshold, scores = (given.threshold, None) if best.cut_short else trials.conclude(best, given.threshold)
+    if best.cut_short:
+        progress.warn("--max-time is too short to try any setting, so the likeliest is taken.")
     tried = [
         {
             "flags": flags_of(trial.options, CHOICES),
@@ -114,6 +118,8 @@ class _Search:
         work = work_of(self._store, _for_every_row(first, self._given, _TREES))
         self._work_left = max(_LEAST_WORK, work / 3)
         share = max(self._work_left / 3 / work_of(self._store, first), _LEAST_SAMPLE_ROWS / self._store.rows)
+        if self._deadline is not None:
+            share = min(share, max(self._trial_seconds() * _LEAST_RATE / work_of(self._store, first), _LEAST_SHARE))
         self._trials.left_out = max(self._trials.left_out, 1 - share)
         self._share = 1 - self._trials.left_out
         self.best = self._run(first)
@@ -155,7 +161,7 @@ class _Search:
             trial = self._run(options)
         except BudgetError:
             return False
-        if better := trial.merit > self.best.merit + lead * self.best.noise:
+        if better := not trial.cut_short and trial.merit > self.best.merit + lead * self.best.noise:
             self.best = trial
         return better
 
@@ -163,17 +169,22 @@ class _Search:
         options = _pruned(options, self._given)
         self._tried.append(options)
         self._work_left -= work_of(self._store, options) * self._share
-        seconds = None if self._deadline is None else max(self._deadline - time.monotonic(), 0.0) / 5
+        seconds = None if self._deadline is None else self._trial_seconds()
         trial = self._trials.run(replace(options, trees=None), seconds)
         self._progress.note(f"Tried {' '.join(flags_of(options, CHOICES))}: {trial.merit:.4f}")
         return trial
 
     def _can_afford(self, options: TrainOptions) -> bool:
+        if self.best.cut_short:
+            return False
         if self._deadline is not None:
             needed = max(trial.seconds for trial in self._trials.done) + self._last_fit_seconds(self.best)
             if time.monotonic() + needed > self._deadline:
                 return False
         return work_of(self._store, replace(options, trees=None)) * self._share <= self._work_left
+
+    def _trial_seconds(self) -> float:
+        return max((self._deadline or 0.0) - time.monotonic(), 0.0) / 4
 
     def _last_fit_seconds(self, trial: Trial) -> float:
         return 1.5 * trial.seconds / self._share

@@ -35,6 +35,7 @@ class Trial:
     noise: float  # a difference in merit that chance may well explain
     seconds: float
     path: Path  # of its model
+    cut_short: bool  # by the time limit, so its score says little
 
 
 class Trials:
@@ -70,6 +71,7 @@ class Trials:
         header = replace(engine.job.header, extra=solution.extra or {})
         parts = itertools.chain(solution.parts(), idf_parts(self._scorer.store) if header.tfidf else ())
         write_model(path, header, solution.weights(), no_names, parts, durable=False)
+        cut_short = seconds is not None and not solution.converged and time.monotonic() - began >= seconds
         del solution
         with load_model(path) as model:
             scores = self._scorer.evaluate(model)
@@ -77,7 +79,7 @@ class Trials:
         # Two models err on much the same rows, so their difference has about half the standard error of either.
         noise = 0.5 * math.sqrt(max(merit * (1 - merit), 0.01) / scores.scores.get("sequences", scores.scores["rows"]))
         noise /= 2 if "ndcg_at_5" in scores.scores else 1  # which averages over a row's labels too
-        self.done.append(Trial(options, merit, noise, time.monotonic() - began, path))
+        self.done.append(Trial(options, merit, noise, time.monotonic() - began, path, cut_short))
         return self.done[-1]
 
     def conclude(self, trial: Trial, threshold: float | None) -> tuple[float | None, Scores]:
