@@ -28,6 +28,7 @@ from ooc_ingest.base.errors import BudgetError, UsageError
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, read_batches
+from ooc_ingest.formats.detect import TABLES
 
 _Result = TypeVar("_Result")
 
@@ -106,10 +107,10 @@ class ModelRunner:
         convert: Callable[[Predictions], Iterable[_Result]],
         empty: Callable[[], _Result],
     ) -> Iterator[_Result]:
-        """The readers give nothing for an empty sequence, so its result is put back in its place."""
+        """Only tables' readers yield an empty sequence, so otherwise its result is put back in its place."""
         recipe, sizes = self._header.recipe, deque(() if lengths is None else lengths)
         tags = _given_tags(fixed_tags, data, recipe) if request.fixed_tags else None
-        if recipe.sequences and not (is_files(data) or is_matrix(data) or hasattr(data, "columns")):
+        if recipe.sequences and not (is_files(data) or is_matrix(data) or _is_table(recipe)):
             data = _measured(data, sizes)
         tiles = self.tiles(data, request, lengths, tags)
         return _with_empties(itertools.chain.from_iterable(map(convert, tiles)), sizes, empty)
@@ -138,7 +139,7 @@ _remembered = lru_cache(maxsize=64, typed=True)(PredictOptions)
 def _given_tags(tags: Any, data: Any, recipe: Recipe) -> Any:
     """`fixed_tags` as labels to go beside the data; None if the data holds them."""
     if tags is True:
-        if is_files(data) or hasattr(data, "columns") or recipe.template is not None:
+        if is_files(data) or recipe.template is not None:
             return None
         raise UsageError("fixed_tags=True takes the data's own tags, and it has none. Give a list for each sequence.")
     if is_matrix(data):  # whose labels are one list for all its rows
@@ -148,6 +149,11 @@ def _given_tags(tags: Any, data: Any, recipe: Recipe) -> Any:
 
 def split_at(items: Any, bounds: np.ndarray | None) -> Any:
     return items if bounds is None else [items[start:stop] for start, stop in itertools.pairwise(bounds.tolist())]
+
+
+def _is_table(recipe: Recipe) -> bool:
+    """Whether each of its sequences is a table's row."""
+    return recipe.format in TABLES and recipe.template is not None
 
 
 def _measured(sequences: Iterable[Any], sizes: deque[int]) -> Iterator[list[Any]]:

@@ -73,6 +73,7 @@ def open_input(
     spelling = {name: value for name in ("format", "encoding", "decimal") if (value := getattr(given, name))}
     sources = expand_inputs(inputs, dataclasses.replace(recipe, **spelling))
     recipe, reading.batch_nonzeros = recipe_for(recipe, sources, **spelling), batch_nonzeros(budget.size)
+    reading.memory = budget.size
     batches = read_all(sources, recipe, reading, log, "Evaluating" if reading.labels_required else "Predicting")
     has_pipe = any(source.size is None for source in sources)
     reading.live = has_pipe and not reading.labels_required

@@ -90,6 +90,8 @@ class TextLines:
     def pieces(self, predictions: Predictions) -> Iterator[str]:
         tile = predictions.tile
         batch, bounds = tile.batch, tile.sequence_indptr
+        if not tile.rows:  # an empty sequence still ends
+            yield "\n"
         for rows in _spans(predictions, 0, tile.rows):
             lines = _labels(predictions, rows, self._names, self._separator)
             if self._echo:

@@ -56,8 +56,20 @@ class Predictor:
 
     def predict(self, batch: Batch, request: PredictOptions) -> Iterator[Predictions]:
         """Drop each result before taking the next but one: the budget has room for two."""
+        if not batch.rows:
+            return iter([self._of_empty_sequence(batch, request)])
         tiles = self.decoder.decode(Tile.of(self.model.prepare(batch)), request)
         return map(partial(self._explained, batch, request.explain), tiles) if request.explain else tiles
+
+    def _of_empty_sequence(self, batch: Batch, request: PredictOptions) -> Predictions:
+        """A table's row with no tokens comes as a batch of its own, so that it too gets an answer."""
+        none = np.empty((0, len(self.header.outcomes)))
+        result = Predictions(Tile.of(batch), np.empty(0, np.int32), scores=none)
+        result.marginals = none if request.marginals else None
+        result.reasons = (lambda rows: []) if request.explain else None
+        if request.top:
+            result.top, result.top_values = np.empty((0, 1), np.int32), np.full((1, 1), np.nan)
+        return result
 
     def _explained(self, named: Batch, count: int, predictions: Predictions) -> Predictions:
         tile = predictions.tile

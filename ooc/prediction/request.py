@@ -31,8 +31,10 @@ def check_request(header: ModelHeader, request: PredictOptions) -> None:
 
 
 def reading_for(header: ModelHeader, request: PredictOptions) -> Reading:
-    carried = request.id or header.recipe.id
-    return Reading(names=request.explain > 0, echo=request.echo, labels_required=False, id=carried)
+    """Only what the request needs is read."""
+    reading = Reading(names=request.explain > 0, labels=request.fixed_tags, echo=request.echo, labels_required=False)
+    reading.id = request.id or header.recipe.id
+    return reading
 
 
 def score_cut(header: ModelHeader, threshold: float | None) -> float:

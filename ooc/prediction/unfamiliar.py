@@ -14,10 +14,10 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.hashing import key_of
+from ooc_ingest.formats.tables.columns import SAMPLE_ROWS
 
 _FEW_FEATURES = 50
 _FEW_CELLS = 10
-_SAMPLED_ROWS = 1000  # whose categories the readers count
 _RARELY = 0.02
 _EXAMPLES = 1000
 
@@ -35,12 +35,12 @@ class InputWatch:
         for batch in batches:
             familiar = familiar or int(self._decoder.knows(batch.keys).sum()) > constants
             many, before, rows = many or len(batch.keys) >= _FEW_FEATURES, rows, rows + batch.rows
-            if before < _SAMPLED_ROWS <= rows:
+            if before < SAMPLE_ROWS <= rows:
                 self._check_categories(reading)
             logged = _log_from(logged, reading, log)
             yield batch
             del batch
-        if rows < _SAMPLED_ROWS:
+        if rows < SAMPLE_ROWS:
             self._check_categories(reading)
         if many and not familiar:
             reading.warn("the model has a weight for none of the input's features. Check that it is the right model.")

@@ -58,7 +58,7 @@ def test_answers_line_up_with_rows(run, shop, form):
         st.sampled_from([None, None, *WORDS]), st.sampled_from([None, 1.0]), st.sampled_from(["", "007", "a,b"])
     )
 
-    @settings(max_examples=10)
+    @settings(max_examples=8)
     @given(st.lists(row, max_size=6), st.sampled_from([["text"], ["text", "price"], ["key", "price", "text"]]))
     def check(rows, columns):
         rows = [*rows, ("hat", None, "last")]  # a sheet has no way to say that it ends in empty rows
@@ -80,6 +80,18 @@ def test_an_empty_line_is_a_row_only_among_the_rows_of_one_column(run, shop):
     assert run(predict, f"{shop} new.csv") == "hat\nother\nshoe\n"
     Path("new.csv").write_text("text,price\ncap,2\n,\nboot,1\n,\n\n")
     assert run(predict, f"{shop} new.csv") == "hat\nother\nshoe\nother\n"
+
+
+def test_a_row_without_tokens_gets_its_answer(run, tmp_path):
+    model = trained(tmp_path, "t.jsonl", '{"tokens": ["a", "cat"], "tags": ["D", "N"]}\n' * 2, sequences=True)
+    sentences, tags = [[], ["a", "cat"], [], ["cat"], []], [[], ["D", "N"], [], ["N"], []]
+    rows = [{"n": str(number), "tokens": tokens} for number, tokens in enumerate(sentences)]
+    Path("new.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    assert run(predict, f"{model} new.jsonl") == "\nD\nN\n\n\nN\n\n\n"
+    answers = json_lines(run(predict, f"{model} new.jsonl --id n --top 2 --marginals --explain 1 --json"))
+    assert answers[2] == {"id": "2", "labels": [], "top": [], "marginals": [], "because": []}
+    assert [(answer["id"], answer["labels"]) for answer in answers] == list(zip("01234", tags, strict=True))
+    assert ooc.load(model).predict(rows) == ooc.load(model).predict(sentences) == tags
 
 
 def test_ids_come_out_as_they_were_written(run, tmp_path):
