@@ -14,8 +14,8 @@ from ooc_ingest.base.sizes import MB, format_size
 from ooc_ingest.features.labels import path_parts
 
 # A node is in several tables at once, and its name in several copies of the manifest.
-_NODE_BYTES, _LINK_BYTES, _NAME_COPIES = 400, 300, 8
-_RESERVED_BYTES = 224 * MB  # for the rest of an ingest
+_NODE_BYTES, _LINK_BYTES, _NAME_COPIES = 380, 300, 6
+_RESERVED_BYTES = 176 * MB  # for the rest of an ingest
 
 
 @dataclass(frozen=True)

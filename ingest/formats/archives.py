@@ -43,6 +43,7 @@ class Member(Source):
 
     def __init__(self, archive: Source, entry: Entry) -> None:
         super().__init__(f"{archive.name}/{printable(entry.name)}", archive.path, entry.size)
+        self.limits = archive.limits
         self.member, self._archive, self._entry = entry.name, archive, entry
 
     def _reader(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Read:
@@ -119,7 +120,8 @@ class _Window:
             return data
 
         self.archive, self.start, self._held = archive, 0, bytearray()
-        self._stream = decompressed(archive.name, compression, io.BufferedReader(Stream(archive.name, read), 1 << 16))
+        stored = io.BufferedReader(Stream(archive.name, read), 1 << 16)
+        self._stream = decompressed(archive.name, compression, stored, archive.limits.window)
 
     def read(self, position: int, size: int) -> bytes:
         while self.start + len(self._held) < position + size and (data := self._stream.read(1 << 17)):

@@ -12,20 +12,23 @@ import re
 import unicodedata
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import IO, NamedTuple
 
 from ooc_ingest.base.encodings import marked_encoding
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_LINE_BYTES, MAX_SEQUENCE_BYTES, MAX_SEQUENCE_ITEMS
+from ooc_ingest.base.limits import MAX_LINE_BYTES, RowLimits
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import codec_name
+from ooc_ingest.features.text.mapping import mapped
 from ooc_ingest.formats.signatures import binary_kind
 from ooc_ingest.formats.source import Source, file_source
 
 _SAMPLE_BYTES = 4096
 _MOST_BLANK_PIECES = 64
+_LONG_BYTES = 3 << 20
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 _MARKS_AT_LINE_STARTS = re.compile(rb"^(?:\xef\xbb\xbf)+", re.MULTILINE)
 _LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
@@ -52,10 +55,10 @@ def text_blocks(
 ) -> Generator[Block, None, None]:
     """The source in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
     line = reading.byte_range.first_line if reading and reading.byte_range else 1
-    held, held_line = bytearray(), line
+    held, held_line, limits = bytearray(), line, source.limits
     with source.open(reading, peek) as stream:
         try:
-            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1))):
+            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1)), limits):
                 if not sequences:
                     yield Block(data, line)
                 elif (cut := sequence_end(data)) or not data[: data.index(b"\n")].strip(b" \t"):
@@ -67,10 +70,11 @@ def text_blocks(
                 else:
                     held += data
                 line += count_lines(data)
-                if len(held) > MAX_SEQUENCE_BYTES or (held and line - held_line > MAX_SEQUENCE_ITEMS):
+                if len(held) > limits.sequence_bytes or (held and line - held_line > limits.items):
                     raise DataError(
                         f"{source.name}, line {held_line}: the sequence that starts here is longer than the limit of "
-                        f"{MAX_SEQUENCE_ITEMS:,} items or {MAX_SEQUENCE_BYTES >> 20} MB. Put an empty line after each."
+                        f"{limits.items:,} items or {limits.sequence_bytes >> 20} MB. Put an empty line after each."
+                        + limits.remedy
                     )
         except _Unreadable as fault:
             raise DataError(f"{source.name}, line {line}: {fault}") from None
@@ -198,7 +202,7 @@ def _is_utf8(sample: bytes, codec: str) -> bool:
     return len(as_told) == len(sample) or sum(character > "\x7f" for character in text) >= 8
 
 
-def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _whole_lines(pieces: Iterator[bytes], limits: RowLimits) -> Iterator[bytes]:
     held = bytearray()
     after_return = False
     for piece in filter(None, pieces):
@@ -209,10 +213,10 @@ def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
             piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         nul = piece.find(b"\0")
         cut = piece.rfind(b"\n", 0, None if nul < 0 else nul) + 1
-        if len(held) + (piece.index(b"\n") if cut else len(piece)) > MAX_LINE_BYTES:
+        if len(held) + (piece.index(b"\n") if cut else len(piece)) > limits.line_bytes:
             raise _Unreadable(
                 f"the line, which starts {quoted(bytes(held[:300]) or piece)}, is longer than the limit of "
-                f"{MAX_LINE_BYTES >> 20} MB. Put each row on a line of its own."
+                f"{limits.line_bytes >> 20} MB. Put each row on a line of its own.{limits.remedy}"
             )
         if cut:
             lines, held = b"".join((held, memoryview(piece)[:cut])), bytearray()
@@ -233,5 +237,6 @@ def _composed(lines: bytes) -> bytes:
         return lines
     # Files that were joined with `cat` have their marks at the starts of lines.
     lines = _MARKS_AT_LINE_STARTS.sub(b"", lines) if codecs.BOM_UTF8 in lines else lines
-    text = lines.decode()
-    return lines if unicodedata.is_normalized("NFC", text) else unicodedata.normalize("NFC", text).encode()
+    if len(lines) < _LONG_BYTES and unicodedata.is_normalized("NFC", lines.decode()):
+        return lines
+    return mapped(lines, partial(unicodedata.normalize, "NFC"))

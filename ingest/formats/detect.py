@@ -36,6 +36,8 @@ _LABEL_HEADER = re.compile(r"""(^|[,;\t|])\s*"?labels?"?\s*($|[,;\t|])""", re.IG
 
 _TAG = re.compile(r"O|[BIESLUM](?:[-_]\S+)?|\S+-[BIESLU]")
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan")
+_SPACED_CELL = re.compile(r'"(?:[^"\\]|\\.|"")*"|\S+')
+_TABLE_SUFFIX = re.compile(r"\.[ct]sv(?:\.\w{2,3})?$", re.IGNORECASE)
 _ROWS_SUFFIX = re.compile(
     r"\.(?:[ct]sv|jsonl?|ndjson|parquet|xlsx|svm|libsvm|svmlight|vw|conll\w*|crfsuite|zip|tar|tgz)(?:\.\w{2,3})?$", re.I
 )
@@ -63,6 +65,9 @@ def format_of(source: Source, recipe: Recipe) -> str:
     """The reader for a source. It is the recipe's, but a model of a table or of texts takes any kind of table."""
     if recipe.format in TABLES:
         found = table_format(source, recipe)
+        if found == "csv" and recipe.token_columns is not None:  # a model of token lists takes CoNLL too
+            lines = _first_lines(first_characters(source, recipe.encoding))
+            return found if recipe.column_names or _has_header(lines, recipe) or "[" in lines[0] else "conll"
         return recipe.format if found == "csv" and recipe.columns is None else found
     if recipe.columns is None or "text" not in READERS[recipe.format].options:
         return recipe.format
@@ -82,8 +87,6 @@ def detect_format(source: Source, recipe: Recipe) -> str:
     table = table_format(source, recipe)
     if table != "csv":
         return table
-    if recipe.template is not None and not recipe.text:
-        return "conll"
     text = head_text(source, recipe.encoding).lstrip("\n")
     every = _first_lines(text)
     lines = [line for line in every if line]
@@ -91,6 +94,8 @@ def detect_format(source: Source, recipe: Recipe) -> str:
         raise _unclear(source, text, [""])
     if recipe.column_names or recipe.label_columns or recipe.category or recipe.decimal or recipe.weight:
         return table
+    if recipe.template is not None and not recipe.text:
+        return table if recipe.label and not recipe.label.isdigit() and _has_header(lines[:1], recipe) else "conll"
     listed = None if _has_header(lines, recipe) else _listed_format(lines)
     if listed or recipe.text or recipe.label_sep:
         return listed or table
@@ -100,6 +105,8 @@ def detect_format(source: Source, recipe: Recipe) -> str:
         return "conll" if by_number or _row_format(lines) == "conll" else "csv"
     if found := _row_format(lines) or _column_format(every, told):
         return found
+    if _TABLE_SUFFIX.search(source.name) or _is_spaced_table(lines):
+        return table
     raise _unclear(source, text, lines)
 
 
@@ -120,12 +127,19 @@ def holds_rows(source: Source, recipe: Recipe) -> bool:
     return _column_format(every, told=False) in ("conll", "crfsuite") and len(lines) > 1
 
 
+def _is_spaced_table(lines: list[str]) -> bool:
+    """A header with spaces between its names, one of them `label`. R puts a row's name before its cells."""
+    header, *rows = (_SPACED_CELL.findall(line) for line in lines[:50])
+    widths = {len(row) - len(header) for row in rows}
+    return "label" in (name.strip('"').lower() for name in header) and widths in ({0}, {1})
+
+
 def _unclear(source: Source, text: str, lines: list[str]) -> UsageError:
     widths = {len(line.split()) for line in lines}
     hint = ""
     if len(widths) == 1 and len(lines) > 1 and min(widths) > 1:
         hint = (
-            " If it is a table, put commas or tabs between its columns, and their names in a header or in --columns. "
+            " If it is a table, name its columns with --columns, such as --columns a,b,label. "
             "If it is one sequence of tokens, use --format conll."
         )
     elif source.path is not None and not _most(lines, re.compile(r"[\t:|]").search):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ooc_ingest.base.errors import DataError, OocError, UsageError
 from ooc_ingest.base.formats import READERS, TABLES
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import text_pieces
@@ -55,7 +56,11 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
         batches = source.read(recipe, reading)  # type: ignore[attr-defined]
     else:
         source.live = reading.live and source.size is None
+        if reading.memory is not None:
+            source.limits = RowLimits.within(reading.memory)
         name = _format(source, recipe)
+        if name == "conll" and recipe.format in TABLES:  # the tags are last, whatever the table called them
+            recipe = replace(recipe, label=None)
         _check_id(reading.id, name)
         if source.warning:
             reading.warn(source.warning)

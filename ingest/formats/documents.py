@@ -12,7 +12,7 @@ from contextlib import ExitStack
 
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_DOCUMENTS, MAX_LINE_BYTES
+from ooc_ingest.base.limits import MAX_DOCUMENTS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.formats.decoding import text_pieces
 from ooc_ingest.formats.source import Source
@@ -38,7 +38,7 @@ class Documents(Source):
                 )
             folders.add(file.folder)
             size += file.size or 0
-        self.size, self._flat = size, folders == {""}
+        self.size, self.limits, self._flat = size, file.limits, folders == {""}
         # An archive has its classes in a folder of its own name, often with a README beside them.
         top = os.path.commonprefix([folder.split("/") for folder in folders if folder])  # noqa: RUF071
         is_wrapped = any(folder.count("/") >= len(top) for folder in folders) and (file.member or not separator)
@@ -62,7 +62,7 @@ class Documents(Source):
             if not label and reading.labels_required:
                 reading.warn(f"{file.name} is in no class's folder, so it was left out.")
                 continue
-            data = file.whole(MAX_LINE_BYTES + 1)
+            data = whole(file)
             self._read += _fingerprint(file, label, data)
             yield file, label, data
 
@@ -78,7 +78,7 @@ class Documents(Source):
         found = bytearray()
         for file in self._files():
             label = self._label_of(file)
-            found += _fingerprint(file, label, file.whole(MAX_LINE_BYTES + 1)) if label else known[:_FINGERPRINT_BYTES]
+            found += _fingerprint(file, label, whole(file)) if label else known[:_FINGERPRINT_BYTES]
         is_new = ~np.isin(np.frombuffer(found, np.uint64), np.frombuffer(known, np.uint64))
         self._is_new = is_new.tobytes()
         return bool(is_new.any())
@@ -100,23 +100,30 @@ def _fingerprint(file: Source, label: str, data: bytes) -> bytes:
 
 
 class _Loaded(Source):
-    def __init__(self, name: str, data: bytes) -> None:
-        super().__init__(name, None, len(data))
-        self._data = data
+    def __init__(self, file: Source, data: bytes) -> None:
+        super().__init__(file.name, None, len(data))
+        self._data, self.limits = data, file.limits
 
     def _reader(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Read:
         return io.BytesIO(self._data).read
 
 
-def document_text(name: str, data: bytes, encoding: str | None) -> bytes:
+def whole(file: Source) -> bytes:
+    """A file's bytes, or enough of them to show that it is over the limit on a line."""
+    return file.whole(file.limits.line_bytes + 1)
+
+
+def document_text(file: Source, data: bytes, encoding: str | None) -> bytes:
     """A file's bytes as UTF-8. Past the limit on a line, only a little more than that is given."""
-    if len(data) > MAX_LINE_BYTES or (data.isascii() and b"\0" not in data and not encoding and data[:4] != b"%PDF"):
+    if len(data) > file.limits.line_bytes or (
+        data.isascii() and b"\0" not in data and not encoding and data[:4] != b"%PDF"
+    ):
         return data
     text = bytearray()
-    for piece in text_pieces(_Loaded(name, data), encoding):
+    for piece in text_pieces(_Loaded(file, data), encoding):
         text += piece
-        if len(text) > MAX_LINE_BYTES:
+        if len(text) > file.limits.line_bytes:
             break
     if b"\0" in text:
-        raise DataError(f"{name} has a NUL byte, so it is damaged or not text. Remove it, or name its --encoding.")
+        raise DataError(f"{file.name} has a NUL byte, so it is damaged or not text. Remove it, or name its --encoding.")
     return bytes(text)

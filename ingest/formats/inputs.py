@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.detect import holds_rows
 from ooc_ingest.formats.documents import Documents
@@ -24,13 +25,16 @@ _SPLIT = re.compile(r"(?<![a-z])(?:train(?:ing)?|test)(?![a-z])")
 _SAMPLE_FOLDERS, _SAMPLE_FILES = 8, 3
 
 
-def expand_inputs(inputs: Iterable[Input] | Input, recipe: Recipe | None = None) -> list[Source]:
+def expand_inputs(
+    inputs: Iterable[Input] | Input, recipe: Recipe | None = None, memory: int | None = None
+) -> list[Source]:
     """A source for each file, in the order given. A folder or an archive gives the files in it.
 
-    Class folders give one source together. The recipe tells whether a folder may be those.
+    Class folders give one source together. The recipe tells whether a folder may be those. `memory` is the
+    budget of the process that reads, to which the limits on a row are fitted.
     """
     sources: list[Source] = []
-    recipe = recipe or Recipe()
+    recipe, limits = recipe or Recipe(), RowLimits.within(memory)
     for item in [inputs] if isinstance(inputs, str | os.PathLike | Source) else inputs:
         if isinstance(item, Source):
             sources.append(item)
@@ -38,12 +42,13 @@ def expand_inputs(inputs: Iterable[Input] | Input, recipe: Recipe | None = None)
             if any(type(source) is Source and source.path is None for source in sources):
                 raise UsageError("Standard input can be read only once. Give - once.")
             sources.append(Source("standard input"))
+            sources[-1].limits = limits
         elif os.path.isdir(item):
-            sources += _sources_of(os.fsdecode(item), partial(_files_under, os.fsdecode(item), "", ()), recipe)
-        elif inside := _in_archive(Path(item)):
+            sources += _sources_of(os.fsdecode(item), partial(_files_under, os.fsdecode(item), "", (), limits), recipe)
+        elif inside := _in_archive(Path(item), limits):
             sources += _sources_of(os.fsdecode(item), _members(*inside), recipe)
         else:
-            sources += _unpacked(file_source(item), recipe)
+            sources += _unpacked(file_source(item, limits), recipe)
     if not sources:
         raise UsageError("There is no input. Give files, folders, or - for standard input.")
     return sources
@@ -75,10 +80,10 @@ def _is_archive(file: Source) -> bool:
     return file.size is not None and (file.kind == "tar" or (file.kind == "zip" and not file.compression))
 
 
-def _in_archive(path: Path) -> tuple[Source, str] | None:
+def _in_archive(path: Path, limits: RowLimits) -> tuple[Source, str] | None:
     """The archive and the rest of a path such as data.zip/train."""
     above = None if os.path.lexists(path) else next(filter(os.path.isfile, path.parents), None)
-    if above is None or not _is_archive(archive := file_source(above)):
+    if above is None or not _is_archive(archive := file_source(above, limits)):
         return None
     return archive, path.relative_to(above).as_posix() + "/"
 
@@ -100,7 +105,7 @@ def _members(archive: Source, inside: str, folder: str = "") -> Files:
     return members
 
 
-def _files_under(path: str, folder: str, above: tuple[str, ...]) -> Iterator[Source]:
+def _files_under(path: str, folder: str, above: tuple[str, ...], limits: RowLimits) -> Iterator[Source]:
     if os.path.realpath(path) in above:  # a link back up
         return
     if os.path.exists(os.path.join(path, "zarr.json")):
@@ -117,9 +122,9 @@ def _files_under(path: str, folder: str, above: tuple[str, ...]) -> Iterator[Sou
             continue
         if os.path.isdir(below := parent / name):
             inner = f"{folder}/{valid_name(name)}".lstrip("/")
-            yield from _files_under(str(below), inner, (*above, os.path.realpath(path)))
+            yield from _files_under(str(below), inner, (*above, os.path.realpath(path)), limits)
         else:
-            file = file_source(below)
+            file = file_source(below, limits)
             file.folder = folder
             yield file
 

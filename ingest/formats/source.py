@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.formats.signatures import HEAD_BYTES, binary_kind
 from ooc_ingest.formats.streams import MAGIC_BYTES, Pipe, Read, Stream, compression_of, decompressed
@@ -28,6 +29,7 @@ class Source:
 
     folder = ""  # the folders between the folder or archive that was given and this file, such as "a/b"
     member = ""  # its name in the archive at `path`, if it is in one
+    limits = RowLimits()
     warning = ""  # for whoever reads it
     live = False  # a pipe whose writer may wait for answers: a read gives the lines that are there, however few
 
@@ -67,7 +69,7 @@ class Source:
         if self.compression:
             self.live = False
         with self.open_stored(reading, peek) as stored:
-            yield decompressed(self.name, self.compression, stored) if self.compression else stored
+            yield decompressed(self.name, self.compression, stored, self.limits.window) if self.compression else stored
 
     @contextmanager
     def open_seekable(self, reading: Reading | None = None) -> Iterator[IO[bytes]]:
@@ -141,7 +143,7 @@ class Source:
         return lambda size: file.read(min(size, stop - file.tell()))
 
 
-def file_source(path: str | os.PathLike[str]) -> Source:
+def file_source(path: str | os.PathLike[str], limits: RowLimits = Source.limits) -> Source:
     """A file, or a named pipe."""
     name = os.fsdecode(path)
     try:
@@ -152,7 +154,9 @@ def file_source(path: str | os.PathLike[str]) -> Source:
         raise UsageError(f"{name} can't be opened: {error.strerror}. Check the path.") from None
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"{name} is a folder. Give a file.")
-    return Source(valid_name(name), Path(path).absolute(), status.st_size if stat.S_ISREG(status.st_mode) else None)
+    source = Source(valid_name(name), Path(path).absolute(), status.st_size if stat.S_ISREG(status.st_mode) else None)
+    source.limits = limits
+    return source
 
 
 def valid_name(name: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import UsageError
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
@@ -43,14 +43,15 @@ def text_bytes(recipe: Recipe, reading: Reading) -> int:
     return min(int(reading.batch_nonzeros / features_per_byte(recipe.ngrams, recipe.chars)) + 1, 1 << 20)
 
 
-def text_batch(lower_case: Strings, recipe: Recipe) -> tuple[Batch, np.ndarray]:
+def text_batch(lower_case: Strings, recipe: Recipe, limits: RowLimits) -> tuple[Batch, np.ndarray]:
     """A row without labels for each text, and which rows are left empty because they are over a limit."""
     terms = packed_words(lower_case, recipe.ngrams, recipe.chars, recipe.spelling)
     prefix, rows = pack([_column(recipe) + "="]), len(lower_case)
-    sizes = np.where(terms.features > MAX_NONZEROS, 0, terms.features)
+    sizes = np.where(terms.features > limits.nonzeros, 0, terms.features)
+    others = int(sizes.sum() - sizes.max())  # room for the rest, so that only the largest row can be over the limit
     while True:
         indptr = offsets_of(sizes)
-        vocabulary = new_vocabulary(min(int(indptr[-1]), MAX_FEATURES), MAX_NAME_BYTES)
+        vocabulary = new_vocabulary(min(int(indptr[-1]), limits.features + others), limits.name_bytes)
         columns, at = np.empty(indptr[-1], np.uint32), np.where(sizes > 0, indptr[:-1], -1)
         if intern_terms(vocabulary, terms, prefix, np.zeros(rows, np.int64), at, columns):
             break
@@ -60,11 +61,11 @@ def text_batch(lower_case: Strings, recipe: Recipe) -> tuple[Batch, np.ndarray]:
 
 
 def without_oversized(
-    batch: Batch, oversized: np.ndarray, reading: Reading, place: Callable[[int], tuple[str, int]]
+    batch: Batch, oversized: np.ndarray, limits: RowLimits, reading: Reading, place: Callable[[int], tuple[str, int]]
 ) -> Batch:
     problem = (
-        f"the text is over the limit of {MAX_NONZEROS:,} non-zeros, {MAX_FEATURES:,} different features or "
-        f"{MAX_NAME_BYTES >> 20} MB of their names. Split it, or lower --ngrams or --chars."
+        f"the text is over the limit of {limits.nonzeros:,} non-zeros, {limits.features:,} different features or "
+        f"{limits.name_bytes >> 20} MB of their names. Split it, or lower --ngrams or --chars.{limits.remedy}"
     )
     for row in np.flatnonzero(oversized).tolist():
         reading.reject(*place(row), problem)

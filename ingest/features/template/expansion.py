@@ -8,7 +8,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.jit import lean_kernel
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.features.names import copy_bytes
 from ooc_ingest.features.template.syntax import Macro, Template
 from ooc_ingest.features.template.views import apply_view
@@ -28,7 +28,8 @@ class Expansion(NamedTuple):
 
 
 class Expander:
-    def __init__(self, template: Template) -> None:
+    def __init__(self, template: Template, limits: RowLimits | None = None) -> None:
+        self._limits = limits or RowLimits()
         self.columns = template.columns
         self.features_per_item = template.features_per_item
         self._views = list(dict.fromkeys(macro.view for _, macro in template.macros()))
@@ -58,7 +59,7 @@ class Expander:
 
     def expand(self, tokens: Strings, items: np.ndarray, sequence_indptr: np.ndarray) -> Expansion | None:
         """`items[i, c]` indexes the distinct `tokens`, for each of `self.columns`. None past a limit."""
-        if len(tokens.data) * len(self._views) > MAX_NAME_BYTES:
+        if (len(tokens.data) + 8 * len(tokens)) * len(self._views) > self._limits.name_bytes:
             return None
         tokens = Strings(
             np.concatenate((tokens.data, self._outside.data)),
@@ -70,13 +71,13 @@ class Expander:
             row[:] = viewed.offsets + sum(map(len, pool))
             pool.append(viewed.data)
         longest = len(self._text) + self._most_parts * int(np.diff(offsets).max(initial=0))
-        if longest > MAX_NAME_BYTES:
+        if longest > self._limits.name_bytes:
             return None
         sizes = np.full(len(items), self.features_per_item)
         sizes[sequence_indptr[:-1]] -= self._lines[:, 2].sum()
         indptr = np.concatenate(([0], np.cumsum(sizes)))
         total = int(indptr[-1])
-        vocabulary = new_vocabulary(min(total, MAX_FEATURES), min(total * longest, MAX_NAME_BYTES))
+        vocabulary = new_vocabulary(min(total, self._limits.features), min(total * longest, self._limits.name_bytes))
         columns = np.empty(total, np.uint32)
         views = np.concatenate(pool), offsets, len(tokens) - len(self._outside)
         scratch = np.empty(longest, np.uint8), np.empty(self._most_parts, np.int64), np.full((_MEMO, 2), -1)

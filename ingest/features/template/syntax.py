@@ -12,6 +12,7 @@ from ooc_ingest.base.escaping import quoted
 
 MAX_REACH = 100
 MAX_LINES = 10_000
+MAX_CHARACTERS, MAX_LINE_CHARACTERS = 500_000, 10_000
 
 _MACRO = re.compile(
     r"""%(?P<command>[xtmsXTM]) \[ \s*(?P<absolute>@?) \s*(?P<row>[+-]?[0-9]{1,9}) \s*,\s* (?P<column>[0-9]{1,9}) \s*
@@ -70,6 +71,8 @@ class Template(NamedTuple):
 
 @lru_cache(maxsize=8)
 def parse_template(text: str) -> Template:
+    if len(text) > MAX_CHARACTERS:
+        raise DataError(f"The template has more than the limit of {MAX_CHARACTERS:,} characters. Check the path.")
     lines, transitions = [], False
     for number, written in enumerate(re.split(r"\r\n?|\n", text.removeprefix("\ufeff")), 1):
         written = written.strip()
@@ -79,6 +82,8 @@ def parse_template(text: str) -> Template:
             kind = written[0].lower()
             if kind not in "ub*":
                 raise ValueError(f"{quoted(written)} doesn't start with U, B or *. Put # before a comment")
+            if len(written) > MAX_LINE_CHARACTERS:
+                raise ValueError(f"it is over the limit of {MAX_LINE_CHARACTERS:,} characters. Give a feature a line")
             parts = _parts(written)
         except ValueError as error:
             raise DataError(f"The template, line {number}: {error}.") from None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.jit import helper
+from ooc_ingest.features.text.mapping import mapped
 
 ALPHA, DIGIT, LOWER, UPPER, ALNUM, PUNCTUATION, SPACE = (1 << bit for bit in range(7))
 
@@ -76,11 +77,18 @@ def pack(strings: Sequence[str], lower: bool = False) -> Strings:
     joined = "\0".join(strings)
     if joined.count("\0") >= len(strings):
         joined = "\0".join(string.replace("\0", " ") for string in strings)
-    joined = clean(joined)
-    data = (joined.lower() if lower else joined).encode()
+    data = joined.encode(errors="replace")
+    del joined
+    if not data.isascii():
+        data = mapped(data, partial(unicodedata.normalize, "NFC"))
+    data = lower_case(data) if lower else data
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
     offsets = np.concatenate(([0], ends - np.arange(len(ends)), [len(data) - len(ends)]))
     return Strings(np.frombuffer(bytearray(data.replace(b"\0", b"")), np.uint8), offsets)
+
+
+def lower_case(data: bytes) -> bytes:
+    return data.lower() if data.isascii() else mapped(data, str.lower)
 
 
 def lowered(strings: Strings) -> Strings:

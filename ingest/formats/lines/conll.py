@@ -11,7 +11,6 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import helper, lean_kernel
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS, MAX_SEQUENCE_ITEMS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.template.expansion import Expander
@@ -39,8 +38,8 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
 class _Reader:
     def __init__(self, source: Source, recipe: Recipe, reading: Reading) -> None:
         assert recipe.template is not None and recipe.token_columns is not None
-        self.name, self.reading = source.name, reading
-        self.expander = Expander(parse_template(recipe.template))
+        self.name, self.limits, self.reading = source.name, source.limits, reading
+        self.expander = Expander(parse_template(recipe.template), source.limits)
         self.layout = find_layout(source, recipe.encoding)
         full, label, wanted = recipe.token_columns + 1, label_column(recipe), self.expander.columns
         self.width = self.layout.width or full
@@ -55,7 +54,7 @@ class _Reader:
             )
         self.token_columns = np.array(wanted, np.int64)
         self.label_columns = np.array([label] if self.width == full else [], np.int64)
-        self.most_items = min(MAX_SEQUENCE_ITEMS, MAX_NONZEROS // max(self.expander.features_per_item, 1))
+        self.most_items = min(self.limits.items, self.limits.nonzeros // max(self.expander.features_per_item, 1))
 
     def batches(self, block: Block) -> Iterator[Batch]:
         data = np.frombuffer(bytearray(block.data), np.uint8)
@@ -76,14 +75,15 @@ class _Reader:
                 self.reading.reject(
                     self.name,
                     block.first_line + int(some[0]),
-                    f"the sequence that starts here passes the limit of {MAX_FEATURES:,} different features or "
-                    f"{MAX_NAME_BYTES >> 20} MB of names. Split it with empty lines, or shorten its tokens.",
+                    f"the sequence that starts here passes the limit of {self.limits.features:,} different features or "
+                    f"{self.limits.name_bytes >> 20} MB of names. Split it with empty lines, or shorten its tokens."
+                    + self.limits.remedy,
                 )
 
     def _too_long(self) -> str:
         return (
             f"the sequence is longer than the limit of {self.most_items:,} tokens for this template. Put an empty "
-            "line after each sentence."
+            f"line after each sentence.{self.limits.remedy}"
         )
 
     def _kinds(self, text: bytes, data: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -61,7 +61,9 @@ _PROBLEMS = {
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    line_format = LineFormat(partial(_parse, sequences=recipe.sequences), _PROBLEMS, "any label, such as 0")
+    line_format = LineFormat(
+        partial(_parse, sequences=recipe.sequences), _PROBLEMS, "any label, such as 0", named=False
+    )
     # Only where rows may lack a label, as also under a header, is a row without features an empty line.
     if not reading.labels_required and recipe.spelling > 1 and not recipe.sequences:
         head = head_text(source, recipe.encoding).encode()

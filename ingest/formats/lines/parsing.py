@@ -15,7 +15,7 @@ import numpy as np
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import helper, lean_kernel
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_ROW_LABELS
+from ooc_ingest.base.limits import MAX_ROW_LABELS, RowLimits
 from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.hashing import name_key
@@ -28,8 +28,6 @@ from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.source import Source
 
 NEWLINE, SPACE, TAB, COLON, COMMA = b"\n \t:,"
-# The steps apply the limit exactly. This only stops early, with room for the other rows of a block.
-_BLOCK_FEATURES = MAX_FEATURES + 500_000
 _WARNINGS = 5  # in a block
 _PADDING = b"\n" * 8  # so that eight bytes can be loaded from anywhere in a block
 
@@ -37,8 +35,8 @@ ROW, EMPTY, REMARK, SEQUENCE_WEIGHT, BAD_VALUE, BAD_WEIGHT, NO_ROOM, ONE_LABEL, 
 _PROBLEMS = {
     BAD_VALUE: "the value in {} is not a finite number below 3.4e38. Write it with digits and a decimal point.",
     BAD_WEIGHT: "the weight {} is not a finite number of 0 or more. Correct it or leave it out.",
-    NO_ROOM: f"at {{}}, the row or sequence is over the limit of {MAX_FEATURES:,} different features, or of "
-    f"{MAX_NAME_BYTES >> 20} MB for their names. Split it, or use fewer features.",
+    NO_ROOM: "at {}, the row or sequence is over the limit of {limits.nonzeros:,} non-zeros, {limits.features:,} "
+    "different features, or {name_mb} MB for their names. Split it, or use fewer features.{limits.remedy}",
     MANY_LABELS: f"the row {{}} has more than the limit of {MAX_ROW_LABELS:,} labels. Check the --format.",
     ONE_LABEL: "an item of a sequence needs exactly one label, but the line is {}. Give it one.",
 }
@@ -65,6 +63,7 @@ class LineFormat:
     problems: Mapping[int, str]  # for each kind from FORMAT_FAULTS on; {} is the text at fault
     empty_row: str  # how a row with nothing in it is written
     empty_lines_are_rows: bool = False  # at prediction
+    named: bool = True  # False where features are ids, which the kernel doesn't look up one by one
 
 
 def read_lines(source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Iterator[Batch]:
@@ -81,7 +80,7 @@ def blocks_of(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Bloc
 def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, line_format: LineFormat) -> Batch:
     """The block's good rows. A bad row goes to `reading`, and takes its sequence with it."""
     data = np.frombuffer(bytearray().join((block.data, _PADDING)), np.uint8)
-    lines, features, labels = _parse(data, count_lines(block.data), line_format)
+    lines, features, labels = _parse(data, count_lines(block.data), line_format, source.limits, reading.batch_nonzeros)
     kinds = lines.kinds
     if not reading.labels_required:
         _settle_empty_lines(block, lines, source.name, recipe, reading, line_format)
@@ -90,7 +89,9 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
     bad = np.flatnonzero(kinds >= BAD_VALUE)
     for line in bad:
         start, stop = lines.faults[line]
-        problem = {**_PROBLEMS, **line_format.problems}[kinds[line]].format(quoted(block.data[start:stop]))
+        problem = {**_PROBLEMS, **line_format.problems}[kinds[line]]
+        found = quoted(block.data[start : min(stop, start + 300)])
+        problem = problem.format(found, limits=source.limits, name_mb=source.limits.name_bytes >> 20)
         reading.reject(source.name, block.first_line + int(line), problem)
 
     keys, names = contents(features)
@@ -145,8 +146,13 @@ def _check_label_counts(lines: Lines, rows: np.ndarray, exactly_one: bool) -> No
     lines.faults[wrong] = np.column_stack((lines.starts[wrong], lines.starts[wrong + 1] - 1))
 
 
-def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines, Vocabulary, Vocabulary]:
+def _parse(
+    data: np.ndarray, count: int, line_format: LineFormat, limits: RowLimits, batch_nonzeros: int
+) -> tuple[Lines, Vocabulary, Vocabulary]:
     most = len(data) // 2 + 1  # a feature or a label takes a byte and a separator
+    # These only stop early, with room for the other rows of a block. libsvm, whose pairs take 4 bytes, never stops.
+    nonzeros = min(most, max(limits.nonzeros + 2 * batch_nonzeros, most // 2 + 1))
+    distinct = min(most, limits.features + batch_nonzeros) if line_format.named else most
     name_bytes = 2 * len(data)
     while True:
         lines = Lines(
@@ -155,17 +161,17 @@ def _parse(data: np.ndarray, count: int, line_format: LineFormat) -> tuple[Lines
             faults=np.zeros((count, 2), np.int32),
             weights=np.ones(count, np.float32),
             indptr=np.zeros(count + 1, np.int64),
-            columns=np.empty(most, np.uint32),
-            values=np.empty(most, np.float32),
+            columns=np.empty(nonzeros, np.uint32),
+            values=np.empty(nonzeros, np.float32),
             label_indptr=np.zeros(count + 1, np.int64),
             labels=np.empty(most, np.int32),
             scratch=np.empty(len(data) + 32, np.uint8),
         )
-        features, labels = new_vocabulary(most, name_bytes), new_vocabulary(most, len(data))
+        features, labels = new_vocabulary(distinct, name_bytes), new_vocabulary(most, len(data))
         line_format.parse(data, lines, features, labels)
-        if name_bytes >= MAX_NAME_BYTES or features.state[0] >= _BLOCK_FEATURES or not (lines.kinds == NO_ROOM).any():
+        if name_bytes >= limits.name_bytes or features.state[0] == distinct or not (lines.kinds == NO_ROOM).any():
             return lines, features, labels
-        name_bytes = min(8 * name_bytes, MAX_NAME_BYTES)  # names can be longer than their text: namespaces
+        name_bytes = min(8 * name_bytes, limits.name_bytes)  # names can be longer than their text: namespaces
 
 
 def echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:
@@ -249,7 +255,7 @@ def add_named(lines: Lines, line: int, features: Vocabulary, length: int, value:
     """Add the feature whose name is the first `length` bytes of the scratch array. Returns ROW, or a fault."""
     if not abs(value) <= FLOAT32_MAX:
         return BAD_VALUE
-    if features.state[0] >= _BLOCK_FEATURES:
+    if lines.indptr[line + 1] == len(lines.columns):
         return NO_ROOM
     start = np.int64(0)
     column = intern_key(features, name_key(lines.scratch, start, length, NAMED), lines.scratch, start, length)

@@ -87,3 +87,8 @@ def test_conll_2000_has_the_features_that_crfpp_finds(shared_data):
     batches = list(read_batches(sources[0], recipe))
     assert sum(batch.rows for batch in batches) == 211_727
     assert len(np.unique(np.concatenate([batch.keys for batch in batches]))) == 338_551
+
+
+def test_a_model_of_token_lists_takes_conll(tmp_path):
+    lists = read(save(tmp_path, '{"tokens": ["Ann", "ran"], "tags": ["B", "O"]}'), sequences=True)
+    assert read(save(tmp_path, "Ann B\nran O\n"), lists.recipe).content == lists.content

@@ -180,6 +180,30 @@ def test_limits_stop_an_endless_line_or_sequence(save):
         batches_of(save(endless(b"1 1:1\n\n" + b"1\n" * 2 * limits.MAX_SEQUENCE_ITEMS)), sequences=True)
 
 
+@pytest.mark.parametrize(
+    ("flags", "content"),
+    [
+        ({"format": "libsvm"}, b"1" + b" 1:1" * (5 << 18)),
+        ({"format": "vw", "sequences": True}, b"1 |\n" * 300_000),
+        ({"format": "vw"}, b"1 |" + b"n" * 999 + b"".join(b" %d" % name for name in range(20_000))),
+        ({"format": "conll"}, b"a B\n" * 120_000),
+        ({"format": "fasttext", "chars": "1-9"}, b"__label__a" + b" abcdefghijklm" * 30_000),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_small_budget_has_lower_limits(save, flags, content):
+    (source,) = expand_inputs(save(content), memory=256 << 20)
+    with pytest.raises(DataError, match=r"line 1: .*limit.*--memory 512MB"):
+        list(read_batches(source, resolve_recipe(Recipe(**flags), [source])))
+
+
+def test_a_compression_window_that_would_break_the_cap(save):
+    wide = lzma.compress(b"1 1:1\n", filters=[{"id": lzma.FILTER_LZMA2, "preset": 0, "dict_size": 96 << 20}])
+    assert rows_of(save(wide))
+    with pytest.raises(DataError, match=r"window.*xz -dc"):
+        expand_inputs(save(wide), memory=256 << 20)
+
+
 def test_folders(tmp_path):
     (tmp_path / "b").mkdir()
     for name, text in {
