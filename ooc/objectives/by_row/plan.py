@@ -28,12 +28,30 @@ class DualPlan:
 
     row_blocks: int  # on scratch; 0 if the rows stay in memory
     lanes: int  # labels in a block
-    block_bytes: int  # that a label block takes while it is solved
     room: int  # for label blocks, and for whatever else is best kept in memory
+    lane_bytes: int  # that a label block takes for each lane of its table, with a copy for momentum or a warm start
+    other_bytes: int  # that it takes besides
 
-    def at_once(self, warm: bool) -> int:
-        """Label blocks. A warm start takes a second table, so with none there is room only for a cold one."""
-        return self.room // (self.block_bytes * (2 if warm else 1))
+    def bytes_for(self, labels: int) -> int:
+        return table_width(labels) * self.lane_bytes + self.other_bytes
+
+    @property
+    def block_bytes(self) -> int:
+        return self.bytes_for(self.lanes)
+
+    def at_once(self, *_: bool) -> int:
+        return self.room // self.block_bytes
+
+    def groups(self, blocks: list[np.ndarray], most: int) -> list[list[np.ndarray]]:
+        """Label blocks that fit together, and can share their passes over the rows."""
+        groups, size = list[list[np.ndarray]](), 0
+        for labels in blocks:
+            size += self.bytes_for(len(labels))
+            if not groups or size > self.room or len(groups[-1]) == most:
+                size = self.bytes_for(len(labels))
+                groups.append([])
+            groups[-1].append(labels)
+        return groups
 
 
 def writing_bytes(store: Store) -> int:
@@ -64,16 +82,15 @@ def _plans(store: Store, loss: str, outputs: int, shared: int, item: int, room: 
     largest = max(row_bytes([segment], dtype) for segment in store.segments)
     held, streamed = [], []
     for lanes in [outputs] if loss == "softmax" else sorted({min(LANES >> k, outputs) for k in range(5)})[::-1]:
-        width = table_width(lanes)
-        size = (shared + store.rows) * width * item + (10 + 3 * item) * store.rows + 4 * MB
-        plan = DualPlan(0, lanes, size, room - whole - beside)
+        other = (26 + 3 * item) * store.rows + 4 * MB
+        plan = DualPlan(0, lanes, room - whole - beside, 2 * (shared + store.rows) * item, other)
         setup = max(loading + 16 * store.rows, 40 * (store.features - shared) + (4 + item) * store.features)
-        held.append((plan, max(size - plan.room, setup - (room - whole))))
+        held.append((plan, max(plan.block_bytes - plan.room, setup - (room - whole))))
 
-        blocks = max(-(-store.nonzeros // _BLOCK_NONZEROS), -(-store.rows * max(width, LANES) // _BLOCK_DUALS), 1)
+        duals = store.rows * max(table_width(lanes), LANES)
+        blocks = max(-(-store.nonzeros // _BLOCK_NONZEROS), -(-duals // _BLOCK_DUALS), 1)
         loaded = 5 * whole // (2 * blocks) + MB  # packed, unpacked and its active part, with room for chance
-        size = (shared + 4 * store.rows // blocks) * width * item + 2 * MB
-        plan = DualPlan(blocks, lanes, size, room - loaded - beside)
-        streamed.append((plan, max(size - plan.room, loading + 2 * largest - room)))
+        plan = DualPlan(blocks, lanes, room - loaded - beside, 2 * (shared + 4 * store.rows // blocks) * item, MB)
+        streamed.append((plan, max(plan.block_bytes - plan.room, loading + 2 * largest - room)))
     # Half the lanes take twice the passes, which is about what reading the rows from scratch costs.
     return [*held[:2], *streamed[:1], *held[2:3], *streamed[1:2], *held[3:], *streamed[2:]]

@@ -109,7 +109,7 @@ def load_rows(
     firsts = offsets_of(np.array([segment.nonzeros + extra * segment.rows for segment in segments], np.int64)).tolist()
     count, size = first_rows[-1], firsts[-1]
     entries = np.empty(size, np.uint32), np.empty(size, dtype), np.empty((count, 2), dtype)
-    rows = SparseRows(np.full(count + 1, size), np.empty(count, np.int64), *entries, columns.shared)
+    rows = SparseRows(np.full(count + 1, size), np.empty(count, np.int64), *entries, columns.shared, columns.constant)
 
     def fill(number: int) -> None:
         first, last = first_rows[number : number + 2]

@@ -93,7 +93,7 @@ class ShuffledRows:
         count, dtype = counts.rows, self._columns.scale.dtype
         entries = np.empty(counts.nonzeros, np.uint32), np.empty(counts.nonzeros, dtype), np.empty((count, 2), dtype)
         indptr, label_indptr, starts = np.zeros((3, count + 1), np.int64)
-        rows = SparseRows(indptr, np.empty(count, np.int64), *entries, self._columns.shared)
+        rows = SparseRows(indptr, np.empty(count, np.int64), *entries, self._columns.shared, self._columns.constant)
         truth = Truth(label_indptr, np.empty(counts.labels, np.int32), np.empty(count, dtype), self._outputs)
         if not _unpack(words, rows, truth, truth.weights.view(np.uint32).reshape(count, -1), starts):
             with write_errors(self._folder):

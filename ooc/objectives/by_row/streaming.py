@@ -8,7 +8,7 @@ read only the copy. Copies and duals stay in memory while there is room.
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,18 @@ from ooc.objectives.by_row.task import BlockResult, BlockTask, TaskListener
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES
-from ooc.solvers.dual.passes import BlockWeights, check, sweep, table_penalty
-from ooc.solvers.dual.schedule import CHECK, LIMITED, SWEEP_ACTIVE, after_check, after_sweep, new_schedule, sweep_seed
-from ooc.solvers.dual.solver import Sources, nonzero_weights, zero_duals, zero_weights
+from ooc.solvers.dual.passes import BlockWeights, check, constant_gap, sweep, table_penalty
+from ooc.solvers.dual.schedule import (
+    CHECK,
+    LIMITED,
+    SWEEP_ACTIVE,
+    after_check,
+    after_sweep,
+    extrapolate,
+    new_schedule,
+    sweep_seed,
+)
+from ooc.solvers.dual.solver import Sources, constant_damping, nonzero_weights, zero_duals, zero_weights
 from ooc.solvers.dual.warm import WarmStart
 
 
@@ -35,6 +44,7 @@ class _LabelBlock:
     schedule: Any
     warm: WarmStart | None = None
     sums: np.ndarray = field(default_factory=lambda: np.zeros(4))  # of what this pass's kernels return
+    previous: list[np.ndarray] = field(default_factory=list)  # for extrapolating the weights
     estimated: bool = False
 
 
@@ -67,7 +77,7 @@ class StreamedRows:
         self._plan, self._scratch = plan, scratch
 
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
-        tables = len(task.blocks) * self._plan.block_bytes * (1 if task.starts is None else 2)
+        tables = sum(self._plan.bytes_for(len(labels)) for labels in task.blocks)
         spill = SpillBuffer(self._scratch, (self._plan.room - tables) * 3 // 4)
         try:
             return _Passes(self, task, listener, spill).run()
@@ -82,11 +92,15 @@ class _Passes:
         self._row_blocks = [_RowBlock(*item) for item in source.rows.counts.items()]
         self._pace = 0.0  # seconds for a whole row block
         self._blocks = []
-        columns = source.columns
+        columns, rows = source.columns, sum(counts.rows for counts in source.rows.counts.values())
+        damped: tuple[Any, ...] = ()
+        if columns.constant >= 0:
+            sample = source.rows.unpack(source.rows.read(self._row_blocks[0].number), self._row_blocks[0].counts)
+            damped = columns.constant, constant_damping(source.loss, sample.rows, sample.truth.weights, task.penalty.l2)
         for number, labels in enumerate(task.blocks):
-            weights = zero_weights(source.loss, len(labels), columns.shared, task.penalty, columns.scale.dtype)
+            weights = zero_weights(source.loss, len(labels), columns.shared, task.penalty, columns.scale.dtype, *damped)
             block = _LabelBlock(labels, weights, new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps))
-            block.schedule["rows"] = sum(counts.rows for counts in source.rows.counts.values())
+            block.schedule["rows"] = rows
             if task.starts is not None and len(self._row_blocks) > 1:
                 block.warm = WarmStart.of(weights, labels, task.starts[number])
             self._blocks.append(block)
@@ -114,7 +128,7 @@ class _Passes:
         if not (warm := [block for block in self._blocks if block.warm is not None]):
             return True
         for part in self._row_blocks:
-            self._visit(part, warm, "imply")
+            self._visit(part, warm, _imply)
             if not self._has_time() or self._pace * len(self._row_blocks) * 3 > (self._task.seconds or np.inf):
                 self._give_up_warm_start(warm)
                 return True
@@ -133,37 +147,43 @@ class _Passes:
         """Returns False if time ran out."""
         for block in blocks:
             block.sums[:] = 0
+            if block.schedule["slow_sweeps"] and block.schedule["next"] != CHECK:
+                moving = block.weights.table, block.weights.held_back
+                block.previous = block.previous or [np.zeros_like(values) for values in moving]
+                for values, previous in zip(moving, block.previous, strict=True):
+                    extrapolate(values, previous, block.schedule["momentum"])
         for part in self._row_blocks:
-            self._visit(part, blocks, "follow")
-            if not self._has_time():
+            if part is not self._row_blocks[0] and not self._has_time():
                 return False
+            self._visit(part, blocks, _step)
         for block in blocks:
             active, first, second, work = block.sums.tolist()
             if block.schedule["next"] == CHECK:
-                after_check(block.schedule, int(active), first + table_penalty(block.weights), second)
+                objective, gap = first + table_penalty(block.weights), second + constant_gap(block.weights)
+                after_check(block.schedule, int(active), objective, gap)
             else:
                 after_sweep(block.schedule, block.weights.loss, int(active), first, second, int(work))
             block.warm = None
-        return True
+        return self._has_time()
 
     def _last_check(self, blocks: list[_LabelBlock]) -> None:
         """The row blocks are fair samples, so those that there is time for estimate the rest."""
-        warm, seen = any(block.warm is not None for block in blocks), 0
+        # Part of the way through a warm or an extrapolated sweep the table isn't the duals' sum, so they bound nothing.
+        bounding, seen = [block.warm is None and not block.schedule["slow_sweeps"] for block in blocks], 0
         for block in blocks:
             block.sums[:], block.schedule["next"], block.schedule["most_sweeps"], block.warm = 0, CHECK, 0, None
-        for part in self._row_blocks[:: len(self._row_blocks) // 16 + 1] if warm else self._spread():
-            self._visit(part, blocks, "follow")
+        for part in self._spread() if blocks else []:
+            self._visit(part, blocks, _step)
             seen += part.counts.rows
             if time.perf_counter() + self._pace > self._deadline:
                 break
-        for block in blocks:
+        for block, bounds in zip(blocks, bounding, strict=True):
             active, loss, gap, _ = (block.sums * (block.schedule["rows"] / seen)).tolist()
-            objective = loss + table_penalty(block.weights)
-            block.estimated = bool(seen < block.schedule["rows"])
-            if block.estimated:
-                block.schedule["objective"], block.schedule["next"] = objective, LIMITED
+            objective, block.estimated = loss + table_penalty(block.weights), bool(seen < block.schedule["rows"])
+            if bounds and not block.estimated:
+                after_check(block.schedule, int(active), objective, gap + constant_gap(block.weights))
             else:
-                after_check(block.schedule, int(active), objective, gap)
+                block.schedule["objective"], block.schedule["next"] = objective, LIMITED
 
     def _spread(self) -> list[_RowBlock]:
         """In an order whose start has blocks that the last sweep reached, and others, in their shares."""
@@ -173,7 +193,7 @@ class _Passes:
         self._source.bytes_read += record.size * (record.held is None)
         return record.get()
 
-    def _visit(self, part: _RowBlock, blocks: list[_LabelBlock], action: str) -> None:
+    def _visit(self, part: _RowBlock, blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
         began, shuffled = time.perf_counter(), self._source.rows
         whole = part.copy is None or any(block.schedule["next"] != SWEEP_ACTIVE for block in blocks)
         if whole:
@@ -188,7 +208,7 @@ class _Passes:
             duals = {key: self._get(part.copied[key]) for key in map(_key, blocks) if key in part.copied}
 
         def step(block: _LabelBlock) -> tuple[np.ndarray, np.ndarray]:
-            return _step(block, loaded, duals.pop(_key(block), None), part.number, action)
+            return action(block, loaded, duals.pop(_key(block), None), part.number)
 
         stepped = dict(zip(map(_key, blocks), self._source.threads.map(step, blocks), strict=True))
         if whole:
@@ -258,7 +278,7 @@ class _Passes:
             for block in self._blocks if len(numbers) else []:
                 if _key(block) not in {*part.rest, *part.copied}:
                     continue
-                values = self._joined_duals(part, _key(block))[0]
+                values = self._joined_duals(part, _key(block))[0][:, : block.weights.width]
                 duals = np.append(values, np.zeros(LANES, values.dtype))
                 for entries in nonzero_weights(block.weights, duals, Sources(*sources), block.labels, self._task.prune):
                     entries["column"] = ranks[numbers[entries["column"]] - columns.shared]
@@ -277,17 +297,24 @@ def _singletons(loaded: Unpacked) -> list[np.ndarray]:
     return [rows.columns[own[order]], places[order], rows.values[own[order]]]
 
 
-def _step(block: _LabelBlock, loaded: Unpacked, known: Any, number: int, action: str) -> tuple[np.ndarray, np.ndarray]:
-    """A label block's pass over a row block. Returns the rows' duals, and which rows are active."""
+def _imply(block: _LabelBlock, loaded: Unpacked, known: Any, number: int) -> tuple[np.ndarray, np.ndarray]:
+    assert block.warm is not None
+    state, count = zero_duals(block.weights, loaded.truth, block.labels), len(loaded.rows.ends)
+    block.warm.imply_duals(loaded.rows, state)
+    return state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
+
+
+def _step(block: _LabelBlock, loaded: Unpacked, known: Any, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """A label block's pass over a row block. Like `known`, the result is the rows' duals and which rows are active.
+
+    Under extrapolation a row's previous duals follow its present ones.
+    """
     rows, weights, schedule, count = loaded.rows, block.weights, block.schedule, len(loaded.rows.ends)
     state = zero_duals(weights, loaded.truth, block.labels)
-    duals, active = state.duals[: count * weights.width].reshape(count, -1), np.ones(count, bool)
+    duals, previous, active = state.duals[:-LANES].reshape(count, -1), None, np.ones(count, bool)
     if known is not None:
-        duals[:] = known[0]
-    if action == "imply":
-        assert block.warm is not None
-        block.warm.imply_duals(rows, state)
-        return duals, active
+        duals[:] = known[0][:, : weights.width]
+        previous = known[0][:, weights.width :].copy() if known[0].shape[1] > weights.width else None
     if schedule["next"] == CHECK:
         found = (*check(rows, weights, state, schedule["settled"]), 0)
     else:
@@ -296,9 +323,12 @@ def _step(block: _LabelBlock, loaded: Unpacked, known: Any, number: int, action:
         if block.warm is not None:
             duals *= block.warm.ratio
             block.warm.release()
+        if schedule["slow_sweeps"]:
+            previous = np.zeros_like(duals) if previous is None else previous
+            extrapolate(duals.reshape(-1), previous.reshape(-1), schedule["momentum"])
         seed = sweep_seed(schedule) ^ (number << 40)
         found = sweep(rows, weights, state, len(chosen), seed, schedule["settled"], schedule["relax"])
     block.sums += found
     active[:] = False
     active[state.order[: found[0]]] = True
-    return duals, active
+    return duals if previous is None else np.hstack([duals, previous]), active

@@ -82,15 +82,13 @@ class _Solve:
         trainer, job, plan = self._trainer, self._job, self._plan
         counts = job.store.label_counts[-trainer.outputs :]
         blocks = label_blocks(trainer.loss, counts, plan.lanes)
-        start = start if plan.at_once(warm=True) else None
-        at_once = min(plan.at_once(start is not None), len(blocks))
+        at_once = min(plan.room // plan.block_bytes, job.threads.count, len(blocks))
         if job.cluster is not None:
             spare = (job.cluster.own_budget.free() - writing_bytes(job.store)) // 4
         elif plan.row_blocks:
-            spare = (plan.room - at_once * plan.block_bytes * (1 if start is None else 2)) // 8
+            spare = max(plan.room - len(blocks) * plan.block_bytes, 0) // 8
         else:
-            at_once = min(at_once, job.threads.count)
-            spare = (plan.room - at_once * plan.block_bytes * (1 if start is None else 2)) // 2
+            spare = (plan.room - at_once * plan.block_bytes) // 2
         self._finished = FinishedWeights(self._folder, trainer.columns, trainer.outputs, spare)
         if restored := list(self._finished.results):
             for result in restored:
@@ -117,18 +115,19 @@ class _Solve:
             from ooc.objectives.by_row.remote import RemoteRows
 
             workers = job.cluster.workers
-            size = at_once if plan.row_blocks else max(_DASK_WORK // max(job.store.nonzeros, 1), 1)
-            size = min(size, -(-len(blocks) // (workers if plan.row_blocks else 4 * workers)))
+            if plan.row_blocks:
+                groups = plan.groups(blocks, -(-len(blocks) // workers))
+            else:
+                size = max(min(_DASK_WORK // max(job.store.nonzeros, 1), len(blocks) // (4 * workers)), 1)
+                groups = [blocks[first : first + size] for first in range(0, len(blocks), size)]
             with closing(RemoteRows(job, trainer.loss, plan)) as remote:
-                self._share_out(
-                    _in_groups(blocks, size), workers, remote.submit, lambda done: remote.collect(done, self)
-                )
+                self._share_out(groups, workers, remote.submit, lambda done: remote.collect(done, self))
                 self._remote_bytes = remote.bytes_read
             return
         if trainer.source is None:
             inputs = job.store, job.problem, trainer.loss, trainer.columns, plan, job.options.seed
             trainer.source = open_rows(*inputs, job.scratch, job.threads, self._report_if_due)
-        source, groups = trainer.source, _in_groups(blocks, at_once if plan.row_blocks else 1)
+        source, groups = trainer.source, plan.groups(blocks, len(blocks) if plan.row_blocks else 1)
         if plan.row_blocks or at_once == 1:
             for number, group in enumerate(groups):
                 self._finish(source.solve(self._task(group, len(groups) - number), self))
@@ -274,7 +273,3 @@ class _Solve:
             bytes_read=self._bytes_read(),
             weights=self._finished.blocks,
         )
-
-
-def _in_groups(blocks: list[np.ndarray], size: int) -> list[list[np.ndarray]]:
-    return [blocks[first : first + size] for first in range(0, len(blocks), size)]

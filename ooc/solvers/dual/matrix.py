@@ -8,6 +8,7 @@ import numpy as np
 
 from ooc.simd import HALF, LANES, load, load_half, maximum, splat, store, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import offsets_of
 
 
@@ -23,6 +24,7 @@ class SparseRows(NamedTuple):
     values: np.ndarray  # float32 or float64, which sets the solver's precision
     squares: np.ndarray  # [rows, 2], like the values: the squared length of a row, and of its singletons
     shared: int
+    constant: int = -1  # a column that is 1 in every row, if one is known
 
     def unfolded(self, columns: int) -> SparseRows:
         """The same rows with all of their `columns` in the table, as L1 needs."""
@@ -42,6 +44,9 @@ def gather_rows(
     rows = SparseRows(starts, np.empty(count, np.int64), *arrays, 0)
     old = np.empty(min(size, len(counts)) + 1, np.uint32)
     shared, used = _gather(indptr, columns, values, chosen.astype(np.int64, copy=False), counts, rows, old)
+    firsts = starts[:-1]
+    if count > 1 and (rows.ends > firsts).all() and not rows.columns[firsts].any() and (rows.values[firsts] == 1).all():
+        rows = rows._replace(constant=0)
     return rows._replace(shared=shared), old[:used]
 
 
@@ -88,8 +93,13 @@ def soft_threshold(sums: Any, threshold: float) -> Any:
 
 
 @helper
-def row_scores(rows: SparseRows, row: int, table: np.ndarray, width: int, threshold: float, scores: np.ndarray) -> None:
-    """A row's product with the soft-thresholded table, without its singletons. Lanes past `width` get any number."""
+def row_scores(
+    rows: SparseRows, row: int, following: int, table: np.ndarray, width: int, threshold: float, scores: np.ndarray
+) -> None:
+    """A row's product with the soft-thresholded table, without its singletons. Lanes past `width` get any number.
+
+    Most of the time goes in waiting for rare columns, so the `following` row's are fetched meanwhile.
+    """
     columns, values, start, stop = rows.columns, rows.values, rows.indptr[row], rows.ends[row]
     if width == 1:
         score = 0.0
@@ -98,20 +108,20 @@ def row_scores(rows: SparseRows, row: int, table: np.ndarray, width: int, thresh
             score += values[at] * (weight - min(max(weight, -threshold), threshold) if threshold else weight)
         store(scores, 0, splat(table, score))
         return
+    shift, last = np.uint64(rows.indptr[following] - start), np.uint64(max(rows.ends[following] - 1, 0))
     for lane in range(0, width - HALF, LANES):
-        even = odd = splat(table, 0.0)  # two sums, so that one addition needn't wait for the last
-        for pair in unsigned_range(0, (stop - start) >> 1):
-            at = np.uint64(start) + pair + pair
-            then = at + np.uint64(1)
-            even += soft_threshold(load(table, columns[at] * width + lane), threshold) * values[at]
-            odd += soft_threshold(load(table, columns[then] * width + lane), threshold) * values[then]
-        if (stop - start) & 1:
-            even += soft_threshold(load(table, columns[stop - 1] * width + lane), threshold) * values[stop - 1]
-        store(scores, lane, even + odd)
+        sums = splat(table, 0.0)
+        for at in unsigned_range(start, stop):
+            prefetch(table, columns[min(at + shift, last)] * width + lane)
+            sums += soft_threshold(load(table, columns[at] * width + lane), threshold) * values[at]
+        for at in unsigned_range(rows.indptr[following] + stop - start, rows.ends[following]):
+            prefetch(table, columns[at] * width + lane)
+        store(scores, lane, sums)
     if width % LANES:
         lane = width - width % LANES
         half = load_half(scores, lane) * 0.0
         for at in unsigned_range(start, stop):
+            prefetch(table, columns[min(at + shift, last)] * width + lane)
             half += soft_threshold(load_half(table, columns[at] * width + lane), threshold) * values[at]
         store(scores, lane, half)
 

@@ -17,7 +17,12 @@ LOSSES = {"ovr-hinge": HINGE, "logistic": LOGISTIC, "softmax": SOFTMAX}
 
 
 class BlockWeights(NamedTuple):
-    """The weights of a block of labels: the table, soft-thresholded."""
+    """The weights of a block of labels: the table, soft-thresholded.
+
+    A constant column adds as much to each row's curvature as the rest of a row of length 1 does, and so halves every
+    step, though over many rows its steps all but cancel. So it takes only the share `damping` of a step, and of what is
+    held back it takes that share before each sweep: the method of multipliers, on that one weight.
+    """
 
     loss: int
     width: int  # 1, 2, 4 or a multiple of 8
@@ -28,6 +33,9 @@ class BlockWeights(NamedTuple):
     live: np.ndarray  # [padded width]: 1 in the lanes that have a label, else 0
     scores: np.ndarray  # [padded width], to work in
     steps: np.ndarray  # likewise
+    held_back: np.ndarray  # [padded width]: what the constant's row of the table lacks
+    constant: int  # a column that is 1 in every row
+    damping: float  # 1 if there is none
 
 
 class RowDuals(NamedTuple):
@@ -56,7 +64,8 @@ def _fetch_ahead(rows: SparseRows, state: RowDuals, width: int, position: int, c
     prefetch(rows.ends, far)
     prefetch(rows.squares, 2 * far)
     prefetch(state.duals, far * width)
-    for at in range(rows.indptr[near], min(rows.ends[near] + 15, rows.indptr[near] + 128), 16):
+    prefetch(state.weights, far)
+    for at in range(rows.indptr[near], min(rows.ends[near] + 15, rows.indptr[near] + 256), 16):
         prefetch(rows.columns, at)
         prefetch(rows.values, at)
 
@@ -82,6 +91,15 @@ def _hinge_excess(alpha: Any, margin: Any, live: Any) -> float:
     return largest(where_positive(absolute(alpha), 1.0, where_positive(live, 1.0 - margin, -1e30)))
 
 
+@helper
+def _hold_back(block: BlockWeights, amounts: np.ndarray, share: float) -> None:
+    """Move a share of `amounts` from the constant's row of the table to what is held back."""
+    for lane in range(0, len(block.live), LANES):
+        amount, at = load(amounts, lane) * share, block.constant * block.width + lane
+        store(block.held_back, lane, load(block.held_back, lane) + amount)
+        store(block.sums, at, load(block.sums, at) - amount)
+
+
 @lean_kernel
 def sweep(
     rows: SparseRows, block: BlockWeights, state: RowDuals, count: int, seed: int, settled: float, relax: float
@@ -95,12 +113,22 @@ def sweep(
     if seed:
         _shuffle(state.order, count, seed)
     width, live, inverse = block.width, load(block.live, 0), 1 / block.l2
-    kept, gap, objective, work = 0, 0.0, 0.0, 0
+    kept, gap, objective, work, withheld = 0, 0.0, 0.0, 0, 1 - block.damping
+    _hold_back(block, block.held_back, -block.damping)
     for position in range(count):
         _fetch_ahead(rows, state, width, position, count)
         row = np.int64(state.order[position])
-        c, q, own = np.float64(state.weights[row]), rows.squares[row, 0] * inverse, rows.squares[row, 1] * inverse
-        row_scores(rows, row, block.table, width, block.threshold, block.scores)
+        c, own = np.float64(state.weights[row]), rows.squares[row, 1] * inverse
+        q = (rows.squares[row, 0] - withheld) * inverse
+        row_scores(
+            rows,
+            row,
+            np.int64(state.order[min(position + 1, count - 1)]),
+            block.table,
+            width,
+            block.threshold,
+            block.scores,
+        )
         work += rows.ends[row] - rows.indptr[row] + 8
         state.order[kept] = row
         if block.loss == SOFTMAX:
@@ -127,6 +155,8 @@ def sweep(
             store(block.steps, 0, (new - alpha) * sign * inverse)
         gap, objective = gap + part, objective + share
         add_row(rows, row, block.sums, width, block.steps)
+        if withheld:
+            _hold_back(block, block.steps, withheld)
     return kept, gap, objective, work
 
 
@@ -139,7 +169,7 @@ def check(rows: SparseRows, block: BlockWeights, state: RowDuals, settled: float
         c, own = np.float64(state.weights[row]), rows.squares[row, 1] / block.l2
         if c == 0:
             continue
-        row_scores(rows, row, block.table, width, block.threshold, block.scores)
+        row_scores(rows, row, min(row + 1, len(rows.ends) - 1), block.table, width, block.threshold, block.scores)
         state.order[kept] = row
         if block.loss == SOFTMAX:
             add_singletons(block, state, row, own)
@@ -165,6 +195,15 @@ def check(rows: SparseRows, block: BlockWeights, state: RowDuals, settled: float
 
 
 @lean_kernel
+def constant_gap(block: BlockWeights) -> float:
+    """What holding back the constant adds to the duality gap. With L1 this is an upper bound."""
+    squares = 0.0
+    for amount in block.held_back:
+        squares += np.float64(amount) ** 2
+    return block.l2 / 2 * squares
+
+
+@lean_kernel
 def table_penalty(block: BlockWeights) -> float:
     """l2/2 |w|^2 + l1 |w|_1 over the table."""
     value, size = 0.0, len(block.table) - LANES
@@ -180,7 +219,7 @@ def table_penalty(block: BlockWeights) -> float:
 @lean_kernel
 def score_rows(rows: SparseRows, block: BlockWeights, state: RowDuals, chosen: np.ndarray, scores: np.ndarray) -> None:
     for position, row in enumerate(chosen):
-        row_scores(rows, row, block.table, block.width, block.threshold, block.scores)
+        row_scores(rows, row, row, block.table, block.width, block.threshold, block.scores)
         add_singletons(block, state, row, rows.squares[row, 1] / block.l2)
         for lane in range(scores.shape[1]):
             scores[position, lane] = block.scores[lane]

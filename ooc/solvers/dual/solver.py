@@ -10,7 +10,7 @@ import numpy as np
 from ooc.penalties.base import Penalty
 from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store
 from ooc.solvers.dual.matrix import SparseRows, soft_threshold
-from ooc.solvers.dual.passes import LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows, sweep
+from ooc.solvers.dual.passes import HINGE, LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows, sweep
 from ooc.solvers.dual.schedule import CHECK, CONVERGED, after_sweep, ascend, list_weighted, new_schedule
 from ooc.solvers.dual.warm import WarmStart
 from ooc_ingest.base.jit import lean_kernel
@@ -60,13 +60,25 @@ def label_blocks(loss: str, counts: np.ndarray, lanes: int = LANES) -> list[np.n
     return [np.sort(order[first : first + lanes]) for first in range(0, len(order), lanes)]
 
 
-def zero_weights(loss: str, labels: int, columns: int, penalty: Penalty, dtype: Any) -> BlockWeights:
+def zero_weights(
+    loss: str, labels: int, columns: int, penalty: Penalty, dtype: Any, constant: int = 0, damping: float = 1.0
+) -> BlockWeights:
     width = table_width(labels)
     table = aligned_zeros((columns * width + LANES,), dtype)
-    live, scores, steps = aligned_zeros((3, padded(width)), dtype)
+    live, scores, steps, held_back = aligned_zeros((4, padded(width)), dtype)
     live[:labels] = 1
     strengths = float(penalty.l2), penalty.l1 / penalty.l2
-    return BlockWeights(LOSSES[loss], width, *strengths, table, table, live, scores, steps)
+    return BlockWeights(
+        LOSSES[loss], width, *strengths, table, table, live, scores, steps, held_back, constant, damping
+    )
+
+
+def constant_damping(loss: str, rows: SparseRows, weights: np.ndarray, l2: float) -> float:
+    """See BlockWeights. The constant is left a tenth of the curvature that a row has without it."""
+    if LOSSES[loss] != HINGE or not (count := np.count_nonzero(weights)):
+        return 1.0  # a log loss has too little curvature to gain from it
+    others = float(rows.squares[:, 0].mean()) - 1 + l2 * count / (2 * float(weights.sum()))
+    return min(max(others / 10, 4 / count, 0.02), 1.0)
 
 
 def zero_duals(block: BlockWeights, truth: Truth, labels: np.ndarray) -> RowDuals:
@@ -92,9 +104,12 @@ class BlockSolver:
         self, rows: SparseRows, truth: Truth, loss: str, labels: np.ndarray, penalty: Penalty, seed: int = 0
     ) -> None:
         self.rows, self.labels, self._seed = rows, labels, seed
-        self.block = zero_weights(loss, len(labels), rows.shared, penalty, rows.values.dtype)
+        damped = (rows.constant, constant_damping(loss, rows, truth.weights, penalty.l2)) if rows.constant >= 0 else ()
+        self.block = zero_weights(loss, len(labels), rows.shared, penalty, rows.values.dtype, *damped)
         self.state = zero_duals(self.block, truth, labels)
         self.schedule = new_schedule(self.block.loss, 0.0, seed)
+        moving = self.block.table, self.block.held_back, self.state.duals
+        self._previous = tuple(np.zeros(array.shape, array.dtype) for array in moving)  # untouched without momentum
 
     def begin(self, tol: float, most_sweeps: int | None = None) -> None:
         """Start a solve to the relative duality gap `tol`, from the present duals."""
@@ -119,7 +134,7 @@ class BlockSolver:
 
     def advance(self, work: int = 1 << 60) -> bool:
         """Go on for about `work` non-zeros, and return whether there is more to do."""
-        ascend(self.rows, self.block, self.state, self.schedule, work)
+        ascend(self.rows, self.block, self.state, self._previous, self.schedule, work)
         return bool(self.schedule["next"] <= CHECK)
 
     def solve(self, tol: float, most_sweeps: int | None = None) -> bool:
@@ -135,6 +150,7 @@ class BlockSolver:
             self.state.duals[:] *= ratio
         else:
             self.block.table[:] /= ratio
+            self.block.held_back[:] /= ratio
         self.block = self.block._replace(l2=float(penalty.l2), threshold=penalty.l1 / penalty.l2)
 
     def add_rows(self, weights: np.ndarray) -> None:

@@ -43,7 +43,9 @@ def hinge_step(score: Any, alpha: Any, live: Any, c: float, q: float, relax: flo
     """From the margins and the unsigned duals: the new duals, the gap before the step, and the objective's share."""
     excess = where_positive(live, 1.0 - score, 0.0)
     residual = excess - alpha * (0.5 / c)
-    new = maximum(alpha + residual * (relax / (q + 0.5 / c)), 0.0)
+    # Where the rows' products outweigh the diagonal, the exact step falls short of the optimum of all rows together.
+    inverse = 1 / (q + 0.5 / c)
+    new = maximum(alpha + residual * (inverse * (1 + (relax - 1) * q * inverse)), 0.0)
     return new, c * total(_hinge_gap(excess, alpha, c)), total(new) / 2
 
 
@@ -80,7 +82,7 @@ def logistic_step(margin: Any, alpha: Any, live: Any, c: float, q: float) -> tup
         target = error_probability(margin, live)
         middle = maximum(_minimum(p, target), _minimum(maximum(p, target), splat(p, 0.5)))
         slope, distance = middle * (1.0 - middle), target - p
-        new = maximum(p + distance / (slope * (q * c) + 1.0), 0.0)
+        new = _minimum(maximum(p + distance / (slope * (q * c) + 1.0), 0.0), splat(p, 1.0))
         if not repeat:
             gap = c / 2 * total(distance * distance / (slope + 1e-7 * absolute(distance) + 1e-30))
         p, margin = new, margin + (new - p) * (q * c)
@@ -135,15 +137,23 @@ def softmax_step(
         store(steps, lane, distance)
         curvature += distance * distance / maximum(maximum(p, target), 1e-30)
         length, moved = length + distance * distance, moved + distance
-        pull += p * absolute(load(scores, lane) - scores[label])
+        pull += target * absolute(load(scores, lane) - scores[label])
     lost = np.float64(total(moved))
     entropy = total(curvature) + lost * lost / max(1 - wrong, 1 - own_dual / c, 1e-30)
     size = c * entropy / (entropy + q * c * (total(length) + lost * lost) + 1e-300)
+    rivals = splat(scores, 0.0)
     for lane in range(0, len(live), LANES):
-        step = load(steps, lane) * -size
-        store(steps, lane, step)
-        store(duals, at + lane, load(duals, at + lane) + step)
-    duals[at + label], steps[label] = own_dual + size * lost, size * lost
+        new = maximum(load(steps, lane) * size - load(duals, at + lane) * load(live, lane), 0.0)
+        store(steps, lane, new)
+        rivals += new
+    mass = np.float64(total(rivals))
+    fit = min(c / mass, 1.0) if mass else 1.0  # only extrapolation can take p out of the simplex
+    for lane in range(0, len(live), LANES):
+        old, new = load(duals, at + lane), load(steps, lane) * -fit
+        store(steps, lane, (new - old) * load(live, lane))
+        store(duals, at + lane, where_positive(load(live, lane), new, old))
+    duals[at + label] = mass * fit
+    steps[label] = duals[at + label] - own_dual
     return c / 2 * entropy, c * (wrong + total(pull) / 2)
 
 

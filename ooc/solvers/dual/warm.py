@@ -40,7 +40,15 @@ class WarmStart:
     def imply_duals(self, rows: SparseRows, state: RowDuals) -> None:
         """Give each row its best dual with the weights held still, and only its singletons free. They start at 0."""
         held = rows._replace(squares=np.repeat(rows.squares[:, 1:], 2, axis=1))
-        sweep(held, self.block._replace(table=self.model, threshold=0.0), state, list_weighted(state), 0, 0.0, 1.0)
+        sweep(
+            held,
+            self.block._replace(table=self.model, threshold=0.0, damping=1.0),
+            state,
+            list_weighted(state),
+            0,
+            0.0,
+            1.0,
+        )
 
     def conclude(self, parts: int, nonzeros: int) -> None:
         table, model, threshold = self.block.table, self.model, self.block.threshold
