@@ -21,8 +21,8 @@ from ooc.objectives.by_row.chain_table import TABLE_WORKING_BYTES, ChainTable
 from ooc.objectives.by_row.rows import Columns, loading_bytes, row_bytes, segment_rows
 from ooc.objectives.job import TrainingJob
 from ooc.objectives.spill import Record, SpillArray, SpillBuffer
+from ooc.solvers.dual.chain_ascent import PASSES, Visited
 from ooc.solvers.dual.chain_marginals import ChainBuffers
-from ooc.solvers.dual.chain_solver import PASSES, Visited
 from ooc.solvers.dual.chain_steps import CREDIT, ChainDuals, ChainSetting, SequenceBlock
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.sizes import MB, format_size
@@ -47,8 +47,8 @@ class ChainPlan(NamedTuple):
     working: int
 
     @classmethod
-    def make(cls, job: TrainingJob, dtype: type, paged: bool = False) -> ChainPlan:
-        """Refuses a job that can't fit."""
+    def make(cls, job: TrainingJob, dtype: type, freed: int = 0, paged: bool = False) -> ChainPlan:
+        """Refuses a job that can't fit, even once `freed` bytes are given back."""
         store, loss, itemsize, budget = job.store, job.problem.loss, np.dtype(dtype).itemsize, job.budget
         line, entries = loss.span * itemsize, store.nonzeros + store.rows + store.sequences * loss.transition_rows
         rows = store.rows * (loss.width // loss.span) + store.sequences * loss.transition_rows
@@ -63,11 +63,11 @@ class ChainPlan(NamedTuple):
         table_room = table if table <= spare * 2 // 3 and not paged else min(spare // 3, table)
         plan = cls(block, duals, data, table, table_room, loading, working)
         needed = max(Columns.bytes_for(store), 24 * store.features + working + max(loading, table_room))
-        if (shortfall := needed - budget.free()) > 0:
+        if (shortfall := needed - budget.free() - freed) > 0:
             if table == table_room > spare // 3:
-                return cls.make(job, dtype, paged=True)
+                return cls.make(job, dtype, freed, paged=True)
             raise budget.refusal(shortfall * 3 // 2, _REASON, "--solver prox-qn")
-        spilled = data + table - max(budget.free() - needed, 0)
+        spilled = data + table - max(-shortfall, 0)
         if spilled > (free := shutil.disk_usage(job.scratch).free):
             raise StorageError(
                 f"this chain's duals and rows need about {format_size(spilled)} of scratch files, but the disk of "
@@ -110,6 +110,7 @@ class StoredSequences:
         room = job.budget.free() - plan.working - plan.table_room - sum(part.nbytes for part in self.buffers)
         duals = SpillBuffer(job.scratch, room)
         blocks = [self._with_duals(*records[number], duals) for number in self._random.permutation(len(records))]
+        self.held_bytes = self._buffer.held_bytes + duals.held_bytes + plan.table * self.table.in_memory
         self.count = sum(block.sequences for block in blocks)
         self._groups = [BlockGroup(blocks, None)] if self.table.in_memory else list(self._grouped(blocks, plan))
 

@@ -36,6 +36,14 @@ class ChainTable:
         step = max(_RUN_CELLS // span, 1)
         return list(pairwise([0, *range(max(step, first_rows) * span, size * span, step * span), size * span]))
 
+    def twin(self, folder: Path) -> SpillArray:
+        """A file with room for the cells."""
+        return SpillArray(self.layout.size * self.layout.span, self.cells.dtype, folder)
+
+    def copy(self, source: SpillArray, target: SpillArray) -> None:
+        for start, stop in self.ranges():
+            target.write(start, source.read(start, stop))
+
     def take(self, rows: np.ndarray) -> np.ndarray:
         """A copy of some rows, which ascend unless the table is in memory."""
         span = self.layout.span

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import astuple, replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +17,21 @@ from ooc.objectives.by_row.chain_blocks import ChainLayout, SequenceSizes, shuff
 from ooc.objectives.by_row.chain_sequences import ChainPlan, StoredSequences
 from ooc.objectives.by_row.rows import LabelledRows
 from ooc.objectives.job import Start, TrainingJob
-from ooc.objectives.spill import Record
+from ooc.objectives.spill import Record, SpillArray
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES, aligned_zeros
+from ooc.solvers.dual.chain_ascent import ChainAscent
 from ooc.solvers.dual.chain_marginals import ChainBuffers
-from ooc.solvers.dual.chain_solver import ChainAscent, ChainProgress
 from ooc.solvers.dual.chain_steps import EVALUATE, ChainDuals, ChainSetting, measure, recentre, visit
 from ooc.solvers.dual.matrix import SparseRows
 from ooc.solvers.dual.solver import Truth
-from ooc.solvers.loop import STALLED
-from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
-from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc.solvers.loop import STALLED, Snapshot, SolverLoop, Verdict
+from ooc.solvers.protocol import Observer, Solution, Stopping
+from ooc_ingest.base.errors import BudgetError, DataError, StorageError, UsageError
+
+_REPORT_SECONDS = 1.5
+_PATIENCE = 100  # iterations without a better objective or bound
+_EVALUATION_COST = 0.5  # of a step, until one has been timed
 
 
 class ChainDualTrainer:
@@ -33,8 +40,8 @@ class ChainDualTrainer:
     def __init__(self, job: TrainingJob) -> None:
         if job.problem.constant == "intercept":
             raise UsageError("--solver dual can't leave a chain's intercept unpenalised. Use --bias, or --solver auto.")
-        self.job, self._dtype = job, job.dtype
-        self._last: tuple[StoredSequences, ChainAscent] | None = None
+        self.job = job
+        self._last: ChainLoop | None = None
         _load_kernels(job.dtype)
         ChainPlan.make(job, job.dtype)
 
@@ -42,77 +49,147 @@ class ChainDualTrainer:
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
     ) -> Solution:
         """A solve that follows another and has a start, as on a path, goes on from the other's duals instead."""
-        job = self.job
-        progress = ChainProgress(stopping, objective=job.mass * math.log(job.problem.loss.outputs))
-        converged, reason, bytes_read = self._solve(penalty, progress, start, observer)
-        if reason is None and self._dtype is np.float32:
-            start, self._last = self._set_aside(progress), None
-            _load_kernels(np.float64)
-            try:
-                ChainPlan.make(job, np.float64)
-            except BudgetError:  # so the weights stay as they are
-                progress.stopping = replace(stopping, max_iter=0)
-                converged, _, more = self._solve(penalty, progress, start, observer)
-            else:
-                self._dtype = np.float64
-                converged, reason, more = self._solve(penalty, progress, start, observer)
-            bytes_read += more
-        assert self._last is not None
-        table, setting, prune = self._last[0].table, self._last[1].setting, job.options.prune or 0.0
-        return Solution(
-            objective=progress.objective,
-            lower_bound=min(progress.lower_bound, progress.objective),
-            converged=converged,
-            stop_reason=reason or STALLED,
-            nonzeros=progress.nonzeros,
-            features_kept=table.count_features(setting, prune),
-            working_columns=job.store.features,
-            epochs=progress.iterations,
-            iterations=progress.iterations,
-            evaluations=round(progress.passes),
-            bytes_read=bytes_read,
-            weights=lambda: table.weights(setting, prune),
-        )
-
-    def _solve(
-        self, penalty: Penalty, progress: ChainProgress, start: Start | None, observer: Observer | None
-    ) -> tuple[bool, str | None, int]:
-        """Whether it has converged, why it stopped (None for rounding), and the bytes read."""
-        job, earlier_bytes = self.job, 0
-        if start is not None and self._last is not None and self._last[1].consistent:
-            sequences, ascent = self._last
-            earlier_bytes = sequences.bytes_read
-            ascent.continue_with(penalty)
+        last, self._last = self._last, None
+        loop = ChainLoop(self.job, penalty, stopping, observer)
+        if start is not None and last is not None and not last.restored:
+            loop.take_over(last)
         else:
-            self._last = None
-            sequences = StoredSequences(job, self._dtype)
-            ascent = ChainAscent(sequences, penalty, job.options.seed)
-            self._last = sequences, ascent
-            if start is not None:
-                ascent.start_from(start)
-        reported_bytes = earlier_bytes
+            del last
+            loop.begin(self.job.dtype, start)
+        solution, self._last = loop.run(), loop
+        return replace(solution, weights=partial(loop.weights, self.job.options.prune or 0.0))
 
-        def weights() -> Iterator[WeightBlock]:
-            return sequences.table.weights(ascent.setting)
 
-        def report() -> None:
-            nonlocal reported_bytes
-            read, reported_bytes = sequences.bytes_read - reported_bytes, sequences.bytes_read
-            counts = progress.iterations, progress.iterations, progress.objective, progress.nonzeros
-            sizes = job.parameters, job.store.features, read
-            if observer is not None:
-                observer(Iteration(progress.seconds, *counts, *sizes, progress.lower_bound, weights))
+class Incumbent(NamedTuple):
+    """The best weights so far, of those that can be had again."""
 
-        return *ascent.run(progress, report, warm=start is not None), sequences.bytes_read - earlier_bytes
+    objective: float
+    nonzeros: int
+    restore: Callable[[], None]
 
-    def _set_aside(self, progress: ChainProgress) -> Start | None:
-        """The present weights in scratch files, unless they have overflowed."""
-        assert self._last is not None
-        sequences, ascent = self._last
-        if not math.isfinite(progress.objective):
-            return None
-        records = [Record(astuple(block), self.job.scratch) for block in sequences.table.weights(ascent.setting)]
-        return lambda: (WeightBlock(*record.get()) for record in records)
+
+class ChainLoop(SolverLoop):
+    """One solve. An iteration is some sweeps of steps, and then a pass that finds the objective and the gap."""
+
+    sequences: StoredSequences
+    ascent: ChainAscent
+
+    def __init__(self, job: TrainingJob, penalty: Penalty, stopping: Stopping, observer: Observer | None) -> None:
+        super().__init__(stopping, observer)
+        self.job, self.penalty = job, penalty
+        self.value, self.nonzeros = job.mass * math.log(job.problem.loss.outputs), 0
+        self.restored = False  # If so, the table no longer matches the duals.
+        self._incumbent: Incumbent | None = None
+        self._saved: SpillArray | None = None
+        self._earlier = 0.0, 0  # passes and bytes, to be added to the present ascent's
+        self._warm, self._evaluation_seconds = False, 0.0
+        self._least, self._improved = math.inf, 0
+
+    def begin(self, dtype: type, start: Start | None) -> None:
+        self.sequences = StoredSequences(self.job, dtype)
+        self.ascent = ChainAscent(self.sequences, self.penalty, self.job.options.seed)
+        if start is not None:
+            self.value, self.nonzeros = self.ascent.start_from(start())
+            load, setting, self._warm = self.sequences.load, self.ascent.setting, True
+            self._incumbent = Incumbent(self.value, self.nonzeros, lambda: load(start(), setting))
+
+    def take_over(self, last: ChainLoop) -> None:
+        self.sequences, self.ascent, self._warm = last.sequences, last.ascent, True
+        self._earlier = -self.ascent.visits / self.sequences.count, -self.sequences.bytes_read
+        self.ascent.continue_with(self.penalty)
+
+    def advance(self) -> Verdict | None:
+        if not self._warm:
+            self._ascend()
+            self.epochs = self.iterations = self.iterations + 1
+        began, found = self.seconds, self.ascent.certify()
+        self._evaluation_seconds = self.seconds - began
+        gap = found.gap + found.proximal_gap
+        bound = found.objective - max(gap, 0.0) - found.rounding
+        if bound > self.lower_bound or found.objective < self._least:
+            self._improved, self._least = self.iterations, min(self._least, found.objective)
+            self.lower_bound = max(self.lower_bound, bound)
+        best = self._incumbent if self._incumbent and not self._incumbent.objective > found.objective else None
+        self.value, self.nonzeros = (best or found)[:2]
+        verdict, room = self.certified() or self._limit_after(self._evaluation_seconds), self.target * self.value
+        single = self.ascent.dtype == np.float32
+        blurred = 3 * found.rounding > room if single else found.rounding > max(room, gap)
+        stuck = not math.isfinite(gap) or self.iterations - self._improved > _PATIENCE
+        precise = not verdict and single and (blurred or stuck) and self._fits_in_float64()
+        if not verdict and not precise and (stuck or (blurred and found.rounding > gap)):
+            verdict = False, STALLED
+        if best and (verdict or precise):
+            best.restore()
+            self.restored = True
+        else:
+            self.value, self.nonzeros = found[:2]
+        if not math.isfinite(self.value):
+            raise DataError(f"{self.job.store.path}: the scores overflowed. Use --scale maxabs, or a larger --l2.")
+        if verdict or not self._warm:
+            self.report()
+        self._warm = False
+        if precise:
+            self._switch_to_float64()
+        elif not verdict and not best and (self.stopping.max_iter or self.stopping.max_time):
+            self._save()
+        return verdict
+
+    def _limit_after(self, seconds: float) -> Verdict | None:
+        reason = self.stopping.limit_reached(self.iterations, self.seconds + seconds)
+        return None if reason is None else (False, reason)
+
+    def _ascend(self) -> None:
+        """Stop early if there would be no time left to evaluate."""
+        began = reported = self.seconds
+        visits = self.ascent.visits
+        with closing(self.ascent.ascend()) as pauses:
+            for _ in pauses:
+                a_pass = (self.seconds - began) * self.sequences.count / max(self.ascent.visits - visits, 1)
+                if self._limit_after(self._evaluation_seconds or _EVALUATION_COST * a_pass):
+                    return
+                if self.seconds - reported > _REPORT_SECONDS:
+                    self.report()
+                    reported = self.seconds
+
+    def _save(self) -> None:
+        """The objective doesn't fall at every iteration, and a run that meets a limit is to end with its best."""
+        table = self.sequences.table
+        saved = self._saved = self._saved or table.twin(self.job.scratch)
+        table.copy(table.cells, saved)
+        self._incumbent = Incumbent(self.value, self.nonzeros, partial(table.copy, saved, table.cells))
+
+    def _fits_in_float64(self) -> bool:
+        """Judged with the float32 state still in memory, since that is what remains if the answer is no."""
+        try:
+            ChainPlan.make(self.job, np.float64, freed=self.sequences.held_bytes)
+        except (BudgetError, StorageError):
+            return False
+        return True
+
+    def _switch_to_float64(self) -> None:
+        records = [Record(astuple(block), self.job.scratch) for block in self.weights()]
+        self._earlier = self._work()
+        self._incumbent, self._saved, self.restored, self._improved = None, None, False, self.iterations
+        del self.sequences, self.ascent
+        _load_kernels(np.float64)
+        self.begin(np.float64, lambda: (WeightBlock(*record.get()) for record in records))
+
+    def _work(self) -> tuple[float, int]:
+        passes, read = self._earlier
+        return passes + self.ascent.visits / self.sequences.count, read + self.sequences.bytes_read
+
+    def totals(self) -> tuple[float, int, int]:
+        passes, read = self._work()
+        return self.value, round(passes), read
+
+    def weights(self, prune: float = 0.0) -> Iterator[WeightBlock]:
+        return self.sequences.table.weights(self.ascent.setting, prune)
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.nonzeros, self.job.parameters, self.job.store.features, self.weights)
+
+    def features_kept(self) -> int:
+        return self.sequences.table.count_features(self.ascent.setting, self.job.options.prune or 0.0)
 
 
 def _load_kernels(dtype: type) -> None:

@@ -12,11 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc.model.weights import WeightBlock
-from ooc.objectives.by_row import chain_sequences, chain_table
+from ooc.objectives.by_row import chain_sequences, chain_table, chain_trainer
 from ooc.objectives.by_row.chain_sequences import ChainPlan
 from ooc.penalties.base import Penalty
 from ooc.simd import padded
-from ooc.solvers.dual import chain_solver
 from ooc.solvers.dual.chain_marginals import ChainBuffers, backward, forward, in_log_domain
 from ooc.solvers.protocol import Stopping
 from ooc_ingest.base.errors import BudgetError, StorageError
@@ -191,7 +190,7 @@ def test_a_path_goes_on_from_its_duals(engine_for, penalty):
 
 
 def test_reports_within_a_long_iteration(engine_for, monkeypatch):
-    monkeypatch.setattr(chain_solver, "_REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(chain_trainer, "_REPORT_SECONDS", 0.0)
     seen = []
     engine_for("chain").solve(L2, Stopping(max_iter=1), observer=lambda iteration: seen.append(iteration.iteration))
     assert seen.count(0) > 1

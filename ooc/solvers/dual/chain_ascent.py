@@ -1,4 +1,4 @@
-"""Dual coordinate ascent for a chain: which sequences to visit, the proximal term, and when to stop.
+"""Dual coordinate ascent for a chain: which sequences to visit, the proximal term, and the certificate.
 
 Sequences are visited more often the larger their share of the gap (Le Priol, Piche and Lacoste-Julien, 2018).
 
@@ -10,10 +10,8 @@ a few times a pass. The term is no part of the objective, and the gap counts wha
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,16 +35,12 @@ from ooc.solvers.dual.chain_steps import (
     recentre,
     visit,
 )
-from ooc.solvers.protocol import Stopping, relative_gap
 
 PASSES = 2  # visits a sequence between evaluations, on average
 _POWER, _UNIFORM, _MOST_VISITS = 0.65, 0.1, 32  # visits go by gap^power, but for a uniform share
 _PROXIMAL = 0.2  # k = this * sqrt(l2 * the feature's sum of squares)
 _FIRST_PERIOD, _LEAST_PERIOD = 1 / 4, 1 / 32  # passes between moves of z
 _PRECISION = {4: 2e-7, 8: 1e-14}  # of an objective, by item size
-_REPORT_SECONDS = 1.5
-_RHO = 1
-_PATIENCE = 100  # iterations without a better objective or bound
 
 Visited = tuple[SequenceBlock, ChainDuals, np.ndarray]
 
@@ -68,7 +62,8 @@ class Sequences(Protocol):
 
     def setting(self, l1: float, inverses: np.ndarray) -> ChainSetting: ...
 
-    def load(self, weights: Iterable[WeightBlock], setting: ChainSetting) -> None: ...
+    def load(self, weights: Iterable[WeightBlock], setting: ChainSetting) -> None:
+        """Make the table give these weights."""
 
 
 class Certificate(NamedTuple):
@@ -77,27 +72,6 @@ class Certificate(NamedTuple):
     gap: float  # the sequences' share
     proximal_gap: float
     rounding: float
-
-
-@dataclass
-class ChainProgress:
-    """Of one solve, which may go on in a higher precision."""
-
-    stopping: Stopping
-    began: float = field(default_factory=time.perf_counter)
-    iterations: int = 0
-    passes: float = 0.0
-    objective: float = math.inf
-    nonzeros: int = 0
-    lower_bound: float = 0.0
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began
-
-    @property
-    def target(self) -> float:
-        return self.stopping.tol if self.stopping.gap is None else self.stopping.gap
 
 
 class ChainAscent:
@@ -109,10 +83,7 @@ class ChainAscent:
         self.pulls = aligned_zeros((len(sequences.squares), len(sequences.buffers.padding)), self.dtype)
         self._set_penalty(penalty)
         self._priority = 0.0  # the mean over the sequences, or 0 before their gaps are known
-        self._since_centred, self._visits = 0, 0
-        self._evaluation_seconds = 0.0
-        self.consistent = True  # until the table is set back to the start, and no longer matches the duals
-        self._start: tuple[Callable[[], Iterable[WeightBlock]], float, int] | None = None
+        self._since_centred, self.visits = 0, 0
 
     def _set_penalty(self, penalty: Penalty) -> None:
         self.l1, self.l2, self._period = float(penalty.l1), float(penalty.l2), _FIRST_PERIOD
@@ -120,11 +91,14 @@ class ChainAscent:
         proximal = np.append(_PROXIMAL * np.sqrt(self.l2 * self.sequences.squares), 0.0)
         self.setting = self.sequences.setting(self.l1, (1 / (self.l2 + proximal)).astype(self.dtype))
 
-    def start_from(self, start: Callable[[], Iterable[WeightBlock]]) -> None:
-        """Set the duals to these weights' marginals. The proximal term holds the frequent features where they were."""
-        self.sequences.load(start(), self.setting)
+    def start_from(self, weights: Iterable[WeightBlock]) -> tuple[float, int]:
+        """Set the duals to these weights' marginals, and return the weights' objective and non-zeros.
+
+        The proximal term holds the frequent features where they were, while the others follow from the duals.
+        """
+        self.sequences.load(weights, self.setting)
         penalty, nonzeros, _ = self._measure()
-        self._start = start, self._visit_all(MATCH)[0] + penalty, nonzeros
+        objective = self._visit_all(MATCH)[0] + penalty
         wanted = self.pulls.copy()
         for number, run in enumerate(self.sequences.table_runs(writes=True)):
             if not number:
@@ -134,12 +108,13 @@ class ChainAscent:
         for number, run in enumerate(self.sequences.table_runs(writes=True)):
             if not number:
                 self._hold(run, np.where(wanted == 0, self._first_rows(run).clip(-self.l1, self.l1), wanted))
+        return objective, nonzeros
 
     def continue_with(self, penalty: Penalty) -> None:
         """Go on from the present duals under another penalty."""
-        earlier, l1, ratio = self.setting.inverses[:-1, None], self.l1, (penalty.l2 / self.l2) ** _RHO
+        earlier, l1, ratio = self.setting.inverses[:-1, None], self.l1, (penalty.l2 / self.l2)
         self._set_penalty(penalty)
-        self._start, ratio = None, min(ratio, 1.0)
+        ratio = min(ratio, 1.0)
         # Under a weaker penalty, moving the duals towards the truth by as much leaves the weights as they are.
         for _, duals, _ in self.sequences.blocks(None, writes=True):
             duals.residuals[:] *= ratio
@@ -164,47 +139,6 @@ class ChainAscent:
         self.pulls[:] = (wanted - first) * (self.setting.inverses[:-1, None] != self.setting.inverses[-1])
         first += self.pulls
 
-    def run(self, progress: ChainProgress, report: Callable[[], None], warm: bool) -> tuple[bool, str | None]:
-        """Whether it has converged, and why it stopped. The reason is None if rounding is in the way."""
-        within = f"the certified gap is within {'--tol' if progress.stopping.gap is None else '--gap'}"
-        best, improved = (math.inf, 0.0), progress.iterations
-        if self._start:
-            _, progress.objective, progress.nonzeros = self._start
-        while True:
-            if not warm:
-                self._ascend(progress, report)
-                progress.iterations += 1
-            found = self._certify(progress)
-            gap = found.gap + found.proximal_gap
-            if not math.isfinite(gap):
-                progress.objective = math.nan
-                return False, None
-            progress.lower_bound = max(progress.lower_bound, found.objective - max(gap, 0.0) - found.rounding)
-            if not warm or not self._start:
-                progress.objective, progress.nonzeros = found.objective, found.nonzeros
-            limit = progress.stopping.limit_reached(progress.iterations, progress.seconds + self._evaluation_seconds)
-            least = min(found.objective, self._start[1]) if self._start else found.objective
-            converged = relative_gap(least, progress.lower_bound) <= progress.target
-            if (converged or limit) and self._start and self._start[1] < found.objective:
-                start, progress.objective, progress.nonzeros = self._start
-                self.sequences.load(start(), self.setting)
-                self.consistent = False
-            elif converged or limit:
-                progress.objective, progress.nonzeros = found.objective, found.nonzeros
-            if not warm or converged or limit:
-                report()
-            if converged or limit:
-                return converged, within if converged else limit
-            if found.objective < best[0] or progress.lower_bound > best[1]:
-                best, improved = (min(found.objective, best[0]), progress.lower_bound), progress.iterations
-            room = progress.target * found.objective
-            blurred = 3 * found.rounding > room if self.dtype.itemsize == 4 else found.rounding > max(room, gap)
-            if blurred or progress.iterations - improved > _PATIENCE:
-                progress.objective, progress.nonzeros = found.objective, found.nonzeros
-                return False, None
-            self._adapt_period(found)
-            warm = False
-
     def _adapt_period(self, found: Certificate) -> None:
         """Moving z too seldom keeps the weights waiting for it, and too often makes them swing."""
         gap = found.gap + found.proximal_gap
@@ -215,25 +149,16 @@ class ChainAscent:
         elif self._setbacks >= 2 and found.gap / 32 < found.proximal_gap < 2 * found.gap:
             self._period, self._setbacks, self._least_gap = 2 * self._period, 0, gap
 
-    def _ascend(self, progress: ChainProgress, report: Callable[[], None]) -> None:
-        """PASSES visits a sequence, or as many as leave time to evaluate."""
-        sequences, limit, reported = self.sequences, progress.stopping.max_time, progress.seconds
-        began, visits = reported, 0
+    def ascend(self) -> Generator[None, None, None]:
+        """About PASSES visits a sequence. It pauses after each block, and may be closed there."""
+        sequences = self.sequences
         for _ in range(sequences.sweeps if self._priority else 1 + sequences.sweeps // PASSES):
             priorities = 0.0
             with closing(sequences.blocks(self.random, writes=True)) as blocks:
                 for block, duals, table in blocks:
-                    order = self._sample(duals.records)
-                    self._step(block, duals, order, table)
+                    self._step(block, duals, self._sample(duals.records), table)
                     priorities += _priorities(duals.records).sum()
-                    visits, now = visits + len(order), progress.seconds
-                    progress.passes += len(order) / sequences.count
-                    to_evaluate = self._evaluation_seconds or 0.4 * (now - began) * sequences.count / max(visits, 1)
-                    if limit is not None and now + to_evaluate >= limit:
-                        return
-                    if now - reported > _REPORT_SECONDS:
-                        report()
-                        reported = progress.seconds
+                    yield
             self._priority = priorities / sequences.count
 
     def _sample(self, records: np.ndarray) -> np.ndarray:
@@ -248,7 +173,7 @@ class ChainAscent:
 
     def _step(self, block: SequenceBlock, duals: ChainDuals, order: np.ndarray, table: np.ndarray) -> None:
         period = math.ceil(self._period * self.sequences.count)
-        self._visits += len(order)
+        self.visits += len(order)
         while len(order):
             count = max(period - self._since_centred, 0)
             visit(block, duals, order[:count], table, self.setting, self.sequences.buffers, STEP)
@@ -260,6 +185,7 @@ class ChainAscent:
     def _visit_all(self, action: int) -> tuple[float, float]:
         """The loss, and the sum of the sequences' gaps."""
         loss = gap = priorities = 0.0
+        self.visits += self.sequences.count
         for block, duals, table in self.sequences.blocks(None, writes=action != EVALUATE):
             order = np.arange(len(duals.records))
             loss += visit(block, duals, order, table, self.setting, self.sequences.buffers, action)
@@ -274,20 +200,19 @@ class ChainAscent:
             sums += measure(run, pulls, self.l1, self.l2, inverses, sums)
         return float(sums[0]), int(sums[1]), float(sums[2])
 
-    def _certify(self, progress: ChainProgress) -> Certificate:
-        began = progress.seconds
+    def certify(self) -> Certificate:
         loss, gap = self._visit_all(EVALUATE)
         penalty, nonzeros, proximal_gap = self._measure()
-        progress.passes += 1
-        self._evaluation_seconds = progress.seconds - began
         # The table drifts from the duals' sum by a rounding at each step, and most in the rows with large pulls.
         # The gap is wrong only by the square of that, over 2 l2.
-        steps = np.minimum(self.sequences.squares, self.sequences.count) * (1 + self._visits / self.sequences.count)
+        steps = np.minimum(self.sequences.squares, self.sequences.count) * (1 + self.visits / self.sequences.count)
         sizes = np.einsum("ij,ij->i", self.pulls, self.pulls)
         drift = float(np.finfo(self.dtype).eps) ** 2 / 12 * float((steps * sizes).sum()) / (2 * self.l2)
         rounding = _PRECISION[self.dtype.itemsize] * (loss + penalty + self.sequences.mass / 8)
         proximal_gap += 2 * math.sqrt(drift * max(proximal_gap, 0.0))
-        return Certificate(loss + penalty, nonzeros, gap, proximal_gap, rounding + drift)
+        found = Certificate(loss + penalty, nonzeros, gap, proximal_gap, rounding + drift)
+        self._adapt_period(found)
+        return found
 
 
 def _priorities(records: np.ndarray) -> np.ndarray:
