@@ -90,8 +90,8 @@ class ChainLoop(SolverLoop):
         self.ascent = ChainAscent(self.sequences, self.penalty, self.job.options.seed)
         if start is not None:
             self.value, self.nonzeros = self.ascent.start_from(start())
-            load, setting, self._warm = self.sequences.load, self.ascent.setting, True
-            self._incumbent = Incumbent(self.value, self.nonzeros, lambda: load(start(), setting))
+            load, ascent, self._warm = self.sequences.load, self.ascent, True
+            self._incumbent = Incumbent(self.value, self.nonzeros, lambda: load(start(), ascent.setting))
 
     def take_over(self, last: ChainLoop) -> None:
         self.sequences, self.ascent, self._warm = last.sequences, last.ascent, True
@@ -127,11 +127,14 @@ class ChainLoop(SolverLoop):
             raise DataError(f"{self.job.store.path}: the scores overflowed. Use --scale maxabs, or a larger --l2.")
         if verdict or not self._warm:
             self.report()
-        self._warm = False
+        stepped, self._warm = not self._warm, False
         if precise:
             self._switch_to_float64()
-        elif not verdict and not best and (self.stopping.max_iter or self.stopping.max_time):
-            self._save()
+        elif not verdict:
+            if not best and (self.stopping.max_iter or self.stopping.max_time):
+                self._save()
+            if stepped:
+                self.ascent.adapt(found)
         return verdict
 
     def _limit_after(self, seconds: float) -> Verdict | None:
@@ -153,10 +156,15 @@ class ChainLoop(SolverLoop):
 
     def _save(self) -> None:
         """The objective doesn't fall at every iteration, and a run that meets a limit is to end with its best."""
-        table = self.sequences.table
+        table, ascent, setting = self.sequences.table, self.ascent, self.ascent.setting
         saved = self._saved = self._saved or table.twin(self.job.scratch)
         table.copy(table.cells, saved)
-        self._incumbent = Incumbent(self.value, self.nonzeros, partial(table.copy, saved, table.cells))
+
+        def restore() -> None:
+            table.copy(saved, table.cells)
+            ascent.setting = setting
+
+        self._incumbent = Incumbent(self.value, self.nonzeros, restore)
 
     def _fits_in_float64(self) -> bool:
         """Judged with the float32 state still in memory, since that is what remains if the answer is no."""

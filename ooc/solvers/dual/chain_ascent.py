@@ -26,6 +26,7 @@ from ooc.solvers.dual.chain_steps import (
     EVALUATE,
     GAP,
     MATCH,
+    SHARE,
     SPREAD,
     STEP,
     ChainDuals,
@@ -37,8 +38,10 @@ from ooc.solvers.dual.chain_steps import (
 )
 
 PASSES = 2  # visits a sequence between evaluations, on average
-_POWER, _UNIFORM, _MOST_VISITS = 0.65, 0.1, 32  # visits go by gap^power, but for a uniform share
-_PROXIMAL = 0.2  # k = this * sqrt(l2 * the feature's sum of squares)
+_POWER, _UNIFORM = 0.65, 0.1  # visits go by gap^power, but for a uniform share
+_MOST_VISITS = 32  # to one sequence between evaluations
+_FIRST_PROXIMAL, _MOST_PROXIMAL = 0.2, 10.0  # k = this * sqrt(l2 * the feature's sum of squares)
+_LEAST_SHARE = 0.3  # k is doubled while the mean step is shorter
 _FIRST_PERIOD, _LEAST_PERIOD = 1 / 4, 1 / 32  # passes between moves of z
 _PRECISION = {4: 2e-7, 8: 1e-14}  # of an objective, by item size
 
@@ -81,15 +84,20 @@ class ChainAscent:
         self.sequences, self.random = sequences, np.random.default_rng(seed)
         self.dtype = sequences.buffers.scores.dtype
         self.pulls = aligned_zeros((len(sequences.squares), len(sequences.buffers.padding)), self.dtype)
-        self._set_penalty(penalty)
+        self.visits, self._since_centred = 0, 0
         self._priority = 0.0  # the mean over the sequences, or 0 before their gaps are known
-        self._since_centred, self.visits = 0, 0
+        self._mean_share = 1.0
+        self._restart_tuning()
+        self._set_penalty(float(penalty.l1), float(penalty.l2))
 
-    def _set_penalty(self, penalty: Penalty) -> None:
-        self.l1, self.l2, self._period = float(penalty.l1), float(penalty.l2), _FIRST_PERIOD
-        self._least_gap, self._setbacks = math.inf, 0
-        proximal = np.append(_PROXIMAL * np.sqrt(self.l2 * self.sequences.squares), 0.0)
-        self.setting = self.sequences.setting(self.l1, (1 / (self.l2 + proximal)).astype(self.dtype))
+    def _restart_tuning(self) -> None:
+        self._proximal, self._period, self._least_period = _FIRST_PROXIMAL, _FIRST_PERIOD, _LEAST_PERIOD
+        self._least_gap = math.inf
+
+    def _set_penalty(self, l1: float, l2: float) -> None:
+        proximal = np.append(self._proximal * np.sqrt(l2 * self.sequences.squares), 0.0)
+        self.l1, self.l2 = l1, l2
+        self.setting = self.sequences.setting(l1, (1 / (l2 + proximal)).astype(self.dtype))
 
     def start_from(self, weights: Iterable[WeightBlock]) -> tuple[float, int]:
         """Set the duals to these weights' marginals, and return the weights' objective and non-zeros.
@@ -112,20 +120,27 @@ class ChainAscent:
 
     def continue_with(self, penalty: Penalty) -> None:
         """Go on from the present duals under another penalty."""
-        earlier, l1, ratio = self.setting.inverses[:-1, None], self.l1, (penalty.l2 / self.l2)
-        self._set_penalty(penalty)
-        ratio = min(ratio, 1.0)
         # Under a weaker penalty, moving the duals towards the truth by as much leaves the weights as they are.
+        ratio = min(penalty.l2 / self.l2, 1.0)
         for _, duals, _ in self.sequences.blocks(None, writes=True):
             duals.residuals[:] *= ratio
             duals.records[:, ENTROPY] *= ratio
+        self._restart_tuning()
+        self._reweigh(float(penalty.l1), float(penalty.l2), ratio)
+
+    def _reweigh(self, l1: float, l2: float, ratio: float) -> None:
+        """Change the penalty and the proximal term, and scale the duals' sums. The frequent features' weights stay."""
+        old = self.setting
+        self._set_penalty(l1, l2)
         for number, run in enumerate(self.sequences.table_runs(writes=True)):
             if number:
                 run *= ratio
                 continue
             first = self._first_rows(run)
-            inside = first.clip(-l1, l1)
-            wanted = (first - inside) * (earlier / self.setting.inverses[:-1, None]) + inside * (self.l1 / (l1 or 1))
+            inside = first.clip(-old.l1, old.l1)
+            wanted = (first - inside) * (old.inverses / self.setting.inverses)[:-1, None] + inside * (
+                l1 / (old.l1 or 1)
+            )
             first -= self.pulls
             run *= ratio
             self._hold(run, wanted)
@@ -139,15 +154,18 @@ class ChainAscent:
         self.pulls[:] = (wanted - first) * (self.setting.inverses[:-1, None] != self.setting.inverses[-1])
         first += self.pulls
 
-    def _adapt_period(self, found: Certificate) -> None:
-        """Moving z too seldom keeps the weights waiting for it, and too often makes them swing."""
-        gap = found.gap + found.proximal_gap
-        self._setbacks = 0 if gap < self._least_gap else self._setbacks + 1
-        self._least_gap = min(gap, self._least_gap)
-        if found.proximal_gap > found.gap / 2 and not self._setbacks:
-            self._period = max(self._period / 2, _LEAST_PERIOD)
-        elif self._setbacks >= 2 and found.gap / 32 < found.proximal_gap < 2 * found.gap:
-            self._period, self._setbacks, self._least_gap = 2 * self._period, 0, gap
+    def adapt(self, found: Certificate) -> None:
+        """Tune the proximal term after an iteration that ended with this certificate."""
+        least, self._least_gap = self._least_gap, min(found.gap, self._least_gap)
+        steady = least * (0.9 if self._period > _FIRST_PERIOD else 0.4)
+        if found.gap > 1.5 * least:  # z moves too often, and the weights swing
+            self._period = min(2 * self._period, PASSES)
+            self._least_period, self._least_gap = min(self._period, 1 / 2), found.gap
+        elif self._mean_share < _LEAST_SHARE and self._proximal < _MOST_PROXIMAL and math.isfinite(least):
+            self._proximal *= 2
+            self._reweigh(self.l1, self.l2, 1.0)
+        elif found.proximal_gap > found.gap / 2 and found.gap < steady < math.inf:  # the weights are waiting for z
+            self._period = max(self._period / 2, self._least_period)
 
     def ascend(self) -> Generator[None, None, None]:
         """About PASSES visits a sequence. It pauses after each block, and may be closed there."""
@@ -184,13 +202,17 @@ class ChainAscent:
 
     def _visit_all(self, action: int) -> tuple[float, float]:
         """The loss, and the sum of the sequences' gaps."""
-        loss = gap = priorities = 0.0
+        loss = gap = priorities = shares = stepped = 0.0
         self.visits += self.sequences.count
         for block, duals, table in self.sequences.blocks(None, writes=action != EVALUATE):
             order = np.arange(len(duals.records))
             loss += visit(block, duals, order, table, self.setting, self.sequences.buffers, action)
             gap, priorities = gap + duals.records[:, GAP].sum(), priorities + _priorities(duals.records).sum()
-        self._priority = priorities / self.sequences.count
+            shares, stepped = (
+                shares + duals.records[:, SHARE].sum(),
+                stepped + np.count_nonzero(duals.records[:, SHARE]),
+            )
+        self._priority, self._mean_share = priorities / self.sequences.count, shares / stepped if stepped else 1.0
         return loss, float(gap)
 
     def _measure(self) -> tuple[float, int, float]:
@@ -210,9 +232,7 @@ class ChainAscent:
         drift = float(np.finfo(self.dtype).eps) ** 2 / 12 * float((steps * sizes).sum()) / (2 * self.l2)
         rounding = _PRECISION[self.dtype.itemsize] * (loss + penalty + self.sequences.mass / 8)
         proximal_gap += 2 * math.sqrt(drift * max(proximal_gap, 0.0))
-        found = Certificate(loss + penalty, nonzeros, gap, proximal_gap, rounding + drift)
-        self._adapt_period(found)
-        return found
+        return Certificate(loss + penalty, nonzeros, gap, proximal_gap, rounding + drift)
 
 
 def _priorities(records: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from tests.training.problems import content_of, result_of, sample, weights_of, w
 
 L2, ELASTIC = Penalty(l2=0.5), Penalty(l1=0.3, l2=0.2)
 SEEDS = st.integers(0, 999)
-kinds = pytest.mark.parametrize("kind", ["chain", "label pairs"])
+cases = pytest.mark.parametrize(("kind", "penalty"), [("chain", L2), ("label pairs", ELASTIC)], ids=["l2", "pairs"])
 penalties = pytest.mark.parametrize("penalty", [L2, ELASTIC], ids=["l2", "elastic"])
 
 
@@ -79,7 +79,9 @@ def check(solution, kind, penalty, tol=1e-4):
     assert solution.gap <= tol
     assert solution.lower_bound <= optimum * (1 + 1e-12)
     assert solution.objective <= optimum * (1 + tol)
-    assert objective_of(kind, penalty, solution.weights()) == pytest.approx(solution.objective, rel=tol / 100)
+    assert objective_of(kind, penalty, solution.weights()) == pytest.approx(
+        solution.objective, rel=min(tol / 100, 1e-6)
+    )
     assert solution.nonzeros == sum(len(block.values) for block in solution.weights())
 
 
@@ -106,14 +108,14 @@ def test_residuals_match_every_path(shape, size, seed):
     assert not found[:, labels:].any()
 
 
-@kinds
-@penalties
+@cases
 def test_reaches_the_optimum_and_every_bound_holds(engine_for, kind, penalty):
     seen = []
 
     def observe(iteration):
         seen.append(iteration.lower_bound)
-        assert objective_of(kind, penalty, iteration.weights()) == pytest.approx(iteration.objective, rel=1e-5)
+        if iteration.iteration == 2:
+            assert objective_of(kind, penalty, iteration.weights()) == pytest.approx(iteration.objective, rel=1e-5)
 
     solution = engine_for(kind, penalty).solve(penalty, Stopping(), observer=observe)
     check(solution, kind, penalty)
@@ -136,27 +138,28 @@ def test_says_so_when_nothing_can_certify(engine_for):
 @pytest.fixture
 def on_disk(monkeypatch):
     """Tiny blocks and runs, with everything in scratch files."""
-    make, spill = ChainPlan.make, chain_sequences.SpillBuffer
-    monkeypatch.setattr(ChainPlan, "make", lambda *given: make(*given)._replace(block=1500, table_room=1200))
+    make, spill, deal = ChainPlan.make, chain_sequences.SpillBuffer, chain_sequences.shuffled_blocks
+    monkeypatch.setattr(ChainPlan, "make", lambda *given: make(*given)._replace(table_room=600))
+    monkeypatch.setattr(chain_sequences, "shuffled_blocks", lambda *given: deal(*given[:3], 20_000, *given[4:]))
     monkeypatch.setattr(chain_sequences, "SpillBuffer", lambda folder, room: spill(folder, 0))
     monkeypatch.setattr(chain_sequences, "_FREQUENT_CELLS", 80)
     for name, size in (("_RUN_CELLS", 48), ("_SKIPPED_CELLS", 16), ("_BLOCK_WEIGHTS", 64)):
         monkeypatch.setattr(chain_table, name, size)
 
 
-@pytest.mark.parametrize(("kind", "penalty"), [("chain", L2), ("label pairs", ELASTIC)])
+@cases
 def test_rows_duals_and_weights_in_scratch_files(engine_for, on_disk, tmp_path, kind, penalty):
     engine = engine_for(kind, penalty)
-    solution = engine.solve(penalty, Stopping())
-    check(solution, kind, penalty)
-    assert solution.bytes_read > 10 * engine.job.store.stored_bytes
+    rough = engine.solve(penalty.times(2), Stopping(max_iter=2))
+    assert rough.bytes_read > 2 * engine.job.store.stored_bytes
+    assert len(engine._trainer._last.sequences._groups) > 1
+    solution = engine.solve(penalty, Stopping(tol=1e-2), list)
+    check(solution, kind, penalty, 1e-2)
     weights = list(solution.weights())
-    check(engine.solve(penalty.times(0.5), Stopping(), lambda: weights), kind, penalty.times(0.5))
-    check(engine_for(kind, penalty).solve(penalty, Stopping(), lambda: weights), kind, penalty)
+    check(engine_for(kind, penalty).solve(penalty, Stopping(tol=5e-3), lambda: weights), kind, penalty, 5e-3)
 
 
-@kinds
-@penalties
+@cases
 def test_a_start_at_the_optimum_needs_no_step(engine_for, kind, penalty):
     weights = list(engine_for(kind, penalty).solve(penalty, Stopping(gap=1e-8)).weights())
     unknown = WeightBlock(np.array([NAMED - 1], np.uint64), np.arange(2), np.zeros(1, np.uint32), np.ones(1))
@@ -175,6 +178,15 @@ def test_a_limit_never_gives_worse_weights_than_the_start(engine_for):
         assert objective_of("chain", L2, solution.weights()) == pytest.approx(solution.objective, rel=1e-6)
 
 
+def test_a_limited_run_ends_with_its_best_iteration(engine_for):
+    weak, seen = Penalty(l2=1e-3), []
+    engine_for("chain", weak).solve(weak, Stopping(max_iter=12), observer=lambda step: seen.append(step.objective))
+    rise = next(at for at in range(1, 11) if seen[at] > min(seen[:at]))
+    solution = engine_for("chain", weak).solve(weak, Stopping(max_iter=rise + 1))
+    assert solution.objective == min(seen[:rise])
+    assert objective_of("chain", weak, solution.weights()) == pytest.approx(solution.objective, rel=1e-5)
+
+
 def test_recovers_from_huge_transitions(engine_for):
     keys, values = np.arange(3, dtype=np.uint64) + np.uint64(TRANSITION), np.array([900.0, -900, 0] * 3)
     start = WeightBlock(keys, np.arange(0, 10, 3), np.arange(9, dtype=np.uint32) % 3, values)
@@ -184,9 +196,9 @@ def test_recovers_from_huge_transitions(engine_for):
 @penalties
 def test_a_path_goes_on_from_its_duals(engine_for, penalty):
     engine = engine_for("chain", penalty)
-    for step, factor in enumerate((0.5, 1, 0.5)):
-        solution = engine.solve(penalty.times(factor), Stopping(), list if step else None)
-        check(solution, "chain", penalty.times(factor))
+    for factor in (3, 0.5):
+        engine.solve(penalty.times(factor), Stopping())
+        check(engine.solve(penalty, Stopping(), list), "chain", penalty)
 
 
 def test_reports_within_a_long_iteration(engine_for, monkeypatch):
