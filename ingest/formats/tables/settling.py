@@ -169,7 +169,9 @@ def _kind_of(cells: Sequence[Any], typed: bool) -> str:
         return NUMBER if numbers and numbers >= len(strings) else CATEGORY if strings else MIXED
     if any(map(_LEADING_ZERO.fullmatch, strings)):  # codes, such as postcodes
         return CATEGORY
-    numeric = {cell for cell in set(strings) if _PLAIN_NUMBER.fullmatch(cell) or readings(cell) or NOT_FINITE.fullmatch(cell)}
+    numeric = {
+        cell for cell in set(strings) if _PLAIN_NUMBER.fullmatch(cell) or readings(cell) or NOT_FINITE.fullmatch(cell)
+    }
     return (
         MIXED if not strings else NUMBER if 2 * sum(cell in numeric for cell in strings) >= len(strings) else CATEGORY
     )

@@ -125,11 +125,21 @@ class TokenRows:
         return None
 
     def batches(self, good: np.ndarray) -> Iterator[Batch]:
+        """At prediction a row without tokens is a batch of no rows and one sequence, so that it gets an answer."""
         table, rows = self._table, np.flatnonzero(good)
-        lengths = np.array([len(self._columns[0][row]) for row in rows], np.int64)
-        for row in rows[lengths == 0][: 0 if table.reading.labels_required else None]:
-            table.reading.warn(f"{table.schema.source}, line {table.lines[row]}: there are no tokens, so no answer.")
-        rows, indptr = rows[lengths > 0], offsets_of(lengths[lengths > 0])
+        lengths, start = np.array([len(self._columns[0][row]) for row in rows], np.int64), 0
+        for empty in [] if table.reading.labels_required else np.flatnonzero(lengths == 0).tolist():
+            yield from self._batches(rows[start:empty], lengths[start:empty])
+            ids, start = None if table.ids is None else Strings.of([table.ids[rows[empty]]]), empty + 1
+            bounds, keys = np.zeros(1, np.int64), np.empty(0, np.uint64)
+            yield Batch(
+                bounds, np.empty(0, np.uint32), None, keys, None, bounds, np.empty(0, np.int32), [],
+                sequence_indptr=np.zeros(2, np.int64), source=table.schema.source, ids=ids,
+            )  # fmt: skip
+        yield from self._batches(rows[start:], lengths[start:])
+
+    def _batches(self, rows: np.ndarray, lengths: np.ndarray) -> Iterator[Batch]:
+        table, rows, indptr = self._table, rows[lengths > 0], offsets_of(lengths[lengths > 0])
         parts = -(-int(indptr[-1]) * max(self._expander.features_per_item, 1) // table.reading.batch_nonzeros)
         cuts = np.unique(np.searchsorted(indptr, np.linspace(0, indptr[-1], parts + 1)))
         pending = list(pairwise(cuts.tolist()))[::-1]

@@ -1,6 +1,6 @@
 """The rows of a workbook's sheets, through openpyxl, in bounded memory.
 
-openpyxl reads the workbook's parts and turns XML into values. Its own loop over a sheet keeps every string and a trace
+openpyxl reads the workbook's parts and turns XML into values. Its own loops keep every string, every style and a trace
 of every row, so the loop here is ours, and the strings that cells share wait in a temporary file.
 """
 
@@ -25,12 +25,14 @@ from ooc_ingest.features.text.characters import clean
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables.labels import as_text
 
-MAX_ROWS, MAX_COLUMNS = 1 << 20, 1 << 14  # Excel's own
-MAX_PART_BYTES = 2 << 20  # of XML: a row, a string, or a part that is read whole, such as the styles
+MAX_ROWS, MAX_COLUMNS, MAX_STYLES = 1 << 20, 1 << 14, 1 << 16  # Excel's own
+MAX_PART_BYTES = 2 << 20  # of XML: a row, a string, or a part that is read whole, such as the list of sheets
 MAX_ROW_CHARACTERS = 1 << 22
-MAX_STRINGS_BYTES = 4 << 30
+MAX_SHEET_BYTES, MAX_STYLES_BYTES = 4 << 30, 64 << 20  # of XML. The shared strings count as a sheet
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_STYLES = "xl/styles.xml"
+_ASIAN_DATES = (*range(27, 37), *range(50, 59))  # built-in formats that openpyxl lacks
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _BOUNDS = Struct("<qq")
 # openpyxl lets whatever its parsers raise come through.
@@ -103,7 +105,6 @@ class _SharedStrings:
 class Workbook:
     def __init__(self, name: str, file: IO[bytes], strings: _SharedStrings) -> None:
         from openpyxl.reader.excel import ExcelReader
-        from openpyxl.styles.stylesheet import apply_stylesheet
         from openpyxl.xml.constants import SHARED_STRINGS
 
         self._name, self._strings = name, strings
@@ -114,18 +115,20 @@ class Workbook:
             warnings.simplefilter("ignore")  # about what it would lose in saving
             reader.read_manifest()
             reader.read_workbook()
-            apply_stylesheet(self._archive, reader.wb)
             found = list(reader.parser.find_sheets())
-        self._book = reader.wb
+        self._epoch = reader.wb.epoch
         self.sheets = {
             sheet.name: link.target
             for sheet, link in found
             if sheet.state == "visible" and "chartsheet" not in link.Type
         }
         if part := reader.package.find(SHARED_STRINGS):
-            if self._archive.getinfo(part.PartName[1:]).file_size > MAX_STRINGS_BYTES:
-                raise self._too_large("its strings", MAX_STRINGS_BYTES)
-            strings.fill(map(_text_of, self._elements(part.PartName[1:], f"{_MAIN}si")))
+            elements = self._elements(part.PartName[1:], 1, MAX_SHEET_BYTES)
+            strings.fill(_text_of(element) for _, element in elements)
+        self._dates: set[int] = set()
+        self._durations: set[int] = set()
+        if _STYLES in self._archive.namelist():
+            self._find_date_styles()
 
     def _too_large(self, what: str, limit: int) -> DataError:
         return DataError(f"{self._name}: {what} passes the limit of {limit >> 20:,} MB. Save the sheet as CSV.")
@@ -136,10 +139,16 @@ class Workbook:
         with self._archive.open(part) as stream:
             return _without_entities(stream.read(MAX_PART_BYTES))
 
-    def _elements(self, part: str, tag: str) -> Iterator[Element]:
-        """Each element with this tag, which is then forgotten. The reading ends with the element that holds them."""
+    def _elements(self, part: str, depth: int, limit: int, last: str = "") -> Iterator[tuple[str, Element]]:
+        """Each element that many levels below the root, after its parent's tag. It is then forgotten.
+
+        The reading stops where the parent `last` ends.
+        """
+        if self._archive.getinfo(part).file_size > limit:
+            raise self._too_large(f"the part {part!r}", limit)
         parser: Any = XMLPullParser(("start", "end"))
-        held, holder, tail = 0, None, b""
+        above: list[Element] = []
+        held, tail = 0, b""
         with self._archive.open(part) as stream:
             while data := stream.read(1 << 15):
                 held, tail = held + len(data), _without_entities(tail + data)[-16:]
@@ -148,27 +157,44 @@ class Workbook:
                 parser.feed(data)
                 for event, element in parser.read_events():
                     if event == "start":
-                        holder = (
-                            element
-                            if holder is None and element.tag in (f"{_MAIN}sheetData", f"{_MAIN}sst")
-                            else holder
-                        )
-                    elif element.tag == tag and holder is not None:
-                        yield element
+                        above.append(element)
+                        continue
+                    above.pop()
+                    if len(above) == depth:
+                        yield above[-1].tag.removeprefix(_MAIN), element
+                        above[-1].clear()
                         held = 0
-                        holder.clear()
-                    elif element is holder:
+                    elif len(above) < depth and element.tag == _MAIN + last:
                         return
-        raise ValueError(f"{part} is cut short, or is not in Excel's usual XML")
+        parser.close()
+        if last:
+            raise ValueError(f"{part} is not in Excel's usual XML")
+
+    def _find_date_styles(self) -> None:
+        """A date is a number whose cell has a style with a date's format."""
+        from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format, is_timedelta_format
+
+        formats, style = dict(BUILTIN_FORMATS) | dict.fromkeys(_ASIAN_DATES, "yyyy-mm-dd"), 0
+        for parent, element in self._elements(_STYLES, 2, MAX_STYLES_BYTES):
+            if parent == "numFmts":
+                formats[int(element.get("numFmtId", 0))] = element.get("formatCode")
+            elif parent == "cellXfs":
+                written = formats.get(int(element.get("numFmtId", 0)))
+                self._dates.update([style] * is_date_format(written))
+                self._durations.update([style] * is_timedelta_format(written))
+                style += 1
+            if max(style, len(formats)) > MAX_STYLES:
+                raise ValueError(f"it has over {MAX_STYLES:,} styles")
 
     def rows(self, sheet: str) -> Generator[SheetRow, None, None]:
         from openpyxl.worksheet._reader import WorkSheetParser
 
-        book, last = self._book, 0
-        formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
-        parser = WorkSheetParser(None, self._strings, data_only=True, epoch=book.epoch, **formats)
+        formats, last = {"date_formats": self._dates, "timedelta_formats": self._durations}, 0
+        parser = WorkSheetParser(None, self._strings, data_only=True, epoch=self._epoch, **formats)
         with _damage_named(self._name):
-            for element in self._elements(self.sheets[sheet], f"{_MAIN}row"):
+            for parent, element in self._elements(self.sheets[sheet], 2, MAX_SHEET_BYTES, "sheetData"):
+                if parent != "sheetData":
+                    continue
                 if len(element) > MAX_COLUMNS:
                     raise ValueError(f"a row has over {MAX_COLUMNS:,} cells")
                 number, cells = parser.parse_row(element)

@@ -62,9 +62,10 @@ def test_a_bad_row_is_named(tmp_path, row, message):
         (SHEET, b"</row>", b" " * (3 << 20) + b"</row>", "limit of 2 MB"),
         (SHEET, b'<row r="3"', b'<row r="9999999999"', "row 9999999999 follows"),
         (SHEET, b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet', "document type"),
-        ("xl/styles.xml", b"<fonts", b" " * (3 << 20) + b"<fonts", "limit of 2 MB"),
+        ("xl/styles.xml", b"<fonts", b"<cellXfs>" + b"<xf/>" * 66_000 + b"</cellXfs><fonts", "65,536 styles"),
+        ("xl/workbook.xml", b"<sheets", b" " * (3 << 20) + b"<sheets", "limit of 2 MB"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_limits(tmp_path, part, old, new, message):
     with pytest.raises(DataError, match=message):
@@ -85,6 +86,19 @@ def test_a_damaged_part_gives_rows_or_a_message(tmp_path):
         except OocError:
             outcomes.add("refused")
     assert {2, "refused"} <= outcomes
+
+
+def test_strings_that_cells_share_as_excel_saves_them(tmp_path):
+    main = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    strings = "<si><t>label</t></si><si><r><t>b</t></r><r><t>old</t></r><rPh><t>hint</t></rPh></si>"
+    cells = '<row><c t="s"><v>0</v></c></row><row r="3"><c t="s"><v>1</v></c><c s="0"/></row>'
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    listed = f'<Override PartName="/xl/s.xml" ContentType="{kind}"/><Override'.encode()
+    saved = edited(workbook(rows=[]), SHEET, lambda _: f'<worksheet xmlns="{main}"><sheetData>{cells}</sheetData>')
+    path = save(tmp_path, edited(saved, "[Content_Types].xml", lambda data: data.replace(b"<Override", listed, 1)))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("xl/s.xml", f'<sst xmlns="{main}">{strings}</sst>')
+    assert (read(path).labels, read(path).lines) == ([["bold"]], [3])
 
 
 def test_a_missing_openpyxl(tmp_path, monkeypatch):
