@@ -26,7 +26,7 @@ _BLOCK_DUALS = 1 << 19
 class DualPlan:
     """The model depends on `row_blocks` and `lanes`, and so they don't depend on the threads."""
 
-    row_blocks: int  # on scratch; 0 if the rows stay in memory
+    row_blocks: int  # loads from scratch in a pass; 0 if the rows stay in memory
     lanes: int  # labels in a block
     room: int  # for label blocks, and for whatever else is best kept in memory
     lane_bytes: int  # that a label block takes for each lane of its table, with a copy for momentum or a warm start
@@ -38,9 +38,6 @@ class DualPlan:
     @property
     def block_bytes(self) -> int:
         return self.bytes_for(self.lanes)
-
-    def at_once(self, *_: bool) -> int:
-        return self.room // self.block_bytes
 
     def groups(self, blocks: list[np.ndarray], most: int) -> list[list[np.ndarray]]:
         """Label blocks that fit together, and can share their passes over the rows."""

@@ -61,6 +61,7 @@ class ShuffledRows:
         tick: Callable[[], None],
     ) -> None:
         self._columns, self._outputs = columns, problem.loss.outputs
+        self.bytes_read, self.has_singletons = 0, columns.shared < len(columns.keys)
         with write_errors(scratch):
             self._folder = Path(tempfile.mkdtemp(dir=scratch))
         sizes, random = np.zeros((blocks, 3), np.int64), np.random.default_rng(seed)
@@ -87,7 +88,9 @@ class ShuffledRows:
 
     def read(self, block: int) -> np.ndarray:
         with write_errors(self._folder):
-            return np.fromfile(self._folder / str(block), np.uint32)
+            words = np.fromfile(self._folder / str(block), np.uint32)
+        self.bytes_read += words.nbytes
+        return words
 
     def unpack(self, words: np.ndarray, counts: RowCounts) -> Unpacked:
         count, dtype = counts.rows, self._columns.scale.dtype

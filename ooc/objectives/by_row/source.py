@@ -51,9 +51,9 @@ def open_rows(
     source: RowSource
     if plan.row_blocks:
         from ooc.objectives.by_row.shuffled import ShuffledRows
-        from ooc.objectives.by_row.streaming import StreamedRows
+        from ooc.objectives.by_row.streaming import BLOCKS_A_LOAD, StreamedRows
 
-        shuffled = ShuffledRows(store, problem, columns, plan.row_blocks, scratch, seed, tick)
+        shuffled = ShuffledRows(store, problem, columns, plan.row_blocks * BLOCKS_A_LOAD, scratch, seed, tick)
         source = StreamedRows(shuffled, columns, loss, seed, plan, scratch, threads)
     else:
         fits = threads.count * loading_bytes(store.segments) <= plan.room

@@ -37,8 +37,10 @@ SCHEDULE = np.dtype(
         ("settled", np.float64),  # see `sweep`
         ("relax", np.float64),  # likewise
         ("momentum", np.float64),
+        ("most_momentum", np.float64),
         ("estimate", np.float64),  # of the gap, by the last sweep
         ("full_estimate", np.float64),  # the same, by the last pass over every row
+        ("least_estimate", np.float64),  # by any sweep of every row since the last check
         ("objective", np.float64),  # at the last check
         ("lower_bound", np.float64),
         ("least_gap", np.float64),
@@ -52,8 +54,9 @@ _SLOW = 0.4  # a sweep that leaves more of the gap than this starts the extrapol
 def new_schedule(loss: int, tol: float, seed: int, most_sweeps: int | None = None) -> Any:
     schedule = np.zeros(1, SCHEDULE)[0]
     schedule["tol"], schedule["seed"], schedule["relax"] = tol, seed % (1 << 31), 1.0
+    schedule["most_momentum"] = 0.999
     schedule["most_sweeps"] = (1 << 62) if most_sweeps is None else most_sweeps
-    schedule["estimate"] = schedule["full_estimate"] = schedule["least_gap"] = np.inf
+    schedule["estimate"] = schedule["full_estimate"] = schedule["least_estimate"] = schedule["least_gap"] = np.inf
     schedule["settled"] = _WIDEST_MARGIN if loss == HINGE else 0.0
     return schedule
 
@@ -61,7 +64,9 @@ def new_schedule(loss: int, tol: float, seed: int, most_sweeps: int | None = Non
 @lean_kernel
 def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: float, work: int) -> None:
     schedule.sweeps, schedule.work, schedule.active = schedule.sweeps + 1, schedule.work + work, active
+    rising = schedule.sweeps - schedule.last_check > 8 and gap > 30 * schedule.least_estimate
     if schedule.next == SWEEP_ALL:
+        schedule.least_estimate = min(gap, schedule.least_estimate)
         schedule.full_work, schedule.last_full, schedule.full_estimate = work, schedule.work, gap
     ratio, objective = gap / max(schedule.estimate, 1e-300), max(objective, schedule.lower_bound, 1e-300)
     schedule.estimate = gap
@@ -69,7 +74,7 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     # With momentum m the gap falls by at most about m a sweep. While it falls more slowly, m is too low.
     starting = not schedule.slow_sweeps and schedule.sweeps > 2 and ratio > _SLOW
     if starting or (schedule.slow_sweeps and 1 - ratio < 0.85 * (1 - schedule.momentum)):
-        schedule.momentum = 0.0 if starting else 1 - 3 / (schedule.slow_sweeps + 5)
+        schedule.momentum = 0.0 if starting else min(1 - 3 / (schedule.slow_sweeps + 5), schedule.most_momentum)
         schedule.slow_sweeps += 1
     schedule.relax = 1.0 if schedule.slow_sweeps else 1.25
     if loss == HINGE:
@@ -79,7 +84,7 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
 
     # Each row was measured before its step, so by the end of the sweep the gap has fallen further.
     expected = gap * min(max(ratio, 0.05) * 1.1, 1.0) if schedule.sweeps > 1 else gap
-    overdue = schedule.sweeps - schedule.last_check >= max(schedule.sweeps // 4, 32)
+    overdue = schedule.sweeps - schedule.last_check >= max(schedule.sweeps // 4, 32) or rising
     stale = schedule.work - schedule.last_full >= 3 * schedule.full_work or gap < schedule.full_estimate / 100
     if expected <= schedule.tol * objective or schedule.sweeps >= schedule.most_sweeps or overdue:
         schedule.next = CHECK
@@ -92,13 +97,15 @@ def after_check(schedule: Any, active: int, objective: float, gap: float) -> Non
     bound = objective - max(gap, 0.0)
     idle = bound <= schedule.lower_bound and gap >= schedule.least_gap
     if schedule.slow_sweeps and bound < schedule.lower_bound and schedule.sweeps - schedule.last_check > 8:
-        schedule.slow_sweeps, schedule.momentum = 1, 0.0  # it has overshot
+        # It has overshot. If that goes on the momentum ends at 0, where every sweep raises the bound.
+        schedule.most_momentum = max(1 - 2 * (1 - schedule.momentum), 0.0)
+        schedule.slow_sweeps, schedule.momentum = 1, 0.0
     schedule.idle_checks = schedule.idle_checks + 1 if idle else 0
     schedule.checks, schedule.last_check, schedule.active = schedule.checks + 1, schedule.sweeps, active
     schedule.work += schedule.full_work
     schedule.last_full, schedule.full_estimate = schedule.work, gap
     schedule.objective, schedule.lower_bound = objective, max(bound, schedule.lower_bound)
-    schedule.least_gap = min(gap, schedule.least_gap)
+    schedule.least_gap, schedule.least_estimate = min(gap, schedule.least_gap), np.inf
     if objective - schedule.lower_bound <= schedule.tol * objective:
         schedule.next = CONVERGED
     elif schedule.sweeps >= schedule.most_sweeps:
