@@ -24,7 +24,7 @@ class Weights:
     """[feature, label]"""
     features: list[str]
     labels: list[str]
-    """The columns: labels, a tree's nodes, a label tree's classifiers, or the second label where one vector serves two."""
+    """The columns: labels, the nodes of a tree or label tree, or the second label where one vector serves two."""
     own: np.ndarray
     """For each column, whether it is the own leaf of a label on an inner node."""
     transitions: csr_array | None

@@ -48,7 +48,9 @@ class Tally:
             return {"precision": precision, "recall": recall, "f1": f1, "support": true}
 
         met = np.flatnonzero(self._counts.any(axis=0))
-        return dict(zip((names[index] for index in met), map(row, *self._counts[:, met].tolist()), strict=True))
+        return dict(
+            zip((names[index] for index in met.tolist()), map(row, *self._counts[:, met].tolist()), strict=True)
+        )
 
 
 class ChunkTally(Tally):

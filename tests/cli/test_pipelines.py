@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 import ooc
 from ooc.cli import evaluate, predict
-from tests.cli.test_model_commands import json_lines, run  # noqa: F401
+from tests.cli import test_model_commands
 
+run, json_lines = test_model_commands.run, test_model_commands.json_lines
 WORDS = {"hat": "cap", "shoe": "boot", "bag": "tote"}
 
 
@@ -71,6 +72,29 @@ def test_answers_line_up_with_rows(run, shop, form):
             data = frame if form == "frame" else json.loads(frame.to_json(orient="records"))
             answers = list(ooc.load(shop).stream(data, id="key" if key else None))
         assert answers == [{"label": kind or "other"} | ({"id": name} if key else {}) for kind, _, name in rows]
+
+    check()
+
+
+@pytest.mark.parametrize(
+    ("name", "labelled", "bare"),
+    [
+        ("t.svm", "{label} {n}:1", "{n}:1"),
+        ("t.txt", "__label__{label} w{n}", "w{n}"),
+        ("t.vw", "{label} | w{n}", "| w{n}"),
+    ],
+    ids=["libsvm", "fasttext", "vw"],
+)
+def test_answers_line_up_with_lines(run, tmp_path, name, labelled, bare):
+    """A row with no feature gets the commonest label, 3."""
+    content = "".join(labelled.format(label=min(n, 3), n=n) + "\n" for n in range(1, 7))
+    model, empty = trained(tmp_path, name, content, bias=True), "|" * (name == "t.vw")
+
+    @settings(max_examples=8)
+    @given(st.lists(st.integers(1, 3), max_size=6))
+    def check(labels):
+        lines = [empty if label == 3 else bare.format(n=label) for label in [*labels, 1]]
+        assert run(predict, f"{model} rows.txt", "\n".join(lines) + "\n\n").split() == list(map(str, [*labels, 1]))
 
     check()
 

@@ -41,9 +41,9 @@ def main(model_path: str, train: str, test: str) -> None:
         for name, predict in sides.items():
             predict("the first call loads the kernels")
             for text, label in rows[first : first + TURN]:
-                start = time.perf_counter()
+                start = time.process_time()
                 right = predict(text) == label
-                calls[name].append((time.perf_counter() - start, bool(right)))
+                calls[name].append((time.process_time() - start, bool(right)))
     summary = {
         name: {"seconds": median(took for took, _ in made), "accuracy": sum(right for _, right in made) / len(made)}
         for name, made in calls.items()

@@ -22,7 +22,7 @@ def one_row(session: Session) -> None:
     session.ooc("ingest", train, "-o", store, "--overwrite", "--label", "label", "--text", "text", "--ngrams", 2)
     session.ooc("train", store, "-o", model, "--model", "ovr-hinge", "--l2", 1, "--scale", "tfidf", "--bias")
     timed = session.run(sys.executable, "-m", "tools.bench.one_row", model, train, test).summary
-    cells = {"Job": "One `banking77` text through `Model.predict`, the median call"}
+    cells = {"Job": "One `banking77` text through `Model.predict`, median CPU time"}
     cells["Against"] = "`TfidfVectorizer` and `LinearSVC`"
     for head, side in (("Theirs", timed["peer"]), ("ooc", timed["ooc"])):
         cells[head] = f"{1e6 * side['seconds']:,.0f} µs, accuracy {side['accuracy']:.3f}"
