@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from ooc.api.data import as_sources
+from ooc.api.data import as_sources, is_files
 from ooc.api.host import (
     FilePath,
     Logged,
@@ -75,7 +75,10 @@ def ingest(
     if flags.get("template") is not None:
         flags["template"] = read_text(flags["template"], flags.get("encoding"))
     recipe = Recipe(**flags)
-    sources = [] if data is None else as_sources(data, recipe, labels, weights, lengths)
+    if is_files(data) and labels is None and weights is None and lengths is None:
+        sources = data  # listed by the pipeline, which knows the store's recipe and the budget
+    else:
+        sources = [] if data is None else as_sources(data, recipe, labels, weights, lengths)
     budget, threads = budget_of(memory, workers), thread_count(threads)
     with ExitStack() as stack:
         if workers or scheduler:

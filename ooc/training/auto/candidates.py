@@ -60,7 +60,8 @@ def work_of(store: Store, options: TrainOptions) -> float:
 def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
     """Each keeps the options that were given."""
     if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
-        settings = [{"model": "chain", "scale": "none", "strengths": {"l2": 0.5}}]
+        # Some L1 costs a tagger no accuracy, and leaves a hundredth of the weights.
+        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": {"l1": 0.05, "l2": 0.1}}]
     else:
         model = _model(store, given)
         settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given)]
@@ -83,7 +84,7 @@ def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     if options.solver.startswith("bcd") and not given.strengths:  # it needs a sparse penalty
         return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})
     if given.solver == "auto":
-        takes = options.model in ("ovr-hinge", "logistic", "softmax", "chain") and not options.intercept
+        takes = options.model in ("ovr-hinge", "logistic", "softmax") and not options.intercept
         takes &= options.strengths.get("l2", 0) > 0 and set(options.strengths) <= {"l1", "l2"}
         return replace(options, solver="dual" if takes and options.scale in ("tfidf", "none") else "auto")
     return options

@@ -84,9 +84,9 @@ def choose(
 
 def _pruned(options: TrainOptions, given: TrainOptions) -> TrainOptions:
     """Leave out the weights that move no score by much. A stronger penalty makes all of them smaller."""
-    if given.prune is not None or options.scale == "standard" or not options.strengths.get("l2"):
+    if given.prune is not None or options.scale == "standard" or set(options.strengths) != {"l2"}:
         return replace(options, prune=given.prune)
-    size = {"label-tree": 0.1, "ovr-hinge": 0.01}.get(options.model, 0.01 if options.model == "chain" else 0.02)
+    size = {"label-tree": 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
     return replace(options, prune=rounded(size / max(options.strengths["l2"], 1.0) ** 0.5, 1))
 
 
