@@ -12,7 +12,8 @@ import numpy as np
 from ooc.model.nodes import MOST_CHILDREN, Forest, SavedForest
 from ooc.prediction.beam_kernels import EMPTY, UNKNOWN, child_weights, load_node, visit_nodes
 from ooc.prediction.beam_probabilities import COMPETITORS, calibrated
-from ooc_ingest.base.errors import BudgetError
+from ooc.prediction.tiles import ShortOfMemory
+from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
@@ -108,8 +109,11 @@ class ForestSearch:
                     self._cached_words += words
 
     def path_weights(self, columns: np.ndarray, label: int) -> np.ndarray:
-        """For each column, the sum of its weights in the classifiers on the way to a label; the mean over trees."""
-        forest, sums = self.forest, np.zeros(len(columns))
+        """For each column, the sum of its weights in the classifiers on the way to a label, and then their biases'.
+
+        It is the mean over the trees.
+        """
+        forest, sums = self.forest, np.zeros(len(columns) + 1)
         for link in np.flatnonzero(forest.children == ~label).tolist():
             while link >= 0:
                 node = int(forest.child_indptr.searchsorted(link, "right")) - 1
@@ -117,6 +121,7 @@ class ForestSearch:
                     if len(places):
                         child = link - int(forest.child_indptr[node])
                         child_weights(table[places[0] :], self._slots[node], child, columns, sums)
+                sums[-1] += forest.biases[link]
                 link = int(self._links[node])
         return sums / len(forest.roots)
 
@@ -150,16 +155,12 @@ class BeamSearch:
 
     def __init__(self, model: SavedModel, room: int, beam: int = DEFAULT_BEAM) -> None:
         self.beam, self._multilabel = beam, model.header.multilabel
-        self.most_known = 0  # the most features of one call that the model had keys for
         self.saved = SavedForest(model)
         forest = self.saved.forest
         tables = self.saved.keys.nbytes + 8 * len(forest.children) + 96 * len(forest.nodes)
         self._search = ForestSearch(forest, room - tables)
         if (missing := tables + self._search.least_room - room) > 0:
-            raise BudgetError(
-                f"{model.file.name}: its largest node doesn't fit in the memory allowed. "
-                f"Raise --memory by {2 * missing // MB + 1}MB."
-            )
+            raise ShortOfMemory(f"{model.file.name}: its largest node", 2 * missing)
 
     def search(
         self, batch: Batch, start: int, stop: int, count: int, beam: int | None = None
@@ -170,10 +171,10 @@ class BeamSearch:
         return labels[:, :count], calibrated(costs, self.saved.calibration, self._multilabel)[:, :count]
 
     def contributions(self, batch: Batch, row: int, label: int) -> tuple[np.ndarray, np.ndarray]:
-        """The row's keys, and what each adds to the scores of the classifiers on the way to a label."""
+        """The row's keys and CONSTANT, and what each adds to the scores of the classifiers on the way to a label."""
         _, columns, values = self._rows(batch, row, row + 1)
-        terms = values * self._search.path_weights(columns, label)
-        keys = batch.keys[batch.columns[batch.indptr[row] : batch.indptr[row + 1]]]
+        terms = np.append(values, 1) * self._search.path_weights(columns, label)
+        keys = np.append(batch.keys[batch.columns[batch.indptr[row] : batch.indptr[row + 1]]], np.uint64(CONSTANT))
         return keys[terms != 0], terms[terms != 0]
 
     def _rows(self, batch: Batch, start: int, stop: int) -> Rows:
@@ -190,5 +191,4 @@ class BeamSearch:
             places = np.minimum(self.saved.keys.searchsorted(keys[order]), len(self.saved.keys) - 1)
             known = self.saved.keys[places] == keys[order]
             columns[order[known]] = places[known]
-            self.most_known = max(self.most_known, int(known.sum()))
         return columns

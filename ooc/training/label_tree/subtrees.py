@@ -13,7 +13,7 @@ import numpy as np
 from ooc.model.nodes import NODE
 from ooc.objectives.spill import SpillBuffer
 from ooc.prediction.beam_kernels import STEEPNESS
-from ooc.training.label_tree.classifiers import FittedNode, NodeSettings, NodeSolver, Weights
+from ooc.training.label_tree.classifiers import FittedNode, NodeBytes, NodeSettings, NodeSolver
 from ooc.training.label_tree.node_rows import NodeRows
 from ooc.training.label_tree.routing import RoutedRows
 from ooc.training.label_tree.shape import LabelGroup, divide
@@ -38,8 +38,8 @@ class Subtree:
         sums = np.sum([(fit.objective, fit.gap, fit.sweeps, not fit.converged) for fit in self.fits], axis=0)
         arrays = {"totals": np.append(sums, [self.untrained, self.cut]), "children": np.concatenate(self.children)}
         for name in ("final", "early"):
-            weights: list[Weights] = [getattr(fit, name) for fit in self.fits]
-            rows = [(0, len(w.data), 0, zlib.crc32(w.data.data), w.columns, w.count, len(w.biases)) for w in weights]
+            weights: list[NodeBytes] = [getattr(fit, name) for fit in self.fits]
+            rows = [(0, len(w.data), 0, zlib.crc32(w.data.data), w.columns, w.weights, len(w.biases)) for w in weights]
             nodes = np.array(rows, NODE)
             nodes["offset"] = np.cumsum(nodes["size"]) - nodes["size"]
             arrays[f"{name} nodes"] = nodes
@@ -66,7 +66,7 @@ class Grower:
         self, settings: NodeSettings, end: float, tick: Callable[[], None], buffer: SpillBuffer | None = None
     ) -> None:
         self._settings, self._end, self._tick, self._buffer = settings, end, tick, buffer
-        self._solver = NodeSolver(settings, buffer)
+        self._solver = NodeSolver(settings, buffer and buffer.folder, tick)
         self._marks, self.child_of = np.zeros(settings.features, np.int32), np.zeros(settings.labels, np.int32)
 
     def _before(self, deadline: float) -> bool:
@@ -103,12 +103,8 @@ class Grower:
             subtree.untrained += 1
             return groups
         self.child_of[group.labels] = places
-        began, seed = time.monotonic(), zlib.crc32(repr(self._seed(path)).encode())
-
-        def go_on(share: float) -> bool:
-            return self._before(began + share * (deadline - began))
-
-        subtree.fits.append(self._solver.fit(rows, self.child_of, len(children), seed, go_on))
+        seed = zlib.crc32(repr(self._seed(path)).encode())
+        subtree.fits.append(self._solver.fit(rows, self.child_of, len(children), seed, deadline))
         subtree.cut += rows.is_cut
         return groups
 
@@ -141,7 +137,7 @@ def work_under(group: LabelGroup) -> float:
 def _by_frequency(counts: np.ndarray) -> FittedNode:
     """Classifiers with only a bias, which gives each child its share of the node's rows."""
     biases = (np.log(counts / (counts.sum() - counts + 1)) / STEEPNESS).astype(np.float32)
-    weights = Weights(np.empty(0, np.uint8), 0, 0, biases)
+    weights = NodeBytes(np.empty(0, np.uint8), 0, 0, biases)
     return FittedNode(weights, weights, 0.0, 0.0, 0, False)
 
 
