@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ooc.model.nodes import Forest
@@ -10,13 +12,26 @@ from ooc.prediction.beam_probabilities import COMPETITORS, calibrated, logit_ter
 from ooc.training.label_tree.routing import RoutedRows
 
 PRIOR = (1.0, 1.0, 0.0)  # gives back the product of the probabilities along the path
+UNCALIBRATED = {"calibration": list(PRIOR), "threshold": 0.4}  # for a store with too few rows
+_MOST_REUSES, _MOST_CHANGE = 4, 0.2  # warm starts in a row, and the share by which the number of rows has changed
 _PRIOR_STRENGTH = 2.0  # in rows
 _LEAST_SLOPE = 0.05
 _MOST_CANDIDATES = 200
 
 
-def calibrate(forest: Forest, rows: RoutedRows, multilabel: bool, room: int) -> tuple[list[float], float]:
-    """The coefficients of `calibrated`, and the probability above which labels give the best micro-F1."""
+def still_calibrated(earlier: dict[str, Any], settings: str, rows: int) -> dict[str, Any] | None:
+    """An earlier model's fields of `calibrate`, if a warm start may keep them and so save their cost."""
+    made = earlier.get("calibrated")
+    if not made or made["settings"] != settings or made["reuses"] >= _MOST_REUSES:
+        return None
+    if abs(rows - made["rows"]) > _MOST_CHANGE * made["rows"]:
+        return None
+    kept = {name: earlier[name] for name in ("calibration", "threshold", "precision_at_1")}
+    return kept | {"calibrated": made | {"reuses": made["reuses"] + 1}}
+
+
+def calibrate(forest: Forest, rows: RoutedRows, multilabel: bool, room: int) -> dict[str, Any]:
+    """The `calibration`'s coefficients, the `threshold` with the best micro-F1, and the rows' `precision_at_1`."""
     sizes = np.diff(rows.label_indptr)
     count = min(max(int(3 * sizes.mean()), 2 * COMPETITORS), _MOST_CANDIDATES) if multilabel else COMPETITORS
     labels, costs = ForestSearch(forest, room).search(rows[:3], count, DEFAULT_BEAM)
@@ -31,9 +46,11 @@ def calibrate(forest: Forest, rows: RoutedRows, multilabel: bool, room: int) -> 
     probabilities = calibrated(costs, coefficients, multilabel)[found]
     order = np.argsort(-probabilities, kind="stable")
     given, hits = np.broadcast_to(weights[:, None], found.shape)[found][order], right[found][order]
-    f1 = np.cumsum(given * hits) / (np.cumsum(given) + weights @ sizes)
+    half_f1 = np.cumsum(given * hits) / (np.cumsum(given) + weights @ sizes)
     # With calibrated probabilities the best threshold is half the best F1, which is steadier than where it was met.
-    return coefficients, max(float(f1.max()), 1e-3) if hits.any() else 0.5
+    threshold = max(float(half_f1.max()), 1e-3) if hits.any() else UNCALIBRATED["threshold"]
+    precision = float(np.average(right[:, 0], weights=weights))
+    return {"calibration": coefficients, "threshold": threshold, "precision_at_1": precision}
 
 
 def _fit(terms: np.ndarray, right: np.ndarray, found: np.ndarray, weights: np.ndarray) -> list[float]:

@@ -49,7 +49,7 @@ class NodeSettings:
     most_sweeps: int | None
     seed: int
     scale: np.ndarray  # float32 [features], folded into the weights; empty for ones
-    calibration_columns: np.ndarray  # uint32
+    calibration_columns: np.ndarray  # those that the calibration rows have
     most_columns: int
     most_weights: int
 

@@ -21,8 +21,10 @@ from ooc_ingest.base.durable import create_file, make_folders, write_errors
 
 
 class FinishedWork:
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
+    """Only what was made with the same `variant` is found again."""
+
+    def __init__(self, folder: Path, variant: object) -> None:
+        self._folder, self._variant, self._lock = folder, variant, threading.Lock()
         self._subtrees: dict[NodePath, tuple[Path, dict[str, np.ndarray], dict[str, int]]] = {}
         self.totals = dict.fromkeys((*TOTALS, "nodes", "weights"), 0.0)
         with write_errors(folder):
@@ -30,7 +32,7 @@ class FinishedWork:
 
     def file(self, kind: str, path: NodePath, *inputs: np.ndarray) -> Path:
         """Named for what it is made from, so that work on a tree of another shape is never taken for it."""
-        digest = hashlib.sha256(repr(path).encode())
+        digest = hashlib.sha256(repr((path, self._variant)).encode())
         for array in inputs:
             digest.update(np.ascontiguousarray(array).data)
         return self._folder / f"{kind}-{digest.hexdigest()[:24]}"

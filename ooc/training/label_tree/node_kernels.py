@@ -83,7 +83,9 @@ def solve_node(
             for kind in range(2):
                 if last if kind == 0 else waiting or (last and len(early_weights) == 0):
                     count = early if kind else final
-                    count = list_weights(rows, block, state.duals, pruning, kind, first, biases[kind], entries[kind], count)
+                    count = list_weights(
+                        rows, block, state.duals, pruning, kind, first, biases[kind], entries[kind], count
+                    )
                     final, early = (final, count) if kind else (count, early)
             if last or final < 0 or early < 0:
                 break
@@ -96,9 +98,17 @@ def solve_node(
 
 @helper
 def _add_entries(
-    weights: simd.Vector, column: int, pruning: Pruning, first_child: int, spare: np.ndarray, entries: np.ndarray, count: int
+    weights: simd.Vector,
+    column: int,
+    pruning: Pruning,
+    first_child: int,
+    spare: np.ndarray,
+    entries: np.ndarray,
+    count: int,
 ) -> int:
-    lanes = np.int64(simd.total(simd.where_positive(simd.absolute(weights) - pruning.least, simd.load(_LANE_BITS, 0), 0.0)))
+    lanes = np.int64(
+        simd.total(simd.where_positive(simd.absolute(weights) - pruning.least, simd.load(_LANE_BITS, 0), 0.0))
+    )
     simd.store(spare, 0, weights * pruning.scale[column] if len(pruning.scale) else weights)
     while lanes:
         lane = trailing_zeros(lanes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import time
 from dataclasses import replace
@@ -18,7 +19,7 @@ from ooc.objectives.spill import Record, SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
 from ooc.training.label_tree import routing, shape
-from ooc.training.label_tree.calibration import PRIOR, calibrate
+from ooc.training.label_tree.calibration import UNCALIBRATED, calibrate, still_calibrated
 from ooc.training.label_tree.classifiers import NodeSettings, TooManyWeightsError
 from ooc.training.label_tree.finished import FinishedWork
 from ooc.training.label_tree.growth import Growth
@@ -31,7 +32,6 @@ _CALIBRATION_ROWS = 1000  # at most; and a tenth of the rows at most
 _LEAST_CALIBRATION_ROWS = 10
 _CALIBRATION_NONZEROS = 1 << 19
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for calibrating and writing.
-_THRESHOLD = 0.4  # where there are too few rows to fit one
 
 
 class LabelTreeTrainer:
@@ -45,7 +45,6 @@ class LabelTreeTrainer:
         """`start` is an earlier model whose trees are kept, or None."""
         job, began = self._job, time.monotonic()
         end = math.inf if stopping.max_time is None else began + _GROWING_SHARE * stopping.max_time
-        finished = FinishedWork(folder)
 
         def report() -> None:
             totals = finished.totals
@@ -54,11 +53,17 @@ class LabelTreeTrainer:
                 bound = totals["objective"] - totals["gap"]
                 observer(Iteration(time.monotonic() - began, 1, *counts, job.store.stored_bytes, bound, None))
 
+        if start is not None and start.header.extra["from_taxonomy"] != self._from_taxonomy:
+            start = None
+        deciding = job.options.deciding() | {"max_time": None, "penalty": penalty.strengths}
+        digest = hashlib.sha256(repr([deciding, job.store.multilabel]).encode()).hexdigest()[:16]
+        fitted = None if start is None else still_calibrated(start.header.extra, digest, job.store.rows)
         memory = TreeMemory.plan(job, penalty)
+        finished = FinishedWork(folder, (start is None, fitted is None, memory.most_columns))
         columns = Columns.of(job.store, self._problem, np.float32, by_frequency=False)
         buffer = SpillBuffer(job.scratch, memory.buffer)
         try:
-            pieces, counts, calibration_rows = self._shuffled_rows(columns, buffer)
+            pieces, counts, calibration_rows = self._shuffled_rows(columns, buffer, fitted is None)
             settings = NodeSettings(
                 features=len(columns.keys),
                 labels=len(counts),
@@ -68,7 +73,7 @@ class LabelTreeTrainer:
                 most_sweeps=stopping.max_iter,
                 seed=job.options.seed,
                 scale=columns.scale[:0] if columns.tfidf else columns.scale,
-                calibration_columns=np.unique(calibration_rows.columns),
+                calibration_columns=np.flatnonzero(np.bincount(calibration_rows.columns)),
                 most_columns=memory.most_columns,
                 most_weights=memory.most_weights,
             )
@@ -80,20 +85,24 @@ class LabelTreeTrainer:
             raise job.budget.refusal(job.budget.size // 2, "for a node's weights", "a larger --prune") from None
         finally:
             buffer.clear()
-        calibration, threshold = list(PRIOR), _THRESHOLD
         if len(calibration_rows.weights):
             room = min(job.budget.free() // 2, memory.search)
-            calibration, threshold = calibrate(finished.forest("early"), calibration_rows, job.store.multilabel, room)
-        return self._solution(finished, keys, stopping, {"calibration": calibration, "threshold": threshold})
+            fitted = calibrate(finished.forest("early"), calibration_rows, job.store.multilabel, room)
+            fitted["calibrated"] = {"settings": digest, "rows": job.store.rows, "reuses": 0}
+        return self._solution(finished, keys, stopping, fitted or UNCALIBRATED)
 
-    def _shuffled_rows(self, columns: Columns, buffer: SpillBuffer) -> tuple[list[Record], np.ndarray, RoutedRows]:
+    def _shuffled_rows(
+        self, columns: Columns, buffer: SpillBuffer, calibrates: bool
+    ) -> tuple[list[Record], np.ndarray, RoutedRows]:
         """The rows that have a weight, each label's count of them, and the calibration rows.
 
         Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label.
         """
         store, random = self._job.store, np.random.default_rng(self._job.options.seed)
         wanted = min(_CALIBRATION_ROWS, store.rows // 10, _CALIBRATION_NONZEROS * store.rows // (store.nonzeros + 1))
-        chosen = np.sort(random.choice(store.rows, wanted if wanted >= _LEAST_CALIBRATION_ROWS else 0, replace=False))
+        chosen = np.sort(
+            random.choice(store.rows, wanted * (calibrates and wanted >= _LEAST_CALIBRATION_ROWS), replace=False)
+        )
         size = 8 * store.nonzeros + 21 * store.rows + 4 * int(store.label_counts.sum())
         blocks: list[list[Record]] = [[] for _ in range(int(1.02 * size / routing.BLOCK_BYTES) + 1)]
         counts, held, first = np.zeros(len(store.labels), np.int64), [], 0
@@ -116,7 +125,7 @@ class LabelTreeTrainer:
     def _roots(self, counts: np.ndarray, start: SavedModel | None) -> list[shape.LabelGroup]:
         store, groups = self._job.store, []
         earlier = None
-        if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy:
+        if start is not None:
             earlier, places = SavedForest(start).forest, {label: number for number, label in enumerate(store.labels)}
             numbers = np.array([places.get(label, -1) for label in start.header.labels])
         for tree in range(self._job.options.trees or 1):
