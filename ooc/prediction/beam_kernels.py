@@ -13,7 +13,9 @@ from ooc_ingest.base.jit import helper, lean_kernel
 
 EMPTY = np.uint64(2**64 - 1)
 UNKNOWN = 2**32 - 1  # the column of a feature that the model lacks, and of an empty slot
-STEEPNESS = 3.0  # A child with the score s is taken with probability 1 / (1 + exp(-STEEPNESS * s)).
+# A child with the score s is taken with the logit STEEPNESS * s + OFFSET. Without the offset, each level would cost
+# so much that shallow labels were put before deep ones.
+STEEPNESS, OFFSET = 3.0, 1.0
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 
@@ -94,7 +96,7 @@ def visit_nodes(
                     scores[weight & CHILD_BITS] += value * np.uint32(weight & VALUE_BITS).view(np.float32)
                     at, last = at + np.uint64(1), weight & LAST_BIT != 0
         for child in range(0, count, simd.LANES):
-            logit = simd.load(scores, child) * -STEEPNESS
+            logit = simd.load(scores, child) * -STEEPNESS - OFFSET
             cost = simd.maximum(logit, 0.0) + simd.log1p(simd.exp(0.0 - simd.absolute(logit)))
             simd.store(scores, child, cost + np.uint32(cost_bits).view(np.float32))
         for child in range(count):

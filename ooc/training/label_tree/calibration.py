@@ -8,10 +8,11 @@ import numpy as np
 
 from ooc.model.nodes import Forest
 from ooc.prediction.beam import DEFAULT_BEAM, ForestSearch
+from ooc.prediction.beam_kernels import OFFSET
 from ooc.prediction.beam_probabilities import COMPETITORS, calibrated, logit_terms
 from ooc.training.label_tree.routing import RoutedRows
 
-PRIOR = (1.0, 1.0, 0.0)  # gives back the product of the probabilities along the path
+PRIOR = (1.0, 1.0, -OFFSET)  # In a tree of one node, a score of 0 then gives even odds.
 UNCALIBRATED = {"calibration": list(PRIOR), "threshold": 0.4}  # for a store with too few rows
 _MOST_REUSES, _MOST_CHANGE = 4, 0.2  # warm starts in a row, and the share by which the number of rows has changed
 _PRIOR_STRENGTH = 2.0  # in rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from ooc.model.nodes import NODE
 from ooc.objectives.spill import SpillBuffer
-from ooc.prediction.beam_kernels import STEEPNESS
+from ooc.prediction.beam_kernels import OFFSET, STEEPNESS
 from ooc.training.label_tree.classifiers import FittedNode, NodeBytes, NodeSettings, NodeSolver
 from ooc.training.label_tree.node_rows import NodeRows
 from ooc.training.label_tree.routing import RoutedRows
@@ -136,7 +136,7 @@ def work_under(group: LabelGroup) -> float:
 
 def _by_frequency(counts: np.ndarray) -> FittedNode:
     """Classifiers with only a bias, which gives each child its share of the node's rows."""
-    biases = (np.log(counts / (counts.sum() - counts + 1)) / STEEPNESS).astype(np.float32)
+    biases = ((np.log(counts / (counts.sum() - counts + 1)) - OFFSET) / STEEPNESS).astype(np.float32)
     weights = NodeBytes(np.empty(0, np.uint8), 0, 0, biases)
     return FittedNode(weights, weights, 0.0, 0.0, 0, False)
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 import ooc
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
-from ooc.prediction.beam_kernels import STEEPNESS
+from ooc.prediction.beam_kernels import OFFSET, STEEPNESS
 
 FEATURES, LABELS, TOPICS = 3000, 150, 10
 
@@ -72,7 +72,7 @@ class DenseTrees:
         pending = [(root, np.ones(matrix.shape[0])) for root in self.forest.roots]
         while pending:
             node, reached = pending.pop()
-            taken = expit(STEEPNESS * (matrix @ self.weights[node][:-1] + self.weights[node][-1]))
+            taken = expit(STEEPNESS * (matrix @ self.weights[node][:-1] + self.weights[node][-1]) + OFFSET)
             for child, probabilities in zip(self.forest.children_of(node), taken.T, strict=True):
                 if child < 0:
                     found[:, ~child] += reached * probabilities
