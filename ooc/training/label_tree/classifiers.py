@@ -27,7 +27,7 @@ from ooc.training.label_tree.node_rows import NodeBlock, NodeRows
 from ooc.training.label_tree.routing import truth_bits
 
 SMALL_NODE = 1 << 20  # non-zeros times groups of children, up to which a node is solved in one call
-_EARLY_GAP = 0.2
+_EARLY_GAP = 0.1
 _SETTLED = 0.2
 _MOST_SWEEPS = 1000
 _HELD_BLOCKS = 2  # With more, the duals are in scratch files.

@@ -23,7 +23,6 @@ from ooc_ingest.features.taxonomy import Taxonomy
 LEAF_LABELS = 64  # a node with no more has them as its children
 _WIDEST = 64  # children of any other node
 _JOINED = 32  # children, up to which a guide's levels are joined
-_FEW = 16
 _SLACK = 1.1  # by which a cluster may exceed its share
 
 
@@ -137,7 +136,7 @@ def divide(
             return children
         group = group._replace(depths=np.where(np.arange(count) < group.placed, group.depths, group.depths.min()))
     if count <= LEAF_LABELS:
-        return np.arange(count, dtype=np.int32)
+        return _by_rarity(group.counts)
     items = _joined(group.depths[:-1])
     sizes = np.bincount(items)
     if len(sizes) <= _WIDEST:
@@ -158,7 +157,14 @@ def divide(
 def _branches(labels: int) -> int:
     """One level of leaves if it isn't too wide, in whole vectors unless they are few; or else one vector."""
     leaves = -(-labels // LEAF_LABELS)
-    return leaves if leaves <= _FEW else padded(leaves) if leaves <= _WIDEST else LANES
+    return leaves if leaves <= LANES else padded(leaves) if leaves <= _WIDEST else LANES
+
+
+def _by_rarity(counts: np.ndarray) -> np.ndarray:
+    """Places for a leaf's labels. Rare ones, solved side by side, leave most rows settled."""
+    places = np.empty(len(counts), np.int32)
+    places[np.argsort(-counts, kind="stable")] = np.arange(len(counts))
+    return places
 
 
 def _numbered(cuts: np.ndarray) -> np.ndarray:
@@ -188,8 +194,10 @@ def _as_before(group: LabelGroup, rows: NodeRows, item_of: np.ndarray) -> np.nda
     count, depths = len(group.labels), group.depths[: group.placed - 1]
     known = _numbered(depths == depths.min())
     subtrees = np.flatnonzero(np.bincount(known) > 1)
-    if count == group.placed or not len(subtrees):
-        return np.concatenate([known, known[-1] + 1 + np.arange(count - group.placed, dtype=np.int32)])
+    if not len(subtrees):
+        return _by_rarity(group.counts)
+    if count == group.placed:
+        return known
     item_of[group.labels] = np.arange(count)
     likeness = nearest_clusters(rows, item_of, known, group.counts[: group.placed], count)[group.placed :]
     return np.concatenate([known, subtrees[likeness[:, subtrees].argmax(axis=1)].astype(np.int32)])

@@ -27,7 +27,7 @@ from ooc.training.label_tree.memory import TreeMemory
 from ooc.training.label_tree.routing import RoutedRows, join_rows
 from ooc_ingest.base.errors import DataError
 
-GAP_A_TOL = 500  # A node's relative gap is this times --tol: a closer solve predicts no better.
+_GAP_A_TOL, _LOOSEST_GAP = 100, 0.02  # A node's relative gap is that times --tol: a closer solve predicts no better.
 _CALIBRATION_ROWS = 1000  # at most; and a tenth of the rows at most
 _LEAST_CALIBRATION_ROWS = 10
 _CALIBRATION_NONZEROS = 1 << 19
@@ -69,7 +69,7 @@ class LabelTreeTrainer:
                 labels=len(counts),
                 penalty=penalty,
                 prune=float(job.options.prune or 0.0),
-                gap=stopping.gap or GAP_A_TOL * stopping.tol,
+                gap=stopping.gap or min(_GAP_A_TOL * stopping.tol, _LOOSEST_GAP),
                 most_sweeps=stopping.max_iter,
                 seed=job.options.seed,
                 scale=columns.scale[:0] if columns.tfidf else columns.scale,

@@ -121,7 +121,8 @@ def precisions(ranked: list[list[str]], truth: list[list[str]]) -> dict[str, flo
 
 
 def main(step: str, peer: str, folder: str, path: str, column: str = "label") -> None:
-    Path(folder).mkdir(exist_ok=True)
+    if step == "train":
+        Path(folder).mkdir()  # Omikuji adds to a model that is there
     print(json.dumps({"train": train, "predict": predict}[step](peer, Path(folder), path, column)))
 
 
