@@ -1,17 +1,23 @@
 """Settling a training run's model, loss and solver, and refusing what can't work."""
 
+from typing import Any
+
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
+from ooc.objectives.job import TrainingJob
 from ooc.objectives.problem import Problem
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.tags import find_scheme
 from ooc.registry import LOSSES, SMOOTH_SOLVERS, SPARSE_SOLVERS
 from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.sizes import MB
 from ooc_ingest.store import Store
 
 _DUAL_LOSSES = ("ovr-hinge", "logistic", "softmax", "chain")
-_MOST_L1 = 3.0  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
+_MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
+# The dual's sweeps grow with a row's curvature over l2. That matters far less where features are as many as rows.
+_STIFFEST, _STIFFEST_IF_WIDE = 40, 10_000
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
 
@@ -41,23 +47,21 @@ def choose_model(store: Store, model: str) -> str:
     return model
 
 
-def choose_solvers(
-    solver: str, problem: Problem, penalty: Penalty, on_cluster: bool, bytes_a_weight: float
-) -> list[str]:
-    """The solvers to try, until one fits in memory. `bytes_a_weight` is the budget over the number of parameters."""
+def choose_solvers(job: TrainingJob) -> list[str]:
+    """The solvers to try in place of the one that the job asks for, until one fits in memory."""
+    solver, problem, penalty, loss = job.solver, job.problem, job.penalty, job.problem.loss
     if not penalty.named:
         raise UsageError("every penalty is 0, so there may be no optimum. Give --l1, --l2, --group or --linf.")
-    loss, fitting = problem.loss, "prox-qn" if penalty.sparse else "newton-cg"
+    fitting = "prox-qn" if penalty.sparse else "newton-cg"
     if solver == "auto":
         # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
-        primal = "prox-qn" if loss.sequential and bytes_a_weight >= _LBFGS_BYTES else fitting
-        wins = penalty.l1 <= _MOST_L1 * penalty.l2 and not (on_cluster and not loss.one_vs_rest)
-        return ["dual", primal] if wins and not _dual_refusal(problem, penalty) else [primal]
+        primal = "prox-qn" if loss.sequential and job.budget.size >= _LBFGS_BYTES * job.parameters else fitting
+        return ["dual", primal] if not _dual_refusal(problem, penalty) and _dual_wins(job) else [primal]
     if solver == "dual":
         reason = _dual_refusal(problem, penalty)
     elif solver not in (SPARSE_SOLVERS if penalty.sparse else SMOOTH_SOLVERS).names():
         reason = "takes --l2 alone" if penalty.sparse else "needs --l1, --group or --linf"
-    elif penalty.sparse and on_cluster and SPARSE_SOLVERS[solver].by_column:
+    elif penalty.sparse and job.cluster is not None and SPARSE_SOLVERS[solver].by_column:
         reason = "runs in one process, without --workers or --scheduler"
     else:
         reason = SPARSE_SOLVERS[solver].refusal(loss, penalty) if penalty.sparse else None
@@ -72,6 +76,26 @@ def _dual_refusal(problem: Problem, penalty: Penalty) -> str | None:
     if not penalty.l2 or penalty.grouped:
         return "needs --l2, alone or with --l1"
     return "can't leave an --intercept unpenalised, though it takes --bias" if problem.constant == "intercept" else None
+
+
+def _dual_wins(job: TrainingJob) -> bool:
+    """Whether the dual solver is likely to be the quickest. docs/solvers.md has the measurements."""
+    store, problem, l1, l2 = job.store, job.problem, job.penalty.l1, job.penalty.l2
+    loss: Any = problem.loss
+    if l1 > _MOST_L1 * l2 or not store.features or (job.cluster is not None and not loss.one_vs_rest):
+        return False
+    if loss.sequential:
+        unscaled = problem.scale == "none" and any(segment.has_values for segment in store.segments)
+        paged = job.parameters * 4 * loss.span / loss.outputs > (job.budget.size - 224 * MB) * 2 / 3
+        weak = l2 < 0.02 * max(1, job.mass / job.parameters)
+        threaded = l1 > l2 and job.threads.count >= 4  # it runs on one thread
+        return not (store.edge_features or loss.outputs > 64 or unscaled or weak or threaded or (paged and l1))
+    squares = job.mass
+    if problem.scale != "tfidf":
+        columns = store.feature_marginals(1 << 16)
+        squares = sum(some.squares @ problem.column_scale(some, store.rows) ** 2 for some in columns)
+    stiffness = loss.largest_curvature * squares / store.rows / l2
+    return stiffness <= (_STIFFEST_IF_WIDE if 2 * store.features >= store.rows else _STIFFEST)
 
 
 def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:

@@ -62,8 +62,7 @@ class Engine:
         by_pair = edges * loss.outputs**2 if loss.sequential else 0
         parameters = (store.features + bool(problem.constant) - edges + loss.transition_rows) * header.outputs + by_pair
         solver = "dual" if model == "label-tree" else options.solver
-        solvers = choose_solvers(solver, problem, penalty, cluster is not None, budget.size / max(parameters, 1))
-        if not parameters and not penalty.sparse:
+        if not parameters and penalty.l2 and not penalty.sparse:
             raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
         mass, longest = 0.0, 0
         for segment in store.segments:
@@ -79,6 +78,7 @@ class Engine:
         )
         self._columns = ExitStack()
         self._scaled: Store | None = None
+        solvers = choose_solvers(self.job)
         for solver in solvers:
             self.job = replace(self.job, solver=solver)
             with nullcontext() if solver == solvers[-1] else suppress(BudgetError):

@@ -42,6 +42,15 @@ def test_workers_reach_the_optimum_of_one_process(cluster, tmp_path, kind, penal
         assert shared.objective == pytest.approx(alone.objective, rel=1e-4)
 
 
+@pytest.mark.parametrize(("name", "solver"), [("l1", "prox-qn"), ("l2", "prox-qn"), ("l2", "newton-cg")])
+def test_workers_leave_an_intercept_unpenalised(cluster, tmp_path, name, solver):
+    with random_store(tmp_path / "store", "logistic", segment_rows=100) as store:
+        penalty = Penalty(**{name: 3})
+        alone, shared = (solve(store, penalty, where, solver=solver, intercept=True) for where in (None, cluster))
+        assert 0 < shared.lower_bound <= alone.objective == pytest.approx(shared.objective, rel=1e-4)
+        assert shared.objective < solve(store, penalty, solver=solver, bias=True).objective
+
+
 @pytest.mark.parametrize(
     "penalty",
     [Penalty(l1=6), Penalty(group=12), Penalty(linf=30), Penalty(l1=2, group=8, l2=1)],

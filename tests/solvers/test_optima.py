@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from ooc.objectives.problem import Problem
 from ooc.penalties.base import Penalty
-from ooc.registry import LOSSES
 from ooc.solvers.protocol import Stopping
 from ooc.training.choices import choose_solvers
-from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.errors import BudgetError, DataError, UsageError
 from ooc_ingest.store import open_store
 from tests.objectives.problems import KINDS, engine_for, make, solve, write
 
@@ -118,19 +116,39 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("model", "penalty", "constant", "bytes_a_weight", "expected"),
+    ("kind", "penalty", "options", "expected"),
     [
-        ("chain", {"l2": 1}, None, 500, ["dual", "prox-qn"]),
-        ("chain", {"l2": 1}, "intercept", 50, ["newton-cg"]),
-        ("softmax", {"l1": 1, "l2": 1}, "bias", 500, ["dual", "prox-qn"]),
-        ("softmax", {"l1": 1, "l2": 0.01}, None, 500, ["prox-qn"]),
-        ("softmax", {"group": 1, "l2": 1}, None, 500, ["prox-qn"]),
-        ("hinge", {"l2": 1}, None, 500, ["newton-cg"]),
+        ("chain", {"l2": 1}, {}, ["prox-qn"]),  # its values are of any size
+        ("chain", {"l2": 1}, {"scale": "maxabs"}, ["dual", "prox-qn"]),
+        ("chain", {"l2": 1}, {"scale": "maxabs", "intercept": True}, ["prox-qn"]),
+        ("softmax", {"l1": 1, "l2": 1}, {"bias": True}, ["dual", "prox-qn"]),
+        ("softmax", {"l1": 20, "l2": 1}, {}, ["prox-qn"]),
+        ("softmax", {"group": 1, "l2": 1}, {}, ["prox-qn"]),
+        ("softmax", {"l2": 1}, {}, ["dual", "newton-cg"]),
+        ("softmax", {"l2": 0.001}, {}, ["newton-cg"]),
+        ("hinge", {"l2": 1}, {}, ["newton-cg"]),
     ],
 )
-def test_auto_picks_by_loss_penalty_and_budget(model, penalty, constant, bytes_a_weight, expected):
-    problem = Problem(LOSSES[model](3), constant=constant)
-    assert choose_solvers("auto", problem, Penalty(**penalty), False, bytes_a_weight) == expected
+def test_auto_picks_by_loss_penalty_and_data(stored, tmp_path, kind, penalty, options, expected):
+    with open_store(stored(kind)) as store, engine_for(store, kind, Penalty(**penalty), tmp_path, **options) as engine:
+        job = replace(engine.job, solver="auto")
+        assert choose_solvers(job) == expected
+        assert choose_solvers(replace(job, parameters=1 << 40))[-1] == (
+            "prox-qn" if job.penalty.sparse else "newton-cg"
+        )
+
+
+def test_auto_falls_back_if_the_dual_does_not_fit(stored, tmp_path, monkeypatch):
+    def refuse(job):
+        if job.solver == "dual":
+            raise job.budget.refusal(1, "for the dual")
+
+    monkeypatch.setattr("ooc.training.engine._by_row_trainer", refuse)
+    with open_store(stored("softmax")) as store:
+        with engine_for(store, "softmax", PENALTIES["l2"], tmp_path, solver="auto") as engine:
+            assert engine.job.solver == "newton-cg"
+        with pytest.raises(BudgetError, match="for the dual"):
+            engine_for(store, "softmax", PENALTIES["l2"], tmp_path, solver="dual")
 
 
 def test_rows_without_any_feature_give_the_zero_model_or_a_clear_error(tmp_path):
