@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import islice
 
 from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, head_text, text_blocks
@@ -52,7 +53,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         )
 
     blocks = text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading))
-    records = _records(blocks, head, None if reading.labels_required else doubt)
+    records = _records(blocks, head, source.limits.line_bytes, None if reading.labels_required else doubt)
     return read_grid(source, recipe, reading, head, _sample(text, head, source), records)
 
 
@@ -104,7 +105,7 @@ def _find_head(text: str, recipe: Recipe, reading: Reading) -> Head:
 def _best_head(top: list[str], delimiters: str, wanted: Wanted) -> Head:
     best, chosen = (-1, False, 0, 0), Head([], 0, 0, "\t")
     for index in range(len(top)):
-        if best[:2] == (len(wanted.names), True):
+        if best[:2] == (len(wanted.names), True) or (index == 1 and wanted.settles(chosen.names)):
             break
         for delimiter in delimiters:
             if not (delimiter != "\t") <= top[index].count(delimiter) < MAX_CELLS:
@@ -131,6 +132,7 @@ def _given_head(top: list[str], recipe: Recipe, wanted: Wanted) -> Head:
             # Bare texts may be meant, and those have commas and spaces by chance.
             by_chance = len(layouts[-1]) == 1 and delimiter != "\t"
             sure = share == 1 and (delimiter == recipe.delimiter or (len(widths) >= 5 and delimiter != " "))
+            sure |= delimiter == recipe.delimiter and len(widths) > 3 and share > 0.7  # the rest are bad rows
             if len(names) > 1 and share and (sure or not by_chance):
                 found.append((share, Head(names, 0, 0, delimiter)))
     if found:
@@ -148,7 +150,9 @@ def _with_row_names(head: Head, below: list[str]) -> Head:
     if not rows or any(len(row) != len(head.names) + 1 for row in rows) or not any(row[-1].strip() for row in rows):
         return head
     names = {row[0] for row in rows}
-    like_names = len(rows) >= 20 or lines[0].startswith('"') or all(map(str.isdecimal, names))
+    like_names = (
+        len(rows) >= 20 or lines[0].startswith('"') or (head.delimiter in "\t " and all(map(str.isdecimal, names)))
+    )
     return head._replace(names=["", *head.names]) if len(names) == len(rows) and like_names else head
 
 
@@ -181,11 +185,13 @@ def _sample(text: str, head: Head, source: Source) -> Sample:
     return sample_of(_records(_sample_blocks(text), head), head) if head.names else {}
 
 
-def _records(blocks: Iterator[Block], head: Head, doubt: Callable[[int], None] | None = None) -> Iterator[Records]:
+def _records(
+    blocks: Iterator[Block], head: Head, longest: int = MAX_LINE_BYTES, doubt: Callable[[int], None] | None = None
+) -> Iterator[Records]:
     blocks = _below(blocks, head.last_line)
     if head.escapes:
         blocks = (Block(_doubled(block.data), block.first_line) for block in blocks)
-    return split_records(blocks, head.delimiter, len(head.names), doubt)
+    return split_records(blocks, head.delimiter, len(head.names), longest, doubt)
 
 
 def _doubled(data: bytes) -> bytes:

@@ -15,7 +15,8 @@ from ooc_ingest.formats.decoding import Block
 from ooc_ingest.formats.tables.grid import Records
 from ooc_ingest.formats.tables.table import MAX_CELLS
 
-_HELD_LINES, _HELD_BYTES = 100_000, MAX_LINE_BYTES + (6 << 20)  # the most that wait for a closing quote
+_HELD_LINES = 100_000  # the most that wait for a closing quote
+_LINE_COST = 60  # the bytes of a string besides its characters
 # A copy of the csv module's parser for ourselves, since the limit on a cell's size is a setting of the whole module.
 csv: Any = module_from_spec(find_spec("_csv"))  # type: ignore[arg-type]
 csv.__spec__.loader.exec_module(csv)
@@ -31,11 +32,11 @@ class _Record(NamedTuple):
 
 
 def split_records(
-    blocks: Iterable[Block], delimiter: str, width: int, doubt: Callable[[int], None] | None = None
+    blocks: Iterable[Block], delimiter: str, width: int, longest: int, doubt: Callable[[int], None] | None = None
 ) -> Iterator[Records]:
     """The records that end in each block. `width`, the header's, tells a TSV file's quoting from its plain quotes.
 
-    `doubt` is given each line at which both would fit.
+    `doubt` is given each line at which both would fit. A record may take `longest` bytes.
     """
     lines: list[str] = []
     first = size = 0
@@ -48,7 +49,11 @@ def split_records(
                 yield Records(cells, list(range(first, first + len(lines))), lines, {})
                 lines = []
                 continue
-        more = block is not None and len(lines) <= _HELD_LINES and sum(map(sys.getsizeof, lines)) <= _HELD_BYTES
+        more = (
+            block is not None
+            and len(lines) <= _HELD_LINES
+            and sum(map(sys.getsizeof, lines)) <= longest + _LINE_COST * len(lines)
+        )
         if more and held and b'"' not in block.data:  # type: ignore[union-attr]
             continue
         records, at, filled = Records([], [], [], {}), 0, 0

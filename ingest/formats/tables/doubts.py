@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.formats.tables.columns import CATEGORY, LABEL, NUMBER, Schema
+from ooc_ingest.formats.tables.columns import CATEGORY, DATE, LABEL, NUMBER, Schema
 
 _ENOUGH_ROWS = 20
+_KNOWN_DATE = re.compile(r"\s*(?:[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9]{11})")
 
 
 def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]:
@@ -24,6 +26,11 @@ def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]
                     f"the labels in the column {quoted(name)} look joined, and each cell was taken for one label. "
                     f"If a row has several, ingest with --label-sep {shlex.quote(separator)}"
                 )
+        elif form == DATE and (other := _other_spelling(cells)):
+            yield (
+                f"the column {quoted(name)} has {quoted(other)}, where the first input had dates such as 2024-03-31. "
+                "Such cells are new categories. Write the dates alike."
+            )
         elif name in recipe.category:
             continue
         elif kind == CATEGORY and form is None and is_prose(cells, spaces=3, fewest=10):
@@ -33,6 +40,12 @@ def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]
             )
         elif kind == NUMBER and position == 0 and len(cells) >= _ENOUGH_ROWS and counts_rows(cells):
             yield f"the column {quoted(name)} numbers the rows, and was taken for a feature. Use --id {argument}."
+
+
+def _other_spelling(cells: Sequence[Any]) -> str | None:
+    """The first cell, if most have digits and are neither ISO dates nor milliseconds."""
+    others = [cell for cell in map(str, cells) if re.search("[0-9]", cell) and not _KNOWN_DATE.match(cell)]
+    return others[0] if 2 * len(others) > len(cells) else None
 
 
 def counts_rows(cells: Sequence[Any]) -> bool:

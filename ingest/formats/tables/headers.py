@@ -36,6 +36,10 @@ class Wanted:
     def has_features(self, names: Sequence[str]) -> bool:
         return self._features <= set(map(folded, names))
 
+    def settles(self, names: Sequence[str]) -> bool:
+        """Whether a first line is all that a prediction needs, so that no text below can pass for the header."""
+        return not self._reading.labels_required and bool(self._features) and self.has_features(names)
+
     def is_header(self, names: Sequence[str], is_first: bool) -> bool:
         """For a recipe of --columns, whose later files may have a header all the same."""
         given, named = set(map(folded, self._recipe.column_names)), set(map(folded, filter(None, names)))

@@ -11,7 +11,6 @@ from itertools import chain
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
@@ -38,7 +37,7 @@ def resolve(recipe: Recipe, source: Source) -> Recipe:
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     size = max(block_bytes(recipe, reading), 1)
-    chunks = _Splitter(source.name).chunks(text_pieces(source, recipe.encoding, reading, size=size), reading.live)
+    chunks = _Splitter(source).chunks(text_pieces(source, recipe.encoding, reading, size=size), reading.live)
     if not reading.live:
         return read_rows(source, recipe, reading, _sample(source, recipe), chunks)
     first = next(chunks, [])
@@ -49,7 +48,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
 def _sample(source: Source, recipe: Recipe) -> Sample:
     rows: list[Row] = []
     with closing(text_pieces(source, recipe.encoding, None, size=_PIECE_BYTES, peek=True)) as pieces:
-        for chunk in _Splitter(source.name).chunks(pieces, live=False):
+        for chunk in _Splitter(source).chunks(pieces, live=False):
             rows += chunk
             if len(rows) >= SAMPLE_ROWS or sum(len(row.written) for row in rows) >= SAMPLE_BYTES:
                 break
@@ -59,7 +58,7 @@ def _sample(source: Source, recipe: Recipe) -> Sample:
 class _Splitter:
     """A fault in the syntax ends the reading, even under --skip-bad: nothing shows where the next row starts."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: Source) -> None:
         self._source, self._text, self._line, self._state = source, "", 1, _OUTSIDE
 
     def chunks(self, pieces: Iterator[bytes], live: bool) -> Iterator[list[Row]]:
@@ -94,8 +93,10 @@ class _Splitter:
             yield rows
         if fault:
             raise fault
-        if len(self._text) > MAX_LINE_BYTES:
-            raise self._fault(f"the row is longer than the limit of {MAX_LINE_BYTES >> 20} MB. Check its quotes.")
+        if len(self._text) > (limits := self._source.limits).line_bytes:
+            raise self._fault(
+                f"the row passes the limit of {limits.line_bytes >> 20} MB. Check its quotes.{limits.remedy}"
+            )
 
     def _split(self, rows: list[Row], last: bool) -> None:
         text, at = self._text, 0
@@ -147,7 +148,7 @@ class _Splitter:
         return Row(self._line, written, f"{quoted(written)} is not a JSON object. {remedy}")
 
     def _fault(self, problem: str) -> DataError:
-        return DataError(f"{self._source}, line {self._line}: {problem}")
+        return DataError(f"{self._source.name}, line {self._line}: {problem}")
 
 
 def _keys_composed(record: dict[str, object]) -> dict[str, object]:

@@ -24,6 +24,7 @@ _ITEM = re.compile(
     re.DOTALL,
 )
 _QUOTED_START = re.compile(r"""\s*(?:[a-z]+\()?[\[{(]?\s*(?:u|np\.str_\()?(?<=[\[{(u ])['"]""")
+_GUID = re.compile(r"\{[-0-9a-fA-F]{36}\}")
 _SCALAR = re.compile(r"np\.\w+\((.*)\)|np\.(True|False)_")
 _NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,30})(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 _ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|.)", re.DOTALL)
@@ -60,13 +61,14 @@ def is_quoted_list(cell: str) -> bool:
 
 
 def are_nested(cells: Iterable[str]) -> bool:
-    """Whether a column's filled cells are lists or dicts. Brackets around a single word, as `[none]`, show nothing."""
+    """Whether a column's filled cells are lists or dicts. One word in square brackets, as `[none]`, shows nothing."""
     shown = False
     for cell in cells:
         value = parse_nested(cell)
         if value is None:
             return False
         shown = shown or not isinstance(value, list) or len(value) != 1 or value[0] != cell.strip()[1:-1].strip()
+        shown = shown or (cell.strip()[0] == "{" and not _GUID.fullmatch(cell.strip()))
     return shown
 
 

@@ -80,7 +80,8 @@ class Flattener:
             return
         if kind == LABEL:
             labels = np.full(len(present), None)
-            labels[rows] = values
+            narrow = self._is_new and values.dtype == np.float32  # as a float64, 0.1 would gain digits
+            labels[rows] = objects(list(map(as_text, values))) if narrow else values
             self._labels = labels.tolist()
         elif kind == _TOKENS or (printed and values.dtype.kind == "O"):
             for row, value in zip(rows.tolist(), values, strict=True):

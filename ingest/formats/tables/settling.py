@@ -10,7 +10,7 @@ from typing import Any
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.labels import are_codes
+from ooc_ingest.features.labels import are_codes, normal_label
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables.columns import (
@@ -163,9 +163,10 @@ def _kind_of(cells: Sequence[Any], typed: bool) -> str:
     strings = _filled(cells)
     numbers = sum(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells)
     if typed:
-        # A number in quotes is a code, unless it has a fraction.
+        # A number in quotes is a code, unless it has a fraction. But no writer of numbers spells one in two ways.
         if all(map(_PLAIN_NUMBER.fullmatch, strings)) and any("." in cell for cell in strings):
-            return NUMBER
+            written = set(strings)
+            return CATEGORY if len(set(map(normal_label, written))) < len(written) and are_codes(written) else NUMBER
         return NUMBER if numbers and numbers >= len(strings) else CATEGORY if strings else MIXED
     if any(map(_LEADING_ZERO.fullmatch, strings)):  # codes, such as postcodes
         return CATEGORY

@@ -14,7 +14,7 @@ import numpy as np
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS
+from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, RowLimits
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.labels import normal_categories, normal_label, normal_time
 from ooc_ingest.features.recipe import Recipe
@@ -87,6 +87,7 @@ class Table:
         self.ids: list[str] | None = None  # the cells of the column that is carried
         self.tokens: dict[str, list[Any]] = {}  # if the rows are sequences: the cells of each column, whole
         self.numbered: dict[int, int] = {}  # fields that are numbered features, as in libsvm
+        self.limits = RowLimits.within(reading.memory)
         self._decimals = decimals
         self._fields: dict[str, int] = {}
         self._numbers: list[Cells] = []
@@ -138,10 +139,8 @@ class Table:
         rows = np.concatenate([numbers.rows, categories.rows, texts.rows])
         sizes = np.concatenate([np.ones(len(numbers.rows), np.int64), *(terms.features for _, terms in parts)])
         row_sizes = np.bincount(rows, sizes, len(self.lines)).astype(np.int64)
-        for row in np.flatnonzero(row_sizes > MAX_NONZEROS).tolist():
-            self.refuse(
-                row, f"the row has more than the limit of {MAX_NONZEROS:,} features. Split it, or lower --ngrams."
-            )
+        for row in np.flatnonzero(row_sizes > self.limits.nonzeros).tolist():
+            self.refuse(row, f"the row has more than the limit of {self.limits.nonzeros:,} features. {self._remedy}")
         good = self._good_rows()
         columns, values, keys, names = self._features(numbers, parts, rows, sizes * good[rows])
         return Batch(
@@ -159,6 +158,10 @@ class Table:
             text=None if echo is None else pack(list(compress(echo, good))),
             ids=None if self.ids is None else Strings.of(list(compress(self.ids, good))),
         )
+
+    @property
+    def _remedy(self) -> str:
+        return f"Split it, or lower --ngrams{' or --chars' * bool(self.schema.recipe.chars)}.{self.limits.remedy}"
 
     def _good_rows(self) -> np.ndarray:
         good = np.ones(len(self.lines), np.bool_)
@@ -283,7 +286,10 @@ class Table:
         at[sizes == 0] = -1
         number_at, *part_at = np.split(at, np.cumsum([len(numbers.rows), len(parts[0][0].rows)]))
         total, fields = int(sizes.sum()), np.arange(len(self.columns))
-        vocabulary = new_vocabulary(min(total, MAX_FEATURES) + len(fields), MAX_NAME_BYTES)
+        # The rows share one vocabulary, so an ordinary batch must fit even where the limits of a row are cut.
+        most = min(max(self.limits.features, 3 * self.reading.batch_nonzeros), MAX_FEATURES)
+        name_bytes = min(max(self.limits.name_bytes, 256 * self.reading.batch_nonzeros), MAX_NAME_BYTES)
+        vocabulary = new_vocabulary(min(total, most) + len(fields), name_bytes)
         columns, column_of_field = np.empty(total, np.uint32), np.zeros(len(fields), np.uint32)
         # A number's feature is its column's name, with nothing after it.
         used = np.where(np.bincount(numbers.fields, minlength=len(fields)) > 0, fields, -1)
@@ -295,8 +301,8 @@ class Table:
         if not fits:
             line = self.lines[np.bincount(rows, sizes).argmax()]
             raise DataError(
-                f"{self.schema.source}, line {line}: the row passes the limit of {MAX_FEATURES:,} different features "
-                f"or {MAX_NAME_BYTES >> 20} MB of names. Split it, or lower --ngrams."
+                f"{self.schema.source}, line {line}: the row passes the limit of {most:,} different features "
+                f"or {name_bytes >> 20} MB of names. {self._remedy}"
             )
         numbers, number_at = numbers.where(number_at >= 0), number_at[number_at >= 0]
         columns[number_at] = column_of_field[numbers.fields]

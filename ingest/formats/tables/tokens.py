@@ -13,7 +13,7 @@ import numpy as np
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, MAX_NONZEROS, MAX_SEQUENCE_ITEMS
+from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
@@ -76,11 +76,11 @@ def _are_words(cells: Sequence[Any]) -> bool:
 
 
 @lru_cache(maxsize=2)
-def _expander(template: str) -> Expander:
+def _expander(template: str, limits: RowLimits) -> Expander:
     from ooc_ingest.features.template.expansion import Expander
     from ooc_ingest.features.template.syntax import parse_template
 
-    return Expander(parse_template(template))
+    return Expander(parse_template(template), limits)
 
 
 def _items(cell: Any) -> list[Any] | None:
@@ -97,7 +97,7 @@ class TokenRows:
     def __init__(self, table: Table, weights: np.ndarray | None) -> None:
         recipe = table.schema.recipe
         assert recipe.template is not None
-        self._table, self._weights, self._expander = table, weights, _expander(recipe.template)
+        self._table, self._weights, self._expander = table, weights, _expander(recipe.template, table.limits)
         self._names = [name for name, _ in recipe.columns or ()]
         empty = [None] * len(table.lines)
         self._columns: list[Any] = [list(map(_items, table.tokens.get(name, empty))) for name in self._names]
@@ -113,9 +113,10 @@ class TokenRows:
                 return f"the column {quoted(name)} is not a list of tokens. Give a list of strings."
             if len(column[row]) != len(tokens):
                 return f"{quoted(name)} has {len(column[row])} items for {len(tokens)} tokens. Give one each."
-        most = min(MAX_SEQUENCE_ITEMS, MAX_NONZEROS // max(self._expander.features_per_item, 1))
+        limits = self._table.limits
+        most = min(limits.items, limits.nonzeros // max(self._expander.features_per_item, 1))
         if len(tokens) > most:
-            return f"the sequence is longer than the limit of {most:,} tokens for this template. Split it."
+            return f"the sequence passes the limit of {most:,} tokens for this template. Split it.{limits.remedy}"
         tags = self._tags[row] or []
         if len(tags) != len(tokens) or not {*map(type, tags)}.isdisjoint((dict, *LISTS)):
             self._tags[row] = [None] * len(tokens)
@@ -153,8 +154,8 @@ class TokenRows:
                 table.reading.reject(
                     table.schema.source,
                     int(table.lines[rows[first]]),
-                    f"the sequence passes the limit of {MAX_FEATURES:,} different features or "
-                    f"{MAX_NAME_BYTES >> 20} MB of names. Split it, or shorten its tokens.",
+                    f"the sequence passes the limit of {table.limits.features:,} different features or "
+                    f"{table.limits.name_bytes >> 20} MB of names. Split it.{table.limits.remedy}",
                 )
 
     def _batch(self, rows: np.ndarray, indptr: np.ndarray) -> Batch | None:
@@ -170,8 +171,7 @@ class TokenRows:
         tags = list(chain.from_iterable(self._tags[row] for row in rows))
         labels, echo = row_labels(tags, None), None
         if table.reading.echo:
-            columns += [_strings(tags)] * any(tag is not None for tag in tags)
-            echo = pack(list(map("\t".join, zip(*columns, strict=True))))
+            echo = pack(["\t".join(cells).removesuffix("\t") for cells in zip(*columns, _strings(tags), strict=True)])
         of_token = np.repeat(rows, lengths)
         return Batch(
             expansion.indptr,

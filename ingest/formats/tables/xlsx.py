@@ -66,6 +66,10 @@ def _find_head(book: Workbook, source: Source, recipe: Recipe, reading: Reading)
             if recipe.column_names and not wanted.is_header(head.names, row is top[0]):
                 width, layouts = max(len(row.cells) for row in top), wanted.layouts()
                 head = Head(next((names for names in layouts if len(names) == width), layouts[0]), 0, 0)
+                if sum(map(bool, top[0].cells)) == 1 < len(head.names):
+                    reading.warn(
+                        f"{source.name}, line {top[0].number}: only one cell is filled. If it is a title, remove it."
+                    )
             found.append((wanted.rank(head.names)[0], sheet, head))
     best = [(sheet, head) for rank, sheet, head in found if rank == max(item[0] for item in found)]
     if not best:

@@ -78,6 +78,16 @@ def test_zones_decimals_and_pandas_milliseconds(tmp_path):
     )
 
 
+def test_dates_in_another_spelling_get_a_warning_at_an_append(tmp_path):
+    recipe = read(save(tmp_path, "label,day\na,2023-05-06\n")).recipe
+    assert "'06/05/2023'" in read(save(tmp_path, "label,day\na,06/05/2023\n"), recipe).warnings[0]
+
+
+def test_strings_that_spell_a_number_twice_are_codes(tmp_path):
+    path = FILES["jsonl"](tmp_path, pd.DataFrame({"label": "a", "k": ["493", "493.0", "493.01"]}))
+    assert read(path).features == [{"k=493": 1}, {"k=493.0": 1}, {"k=493.01": 1}]
+
+
 def test_categories_that_are_codes_stay_as_written(tmp_path):
     result = read(save(tmp_path, "label,code,size\na,493,3.0\na,493.0,4.0\na,493.01,4.5\n"), category=["code", "size"])
     assert [sorted(row) for row in result.features] == [

@@ -70,4 +70,18 @@ def test_what_r_and_spark_write(tmp_path, saved):
 
 def test_commas_that_were_not_quoted_are_not_row_names(tmp_path):
     with pytest.raises(DataError, match=r"line 2: .* has 3 cells"):
-        read(save(tmp_path, "label,text\na,yes, please\nb,no, thanks\n"), text="text")
+        read(save(tmp_path, "label,text\n1,yes, please\n2,no, thanks\n"), text="text")
+
+
+def test_a_text_that_has_the_columns_name_is_no_header(tmp_path):
+    recipe = read(save(tmp_path, "label,text\na,b\n"), text="text").recipe
+    assert read(save(tmp_path, "text\nhello\ncall, text, or write\nbye\n"), recipe, PREDICTING).lines == [2, 3, 4]
+
+
+def test_a_title_above_rows_without_a_header_is_never_passed_in_silence(tmp_path):
+    recipe = read(save(tmp_path, "a,b\n"), columns="label,text", text="text").recipe
+    for reading in ({}, PREDICTING):
+        with pytest.raises(DataError, match="line 1: 'Sales' has 1 cells"):
+            read(save(tmp_path, "Sales\n" + "a,b\n" * 3), recipe, reading)
+    pd.DataFrame([["Sales", None], *ROWS]).to_excel(tmp_path / "d.xlsx", header=False, index=False)
+    assert "If it is a title" in read(tmp_path / "d.xlsx", recipe).warnings[0]

@@ -46,6 +46,7 @@ def test_a_list_in_a_cell_is_a_set_of_labels(tmp_path, cells):
 
 def test_lists_of_numbers_and_brackets_that_are_no_list(tmp_path):
     assert column(tmp_path, ["[ 3 12]", "[7]", "[np.int64(4), 5.0]"]).labels == [["12", "3"], ["7"], ["4", "5"]]
+    assert column(tmp_path, ["{a}", "{b}"]).labels == [["a"], ["b"]]
     for cells in (["[PER]", "[LOC]"], ["(0, 5]", "[0,5]"], ["(a, b)", "(c, d)"], ["[x] y", "'a'"]):
         assert column(tmp_path, cells).labels == [[cell] for cell in cells]
     with pytest.raises(DataError, match="line 3: the label starts as a list does"):
