@@ -21,7 +21,7 @@ FILES = {
     ),
     "json": _saved("d.json", lambda frame, path: frame.to_json(path, orient="records", date_format="iso")),
     "parquet": _saved("d.parquet", lambda frame, path: frame.to_parquet(path)),
-    "xlsx": _saved("d.xlsx", lambda frame, path: frame.to_excel(path, index=False)),
+    "xlsx": _saved("d.xlsx", lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl")),
 }
 TABLES = FILES | {
     "pandas": lambda _, frame: FrameSource(frame),
