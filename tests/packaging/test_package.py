@@ -27,7 +27,7 @@ def imported_packages():
 
 def test_every_import_is_declared_with_a_lower_bound():
     extras = PROJECT["optional-dependencies"]
-    requirements = PROJECT["dependencies"] + extras["parquet"] + extras["sklearn"]
+    requirements = PROJECT["dependencies"] + [item for name in extras.keys() - {"dev"} for item in extras[name]]
     assert all(">=" in requirement for requirement in requirements)
     declared = {name for requirement in requirements for name in re.findall(r"[a-z][\w-]+", requirement)}
     modules = {name.replace("scikit-learn", "sklearn").replace("-", "_") for name in declared}
