@@ -111,10 +111,14 @@ def head_text(source: Source, encoding: str | None, size: int = 1 << 16, sequenc
     return head.decode()
 
 
-def first_characters(source: Source, encoding: str | None, size: int = 1 << 16) -> str:
-    """The start of a source from its first visible character, however long its first line is."""
+def first_characters(source: Source, encoding: str | None, size: int = 1 << 16, wait: bool = True) -> str:
+    """The start of a source from its first visible character, however long its first line is.
+
+    Unless we `wait`, a live pipe that has only sent empty lines gives nothing.
+    """
+    most = _MOST_BLANK_PIECES if wait or not source.live else 1
     with closing(text_pieces(source, encoding, size=size, peek=True)) as pieces:
-        texts = (piece.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, _MOST_BLANK_PIECES))
+        texts = (piece.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, most))
         return next(filter(None, texts), "").replace("\r", "\n")
 
 

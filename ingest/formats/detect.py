@@ -67,13 +67,15 @@ def format_of(source: Source, recipe: Recipe) -> str:
         found = table_format(source, recipe)
         if found == "csv" and recipe.token_columns is not None:  # a model of token lists takes CoNLL too
             lines = _first_lines(first_characters(source, recipe.encoding))
-            return found if recipe.column_names or _has_header(lines, recipe) or "[" in lines[0] else "conll"
+            return (
+                found if recipe.column_names or _has_header(lines, recipe, source.name) or "[" in lines[0] else "conll"
+            )
         return recipe.format if found == "csv" and recipe.columns is None else found
     if recipe.columns is None or "text" not in READERS[recipe.format].options:
         return recipe.format
     if source.kind in TABLES:
         return source.kind
-    head = first_characters(source, recipe.encoding)
+    head = first_characters(source, recipe.encoding, wait=False)  # an empty line is a row, and wants its answer
     if _RELEASED_JSON.match(head) and f'"{recipe.text[0]}"' in head:
         return table_format(source, recipe)
     lines = _first_lines(head)
@@ -124,6 +126,11 @@ def holds_rows(source: Source, recipe: Recipe) -> bool:
         return False
     if _RELEASED_JSON.match(head) or _has_header(lines, recipe) or _listed_format(lines) or _row_format(lines):
         return True
+    whole = lines[:-1] if len(head) > 1 << 12 else lines  # the last may be cut short
+    for separator in (r"\t", r"[,;](?! )", r"(?<=\d) +(?=[-\d])"):
+        counts = Counter(len(re.findall(separator, line)) for line in whole)
+        if len(whole) > 2 and counts[0] == 0 and max(counts.values()) >= 0.75 * len(whole):
+            return True
     return _column_format(every, told=False) in ("conll", "crfsuite") and len(lines) > 1
 
 
@@ -159,13 +166,15 @@ def _most(lines: list[str], test: Callable[[str], object], share: float = 0.5) -
 
 
 def _names_column(line: str, names: tuple[str, ...], file_name: str) -> bool:
-    cells = [cell.strip(' "').casefold() for cell in re.split(r"[,;\t|]", line)]
-    return any(name.casefold() in cells for name in names) and (len(cells) > 1 or bool(_ROWS_SUFFIX.search(file_name)))
+    """Whether the line is a header with one of the names. In a sentence, a space would follow the comma."""
+    is_table = bool(_TABLE_SUFFIX.search(file_name))
+    cells = [cell.strip(' "' if is_table else '"').casefold() for cell in re.split(r"[,;\t|]", line)]
+    return any(name.casefold() in cells for name in names) and (is_table or len(cells) > 1)
 
 
-def _has_header(lines: list[str], recipe: Recipe) -> bool:
+def _has_header(lines: list[str], recipe: Recipe, file_name: str = "") -> bool:
     names = ("label", "labels", *recipe.text, *filter(None, [recipe.label]))
-    return any(_names_column(line, names, "") and "__label__" not in line for line in lines[:5])
+    return any(_names_column(line, names, file_name) and "__label__" not in line for line in lines[:5])
 
 
 def _listed_format(lines: list[str]) -> str | None:

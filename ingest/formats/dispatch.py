@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from importlib import import_module
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from ooc_ingest.base.errors import DataError, OocError, UsageError
@@ -48,7 +49,10 @@ def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
 
 
 def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None) -> Iterator[Batch]:
-    """The rows of a source, with every step of a settled recipe applied. No batch is empty."""
+    """The rows of a source, with every step of a settled recipe applied.
+
+    No batch is empty, but for a table's row without tokens at prediction, which still gets its answer.
+    """
     from ooc_ingest.features.steps import apply_steps
 
     reading = reading or Reading()
@@ -68,6 +72,8 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
     for batch in batches:
         if batch.rows:
             yield from apply_steps(batch, recipe, reading)
+        elif batch.sequence_indptr is not None and len(batch.sequence_indptr) == 2 and not reading.labels_required:
+            yield batch
 
 
 def first_labels(sources: Sequence[Source], recipe: Recipe) -> list[str]:
@@ -110,7 +116,9 @@ def _is_empty(source: Source, encoding: str | None) -> bool:
     if _in_memory(source) or isinstance(source, Documents) or source.kind in TABLES:
         return False
     with closing(text_pieces(source, encoding, size=1 << 12, peek=True)) as pieces:
-        return not any(piece.replace("\ufeff".encode(), b"").strip(b" \t\r\n\v\f\x1a") for piece in pieces)
+        blank = (not piece.replace("\ufeff".encode(), b"").strip(b" \t\r\n\v\f\x1a") for piece in pieces)
+        # What is peeked from a pipe is kept, so an endless run of blanks is left to the reader.
+        return all(islice(blank, 1024)) and next(pieces, None) is None
 
 
 def _check_same_format(source: Source, recipe: Recipe, first: Source, expected: str) -> None:

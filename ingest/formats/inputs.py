@@ -133,6 +133,8 @@ def _are_class_folders(files: Files, recipe: Recipe) -> bool:
     """Whether there are several folders, whose files are mostly not in any format of rows."""
     if recipe.format not in ("auto", "fasttext") or recipe.spelling == 1 or recipe.template or recipe.sequences:
         return False
+    if recipe.label not in (None, "label") or recipe.column_names or recipe.label_columns or recipe.label_sep:
+        return False
     met: Counter[str] = Counter()
     sample = []
     for file in files():
@@ -141,6 +143,6 @@ def _are_class_folders(files: Files, recipe: Recipe) -> bool:
             sample.append(file)
             if len(met) == _SAMPLE_FOLDERS:
                 break
-    if len(met) < 2 or recipe.column_names or any("=" in folder for folder in met):
+    if len(met) < 2 or any("=" in folder for folder in met):
         return False
     return 2 * sum(holds_rows(file, recipe) for file in sample) < len(sample)

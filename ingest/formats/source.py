@@ -8,6 +8,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -91,7 +92,9 @@ class Source:
 
     @cached_property
     def _copy_of_pipe(self) -> IO[bytes]:
-        return self._copy(None)
+        copy = self._copy(None)
+        weakref.finalize(self, copy.close)
+        return copy
 
     def _copy(self, reading: Reading | None) -> IO[bytes]:
         with ExitStack() as stack, self.open(reading) as plain:

@@ -73,7 +73,7 @@ class Pipe:
             has_line = False
             while len(data) < size and not self._ended:
                 has_line = has_line or b"\n" in piece or b"\r" in piece
-                if live and has_line and not self._has_more(peek, len(data) >= _BULK_BYTES):
+                if live and has_line and not self._has_more(peek, len(piece) >= _BULK_BYTES):
                     break
                 piece = self._take(size - len(data))
                 data += piece

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,7 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import take_rows
 from ooc_ingest.features.text.characters import lower_case
-from ooc_ingest.features.vocabulary import FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
+from ooc_ingest.features.vocabulary import FULL, NAMED, Vocabulary, intern, new_vocabulary
 from ooc_ingest.formats.decoding import Block, count_lines, text_blocks
 from ooc_ingest.formats.lines.empty_lines import without_last_empty_lines
 from ooc_ingest.formats.lines.parsing import (
@@ -25,6 +26,7 @@ from ooc_ingest.formats.lines.parsing import (
     SPACE,
     echo,
     is_blank,
+    label_names,
     starts_with,
     word_end,
 )
@@ -68,12 +70,11 @@ def _batch(block: Block, source: Source, recipe: Recipe, reading: Reading) -> Ba
         reading.reject(source.name, block.first_line + line, _PROBLEMS[kinds[line]].format(written))
 
     batch, oversized = text_batch(_lowered(data, starts), recipe, source.limits)
-    names = contents(vocabulary)[1]
     batch.label_indptr, batch.labels = label_indptr, labels[: label_indptr[-1]]
-    batch.label_names = [names[label] for label in range(len(names))]
+    batch.label_names = label_names(vocabulary)
     batch.source, batch.lines = source.name, np.arange(count) + block.first_line
     batch.text = echo(np.frombuffer(block.data, np.uint8), starts, np.arange(count)) if reading.echo else None
-    if reading.labels_required and any("," in name or ";" in name for name in batch.label_names):
+    if reading.labels_required and re.search("[,;]", "".join(batch.label_names)):
         reading.warn(f"{source.name} has labels with a comma or a semicolon in them. Only a space or a tab ends one.")
     rows = np.flatnonzero(kinds == ROW)
     if len(rows) < count:

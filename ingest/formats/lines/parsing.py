@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,6 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         reading.reject(source.name, block.first_line + int(line), problem)
 
     keys, names = contents(features)
-    label_text = contents(labels)[1]
     batch = Batch(
         indptr=np.append(lines.indptr[rows], lines.indptr[-1]),
         columns=lines.columns[: lines.indptr[-1]],
@@ -104,7 +104,7 @@ def batch_of(block: Block, source: Source, recipe: Recipe, reading: Reading, lin
         names=names if len(names.data) else None,
         label_indptr=np.append(lines.label_indptr[rows], lines.label_indptr[-1]),
         labels=lines.labels[: lines.label_indptr[-1]],
-        label_names=[label_text[label] for label in range(len(label_text))],
+        label_names=label_names(labels),
         weights=lines.weights[rows],
         source=source.name,
         lines=rows + block.first_line,
@@ -172,6 +172,12 @@ def _parse(
         if name_bytes >= limits.name_bytes or features.state[0] == distinct or not (lines.kinds == NO_ROOM).any():
             return lines, features, labels
         name_bytes = min(8 * name_bytes, limits.name_bytes)  # names can be longer than their text: namespaces
+
+
+def label_names(labels: Vocabulary) -> list[str]:
+    names = contents(labels)[1]
+    data = names.data.tobytes()
+    return [data[start:stop].decode() for start, stop in pairwise(names.offsets.tolist())]
 
 
 def echo(data: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Strings:

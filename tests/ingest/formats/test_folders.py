@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, documents, expand_inputs, read_batches, resolve_recipe
 from ooc_ingest.pipeline.run import ingest
@@ -52,6 +52,12 @@ def test_each_file_has_its_own_encoding(tmp_path):
 def test_folders_of_rows_are_not_classes(tmp_path, text):
     rows = rows_of(packed(tmp_path, "folder", {"monday/part": text, "tuesday/part": text}))
     assert {read.labels for read in rows} == {("x",)}
+
+
+@pytest.mark.parametrize("text", ["kind,size\na,1\nb,2\n", "0.5 1\n0.2 0\n0.1 1\n"])
+def test_tables_without_a_label_column_are_not_documents(tmp_path, text):
+    with pytest.raises(UsageError):
+        rows_of(packed(tmp_path, "folder", {"2023/data.txt": text, "2024/data.txt": text}))
 
 
 def test_folders_within_classes(tmp_path):

@@ -64,6 +64,11 @@ def test_every_line_is_predicted(save):
         assert result.echo == ["", "x y", "", "__label__a z", "?"]
 
 
+def test_a_sentence_is_not_a_header(save):
+    recipe = read(save("__label__a x\n")).recipe
+    assert read(save("call, text\nx\n"), recipe, PREDICTING).lines == [1, 2]
+
+
 def test_one_text_is_not_several_columns(save):
     with pytest.raises(UsageError, match="one text"):
         rows_of(save("__label__a x\n"), text=["title", "body"])
