@@ -106,8 +106,11 @@ class SparseObjective(Protocol):
 
     def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation: ...
 
-    def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
-        """Look at the gradient of every weight outside the working set, and propose up to `limit` of them."""
+    def scan(self, w: np.ndarray, penalty: Penalty, limit: int, overdue: Callable[[], bool] = bool) -> Scan | None:
+        """Look at the gradient of every weight outside the working set, and propose up to `limit` of them.
+
+        It gives up, with None, once `overdue` is true.
+        """
 
     def switch_to_float64(self) -> bool:
         """Compute more precisely from now on. False if that is not possible."""

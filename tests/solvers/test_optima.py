@@ -179,3 +179,14 @@ def test_groups_of_one_are_the_lasso(stored):
 def test_a_pairing_that_cannot_work_names_one_that_can(stored, kind, name, solver, remedy):
     with pytest.raises(UsageError, match=f"--solver {remedy}"):
         solve(stored(kind), make(kind), PENALTIES[name], solver=solver)
+
+
+@pytest.mark.parametrize("name", ["l1", "group"])
+def test_a_scan_is_given_up_soon_after_the_time_limit(stored, monkeypatch, name):
+    dense, stopping = make("softmax"), Stopping(max_time=1e-9)
+    monkeypatch.setattr("ooc.solvers.sparse.epochs._LEAST_GRACE", 1e3)
+    assert solve(stored("softmax"), dense, SPARSE[name], stopping)[0].lower_bound > 0
+    monkeypatch.setattr("ooc.solvers.sparse.epochs._LEAST_GRACE", 0.0)
+    solution, w = solve(stored("softmax"), dense, SPARSE[name], stopping)
+    assert (solution.converged, solution.lower_bound) == (False, 0) and "--max-time" in solution.stop_reason
+    assert solution.objective == pytest.approx(dense.objective(w, SPARSE[name]), rel=1e-6)

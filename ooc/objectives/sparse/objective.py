@@ -109,21 +109,26 @@ class StoreObjective:
         sums *= self._scale
         return Evaluation(loss, sums[0], sums[1] * self._scale if curvature else None)
 
-    def scan(self, w: np.ndarray, penalty: Penalty, limit: int) -> Scan:
+    def scan(self, w: np.ndarray, penalty: Penalty, limit: int, overdue: Callable[[], bool] = bool) -> Scan | None:
         violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
         self.runner.begin_scan(w * self._scale)
+        for columns, first in self._scan_blocks(penalty, violators):
+            if overdue():
+                self.runner.end_scan()
+                return None
+            self._scan_block(columns, first, known, violators)
+        self.runner.end_scan()
+        return violators.result()
+
+    def _scan_blocks(self, penalty: Penalty, violators: Violators) -> Iterator[tuple[Columns, int]]:
+        """Each block of columns, with the first position of each of its slabs."""
         if penalty.grouped:  # a group's norm needs all of its slabs
             for columns in self._candidates(penalty):
-                for first in slab_starts(self.loss, columns.keys[0]):
-                    self._scan_block(columns, first, known, violators)
+                yield from ((columns, first) for first in slab_starts(self.loss, columns.keys[0]))
                 violators.finish(columns)
         else:  # each slab's residuals are computed once
             for first in (*slab_starts(self.loss, 0), *slab_starts(self.loss, EDGE)):
-                for columns in self._screened:
-                    if first in slab_starts(self.loss, columns.keys[0]):
-                        self._scan_block(columns, first, known, violators)
-        self.runner.end_scan()
-        return violators.result()
+                yield from ((some, first) for some in self._screened if first in slab_starts(self.loss, some.keys[0]))
 
     def _scan_block(self, columns: Columns, first: int, known: Pairs, violators: Violators) -> None:
         gradient = self.runner.gradient_block(columns.keys, first, violators.floors(columns))

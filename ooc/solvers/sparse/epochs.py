@@ -14,6 +14,7 @@ FIRST_PAIRS = 4000
 _GROWTH = 2  # a scan admits up to this many times the support
 # An epoch ends when the violation falls to this share. A scan costs many steps, so it is low, unless violators wait.
 _COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16
+_LEAST_GRACE = 1.0  # seconds
 _NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this share of the penalty
 
 
@@ -98,7 +99,9 @@ class EpochLoop(SolverLoop):
             charge = point.solve_intercept(self.target, self.out_of_time) if late else np.inf
         wanted = max(self._fewest, int(_GROWTH * len(point.w))) if self.shrinking else self.objective.capacity
         room = self._room(wanted)
-        entering, outside = self.objective.scan(point.w, self.penalty, room)
+        if (scan := self.objective.scan(point.w, self.penalty, room, self._overdue)) is None:
+            return self.limit()
+        entering, outside = scan
         self._incomplete = len(entering.keys) > 0.9 * room
         self._admit(entering)
         bound = self.penalty.lower_bound(point.loss, point.w, point.gradient, self.objective.groups, outside)
@@ -113,6 +116,11 @@ class EpochLoop(SolverLoop):
         if self.stopping.gap is None and not crowded and self._settled(point.violation(), stuck):
             return True, "within --tol of the optimum, by its progress and gradient"
         return (False, STALLED) if stuck else self.limit()
+
+    def _overdue(self) -> bool:
+        """A scan gives the bound, so it may run a little past --max-time."""
+        allowed = self.stopping.max_time
+        return allowed is not None and self.seconds > allowed + max(allowed / 20, _LEAST_GRACE)
 
     def _room(self, wanted: int) -> int:
         return max(min(wanted, self.objective.capacity - len(self.point.w)), 0)
@@ -186,4 +194,6 @@ def largest_factor(objective: SparseObjective, penalty: Penalty, working: Workin
         if factor and high <= factor:
             return factor
         factor = max(high, 1e-12)
-        entering = objective.scan(w, penalty.times(factor), objective.capacity // 2).entering
+        scan = objective.scan(w, penalty.times(factor), objective.capacity // 2)
+        assert scan is not None
+        entering = scan.entering
