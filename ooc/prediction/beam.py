@@ -48,9 +48,9 @@ class ForestSearch:
     def search(self, rows: Rows, count: int, beam: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's `count` best labels, padded with -1, and -log of their uncalibrated probabilities."""
         indptr, trees = rows[0], len(self.forest.roots)
-        beam = min(beam, len(self.forest.nodes))
         # A tree's opinion of a label that it ranks low counts as 0 in the mean, so each keeps more than is asked for.
         kept = max(count, min(5 * beam, len(self.forest.children)) if trees > 1 else 0)
+        beam = min(beam, len(self.forest.nodes))
         step = max(self._tile_bytes // (trees * (64 * beam + 48 * kept)), 1)
         found = np.empty((len(indptr) - 1, count), np.uint64)
         for first in range(0, len(found), step):

@@ -1,8 +1,8 @@
 """From the product q of the probabilities along a path to a calibrated probability.
 
-A label's logit is a ln q - b ln(1 - q) + c (beta calibration), which keeps the labels' order. With several labels a
-row, its probability is the logit's sigmoid. With one, the best labels share a softmax with "none of these", whose
-logit is 0.
+A label's logit is a ln q - b ln(1 - q) - c ln(rank) + d ln(the row's best q) + e. That is beta calibration, with two
+terms for the row's other labels; a, b and c aren't negative, so it keeps their order. With several labels a row, the
+probability is the logit's sigmoid. With one, the best labels share a softmax with "none of these", whose logit is 0.
 """
 
 from __future__ import annotations
@@ -15,9 +15,12 @@ COMPETITORS = 10  # the labels in that softmax, however many are asked for
 
 
 def logit_terms(costs: np.ndarray) -> np.ndarray:
-    """[..., 3]: what a, b and c multiply, from costs of -ln q."""
+    """[rows, labels, 5]: what the coefficients multiply, from costs of -ln q that ascend along a row."""
     costs = np.clip(costs.astype(np.float64), 1e-12, 500)
-    return np.stack([-costs, -np.log(-np.expm1(-costs)), np.ones_like(costs)], axis=-1)
+    terms = np.ones((*costs.shape, 5))
+    terms[..., 0], terms[..., 1] = -costs, -np.log(-np.expm1(-costs))
+    terms[..., 2], terms[..., 3] = -np.log(np.arange(1, costs.shape[1] + 1)), -costs[:, :1]
+    return terms
 
 
 def calibrated(costs: np.ndarray, coefficients: Sequence[float], multilabel: bool) -> np.ndarray:

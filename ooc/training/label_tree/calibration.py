@@ -12,7 +12,7 @@ from ooc.prediction.beam_kernels import OFFSET
 from ooc.prediction.beam_probabilities import COMPETITORS, calibrated, logit_terms
 from ooc.training.label_tree.routing import RoutedRows
 
-PRIOR = (1.0, 1.0, -OFFSET)  # In a tree of one node, a score of 0 then gives even odds.
+PRIOR = (1.0, 1.0, 0.0, 0.0, -OFFSET)  # In a tree of one node, a score of 0 then gives even odds.
 UNCALIBRATED = {"calibration": list(PRIOR), "threshold": 0.4}  # for a store with too few rows
 _MOST_REUSES, _MOST_CHANGE = 4, 0.2  # warm starts in a row, and the share by which the number of rows has changed
 _PRIOR_STRENGTH = 2.0  # in rows
@@ -64,15 +64,15 @@ def _fit(terms: np.ndarray, right: np.ndarray, found: np.ndarray, weights: np.nd
         loss = weights @ np.log(total) - observed @ point + _PRIOR_STRENGTH / 2 * np.sum((point - PRIOR) ** 2)
         return loss, odds / total[:, None]
 
-    point, lowest = np.array(PRIOR), np.array([_LEAST_SLOPE, 0.0, -np.inf])
+    point, lowest = np.array(PRIOR), np.array([_LEAST_SLOPE, 0.0, 0.0, -np.inf, -np.inf])
     loss, shares = evaluate(point)
     for _ in range(50):
         weighted = terms * shares[..., None]
         means = weighted.sum(axis=1)
         gradient = weights @ means - observed + _PRIOR_STRENGTH * (point - PRIOR)
-        hessian = (weighted * weights[:, None, None]).reshape(-1, 3).T @ terms.reshape(-1, 3)
-        hessian += _PRIOR_STRENGTH * np.eye(3) - (means.T * weights) @ means
-        free, step = (point > lowest) | (gradient < 0), np.zeros(3)
+        hessian = (weighted * weights[:, None, None]).reshape(-1, len(PRIOR)).T @ terms.reshape(-1, len(PRIOR))
+        hessian += _PRIOR_STRENGTH * np.eye(len(PRIOR)) - (means.T * weights) @ means
+        free, step = (point > lowest) | (gradient < 0), np.zeros(len(PRIOR))
         step[free] = np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
         while (trial := evaluate(np.maximum(point - step, lowest)))[0] > loss and np.abs(step).max() > 1e-4:
             step /= 2

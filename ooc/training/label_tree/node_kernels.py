@@ -16,7 +16,7 @@ from ooc.solvers.dual.schedule import list_weighted
 from ooc.training.label_tree.node_rows import LEFT_OUT
 from ooc_ingest.base.jit import helper, lean_kernel
 
-FALL = 0.4  # A sweep measures each row before its step, so by its end the gap is down to about this share.
+FALL = 0.25  # A sweep measures each row before its step, so by its end the gap is down to about this share.
 ROUNDING = 1e-6  # a relative gap that float32 may not get below
 _LANE_BITS = 2 ** np.arange(LANES, dtype=np.float32)
 

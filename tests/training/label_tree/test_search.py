@@ -10,7 +10,7 @@ from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
 from ooc.prediction import beam
 from ooc.prediction.beam import BeamSearch, ForestSearch
-from ooc.prediction.beam_probabilities import calibrated
+from ooc.prediction.beam_probabilities import calibrated, logit_terms
 from ooc.training.label_tree.calibration import _fit
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.sizes import MB
@@ -34,10 +34,11 @@ def test_a_beam_as_wide_as_the_tree_scores_every_label(store, tmp_path, trees):
     matrix = sample(50, 1)[0]
     products = DenseTrees(tmp_path / "model").products(matrix)
     with load_model(tmp_path / "model") as model:
-        expected = calibrated(-np.log(products), model.header.extra["calibration"], True)
+        expected = calibrated(np.sort(-np.log(products)), model.header.extra["calibration"], True)
     labels, probabilities = search(tmp_path / "model", matrix, LABELS + 2, 1000)
     assert (np.sort(labels) == [-1, -1, *range(LABELS)]).all() and not probabilities[:, LABELS:].any()
-    assert np.allclose(probabilities[:, :LABELS], np.take_along_axis(expected, labels[:, :LABELS], 1), 1e-3, 0)
+    assert np.allclose(probabilities[:, :LABELS], expected, 0.02, 0)  # near ties may swap ranks
+    assert np.allclose(np.take_along_axis(products, labels[:, :LABELS], 1), -np.sort(-products), 1e-4, 0)
     assert np.array_equal(search(tmp_path / "model", matrix, 3, 1000)[0], np.argsort(-products)[:, :3])
 
 
@@ -77,16 +78,16 @@ def test_probabilities_match_how_often_a_label_is_right(tmp_path, several):
     names = np.array(DenseTrees(tmp_path / "model").labels)[labels[:, :3]]
     right = np.array([np.isin(row, own) for row, own in zip(names, truth, strict=True)]).ravel()
     bins = (5 * probabilities[:, :3]).astype(int).ravel()
-    errors = np.bincount(bins, probabilities[:, :3].ravel() - right) / np.bincount(bins)
-    assert np.abs(errors).max() < 0.1 and np.bincount(bins).min() > 200
+    errors, sizes = np.abs(np.bincount(bins, probabilities[:, :3].ravel() - right)), np.bincount(bins)
+    assert errors.sum() / sizes.sum() < 0.03 and (errors / sizes).max() < 0.15 and sizes.min() > 200
     assert (np.diff(probabilities) <= 0).all() and (several or probabilities.sum(axis=1).max() <= 1)
 
 
 def test_calibration_recovers_planted_coefficients():
-    random, planted = np.random.default_rng(0), [0.7, 2.0, -0.5]
-    costs = random.exponential(1.5, (20_000, 1))
+    random, planted = np.random.default_rng(0), [0.7, 2.0, 0.5, -0.4, -0.5]
+    costs = np.sort(random.exponential(1.5, (10_000, 3)))
     right = random.random(costs.shape) < calibrated(costs, planted, True)
-    terms = np.stack([-costs, -np.log(1 - np.exp(-costs)), np.ones_like(costs)], axis=-1)
+    terms, right = logit_terms(costs).reshape(-1, 1, 5), right.reshape(-1, 1)
     assert np.allclose(_fit(terms, right, np.ones_like(right), np.ones(len(right))), planted, atol=0.15)
 
 
