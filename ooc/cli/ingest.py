@@ -66,7 +66,10 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     rows = _counted(result.rows, "row") + (f" in {_counted(result.sequences, 'sequence')}" if result.sequences else "")
     counts = [(result.features, "feature"), (result.labels, "label"), (result.nonzeros, "non-zero")]
     yield f"{args.output}: " + ", ".join([rows, *(_counted(*item) for item in counts), format_size(result.store_bytes)])
-    yield from _how_it_was_read(args.output) if result.added_rows else ()
+    if result.added_rows:
+        from ooc.api.describing import table_summary
+
+        yield from table_summary(args.output)
     if result.skipped:
         yield f"Skipped {_counted(result.skipped, 'bad row')}."
     memory = f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}"
@@ -74,16 +77,6 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     if result.rows:
         model = args.output.rstrip("/\\").removesuffix(".store").removesuffix(".zarr") + ".model"
         yield f"Next: ooc-train {shlex.quote(args.output)} -o {shlex.quote(model)} --auto"
-
-
-def _how_it_was_read(path: str) -> Iterator[str]:
-    from ooc_ingest.store import open_store
-
-    with open_store(path) as store:
-        if store.recipe.columns is not None:
-            from ooc_ingest.formats.tables.describing import describe_table
-
-            yield from describe_table(store.recipe, store.labels, store.label_counts.tolist())
 
 
 def _counted(count: int, noun: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
 from ooc_ingest.formats.tables.columns import CATEGORY, LABEL, TEXT, WEIGHT, Schema
@@ -23,7 +24,6 @@ from ooc_ingest.formats.tables.lists import parse_nested
 
 if TYPE_CHECKING:
     from ooc_ingest.features.template.expansion import Expander
-    from ooc_ingest.formats.tables.table import Table
 
 _USUAL_TOKENS = ("tokens", "words")
 _USUAL_TAGS = ("label", "labels", "tags", "ner_tags")
@@ -91,10 +91,24 @@ def _items(cell: Any) -> list[Any] | None:
     return [] if cell is None else list(cell) if isinstance(cell, LISTS) else None
 
 
+class TokenTable(Protocol):
+    """What sequences need of the Table that gathered their cells."""
+
+    schema: Schema
+    reading: Reading
+    limits: RowLimits
+    lines: np.ndarray
+    labels: Sequence[Any]
+    ids: list[str] | None
+    tokens: dict[str, list[Any]]
+
+    def refuse(self, row: int, problem: str) -> None: ...
+
+
 class TokenRows:
     """A table's rows as sequences."""
 
-    def __init__(self, table: Table, weights: np.ndarray | None) -> None:
+    def __init__(self, table: TokenTable, weights: np.ndarray | None) -> None:
         recipe = table.schema.recipe
         assert recipe.template is not None
         self._table, self._weights, self._expander = table, weights, _expander(recipe.template, table.limits)
