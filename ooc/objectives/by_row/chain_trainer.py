@@ -202,7 +202,8 @@ class ChainLoop(SolverLoop):
 
 def _load_kernels(dtype: type) -> None:
     """Run one item through every kernel, so that compiling is over before memory is planned."""
-    ends, ones, zero = np.arange(2), np.ones(1, dtype), np.zeros(1, np.uint32)
+    ones: np.ndarray = np.ones(1, dtype)
+    ends, zero = np.arange(2), np.zeros(1, np.uint32)
     rows = SparseRows(ends, ends[1:], zero, ones, np.ones((1, 2), dtype), 1)
     source = LabelledRows(rows, Truth(ends, np.zeros(1, np.int32), ones, 1), ends)
     layout = ChainLayout(1, LANES, 0, 1, 1, np.arange(2, dtype=np.uint32))

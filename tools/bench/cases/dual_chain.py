@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -79,10 +80,10 @@ def _export_store(path: Path, known: np.ndarray | None = None) -> tuple[Path, np
         batches, labels = [segment.to_batch() for segment in store.segments], store.labels
     keys = np.concatenate([batch.keys[batch.columns] for batch in batches])
     known = np.unique(keys) if known is None else known
-    arrays = {
+    arrays: dict[str, Any] = {
         "columns": np.where(np.isin(keys, known), known.searchsorted(keys), len(known)),
         "indptr": offsets_of(np.concatenate([np.diff(batch.indptr) for batch in batches])),
-        "starts": offsets_of(np.concatenate([np.diff(batch.sequence_indptr) for batch in batches])),
+        "starts": offsets_of(np.concatenate([np.diff(np.asarray(batch.sequence_indptr)) for batch in batches])),
         "targets": np.concatenate([batch.labels for batch in batches]),
     }
     np.savez(path.with_suffix(".npz"), features=len(known), strength=0.0, **arrays)
