@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
+import time
 import uuid
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
 from ooc.solvers.dual.solver import entry_type
 from ooc_ingest.base.durable import scratch_directory, write_errors
+from ooc_ingest.base.errors import OocError
 from ooc_ingest.store import open_store
 
 _FETCHED_BYTES = 1 << 22
@@ -74,8 +76,14 @@ class RemoteRows:
             while runs and sum(size for _, size in batch) < _FETCHED_BYTES:
                 batch.append(runs.pop())
             size = sum(size for _, size in batch)
-            found = self._cluster.client.run(_fetch, solved.path, offset, size, not runs, workers=[solved.worker])
-            data, start = np.frombuffer(found[solved.worker], np.uint8), 0
+            try:
+                found = self._cluster.client.run(_fetch, solved.path, offset, size, not runs, workers=[solved.worker])
+                data, start = np.frombuffer(found[solved.worker], np.uint8), 0
+            except (OSError, KeyError) as error:
+                raise OocError(
+                    f"the dask worker {solved.worker} was lost while its weights were being fetched ({error}). "
+                    "Run the same command again, and it goes on from the finished labels."
+                ) from None
             for block, length in batch:
                 listener.add(block, data[start : start + length].copy().view(self._type))
                 start += length
@@ -108,12 +116,15 @@ class _Worker:
         self._runs: list[tuple[int, int]] = []
 
     def solve(self, setup: _Setup, task: BlockTask, address: str) -> _Solved:
+        began = time.perf_counter()
         if self._source is None:
             warm_up(setup.dtype)
             with open_store(setup.store, setup.snapshot) as store:
                 columns = Columns.of(store, setup.problem, setup.dtype, fold=setup.fold)
                 inputs = store, setup.problem, setup.loss, columns, setup.plan, setup.seed
                 self._source = open_rows(*inputs, self.scratch, Threads(1), lambda: None)
+        if task.seconds is not None:
+            task = replace(task, seconds=max(task.seconds - (time.perf_counter() - began), 0.0))
         self._runs = []
         with write_errors(self.scratch), tempfile.NamedTemporaryFile(dir=self.scratch, delete=False) as file:
             self._file = file  # type: ignore[assignment]

@@ -171,6 +171,10 @@ class _Passes:
                 block.schedule["objective"], block.schedule["next"] = objective, LIMITED
 
     def _visit(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
+        self._load_and_apply(group, blocks, action)
+        self._listener.tick([BlockResult.of(each.labels, each.schedule) for each in self._blocks], self._table_weights)
+
+    def _load_and_apply(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
         began, source, keys = time.perf_counter(), self._source, [block.key for block in blocks]
         shrunk = all(block.schedule["next"] == SWEEP_ACTIVE for block in blocks)
         copies = [shrunk and part.has_copy for part in group]
@@ -196,8 +200,6 @@ class _Passes:
                 part.save(loaded, span.start, own, [block.key for block in self._unfinished()])
         self._pace = self._pace if any(copies) else time.perf_counter() - began
         source.bytes_read, source.rows.bytes_read = source.bytes_read + source.rows.bytes_read, 0
-        del loaded, words, duals  # the listener may list the weights
-        self._listener.tick([BlockResult.of(each.labels, each.schedule) for each in self._blocks], self._table_weights)
 
     def _table_weights(self) -> Iterator[tuple[int, np.ndarray]]:
         columns = self._source.columns

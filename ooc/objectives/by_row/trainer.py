@@ -27,7 +27,7 @@ from ooc.penalties.base import Penalty
 from ooc.solvers.dual.schedule import CONVERGED, LIMITED
 from ooc.solvers.dual.solver import label_blocks
 from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
-from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.base.sizes import MB
 
 _REPORT_SECONDS = 0.5
@@ -44,6 +44,10 @@ class DualTrainer:
         self.job, store, cluster = job, job.store, job.cluster
         self.loss, self.outputs = job.header.kind, job.problem.loss.outputs
         budget = job.budget if cluster is None else cluster.own_budget
+        if self.loss == "softmax" and self.outputs > 1 << 16:
+            raise UsageError(
+                "--solver dual takes a softmax of up to 65,536 labels. Use --model ovr-hinge or label-tree."
+            )
         warm_up(job.dtype)
         free = budget.free()
         if (shortfall := Columns.bytes_for(store) - free) > 0:

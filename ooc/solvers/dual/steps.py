@@ -84,7 +84,7 @@ def logistic_step(margin: Any, alpha: Any, live: Any, c: float, q: float) -> tup
         slope, distance = middle * (1.0 - middle), target - p
         new = _minimum(maximum(p + distance / (slope * (q * c) + 1.0), 0.0), splat(p, 1.0))
         if not repeat:
-            gap = c / 2 * total(distance * distance / (slope + 1e-7 * absolute(distance) + 1e-30))
+            gap = c / 2 * total(distance * distance / maximum(slope, absolute(distance) * 0.25 + 1e-30))
         p, margin = new, margin + (new - p) * (q * c)
     return p * c, gap, c * total(p * (absolute(margin) * 0.5 + 1.0))
 
@@ -125,7 +125,8 @@ def softmax_step(
     """Move the duals, and leave the move in `steps`. Returns estimates of the gap before it and of the objective.
 
     The duals stand for the distribution p = truth - a / c, which moves along d = softmax - p. The entropy's curvature
-    on the way is at least sum d^2 / max(softmax, p), which gives a step that never overshoots.
+    on the way is at least sum d^2 / max(softmax, p), which gives a step that never overshoots. That maximum is at
+    least |d| unless rounding or extrapolation has made p negative, and is kept so.
     """
     wrong, _ = rival_probabilities(scores, live, label, steps)
     own_dual = np.float64(duals[at + label])
@@ -135,11 +136,11 @@ def softmax_step(
         p, target = load(duals, at + lane) * load(live, lane) * (-1 / c), load(steps, lane)
         distance = target - p
         store(steps, lane, distance)
-        curvature += distance * distance / maximum(maximum(p, target), 1e-30)
+        curvature += distance * distance / maximum(maximum(p, target), absolute(distance) + 1e-30)
         length, moved = length + distance * distance, moved + distance
         pull += target * absolute(load(scores, lane) - scores[label])
     lost = np.float64(total(moved))
-    entropy = total(curvature) + lost * lost / max(1 - wrong, 1 - own_dual / c, 1e-30)
+    entropy = total(curvature) + lost * lost / max(1 - wrong, 1 - own_dual / c, abs(lost) + 1e-30)
     size = c * entropy / (entropy + q * c * (total(length) + lost * lost) + 1e-300)
     rivals = splat(scores, 0.0)
     for lane in range(0, len(live), LANES):
