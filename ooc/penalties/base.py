@@ -41,7 +41,8 @@ class Penalty:
     def __init__(self, **strengths: float) -> None:
         self.named = {name: float(strength) for name, strength in strengths.items() if strength}
         self._terms: list[tuple[float, Term]] = [(size, PENALTIES[name]()) for name, size in self.named.items()]
-        self.l1, self.l2, self.group, self.linf = self.strengths = tuple(self.named.get(name, 0.0) for name in FUSED)
+        self.l1, self.l2, self.group, self.linf = (self.named.get(name, 0.0) for name in FUSED)
+        self.strengths = self.l1, self.l2, self.group, self.linf
         self.fused = self.named.keys() <= {*FUSED}
         self.sparse = not self.named.keys() <= {"l2"}  # it is solved on a working set
         self.grouped = not self.named.keys() <= {"l1", "l2"}  # a feature's weights enter and leave that set together
