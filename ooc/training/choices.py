@@ -17,7 +17,7 @@ from ooc_ingest.store import Store
 _DUAL_LOSSES = ("ovr-hinge", "logistic", "softmax", "chain")
 _MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
 # The dual's sweeps grow with a row's curvature over l2. That matters far less where features are as many as rows.
-_STIFFEST, _STIFFEST_IF_WIDE = 40, 10_000
+_STIFFEST, _STIFFEST_IF_WIDE = 100, 10_000
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
 
@@ -79,7 +79,7 @@ def _dual_refusal(problem: Problem, penalty: Penalty) -> str | None:
 
 
 def _dual_wins(job: TrainingJob) -> bool:
-    """Whether the dual solver is likely to be the quickest. docs/solvers.md has the measurements."""
+    """Whether the dual solver is likely to be the quickest."""
     store, problem, l1, l2 = job.store, job.problem, job.penalty.l1, job.penalty.l2
     loss: Any = problem.loss
     if l1 > _MOST_L1 * l2 or not store.features or (job.cluster is not None and not loss.one_vs_rest):
@@ -90,12 +90,14 @@ def _dual_wins(job: TrainingJob) -> bool:
         weak = l2 < 0.02 * max(1, job.mass / job.parameters)
         threaded = l1 > l2 and job.threads.count >= 4  # it runs on one thread
         return not (store.edge_features or loss.outputs > 64 or unscaled or weak or threaded or (paged and l1))
-    squares = job.mass
+    squares, longest = job.mass, 0.0  # of all the scaled columns, and of the longest
     if problem.scale != "tfidf":
-        columns = store.feature_marginals(1 << 16)
-        squares = sum(some.squares @ problem.column_scale(some, store.rows) ** 2 for some in columns)
-    stiffness = loss.largest_curvature * squares / store.rows / l2
-    return stiffness <= (_STIFFEST_IF_WIDE if 2 * store.features >= store.rows else _STIFFEST)
+        squares = 0.0
+        for some in store.feature_marginals(1 << 16):
+            scaled = some.squares * problem.column_scale(some, store.rows) ** 2
+            squares, longest = squares + scaled.sum(), scaled.max(initial=longest)
+    wide = 2 * store.features >= store.rows and 2 * longest <= squares
+    return loss.largest_curvature * squares / store.rows / l2 <= (_STIFFEST_IF_WIDE if wide else _STIFFEST)
 
 
 def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:
