@@ -22,7 +22,7 @@ _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 @helper
 def _slot(table: np.ndarray, place: int, slots: int, column: int) -> int:
     """Where `column` is in the hash table at `place`, or else the empty slot at which it would go."""
-    slot = (((np.int64(column) * 0x9E3779B1) & 0xFFFFFFFF) * slots) >> 32
+    slot = (((column * 0x9E3779B1) & 0xFFFFFFFF) * slots) >> 32
     while table[np.uint64(place + 2 * slot)] != column and table[np.uint64(place + 2 * slot)] != UNKNOWN:
         slot = slot + 1 if slot + 1 < slots else 0
     return place + 2 * slot

@@ -13,6 +13,7 @@ from ooc.training.label_tree import routing
 from ooc_ingest.base.sizes import MB
 
 _KERNELS = 48 * MB  # still to be loaded, or compiled
+_COLUMN = 72  # bytes: 16 weights, or centroids, and its number
 _PROCESS = 192 * MB
 
 
@@ -31,13 +32,17 @@ class TreeMemory:
         store, budget, trees = job.store, job.budget, job.options.trees or 1
         labels = len(store.labels)
         most_columns = max((budget.size - _PROCESS) // 200, 1 << 17)
-        columns = min(store.features, store.nonzeros // (1 if penalty.l1 else 2), most_columns) + 2
+        columns = min(store.features, most_columns)
         block = min(row_bytes(store.segments, np.float32), routing.BLOCK_BYTES)
         resident = 8 * store.features + (40 + 48 * trees) * labels + 8 * store.rows
         loading = 12 * store.features + loading_bytes(store.segments)
         loading += 2 * max(row_bytes([segment], np.float32) for segment in store.segments)
-        task = 72 * columns + 5 * store.features + 4 * block + 200 * labels + 4 * MB
+        task = 5 * store.features + 4 * block + 200 * labels + 4 * MB
         free = budget.free() - _KERNELS - resident
+        if not penalty.l1 and job.threads.count * (task + _COLUMN * columns) > 0.8 * free:  # then count more closely
+            repeated = sum(int((some.count > 1).sum()) for some in store.feature_marginals(1 << 17))
+            columns = min(columns, repeated)
+        task += _COLUMN * columns
         if (shortfall := max(task, loading) - free) > 0:
             raise budget.refusal(shortfall, "to train a label tree on this store")
         at_once = min(job.threads.count, max(int(0.8 * free) // task, 1))

@@ -14,7 +14,7 @@ from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.base.sizes import MB
 
 # The most rows that are handled at once. It doesn't follow the budget, so that the model doesn't either.
-BLOCK_BYTES = 24 * MB
+BLOCK_BYTES = 16 * MB
 
 
 class RoutedRows(NamedTuple):

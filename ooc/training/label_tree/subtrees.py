@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -112,22 +112,32 @@ class Grower:
         self, subtree: Subtree, path: NodePath, group: LabelGroup, block: RoutedRows | None, deadline: float
     ) -> None:
         """Add a node and all that is under it, depth first and with no recursion, since a taxonomy may be deep."""
-        pending = [(path, group, block, np.zeros(1, np.int32), 0)]
+        pending: list[tuple[NodePath, LabelGroup, Iterator[RoutedRows], np.ndarray]] = []
+        pending.append((path, group, iter(() if block is None else (block,)), np.zeros(path[-1] + 1, np.int32)))
         work = work_under(group)
         while pending:
-            path, group, block, siblings, place = pending.pop()
-            siblings[place] = len(subtree.children)
+            path, group, source, siblings = pending.pop()
+            siblings[path[-1]] = len(subtree.children)
             began, own = time.monotonic(), work_under(group) / group.levels
             seconds = (deadline - began) * own / max(work, own)
+            block = next(source, None) if began < self._end else None
             rows = None if block is None else self.node_rows([block].copy)
-            del block
+            del block, source
             places = self.divide(path, group, rows, began + CLUSTERING_SHARE * seconds)
             groups = self.add_node(subtree, path, group, rows, places, began + seconds)
             work += sum(map(work_under, groups.values())) - work_under(group)
-            children = subtree.children[-1]
-            self.child_of[group.labels] = places
-            blocks = dict(rows.route(self.child_of, len(children), list(groups))) if rows is not None else {}
-            pending += [((*path, at), groups[at], blocks.pop(at, None), children, at) for at in reversed(groups)]
+            source = self._routed(rows, group.labels, places, list(groups))
+            pending += [((*path, child), groups[child], source, subtree.children[-1]) for child in reversed(groups)]
+
+    def _routed(
+        self, rows: NodeRows | None, labels: np.ndarray, places: np.ndarray, children: list[int]
+    ) -> Iterator[RoutedRows]:
+        """Each child's rows, when its turn comes: with many labels a row, all of them are many times the node's."""
+        if rows is not None:
+            routes = rows.route(self.child_of, int(places.max()) + 1, children)
+            for _ in children:
+                self.child_of[labels] = places  # which the last child's nodes have written over
+                yield next(routes)[1]
 
 
 def work_under(group: LabelGroup) -> float:

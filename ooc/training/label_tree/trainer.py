@@ -13,30 +13,26 @@ import numpy as np
 
 from ooc.model.nodes import Forest, SavedForest, forest_extra, forest_parts
 from ooc.model.saved import SavedModel
-from ooc.objectives.by_row.rows import Columns, segment_rows
+from ooc.objectives.by_row.rows import Columns
 from ooc.objectives.job import TrainingJob
-from ooc.objectives.spill import Record, SpillBuffer
+from ooc.objectives.spill import SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping
-from ooc.training.label_tree import routing, shape
+from ooc.training.label_tree import shape
 from ooc.training.label_tree.calibration import UNCALIBRATED, calibrate, still_calibrated
 from ooc.training.label_tree.classifiers import NodeSettings, TooManyWeightsError
 from ooc.training.label_tree.finished import FinishedWork
 from ooc.training.label_tree.growth import Growth
+from ooc.training.label_tree.loading import shuffled_rows
 from ooc.training.label_tree.memory import TreeMemory
-from ooc.training.label_tree.routing import RoutedRows, join_rows
-from ooc_ingest.base.errors import DataError
 
 _GAP_A_TOL, _LOOSEST_GAP = 100, 0.02  # A node's relative gap is that times --tol: a closer solve predicts no better.
-_CALIBRATION_ROWS = 1000  # at most; and a tenth of the rows at most
-_LEAST_CALIBRATION_ROWS = 10
-_CALIBRATION_NONZEROS = 1 << 19
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for calibrating and writing.
 
 
 class LabelTreeTrainer:
     def __init__(self, job: TrainingJob) -> None:
-        self._job, self._problem = job, replace(job.problem, constant=None)  # each node adds its own constant
+        self._job = replace(job, problem=replace(job.problem, constant=None))  # each node adds its own constant
         self._from_taxonomy = job.options.tree_from != "clusters" and job.store.taxonomy is not None
 
     def solve(
@@ -60,10 +56,10 @@ class LabelTreeTrainer:
         fitted = None if start is None else still_calibrated(start.header.extra, digest, job.store.rows)
         memory = TreeMemory.plan(job, penalty)
         finished = FinishedWork(folder, (start is None, fitted is None, memory.most_columns))
-        columns = Columns.of(job.store, self._problem, np.float32, by_frequency=False)
+        columns = Columns.of(job.store, job.problem, np.float32, by_frequency=False)
         buffer = SpillBuffer(job.scratch, memory.buffer)
         try:
-            pieces, counts, calibration_rows = self._shuffled_rows(columns, buffer, fitted is None)
+            pieces, counts, calibration_rows = shuffled_rows(job, columns, buffer, fitted is None, report)
             settings = NodeSettings(
                 features=len(columns.keys),
                 labels=len(counts),
@@ -90,37 +86,6 @@ class LabelTreeTrainer:
             fitted = calibrate(finished.forest("early"), calibration_rows, job.store.multilabel, room)
             fitted["calibrated"] = {"settings": digest, "rows": job.store.rows, "reuses": 0}
         return self._solution(finished, keys, stopping, fitted or UNCALIBRATED)
-
-    def _shuffled_rows(
-        self, columns: Columns, buffer: SpillBuffer, calibrates: bool
-    ) -> tuple[list[Record], np.ndarray, RoutedRows]:
-        """The rows that have a weight, each label's count of them, and the calibration rows.
-
-        Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label.
-        """
-        store, random = self._job.store, np.random.default_rng(self._job.options.seed)
-        wanted = min(_CALIBRATION_ROWS, store.rows // 10, _CALIBRATION_NONZEROS * store.rows // (store.nonzeros + 1))
-        chosen = np.sort(
-            random.choice(store.rows, wanted * (calibrates and wanted >= _LEAST_CALIBRATION_ROWS), replace=False)
-        )
-        size = 8 * store.nonzeros + 21 * store.rows + 4 * int(store.label_counts.sum())
-        blocks: list[list[Record]] = [[] for _ in range(int(1.02 * size / routing.BLOCK_BYTES) + 1)]
-        counts, held, first = np.zeros(len(store.labels), np.int64), [], 0
-        for matrix, truth, _ in segment_rows(store, self._problem, columns):
-            calibrating = np.zeros(len(truth.weights), bool)
-            calibrating[chosen[slice(*chosen.searchsorted([first, first + len(calibrating)]))] - first] = True
-            first += len(calibrating)
-            rows = RoutedRows(matrix.indptr, matrix.columns, matrix.values, *truth[:3], calibrating)
-            dealt = np.where(truth.weights > 0, random.integers(len(blocks), size=len(calibrating)), -1)
-            held.append(rows.select(np.flatnonzero(calibrating & (dealt >= 0))))
-            for number, pieces in enumerate(blocks):
-                if len(picked := np.flatnonzero(dealt == number)):
-                    piece = rows if len(picked) == len(dealt) else rows.select(picked)
-                    counts += np.bincount(piece.labels, minlength=len(counts))
-                    pieces.append(buffer.put(piece))
-        if not counts.any():
-            raise DataError(f"{store.path}: no row that is trained on has a label. Add rows, or hold out fewer.")
-        return [piece for pieces in blocks for piece in pieces], counts, join_rows(held)
 
     def _roots(self, counts: np.ndarray, start: SavedModel | None) -> list[shape.LabelGroup]:
         store, groups = self._job.store, []

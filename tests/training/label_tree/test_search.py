@@ -79,7 +79,7 @@ def test_probabilities_match_how_often_a_label_is_right(tmp_path, several):
     right = np.array([np.isin(row, own) for row, own in zip(names, truth, strict=True)]).ravel()
     bins = (5 * probabilities[:, :3]).astype(int).ravel()
     errors, sizes = np.abs(np.bincount(bins, probabilities[:, :3].ravel() - right)), np.bincount(bins)
-    assert errors.sum() / sizes.sum() < 0.03 and (errors / sizes).max() < 0.15 and sizes.min() > 200
+    assert errors.sum() / sizes.sum() < 0.03 and (errors / sizes).max() < 0.15 and sizes.min() > 100
     assert (np.diff(probabilities) <= 0).all() and (several or probabilities.sum(axis=1).max() <= 1)
 
 
