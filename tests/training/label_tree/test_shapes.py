@@ -69,7 +69,7 @@ def test_any_taxonomy_becomes_a_tree_with_each_label_once(count, breadth, seed):
     random = np.random.default_rng(seed)
     parents = (np.arange(count) * random.random(count) ** breadth).astype(int) - 1
     taxonomy = Taxonomy({str(node): None if up < 0 else str(up) for node, up in enumerate(parents)})
-    counts = (random.random(count) < 0.8) | (np.arange(count) == 0)
+    counts = random.integers(5, size=count) + (np.arange(count) == 0)
     pending, reached = [shape.from_taxonomy(taxonomy, list(taxonomy.parent), counts, 0)], []
     while pending:
         group = pending.pop()
