@@ -121,7 +121,8 @@ class FinishedWeights:
                     return
                 fields, runs = json.loads(line[9:])
                 if any(
-                    zlib.crc32(self._read(file, offset, count).view(np.uint8)) != crc for offset, count, crc in runs
+                    zlib.crc32(self._read(file, offset, count).view(np.uint8).data) != crc
+                    for offset, count, crc in runs
                 ):
                     return
                 for offset, count, _ in runs:
@@ -131,7 +132,7 @@ class FinishedWeights:
                 self.results.append(BlockResult(**fields))
                 self._saved, self._listed_bytes = self._saved + 1, self._listed_bytes + len(line)
 
-    def _read(self, file: BinaryIO | Any, offset: int, count: int) -> np.ndarray:
+    def _read(self, file: Any, offset: int, count: int) -> np.ndarray:
         entries = np.empty(count, self._type)
         file.seek(offset)
         if file.readinto(entries.view(np.uint8).data) != entries.nbytes:
@@ -181,7 +182,7 @@ def _scatter(
     for at, entry in enumerate(entries):
         column = np.uint64(entry.column - low)
         if column >= np.uint64(len(ends)):
-            return at, np.int64(entry.column)
+            return at, entry.column + 0
         place = np.uint64(ends[column])
         outputs[place], values[place], ends[column] = entry.output, entry.value, place + np.uint64(1)
     return len(entries), 1 << 62
@@ -196,12 +197,12 @@ def _sort_and_scale(
     for feature in range(len(scale)):
         low, high, place = len(bits), 0, np.uint64(indptr[feature])
         for at in range(place, np.uint64(indptr[feature + 1])):
-            word = np.int64(outputs[at] >> 6)
+            word = outputs[at] >> 6
             bits[np.uint64(word)] |= one << np.uint64(outputs[at] & 63)
             dense[outputs[at]], low, high = values[at], min(low, word), max(high, word)
         for word in range(low, high + 1):
             rest, bits[word] = bits[word], 0
             while rest:
-                output = np.uint64(64 * word) + trailing_zeros(rest)
+                output = np.uint64(64 * word) + trailing_zeros(rest)  # type: ignore[call-arg]
                 outputs[place], values[place] = output, dense[output] * scale[feature]
                 rest, place = rest & (rest - one), place + one

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class RowSource(Protocol):
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]: ...
 
 
-def warm_up(dtype: type) -> None:
+def warm_up(dtype: Any) -> None:
     """Load or compile the largest kernels, so that a plan can count what they take."""
     values, starts = np.ones(2, dtype), np.arange(3)
     rows = SparseRows(starts, starts[1:], np.zeros(2, np.uint32), values, np.ones((2, 2), dtype), 1)

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.simd import HALF, LANES, load, load_half, maximum, splat, store, unsigned_range
-from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.jit import helper
 from ooc_ingest.base.prefetch import prefetch
-from ooc_ingest.base.ranges import offsets_of
 
 
 class SparseRows(NamedTuple):
@@ -25,66 +24,6 @@ class SparseRows(NamedTuple):
     squares: np.ndarray  # [rows, 2], like the values: the squared length of a row, and of its singletons
     shared: int
     constant: int = -1  # a column that is 1 in every row, if one is known
-
-    def unfolded(self, columns: int) -> SparseRows:
-        """The same rows with all of their `columns` in the table, as L1 needs."""
-        return self._replace(ends=self.indptr[1:], squares=self.squares * np.array([1, 0], np.int8), shared=columns)
-
-
-def gather_rows(
-    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, chosen: np.ndarray, counts: np.ndarray
-) -> tuple[SparseRows, np.ndarray]:
-    """Some rows of a CSR matrix with their columns renumbered, and the old number of each new column.
-
-    `counts` is int32 zeros, one for each old column, and is left as it was found.
-    """
-    starts = offsets_of(indptr[chosen + 1] - indptr[chosen])
-    size, count = int(starts[-1]), len(chosen)
-    arrays = np.empty(size, np.uint32), np.empty(size, values.dtype), np.empty((count, 2), values.dtype)
-    rows = SparseRows(starts, np.empty(count, np.int64), *arrays, 0)
-    old = np.empty(min(size, len(counts)) + 1, np.uint32)
-    shared, used = _gather(indptr, columns, values, chosen.astype(np.int64, copy=False), counts, rows, old)
-    firsts = starts[:-1]
-    if count > 1 and (rows.ends > firsts).all() and not rows.columns[firsts].any() and (rows.values[firsts] == 1).all():
-        rows = rows._replace(constant=0)
-    return rows._replace(shared=shared), old[:used]
-
-
-@lean_kernel
-def _gather(
-    indptr: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    chosen: np.ndarray,
-    counts: np.ndarray,
-    rows: SparseRows,
-    old: np.ndarray,
-) -> tuple[int, int]:
-    shared = 0
-    for row in chosen:
-        for at in unsigned_range(indptr[row], indptr[row + 1]):
-            counts[columns[at]] += 1
-            old[shared] = columns[at]
-            shared += counts[columns[at]] == 2
-    for number in range(shared):
-        counts[old[number]] = -1 - number
-    used = shared
-    for new, row in enumerate(chosen):
-        front, back, whole, own = rows.indptr[new], rows.indptr[new + 1], 0.0, 0.0
-        for at in unsigned_range(indptr[row], indptr[row + 1]):
-            column, value = columns[at], values[at]
-            whole += value * value
-            if counts[column] < 0:
-                rows.columns[front], rows.values[front] = -1 - counts[column], value
-                front += 1
-            else:
-                back -= 1
-                rows.columns[back], rows.values[back], old[used] = used, value, column
-                used, own = used + 1, own + value * value
-        rows.ends[new], rows.squares[new, 0], rows.squares[new, 1] = front, whole, own
-    for number in range(used):
-        counts[old[number]] = 0
-    return shared, used
 
 
 @helper

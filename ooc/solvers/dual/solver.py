@@ -17,7 +17,7 @@ from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.prefetch import prefetch
 
 _ENTRIES = 1 << 17  # weights listed at a time
-_WARM_PARTS = 32
+_WARM_PARTS = 24
 
 
 class Truth(NamedTuple):
@@ -96,7 +96,7 @@ def zero_duals(block: BlockWeights, truth: Truth, labels: np.ndarray) -> RowDual
 class BlockSolver:
     """Minimises sum_i weight_i loss_i + penalty for the outputs `labels`, on rows in memory.
 
-    `loss` is "ovr-hinge", "logistic" or "softmax". With L1 the rows must be `unfolded`. The result depends only on
+    `loss` is "ovr-hinge", "logistic" or "softmax". With L1 no column may be a singleton. The result depends only on
     the arguments, and the kernels release the GIL.
     """
 

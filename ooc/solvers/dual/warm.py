@@ -16,6 +16,7 @@ from ooc.simd import aligned_zeros
 from ooc.solvers.dual.matrix import SparseRows
 from ooc.solvers.dual.passes import BlockWeights, RowDuals, sweep
 from ooc.solvers.dual.schedule import list_weighted
+from ooc_ingest.base.jit import lean_kernel
 
 
 @dataclass
@@ -34,7 +35,7 @@ class WarmStart:
         lane_of[labels] = np.arange(len(labels))
         for entries in weights:
             model = aligned_zeros(block.table.shape, block.table.dtype) if model is None else model
-            model[entries["column"].astype(np.int64) * block.width + lane_of[entries["output"]]] = entries["value"]
+            _fill(entries, lane_of, block.width, model)
         return None if model is None else cls(block, model)
 
     def imply_duals(self, rows: SparseRows, state: RowDuals) -> None:
@@ -57,13 +58,19 @@ class WarmStart:
         wanted = float(model @ model) + (threshold * _absolute_sum(model) if threshold else 0.0)
         self.ratio = wanted / implied if implied > wanted else 1.0
         table *= self.ratio
-        frequent = slice(max(nonzeros // (4 * parts), 64) * self.block.width)
+        frequent = slice(max(nonzeros // (8 * parts), 64) * self.block.width)
         weights, sums = model[frequent], table[frequent]
         start = np.where(weights != 0, weights + threshold * np.sign(weights), np.clip(sums, -threshold, threshold))
         self.model, table[frequent] = (sums - start) / parts, start
 
     def release(self) -> None:
         self.block.table[: len(self.model)] += self.model
+
+
+@lean_kernel
+def _fill(entries: np.ndarray, lane_of: np.ndarray, width: int, table: np.ndarray) -> None:
+    for entry in entries:
+        table[np.uint64(entry.column * width + lane_of[entry.output])] = entry.value
 
 
 def _absolute_sum(values: np.ndarray) -> float:
