@@ -1,5 +1,4 @@
 import os
-import time
 from functools import partial
 
 import dask
@@ -14,11 +13,11 @@ from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.sizes import GB, parse_size
 
 
-def test_results_keep_their_order_and_a_long_wait_is_reported(cluster):
-    waits = []
-    naps = [f"__import__('time').sleep({seconds}) or {number}" for number, seconds in enumerate([1.3] + [0] * 11)]
-    assert list(cluster.map(eval, naps, lambda: waits.append(time.monotonic()))) == list(range(12))
-    assert waits and list(cluster.map(eval, [])) == []
+def test_results_keep_their_order_and_a_long_wait_is_reported(cluster, tmp_path):
+    """The first task ends last, and only once the wait for it has been reported."""
+    patient = f"any(__import__('time').sleep(0.02) or __import__('os').listdir(r'{tmp_path}') for _ in range(3000))"
+    assert list(cluster.map(eval, [patient, *map(str, range(11))], (tmp_path / "waited").touch)) == [True, *range(11)]
+    assert list(cluster.map(eval, [])) == []
 
 
 def test_a_tasks_error_is_raised_as_it_is(cluster):

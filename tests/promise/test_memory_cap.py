@@ -26,7 +26,8 @@ def write_rows(path):
     labels = random.integers(LABELS, size=BLOCK_ROWS)
     noise = (np.sort(random.choice(FEATURES, ROW_ENTRIES, replace=False)) + 1000 for _ in labels)
     lines = (
-        f"{label} {label + 1}:9" + "".join(map(" {}:.5".format, ids)) for label, ids in zip(labels, noise, strict=True)
+        f"{label} {label + 1}:500" + "".join(map(" {}:.5".format, ids))
+        for label, ids in zip(labels, noise, strict=True)
     )
     block = ("\n".join(lines) + "\n").encode()
     copies = 3 * BUDGET // len(block) + 1
