@@ -61,7 +61,7 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
     """Each keeps the options that were given."""
     if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
         # Some L1 costs a tagger no accuracy, and leaves a hundredth of the weights.
-        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": {"l1": 0.05, "l2": 0.1}}]
+        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": {"l1": 0.05, "l2": 0.05}}]
     else:
         model = _model(store, given)
         settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given)]

@@ -110,8 +110,8 @@ class Trials:
 
 
 def _tolerance(options: TrainOptions) -> float:
-    """A label tree's nodes are rough already. With an intercept, rough weights would depend on the columns' offsets."""
-    return TrainOptions.tol if options.model == "label-tree" or options.intercept else _TOLERANCE
+    """With an intercept, rough weights would depend on the columns' offsets."""
+    return TrainOptions.tol if options.intercept else _TOLERANCE
 
 
 def _merit(scores: Scores) -> float:
