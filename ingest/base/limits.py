@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MAX_LINE_BYTES = 16 << 20
 MAX_SEQUENCE_BYTES = 32 << 20
@@ -21,6 +21,7 @@ MAX_DOCUMENTS = 500_000  # in class folders
 MAX_TAXONOMY_LINE = 256 << 10
 
 
+_ROW_FILE_BYTES = 6 << 10
 _LEAST_MB, _FULL_MB = 170, 512  # the interpreter with its kernels, and what the limits on a row need in full
 
 
@@ -34,6 +35,7 @@ class RowLimits(NamedTuple):
     features: int = MAX_FEATURES
     name_bytes: int = MAX_NAME_BYTES
     window: int | None = None  # the bytes that a decompressor may ask for
+    row_files: int = MAX_ARCHIVE_FILES  # in an archive; each has a source and a record of its own
 
     @classmethod
     def within(cls, memory: int | None) -> RowLimits:
@@ -41,7 +43,9 @@ class RowLimits(NamedTuple):
             return cls()
         quarters = min(max(4 * ((memory >> 20) - _LEAST_MB) // (_FULL_MB - _LEAST_MB), 1), 4)
         window = max(memory // 3, 66 << 20)  # xz -9 needs 65 MB
-        return cls(*(limit * quarters // 4 for limit in cls()[:-1] if limit), window)  # type: ignore[call-arg]
+        row_files = max(memory - (_LEAST_MB << 20), 64 << 20) // _ROW_FILE_BYTES
+        cut: list[Any] = [limit * quarters // 4 for limit in cls()[:-2] if limit]
+        return cls(*cut)._replace(window=window, row_files=row_files)
 
     @property
     def remedy(self) -> str:

@@ -93,7 +93,9 @@ class TaxonomyBuilder:
         """With `several`, a further parent is kept whatever the rule is."""
         if len(nodes) > MAX_TAXONOMY_DEPTH:
             raise _too_deep(place, nodes[MAX_TAXONOMY_DEPTH])
-        self._bytes += sum(_NODE_BYTES + _NAME_COPIES * len(ascii(node)) for node in nodes if node not in self.parent)
+        for node in nodes:
+            if node not in self.parent:
+                self._bytes += _NODE_BYTES + _NAME_COPIES * len(ascii(node))
         if nodes:
             self.parent.setdefault(nodes[0], None)
         for parent, node in pairwise(nodes):
@@ -129,9 +131,11 @@ class TaxonomyBuilder:
 
     def finished(self) -> Taxonomy:
         depths: dict[str | None, int] = {None: 0}  # by the longest path from the top
-        for start in self.parent:
-            if start not in depths:
-                self._measure(start, depths)
+        for node, parent in self.parent.items():
+            if node not in self._others and depths.get(parent, MAX_TAXONOMY_DEPTH) < MAX_TAXONOMY_DEPTH:
+                depths[node] = depths[parent] + 1  # most files go from the top down
+            elif node not in depths:
+                self._measure(node, depths)
         return Taxonomy(self.parent, {node: list(parents) for node, parents in self._others.items()})
 
     def _measure(self, start: str, depths: dict[str | None, int]) -> None:

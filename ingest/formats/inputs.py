@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from ooc_ingest.base.errors import DataError, UsageError
@@ -55,11 +57,14 @@ def expand_inputs(
 
 
 def _sources_of(name: str, files: Files, recipe: Recipe) -> list[Source]:
-    if next(files(), None) is None:
+    if (first := next(files(), None)) is None:
         raise DataError(f"{name} holds no files to read. Check the path.")
     if recipe.format == "folders" or _are_class_folders(files, recipe):
         return [Documents(valid_name(name), files, recipe.label_path)]
-    found = list(files())
+    most = first.limits.row_files if first.member else sys.maxsize - 1
+    found = list(islice(files(), most + 1))
+    if len(found) > most:
+        raise DataError(f"{name} has more files of rows than the limit of {most:,} for this --memory. Raise that.")
     found = [file for file in found if not _NOTES.search(file.member)] or found
     if len({word for file in found for word in _SPLIT.findall(file.member.lower()[-200:])} - {"training"}) > 1:
         found[0].warning = (

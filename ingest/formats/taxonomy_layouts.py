@@ -191,6 +191,8 @@ def _table_layouts(head: list[tuple[int, str]]) -> list[Layout]:
             children = [column for column, name in enumerate(names) if _CHILD.fullmatch(name)]
             if not parents or not children or (delimiter == " " and (index or len(parents + children) < len(names))):
                 continue
+            if any(sum(map(bool, above.split(delimiter))) >= len(names) for _, above in head[:index]):
+                continue  # what is above it is no title, so these are nodes
             if delimiter == " " and any(len(row.split()) > len(names) or "\t" in row for _, row in head[1:]):
                 if parents < children:
                     return []  # paths of any length, under a heading

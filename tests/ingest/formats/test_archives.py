@@ -111,3 +111,9 @@ def test_a_damaged_archive_is_refused_or_read_whole(tmp_path):
             # A tar has no checksum of its files, and a zip none of its directory.
             assert way == "tar" or not expand_inputs(path)[0].member or all(read in whole for read in rows), seed
     assert refused > 100
+
+
+def test_files_of_rows_must_fit_the_budget(save):
+    path = save(archive("stored zip", {f"{part}.svm": "" for part in range(15_000)}))
+    with pytest.raises(DataError, match=r"limit of 14,\d+ for this --memory"):
+        expand_inputs(path, memory=256 << 20)

@@ -145,6 +145,7 @@ def test_labels_that_are_whole_paths(save, text, separator):
         "  1   2\n 10  11\n100 101\n",
         "a b\n a c\nc d\n",
         "parent child\na b c\n",
+        "kin\tuncle\nparent\tchild\n",
     ],
 )
 def test_paths_with_blanks_stay_what_they_were(save, text):
