@@ -17,6 +17,7 @@ _LANES = 16
 _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
 _MOST_FLAT_WORK = 100_000_000
+_TREE_LABEL_WORK = 1000  # to cluster a label, and to write its weights
 _CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
 _SAMPLED_COLUMNS = 1 << 18
@@ -52,9 +53,21 @@ def work_of(store: Store, options: TrainOptions) -> float:
     labels = len(store.labels)
     if options.model == "label-tree":
         a_row = int(store.label_counts.sum()) / store.rows
-        return store.nonzeros * (options.trees or 1) * math.log(labels, _LANES) * 8 * max(a_row, 1.0) ** 0.5
+        routed = store.nonzeros * math.log(labels, _LANES) * 8 * max(a_row, 1.0) ** 0.5
+        return (routed + _TREE_LABEL_WORK * labels) * (options.trees or 1)
     vectors = -(-labels // _LANES) * (3 if store.features > _CACHED_FEATURES else 1)
     return (store.nonzeros + store.rows * labels * (options.model == "chain")) * vectors
+
+
+def tolerance(store: Store, options: TrainOptions) -> float:
+    """For the last fit. Answers settle long before the objective does, so a fit that is costly may stop early.
+
+    With an intercept, rough weights would depend on the columns' offsets. A label tree's nodes stop early as it is.
+    """
+    if options.intercept or options.model == "label-tree":
+        return TrainOptions.tol
+    work = work_of(store, options)
+    return 1e-4 if work < 2e6 else 1e-3 if work < 2e7 else 1e-2
 
 
 def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:

@@ -8,7 +8,15 @@ from typing import Any
 
 from ooc.options.train import TrainOptions, flags_of
 from ooc.prediction.evaluation import Scores
-from ooc.training.auto.candidates import keeping, other_loss, rounded, scaled_penalty, starting_points, work_of
+from ooc.training.auto.candidates import (
+    keeping,
+    other_loss,
+    rounded,
+    scaled_penalty,
+    starting_points,
+    tolerance,
+    work_of,
+)
 from ooc.training.auto.trials import Trial, Trials
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.progress import Progress
@@ -24,7 +32,6 @@ _LEAST_SHARE = 0.05
 _LEAST_SAMPLE_ROWS = 10_000
 _STEP, _MOST_STEPS = 3.0, 6  # of the penalty
 _TREES = 3
-_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -63,12 +70,14 @@ def choose(
         candidates.insert(0, keeping(given, earlier | {"threshold": None, "trees": None}))
     if trials is None:
         progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
-        return Choice(_for_every_row(_pruned(candidates[0], given), given, 1), None, [])
+        return Choice(_for_every_row(store, _pruned(candidates[0], given), given, 1), None, [])
     search = _Search(store, given, trials, deadline, progress)
     best = search.run(candidates)
     threshold, scores = (given.threshold, None) if best.cut_short else trials.conclude(best, given.threshold)
     if best.cut_short:
         progress.warn("--max-time is too short to try any setting, so the likeliest is taken.")
+    if best.options.model == "label-tree" and given.valid is None:  # the last fit holds out rows to fit its own
+        threshold = given.threshold
     tried = [
         {
             "flags": flags_of(trial.options, CHOICES),
@@ -78,7 +87,7 @@ def choose(
         }
         for trial in trials.done
     ]
-    options = _for_every_row(replace(best.options, threshold=threshold), given, search.affordable_trees(best))
+    options = _for_every_row(store, replace(best.options, threshold=threshold), given, search.affordable_trees(best))
     return Choice(options, scores, tried)
 
 
@@ -90,10 +99,10 @@ def _pruned(options: TrainOptions, given: TrainOptions) -> TrainOptions:
     return replace(options, prune=rounded(size / max(options.strengths["l2"], 1.0) ** 0.5, 1))
 
 
-def _for_every_row(options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
+def _for_every_row(store: Store, options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
     if options.model == "label-tree":
         options = replace(options, trees=given.trees or trees)
-    tol = given.tol if "tol" in given.named or options.intercept or options.model == "label-tree" else _TOLERANCE
+    tol = given.tol if "tol" in given.named else tolerance(store, options)
     return replace(options, auto=False, refit=False, valid_fraction=None, min_score=None, tol=tol)
 
 
@@ -115,7 +124,7 @@ class _Search:
 
     def run(self, candidates: list[TrainOptions]) -> Trial:
         first = candidates[0]
-        work = work_of(self._store, _for_every_row(first, self._given, _TREES))
+        work = work_of(self._store, _for_every_row(self._store, first, self._given, _TREES))
         self._work_left = max(_LEAST_WORK, work / 3)
         share = max(self._work_left / 3 / work_of(self._store, first), _LEAST_SAMPLE_ROWS / self._store.rows)
         if self._deadline is not None:

@@ -19,12 +19,13 @@ from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, fit_threshold
 from ooc.prediction.request import score_cut
 from ooc.solvers.protocol import Iteration, Stopping
+from ooc.training.auto.candidates import tolerance
 from ooc.training.defaults import completed
 from ooc.training.engine import Engine
 from ooc.training.scoring import Scorer
 from ooc_ingest.base.progress import Progress
 
-_TOLERANCE = 0.05  # scores settle long before the objective does
+_LOOSEST = 0.05
 _MOST_ITERATIONS = 100
 
 
@@ -66,7 +67,7 @@ class Trials:
         def observe(iteration: Iteration) -> None:
             self._progress.update(stage, iteration.iteration, None, "iterations")
 
-        stopping = Stopping(_tolerance(options), None, _MOST_ITERATIONS, seconds)
+        stopping = Stopping(self._tolerance(options), None, _MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, self._folder / f"{path.name}.work")
         header = replace(engine.job.header, extra=solution.extra or {})
         parts = itertools.chain(solution.parts(), idf_parts(self._scorer.store) if header.tfidf else ())
@@ -97,21 +98,19 @@ class Trials:
 
     def _engine(self, options: TrainOptions) -> Engine:
         """The last one serves again, with the rows that it has loaded, if only the penalty's strength differs."""
-        own = replace(options, valid=None, valid_fraction=self.left_out or None, tol=_tolerance(options), gap=None)
+        own = replace(options, valid=None, valid_fraction=self.left_out or None, tol=self._tolerance(options), gap=None)
         kind = replace(own, strengths=dict.fromkeys(own.strengths, 1.0))
         if self._latest is None or self._latest[0] != kind:
             self._release()
             self._latest = kind, self._stack.enter_context(self._make_engine(completed(own, self._scorer.store)))
         return self._latest[1]
 
+    def _tolerance(self, options: TrainOptions) -> float:
+        return min(tolerance(self._scorer.store, options) * (1 if options.intercept else 30), _LOOSEST)
+
     def _release(self) -> None:
         self._latest = None
         self._stack.close()
-
-
-def _tolerance(options: TrainOptions) -> float:
-    """With an intercept, rough weights would depend on the columns' offsets."""
-    return TrainOptions.tol if options.intercept else _TOLERANCE
 
 
 def _merit(scores: Scores) -> float:
