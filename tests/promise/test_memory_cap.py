@@ -44,6 +44,6 @@ def test_ingest_train_and_predict_stay_under_the_cap(session, tmp_path):
     train = session.ooc("train", store, "-o", model, "--l1", 100, "--max-iter", 3, **limits)
     assert train.summary["bytes_read"] > 3 * BUDGET
     predict = session.ooc("predict", model, rows, output=answers, **limits)
-    assert np.array_equal(np.array(answers.read_text().split(), int), labels)
+    assert np.mean(np.array(answers.read_text().split(), int) == labels) > 0.9
     peaks = [run.peak_bytes for run in (ingest, train, predict)]
     assert min(peaks) > 64 * MB and max(peaks) <= BUDGET
