@@ -9,7 +9,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +33,7 @@ NODE = np.dtype(
 )
 _NAMES_A_PART = 1 << 17
 _BLOCK_WEIGHTS = 1 << 16
+_PIECE = 1 << 19  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +66,36 @@ class Forest:
 
     def weights(self, node: int) -> tuple[np.ndarray, np.ndarray]:
         """A node's ascending columns and their packed weights, checked against the node's checksum."""
-        offset, size, part, checksum, column_count, weight_count, _ = self.nodes[node].item()
+        offset, size, part, _, _, count, _ = self.nodes[node].item()
         data = self.read(part, offset, size)
-        if zlib.crc32(data.data) != checksum:
+        return self._columns(node, zlib.crc32(data.data), data[4 * count :]), data[: 4 * count].view(np.uint32)
+
+    def weights_of(self, node: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `weights`, but only of the `wanted` columns. It holds a small piece of the node at a time."""
+        offset, size, part, _, _, count, _ = self.nodes[node].item()
+
+        def pieces(stop: int) -> Iterator[np.ndarray]:
+            return (self.read(part, offset + at, min(_PIECE, stop - at)) for at in range(0, stop, _PIECE))
+
+        checksum = reduce(lambda so_far, piece: zlib.crc32(piece.data, so_far), pieces(size), 0)
+        columns = self._columns(node, checksum, self.read(part, offset + 4 * count, size - 4 * count))
+        keep, places = np.zeros(len(columns), bool), columns.searchsorted(wanted).clip(max=len(columns) - 1)
+        keep[places[columns[places] == wanted]] = True
+        kept, first = [], 0
+        for weights in (piece.view(np.uint32) for piece in pieces(4 * count)):
+            last = weights & LAST_BIT > 0
+            owners = first + np.cumsum(last) - last
+            kept.append(weights[keep[owners]])
+            first = owners[-1] + last[-1]
+        return columns[keep], np.concatenate(kept)
+
+    def _columns(self, node: int, checksum: int, gaps: np.ndarray) -> np.ndarray:
+        if checksum != self.nodes["crc32"][node]:
             cause = f"node {node} fails its checksum"
             raise StorageError(f"{self.name}: the model is damaged: {cause}. Copy it again, or train it again.")
-        columns = np.empty(column_count, np.uint32)
-        _decode_columns(data[4 * weight_count :], columns)
-        return columns, data[: 4 * weight_count].view(np.uint32)
+        columns = np.empty(self.nodes["columns"][node], np.uint32)
+        _decode_columns(gaps, columns)
+        return columns
 
 
 def encode_node(entries: np.ndarray) -> tuple[np.ndarray, int]:
@@ -86,7 +109,7 @@ def encode_node(entries: np.ndarray) -> tuple[np.ndarray, int]:
 @lean_kernel
 def _encode(entries: np.ndarray, weights: np.ndarray, gaps: np.ndarray) -> tuple[int, int]:
     """Columns are written as the gaps between them, seven bits to a byte, and padded to a whole uint32."""
-    columns = size = previous = 0
+    columns, size, previous = 0, 0, np.int64(0)
     for at in range(len(entries)):
         column = np.int64(entries[at] >> np.uint64(32))
         weights[at] = entries[at] & np.uint64(0xFFFFFFFF)
@@ -106,7 +129,7 @@ def _encode(entries: np.ndarray, weights: np.ndarray, gaps: np.ndarray) -> tuple
 
 @lean_kernel
 def _decode_columns(gaps: np.ndarray, columns: np.ndarray) -> None:
-    at = column = 0
+    at, column = 0, np.int64(0)
     for place in range(len(columns)):
         shift = 0
         while gaps[at] >= 128:

@@ -35,9 +35,14 @@ class ForestSearch:
         self.forest = forest
         self._slots = 2 * forest.nodes["columns"].astype(np.int64) + 1
         self._words = 2 * self._slots + forest.nodes["weights"]
-        self._tree = self._slots, forest.child_indptr, forest.children, forest.biases
-        whole, largest = int(self._words.sum()), int(self._words.max())
-        self.least_room = 8 * largest + 8 * _LEAST_WORDS + 4 * MB  # a node as it is stored and loaded, and a tile
+        self._links_down = forest.child_indptr, forest.children, forest.biases
+        # A node takes 8 bytes a word while it is loaded. Of a larger one, only a tile's own columns are loaded.
+        self._most_words = max(room // 24, _LEAST_WORDS)
+        large, whole = self._words > self._most_words, int(self._words.sum())
+        loading = 8 * max(int(self._words[~large].max(initial=0)), _LEAST_WORDS)
+        if large.any():
+            loading = max(loading, 8 * int(forest.nodes["columns"][large].max()) + 64 * _LEAST_WORDS)
+        self.least_room = loading + 4 * MB
         spare = max(room - self.least_room, 0)
         self._tile_bytes = min(4 * MB + spare // 4, _TILE_BYTES)
         self._cache = np.empty(min(whole, spare * 3 // 16), np.uint32)  # its pages are resident only once used
@@ -71,39 +76,52 @@ class ForestSearch:
             visits = beams.reshape(-1)[live] << _HALF | live.view(np.uint64)
             visits.sort()
             next_beams = np.full((len(beams), beam), EMPTY)
-            for some, places, table in self._loaded(visits):
-                visit_nodes(some, places, table, self._tree, rows, beams, next_beams, best, scores)
+            for some, places, table, slots in self._loaded(visits, rows[1][rows[0][0] : rows[0][-1]]):
+                visit_nodes(some, places, table, (slots, *self._links_down), rows, beams, next_beams, best, scores)
+                del table
             beams = next_beams
         return best
 
-    def _loaded(self, visits: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Runs of the visits, each with an array that has their nodes, and each visit's place in it."""
+    def _loaded(self, visits: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Runs of the visits: each with their places in an array that has their nodes, and the nodes' slot counts."""
         nodes = (visits >> _HALF).view(np.int64)
         places = self._places[nodes]
         if places.min() >= 0:
-            yield visits, places, self._cache
+            yield visits, places, self._cache, self._slots
             return
         self._keep(np.unique(nodes[places < 0]))
         places = self._places[nodes]
-        yield visits[places >= 0], places[places >= 0], self._cache
+        yield visits[places >= 0], places[places >= 0], self._cache, self._slots
         visits, nodes = visits[places < 0], nodes[places < 0]
         distinct, starts, counts = np.unique(nodes, return_index=True, return_counts=True)
         offsets, first = np.concatenate([[0], np.cumsum(self._words[distinct])]), 0
         while first < len(distinct):
             last = max(int(offsets.searchsorted(offsets[first] + _LEAST_WORDS, "right")) - 1, first + 1)
-            table, own = np.empty(offsets[last] - offsets[first], np.uint32), offsets[first:last] - offsets[first]
-            for node, place in zip(distinct[first:last].tolist(), own.tolist(), strict=True):
-                load_node(*self.forest.weights(node), table[place:])
+            own = offsets[first:last] - offsets[first]
             places = np.repeat(own, counts[first:last])
-            yield visits[starts[first] : starts[first] + len(places)], places, table
-            del table
+            some = visits[starts[first] : starts[first] + len(places)]
+            yield some, places, *self._load(distinct[first:last].tolist(), own.tolist(), columns)
             first = last
+
+    def _load(self, nodes: list[int], places: list[int], columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._words[nodes[0]] > self._most_words:  # then it is alone
+            kept, weights = self.forest.weights_of(nodes[0], columns)
+            slots = self._slots.copy()
+            slots[nodes[0]] = 2 * len(kept) + 1
+            table = np.empty(2 * slots[nodes[0]] + len(weights), np.uint32)
+            load_node(kept, weights, table)
+            return table, slots
+        table = np.empty(places[-1] + self._words[nodes[-1]], np.uint32)
+        for node, place in zip(nodes, places, strict=True):
+            load_node(*self.forest.weights(node), table[place:])
+        return table, self._slots
 
     def _keep(self, nodes: np.ndarray) -> None:
         """Load those that fit in the cache. Nothing leaves it, so other threads read it without the lock."""
         with self._lock:
             for node, words in zip(nodes.tolist(), self._words[nodes].tolist(), strict=True):
-                if self._places[node] < 0 and self._cached_words + words <= len(self._cache):
+                room = len(self._cache) - self._cached_words  # which must also hold a large node as it is read
+                if self._places[node] < 0 and words * (1 + (words > self._most_words)) <= room:
                     load_node(*self.forest.weights(node), self._cache[self._cached_words :])
                     self._places[node] = self._cached_words
                     self._cached_words += words
@@ -117,10 +135,10 @@ class ForestSearch:
         for link in np.flatnonzero(forest.children == ~label).tolist():
             while link >= 0:
                 node = int(forest.child_indptr.searchsorted(link, "right")) - 1
-                for _, places, table in self._loaded(np.array([node << 32], np.uint64)):
+                for _, places, table, slots in self._loaded(np.array([node << 32], np.uint64), columns):
                     if len(places):
                         child = link - int(forest.child_indptr[node])
-                        child_weights(table[places[0] :], self._slots[node], child, columns, sums)
+                        child_weights(table[places[0] :], slots[node], child, columns, sums)
                 sums[-1] += forest.biases[link]
                 link = int(self._links[node])
         return sums / len(forest.roots)

@@ -7,7 +7,7 @@ a second model that has never seen them, at the cost of a sweep or two.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -182,8 +182,9 @@ class _Ascent:
         self._duals = [SpillArray(len(bits) * block.width + LANES, np.float32, folder) for bits in truth]
         self._orders = [np.empty(len(bits), np.int32) for bits in truth]
 
-    def blocks(self, every_row: bool) -> Iterator[tuple[SparseRows, RowDuals]]:
-        for rows, truth, duals, order in zip(self._rows, self._truth, self._duals, self._orders, strict=True):
+    def blocks(self, every_row: bool, numbers: Iterable[int] | None = None) -> Iterator[tuple[SparseRows, RowDuals]]:
+        for at in range(len(self._rows)) if numbers is None else numbers:
+            rows, truth, duals, order = self._rows[at], self._truth[at], self._duals[at], self._orders[at]
             weights = rows.weights if every_row else rows.weights * ~rows.calibrating
             with duals.edit(0, len(truth) * self.block.width + LANES) as values:
                 yield rows.matrix(len(self._rows.ids)), RowDuals(truth, weights, values, order)
@@ -194,9 +195,15 @@ class _Ascent:
         limits, active = self._limits, dict[int, int]()
         while True:
             self.sweeps, gap, objective = self.sweeps + 1, 0.0, 0.0
-            for at, (matrix, state) in enumerate(self.blocks(every_row)):
+            # In one fixed order, the blocks' steps on the frequent features chase each other for many sweeps.
+            numbers = np.random.default_rng(limits.seed + self.sweeps).permutation(len(self._rows)).tolist()
+            for at, (matrix, state) in zip(numbers, self.blocks(every_row, numbers), strict=True):
                 count = active[at] if at in active else list_weighted(state)
+                # Each call releases a share of the constant's held-back steps. That must be once a sweep in all.
+                waiting = self.block.held_back * np.float32(1 - 1 / len(numbers))
+                self.block.held_back[:] -= waiting
                 found = sweep(matrix, self.block, state, count, limits.seed + self.sweeps, limits.settled, 1.0)
+                self.block.held_back[:] += waiting
                 active[at], gap, objective = found[0], gap + found[1], objective + found[2]
             if gap * FALL <= (limits.gap if every_row else limits.early_gap) * objective or self._is_over(deadline):
                 return

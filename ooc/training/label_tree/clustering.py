@@ -15,7 +15,8 @@ from ooc import simd
 from ooc.simd import LANES, aligned_zeros, padded, unsigned_range
 from ooc.training.label_tree.node_rows import NodeBlock, NodeRows
 from ooc.training.label_tree.routing import BLOCK_BYTES
-from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import offsets_of
 
 _SHARPNESS = (2.0, 2.0, 2.0, 3.0, 3.0, 4.0)  # of the memberships at each iteration
@@ -172,6 +173,12 @@ def _similarities(
     return np.sqrt(lengths + 1e-20)
 
 
+@helper
+def _fetch_ahead(columns: np.ndarray, entry: int, centroids: np.ndarray) -> None:
+    """A large node's centroids are far beyond the cache."""
+    prefetch(centroids, np.int64(columns[int(min(np.int64(entry) + 24, np.int64(len(columns) - 1)))]) * LANES)
+
+
 @lean_kernel
 def _add_to_centroids(block: tuple, table: np.ndarray, lane: int, centroids: np.ndarray) -> None:
     indptr, ends, columns, values, item_indptr, items, weights = block
@@ -181,6 +188,7 @@ def _add_to_centroids(block: tuple, table: np.ndarray, lane: int, centroids: np.
             share += simd.load(table, items[entry] * table.shape[1] + lane)
         share *= weights[row]
         for entry in unsigned_range(indptr[row] + 1, ends[row]):
+            _fetch_ahead(columns, entry, centroids)
             at = np.int64(columns[entry]) * LANES
             simd.store(centroids, at, simd.fma(share, values[entry], simd.load(centroids, at)))
 
@@ -204,6 +212,7 @@ def _add_products(block: tuple, table: np.ndarray, lane: int, centroids: np.ndar
     for row in range(len(weights)):
         product = simd.splat(table, 0.0)
         for entry in unsigned_range(indptr[row] + 1, ends[row]):
+            _fetch_ahead(columns, entry, centroids)
             product = simd.fma(simd.load(centroids, np.int64(columns[entry]) * LANES), values[entry], product)
         product *= weights[row]
         for entry in unsigned_range(item_indptr[row], item_indptr[row + 1]):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ooc import simd
 from ooc.model.nodes import VALUE_BITS
@@ -111,7 +110,7 @@ def _add_entries(
     )
     simd.store(spare, 0, weights * pruning.scale[column] if len(pruning.scale) else weights)
     while lanes:
-        lane = trailing_zeros(lanes)
+        lane = (np.int64(np.float32(lanes & -lanes).view(np.uint32)) >> 23) - 127  # the lowest bit's exponent
         bits = (np.int64(np.float32(spare[lane]).view(np.uint32)) + 0x80) & VALUE_BITS
         entries[np.uint64(count)] = np.int64(column) << 32 | bits | (first_child + lane)
         count, lanes = count + 1, lanes & (lanes - 1)

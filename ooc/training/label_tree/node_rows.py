@@ -67,12 +67,16 @@ class NodeRows:
             layout = ((count + 1, np.int64), (count, np.int64), (size, np.uint32), (size, np.float32))
             matrix = *(np.empty(*shape) for shape in layout), np.empty((count, 2), np.float32)
             _renumber(rows[:3], marks, matrix)
-            block = NodeBlock(*matrix, *rows[3:])
+            block = NodeBlock._make([*matrix, *rows[3:]])
             self._blocks.append(block if buffer is None else buffer.put(block))
         marks[slice(None) if self.is_cut else self.ids[1:]] = 0
 
     def __iter__(self) -> Iterator[NodeBlock]:
-        return (NodeBlock(*block.get()) if isinstance(block, Record) else block for block in self._blocks)
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, number: int) -> NodeBlock:
+        block = self._blocks[number]
+        return NodeBlock(*block.get()) if isinstance(block, Record) else block
 
     def __len__(self) -> int:
         return len(self._blocks)

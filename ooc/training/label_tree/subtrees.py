@@ -66,7 +66,7 @@ class Grower:
         self, settings: NodeSettings, end: float, tick: Callable[[], None], buffer: SpillBuffer | None = None
     ) -> None:
         self._settings, self._end, self._tick, self._buffer = settings, end, tick, buffer
-        self._solver = NodeSolver(settings, buffer and buffer.folder, tick)
+        self._solver = NodeSolver(settings, None if buffer is None else buffer.folder, tick)
         self._marks, self.child_of = np.zeros(settings.features, np.int32), np.zeros(settings.labels, np.int32)
 
     def _before(self, deadline: float) -> bool:

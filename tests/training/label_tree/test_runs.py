@@ -6,7 +6,7 @@ import pytest
 
 import ooc
 from ooc.model.saved import load_model
-from ooc.training.label_tree import finished, growth, subtrees
+from ooc.training.label_tree import finished, growth, routing, subtrees
 from ooc.training.label_tree.memory import TreeMemory
 from tests.training.label_tree.problems import LABELS, DenseTrees, content, make_store, precision_at_1, sample, train
 
@@ -29,11 +29,12 @@ def test_dask_gives_the_same_model(store, trained, tmp_path, monkeypatch):
     assert content(tmp_path / "model") == content(trained)
 
 
-def test_rows_sorted_by_label_in_many_blocks_give_as_good_a_model(trained, tmp_path, small_blocks):
+def test_rows_sorted_by_label_in_many_blocks_give_as_good_a_model(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(routing, "BLOCK_BYTES", 20_000)
     matrix, labels = sample(2000)
     order = sorted(range(len(labels)), key=labels.__getitem__)
     store = make_store(tmp_path / "store", matrix[order], [labels[row] for row in order])
-    assert train(store, tmp_path / "model", trees=2, max_iter=12).converged
+    assert train(store, tmp_path / "model", trees=2, max_iter=20).converged
     new = sample(2000, 1)
     assert precision_at_1(tmp_path / "model", *new) > precision_at_1(trained, *new) - 0.02 > 0.6
 

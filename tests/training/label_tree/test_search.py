@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ooc
+from ooc.model import nodes
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
 from ooc.prediction import beam
@@ -58,14 +59,17 @@ def test_neither_the_room_nor_threads_nor_single_rows_change_the_answers(trained
     matrix = sample(40, 1)[0]
     batch, expected = as_batch(matrix), search(trained, matrix, 5)
     monkeypatch.setattr(beam, "_LEAST_WORDS", 20_000)
+    monkeypatch.setattr(nodes, "_PIECE", 4000)
     with load_model(trained) as model, ThreadPoolExecutor(4) as pool:
         searcher = BeamSearch(model, 64 * MB)
-        for spare in (0, 150_000):
-            searcher._search = ForestSearch(searcher.saved.forest, searcher._search.least_room + spare)
+        least = searcher._search.least_room
+        for spare, most_words in ((0, 10**9), (150_000, 10**9), (0, 20_000)):
+            searcher._search = ForestSearch(searcher.saved.forest, least + spare)
+            searcher._search._most_words = most_words
             rows = list(pool.map(lambda row: searcher.search(batch, row, row + 1, 5), range(40)))
             for found in (map(np.vstack, zip(*rows, strict=True)), searcher.search(batch, 0, 40, 5)):
                 assert all(map(np.array_equal, found, expected))
-            assert (searcher._search._places < 0).any()
+            assert (searcher._search._places < 0).any() and searcher._search._words.max() > 20_000
         with pytest.raises(ooc.BudgetError, match="largest node"):
             BeamSearch(model, MB)
 
