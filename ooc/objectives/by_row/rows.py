@@ -20,11 +20,12 @@ from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.store.kernels import ones_as_empty
+from ooc_ingest.store.merging import FeatureMarginals
 
 if TYPE_CHECKING:
     from ooc_ingest.store import Segment, Store
 
-_MERGED_COLUMNS = 1 << 17
+_SCALED_COLUMNS = 1 << 16
 _READ_NONZEROS = 1 << 19
 _MOST_COUNT = (1 << 16) - 1  # numpy sorts 16-bit numbers in linear time
 _DAMPED_COUNTS = np.append(0.0, 1 + np.log(np.arange(1, 256)))
@@ -49,7 +50,7 @@ class Columns:
         size, tfidf = store.features + (problem.constant is not None), problem.scale == "tfidf"
         keys, rarity = np.empty(size, np.uint64), np.empty(size, np.uint16)
         scale, start = np.empty(size if tfidf or problem.scales_columns else 0, dtype), 0
-        for marginals in store.feature_marginals(_MERGED_COLUMNS):
+        for marginals in _marginals(store):
             part = slice(start, start := start + len(marginals.keys))
             keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
             factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
@@ -70,11 +71,29 @@ class Columns:
 
     @staticmethod
     def bytes_for(store: Store) -> int:
-        return 42 * store.features + 100 * min(store.features, _MERGED_COLUMNS)
+        return 50 * store.features + 72 * max(segment.columns for segment in store.segments) + 48 * _SCALED_COLUMNS
 
     def model_scale(self, ranks: np.ndarray) -> np.ndarray | float:
         """What turns the scaled problem's weights into the model's."""
         return 1.0 if self.tfidf or not len(self.scale) else self.scale[self.numbers[ranks]].astype(np.float64)
+
+
+def _marginals(store: Store) -> Iterator[FeatureMarginals]:
+    """Keys, counts and largest values; the sums are left empty.
+
+    With room for every feature, each segment is read once and merged into those before it. That is many times faster
+    than `store.feature_marginals`, which reads a little of every segment for each block.
+    """
+    merged, spare = ([np.empty(store.features, kind) for kind in (np.uint64, np.float64, np.float32)] for _ in range(2))
+    size, unused = 0, np.empty(0)
+    for segment in store.segments:
+        count, _, _, _, maxabs = segment.marginals(0, segment.columns)
+        size = _merge(*(array[:size] for array in merged), segment.keys(), count, maxabs, *spare)
+        merged, spare = spare, merged
+    del spare
+    for start in range(0, size, _SCALED_COLUMNS):
+        keys, count, maxabs = (array[start : min(start + _SCALED_COLUMNS, size)] for array in merged)
+        yield FeatureMarginals(keys, count, unused, unused, unused, maxabs)
 
 
 class LabelledRows(NamedTuple):
@@ -158,6 +177,29 @@ def _read_segment(segment: Segment, columns: Columns, rows: SparseRows, first_ro
         column = int(column_indptr.searchsorted(start, "right")) - 1
         _transpose(column_indptr[column:], numbers[column:], start, members, ones_as_empty(values), cursors, rows)
     rows.ends[own] = cursors[:, 0]
+
+
+@lean_kernel
+def _merge(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    new_keys: np.ndarray,
+    new_counts: np.ndarray,
+    new_sizes: np.ndarray,
+    out_keys: np.ndarray,
+    out_counts: np.ndarray,
+    out_sizes: np.ndarray,
+) -> int:
+    old = new = size = 0
+    while (old < len(keys) or new < len(new_keys)) and size < len(out_keys):
+        has_old = new == len(new_keys) or (old < len(keys) and keys[old] <= new_keys[new])
+        has_new = old == len(keys) or (new < len(new_keys) and new_keys[new] <= keys[old])
+        out_keys[size] = keys[old] if has_old else new_keys[new]
+        out_counts[size] = (counts[old] if has_old else 0.0) + (new_counts[new] if has_new else 0.0)
+        out_sizes[size] = max(sizes[old] if has_old else 0.0, new_sizes[new] if has_new else 0.0)
+        old, new, size = old + has_old, new + has_new, size + 1
+    return size
 
 
 @lean_kernel

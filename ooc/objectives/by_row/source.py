@@ -58,5 +58,6 @@ def open_rows(
     else:
         fits = threads.count * loading_bytes(store.segments) <= plan.room
         source = MemoryRows(load_rows(store.segments, problem, columns, threads if fits else None), columns, loss, seed)
-    source.bytes_read = sum(part.nonzeros * (8 + 4 * part.has_values) + 12 * part.columns for part in store.segments)
+    # Row numbers are read twice. A column's key and offset are read here and in merging its marginals.
+    source.bytes_read = sum(part.nonzeros * (8 + 4 * part.has_values) + 40 * part.columns for part in store.segments)
     return source
