@@ -17,8 +17,8 @@ from sklearn.feature_extraction.text import TfidfTransformer
 GOAL = 1e-4
 SOLVERS = {"ovr-hinge": (1, 2), "logistic": (7, 0)}  # dual, primal
 # A primal solver's tolerance is relative to its first gradient, and so must be smaller.
-TOLERANCES = np.geomspace(3, 1e-5, 19).tolist()
-DUAL_FROM, PRIMAL_FROM, TRIED_LABELS = 0, 6, 4
+TOLERANCES = np.geomspace(100, 1e-5, 24).tolist()
+DUAL_FROM, PRIMAL_FROM, TRIED_LABELS = 0, 10, 4
 
 
 def main(path: str, loss: str, optimum: str) -> None:
