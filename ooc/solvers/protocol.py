@@ -22,7 +22,7 @@ class Stopping:
         if self.max_iter is not None and iterations >= self.max_iter:
             return f"reached --max-iter {self.max_iter}"
         if self.max_time is not None and seconds >= self.max_time:
-            return f"reached --max-time {self.max_time:g}"
+            return "reached --max-time"
         return None
 
 

@@ -132,3 +132,11 @@ def test_large_stores_are_tried_on_a_sample(tmp_path, monkeypatch):
 
 def test_the_default_penalty_names_auto(tmp_path):
     assert "--auto" in run("train", stored(tmp_path, *topics(50)), "-o", tmp_path / "model").err
+
+
+def test_a_warm_start_drops_choices_that_no_longer_suit(tmp_path):
+    store, model = stored(tmp_path, *topics(200)), tmp_path / "model"
+    ooc.train(store, model, auto=True, model="softmax")
+    assert ooc.train(store, tmp_path / "trees", auto=True, warm_start=model, trees=2).kind == "label-tree"
+    stored(tmp_path, *topics(200, several=True), overwrite=True)
+    assert ooc.train(store, model, auto=True, warm_start=model).kind in ("ovr-hinge", "logistic")

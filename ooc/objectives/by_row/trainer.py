@@ -257,7 +257,7 @@ class _Solve:
         if converged:
             reason = "the duality gap is within the tolerance"
         elif any(result.out_of_time for result in results):
-            reason = f"reached --max-time {stopping.max_time:g}"
+            reason = "reached --max-time"
             reason += ", and the objective is an estimate" * any(result.estimated for result in results)
         elif any(result.outcome == LIMITED for result in results):
             reason = f"reached --max-iter {stopping.max_iter}"

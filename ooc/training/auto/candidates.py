@@ -74,7 +74,8 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
     """Each keeps the options that were given."""
     if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
         # Some L1 costs a tagger no accuracy, and leaves a hundredth of the weights.
-        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": {"l1": 0.05, "l2": 0.05}}]
+        strengths = {"l2": 0.1} if given.solver == "newton-cg" else {"l1": 0.05, "l2": 0.05}
+        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": strengths}]
     else:
         model = _model(store, given)
         settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given)]
@@ -82,6 +83,22 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
             settings = [setting | {"tree_from": "clusters"} for setting in settings]
             settings.insert(1, settings[0] | {"tree_from": "taxonomy"})
     return _distinct([keeping(given, setting) for setting in settings])
+
+
+def still_suits(store: Store, given: TrainOptions, earlier: dict[str, Any]) -> bool:
+    """Whether an earlier model's choices go with today's store and options."""
+    model, penalties = earlier["model"], set(given.strengths or earlier["strengths"])
+    if given.model not in ("auto", model) or (given.model == "auto" and (model == "chain") != bool(store.sequences)):
+        return False
+    if store.multilabel and model in ("softmax", "tree"):
+        return False
+    if store.taxonomy is None and (model == "tree" or earlier["tree_from"] == "taxonomy"):
+        return False
+    takes_dual = model not in ("hinge", "tree") and "l2" in penalties and penalties <= {"l1", "l2"}
+    if model == "label-tree":
+        return takes_dual and not given.intercept and given.solver in ("auto", "dual")
+    by_solver = {"dual": takes_dual, "newton-cg": penalties == {"l2"}}.get(given.solver, True)
+    return by_solver and not (given.trees or given.tree_from)
 
 
 def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:

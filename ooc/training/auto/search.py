@@ -14,6 +14,7 @@ from ooc.training.auto.candidates import (
     rounded,
     scaled_penalty,
     starting_points,
+    still_suits,
     tolerance,
     work_of,
 )
@@ -66,7 +67,7 @@ def choose(
 ) -> Choice:
     """`earlier` are the CHOICES of the warm-start model. Without `trials` there are too few rows to hold any out."""
     candidates = starting_points(store, given)
-    if earlier is not None:
+    if earlier is not None and still_suits(store, given, earlier):
         candidates.insert(0, keeping(given, earlier | {"threshold": None, "trees": None}))
     if trials is None:
         progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")

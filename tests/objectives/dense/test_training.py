@@ -145,7 +145,7 @@ def test_limits_leave_the_best_point_so_far(solver, engine_for):
     )
     assert (solution.converged, solution.iterations, solution.stop_reason) == (False, 2, "reached --max-iter 2")
     assert seen[0] > seen[1] == reference.value(solution.weights()) == pytest.approx(solution.objective)
-    assert engine.solve(L2, Stopping(max_time=0)).stop_reason == "reached --max-time 0"
+    assert engine.solve(L2, Stopping(max_time=0)).stop_reason == "reached --max-time"
 
 
 def test_too_small_a_budget_is_refused_with_one_that_does(engine_for):
