@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import json
 import threading
-import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -26,6 +25,7 @@ from ooc_ingest.base import system
 from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.store.arrays import checksum
 
 MERGED_WEIGHTS = 1 << 18
 _STRIDE = 512
@@ -87,8 +87,8 @@ class FinishedWeights:
         with self._appending("weights", end) as file:
             for run in self._held:
                 assert run.entries is not None
-                data = run.entries.view(np.uint8).data
-                run.offset, run.crc32, end = end, zlib.crc32(data), end + file.write(data)
+                data = run.entries.view(np.uint8)
+                run.offset, run.crc32, end = end, checksum(data), end + file.write(data.data)
         for run in self._held:
             run.entries = None
         self._held, self._held_bytes, self._end = [], 0, end
@@ -111,19 +111,16 @@ class FinishedWeights:
     def _line(self, result: BlockResult) -> bytes:
         runs = [[run.offset, run.count, run.crc32] for run in self._runs.get(result.labels[0], [])]
         text = json.dumps([asdict(result), runs]).encode()
-        return b"%08x %s\n" % (zlib.crc32(text), text)
+        return b"%08x %s\n" % (checksum(text), text)
 
     def _restore(self) -> None:
         """Take the blocks that a killed run listed, up to the first that is damaged."""
         with open(self._folder / "blocks", "rb") as listed, open(self._folder / "weights", "rb") as file:
             for line in listed:
-                if line != b"%08x %s\n" % (zlib.crc32(line[9:-1]), line[9:-1]):
+                if line != b"%08x %s\n" % (checksum(line[9:-1]), line[9:-1]):
                     return
                 fields, runs = json.loads(line[9:])
-                if any(
-                    zlib.crc32(self._read(file, offset, count).view(np.uint8).data) != crc
-                    for offset, count, crc in runs
-                ):
+                if any(checksum(self._read(file, offset, count).view(np.uint8)) != crc for offset, count, crc in runs):
                     return
                 for offset, count, _ in runs:
                     run = self._register(fields["labels"][0], self._read(file, offset, count))
