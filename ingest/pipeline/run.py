@@ -19,7 +19,7 @@ from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.pipeline.adding import add_sources
 from ooc_ingest.pipeline.tasks import Job, Workers
 from ooc_ingest.pipeline.taxonomy import TaxonomyRules, settle_taxonomy
-from ooc_ingest.store import open_store
+from ooc_ingest.store import Store, open_store
 from ooc_ingest.store.capacity import Capacity
 from ooc_ingest.store.manifest import Manifest, is_store, require_store
 from ooc_ingest.store.transaction import Transaction, change_store
@@ -109,6 +109,8 @@ def ingest(
             store_bytes = store.stored_bytes
             if added.rows:
                 _warn_of_idle_flags(store.recipe, store.labels, progress)
+                if store.recipe.column_names and not change.extends:
+                    _warn_of_header(store, progress)
     costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes() + added.child_memory
     return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
 
@@ -118,6 +120,17 @@ def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -
         progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
     if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
         progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
+
+
+def _warn_of_header(store: Store, progress: Progress) -> None:
+    """Where the columns were named by hand, a header of other names is read as a row, with a label of its own."""
+    label_indptr, labels, *_ = store.segments[0].targets()
+    lone = store.label_counts == 1
+    if label_indptr[1] and lone[labels[0]] and lone.sum() == 1 and store.rows >= 5 * len(store.labels):
+        progress.warn(
+            f"only the first row has the label {quoted(store.labels[labels[0]])}. If that row is a header, name the "
+            "columns as it does, and leave out --columns."
+        )
 
 
 def _check_options(has_inputs: bool, append: bool, overwrite: bool, keep_last: int | None, drops: set[int]) -> None:

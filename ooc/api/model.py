@@ -154,7 +154,7 @@ class Model:
     ) -> Any:
         """An array [rows, labels]; for sequences, a list of them. The parameters are those of `predict`."""
         if not self._header.has_probabilities:
-            raise UsageError(f"A {self.kind} model has no probabilities. Use scores().")
+            raise UsageError(f"This {self.kind} model has no probabilities. Use scores(), or train a logistic model.")
         return self._runner.arrays(
             data, lengths, fixed_tags, request_of(legal_tags, fixed_tags, marginals=True, beam=beam)
         )

@@ -83,7 +83,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     facts = {
         "objective": f"{result.objective:.9g}, {state}",
         "lower bound": f"{result.lower_bound:.9g} (certified gap {result.gap:.2g})",
-        "weights": f"{result.nonzeros:,} non-zero of {result.parameters:,}",
+        "weights": f"{result.nonzeros:,} non-zero" + f" of {result.parameters:,}" * (result.kind != "label-tree"),
         "features kept": _share(result.features_kept, result.features),
         "working set": _share(result.working_columns, result.features, " columns"),
         "work": f"epochs {result.epochs:,}, iterations {result.iterations:,}, evaluations {result.evaluations:,}",

@@ -13,7 +13,8 @@ from ooc_ingest.base.reading import Reading
 def check_request(header: ModelHeader, request: PredictOptions) -> None:
     kind = header.kind
     if request.marginals and not header.has_probabilities:
-        raise UsageError(f"A {kind} model has scores, not probabilities. Use --top K in place of --marginals.")
+        remedy = "Use --top K in place of --marginals, or train with --model logistic."
+        raise UsageError(f"This {kind} model has scores, not probabilities. {remedy}")
     for flag, given, needed in (
         ("--legal-tags", request.legal_tags, "chain"),
         ("--fixed-tags", request.fixed_tags, "chain"),

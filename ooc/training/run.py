@@ -254,6 +254,8 @@ class _Run:
             self.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
         if not fit.converged:
             warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
+        elif not fit.nonzeros and self.options.prune:
+            warn(f"no weight is above --prune {self.options.prune:g}. Lower that, or the penalty.")
         elif not fit.nonzeros:
             warn(f"every weight is zero at {penalty_flags(fit.penalty)}. Lower the penalty, or let --path choose it.")
 
@@ -291,8 +293,8 @@ class _Run:
             parameters=self.parameters,
             nonzeros=fit.nonzeros,
             features=self.store.features,
-            features_kept=fit.features_kept,
-            working_columns=fit.working_columns,
+            features_kept=min(fit.features_kept, self.store.features),
+            working_columns=min(fit.working_columns, self.store.features),  # less the constant
             resumed=self.checkpoint.resumed,
             warm_started=self.warm is not None,
             metric=self.metric,

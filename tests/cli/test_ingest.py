@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+import ooc
 from ooc.cli.ingest import main
 from ooc_ingest.base.durable import writer_lock
 from ooc_ingest.store import capacity, open_store
@@ -163,3 +164,10 @@ def test_what_is_not_needed_is_not_imported(run, line, unwanted):
     assert run("night-001.svm -o first")[0] == 0  # which fills the cache
     done = subprocess.run([sys.executable, "-c", script, *line.split()], capture_output=True, text=True, check=True)
     assert not unwanted & set(done.stderr.split())
+
+
+@pytest.mark.parametrize("header", ["v1,v2\n", ""])
+def test_a_header_that_was_read_as_a_row_is_warned_of(tmp_path, caplog, header):
+    (tmp_path / "rows.csv").write_text(header + "ham,see you\nspam,win now\n" * 10)
+    ooc.ingest(tmp_path / "rows.csv", tmp_path / "store", columns="label,text", text="text")
+    assert ("only the first row has the label 'v1'" in caplog.text) == bool(header)

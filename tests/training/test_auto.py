@@ -140,3 +140,17 @@ def test_a_warm_start_drops_choices_that_no_longer_suit(tmp_path):
     assert ooc.train(store, tmp_path / "trees", auto=True, warm_start=model, trees=2).kind == "label-tree"
     stored(tmp_path, *topics(200, several=True), overwrite=True)
     assert ooc.train(store, model, auto=True, warm_start=model).kind in ("ovr-hinge", "logistic")
+
+
+def test_the_unit_of_row_weights_makes_no_difference(tmp_path):
+    answers = []
+    for unit in (1.0, 1e-6):
+        store = stored(tmp_path, *topics(300), weights=np.full(300, unit), overwrite=True)
+        ooc.train(store, tmp_path / "model", auto=True)
+        answers.append(np.array(ooc.load(tmp_path / "model").predict(topics(200, seed=1)[0])))
+    assert (answers[0] == answers[1]).mean() > 0.98
+
+
+def test_rows_without_features_give_the_commonest_label(tmp_path):
+    ooc.train(stored(tmp_path, np.zeros((90, 2)), list("aab") * 30), tmp_path / "model", auto=True)
+    assert ooc.load(tmp_path / "model").predict(np.zeros((1, 2))) == ["a"]

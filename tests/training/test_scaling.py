@@ -103,3 +103,13 @@ def test_named_class_weights_are_row_weights(fit, counts, named):
 def test_wrong_calls(fit, counts, flags, message):
     with pytest.raises(ooc.UsageError, match=message):
         fit(*counts, **flags)
+
+
+def test_a_column_of_times_reaches_the_standardised_optimum(fit):
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.normal(size=400), 1.7e9 + random.uniform(0, 30 * 86400, 400)]).astype(np.float32)
+    standardised = StandardScaler().fit_transform(x.astype(float))
+    y = (standardised @ [2, 4] + random.logistic(size=400) > 0).astype(int)
+    flags = {"model": "logistic", "intercept": True, "l2": 1}
+    expected = fit(standardised, y, **flags)[0].objective
+    assert fit(x, y, scale="standard", **flags)[0].objective == pytest.approx(expected, rel=1e-3)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ooc.objectives.problem import total_weight
 from ooc.options.train import TrainOptions
 from ooc_ingest.store import Store
 
@@ -20,6 +21,7 @@ _MOST_FLAT_WORK = 100_000_000
 _TREE_LABEL_WORK = 1000  # to cluster a label, and to write its weights
 _CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
+_MOST_TABLE_COLUMNS = 200  # with so few, even a thousand labels' weights are small
 _SAMPLED_COLUMNS = 1 << 18
 
 
@@ -56,7 +58,7 @@ def work_of(store: Store, options: TrainOptions) -> float:
         routed = store.nonzeros * math.log(labels, _LANES) * 8 * max(a_row, 1.0) ** 0.5
         return (routed + _TREE_LABEL_WORK * labels) * (options.trees or 1)
     vectors = -(-labels // _LANES) * (3 if store.features > _CACHED_FEATURES else 1)
-    return (store.nonzeros + store.rows * labels * (options.model == "chain")) * vectors
+    return max(store.nonzeros + store.rows * labels * (options.model == "chain"), 1) * vectors
 
 
 def tolerance(store: Store, options: TrainOptions) -> float:
@@ -76,13 +78,23 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
         # Some L1 costs a tagger no accuracy, and leaves a hundredth of the weights.
         strengths = {"l2": 0.1} if given.solver == "newton-cg" else {"l1": 0.05, "l2": 0.05}
         settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": strengths}]
+        if describe_values(store).in_numbers > 0.5:
+            settings.append(settings[0] | {"scale": "standard", "intercept": True})
     else:
         model = _model(store, given)
-        settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given)]
+        settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given, model)]
         if model == "label-tree" and store.taxonomy is not None:  # clusters follow the data, and usually score higher
             settings = [setting | {"tree_from": "clusters"} for setting in settings]
             settings.insert(1, settings[0] | {"tree_from": "taxonomy"})
+    if store.weighted:  # the loss is a weighted sum, so the penalty is in units of a row's weight
+        unit = mean_weight(store)
+        for setting in settings:
+            setting["strengths"] = {name: rounded(value * unit) for name, value in setting["strengths"].items()}
     return _distinct([keeping(given, setting) for setting in settings])
+
+
+def mean_weight(store: Store) -> float:
+    return total_weight(store) / store.rows or 1.0
 
 
 def still_suits(store: Store, given: TrainOptions, earlier: dict[str, Any]) -> bool:
@@ -136,11 +148,14 @@ def rounded(value: float, digits: int = 2) -> float:
 
 
 def _log_loss(store: Store) -> str:
-    many = len(store.labels) > _MOST_INTERCEPT_LABELS
-    return "logistic" if store.multilabel or many or len(store.labels) == 2 else "softmax"
+    return "logistic" if store.multilabel or not _fits_at_once(store) or len(store.labels) == 2 else "softmax"
 
 
-def _scalings(store: Store, given: TrainOptions) -> list[tuple[str, float]]:
+def _fits_at_once(store: Store) -> bool:
+    return len(store.labels) <= _MOST_INTERCEPT_LABELS or store.features <= _MOST_TABLE_COLUMNS
+
+
+def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, float]]:
     """Each with a row's squared length under it, which is the size of penalty that suits it."""
     values, recipe = describe_values(store), store.recipe
     a_row = max(store.nonzeros / store.rows, 1.0)
@@ -154,6 +169,8 @@ def _scalings(store: Store, given: TrainOptions) -> list[tuple[str, float]]:
         names = ["standard"] if has_numbers or values.in_numbers > 0.5 else ["none", "standard"]
     else:  # fractions may be weighted already
         names = ["tfidf", "none"] if values.are_counts else ["none", "tfidf"]
+    if model == "label-tree" and given.scale is None:  # it has no intercept to take up the columns' offsets
+        names = ["maxabs" if name == "standard" else name for name in names]
     return [(name, rounded(lengths[name], 1)) for name in names]
 
 
@@ -172,7 +189,7 @@ def _model(store: Store, given: TrainOptions) -> str:
 def _setting(store: Store, model: str, scale: str, l2: float) -> dict[str, Any]:
     setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != "label-tree"}
     # Uncentred numbers need an intercept that no penalty holds back, and the log loss suits their overlapping classes.
-    if scale == "standard" and model != "label-tree" and len(store.labels) <= _MOST_INTERCEPT_LABELS:
+    if scale == "standard" and model != "label-tree" and _fits_at_once(store):
         return setting | {"model": _log_loss(store), "bias": False, "intercept": True}
     return setting
 

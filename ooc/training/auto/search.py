@@ -10,6 +10,7 @@ from ooc.options.train import TrainOptions, flags_of
 from ooc.prediction.evaluation import Scores
 from ooc.training.auto.candidates import (
     keeping,
+    mean_weight,
     other_loss,
     rounded,
     scaled_penalty,
@@ -71,7 +72,7 @@ def choose(
         candidates.insert(0, keeping(given, earlier | {"threshold": None, "trees": None}))
     if trials is None:
         progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
-        return Choice(_for_every_row(store, _pruned(candidates[0], given), given, 1), None, [])
+        return Choice(_for_every_row(store, _pruned(store, candidates[0], given), given, 1), None, [])
     search = _Search(store, given, trials, deadline, progress)
     best = search.run(candidates)
     threshold, scores = (given.threshold, None) if best.cut_short else trials.conclude(best, given.threshold)
@@ -92,12 +93,12 @@ def choose(
     return Choice(options, scores, tried)
 
 
-def _pruned(options: TrainOptions, given: TrainOptions) -> TrainOptions:
+def _pruned(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions:
     """Leave out the weights that move no score by much. A stronger penalty makes all of them smaller."""
     if given.prune is not None or options.scale == "standard" or set(options.strengths) != {"l2"}:
         return replace(options, prune=given.prune)
     size = {"label-tree": 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
-    return replace(options, prune=rounded(size / max(options.strengths["l2"], 1.0) ** 0.5, 1))
+    return replace(options, prune=rounded(size / max(options.strengths["l2"] / mean_weight(store), 1.0) ** 0.5, 1))
 
 
 def _for_every_row(store: Store, options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
@@ -165,7 +166,7 @@ class _Search:
 
     def _try(self, options: TrainOptions, lead: float = 1) -> bool:
         """Whether the setting was tried and is the new best, which takes a `lead` in units of the noise."""
-        if _pruned(options, self._given) in self._tried or not self._can_afford(options):
+        if _pruned(self._store, options, self._given) in self._tried or not self._can_afford(options):
             return False
         try:
             trial = self._run(options)
@@ -176,7 +177,7 @@ class _Search:
         return better
 
     def _run(self, options: TrainOptions) -> Trial:
-        options = _pruned(options, self._given)
+        options = _pruned(self._store, options, self._given)
         self._tried.append(options)
         self._work_left -= work_of(self._store, options) * self._share
         seconds = None if self._deadline is None else self._trial_seconds()
