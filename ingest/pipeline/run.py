@@ -12,6 +12,7 @@ from pathlib import Path
 from ooc_ingest.base import system
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy

@@ -254,6 +254,11 @@ class _Run:
             self.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
         if not fit.converged:
             warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
+        elif self.options.intercept and self.options.scale == "standard" and fit.gap > 0.9:
+            warn(
+                "the result is not certified. A column whose values lie far from 0 beside their spread, as Unix times "
+                "do, can stop training early. If there is one, subtract its usual value."
+            )
         elif not fit.nonzeros and self.options.prune:
             warn(f"no weight is above --prune {self.options.prune:g}. Lower that, or the penalty.")
         elif not fit.nonzeros:
