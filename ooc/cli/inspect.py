@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -74,6 +75,8 @@ def _pairs(fields: dict[str, Any]) -> list[str]:
 def _shown(name: str, value: Any) -> str:
     if isinstance(value, dict):
         value = [f"{key}: {_shown(key, item)}" for key, item in value.items() if item is not None]
+    if name == "chosen":
+        return shlex.join(value)
     if isinstance(value, list):
         items = [
             " ".join(map(str, item)) if isinstance(item, list) else _shown("", item) for item in value[:_LISTED_ITEMS]

@@ -67,4 +67,6 @@ class ModelHeader:
         fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
         if fields.get("taxonomy") is not None:
             fields["taxonomy"] = Taxonomy.from_json(fields["taxonomy"])
+        elif "taxonomy" not in fields and tree is None and fields["recipe"].label_path:  # version 1 recorded none
+            fields["taxonomy"] = Taxonomy.from_label_paths(fields["labels"], fields["recipe"].label_path)
         return cls(**fields)

@@ -113,3 +113,9 @@ def test_a_column_of_times_reaches_the_standardised_optimum(fit):
     flags = {"model": "logistic", "intercept": True, "l2": 1}
     expected = fit(standardised, y, **flags)[0].objective
     assert fit(x, y, scale="standard", **flags)[0].objective == pytest.approx(expected, rel=1e-3)
+
+
+def test_standard_scaling_is_the_same_problem_by_row_and_by_column(fit, counts):
+    flags = {"model": "logistic", "scale": "standard", "l2": 10}
+    by_row, by_column = (fit(*counts, solver=solver, **flags)[0].objective for solver in ("dual", "newton-cg"))
+    assert by_row == pytest.approx(by_column, rel=3e-4)

@@ -50,7 +50,8 @@ class Columns:
         size, tfidf = store.features + (problem.constant is not None), problem.scale == "tfidf"
         keys, rarity = np.empty(size, np.uint64), np.empty(size, np.uint16)
         scale, start = np.empty(size if tfidf or problem.scales_columns else 0, dtype), 0
-        for marginals in _marginals(store):
+        needs_sums = problem.scale == "standard"
+        for marginals in store.feature_marginals(_SCALED_COLUMNS) if needs_sums else _marginals(store):
             part = slice(start, start := start + len(marginals.keys))
             keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
             factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
