@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ooc.model.scaling import UNSCALED, idf_of
 from ooc.objectives.by_row.rows import Columns, segment_rows
 from ooc.objectives.job import TrainingJob
 from ooc.objectives.spill import Record, SpillBuffer
@@ -48,4 +49,14 @@ def shuffled_rows(
         report()
     if not counts.any():
         raise DataError(f"{store.path}: no row that is trained on has a label. Add rows, or hold out fewer.")
-    return [piece for pieces in blocks for piece in pieces], counts, join_rows(held)
+    calibration_rows = _as_new_rows(join_rows(held), columns.scale, store.rows) if columns.tfidf else join_rows(held)
+    return [piece for pieces in blocks for piece in pieces], counts, calibration_rows
+
+
+def _as_new_rows(rows: RoutedRows, idf: np.ndarray, store_rows: int) -> RoutedRows:
+    """Under tf-idf, a new row is given length 1 without its unknown features: here, those that no other row has."""
+    own = idf[rows.columns]
+    values, scaled = rows.values * (own < idf_of(1.5, store_rows)), own != UNSCALED
+    owners = np.repeat(np.arange(len(rows.weights)), np.diff(rows.indptr))
+    lengths = np.sqrt(np.bincount(owners, values**2 * scaled))[owners]
+    return rows._replace(values=(values / np.where(scaled & (lengths > 0), lengths, 1)).astype(np.float32))

@@ -9,10 +9,13 @@ import ooc
 from ooc.model import nodes
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
+from ooc.model.scaling import UNSCALED, idf_of
 from ooc.prediction import beam
 from ooc.prediction.beam import BeamSearch, ForestSearch
 from ooc.prediction.beam_probabilities import calibrated, logit_terms
 from ooc.training.label_tree.calibration import _fit
+from ooc.training.label_tree.loading import _as_new_rows
+from ooc.training.label_tree.routing import RoutedRows
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.sizes import MB
 from tests.training.label_tree.problems import FEATURES, LABELS, DenseTrees, make_store, sample, train
@@ -85,6 +88,13 @@ def test_probabilities_match_how_often_a_label_is_right(tmp_path, several):
     errors, sizes = np.abs(np.bincount(bins, probabilities[:, :3].ravel() - right)), np.bincount(bins)
     assert errors.sum() / sizes.sum() < 0.03 and (errors / sizes).max() < 0.15 and sizes.min() > 100
     assert (np.diff(probabilities) <= 0).all() and (several or probabilities.sum(axis=1).max() <= 1)
+
+
+def test_calibration_rows_are_scaled_as_new_rows_would_be():
+    idf = np.array([UNSCALED, *idf_of(np.array([5, 2, 1]), 100)], np.float32)
+    values = np.array([1, 0.3, 0.4, 0.75**0.5, 1], np.float32)
+    rows = RoutedRows(np.array([0, 4, 5]), np.array([0, 1, 2, 3, 3]), values, None, None, np.ones(2), None)
+    assert np.allclose(_as_new_rows(rows, idf, 100).values, [1, 0.6, 0.8, 0, 0])
 
 
 def test_calibration_recovers_planted_coefficients():
