@@ -214,12 +214,3 @@ def table_penalty(block: BlockWeights) -> float:
             sums += weights * (weights * 0.5 + block.threshold)
         value += total(sums)
     return block.l2 * value
-
-
-@lean_kernel
-def score_rows(rows: SparseRows, block: BlockWeights, state: RowDuals, chosen: np.ndarray, scores: np.ndarray) -> None:
-    for position, row in enumerate(chosen):
-        row_scores(rows, row, row, block.table, block.width, block.threshold, block.scores)
-        add_singletons(block, state, row, rows.squares[row, 1] / block.l2)
-        for lane in range(scores.shape[1]):
-            scores[position, lane] = block.scores[lane]

@@ -10,7 +10,7 @@ import numpy as np
 from ooc.penalties.base import Penalty
 from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store
 from ooc.solvers.dual.matrix import SparseRows, soft_threshold
-from ooc.solvers.dual.passes import HINGE, LOSSES, SOFTMAX, BlockWeights, RowDuals, score_rows, sweep
+from ooc.solvers.dual.passes import HINGE, LOSSES, SOFTMAX, BlockWeights, RowDuals, sweep
 from ooc.solvers.dual.schedule import CHECK, CONVERGED, after_sweep, ascend, list_weighted, new_schedule
 from ooc.solvers.dual.warm import WarmStart
 from ooc_ingest.base.jit import lean_kernel
@@ -142,28 +142,6 @@ class BlockSolver:
         self.begin(tol, most_sweeps)
         self.advance()
         return bool(self.schedule["next"] == CONVERGED)
-
-    def change_penalty(self, penalty: Penalty) -> None:
-        """Keep the solution as a start for another penalty: the weights if it is weaker, and else the duals."""
-        ratio = penalty.l2 / self.block.l2
-        if ratio < 1:
-            self.state.duals[:] *= ratio
-        else:
-            self.block.table[:] /= ratio
-            self.block.held_back[:] /= ratio
-        self.block = self.block._replace(l2=float(penalty.l2), threshold=penalty.l1 / penalty.l2)
-
-    def add_rows(self, weights: np.ndarray) -> None:
-        """Change the rows' weights. None may fall, but held-out rows may come in."""
-        self.state = self.state._replace(weights=weights.astype(self.block.table.dtype, copy=False))
-
-    def scores(self, chosen: np.ndarray, prune: float = 0.0) -> np.ndarray:
-        """[chosen rows, labels]. `prune` applies to the shared columns, which are all that a held-out row has."""
-        block, scores = self.block, np.empty((len(chosen), len(self.labels)), self.block.table.dtype)
-        if prune:
-            block = block._replace(table=block.table * (np.abs(block.table) > prune + block.threshold))
-        score_rows(self.rows, block, self.state, chosen.astype(np.int64, copy=False), scores)
-        return scores
 
     def weights(self, sources: Sources, prune: float = 0.0) -> Iterator[np.ndarray]:
         return nonzero_weights(self.block, self.state.duals, sources, self.labels, prune)

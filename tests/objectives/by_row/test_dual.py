@@ -14,12 +14,8 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
-from ooc.losses.ovr_hinge import OneVsRestHinge
 from ooc.objectives.by_row import finished, in_memory, plan, trainer
-from ooc.objectives.by_row.rows import Columns, load_rows
-from ooc.objectives.problem import Problem
 from ooc.penalties.base import Penalty
-from ooc.solvers.dual.solver import BlockSolver
 from ooc.solvers.protocol import Stopping
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
@@ -282,22 +278,10 @@ def test_the_observer_sees_the_objective_fall_to_the_solution(fit):
     assert (objectives[-1], seen[-1].lower_bound) == pytest.approx((found.objective, found.lower_bound))
 
 
-def test_a_block_solver_scores_held_out_rows_and_goes_on_under_another_penalty(store_of):
-    dense = text("ovr-hinge", 120, 11)
-    with open_store(store_of(dense)) as store:
-        problem = Problem(OneVsRestHinge(11, False), constant="bias")
-        rows, truth, _ = load_rows(store.segments, problem, Columns.of(store, problem, np.float32))
-    held, labels = np.arange(0, 120, 5), np.arange(11)
-    weights = np.where(np.arange(120) % 5, truth.weights, 0)
-    solver = BlockSolver(rows, truth._replace(weights=weights), "ovr-hinge", labels, L2)
-    x = with_ones(dense).x
-    for l2, own in ((1.0, weights), (0.3, weights), (3.0, truth.weights)):
-        solver.change_penalty(Penalty(l2=l2))
-        solver.add_rows(own)
-        assert solver.solve(1e-5)
-        peer = LinearSVC(C=1 / l2, fit_intercept=False, tol=1e-8, max_iter=10_000)
-        expected = [peer.fit(x, column, own.astype(float)).decision_function(x[held]) for column in dense.truth.T]
-        np.testing.assert_allclose(solver.scores(held), np.transpose(expected), atol=0.02)
+def test_standard_scaling_takes_the_columns_sums(fit):
+    dense = make("logistic")
+    dual, primal = (fit(dense, scale="standard", solver=solver) for solver in ("dual", "newton-cg"))
+    assert dual.objective == pytest.approx(primal.objective, rel=2e-4)
 
 
 def shaped(rows, nonzeros, features):
