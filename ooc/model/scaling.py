@@ -37,11 +37,11 @@ def constant_keys(recipe: Recipe) -> np.ndarray:
     return np.array([key_of(name) for name in names], np.uint64)
 
 
-def idf_parts(store: Store) -> Iterator[Part]:
+def idf_parts(store: Store, idf_from: Callable[[np.ndarray, int], np.ndarray]) -> Iterator[Part]:
     """Every feature's idf, as parts of a model file: a part's keys, then their values."""
     constants = constant_keys(store.recipe)
     for number, marginals in enumerate(store.feature_marginals(_PART_FEATURES)):
-        idf = idf_of(marginals.count, store.rows).astype("<f4")
+        idf = idf_from(marginals.count, store.rows).astype("<f4")
         idf[np.isin(marginals.keys, constants)] = UNSCALED
         yield f"idf-{number}", np.concatenate([marginals.keys.astype("<u8").view(np.uint8), idf.view(np.uint8)])
 

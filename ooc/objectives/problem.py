@@ -45,6 +45,14 @@ class Problem:
         """Whether `column_scale` is anything but ones. tf-idf scales rows too, and so can't be folded into weights."""
         return self.scale in ("maxabs", "standard", "idf")
 
+    @property
+    def scales_rows(self) -> bool:
+        return self.scale in ("tf", "tfidf")
+
+    def idf(self, counts: np.ndarray, rows: int) -> np.ndarray:
+        """Where rows are scaled, each column's factor. tf is tf-idf with an idf of 1."""
+        return idf_of(counts, rows) if self.scale == "tfidf" else np.ones(len(counts))
+
     def rows(self, segment: Segment) -> Rows:
         """A segment's truth. Held-out rows stay, with weight 0."""
         label_indptr, labels, own_weights, sequence_indptr, draws = segment.targets()

@@ -26,12 +26,14 @@ from ooc_ingest.store.writer import write_segment
 _MERGED_COLUMNS = 1 << 16
 
 
-def scaled_store(store: Store, header: ModelHeader, budget: Budget, scratch: Path) -> Store:
+def scaled_store(store: Store, problem: Problem, header: ModelHeader, budget: Budget, scratch: Path) -> Store:
     """The store's rows as the model sees them. The same rows are held out of both."""
     if not header.tfidf and header.constant is None:
         return store
     folder = Path(tempfile.mkdtemp(dir=scratch))
-    write_model(folder / "idf", header, [], no_names, idf_parts(store) if header.tfidf else (), durable=False)
+    write_model(
+        folder / "idf", header, [], no_names, idf_parts(store, problem.idf) if header.tfidf else (), durable=False
+    )
     capacity = Capacity(budget, 32 << 20)
     with load_model(folder / "idf") as model, change_store(folder / "store", capacity, False, False) as change:
         change.manifest.recipe = change.manifest.requested_recipe = store.recipe.to_json()

@@ -60,7 +60,7 @@ class TrainOptions:
         None,
         _OBJECTIVE,
         "the penalty is on the scaled values' weights (default: none)",
-        choices=("none", "maxabs", "standard", "idf", "tfidf"),
+        choices=("none", "maxabs", "standard", "idf", "tf", "tfidf"),
     )
     bias: bool = option(False, _OBJECTIVE, "add a constant feature after scaling", rivals="constant")
     intercept: bool = option(False, _OBJECTIVE, "the same, but with unpenalised weights", rivals="constant")

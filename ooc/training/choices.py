@@ -91,7 +91,7 @@ def _dual_wins(job: TrainingJob) -> bool:
         threaded = l1 > l2 and job.threads.count >= 4  # it runs on one thread
         return not (store.edge_features or loss.outputs > 64 or unscaled or weak or threaded or (paged and l1))
     squares, longest = job.mass, 0.0  # of all the scaled columns, and of the longest
-    if problem.scale != "tfidf":
+    if not problem.scales_rows:
         squares = 0.0
         for some in store.feature_marginals(1 << 16):
             scaled = some.squares * problem.column_scale(some, store.rows) ** 2
@@ -117,7 +117,7 @@ def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptio
         tree=tree,
         outputs=len(tree) if tree else loss.outputs,
         taxonomy=store.taxonomy,
-        tfidf=problem.scale == "tfidf",
+        tfidf=problem.scales_rows,
         constant=problem.constant,
         tag_scheme=find_scheme(store.labels, store.label_counts, store.transition_counts) if loss.sequential else None,
     )

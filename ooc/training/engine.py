@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import secrets
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
-from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -111,7 +111,8 @@ class Engine:
         folder: Path | None = None,
     ) -> Solution:
         job = self.job
-        solution = self._trainer.solve(penalty, stopping, start, observer, folder or Path(mkdtemp(dir=job.scratch)))
+        folder = folder or job.scratch / secrets.token_hex(8)
+        solution = self._trainer.solve(penalty, stopping, start, observer, folder)
         if job.solver == "dual" or not (least := job.options.prune):  # those that go by row prune for themselves
             return solution
         return replace(
@@ -121,7 +122,7 @@ class Engine:
     def _by_column_trainer(self, job: TrainingJob) -> Any:
         """It reads a copy of the store, if training changes the rows."""
         if self._scaled is None:
-            self._scaled = scaled_store(job.store, job.header, job.budget, job.scratch)
+            self._scaled = scaled_store(job.store, job.problem, job.header, job.budget, job.scratch)
             if self._scaled is not job.store:
                 self._columns.enter_context(self._scaled)
         job = replace(job, store=self._scaled)

@@ -97,7 +97,10 @@ class PathSolver:
         stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
         with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
             solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))
-            self.checkpoint.finish(step, solution, idf_parts(self.scorer.store) if self.engine.job.header.tfidf else ())
+            problem = self.engine.job.problem
+            self.checkpoint.finish(
+                step, solution, idf_parts(self.scorer.store, problem.idf) if problem.scales_rows else ()
+            )
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
         with self.checkpoint.model(step) as model:

@@ -56,11 +56,11 @@ def test_noisy_labels_get_a_stronger_penalty(tmp_path):
 
 def test_labels_with_one_row_do_not_mislead_it(tmp_path):
     x, y = topics(700)
-    lone, scores = np.arange(700) % 7 == 0, []
-    for rows, labels in ((x, np.where(lone, 10 + np.arange(700), y)), (x[~lone], y[~lone])):
-        ooc.train(stored(tmp_path, rows, labels, overwrite=True), tmp_path / "model", auto=True)
+    store, scores = stored(tmp_path, x, np.where(np.arange(700) % 7 == 0, 10 + np.arange(700), y)), []
+    for flags in ({"auto": True}, {"model": "ovr-hinge", "scale": "tfidf", "bias": True, "l2": 1}):
+        ooc.train(store, tmp_path / "model", **flags)
         scores.append(ooc.load(tmp_path / "model").evaluate(*topics(1000, seed=1))["accuracy"])
-    assert scores[0] > scores[1] - 0.03 > 0.8
+    assert scores[0] > scores[1] - 0.01 > 0.8
 
 
 def test_columns_of_any_size_score_as_standardised_ones(tmp_path):

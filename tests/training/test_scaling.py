@@ -36,13 +36,13 @@ def dense_weights(model, features):
 
 
 @pytest.mark.parametrize("solver", ["newton-cg", "dual"])
-@pytest.mark.parametrize("bias_from", ["train", "ingest"])
-def test_tfidf_with_a_bias_is_scikit_learns(fit, counts, solver, bias_from, monkeypatch):
+@pytest.mark.parametrize(("bias_from", "scale"), [("train", "tfidf"), ("ingest", "tfidf"), ("train", "tf")])
+def test_tfidf_with_a_bias_is_scikit_learns(fit, counts, solver, bias_from, scale, monkeypatch):
     monkeypatch.setattr(scaling, "_PART_FEATURES", 8)
     x, y = counts
-    flags = {"model": "ovr-hinge", "scale": "tfidf", "l2": 1, "solver": solver, "bias": bias_from == "train"}
+    flags = {"model": "ovr-hinge", "scale": scale, "l2": 1, "solver": solver, "bias": bias_from == "train"}
     _, model = fit(x[:150], y[:150], {"bias": bias_from == "ingest"}, tol=2e-5, **flags)
-    tfidf = TfidfTransformer(sublinear_tf=True).fit(x[:150])
+    tfidf = TfidfTransformer(sublinear_tf=True, use_idf=scale == "tfidf").fit(x[:150])
     expected = LinearSVC(tol=1e-8).fit(tfidf.transform(x[:150]), y[:150]).decision_function(tfidf.transform(x[150:]))
     unknown = scipy.sparse.hstack([x[150:], np.ones((50, 1))]).tocsr()  # a new feature doesn't count in the length
     np.testing.assert_allclose(model.scores(unknown), expected, atol=0.02)

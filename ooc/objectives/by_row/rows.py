@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ooc.model.scaling import UNSCALED, constant_keys, damped, idf_of
+from ooc.model.scaling import UNSCALED, constant_keys, damped
 from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
 from ooc.simd import unsigned_range
@@ -47,7 +47,7 @@ class Columns:
         """`by_frequency` puts the frequent columns together, which keeps them in the cache, and lets `fold` set the
         singletons apart. Without it, a column's number is its rank. It takes `bytes_for(store)` at most.
         """
-        size, tfidf = store.features + (problem.constant is not None), problem.scale == "tfidf"
+        size, tfidf = store.features + (problem.constant is not None), problem.scales_rows
         keys, rarity = np.empty(size, np.uint64), np.empty(size, np.uint16)
         scale, start = np.empty(size if tfidf or problem.scales_columns else 0, dtype), 0
         needs_sums = problem.scale == "standard"
@@ -56,7 +56,7 @@ class Columns:
             keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
             factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
             if len(scale):
-                scale[part] = idf_of(marginals.count, store.rows).astype(np.float32) if tfidf else factors
+                scale[part] = problem.idf(marginals.count, store.rows).astype(np.float32) if tfidf else factors
         if tfidf and len(own_constants := constant_keys(store.recipe)):
             scale[:start][np.isin(keys[:start], own_constants)] = UNSCALED
         rank = int(keys[:start].searchsorted(np.uint64(CONSTANT)))

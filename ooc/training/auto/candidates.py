@@ -128,7 +128,7 @@ def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     if given.solver == "auto":
         takes = options.model in ("ovr-hinge", "logistic", "softmax") and not options.intercept
         takes &= options.strengths.get("l2", 0) > 0 and set(options.strengths) <= {"l1", "l2"}
-        return replace(options, solver="dual" if takes and options.scale in ("tfidf", "none") else "auto")
+        return replace(options, solver="dual" if takes and options.scale in ("tfidf", "tf", "none") else "auto")
     return options
 
 
@@ -159,7 +159,7 @@ def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, 
     """Each with a row's squared length under it, which is the size of penalty that suits it."""
     values, recipe = describe_values(store), store.recipe
     a_row = max(store.nonzeros / store.rows, 1.0)
-    lengths = {"tfidf": 1.0, "none": values.row_squares or 1.0, "standard": 1.0, "maxabs": a_row, "idf": a_row * 25}
+    lengths = {"none": values.row_squares or 1.0, "maxabs": a_row, "idf": a_row * 25}
     has_numbers = any(kind in ("number", "mixed") for _, kind in recipe.columns or ())
     if given.scale is not None:
         names = [given.scale]
@@ -168,10 +168,10 @@ def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, 
     elif has_numbers or values.in_numbers > 0.5 or not values.are_positive:
         names = ["standard"] if has_numbers or values.in_numbers > 0.5 else ["none", "standard"]
     else:  # fractions may be weighted already
-        names = ["tfidf", "none"] if values.are_counts else ["none", "tfidf"]
+        names = ["tfidf", "tf"] if values.are_counts else ["none", "tfidf"]
     if model == "label-tree" and given.scale is None:  # it has no intercept to take up the columns' offsets
         names = ["maxabs" if name == "standard" else name for name in names]
-    return [(name, rounded(lengths[name], 1)) for name in names]
+    return [(name, rounded(lengths.get(name, 1.0), 1)) for name in names]
 
 
 def _model(store: Store, given: TrainOptions) -> str:

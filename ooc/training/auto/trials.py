@@ -70,7 +70,9 @@ class Trials:
         stopping = Stopping(self._tolerance(options), None, _MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, self._folder / f"{path.name}.work")
         header = replace(engine.job.header, extra=solution.extra or {})
-        parts = itertools.chain(solution.parts(), idf_parts(self._scorer.store) if header.tfidf else ())
+        parts = itertools.chain(
+            solution.parts(), idf_parts(self._scorer.store, engine.job.problem.idf) if header.tfidf else ()
+        )
         write_model(path, header, solution.weights(), no_names, parts, durable=False)
         cut_short = seconds is not None and not solution.converged and time.monotonic() - began >= seconds
         del solution

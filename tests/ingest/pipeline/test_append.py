@@ -82,7 +82,8 @@ def test_a_growing_folder_is_read_only_where_it_is_new(tmp_path, path, monkeypat
     opened, open_stored = set(), recognition.Source.open_stored
 
     def noted(source, *args, **options):
-        opened.add(source.path)
+        if not options.get("peek"):  # every file's first bytes are looked at, as it may be an archive
+            opened.add(source.path)
         return open_stored(source, *args, **options)
 
     monkeypatch.setattr(recognition.Source, "open_stored", noted)
