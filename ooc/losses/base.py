@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -62,7 +61,7 @@ class Loss(Registered, ABC):
     hierarchical = False  # a taxonomy
     multilabel = False  # whether a row may have several labels, or none
     # How its scores are read. `link(scores [rows, outcomes], multilabel)` returns probabilities, if it has them.
-    link: ClassVar[Callable[[np.ndarray, bool], np.ndarray] | None] = None
+    link: ClassVar[Any] = None
     one_vs_rest = False  # each label is judged alone, not against the others
     fits_threshold = False  # it only orders labels, so where a label set ends is fitted after training
 

@@ -106,7 +106,7 @@ class StoredSequences:
         room = job.budget.free() - plan.working - max(plan.loading, plan.table_room + plan.duals)
         self._buffer = SpillBuffer(job.scratch, room)
         records, most = self._load(columns, plan)
-        self.buffers = ChainBuffers.make(loss.outputs, loss.span, *most, dtype)
+        self.buffers = ChainBuffers.make(loss.outputs, loss.span, most[0], most[1], dtype)
         room = job.budget.free() - plan.working - plan.table_room - sum(part.nbytes for part in self.buffers)
         duals = SpillBuffer(job.scratch, room)
         blocks = [self._with_duals(*records[number], duals) for number in self._random.permutation(len(records))]

@@ -51,7 +51,7 @@ class ChainBuffers(NamedTuple):
     def make(cls, labels: int, span: int, items: int, rows: int, columns: int, dtype: type) -> ChainBuffers:
         sizes = rows + span, rows + span, columns + 1, items + 1, items + 1, items, span, span
         buffers = [aligned_zeros((size * span,), dtype) for size in sizes]
-        padding = np.where(np.arange(span) < labels, 0, NOTHING).astype(dtype)
+        padding: np.ndarray = np.where(np.arange(span) < labels, 0, NOTHING).astype(dtype)
         pairs, carried = aligned_zeros(((labels + 3) // 4 * 4, span), dtype), aligned_zeros((span,), dtype)
         return cls._make([*buffers, pairs, carried, padding])
 

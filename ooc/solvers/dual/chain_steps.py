@@ -63,7 +63,7 @@ def _soft(sums: Any, threshold: Any) -> Any:
 
 @helper
 def _inverse(inverses: np.ndarray, column: int) -> float:
-    return inverses[np.uint64(min(np.int64(column), len(inverses) - 1))]
+    return inverses[np.uint64(min(np.int64(column), len(inverses) - 1))]  # type: ignore[arg-type]
 
 
 @lean_kernel
