@@ -105,11 +105,12 @@ class StoredSequences:
         # The duals are written as well as read, so they have the first claim to memory.
         room = job.budget.free() - plan.working - max(plan.loading, plan.table_room + plan.duals)
         self._buffer = SpillBuffer(job.scratch, room)
-        records, most = self._load(columns, plan)
-        self.buffers = ChainBuffers.make(loss.outputs, loss.span, most[0], most[1], dtype)
+        records, (items, rows, most_columns) = self._load(columns, plan)
+        self.buffers = ChainBuffers.make(loss.outputs, loss.span, items, rows, most_columns, dtype)
         room = job.budget.free() - plan.working - plan.table_room - sum(part.nbytes for part in self.buffers)
         duals = SpillBuffer(job.scratch, room)
-        blocks = [self._with_duals(*records[number], duals) for number in self._random.permutation(len(records))]
+        order: list[int] = self._random.permutation(len(records)).tolist()
+        blocks = [self._with_duals(*records[number], duals) for number in order]
         self.held_bytes = self._buffer.held_bytes + duals.held_bytes + plan.table * self.table.in_memory
         self.count = sum(block.sequences for block in blocks)
         self._groups = [BlockGroup(blocks, None)] if self.table.in_memory else list(self._grouped(blocks, plan))
