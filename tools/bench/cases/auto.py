@@ -10,7 +10,7 @@ from tools.bench.classifiers import SETS, LabelledSet, run_peer
 from tools.bench.session import Session
 from tools.bench.wording import seconds, size
 
-# The most accurate peer on each set comes first.
+# The most accurate peer on each set. On banking77 two are level.
 PEERS_OF = {
     "banking77": ("svc-tuned", "svc"),
     "thucnews": ("svc-tuned",),
@@ -51,16 +51,12 @@ def against_peers(name: str, session: Session) -> None:
     found = [result for peer in PEERS_OF[name] if (result := run_peer(session, peer, labelled))]
     for ingesting in ((), ("--chars", "3-5"))[: 1 + (name == "banking77")]:
         cells, taken = _ours(session, labelled, *ingesting)
-        for peer in found[:1]:
-            cells |= {
-                "Peer": f"`{peer['peer']}`",
-                "Its score": f"{peer['p1']:.4f}",
-                "Its time": seconds(peer["seconds"]),
-            }
-            cells |= {"Its peak": size(peer["peak_mb"] << 20), "Ratio": f"{peer['seconds'] / taken:.1f}x"}
-        session.row("auto", cells)
-    for peer in found[1:]:
-        print(f"  {peer}")
+        if not found:
+            session.row("auto", cells)
+        for peer in found:
+            theirs = {"Peer": f"`{peer['peer']}`", "Its score": f"{peer['p1']:.4f}"}
+            theirs |= {"Its time": seconds(peer["seconds"]), "Its peak": size(peer["peak_mb"] << 20)}
+            session.row("auto", cells | theirs | {"Ratio": f"{peer['seconds'] / taken:.1f}x"})
 
 
 def tables(session: Session) -> None:
