@@ -32,7 +32,7 @@ CASES = {
     "grouped-chain": Case(penalties.grouped_chain, 2, "conll under --group beside --l1"),
     "kernels": Case(kernels.shares, 0.3, "the hot kernels' share of the processor's limits", alone=True),
     "threads": Case(speed.two_threads, 2.5, "two threads against one", alone=True),
-    "vw": Case(streaming.against_vw, 8, "news20 against Vowpal Wabbit, both tuned on held-out rows"),
+    "vw": Case(streaming.against_vw, 1.5, "news20 from text, against a tuned Vowpal Wabbit"),
     "ingest-libsvm": Case(throughput.libsvm, 1, "500 MB against load_svmlight_file"),
     "ingest-text": Case(throughput.text, 1.5, "200 MB against HashingVectorizer"),
     "ingest-conll": Case(throughput.conll, 0.3, "against features built in Python for python-crfsuite"),

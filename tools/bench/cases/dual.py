@@ -1,8 +1,7 @@
-"""--solver dual on flat models: against LIBLINEAR and Vowpal Wabbit, beyond memory, and in parallel."""
+"""--solver dual on flat models: against LIBLINEAR, beyond memory, and in parallel."""
 
 import subprocess
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,6 @@ from ooc.model.saved import load_model
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.store import open_store
 from tools.bench import tasks
-from tools.bench.cases import streaming
 from tools.bench.cases.case import Case
 from tools.bench.classifiers import SETS
 from tools.bench.environments import python_of
@@ -61,40 +59,6 @@ def against_liblinear(name: str, session: Session) -> None:
         cells |= {"Certified gap": distance(ours.summary["gap"]), "LIBLINEAR": seconds(peer["seconds"])}
         cells |= {"Its best setting": f"`{peer['setting']}`", "Ratio": times(peer["seconds"] / ours.curve.seconds)}
         session.row("dual-liblinear", cells)
-
-
-def against_vw(session: Session) -> None:
-    """Vowpal Wabbit is tuned on a held-out tenth, and gets its values ready scaled. ooc is not tuned."""
-    task, test = tasks.NEWS20, session.data / str(tasks.NEWS20.test)
-    examples = task.examples(session.data)
-    np.random.default_rng(0).shuffle(examples)
-    held = len(examples) // streaming.HELD_OUT_EVERY
-    parts = {"whole": examples, "fit": examples[held:], "valid": examples[:held]}
-    whole, fit, valid = (task.write(session.data, rows, session.scratch / name) for name, rows in parts.items())
-    grid = product(streaming.VW_LOSSES, streaming.VW_RATES, streaming.VW_PASSES)
-    settings = [f"--loss_function {loss} -l {rate} --passes {passes}" for loss, rate, passes in grid]
-    as_vw = partial(streaming.as_vw, session)
-    tuning = as_vw(fit), as_vw(valid)
-    best = max(
-        settings[: 2 if session.settings.quick else None], key=lambda s: streaming.fit_vw(session, *tuning, s)[0]
-    )
-    accuracy, run, _ = streaming.fit_vw(session, as_vw(whole), as_vw(test), best)
-    store, flags = session.scratch / "store", (*HINGE, "--prune", 0.03)
-    ingest = [session.ooc("ingest", whole, "-o", store, "--overwrite") for _ in range(2)][-1]
-    ours = session.train(store, *flags)
-    found = (
-        ("Vowpal Wabbit `--oaa`", best, accuracy, [run]),
-        (
-            "ooc",
-            " ".join(map(str, flags)),
-            session.ooc("eval", ours.model, test).summary["accuracy"],
-            [ingest, ours.run],
-        ),
-    )
-    for trainer, setting, accuracy, runs in found:
-        taken = sum(run.seconds for run in runs)
-        cells = {"Trainer": trainer, "Flags": f"`{setting}`", "Test accuracy": f"{accuracy:.4f}"}
-        session.row("dual-vw", cells | {"Text to model": seconds(taken), "Speed-up": times(run.seconds / taken)})
 
 
 def _scale_row(session: Session, what: str, run: Run, outcome: str) -> None:
@@ -151,7 +115,6 @@ CASES = {
     f"dual-{name}": Case(partial(against_liblinear, name), minutes, "L2 one-vs-rest against LIBLINEAR's best solver")
     for name, minutes in (("news20", 0.5), ("sections", 3.0), ("cooking", 1.0))
 } | {
-    "dual-vw": Case(against_vw, 1.5, "news20 from text, against a tuned Vowpal Wabbit"),
     "dual-citeulike": Case(many_labels, 2, "46,441 labels and 900M parameters, flat, in 512MB"),
     "dual-sorted": Case(sorted_store, 12, "a generated 5 GB store, sorted by label, to 1e-3"),
     "dual-parallel": Case(parallel, 0.5, "two threads, and two dask workers, on sections", alone=True),

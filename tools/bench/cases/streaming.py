@@ -1,6 +1,6 @@
 """Vowpal Wabbit, the streaming peer, on news20. Its objective is another, so the models are compared by accuracy.
 
-Both sides get the same feature values, are tuned on the same held-out tenth, and are then trained on all rows.
+It is tuned on a held-out tenth, and gets its values ready scaled. ooc is not tuned.
 """
 
 from itertools import product
@@ -17,9 +17,7 @@ from tools.bench.wording import seconds, size
 HELD_OUT_EVERY = 10
 VW_LOSSES, VW_RATES, VW_PASSES = ("logistic", "squared"), (0.1, 0.5, 2, 8), (1, 3, 10)
 VW_BITS = 22  # room for every feature and label without a collision
-# As many settings, over both penalties. Its adaptive steps favour rare features, as `--scale idf` does.
-OOC_MODELS, OOC_SCALES, OOC_STRENGTHS = ("softmax", "ovr-hinge"), ("none", "idf"), (0.01, 0.1, 1)
-ROUGHLY = "--tol 1e-2 --max-iter 200"  # a weakly penalised hinge can take thousands of iterations
+OOC_FLAGS = "--model ovr-hinge --l2 1 --scale tfidf --bias --prune 0.03"
 
 
 def as_vw(session: Session, source: Path) -> Path:
@@ -47,13 +45,8 @@ def fit_vw(session: Session, train: Path, test: Path, setting: str) -> tuple[flo
     return float(np.mean(np.array(predictions.read_text().split()) == np.array(truth))), run, model
 
 
-def fit_ooc(session: Session, store: Path, test: Path, setting: str) -> tuple[float, Run, Path]:
-    ours = session.train(store, *setting.split(), *ROUGHLY.split())
-    return session.ooc("eval", ours.model, test).summary["accuracy"], ours.run, ours.model
-
-
 def report(session: Session, name: str, setting: str, accuracy: float, runs: list[Run], model: Path) -> None:
-    cells = {"Trainer": name, "Tuned to": f"`{setting}`", "Test accuracy": f"{accuracy:.4f}"}
+    cells = {"Trainer": name, "Flags": f"`{setting}`", "Test accuracy": f"{accuracy:.4f}"}
     cells |= {"Text to model": seconds(sum(run.seconds for run in runs))}
     session.row("vw", cells | {"Peak": size(max(run.peak_bytes for run in runs)), "Model": size(model.stat().st_size)})
 
@@ -74,10 +67,8 @@ def against_vw(session: Session) -> None:
     accuracy, run, model = fit_vw(session, as_vw(session, whole), as_vw(session, test), best)
     report(session, "Vowpal Wabbit `--oaa`", best, accuracy, [run], model)
 
-    (part, _), (store, ingest) = session.ingest(task, fit, name="part"), session.ingest(task, whole)
-    for penalty in ("l1", "l2"):
-        choices = product(OOC_MODELS, OOC_SCALES, OOC_STRENGTHS)
-        settings = [f"--model {model} --scale {scale} --{penalty} {strength}" for model, scale, strength in choices]
-        best = max(settings[:tried], key=lambda setting: fit_ooc(session, part, valid, setting)[0])
-        accuracy, run, model = fit_ooc(session, store, test, best)
-        report(session, "ooc", f"{best} {ROUGHLY}", accuracy, [ingest, run], model)
+    store = session.scratch / "store"
+    ingest = [session.ooc("ingest", whole, "-o", store, "--overwrite") for _ in range(2)][-1]  # the first may compile
+    ours = session.train(store, *OOC_FLAGS.split())
+    accuracy = session.ooc("eval", ours.model, test).summary["accuracy"]
+    report(session, "ooc", OOC_FLAGS, accuracy, [ingest, ours.run], ours.model)
