@@ -31,6 +31,10 @@ Action = Callable[[argparse.Namespace, Console], int | None]
 
 
 class CommandParser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse's own takes -1e-05 for a flag
+
     def error(self, message: str) -> NoReturn:
         message = re.sub("^argument (\\S+): can't", r"\1 can't", message)
         raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")

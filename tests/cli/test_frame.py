@@ -69,6 +69,13 @@ def test_config_as_people_save_it(tmp_path, saved):
     assert (args.skip_bad, args.memory, args.append, args.values) == (3, 1.5 * GB, True, "raw")
 
 
+@pytest.mark.parametrize("word", ["-2", "-.5", "-1e-05", "-1.5E3"])
+def test_a_negative_number_is_a_value_however_it_is_written(word):
+    command = parser()
+    command.add_argument("--threshold", type=float)
+    assert parse_arguments(command, ["in", "-o", "out", "--threshold", word]).threshold == float(word)
+
+
 def test_flags_win_over_the_config(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG, encoding="utf-8")
     words = ["x", "--config", tmp_path / "c.toml", "--text", "body", "--skip-bad", "0", "--overwrite", "-"]
