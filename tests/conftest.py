@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from ooc_ingest.base import system
 
 settings.register_profile("ooc", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("ooc")
+# A shell starts a background job with SIGINT ignored, and the tests of Ctrl-C need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -125,7 +125,7 @@ class Recipe:
             raise StorageError(f"The recipe has steps that this version lacks: {', '.join(unknown)}. Upgrade ooc.")
         if fields.get("spelling", 1) > SPELLING:
             raise StorageError("The recipe spells features by rules that this version lacks. Upgrade ooc.")
-        return cls(**{"spelling": 1} | fields)
+        return cls(**dict(fields, spelling=fields.get("spelling", 1)))
 
 
 def _lengths(given: Any) -> tuple[int, int]:

@@ -78,6 +78,7 @@ class Source:
 
         A pipe's copy is kept, since it can't be made again.
         """
+        file: IO[bytes]
         with ExitStack() as stack:
             if self.path is not None and self.size is not None and not self.member and not self.compression:
                 file = stack.enter_context(open(self.path, "rb"))

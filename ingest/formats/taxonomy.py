@@ -141,7 +141,7 @@ def _likeliest(head: list[tuple[int, str]], labels: Callable[[], Collection[str]
 
 
 def _namings(labels: set[str]) -> list[_Naming]:
-    namings = {}
+    namings: dict[_Naming, None] = {}
     for separator in SEPARATORS:
         for label in sorted(label for label in labels if separator in label[1:])[:1]:
             written = re.search(rf"(?<=.)\s*{re.escape(separator)}\s*", label)

@@ -83,9 +83,10 @@ def sync_all(paths: list[Path]) -> None:
 def _array_metadata(dtype: str, compressed: bool) -> bytes:
     """That of an array of one item. Importing zarr would add half to the time of a small ingest."""
     import zarr
+    from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
-    codecs = [zarr.codecs.ZstdCodec(level=_ZSTD_LEVEL)] * compressed
+    codecs = [ZstdCodec(level=_ZSTD_LEVEL)] * compressed
     names: Any = {"name": "default", "separator": "."}
     zarr.create_array(files, shape=(1,), dtype=dtype, compressors=codecs, chunk_key_encoding=names)
     return files[METADATA].to_bytes()

@@ -41,12 +41,12 @@ class MatrixSource(MemorySource):
             raise DataError(f"The sequences' lengths must be 0 or more, and add up to the matrix's {rows:,} rows.")
 
     def resolve(self, recipe: Recipe) -> Recipe:
-        first = [] if self._labels is None else self._labels[:1]
-        several = any(isinstance(label, LISTS) for label in first)
+        sample = [] if self._labels is None else list(self._labels[:SAMPLE_ROWS])
+        several = any(isinstance(label, LISTS) for label in sample[:1])
         is_new = recipe.format == "auto"
         recipe = self.as_format(recipe, "libsvm", self._bounds is not None)
         if several and is_new and not self._are_sets:
-            return settle_labels(recipe, self._labels[:SAMPLE_ROWS])
+            return settle_labels(recipe, sample)
         return replace(recipe, multilabel=recipe.multilabel or several)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:

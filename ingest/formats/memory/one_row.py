@@ -40,7 +40,7 @@ class OneRow:
             name: TextFeatures(replace(recipe, text=(name,), normalize=None, bias=False))
             for name in (texts if self._usable else ())
         }
-        self._only_text = TextFeatures(replace(recipe, text=texts)) if len(self._texts) == 1 else None
+        self._only_text = TextFeatures(replace(recipe, text=tuple(texts))) if len(self._texts) == 1 else None
 
     def features(self, row: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray] | None:
         """Distinct uint64 keys and their float32 values. None for any row that needs the readers, or their errors."""

@@ -81,10 +81,10 @@ def test_a_growing_folder_is_read_only_where_it_is_new(tmp_path, path, monkeypat
     monkeypatch.setattr(recognition, "_SETTLED_SECONDS", -1)
     opened, open_stored = set(), recognition.Source.open_stored
 
-    def noted(source, *args, **options):
-        if not options.get("peek"):  # every file's first bytes are looked at, as it may be an archive
+    def noted(source, reading=None, peek=False):
+        if not peek:  # every file's first bytes are looked at, as it may be an archive
             opened.add(source.path)
-        return open_stored(source, *args, **options)
+        return open_stored(source, reading, peek)
 
     monkeypatch.setattr(recognition.Source, "open_stored", noted)
     for night in range(1, 5):
