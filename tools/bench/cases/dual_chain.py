@@ -11,7 +11,7 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.store import open_store
 from tools.bench import tasks
 from tools.bench.cases.case import Case
-from tools.bench.cases.retraining import NEW_EVERY, warm_row
+from tools.bench.cases.retraining import warm_against_cold
 from tools.bench.judge import objective, weights_of_model
 from tools.bench.measure import Curve
 from tools.bench.problem import Problem
@@ -61,17 +61,7 @@ def against_crfsuite(session: Session) -> None:
 
 def warm_start(session: Session) -> None:
     for name, task in (("conll-l2", DUAL_L2), ("conll`, `--l1 0.1 --l2 0.2", ELASTIC)):
-        task = session.prepare(task)
-        old = task.examples(session.data)
-        new = old[::NEW_EVERY]
-        del old[::NEW_EVERY]
-        store, _ = session.ingest(task, task.write(session.data, old, session.scratch / "old"))
-        yesterday = session.train(store, *task.train_flags())
-        session.ingest(task, task.write(session.data, new, session.scratch / "new"), append=True)
-        cold = session.train(store, *task.train_flags(), optimum=task.optimum)
-        warm = session.train(store, *task.train_flags(), "--warm-start", yesterday.model, optimum=task.optimum)
-        for goal in (1e-3, 1e-4):
-            warm_row(session, name, cold.curve, warm.curve, goal)
+        warm_against_cold(session, name, task)
 
 
 def _export_store(path: Path, known: np.ndarray | None = None) -> tuple[Path, np.ndarray, list[str]]:

@@ -34,19 +34,23 @@ def many_batches(session: Session) -> None:
 
 
 def warm_start(session: Session) -> None:
-    """The old rows and the new ones together are the reference task, so its optimum is known."""
     for task in (tasks.CONLL, tasks.LSHTC):
-        task = session.prepare(task)
-        old = task.examples(session.data)
-        new = old[::NEW_EVERY]
-        del old[::NEW_EVERY]
-        store, _ = session.ingest(task, task.write(session.data, old, session.scratch / "old"))
-        yesterday = session.train(store, *task.train_flags())
-        session.ingest(task, task.write(session.data, new, session.scratch / "new"), append=True)
-        cold = session.train(store, *task.train_flags(), optimum=task.optimum)
-        warm = session.train(store, *task.train_flags(), "--warm-start", yesterday.model, optimum=task.optimum)
-        for goal in (10 * WARM_GOAL, WARM_GOAL):
-            warm_row(session, task.name, cold.curve, warm.curve, goal)
+        warm_against_cold(session, task.name, task)
+
+
+def warm_against_cold(session: Session, name: str, task: tasks.Task) -> None:
+    """The old rows and the new ones together are the reference task, so its optimum is known."""
+    task = session.prepare(task)
+    old = task.examples(session.data)
+    new = old[::NEW_EVERY]
+    del old[::NEW_EVERY]
+    store, _ = session.ingest(task, task.write(session.data, old, session.scratch / "old"))
+    yesterday = session.train(store, *task.train_flags())
+    session.ingest(task, task.write(session.data, new, session.scratch / "new"), append=True)
+    cold = session.train(store, *task.train_flags(), optimum=task.optimum)
+    warm = session.train(store, *task.train_flags(), "--warm-start", yesterday.model, optimum=task.optimum)
+    for goal in (10 * WARM_GOAL, WARM_GOAL):
+        warm_row(session, name, cold.curve, warm.curve, goal)
 
 
 def warm_row(session: Session, name: str, cold: Curve, warm: Curve, goal: float) -> None:
