@@ -11,6 +11,7 @@ import numpy as np
 
 from ooc.model.file import ModelFile, Part
 from ooc.model.header import ModelHeader
+from ooc.model.search import SEARCHES, search_keys
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.keys import CONSTANT
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 UNSCALED = -1.0  # in place of the idf of a recipe's own constants, which stay 1 and don't count in a row's length
 _PART_FEATURES = 1 << 17
 _HELD_BYTES = 32 * MB
-_SEARCHES = 32
 _NO_VALUES = np.zeros(0, np.float32)
 
 
@@ -71,7 +71,7 @@ class IdfTable:
                 known[start : start + len(own_keys)], values[start : start + len(own_keys)] = own_keys, own_values
                 start += len(own_keys)
             self._whole = [(known, values)]
-        idf, places = np.zeros(len(keys), np.float32), np.empty(_SEARCHES, np.uint64)
+        idf, places = np.zeros(len(keys), np.float32), np.empty(SEARCHES, np.uint64)
         for known, values in self._whole or self._blocks():
             if self._whole:
                 _look_up(known, values, keys, self._ceiling, places, idf)
@@ -123,17 +123,8 @@ def damped(value: float) -> float:
 def _look_up(
     known: np.ndarray, values: np.ndarray, keys: np.ndarray, ceiling: float, places: np.ndarray, out: np.ndarray
 ) -> None:
-    """Binary searches, a few side by side so that their cache misses overlap."""
-    for first in range(0, len(keys), _SEARCHES):
-        count, size = min(_SEARCHES, len(keys) - first), len(known)
-        for search in range(count):
-            places[search] = 0
-        while size > 1:
-            half = np.uint64(size // 2)
-            for search in range(count):
-                places[search] += half * np.uint64(known[places[search] + half] <= keys[first + search])
-            size -= size // 2
-        for search in range(count):
+    for first in range(0, len(keys), SEARCHES):
+        for search in range(search_keys(known, keys, first, places)):
             if known[places[search]] == keys[first + search] and values[places[search]] <= ceiling:
                 out[first + search] = values[places[search]]
 

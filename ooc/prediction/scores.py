@@ -9,13 +9,13 @@ import numpy as np
 
 from ooc.model.file import BlockEntry, join_blocks
 from ooc.model.saved import SavedModel
+from ooc.model.search import SEARCHES, search_keys
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
 _NO_VALUES = np.empty(0, np.float32)
-_SEARCHES = 32
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
 
 
@@ -175,18 +175,9 @@ class WeightSource:
 
 @kernel
 def _find_spans(held: np.ndarray, indptr: np.ndarray, keys: np.ndarray, wanted: np.ndarray, spans: np.ndarray) -> None:
-    """Binary searches, a few side by side and without branches: hashed keys come in no order that could be guessed."""
-    places = np.empty(_SEARCHES, np.uint64)
-    for first in range(0, len(keys) if len(held) else 0, _SEARCHES):
-        count, size = min(_SEARCHES, len(keys) - first), len(held)
-        for search in range(count):
-            places[search] = 0
-        while size > 1:
-            half = np.uint64(size // 2)
-            for search in range(count):
-                places[search] += half * np.uint64(held[places[search] + half] <= keys[first + search])
-            size -= size // 2
-        for search in range(count):
+    places = np.empty(SEARCHES, np.uint64)
+    for first in range(0, len(keys) if len(held) else 0, SEARCHES):
+        for search in range(search_keys(held, keys, first, places)):
             place, column = np.int64(places[search]), first + search
             if held[place] == keys[column] and wanted[column]:
                 spans[column, 0], spans[column, 1] = indptr[place], indptr[place + 1]
