@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import time
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ooc_ingest.base import system
+from ooc_ingest.base import clock, system
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
@@ -73,7 +72,7 @@ def ingest(
     An append takes the store's recipe, and refuses a field of `recipe` that differs from it, unless that field
     is at its default and is not named in `explicit`.
     """
-    started = time.monotonic()
+    started = clock.now()
     output, recipe, progress = Path(output), recipe or Recipe(), progress or Progress()
     given = [inputs] if isinstance(inputs, str | os.PathLike | Source) else list(inputs)
     drops = {drop_batch} if isinstance(drop_batch, int) else set(drop_batch or ())
@@ -112,7 +111,7 @@ def ingest(
                 _warn_of_idle_flags(store.recipe, store.labels, progress)
                 if store.recipe.column_names and not change.extends:
                     _warn_of_header(store, progress)
-    costs = store_bytes, time.monotonic() - started, system.peak_resident_bytes() + added.child_memory
+    costs = store_bytes, clock.now() - started, system.peak_resident_bytes() + added.child_memory
     return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
 
 

@@ -15,6 +15,7 @@ from typing import Any
 from ooc import __version__
 from ooc.cluster.local_workers import LOOPBACK, QUIET_SETTINGS, LocalWorkers
 from ooc.cluster.tasks import TaskPool, wrong_version
+from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.system import peak_resident_bytes
@@ -106,9 +107,9 @@ class Cluster:
     def await_workers(self, wanted: int) -> dict[str, int]:
         """The workers, once there are as many as wanted or no more seem to be coming. All have this version of ooc."""
         self.present()
-        began = time.monotonic()
+        began = clock.now()
         while True:
-            found, waited = self.present(), time.monotonic() - began
+            found, waited = self.present(), clock.now() - began
             if found and (len(found) >= wanted or (not self.local and waited > _REJOIN_SECONDS)):
                 break
             if self._processes is not None:

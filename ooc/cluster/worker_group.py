@@ -21,6 +21,7 @@ from ooc.cluster.partitions import RowSpan, open_partition, partition_rows
 from ooc.objectives.job import TrainingJob
 from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
+from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory
 from ooc_ingest.base.errors import BudgetError, OocError, UsageError
@@ -102,8 +103,8 @@ class WorkerGroup:
                 address, self.plans = lost.args[0], []
             self.progress.warn(f"lost the dask worker at {address}. Its share is being rebuilt from the store.")
             self._members = [member for member in self._members if member.address != address]
-            deadline = time.monotonic() + 2 * _POLL_SECONDS  # the scheduler may hear of it after we do
-            while address in self.cluster.present() and time.monotonic() < deadline:
+            deadline = clock.now() + 2 * _POLL_SECONDS  # the scheduler may hear of it after we do
+            while address in self.cluster.present() and clock.now() < deadline:
                 time.sleep(0.02)
         raise workers_keep_dying()
 
@@ -121,10 +122,10 @@ class WorkerGroup:
         for member in self._members:
             with contextlib.suppress(_Lost):
                 calls.append(self._send(member, pickle.dumps(("leave", ()))))
-        deadline = time.monotonic() + 2 * _POLL_SECONDS  # after an interrupt, don't wait for a long pass to end
+        deadline = clock.now() + 2 * _POLL_SECONDS  # after an interrupt, don't wait for a long pass to end
         for call in calls:
             with contextlib.suppress(Exception):
-                call.result(max(deadline - time.monotonic(), 0.001))
+                call.result(max(deadline - clock.now(), 0.001))
         self._members, self.plans = [], []
 
     def _open(self) -> None:

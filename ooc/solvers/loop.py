@@ -1,12 +1,12 @@
 """The outer loop of every solver: it keeps the counts and the clock, applies the limits, and reports."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ooc.model.weights import WeightBlock
 from ooc.solvers.protocol import Iteration, Observer, Solution, Stopping, relative_gap
+from ooc_ingest.base import clock
 
 STALLED = "rounding errors allow no further progress"
 Verdict = tuple[bool, str]  # whether a run has converged, and why it stops
@@ -23,7 +23,7 @@ class SolverLoop(ABC):
     """A subclass keeps `value`, `lower_bound` and the counts up to date, and calls `report` after each iteration."""
 
     def __init__(self, stopping: Stopping, observer: Observer | None) -> None:
-        self.stopping, self.observer, self._began = stopping, observer, time.perf_counter()
+        self.stopping, self.observer, self._began = stopping, observer, clock.now()
         self.target = stopping.tol if stopping.gap is None else stopping.gap  # the certified gap that ends a run
         self.epochs = self.iterations = self.reported_bytes = 0
         self.lower_bound = 0.0
@@ -44,7 +44,7 @@ class SolverLoop(ABC):
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return clock.now() - self._began
 
     def out_of_time(self) -> bool:
         return self.stopping.limit_reached(0, self.seconds) is not None

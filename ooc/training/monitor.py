@@ -8,13 +8,13 @@ import json
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ooc.model.weights import WeightBlock
 from ooc.options.train import TrainOptions
+from ooc_ingest.base import clock
 from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.progress import Progress
@@ -103,19 +103,19 @@ class TrainingMonitor:
     ) -> Iterator[Callable[[Iteration], None]]:
         """The observer for one solve. A signal that comes after its last call is raised on leaving."""
         every = self._options.checkpoint_every
-        earlier_seconds, started = self._seconds, time.monotonic()
+        earlier_seconds, started = self._seconds, clock.now()
         due = started + (checkpoint_interval(0, 0) if every is None else every)
 
         def observe(iteration: Iteration) -> None:
             nonlocal due
             self._seconds = earlier_seconds + iteration.seconds
             self._show(step, iteration)
-            now, stopping = time.monotonic(), signals.pending is not None
+            now, stopping = clock.now(), signals.pending is not None
             if stopping or now >= due:
                 if stopping:
                     signals.stop_waiting()
                 saved = self._try_saving(save, iteration)
-                cost = time.monotonic() - now
+                cost = clock.now() - now
                 due = now + cost + (checkpoint_interval(now - started, cost) if every is None else every)
                 if stopping:
                     if saved:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import time
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +23,7 @@ from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import matched_weights
+from ooc_ingest.base import clock
 from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class PathSolver:
     scorer: Scorer
     monitor: TrainingMonitor
     progress: Progress
-    deadline: float | None  # of --max-time, on the monotonic clock
+    deadline: float | None  # of --max-time, by `clock.now`
     work: Counter[str]
 
     def run(self) -> None:
@@ -78,7 +78,7 @@ class PathSolver:
                     f"Penalty {len(fits)} of {options.path}, {penalty_flags(fits[-1].penalty)}: "
                     f"{fits[-1].nonzeros:,} weights, score {fits[-1].score:.4f}"
                 )
-            if self.deadline is not None and time.monotonic() >= self.deadline:
+            if self.deadline is not None and clock.now() >= self.deadline:
                 return
             if len(fits) < len(self.penalties) or options.refit:
                 self.checkpoint.record_finished()
@@ -93,7 +93,7 @@ class PathSolver:
 
     def _solve(self, step: int, penalty: dict[str, float], start: Any) -> Fit:
         options = self.options
-        time_left = None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
+        time_left = None if self.deadline is None else max(self.deadline - clock.now(), 0.0)
         stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
         with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
             solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))

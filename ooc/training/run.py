@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import os
 import shlex
-import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
@@ -35,6 +34,7 @@ from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
 from ooc.training.scoring import Scorer
 from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
 from ooc.training.warm_start import open_warm_start, shared_labels
+from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, writer_lock
 from ooc_ingest.base.errors import BudgetError, UsageError
@@ -72,7 +72,7 @@ class _Run:
         progress: Progress,
         stack: ExitStack,
     ) -> None:
-        self.started = time.monotonic()
+        self.started = clock.now()
         self.store, self.output, self.options = store, output, options
         self.budget, self.threads, self.progress = budget, threads, progress
         # Beside the model, not in the system's temporary folder, which is often kept in memory.
@@ -138,7 +138,7 @@ class _Run:
             }
             self.checkpoint = Checkpoint(self.output, self.header, job, self.progress)
             self._announce()
-            deadline = self.deadline or (options.max_time and time.monotonic() + options.max_time)
+            deadline = self.deadline or (options.max_time and clock.now() + options.max_time)
             helpers = self.checkpoint, self.warm, self.scorer, self.monitor, self.progress
             path = PathSolver(engine, self.penalties, options, *helpers, deadline, self.work)
             path.run()
@@ -305,7 +305,7 @@ class _Run:
             metric=self.metric,
             score=fit.score,
             path=path if self.options.path else [],
-            seconds=time.monotonic() - self.started,
+            seconds=clock.now() - self.started,
             peak_memory_bytes=peak_resident_bytes() + self.workers_peak,
             chosen=self.choice.flags if self.choice else None,
             trials=self.choice.trials if self.choice else None,

@@ -6,7 +6,6 @@ a second model that has never seen them, at the cost of a sweep or two.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +24,7 @@ from ooc.solvers.dual.solver import constant_damping, zero_weights
 from ooc.training.label_tree.node_kernels import FALL, ROUNDING, Limits, Pruning, list_weights, solve_node
 from ooc.training.label_tree.node_rows import NodeBlock, NodeRows
 from ooc.training.label_tree.routing import truth_bits
+from ooc_ingest.base import clock
 
 SMALL_NODE = 1 << 20  # non-zeros times groups of children, up to which a node is solved in one call
 _EARLY_GAP = 0.1
@@ -95,7 +95,7 @@ class NodeSolver:
         waiting = first.calibrating.any() if len(rows) == 1 else len(settings.calibration_columns) > 0
         del first
         entries: tuple[list[np.ndarray], ...] = [], []
-        totals, converged, began = np.zeros(3), True, time.monotonic()
+        totals, converged, began = np.zeros(3), True, clock.now()
         for group in range(len(truth[0])):
             share = (deadline - began) / len(truth[0])
             block.table[:], block.held_back[:], block.live[:] = 0, 0, group * LANES + np.arange(LANES) < children
@@ -122,7 +122,7 @@ class NodeSolver:
         biases: np.ndarray,
         deadline: float,
     ) -> FittedNode:
-        began, count, size = time.monotonic(), len(rows.weights), len(rows.columns)
+        began, count, size = clock.now(), len(rows.weights), len(rows.columns)
         affordable = (deadline - began) * self._work / (self._seconds * size * len(truth))
         limits = limits._replace(sweeps=int(max(min(limits.sweeps, affordable), 1)))
         duals = aligned_zeros((count * block.width + LANES,), np.float32)
@@ -134,7 +134,7 @@ class NodeSolver:
         found = solve_node(matrix, block, state, early_weights, truth, limits, pruning, biases, self._entries)
         if min(found[:2]) < 0:
             raise TooManyWeightsError
-        self._seconds, self._work = self._seconds + time.monotonic() - began, self._work + size * found[4]
+        self._seconds, self._work = self._seconds + clock.now() - began, self._work + size * found[4]
         final, early = (_encoded(self._entries[kind, : found[kind]], biases[kind]) for kind in range(2))
         return FittedNode(final, early, *found[2:])
 
@@ -222,4 +222,4 @@ class _Ascent:
                 return objective, gap, solved
 
     def _is_over(self, deadline: float) -> bool:
-        return self.sweeps >= self._limits.sweeps or time.monotonic() >= deadline
+        return self.sweeps >= self._limits.sweeps or clock.now() >= deadline

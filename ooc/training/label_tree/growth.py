@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -34,6 +33,7 @@ from ooc.training.label_tree.subtrees import (
     child_groups,
     work_under,
 )
+from ooc_ingest.base import clock
 
 _REPORT_SECONDS = 0.25
 
@@ -107,8 +107,8 @@ class Growth:
     def _tick(self) -> None:
         if self._failure:
             raise CancelledError
-        if time.monotonic() > self._reported + _REPORT_SECONDS and threading.current_thread() is self._thread:
-            self._reported = time.monotonic()
+        if clock.now() > self._reported + _REPORT_SECONDS and threading.current_thread() is self._thread:
+            self._reported = clock.now()
             self._report()
 
     def _grower(self) -> Grower:
@@ -119,7 +119,7 @@ class Growth:
         with self._lock:
             share = min(at_once * work / max(self._work_left, 1.0), 1.0)
             self._work_left -= work
-        return math.inf if self._end == math.inf else (self._end - time.monotonic()) * share
+        return math.inf if self._end == math.inf else (self._end - clock.now()) * share
 
     def _drop(self, node: _Pending) -> None:
         for piece in node.pieces:
@@ -134,9 +134,9 @@ class Growth:
     def _divide(self, node: _Pending) -> list[_Pending]:
         group, grower = node.group, self._grower()
         seconds = self._seconds_for(CLUSTERING_SHARE * work_under(group) / group.levels, self._at_once)
-        deadline = time.monotonic() + seconds
+        deadline = clock.now() + seconds
         node.rows = self._node_rows(grower, node)
-        rows = node.rows if time.monotonic() < self._end else None
+        rows = node.rows if clock.now() < self._end else None
         file = self._finished.file("division", node.path, group.labels, group.depths)
         if (saved := self._finished.read(file)) is None:
             saved = {"places": grower.divide(node.path, group, rows, deadline)}
@@ -159,13 +159,13 @@ class Growth:
         file = self._finished.file("node", node.path, node.group.labels, node.places)
         if not self._restore(node.path, file):
             subtree = Subtree()
-            self._grower().add_node(subtree, node.path, node.group, node.rows, node.places, time.monotonic() + seconds)
+            self._grower().add_node(subtree, node.path, node.group, node.rows, node.places, clock.now() + seconds)
             self._keep(node.path, file, subtree.arrays())
 
     def _task(self, node: _Pending, at_once: int) -> SubtreeTask:
         rows, seconds = next(blocks_of(node.pieces), None), self._seconds_for(work_under(node.group), at_once)
         self._drop(node)
-        return SubtreeTask(self._settings, node.path, node.group, rows, seconds, self._end - time.monotonic())
+        return SubtreeTask(self._settings, node.path, node.group, rows, seconds, self._end - clock.now())
 
     def _grow(self, node: _Pending) -> None:
         self._keep(node.path, self._subtree_file(node), self._task(node, self._at_once).run(self._tick))

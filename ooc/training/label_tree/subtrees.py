@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from ooc.training.label_tree.classifiers import FittedNode, NodeBytes, NodeSetti
 from ooc.training.label_tree.node_rows import NodeRows
 from ooc.training.label_tree.routing import RoutedRows
 from ooc.training.label_tree.shape import LabelGroup, divide
+from ooc_ingest.base import clock
 
 ELSEWHERE = np.iinfo(np.int32).max  # a child that is the top of another task's nodes
 NodePath = tuple[int, ...]  # a tree's number, and then the child taken at each level
@@ -60,7 +60,7 @@ def child_groups(group: LabelGroup, places: np.ndarray) -> tuple[np.ndarray, dic
 
 
 class Grower:
-    """One task's work space. `tick` is called often. After `end`, on the monotonic clock, nothing is trained."""
+    """One task's work space. `tick` is called often. After `end`, by `clock.now`, nothing is trained."""
 
     def __init__(
         self, settings: NodeSettings, end: float, tick: Callable[[], None], buffer: SpillBuffer | None = None
@@ -71,7 +71,7 @@ class Grower:
 
     def _before(self, deadline: float) -> bool:
         self._tick()
-        return time.monotonic() < deadline
+        return clock.now() < deadline
 
     def _seed(self, path: NodePath) -> list[int]:
         return [self._settings.seed, len(path), *path]
@@ -118,7 +118,7 @@ class Grower:
         while pending:
             path, group, source, siblings = pending.pop()
             siblings[path[-1]] = len(subtree.children)
-            began, own = time.monotonic(), work_under(group) / group.levels
+            began, own = clock.now(), work_under(group) / group.levels
             seconds = (deadline - began) * own / max(work, own)
             block = next(source, None) if began < self._end else None
             rows = None if block is None else self.node_rows([block].copy)
@@ -161,7 +161,7 @@ class SubtreeTask:
     seconds_left: float = math.inf  # all that is left of it
 
     def run(self, tick: Callable[[], None] = lambda: None) -> dict[str, np.ndarray]:
-        subtree, now = Subtree(), time.monotonic()
+        subtree, now = Subtree(), clock.now()
         grower = Grower(self.settings, now + self.seconds_left, tick)
         grower.grow(subtree, self.path, self.group, self.rows, now + self.seconds)
         return subtree.arrays()

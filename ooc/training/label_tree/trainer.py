@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import math
-import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from ooc.training.label_tree.finished import FinishedWork
 from ooc.training.label_tree.growth import Growth
 from ooc.training.label_tree.loading import shuffled_rows
 from ooc.training.label_tree.memory import TreeMemory
+from ooc_ingest.base import clock
 
 _GAP_A_TOL, _LOOSEST_GAP = 100, 0.02  # A node's relative gap is that times --tol: a closer solve predicts no better.
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for calibrating and writing.
@@ -39,7 +39,7 @@ class LabelTreeTrainer:
         self, penalty: Penalty, stopping: Stopping, start: Any, observer: Observer | None, folder: Path
     ) -> Solution:
         """`start` is an earlier model whose trees are kept, or None."""
-        job, began = self._job, time.monotonic()
+        job, began = self._job, clock.now()
         end = math.inf if stopping.max_time is None else began + _GROWING_SHARE * stopping.max_time
 
         def report() -> None:
@@ -47,7 +47,7 @@ class LabelTreeTrainer:
             if observer is not None:
                 counts = int(totals["nodes"]), totals["objective"], int(totals["weights"]), 0, 0
                 bound = totals["objective"] - totals["gap"]
-                observer(Iteration(time.monotonic() - began, 1, *counts, job.store.stored_bytes, bound, None))
+                observer(Iteration(clock.now() - began, 1, *counts, job.store.stored_bytes, bound, None))
 
         if start is not None and start.header.extra["from_taxonomy"] != self._from_taxonomy:
             start = None

@@ -1,6 +1,5 @@
 import dataclasses
 import itertools
-import time
 
 import pytest
 
@@ -8,6 +7,7 @@ import ooc
 from ooc.model.saved import load_model
 from ooc.training.label_tree import finished, growth, routing, subtrees
 from ooc.training.label_tree.memory import TreeMemory
+from ooc_ingest.base import clock
 from tests.training.label_tree.problems import LABELS, DenseTrees, content, make_store, precision_at_1, sample, train
 
 
@@ -73,7 +73,7 @@ def test_with_no_time_at_all_it_gives_the_most_frequent_label(tmp_path):
 def test_short_of_time_every_node_is_still_trained(store, trained, tmp_path, small_blocks, monkeypatch):
     """The clock moves on at each look. Without a limit, the tolerance would take many times as long."""
     ticks = itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks) / 100)
+    monkeypatch.setattr(clock, "now", lambda: next(ticks) / 100)
     monkeypatch.setattr(subtrees, "_by_frequency", None)
     result = train(store, tmp_path / "model", gap=1e-12, max_time=12)
     assert not result.converged and 6 < result.seconds < 12
