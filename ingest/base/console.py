@@ -9,14 +9,15 @@ import os
 import shutil
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from ooc_ingest.base.clock import now
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.escaping import printable
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import format_size
+from ooc_ingest.base.system import is_broken_pipe
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 10.0
@@ -30,7 +31,7 @@ class Console(Progress):
     """On a terminal, progress is one line that is redrawn. In a log it is a plain line every ten seconds."""
 
     def __init__(
-        self, command: str, quiet: bool = False, as_json: bool = False, clock: Callable[[], float] = time.monotonic
+        self, command: str, quiet: bool = False, as_json: bool = False, clock: Callable[[], float] = now
     ) -> None:
         self.command = command
         self.quiet = quiet
@@ -101,7 +102,7 @@ class Console(Progress):
             sys.stdout.flush()
         except OSError as error:
             _discard(sys.stdout)
-            if isinstance(error, BrokenPipeError):
+            if is_broken_pipe(error):
                 raise OutputClosed from None
             raise StorageError(f"standard output: {error.strerror}. The output is incomplete.") from None
 

@@ -7,13 +7,13 @@ import errno
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from ooc_ingest.base import system
 from ooc_ingest.base.errors import BusyError, StorageError
+from ooc_ingest.base.sizes import format_size
 
 _PARTIAL = re.compile(r"^\.(.+)\.partial$")
 _SCRATCH_PREFIX = ".ooc-scratch-"
@@ -32,6 +32,8 @@ def write_errors(path: Path) -> Iterator[None]:
             remedy = "Free some space on that disk"
         elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
             remedy = "Choose a folder that you may write to"
+        elif error.errno == errno.EBUSY:
+            remedy = "Close what is using it"
         else:
             remedy = "Check the path and its disk"
         published = path.parent / _PARTIAL.sub(r"\1", path.name)
@@ -49,6 +51,22 @@ def make_folders(path: Path) -> None:
         make_folders(path.parent)
         path.mkdir(exist_ok=True)
         system.sync_directory(path.parent)
+
+
+def check_writable(folder: Path) -> None:
+    """Raise OSError if no file can be made in a folder. On Windows `tempfile` would try other names for hours."""
+    probe = folder / f".ooc-{os.urandom(6).hex()}"
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
+def require_space(folder: Path, needed: int, what: str, otherwise: str = "") -> None:
+    """Refuse a job whose scratch files won't fit. `folder` is its own, and `what` is like "the held-out rows"."""
+    if needed > 0 and needed > (free := shutil.disk_usage(folder).free):
+        raise StorageError(
+            f"{what} would take about {format_size(needed)} of scratch files, but the disk of {folder.parent} has "
+            f"{format_size(free)} free. Give --scratch a larger disk{otherwise and f', or {otherwise}'}."
+        )
 
 
 def publish(source: Path, target: Path) -> None:
@@ -127,10 +145,8 @@ def scratch_directory(parent: str | os.PathLike[str]) -> Iterator[Path]:
                     _remove_scratch(parent / name, descriptor)
         descriptor = None
         while descriptor is None:  # Another run's sweep can take a lock file before we have locked it.
-            created, name = tempfile.mkstemp(".lock", _SCRATCH_PREFIX, parent)
-            os.close(created)
-            lock = Path(name)
-            descriptor = lock_file(lock, os.O_RDWR | os.O_CREAT)
+            lock = parent / f"{_SCRATCH_PREFIX}{os.urandom(6).hex()}.lock"
+            descriptor = lock_file(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL)
     try:
         with write_errors(parent):
             lock.with_suffix("").mkdir(mode=0o700)
@@ -141,4 +157,7 @@ def scratch_directory(parent: str | os.PathLike[str]) -> Iterator[Path]:
 
 def _remove_scratch(lock: Path, descriptor: int) -> None:
     shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
-    system.remove_and_close(lock, descriptor)
+    if lock.with_suffix("").exists():  # On Windows an open file may keep it. The lock file tells the next run of it.
+        os.close(descriptor)
+    else:
+        system.remove_and_close(lock, descriptor)

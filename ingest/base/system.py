@@ -1,4 +1,4 @@
-"""All that differs between Linux, macOS and Windows: memory readings, locks, syncing, renaming and mapping."""
+"""All that differs between Linux, macOS and Windows: memory readings, locks, files, pipes and folders."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ import errno
 import functools
 import mmap
 import os
+import select
+import signal
 import sys
-import time
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, BinaryIO
 
 from ooc_ingest.base.sizes import MB
 
 if sys.platform == "win32":
-    import msvcrt
+    from ooc_ingest.base import windows
 else:
     import fcntl
     import resource
@@ -26,7 +28,12 @@ WINDOW_ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _SYNC_FILE_RANGE_WRITE = 2  # from fcntl.h
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK}
+_RUSAGE_INFO_V4, _RUSAGE_WORDS, _FOOTPRINT, _PEAK_FOOTPRINT = 4, 37, 9, 30  # from macOS's sys/resource.h
+_MOUNTS, _LASTING_TEMPORARY = Path("/proc/self/mountinfo"), "/var/tmp"
+_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.ENOLCK}
+STOPPING_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
 
 
 def default_memory(workers: int = 0) -> int:
@@ -59,7 +66,7 @@ def _cgroup_settings(controller: str, name: str) -> list[str]:
     """A setting of this process's control group and of each group above it. Version 2 has no controller name."""
     settings = []
     with contextlib.suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
+        for line in _OWN_CGROUPS.read_text().splitlines() if sys.platform == "linux" else ():
             _, controllers, group = line.split(":", 2)
             if controller in controllers.split(","):
                 own = Path(group.lstrip("/"))
@@ -77,40 +84,59 @@ def _linux_status(field: str) -> int | None:
     return None
 
 
-def resident_bytes() -> int:
-    """This process's resident memory now, mapped pages included."""
-    if (resident := _linux_status("VmRSS:")) is not None:
-        return resident
+def _memory() -> tuple[int, int]:
+    """The bytes in use now, and at most so far."""
+    # On Linux getrusage would include the peak of whatever program started this one.
+    if sys.platform == "linux" and (resident := _linux_status("VmRSS:")) and (peak := _linux_status("VmHWM:")):
+        return resident, peak
+    if sys.platform == "win32":
+        resident, peak, committed = windows.memory()
+        # Windows takes pages from a waiting process, as in sleep. They will come back, so a plan must count them.
+        # Committed memory has them, but is no guide if BLAS has threads, each with a large buffer that it never uses.
+        if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+            resident = max(resident, min(committed, peak))
+        return resident, peak
+    if sys.platform == "darwin":
+        import ctypes
+
+        # The physical footprint, which Activity Monitor shows. The resident size doesn't fall when memory is freed.
+        usage = (ctypes.c_uint64 * _RUSAGE_WORDS)()
+        if _c_library().proc_pid_rusage(os.getpid(), _RUSAGE_INFO_V4, usage) == 0:
+            return usage[_FOOTPRINT], max(usage[_FOOTPRINT], usage[_PEAK_FOOTPRINT])
     import psutil
 
-    return psutil.Process().memory_info().rss
+    unit = 1 if sys.platform == "darwin" else 1024
+    return psutil.Process().memory_info().rss, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def resident_bytes() -> int:
+    """This process's resident memory now. Mapped files are included, except on macOS."""
+    return _memory()[0]
 
 
 def peak_resident_bytes() -> int:
     """The most that `resident_bytes` has been."""
-    # On Linux getrusage would include the peak of whatever program started this one.
-    if (peak := _linux_status("VmHWM:")) is not None:
-        return peak
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return _memory()[1]
 
 
 @functools.cache
-def _glibc() -> Any:
-    """The C library if it is glibc. Other allocators return large blocks at once, and have nothing to set."""
+def _c_library() -> Any:
     import ctypes
 
-    library = ctypes.CDLL(None) if sys.platform == "linux" else None
-    return library if hasattr(library, "malloc_trim") else None
+    return ctypes.CDLL(None)
+
+
+def _glibc() -> Any:
+    """The C library if it is glibc. The other allocators have nothing to set."""
+    return _c_library() if sys.platform == "linux" and hasattr(_c_library(), "malloc_trim") else None
 
 
 def release_freed_memory() -> None:
     """Hand back to the system what the allocator keeps after `free`."""
     if glibc := _glibc():
         glibc.malloc_trim(0)
+    elif sys.platform == "darwin":
+        _c_library().malloc_zone_pressure_relief(None, None)  # every zone, and a size of 0: as much as it can
 
 
 def keep_freed_memory() -> None:
@@ -124,10 +150,9 @@ def keep_freed_memory() -> None:
 def try_lock(descriptor: int, shared: bool = False) -> bool:
     """Lock an open file until it is closed or the process dies. False if another holder is in the way."""
     try:
-        if sys.platform != "win32":
-            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-        elif not shared:  # Windows has no shared lock, and needs none: an open file can't be removed there.
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        if sys.platform == "win32":
+            return windows.try_lock(descriptor, shared)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
             return False
@@ -182,15 +207,68 @@ def sync_directory(path: Path, barrier: bool = True) -> None:
 
 
 def replace(source: Path, target: Path) -> None:
-    """Rename over a file or an empty folder. Windows refuses while a reader has the target open, so wait a while."""
+    """Rename over a file or an empty folder."""
     if sys.platform == "win32":
-        if target.is_dir():
-            target.rmdir()
-        for _ in range(300):
-            with contextlib.suppress(PermissionError):
-                return os.replace(source, target)
-            time.sleep(0.1)
+        return windows.replace(source, target)
     os.replace(source, target)
+
+
+def open_replaceable(path: str | os.PathLike[str]) -> BinaryIO:
+    """Open a file for reading. It may be replaced or removed meanwhile, and still reads as it was."""
+    if sys.platform == "win32":
+        return open(path, "rb", opener=windows.open_replaceable)
+    return open(path, "rb")
+
+
+def change_time(path: Path, status: os.stat_result) -> int:
+    """It moves at any change to a file, even one that puts the time of modification back."""
+    if sys.platform == "win32":
+        return windows.change_time(path)
+    return status.st_ctime_ns
+
+
+def is_readable(file: IO[bytes], seconds: float) -> bool:
+    """Whether a read from a pipe would return at once, or comes to within some seconds."""
+    try:
+        if sys.platform == "win32":
+            return windows.is_readable(file.fileno(), seconds)
+        return bool(select.select([file], [], [], seconds)[0])
+    except (OSError, ValueError, TypeError):  # not a file of the system's, so it never makes us wait
+        return True
+
+
+def is_broken_pipe(error: OSError) -> bool:
+    """Whether a write failed because the reader has gone."""
+    return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)
+
+
+def is_child_of(process: int) -> bool:
+    if sys.platform == "win32":  # where a virtual environment's python.exe starts the real one
+        import psutil
+
+        return process in [parent.pid for parent in psutil.Process().parents()[:2]]
+    return os.getppid() == process
+
+
+def temporary_folder() -> str:
+    """The system's temporary folder, unless that is held in memory and another is on a disk."""
+    usual = tempfile.gettempdir()
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for folder in (usual, _LASTING_TEMPORARY, cache, os.curdir):
+        if os.access(folder, os.W_OK | os.X_OK) and not is_in_memory(folder):
+            return os.path.abspath(folder)
+    return usual
+
+
+def is_in_memory(folder: str | os.PathLike[str]) -> bool:
+    """Whether its files are held in memory, as those of /tmp are on many kinds of Linux."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            device = os.stat(folder).st_dev
+            for line in _MOUNTS.read_bytes().splitlines():
+                if line.split()[2] == b"%d:%d" % (os.major(device), os.minor(device)):
+                    return line.partition(b" - ")[2].split()[0] in (b"tmpfs", b"ramfs")
+    return False
 
 
 def map_window(descriptor: int, start: int, length: int, wanted: Iterable[tuple[int, int]] | None = None) -> mmap.mmap:
@@ -201,7 +279,8 @@ def map_window(descriptor: int, start: int, length: int, wanted: Iterable[tuple[
     """
     window = mmap.mmap(descriptor, length, access=mmap.ACCESS_READ, offset=start)
     if wanted is not None and sys.platform != "win32":
-        window.madvise(mmap.MADV_RANDOM)
-        for offset, size in wanted:
-            window.madvise(mmap.MADV_WILLNEED, offset, size)
+        with contextlib.suppress(OSError):  # it is only advice
+            window.madvise(mmap.MADV_RANDOM)
+            for offset, size in wanted:
+                window.madvise(mmap.MADV_WILLNEED, offset, size)
     return window

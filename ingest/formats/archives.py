@@ -103,7 +103,8 @@ def _read_at(archive: Source, position: int, size: int) -> bytes:
 
 def _read_file(path: Path, position: int, size: int) -> bytes:
     with open(path, "rb", buffering=0) as file:
-        return os.pread(file.fileno(), size, position)
+        file.seek(position)
+        return file.read(size)
 
 
 class _Window:

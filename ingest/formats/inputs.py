@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 import sys
@@ -37,7 +38,7 @@ def expand_inputs(
     """
     sources: list[Source] = []
     recipe, limits = recipe or Recipe(), RowLimits.within(memory)
-    for item in [inputs] if isinstance(inputs, str | os.PathLike | Source) else inputs:
+    for item in _matched([inputs] if isinstance(inputs, str | os.PathLike | Source) else inputs):
         if isinstance(item, Source):
             sources.append(item)
         elif item == "-":
@@ -54,6 +55,16 @@ def expand_inputs(
     if not sources:
         raise UsageError("There is no input. Give files, folders, or - for standard input.")
     return sources
+
+
+def _matched(inputs: Iterable[Input]) -> Iterator[Input]:
+    """With * and ? expanded, which Windows' shells and a config file leave to us. A name that exists is no pattern."""
+    for item in inputs:
+        found: list[Input] = []
+        if not isinstance(item, Source) and {"*", "?"} & set(name := os.fsdecode(item)) and not os.path.lexists(name):
+            paths = sorted(glob.glob(name.replace("[", "[[]")))
+            found = [path for path in paths if not os.path.basename(path).startswith("~$")]  # Excel's lock files
+        yield from found or [item]
 
 
 def _sources_of(name: str, files: Files, recipe: Recipe) -> list[Source]:

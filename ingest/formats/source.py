@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import shutil
@@ -18,6 +19,7 @@ from typing import IO, cast
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.formats.signatures import HEAD_BYTES, binary_kind
 from ooc_ingest.formats.streams import MAGIC_BYTES, Pipe, Read, Stream, compression_of, decompressed
 
@@ -100,12 +102,12 @@ class Source:
     def _copy(self, reading: Reading | None) -> IO[bytes]:
         with ExitStack() as stack, self.open(reading) as plain:
             try:
-                copy = stack.enter_context(tempfile.TemporaryFile())
+                copy = stack.enter_context(tempfile.TemporaryFile(dir=temporary_folder()))
                 shutil.copyfileobj(plain, copy)
                 copy.flush()
             except OSError as error:
                 raise UsageError(
-                    f"{self.name} must be copied to {tempfile.gettempdir()} to be read, which failed: "
+                    f"{self.name} must be copied to {temporary_folder()} to be read, which failed: "
                     f"{error.strerror}. Give it as a plain file, or set TMPDIR to a folder with room."
                 ) from None
             stack.pop_all()
@@ -152,9 +154,9 @@ def file_source(path: str | os.PathLike[str], limits: RowLimits = Source.limits)
     name = os.fsdecode(path)
     try:
         status = os.stat(path)
-    except FileNotFoundError:
-        raise UsageError(f"{name} doesn't exist. Check the path.") from None
     except OSError as error:
+        if error.errno in (errno.ENOENT, errno.EINVAL):  # the latter on Windows, for a pattern that matched nothing
+            raise UsageError(f"{name} doesn't exist. Check the path.") from None
         raise UsageError(f"{name} can't be opened: {error.strerror}. Check the path.") from None
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"{name} is a folder. Give a file.")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 import re
-import select
 import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.sizes import MB
+from ooc_ingest.base.system import is_readable
 
 Read = Callable[[int], bytes]  # gives at most so many bytes, and none only at the end
 
@@ -100,10 +100,7 @@ class Pipe:
         return self._is_ready(_BULK_SECONDS if in_bulk else 0)
 
     def _is_ready(self, seconds: float) -> bool:
-        try:
-            return bool(select.select([self._file], [], [], seconds)[0])
-        except (OSError, ValueError, TypeError):  # not a file of the system's, so it never makes us wait
-            return True
+        return is_readable(self._file, seconds)
 
 
 def compression_of(head: bytes) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
 import time
@@ -9,6 +10,7 @@ from dataclasses import replace
 
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.sizes import MB
+from ooc_ingest.base.system import change_time
 from ooc_ingest.formats import Source
 from ooc_ingest.store.content import Digest
 from ooc_ingest.store.manifest import BatchRecord, InputRecord
@@ -23,7 +25,10 @@ class Candidate:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.is_file = source.path is not None and source.size is not None
-        self._status = self._stat()
+        self._status, self._changed = self._stat(), 0
+        if self._status is not None and source.path is not None:
+            with contextlib.suppress(OSError):  # which reading it will report
+                self._changed = change_time(source.path, self._status)
         self._settled = self._status is not None and time.time() - self._status.st_mtime > _SETTLED_SECONDS
         self._sha256: str | None = None
         self.abandoned = False  # stops the hashing, when another thread does it
@@ -38,7 +43,7 @@ class Candidate:
     def stamp(self) -> str | None:
         if (status := self._status) is None:
             return None
-        facts = (str(self.source.path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        facts = (str(self.source.path), status.st_ino, status.st_size, status.st_mtime_ns, self._changed)
         member = (self.source.member,) if self.source.member else ()
         return hashlib.sha256(ascii(facts + member).encode()).hexdigest()[:24]
 

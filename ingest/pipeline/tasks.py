@@ -203,6 +203,6 @@ def _run(parts: list[Part], job: Job, marker: Path, caller: int) -> Written:
         require(part.source.path, part.source.path)
     # A task is run again if its worker is lost, and must not meet what the first attempt wrote.
     written = write_parts(parts, replace(job, prefix=f"{job.prefix}-{secrets.token_hex(4)}", threads=1), check_marker)
-    if os.getppid() == caller:
+    if system.is_child_of(caller):
         written.child_peaks[os.getpid()] = system.peak_resident_bytes()
     return written

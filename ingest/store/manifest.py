@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.system import open_replaceable
 from ooc_ingest.store.arrays import METADATA, checksum, damaged, group_metadata, read_errors
 
 FORMAT = "ooc-store"
@@ -127,8 +128,8 @@ def require_store(path: Path) -> None:
 
 def read_manifest(path: Path) -> tuple[Manifest, int]:
     """The manifest in a zarr.json, and its checksum."""
-    with read_errors(path):
-        attributes = _attributes(path.read_bytes())
+    with read_errors(path), open_replaceable(path) as file:
+        attributes = _attributes(file.read())
     if attributes is None:
         raise damaged(path, "is not a manifest")
     version = attributes.get("format_version")

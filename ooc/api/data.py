@@ -15,6 +15,7 @@ import numpy as np
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.formats import TABLES
+from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.formats.memory.matrix import label_sets
@@ -126,7 +127,7 @@ class _TokenSource(Source):
 
     def __init__(self, sequences: Iterable[Any], labels: Iterable[Any] | None) -> None:
         super().__init__("the tokens")
-        file = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
+        file = tempfile.SpooledTemporaryFile(1 << 20, dir=temporary_folder())  # noqa: SIM115
         self._pipe = Pipe(file)
         weakref.finalize(self, file.close)
         file.write(codecs.BOM_UTF8)  # whatever the encoding of the training data was

@@ -9,6 +9,7 @@ from __future__ import annotations
 import _thread
 import argparse
 import contextlib
+import io
 import os
 import re
 import signal
@@ -25,7 +26,7 @@ from ooc_ingest.base.console import Console, OutputClosed
 from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.option import COUNT, COUNT_OR_ZERO, Number, Option, flag_of
 from ooc_ingest.base.sizes import parse_size
-from ooc_ingest.base.system import default_memory, default_threads
+from ooc_ingest.base.system import STOPPING_SIGNALS, default_memory, default_threads
 
 Action = Callable[[argparse.Namespace, Console], int | None]
 
@@ -164,6 +165,8 @@ def run_command(parser: CommandParser, action: Action, argv: Sequence[str] | Non
     console = Console(parser.prog)
     signals: list[int] = []
     limit_blas_threads()
+    if argv is None and sys.platform == "win32" and isinstance(sys.stderr, io.TextIOWrapper):
+        sys.stderr.reconfigure(encoding="utf-8", errors="backslashreplace")  # as results are, which may share its log
     try:
         with _interruptible(signals):
             try:
@@ -207,7 +210,7 @@ def _explanation(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _interruptible(received: list[int]) -> Iterator[None]:
-    """Make SIGTERM and SIGHUP unwind the stack as Ctrl-C does, and note which signals came."""
+    """Make SIGTERM, SIGHUP and Ctrl-Break unwind the stack as Ctrl-C does, and note which signals came."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -234,8 +237,7 @@ def _interruptible(received: list[int]) -> Iterator[None]:
         elif not received:
             old_hook(unraisable)
 
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    wanted = [number for number in numbers if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # nohup
+    wanted = [number for number in STOPPING_SIGNALS if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # nohup
     old_handlers = {number: signal.signal(number, interrupt) for number in wanted}
     old_hook, sys.unraisablehook = sys.unraisablehook, retry_if_swallowed
     try:

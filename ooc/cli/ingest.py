@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -18,6 +17,7 @@ from ooc.cli.common import (
 )
 from ooc.options.ingest import INGEST_OPTIONS
 from ooc_ingest.base.console import Console, format_duration
+from ooc_ingest.base.escaping import shell_words
 from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import keep_freed_memory
 
@@ -34,7 +34,7 @@ _EXAMPLES = """\
 examples:
   ooc-ingest train.svm.gz -o news.store --values log --normalize l2
   ooc-ingest train.txt -o chunks.store --template template
-  ooc-ingest products.csv -o shop.store --label category --label-path ' > ' --text title --ngrams 2
+  ooc-ingest products.csv -o shop.store --label category --label-path " > " --text title --ngrams 2
   ooc-ingest exports/ -o shop.store --append --keep-last 90
   ooc-ingest -o shop.store --drop-batch 17"""
 
@@ -76,7 +76,7 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     yield f"Took {format_duration(result.seconds)}; peak memory {memory}."
     if result.rows:
         model = args.output.rstrip("/\\").removesuffix(".store").removesuffix(".zarr") + ".model"
-        yield f"Next: ooc-train {shlex.quote(args.output)} -o {shlex.quote(model)} --auto"
+        yield f"Next: ooc-train {shell_words(args.output)} -o {shell_words(model)} --auto"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ooc.cli.common import command_parser, run_command
 from ooc.options.ingest import INGEST_OPTIONS
 from ooc_ingest.base.console import Console, table
+from ooc_ingest.base.escaping import shell_words
 from ooc_ingest.base.sizes import format_size
 
 _EPILOG = """\
@@ -76,7 +76,7 @@ def _shown(name: str, value: Any) -> str:
     if isinstance(value, dict):
         value = [f"{key}: {_shown(key, item)}" for key, item in value.items() if item is not None]
     if name == "chosen":
-        return shlex.join(value)
+        return shell_words(*value)
     if isinstance(value, list):
         items = [
             " ".join(map(str, item)) if isinstance(item, list) else _shown("", item) for item in value[:_LISTED_ITEMS]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import ooc
 from ooc.cli.common import CommandParser, add_options, command_parser, given, run_command
 from ooc.options.train import penalty_flags, train_options
 from ooc_ingest.base.console import Console, format_duration, table
+from ooc_ingest.base.escaping import shell_words
 from ooc_ingest.base.sizes import format_size
 
 if TYPE_CHECKING:
@@ -93,12 +93,12 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     if result.metric is not None:
         facts[result.metric] = f"{result.score:.4f} on the validation data"
     if result.chosen:
-        facts["chosen"] = shlex.join(result.chosen)
+        facts["chosen"] = shell_words(*result.chosen)
     if args.report is not None:
         facts["report"] = args.report
     yield from (f"  {name:<15}{value}" for name, value in facts.items())
     if result.published:
-        model = shlex.quote(result.model)
+        model = shell_words(result.model)
         yield f"Next: ooc-eval {model} TEST_FILE, or ooc-predict {model} NEW_FILE"
 
 

@@ -100,13 +100,22 @@ async def _serve(scheduler: str, threads: int, folder: str) -> None:
 
 
 def _exit_with_parent() -> None:
-    os.read(0, 1)  # returns when the parent has gone, however it ended
-    os._exit(0)
+    """Standard input ends when the parent has gone, however it went."""
+    pipe = os.dup(0)
+    # On Windows, loading numpy looks at standard input, and would wait for ever behind a read of it.
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+
+    def wait() -> None:
+        os.read(pipe, 1)
+        os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    _exit_with_parent()
     limit_blas_threads()
     ensure_kernel_cache()
     load_compiler()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import tempfile
 import warnings
 from typing import Any
 
@@ -17,6 +16,7 @@ from ooc.api.model import PICKLE_VERSION, Model, check_pickle_version, load
 from ooc.api.training import train
 from ooc_ingest.base.console import Console
 from ooc_ingest.base.durable import scratch_directory
+from ooc_ingest.base.system import temporary_folder
 
 
 class _Reporter(Console):
@@ -40,7 +40,7 @@ class StoreEstimator(BaseEstimator):
         reporter = _Reporter(self.verbose)
         resources: dict[str, Any] = {"memory": self.memory, "threads": self.threads, "progress": reporter}
         try:
-            with scratch_directory(self.scratch or tempfile.gettempdir()) as folder:
+            with scratch_directory(self.scratch or temporary_folder()) as folder:
                 ingest(data, folder / "store", **ingesting, **resources)
                 self.result_ = train(folder / "store", folder / "model", **training, **resources)
                 self.model_ = load(folder / "model", memory=self.memory)  # an open file outlives its name

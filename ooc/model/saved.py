@@ -17,8 +17,9 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.base.sizes import MB
+from ooc_ingest.base.system import open_replaceable
 
-_READ_WHOLE = 4 * MB  # such a file is closed at once: on Windows an open one can't be replaced
+_READ_WHOLE = 4 * MB  # such a file is closed at once: not every disk lets Windows replace an open one
 
 
 class SavedModel:
@@ -86,7 +87,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
             raise UsageError(f"{name} is a store, not a model. Train one with: ooc-train {name} -o MODEL")
         raise UsageError(f"{name} is a folder, not a model. Give the file that ooc-train wrote.")
     try:
-        file = open(path, "rb")  # noqa: SIM115 - the model owns it
+        file = open_replaceable(path)  # the model owns it
     except FileNotFoundError:
         raise UsageError(f"{name} doesn't exist. Check the path of the model.") from None
     except OSError as error:

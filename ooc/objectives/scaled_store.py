@@ -16,6 +16,7 @@ from ooc.model.scaling import idf_parts
 from ooc.model.weights import WeightBlock
 from ooc.objectives.problem import Problem
 from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.durable import require_space
 from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.store import Store, open_store
 from ooc_ingest.store.capacity import Capacity
@@ -30,6 +31,9 @@ def scaled_store(store: Store, problem: Problem, header: ModelHeader, budget: Bu
     """The store's rows as the model sees them. The same rows are held out of both."""
     if not header.tfidf and header.constant is None:
         return store
+    with_values = header.tfidf or any(segment.has_values for segment in store.segments)
+    copied = (store.nonzeros + store.rows * (header.constant is not None)) * (8 if with_values else 4)
+    require_space(scratch, copied, "a scaled copy of the store")
     folder = Path(tempfile.mkdtemp(dir=scratch))
     write_model(
         folder / "idf", header, [], no_names, idf_parts(store, problem.idf) if header.tfidf else (), durable=False

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from pathlib import Path
 
 from ooc.model.file import is_model
 from ooc.options.train import FilePath, TrainOptions
-from ooc_ingest.base.durable import make_folders, write_errors
+from ooc_ingest.base.durable import check_writable, make_folders, write_errors
 from ooc_ingest.base.errors import UsageError
 
 
@@ -50,4 +49,4 @@ def _check_report_path(report: Path) -> None:
     with write_errors(report):
         folder = Path(os.path.realpath(report)).parent
         make_folders(folder)
-        tempfile.TemporaryFile(dir=folder).close()
+        check_writable(folder)

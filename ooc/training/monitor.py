@@ -18,7 +18,7 @@ from ooc_ingest.base import clock
 from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.base.system import peak_resident_bytes, resident_bytes
+from ooc_ingest.base.system import STOPPING_SIGNALS, peak_resident_bytes, resident_bytes
 
 if TYPE_CHECKING:
     from ooc.solvers.protocol import Iteration
@@ -37,9 +37,8 @@ class HeldSignals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-                number = getattr(signal, name, None)
-                if number is not None and signal.getsignal(number) not in (signal.SIG_IGN, None):
+            for number in STOPPING_SIGNALS:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._hold)
         return self
 

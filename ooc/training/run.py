@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-import shlex
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
@@ -32,12 +31,14 @@ from ooc.training.report.page import write_report
 from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import Fit, ModelRefused, TrainResult, best_step
 from ooc.training.scoring import Scorer
+from ooc.training.scratch import check_scratch
 from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
 from ooc.training.warm_start import open_warm_start, shared_labels
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, writer_lock
 from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.escaping import shell_words
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import peak_resident_bytes
@@ -77,6 +78,7 @@ class _Run:
         self.budget, self.threads, self.progress = budget, threads, progress
         # Beside the model, not in the system's temporary folder, which is often kept in memory.
         self.scratch = stack.enter_context(scratch_directory(options.scratch or Path(os.path.realpath(output)).parent))
+        self.warned_of_scratch = False
         self.warm: SavedModel | None = None
         if options.warm_start is not None and (warm := open_warm_start(options.warm_start, output, progress)):
             self.warm = stack.enter_context(warm)
@@ -92,7 +94,7 @@ class _Run:
         with self._cluster() as cluster:
             budget = self.budget if cluster is None else cluster.own_budget
             resources = {"budget": budget, "scratch": self.scratch, "threads": self.threads, "cluster": cluster}
-            make_engine = functools.partial(Engine, self.store, progress=self.progress, **resources)
+            make_engine = functools.partial(self._engine, **resources)
             if self.options.auto:
                 self._tune(sources, budget, make_engine)
             else:
@@ -102,6 +104,15 @@ class _Run:
                 self.progress.note("With no penalty named, it is --l1 1. For the most accurate model, add --auto.")
             self._fit(make_engine)
             self.workers_peak = 0 if cluster is None else cluster.local_peaks()
+
+    def _engine(self, options: TrainOptions, **resources: Any) -> Engine:
+        with ExitStack() as stack:
+            engine = stack.enter_context(Engine(self.store, options, progress=self.progress, **resources))
+            if (doubt := check_scratch(engine.job)) and not self.warned_of_scratch:
+                self.progress.warn(doubt)
+                self.warned_of_scratch = True
+            stack.pop_all()
+        return engine
 
     def _tune(self, sources: list[Source], budget: Budget, make_engine: Callable[[TrainOptions], Engine]) -> None:
         """Replace the options by those that --auto chooses. Here --max-time covers the whole run."""
@@ -117,7 +128,7 @@ class _Run:
                 store, given, earlier, trials if self.scorer.validation else None, self.deadline, self.progress
             )
         self.options = self.choice.options
-        self.progress.note(f"Chose {shlex.join(self.choice.flags)}")
+        self.progress.note(f"Chose {shell_words(*self.choice.flags)}")
         if self.choice.scores is None and given.min_score is not None and not sources:  # the last fit must be scored
             self.options = dataclasses.replace(self.options, valid_fraction=self.scorer.valid_fraction)
         elif not sources:

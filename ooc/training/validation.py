@@ -98,6 +98,8 @@ def read_validation(store: Store, sources: list[Source], scratch: Path, progress
 
 
 def hold_out(store: Store, fraction: float, scratch: Path) -> ValidationSet:
+    entry = 8 if any(segment.has_values for segment in store.segments) else 4
+    durable.require_space(scratch, int(fraction * (entry * store.nonzeros + 8 * store.rows)), "the held-out rows")
     validation = ValidationSet(stored_rows(store, fraction, held_out=True), scratch)
     if validation.rows in (0, store.rows):
         share, remedy = ("all", "Lower") if validation.rows else ("none", "Raise")

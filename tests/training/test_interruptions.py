@@ -17,7 +17,8 @@ from ooc.prediction import inputs
 from ooc.training import monitor as watch
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.store import open_store
-from tests.ingest.store.faults import crashes, failures
+from tests.ingest.store.faults import crashes, failures, needs_posix_folders
+from tests.platforms.support import skip_unless_open_files_are_replaced
 from tests.training.problems import AtIteration, content_of, hidden_files, make_store, result_of, run
 
 ROOMY = {"memory": 8 << 30, "threads": 1}
@@ -131,6 +132,7 @@ def scenario(request, tmp_path):
     assert scenario.seen == {"old", "new", "resumed", "restarted"}
 
 
+@needs_posix_folders
 def test_a_crash_at_any_step(scenario):
     for moment in crashes(scenario.folder, scenario.run):
         scenario.check(moment, must_be_new=moment == "a power cut after the end")
@@ -184,7 +186,8 @@ def test_training_keeps_its_view_while_its_rows_are_replaced(store, model, tmp_p
         assert (opened.rows, len(opened.labels)) == (200, 6)
 
 
-def test_prediction_keeps_its_model_while_a_new_one_lands(store, model, valid, monkeypatch):
+def test_prediction_keeps_its_model_while_a_new_one_lands(store, model, valid, monkeypatch, tmp_path):
+    skip_unless_open_files_are_replaced(tmp_path)
     train(store, model, **ROOMY)
     before = run("predict", model, valid, "--top", 2).out
     recipe_for = inputs.recipe_for

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.escaping import quoted, shell_words
 from ooc_ingest.formats.tables.columns import CATEGORY, DATE, LABEL, NUMBER, Schema
 
 _ENOUGH_ROWS = 20
@@ -19,12 +18,12 @@ def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]
     recipe = schema.recipe
     for position, (written, cells) in enumerate(sample.items()):
         name, kind, form = schema[written]
-        argument = shlex.quote(name) if name.isprintable() else quoted(name)
+        argument = shell_words(name) if name.isprintable() else quoted(name)
         if kind == LABEL and not (recipe.label_sep or recipe.label_path or recipe.label_form):
             if separator := label_separator(cells):
                 yield (
                     f"the labels in the column {quoted(name)} look joined, and each cell was taken for one label. "
-                    f"If a row has several, ingest with --label-sep {shlex.quote(separator)}"
+                    f"If a row has several, ingest with --label-sep {shell_words(separator)}"
                 )
         elif form == DATE and (other := _other_spelling(cells)):
             yield (

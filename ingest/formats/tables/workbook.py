@@ -6,7 +6,6 @@ of every row, so the loop here is ours, and the strings that cells share wait in
 
 from __future__ import annotations
 
-import os
 import re
 import tempfile
 import warnings
@@ -21,6 +20,7 @@ from xml.etree.ElementTree import Element, XMLPullParser
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables.labels import as_text
@@ -54,7 +54,7 @@ def open_workbook(source: Source, reading: Reading | None) -> Iterator[Workbook]
         raise UsageError(f"{source.name} is an Excel workbook, which needs openpyxl: pip install 'ooc[xlsx]'") from None
     with ExitStack() as stack:
         file = stack.enter_context(source.open_seekable(reading))
-        spools = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(2)]
+        spools = [stack.enter_context(tempfile.TemporaryFile(dir=temporary_folder())) for _ in range(2)]
         with _damage_named(source.name):
             book = Workbook(source.name, file, _SharedStrings(*spools))
         yield book
@@ -95,11 +95,13 @@ class _SharedStrings:
         return index
 
     def text(self, index: int) -> str:
-        start, stop = _BOUNDS.unpack(os.pread(self._ends.fileno(), _BOUNDS.size, 8 * index))
+        self._ends.seek(8 * index)
+        start, stop = _BOUNDS.unpack(self._ends.read(_BOUNDS.size))
         return (self._cached if stop - start < 1000 else self._read)(start, stop)
 
     def _read(self, start: int, stop: int) -> str:
-        return os.pread(self._data.fileno(), stop - start, start).decode()
+        self._data.seek(start)
+        return self._data.read(stop - start).decode()
 
 
 class Workbook:

@@ -9,7 +9,7 @@ from ooc_ingest.base import system
 from ooc_ingest.base.durable import replace_file, scratch_directory, writer_lock
 from ooc_ingest.base.errors import BusyError, StorageError, UsageError
 from ooc_ingest.base.sizes import GB, MB, format_size, parse_size
-from tests.ingest.store.faults import crashes, failures
+from tests.ingest.store.faults import crashes, failures, needs_posix_folders
 
 
 def test_sizes():
@@ -45,6 +45,7 @@ def test_default_threads_follow_the_cpu_quota(monkeypatch, tmp_path, groups, fil
     for name, text in (files | {"groups": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setattr(system, "_OWN_CGROUPS", tmp_path / "groups")
     monkeypatch.setattr(system, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
@@ -82,6 +83,7 @@ def test_a_lock_and_scratch_die_with_their_process(tmp_path):
     assert os.listdir(tmp_path) == []
 
 
+@needs_posix_folders
 def test_a_replaced_file_is_old_or_new(tmp_path):
     path = tmp_path / "model"
 

@@ -14,11 +14,18 @@ import io
 import itertools
 import os
 import stat
+import sys
 import threading
 from pathlib import Path
 from unittest import mock
 
+import pytest
+
 from ooc_ingest.base import durable
+
+needs_posix_folders = pytest.mark.skipif(
+    sys.platform == "win32", reason="power cuts are simulated by holding folders open, which Windows can't do"
+)
 
 
 def image_of(folder):

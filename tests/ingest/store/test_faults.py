@@ -8,7 +8,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.pipeline.run import ingest
 from ooc_ingest.store import open_store
 from tests.ingest.store.exports import export, leftovers, nights, stored
-from tests.ingest.store.faults import crashes, failures, image_of, restore
+from tests.ingest.store.faults import crashes, failures, image_of, needs_posix_folders, restore
 
 # The nights in the store before, the run's options, and the nights after it has taken night 9.
 SCENARIOS = {
@@ -51,6 +51,7 @@ def scenario(request, tmp_path):
         assert len(store.segments) == (2 if request.param in ("append", "window") else 1)
 
 
+@needs_posix_folders
 def test_a_crash_at_any_step(scenario):
     for moment in crashes(scenario.folder, scenario.run):
         scenario.check(moment, must_be_new=moment == "a power cut after the end")
@@ -69,6 +70,7 @@ def test_a_full_disk_at_any_step(scenario):
             scenario.check(moment, must_be_new=True)
 
 
+@needs_posix_folders
 @pytest.mark.parametrize("sync", ["sync_file", "sync_directory"])
 def test_the_crashes_would_show_a_missing_sync(tmp_path, monkeypatch, sync):
     scenario = Scenario(tmp_path, *SCENARIOS["first"])
