@@ -1,7 +1,6 @@
 """The files in configs/, and the quickstart's data."""
 
 import json
-import os
 import random
 import shutil
 import subprocess
@@ -30,41 +29,41 @@ def export(path, seed, rows=400, shuffled=False):
     return path
 
 
-@pytest.mark.skipif(not shutil.which("sh"), reason="the recipe is a shell script")
 def test_the_nightly_recipe_over_a_bad_week(tmp_path):
     job, incoming = tmp_path / "a job", tmp_path / "a job" / "incoming"
     incoming.mkdir(parents=True)
-    for name in ("nightly.sh", "nightly.toml"):
+    for name in ("nightly.py", "nightly.toml"):
         shutil.copy(CONFIGS / name, job)
     model, log = job / "nightly.model", job / "nightly.log"
 
     def night():
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        return subprocess.call([job / "nightly.sh"], env={**os.environ, "PATH": path})
+        """Task Scheduler is given the Python that has no console."""
+        python = Path(sys.executable).with_name("pythonw.exe") if sys.platform == "win32" else sys.executable
+        return subprocess.call([python, job / "nightly.py"])
 
     def rows_trained_on():
         return result_of("inspect", model)["training"]["rows"]
 
     export(incoming / "mon.csv", 1)
-    assert night() == 0, log.read_text()
-    assert "cold start" in log.read_text()
+    assert night() == 0, log.read_text("utf-8")
+    assert "cold start" in log.read_text("utf-8")
 
     broken = export(incoming / "tue a.csv", 2)
     broken.write_text(broken.read_text()[:3000] + '\nbilling,"cut off')
     export(incoming / "tue b.csv", 3)
     assert night() == 1
-    assert "tue a.csv, line" in log.read_text() and rows_trained_on() == 800 and broken.exists()
+    assert "tue a.csv, line" in log.read_text("utf-8") and rows_trained_on() == 800 and broken.exists()
 
     broken.unlink()
     before = model.read_bytes()
-    export(incoming / "wed.csv", 4, rows=800, shuffled=True)
+    export(incoming / "среда.csv", 4, rows=800, shuffled=True)
     assert night() == 3
-    assert model.read_bytes() == before and (job / "refused" / "wed.csv").exists()
+    assert model.read_bytes() == before and (job / "refused" / "среда.csv").exists()
     assert "Refused" in (job / "report.html").read_text(encoding="utf-8")
 
     export(incoming / "tue a.csv", 2)
     shutil.copy(job / "done" / "mon.csv", incoming / "mon again.csv")
-    assert night() == 0, log.read_text()
+    assert night() == 0, log.read_text("utf-8")
     assert rows_trained_on() == 1200 and not list(incoming.iterdir()) and hidden_files(job) == []
     assert result_of("eval", model, export(tmp_path / "test.csv", 9))["accuracy"] > 0.98
 
