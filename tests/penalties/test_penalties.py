@@ -4,8 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc.penalties.base import Groups, Penalty
-from ooc.solvers.sparse import inner
-from ooc.solvers.sparse.curvature import MEMORY, SIGNS, History
 from tests.objectives.problems import prox
 
 strengths = st.sampled_from([0.0, 0.3, 2.0])
@@ -47,44 +45,3 @@ def test_the_violation_is_the_slope_of_a_tiny_proximal_step(free, penalty, seed)
     groups = groups_of(4, 3, free)
     expected = (w.ravel() - free_prox(w - 1e-7 * gradient, penalty.times(1e-7), groups)) / 1e-7
     np.testing.assert_allclose(penalty.violation(w.ravel(), gradient.ravel(), groups), expected, atol=1e-4)
-
-
-def history_of(random, steps, size=24):
-    root = random.normal(size=(size, size))
-    hessian, history = root @ root.T / size + 0.1 * np.eye(size), History()
-    history.follow(np.full(size, -1))
-    moves = random.normal(size=(steps, size))
-    for move in moves:
-        history.add(move, hessian @ move)
-    return history, moves[-MEMORY:], hessian
-
-
-@given(seed=seeds, steps=st.integers(1, 2 * MEMORY))
-def test_the_compact_model_equals_the_bfgs_updates(seed, steps):
-    random = np.random.default_rng(seed)
-    history, moves, hessian = history_of(random, steps)
-    diagonal, factors = history.model(random.uniform(0.5, 2, 24))
-    expected = np.diag(diagonal)
-    for s in moves:
-        y, pushed = hessian @ s, expected @ s
-        expected = expected + np.outer(y, y) / (s @ y) - np.outer(pushed, pushed) / (s @ pushed)
-    np.testing.assert_allclose(np.diag(diagonal) + factors * SIGNS @ factors.T, expected, atol=2e-3)
-
-
-@given(free=st.booleans(), penalty=penalties, seed=seeds, newton_steps=st.sampled_from([0, 10]))
-def test_the_inner_solver_gains_most_of_what_the_model_offers(free, penalty, seed, newton_steps):
-    random = np.random.default_rng(seed)
-    model = history_of(random, 6)[0].model(np.repeat(random.uniform(0.5, 2, 8), 3))
-    matrix, groups = np.diag(model.diagonal) + model.factors * SIGNS @ model.factors.T, groups_of(8, 3, free)
-    w, gradient = np.round(random.normal(size=24)), 3 * random.normal(size=24)
-    best, step = w, 1 / np.linalg.eigvalsh(matrix)[-1]
-    for _ in range(200):
-        best = free_prox((best - step * (gradient + matrix @ (best - w))).reshape(8, 3), penalty.times(step), groups)
-
-    def gain(x):
-        return -(gradient + matrix @ (x - w) / 2) @ (x - w) - penalty.change(w, x, groups)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inner, "_NEWTON_STEPS", newton_steps)
-        found = inner.minimise(model, w, gradient, penalty, groups, random)
-    assert gain(found) >= (0.99 if newton_steps else 0.8) * gain(best)

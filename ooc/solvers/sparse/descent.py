@@ -1,7 +1,7 @@
 """What a sparse solver is: a method that lowers the objective on a fixed working set."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,7 @@ class Point:
     gradient: np.ndarray = field(default_factory=lambda: np.zeros(0))
     curvature: np.ndarray = field(default_factory=lambda: np.zeros(0))
     evaluations: int = 0
+    map: Callable[..., Iterable[Any]] = map  # runs a task on each item, perhaps on threads; results come in order
 
     def refresh(self) -> None:
         """Evaluate at w."""
@@ -56,12 +57,16 @@ class Point:
         return self.penalty.violation(self.w, self.gradient, self.objective.groups)
 
     def stiffness(self) -> np.ndarray:
-        """The Hessian's diagonal, with a floor: where the loss is flat now, it won't be once a weight has moved."""
-        penalty, sizes = self.penalty, self.working.sizes
-        pull: float | np.ndarray = penalty.l1 if penalty.fused else sum(penalty.named.values())
-        if penalty.grouped:
-            pull = np.repeat(pull + penalty.group / np.sqrt(sizes) + penalty.linf / sizes, sizes)
-        return self.curvature + _FLOOR * pull * self.objective.units
+        return stiffness(self.penalty, self.curvature, self.objective.units, self.working.indptr)
+
+
+def stiffness(penalty: Penalty, curvature: np.ndarray, units: np.ndarray, indptr: np.ndarray) -> np.ndarray:
+    """The Hessian's diagonal, with a floor: where the loss is flat now, it won't be once a weight has moved."""
+    pull: float | np.ndarray = penalty.l1 if penalty.fused else sum(penalty.named.values())
+    if penalty.grouped:
+        sizes = np.diff(indptr)
+        pull = np.repeat(pull + penalty.group / np.sqrt(sizes) + penalty.linf / sizes, sizes)
+    return curvature + np.multiply(_FLOOR * pull, units, dtype=np.float64)
 
 
 class Descent(Registered, ABC):
