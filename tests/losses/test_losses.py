@@ -10,6 +10,7 @@ from ooc.losses.logistic import Logistic
 from ooc.losses.ovr_hinge import OneVsRestHinge
 from ooc.losses.softmax import Softmax
 from ooc.losses.tree import Tree
+from ooc.simd import padded
 from tests.losses import reference
 
 seeds = st.integers(0, 2**32)
@@ -100,6 +101,48 @@ def test_chain_equals_listing_every_path(edges, dtype, error, seed, labels, size
         np.testing.assert_allclose(residual[:, 1:], by_edge, atol=error)
     variance = abs(by_edge) * (1 - abs(by_edge) / np.maximum(weights, 1e-9)[:, None, None])
     np.testing.assert_allclose(sums[1], variance.sum(axis=0), atol=10 * error)
+
+
+@precisions
+@given(seed=seeds, labels=st.sampled_from([2, 3, 5, 17]), share=st.floats(0, 1), transition_size=sizes)
+def test_scores_on_some_label_pairs_equal_listing_every_path(dtype, error, seed, labels, share, transition_size):
+    random, loss = np.random.default_rng(seed), Chain(labels, edges=True)
+    lengths = random.integers(1, 6 if labels < 10 else 4, size=5)
+    ends, rows = np.concatenate([[0], np.cumsum(lengths)]), lengths.sum()
+    size = np.repeat(random.choice([1, 6, 300], 5), lengths)[:, None]  # the largest need the log domain
+    previous, label = np.divmod(random.permutation(labels**2)[: max(int(share * labels**2), 1)], labels)
+    scores, listed = draw(random, 8, (rows, loss.span)), draw(random, size, (rows, padded(len(label))))
+    transitions, sums = draw(random, transition_size, (labels, loss.span)), np.zeros((2, labels, loss.span))
+    truth, weights = random.integers(labels, size=rows), np.repeat(random.choice([0, 0.5, 2], 5), lengths)
+    steps = np.tile(transitions[:, :labels], (rows, 1, 1))
+    steps[:, previous, label] += listed[:, : len(label)]
+    expected, by_score, by_edge = reference.chain(scores[:, :labels], steps, truth, ends, weights)
+
+    scores, listed, cells = scores.astype(dtype), listed.astype(dtype), (previous * loss.span + label).astype(np.uint32)
+    told = rows_of(np.eye(labels, dtype=bool)[truth], weights, ends + 7)
+    value = loss.evaluate_cells(scores, listed, cells, told, transitions, sums)
+    error *= 1 + size.max() + transition_size
+    assert value == pytest.approx(expected, abs=10 * error)
+    np.testing.assert_allclose(scores, np.pad(by_score, [(0, 0), (0, loss.span - labels)]), atol=error)
+    np.testing.assert_allclose(listed[:, : len(label)], by_edge[:, previous, label], atol=error)
+    np.testing.assert_allclose(sums[0, :, :labels], by_edge.sum(axis=0), atol=error)
+
+
+@pytest.mark.parametrize(("size", "transition_size"), [(1, 1), (4, 1), (1, 500)])
+def test_a_long_sequence_with_label_pairs_is_stable(size, transition_size):
+    random = np.random.default_rng(0)
+    scores, transitions = draw(random, size, (3000, 4, 3)), draw(random, transition_size, (3, 3))
+    scores[:, 0] *= 32
+    truth = random.integers(3, size=len(scores))
+    told = rows_of(np.eye(3, dtype=bool)[truth], np.ones(len(scores)), [0, len(scores)])
+    value, residual, sums = run(Chain(3, edges=True), scores, told, np.float32, transitions)
+    steps, alpha = scores[1:, 1:] + transitions + scores[1:, :1], scores[0, 0]
+    for step in steps:
+        alpha = np.logaddexp.reduce(alpha[:, None] + step)
+    gold = scores[0, 0, truth[0]] + steps[np.arange(len(steps)), truth[:-1], truth[1:]].sum()
+    assert value == pytest.approx(np.logaddexp.reduce(alpha) - gold, rel=1e-6)
+    np.testing.assert_allclose(residual[1:, 1:].sum(axis=1), residual[1:, 0], atol=1e-3)
+    np.testing.assert_allclose(residual[:, 1:].sum(axis=0, dtype=float), sums[0], atol=1e-2)
 
 
 @precisions

@@ -1,11 +1,11 @@
-"""Forward-backward in the log domain: for scores on label pairs, and for transitions of any size."""
+"""Forward-backward in the log domain, for links so large that the scaled recurrences could underflow."""
 
 import math
 
 import numpy as np
 
 from ooc.simd import LANES, NOTHING, exp, largest, load, maximum, splat, store, total
-from ooc_ingest.base.jit import inlined, kernel
+from ooc_ingest.base.jit import helper, inlined, kernel
 
 
 @inlined
@@ -37,6 +37,13 @@ def step_table(
             reached[k + lane] += math.log(reached[span + lane])
 
 
+@helper
+def _add_listed(transitions: np.ndarray, scores: np.ndarray, row: int, cells: np.ndarray, links: np.ndarray) -> None:
+    for at in range(len(cells)):
+        i, k = cells[at] // links.shape[1], cells[at] % links.shape[1]
+        links[i, k] = transitions[i, k] + scores[row, at]
+
+
 @kernel
 def log_forward_backward(
     scores: np.ndarray,
@@ -46,7 +53,9 @@ def log_forward_backward(
     weights: np.ndarray,
     ends: np.ndarray,
     sums: np.ndarray,
+    listed: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
 ) -> float:
+    """`listed` has scores on label pairs and their cells, as in label_pairs.py, and marks the sequences to take."""
     # Forward, log alpha_t (shifted to a largest entry of 0) replaces the row's scores. Backward needs no beta:
     #   P(y_{t-1} = i, y_t = k) = P(i | k) P(y_t = k), and P(y_{t-1} = i) is its sum over k.
     # Where a row has room for its table P(i | k), the table is kept; otherwise it is computed again.
@@ -54,18 +63,26 @@ def log_forward_backward(
     width = scores.shape[1]
     table, reached = np.empty(labels * span, scores.dtype), np.zeros(span + LANES)
     marginal, earlier = np.zeros(span, scores.dtype), np.zeros(span, scores.dtype)
-    value = 0.0
+    value, links = 0.0, transitions
+    if listed is not None:
+        links = np.zeros((labels, span))
+        for at in range(0, labels * span, LANES):
+            store(links, at, load(transitions, at))
     for sequence in range(len(ends) - 1):
+        if listed is not None and not listed[2][sequence]:
+            continue
         first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         weight, loss = weights[first], 0.0
         reached[:] = 0
         for row in range(first, stop):
             loss -= scores[row, truth[row]]
             if row > first:
-                loss -= transitions[truth[row - 1], truth[row]]
+                if listed is not None:
+                    _add_listed(transitions, listed[0], row, listed[1], links)
+                loss -= links[truth[row - 1], truth[row]]
                 if width > span:
                     loss -= scores[row, (truth[row - 1] + 1) * span + truth[row]]
-                step_table(scores, row, transitions, scores[row - 1], table, reached)
+                step_table(scores, row, links, scores[row - 1], table, reached)
             for at in range(0, width - span, LANES):
                 store(scores, row * width + span + at, load(table, at) if row > first else splat(table, 0.0))
             top = splat(reached, NOTHING)
@@ -87,7 +104,9 @@ def log_forward_backward(
         for row in range(stop - 1, first - 1, -1):
             if row > first:
                 if width == span:
-                    step_table(scores, row, transitions, scores[row - 1], table, reached)
+                    if listed is not None:
+                        _add_listed(transitions, listed[0], row, listed[1], links)
+                    step_table(scores, row, links, scores[row - 1], table, reached)
                 for i in range(labels):
                     mass = splat(table, 0.0)
                     for k in range(0, span, LANES):
@@ -105,6 +124,10 @@ def log_forward_backward(
                 sums[0, truth[row - 1], truth[row]] -= weight
                 if width > span:
                     scores[row, (truth[row - 1] + 1) * span + truth[row]] -= weight
+            if listed is not None:
+                for at, cell in enumerate(listed[1]):
+                    true = cell == truth[row - 1] * span + truth[row]
+                    listed[0][row, at] = (table[cell] * marginal[cell % span] - true) * weight if row > first else 0.0
             partition = 0.0
             for k in range(0, span, LANES):
                 store(scores, row * width + k, load(marginal, k) * weight)

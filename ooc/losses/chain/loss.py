@@ -8,6 +8,7 @@ import numpy as np
 from ooc.losses.base import LogLoss, Loss, Rows
 from ooc.losses.chain.hessian import prepare_vectors, vector_product
 from ooc.losses.chain.hessian_tables import prepare_tables, table_product
+from ooc.losses.chain.label_pairs import scaled_with_pairs
 from ooc.losses.chain.lanes import Links, Sequences, side_by_side
 from ooc.losses.chain.log_domain import log_forward_backward
 from ooc.losses.chain.matrices import add_outer_products, times_matrix
@@ -19,6 +20,7 @@ from ooc_ingest.base.keys import EDGE, TRANSITION
 # The scaled recurrences lose a state whose emission underflows, which is harmless while no transitions can make up
 # for it. That holds while the transition weights span less than this, by item size.
 _SAFE_RANGE = {4: 32.0, 8: 300.0}
+NO_CELLS = np.zeros(0, np.uint32)
 
 
 class Chain(LogLoss, name="chain"):
@@ -41,15 +43,44 @@ class Chain(LogLoss, name="chain"):
         return cls(len(store.labels), store.recipe.transitions, edges=store.edge_features > 0)
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
+        """Where all the scores on label pairs are 0 and their derivative isn't wanted, `scores` may lack them."""
         transitions, sums, ends = self._or_zeros(transitions), self._or_zeros(sums), rows.sequence_indptr
         if not self._factorises(transitions, scores):
-            return log_forward_backward(scores, self.padding, transitions, rows.truth, rows.weights, ends, sums)
+            if self.width > self.span:
+                return self.evaluate_cells(scores, scores, NO_CELLS, rows, transitions, sums)
+            return log_forward_backward(scores, self.padding, transitions, rows.truth, rows.weights, ends, sums, None)
         lengths = ends[1:] - ends[:-1]
         order = np.argsort(-lengths, kind="stable")
         pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
         sequences = rows.truth, rows.weights, ends[order] - ends[0], lengths[order]
         arguments = scores, _links(transitions, scores), sequences, sums, pairs
         return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
+
+    def evaluate_cells(
+        self,
+        scores: np.ndarray,
+        pair_scores: np.ndarray,
+        cells: np.ndarray,
+        rows: Rows,
+        transitions: np.ndarray,
+        sums: np.ndarray,
+    ) -> float:
+        """As `evaluate`, where only some label pairs have scores. Both arrays of scores become derivatives.
+
+        `scores` is [rows, span], and `pair_scores` [rows, padded(len(cells))]. A cell is previous * span + label.
+        """
+        transitions, sums, ends = self._or_zeros(transitions), self._or_zeros(sums), rows.sequence_indptr
+        arguments = scores, self.padding, transitions, rows.truth, rows.weights, ends, sums
+        left = np.empty(len(ends) - 1, np.bool_)
+        value = scaled_with_pairs(*arguments, (pair_scores, cells), _SAFE_RANGE[scores.itemsize], left)
+        return value + log_forward_backward(*arguments, (pair_scores, cells, left))
+
+    def true_pairs(self, rows: Rows) -> np.ndarray:
+        """The weight of the steps that have each cell as their truth."""
+        truth, ends = rows.truth, rows.sequence_indptr - rows.sequence_indptr[0]
+        weights = rows.weights.copy()
+        weights[ends[:-1]] = 0
+        return np.bincount(truth[:-1] * self.span + truth[1:], weights[1:], self.outputs * self.span)
 
     def prepare(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, marginals: np.ndarray) -> None:
         transitions = self._or_zeros(transitions)
@@ -69,11 +100,11 @@ class Chain(LogLoss, name="chain"):
         sums[0] += pairs[0, :labels] * links[0, :labels] + pairs[1, :labels] * links[2, :labels]
 
     def _or_zeros(self, tables: np.ndarray) -> np.ndarray:
-        return tables if self.transition_rows else np.zeros((*tables.shape[:-2], self.outputs, self.span))
+        return tables if tables.shape[-2] else np.zeros((*tables.shape[:-2], self.outputs, self.span))
 
     def _factorises(self, transitions: np.ndarray, scores: np.ndarray) -> bool:
-        """Whether the scaled recurrences apply. Otherwise it works on whole tables, in the log domain."""
-        return self.width == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]
+        """Whether one matrix serves every step of the scaled recurrences."""
+        return scores.shape[1] == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]
 
     def _moved_links(self, transitions: np.ndarray, moved: np.ndarray | float, dtype: np.dtype) -> np.ndarray:
         """M = exp(T - max T), its transpose, M * V and its transpose, each [span, span]."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,26 +14,38 @@ from ooc.losses.by_column import Packed
 from ooc.objectives.sparse.masks import BAND, set_bits
 from ooc.objectives.sparse.plan import TILE_NONZEROS, block_rows
 from ooc.objectives.spill import Record, SpillBuffer
+from ooc.objectives.threads import Threads
 from ooc.simd import LANES, unsigned_range
 from ooc.solvers.sparse.working_set import WorkingSet
-from ooc_ingest.base.jit import kernel
-from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.jit import helper, kernel
 from ooc_ingest.store.segment import Segment
 
 DENSE, SPARSE, MASKED = range(3)
 NO_VALUES = np.zeros(0, np.float32)
 _TILE_WORK = 1 << 21  # in about nanoseconds: enough to hide a tile's fixed costs
+_RANGE_NONZEROS = 1 << 16  # that are transposed together
+_ONE_THREAD = Threads(1)
+
+Map = Callable[[Callable[["Tile"], None], list["Tile"]], Iterator[None]]
 
 
 @dataclass
 class Tile:
-    """Its record holds indptr, slots and values as `tile_scores` takes them, bits, and the fields of Rows."""
+    """Its record holds indptr, slots and values as `tile_scores` takes them, bits, and the fields of Rows.
+
+    Where a chain has columns on label pairs, four more arrays follow for those.
+    """
 
     segment: int
     first_row: int
     blocks: list[tuple[int, int]]  # runs of whole sequences whose scores fit in cache
     record: Record
     column_bytes: int
+
+    def get(self) -> tuple[Rows, list[Sequence[np.ndarray]]]:
+        """The truth, and the four arrays of each layout."""
+        arrays = self.record.get()
+        return Rows(*arrays[4:8]), [arrays[:4], arrays[8:]][: len(arrays) // 4 - 1]
 
 
 @dataclass(frozen=True)
@@ -46,15 +59,16 @@ class PackLayout:
     @classmethod
     def choose(cls, working: WorkingSet, span: int, segments: Sequence[Segment]) -> PackLayout:
         keys, sizes = working.keys[: working.feature_columns], working.sizes[: working.feature_columns]
+        in_span = working.positions[working.indptr[1 : len(keys) + 1] - 1] < span
         # A vector instruction costs little more than a scalar one, and a short list costs a mispredicted branch.
-        kinds = np.where((keys < EDGE) & ((span <= 2 * LANES) | (sizes * 10 >= span)), DENSE, SPARSE)
+        kinds = np.where(in_span & ((span <= 2 * LANES) | (sizes * 10 >= span)), DENSE, SPARSE)
         if segments and not any(segment.has_values for segment in segments):
             sample, density = max(segments, key=lambda segment: segment.rows), np.zeros(len(keys))
             present, starts, stops = _find(sample, keys)
             density[present] = (stops - starts) / sample.rows
             # In cycles a row. From a density of 1 / 32 on, bits are also the smaller form.
             saving = density * np.where(kinds == DENSE, span * 0.4, 8 + 3 * sizes) - sizes * 0.2
-            masked = (keys < EDGE) & (density >= 1 / 32) & (saving > 0)
+            masked = in_span & (density >= 1 / 32) & (saving > 0)
             if saving[masked].sum() > 2 * span:
                 kinds[masked] = MASKED
         return cls(keys, kinds, np.zeros(len(keys), np.int64))
@@ -78,8 +92,40 @@ def _find(segment: Segment, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def pack_segment(
-    number: int, segment: Segment, rows: Rows, layout: PackLayout, loss: Loss, pairs: int, spill: SpillBuffer
+    number: int,
+    segment: Segment,
+    rows: Rows,
+    layout: PackLayout,
+    loss: Loss,
+    pairs: int,
+    spill: SpillBuffer,
+    threads: Threads = _ONE_THREAD,
+    on_cells: tuple[PackLayout, int] | None = None,
 ) -> Iterator[Tile]:
+    """`on_cells` is a layout of their own for columns on label pairs, and the length of a row of their scores."""
+    packs, width = [_by_row(segment, layout, threads)], loss.width
+    if on_cells is not None:
+        packs, width = [*packs, _by_row(segment, on_cells[0], threads)], loss.span + on_cells[1]
+    for start, stop in itertools.pairwise(_tile_ends(packs, rows, width, pairs)):
+        own, part = [], rows.part(start, stop)
+        for indptr, slots, values, bits in packs:
+            low, high = indptr[2 * start], indptr[2 * stop]
+            own += [(indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32), slots[low:high].copy()]
+            own += [values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
+        record = spill.put([*own[:4], *part.copy(), *own[4:]])
+        yield Tile(number, start, cut_blocks(part, width), record, _column_bytes(own))
+
+
+def cut_blocks(rows: Rows, width: int) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(rows.cuts(np.arange(0, len(rows.weights), block_rows(width)))))
+
+
+def _column_bytes(arrays: list[np.ndarray]) -> int:
+    return sum(array.nbytes for at, array in enumerate(arrays) if at % 4)
+
+
+def _by_row(segment: Segment, layout: PackLayout, threads: Threads) -> list[np.ndarray]:
+    """A segment's indptr, slots, values and bits."""
     present, starts, stops = _find(segment, layout.keys)
     layout.nonzeros[present] += stops - starts
     lengths, own_slots, kinds = stops - starts, layout.slots[present], layout.kinds[present]
@@ -88,69 +134,87 @@ def pack_segment(
     set_bits(lengths[masked], own_slots[masked], segment.gather(starts[masked], stops[masked])[0], bits)
 
     row_ids, stored = segment.gather(starts[listed], stops[listed])
-    indptr = np.zeros(2 * segment.rows + 2, np.int64)
+    indptr = np.zeros(2 * segment.rows + 1, np.int64)
     slots, values = np.empty_like(row_ids), NO_VALUES if stored is None else np.empty_like(stored)
     columns = lengths[listed], own_slots[listed], kinds[listed] == DENSE
-    _transpose(columns, row_ids, NO_VALUES if stored is None else stored, (indptr, slots, values))
-    del row_ids, stored
-
-    for start, stop in itertools.pairwise(_tile_ends(indptr[::2], bits, rows, loss, pairs)):
-        low, high, part = indptr[2 * start], indptr[2 * stop], rows.part(start, stop)
-        own = [slots[low:high].copy(), values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
-        record = spill.put([(indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32), *own, *part.copy()])
-        blocks = list(itertools.pairwise(part.cuts(np.arange(0, stop - start, block_rows(loss.width)))))
-        yield Tile(number, start, blocks, record, sum(array.nbytes for array in own))
+    task = functools.partial(_transpose, columns, row_ids, NO_VALUES if stored is None else stored)
+    # Each range of rows searches every column. That pays while the columns are long, since its output stays in cache.
+    count = min(len(row_ids) // _RANGE_NONZEROS, len(row_ids) // (16 * len(lengths) + 1))
+    count = (count // threads.count + 1) * threads.count
+    ranges = itertools.pairwise(segment.rows * at // count for at in range(count + 1))
+    list(threads.map(functools.partial(task, (indptr, slots, values)), ranges))
+    return [indptr, slots, values, bits]
 
 
-def _tile_ends(indptr: np.ndarray, bits: np.ndarray, rows: Rows, loss: Loss, pairs: int) -> list[int]:
+def _tile_ends(packs: list[list[np.ndarray]], rows: Rows, width: int, pairs: int) -> list[int]:
     """Split a segment into tiles of about equal work, an even number of them so that two threads finish together."""
-    work = 3 * indptr + np.arange(len(indptr)) * (loss.width * (3 if loss.sequential else 1) + bits.shape[1] // 8)
-    entries = indptr[-1] + bits.nbytes // 4
+    work, entries = np.arange(len(rows.weights) + 1) * width * (3 if len(rows.sequence_indptr) else 1), 0
+    for indptr, _, _, bits in packs:
+        work += 3 * indptr[::2] + np.arange(len(work)) * (bits.shape[1] // 8)
+        entries += indptr[-1] + bits.nbytes // 4
     count = max(min(work[-1] // max(_TILE_WORK, 64 * pairs), 64), 1, -(-entries * 5 // (4 * TILE_NONZEROS)))
     count += count > 1 and count % 2
     return rows.cuts(np.searchsorted(work, np.arange(count) * work[-1] // count))
 
 
-def drop_columns(tiles: list[Tile], layout: PackLayout, kept: np.ndarray, spill: SpillBuffer) -> PackLayout:
-    """Repack from the pack itself, without the store."""
-    narrower = PackLayout(layout.keys[kept], layout.kinds[kept], layout.nonzeros[kept])
-    renumbered = np.full((3, len(layout.keys)), -1, np.int32)  # [kind, old slot]
-    renumbered[narrower.kinds, layout.slots[kept]] = narrower.slots
-    masked = layout.slots[kept][narrower.kinds == MASKED]
-    for tile in tiles:
-        indptr, slots, values, bits, *truth = tile.record.get()
+def drop_columns(
+    tiles: list[Tile], layouts: Sequence[PackLayout], kept: Sequence[np.ndarray], spill: SpillBuffer, run: Map
+) -> list[PackLayout]:
+    """Repack from the pack itself, without the store. `run` maps a function over the tiles."""
+    narrower, changes = [], []
+    for layout, own in zip(layouts, kept, strict=True):
+        narrower.append(PackLayout(layout.keys[own], layout.kinds[own], layout.nonzeros[own]))
+        renumbered = np.full((3, len(layout.keys)), -1, np.int32)  # [kind, old slot]
+        renumbered[layout.kinds[own], layout.slots[own]] = narrower[-1].slots
+        changes.append((renumbered, layout.slots[own][layout.kinds[own] == MASKED]))
+
+    def repack(tile: Tile) -> None:
+        (rows, packs), own = tile.get(), []
         spill.drop(tile.record)
-        count = _renumber(indptr, slots, values, renumbered)
-        own = [slots[:count].copy(), values[:count].copy(), bits.take(masked, axis=1)]
-        tile.record, tile.column_bytes = spill.put([indptr, *own, *truth]), sum(array.nbytes for array in own)
+        for (indptr, slots, values, bits), (renumbered, masked) in zip(packs, changes, strict=True):
+            count = _renumber(indptr, slots, values, renumbered)
+            own += [indptr, slots[:count].copy(), values[:count].copy(), bits.take(masked, axis=1)]
+        tile.record, tile.column_bytes = spill.put([*own[:4], *rows, *own[4:]]), _column_bytes(own)
+
+    list(run(repack, tiles))
     return narrower
 
 
+@helper
+def _first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
+    """The first place from `start` to `stop` whose row is at least `row`."""
+    size = stop - start
+    while size:
+        half = size // 2
+        before = rows[np.uint64(start + half)] < row
+        start, size = (start + half + 1, size - half - 1) if before else (start, half)
+    return start
+
+
 @kernel
-def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Packed) -> None:
-    # A counting sort. While it fills, indptr[part + 1] is the part's cursor, and so ends as the next one's start.
+def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Packed, ends: tuple[int, int]) -> None:
+    # A counting sort of the rows from ends[0] to ends[1], which touches nothing of other rows.
+    # indptr[part + 1] holds the part's size, then its cursor, and so ends as the next one's start.
     (lengths, column_slots, dense), (indptr, slots, values) = columns, by_row
-    start = 0
+    own, start, filled = np.empty((len(lengths), 2), np.int64), 0, 0
     for column in range(len(lengths)):
-        shift = np.uint64(2 if dense[column] else 3)
-        for p in unsigned_range(start, start + lengths[column]):
-            part = np.uint64(2) * rows[p] + shift
-            if part < len(indptr):
-                indptr[part] += 1
-        start += lengths[column]
-    for part in range(1, len(indptr)):
-        indptr[part] += indptr[part - 1]
-    start = 0
+        stop, shift = start + lengths[column], np.uint64(1 if dense[column] else 2)
+        low = _first_from(rows, start, stop, ends[0]) if ends[0] else start
+        high = _first_from(rows, low, stop, ends[1]) if 2 * ends[1] + 1 < len(indptr) else stop
+        for p in unsigned_range(low, high):
+            indptr[np.uint64(2) * rows[p] + shift] += 1
+        own[column, 0], own[column, 1], filled, start = low, high, filled + low - start, stop
+    for part in range(2 * ends[0] + 1, 2 * ends[1] + 1):
+        indptr[part], filled = filled, filled + indptr[part]
     for column in range(len(lengths)):
         shift, slot = np.uint64(1 if dense[column] else 2), column_slots[column]
-        for p in unsigned_range(start, start + lengths[column]):
+        for p in unsigned_range(own[column, 0], own[column, 1]):
             cursor = np.uint64(2) * rows[p] + shift
             to = np.uint64(indptr[cursor])
             indptr[cursor] += 1
             slots[to] = slot
             if len(stored):
                 values[to] = stored[p]
-        start += lengths[column]
 
 
 @kernel
