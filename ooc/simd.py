@@ -14,8 +14,9 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
+from ooc_ingest.base.compiler.lowering import data_of
 from ooc_ingest.base.jit import inlined
 
 LANES, HALF = 16, 8
@@ -81,7 +82,7 @@ def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: Vect
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int = LANES) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
+    data = data_of(builder, array)
     return builder.bitcast(builder.gep(data, [index]), ir.PointerType(Vector(array_type.dtype, lanes).llvm_type))
 
 
@@ -129,7 +130,7 @@ def store_run(typing: Any, array: Any, index: Any, first: Any) -> Any:
         kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
         start = builder.insert_element(ir.Constant(kind, ir.Undefined), arguments[2], ir.IntType(32)(0))
         run = builder.add(_shuffle(builder, start, start, [0] * LANES), ir.Constant(kind, list(range(LANES))))
-        place = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        place = builder.gep(data_of(builder, arguments[0]), [arguments[1]])
         builder.store(run, builder.bitcast(place, ir.PointerType(kind)), align=4)
 
     return types.void(array, types.int64, array.dtype), build
@@ -158,18 +159,20 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _define_operator(operations: list[Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]), left, right)
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        return getattr(builder, instruction)(left, right, flags=["contract"])
 
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
+    def result_type(left: Any, right: Any) -> Any:
+        mixes = isinstance(left, Vector) or isinstance(right, Vector)
+        return _lanewise(emit, left, right)[0].return_type if mixes else None
 
-        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _lanewise(emit, *signature.args)[1](context, builder, signature, arguments)
 
     for operation in operations:
-        overload(operation)(choose)
+        extending.type_callable(operation)(lambda _: result_type)
+        for operands in ((Vector, Vector), (Vector, types.Any), (types.Any, Vector)):
+            extending.lower_builtin(operation, *operands)(build)
 
 
 _define_operator([operator.add, operator.iadd], "fadd")
@@ -220,7 +223,7 @@ def add_where(typing: Any, bits: Any, index: Any, vector: Any, addend: Any) -> A
     """`vector`, plus the finite `addend` in the lanes whose bit is set in the uint16 at `index`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = builder.gep(context.make_array(bits)(context, builder, arguments[0]).data, [arguments[1]])
+        place = builder.gep(data_of(builder, arguments[0]), [arguments[1]])
         start, added = arguments[2:]
         if "+avx512f" in context.codegen().magic_tuple()[2]:  # only there does an instruction take bits as its mask
             mask = builder.bitcast(builder.load(place), ir.VectorType(ir.IntType(1), LANES))

@@ -15,6 +15,9 @@ from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+from ooc_ingest.base.compiler.pipeline import KernelCompiler
+
+_COMPILER = {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 _IMPORT = re.compile(rb"^from (ooc[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -79,19 +82,32 @@ def cached_result(function: Callable[..., bytes]) -> Callable[..., bytes]:
     return functools.cache(result)
 
 
-def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def _decorator(cached: bool, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)  # type: ignore[call-overload]
-        dispatcher._cache = _KernelCache(function)
+        dispatcher = njit(**_COMPILER, **options)(function)  # type: ignore[call-overload]
+        if cached:
+            dispatcher._cache = _KernelCache(function)
+
+        @functools.cache
+        def as_callee(caller_counts_references: bool) -> Any:
+            """What other kernels call in its place. It has no machine code of its own."""
+            settings = options | {"no_cpython_wrapper": True}
+            if settings.pop("inline", None):
+                settings |= {"forceinline": True, "_nrt": caller_counts_references}
+            elif not caller_counts_references:
+                return as_callee(True)
+            return njit(**_COMPILER, **settings)(function)  # type: ignore[call-overload]
+
+        dispatcher.as_callee = as_callee
         return dispatcher
 
     return decorate
 
 
-kernel = _cached()
-# For a kernel that allocates nothing. Otherwise numba may count references, atomically, at each call of a helper.
-lean_kernel = _cached(_nrt=False)
-# For what only kernels call. `inlined` is pasted in and typed anew at each use. `helper` is compiled once and then
-# inlined, since a call would pass seven words for each array; it can't allocate.
-inlined = njit(inline="always", error_model="numpy")
-helper = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+kernel = _decorator(True, nogil=True, error_model="numpy", _nrt=True)
+# For a kernel that must never count references, which is atomic and slow. It can't allocate.
+lean_kernel = _decorator(True, nogil=True, error_model="numpy", _nrt=False)
+# For what only kernels call. Both are inlined, since a call would pass seven words for each array. A `helper` can't
+# allocate.
+inlined = _decorator(False, inline="always", error_model="numpy")
+helper = _decorator(False, _nrt=False, forceinline=True, no_cpython_wrapper=True)

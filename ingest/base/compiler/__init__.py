@@ -1,0 +1,1 @@
+"""numba's compiler, less the work that kernels don't need."""
