@@ -25,6 +25,7 @@ def _strip(lanes_left: int) -> int:
 def _gather(
     indices: np.ndarray,
     values: np.ndarray,
+    valued: bool,
     entries: range,
     table: np.ndarray,
     k: int,
@@ -33,7 +34,7 @@ def _gather(
     at: int,
 ) -> None:
     """out[at : at + lanes] += the sum of values[p] * table[indices[p], k : k + lanes] over the entries p."""
-    span, valued = table.shape[1], len(values) > 0
+    span = table.shape[1]
     a = load(out, at)
     if lanes == 4 * LANES:
         b, c, d = load(out, at + LANES), load(out, at + 2 * LANES), load(out, at + 3 * LANES)
@@ -118,7 +119,7 @@ def tile_scores(
         lanes = _strip(table.shape[1] - k)
         for row in range(rows):
             entries = unsigned_range(indptr[2 * row], indptr[2 * row + 1])
-            _gather(slots, values, entries, table, k, lanes, scores, row * width + k)
+            _gather(slots, values, len(values) > 0, entries, table, k, lanes, scores, row * width + k)
         k += lanes
 
 
@@ -143,8 +144,11 @@ def _add_column(
 ) -> None:
     span, k = gradient.shape[1], 0
     while k < residual.shape[1]:
-        lanes = _strip(residual.shape[1] - k)
-        _gather(rows, values, unsigned_range(start, stop), residual, k, lanes, gradient, target * span + k)
+        lanes, entries = _strip(residual.shape[1] - k), unsigned_range(start, stop)
+        if len(values):  # LLVM would leave this test in the innermost loops
+            _gather(rows, values, True, entries, residual, k, lanes, gradient, target * span + k)
+        else:
+            _gather(rows, values, False, entries, residual, k, lanes, gradient, target * span + k)
         k += lanes
 
 
@@ -168,12 +172,12 @@ def column_gradient(
             long += 1
     for limit in range(band, (bands + 1) * band, band):
         for column in range(long):
-            start, size = starts[column], min(stops[column] - starts[column], band)
-            stop = start
-            while size:  # a binary search for the band's end
-                half = size // 2
-                inside = rows[np.uint64(stop + half)] < limit
-                stop, size = (stop + half + 1, size - half - 1) if inside else (stop, half)
+            start = stop = starts[column]
+            # The band's end, a cache line at a time and then by rows. A binary search would wait for each line.
+            while stop + 16 <= stops[column] and rows[np.uint64(stop + 15)] < limit:
+                stop += 16
+            while stop < stops[column] and rows[np.uint64(stop)] < limit:
+                stop += 1
             _add_column(rows, values, start, stop, residual, gradient, targets[column])
             starts[column] = stop
 
