@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +19,7 @@ from ooc.training.auto.candidates import (
     work_of,
 )
 from ooc.training.auto.trials import Trial, Trials
+from ooc_ingest.base import clock
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store import Store
@@ -144,7 +144,7 @@ class _Search:
     def affordable_trees(self, trial: Trial) -> int:
         if self._deadline is None:
             return _TREES
-        return min(max(int((self._deadline - time.monotonic()) / self._last_fit_seconds(trial)), 1), _TREES)
+        return min(max(int((self._deadline - clock.now()) / self._last_fit_seconds(trial)), 1), _TREES)
 
     def _tune_penalty(self) -> None:
         """Step while the score rises, which may take some steps to show clearly. A step that fails ends that way.
@@ -190,12 +190,12 @@ class _Search:
             return False
         if self._deadline is not None:
             needed = max(trial.seconds for trial in self._trials.done) + self._last_fit_seconds(self.best)
-            if time.monotonic() + needed > self._deadline:
+            if clock.now() + needed > self._deadline:
                 return False
         return work_of(self._store, replace(options, trees=None)) * self._share <= self._work_left
 
     def _trial_seconds(self) -> float:
-        return max((self._deadline or 0.0) - time.monotonic(), 0.0) / 4
+        return max((self._deadline or 0.0) - clock.now(), 0.0) / 4
 
     def _last_fit_seconds(self, trial: Trial) -> float:
         return 1.5 * trial.seconds / self._share

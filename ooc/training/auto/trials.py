@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import shutil
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -23,6 +22,7 @@ from ooc.training.auto.candidates import tolerance
 from ooc.training.defaults import completed
 from ooc.training.engine import Engine
 from ooc.training.scoring import Scorer
+from ooc_ingest.base import clock
 from ooc_ingest.base.progress import Progress
 
 _LOOSEST = 0.05
@@ -61,7 +61,7 @@ class Trials:
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def run(self, options: TrainOptions, seconds: float | None) -> Trial:
-        began, path = time.monotonic(), self._folder / str(len(self.done))
+        began, path = clock.now(), self._folder / str(len(self.done))
         engine, stage = self._engine(options), f"Trying setting {len(self.done) + 1}"
 
         def observe(iteration: Iteration) -> None:
@@ -74,7 +74,7 @@ class Trials:
             solution.parts(), idf_parts(self._scorer.store, engine.job.problem.idf) if header.tfidf else ()
         )
         write_model(path, header, solution.weights(), no_names, parts, durable=False)
-        cut_short = seconds is not None and not solution.converged and time.monotonic() - began >= seconds
+        cut_short = seconds is not None and not solution.converged and clock.now() - began >= seconds
         del solution
         with load_model(path) as model:
             scores = self._scorer.evaluate(model)
@@ -82,7 +82,7 @@ class Trials:
         # Two models err on much the same rows, so their difference has about half the standard error of either.
         noise = 0.5 * math.sqrt(max(merit * (1 - merit), 0.01) / scores.scores.get("sequences", scores.scores["rows"]))
         noise /= 2 if "ndcg_at_5" in scores.scores else 1  # which averages over a row's labels too
-        self.done.append(Trial(options, merit, noise, time.monotonic() - began, path, cut_short))
+        self.done.append(Trial(options, merit, noise, clock.now() - began, path, cut_short))
         return self.done[-1]
 
     def conclude(self, trial: Trial, threshold: float | None) -> tuple[float | None, Scores]:
