@@ -104,16 +104,17 @@ def test_chain_equals_listing_every_path(edges, dtype, error, seed, labels, size
 
 
 @precisions
-@given(seed=seeds, labels=st.sampled_from([2, 3, 5, 17]), share=st.floats(0, 1), transition_size=sizes)
+@given(seed=seeds, labels=st.sampled_from([2, 3, 5, 17]), share=st.floats(0, 1), transition_size=sizes | st.just(2.0))
 def test_scores_on_some_label_pairs_equal_listing_every_path(dtype, error, seed, labels, share, transition_size):
     random, loss = np.random.default_rng(seed), Chain(labels, edges=True)
-    lengths = random.integers(1, 6 if labels < 10 else 4, size=5)
+    count = random.choice([3, 40])  # many go side by side
+    lengths = random.integers(1, 6 if labels < 5 else 4 if labels < 10 else 3, size=count)
     ends, rows = np.concatenate([[0], np.cumsum(lengths)]), lengths.sum()
-    size = np.repeat(random.choice([1, 6, 300], 5), lengths)[:, None]  # the largest need the log domain
+    size = np.repeat(random.choice([1, 6, 300], count, p=[0.9, 0.07, 0.03]), lengths)[:, None]  # 300: the log domain
     previous, label = np.divmod(random.permutation(labels**2)[: max(int(share * labels**2), 1)], labels)
     scores, listed = draw(random, 8, (rows, loss.span)), draw(random, size, (rows, padded(len(label))))
     transitions, sums = draw(random, transition_size, (labels, loss.span)), np.zeros((2, labels, loss.span))
-    truth, weights = random.integers(labels, size=rows), np.repeat(random.choice([0, 0.5, 2], 5), lengths)
+    truth, weights = random.integers(labels, size=rows), np.repeat(random.choice([0, 0.5, 2], count), lengths)
     steps = np.tile(transitions[:, :labels], (rows, 1, 1))
     steps[:, previous, label] += listed[:, : len(label)]
     expected, by_score, by_edge = reference.chain(scores[:, :labels], steps, truth, ends, weights)
@@ -126,6 +127,8 @@ def test_scores_on_some_label_pairs_equal_listing_every_path(dtype, error, seed,
     np.testing.assert_allclose(scores, np.pad(by_score, [(0, 0), (0, loss.span - labels)]), atol=error)
     np.testing.assert_allclose(listed[:, : len(label)], by_edge[:, previous, label], atol=error)
     np.testing.assert_allclose(sums[0, :, :labels], by_edge.sum(axis=0), atol=error)
+    variance = abs(by_edge) * (1 - abs(by_edge) / np.maximum(weights, 1e-9)[:, None, None])
+    np.testing.assert_allclose(sums[1, :, :labels], variance.sum(axis=0), atol=10 * error)
 
 
 @pytest.mark.parametrize(("size", "transition_size"), [(1, 1), (4, 1), (1, 500)])

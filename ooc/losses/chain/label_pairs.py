@@ -8,12 +8,16 @@ import math
 
 import numpy as np
 
+from ooc.losses.chain.lanes import Sequences
 from ooc.losses.chain.matrices import times_matrix
 from ooc.losses.softmax import shift_and_exp
 from ooc.simd import LANES, exp, fma, lane_buffer, largest, load, maximum, splat, store, total, unsigned_range
 from ooc_ingest.base.jit import helper, kernel
 
 _RUN = 64  # steps whose pair marginals are summed in the scores' precision
+
+# The rows' scores on label pairs, and the cell of each. With no cells, a whole table follows each row's own scores.
+Listed = tuple[np.ndarray, np.ndarray]
 
 
 @helper
@@ -39,23 +43,20 @@ def scaled_with_pairs(
     scores: np.ndarray,
     padding: np.ndarray,
     transitions: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-    ends: np.ndarray,
+    sequences: Sequences,
     sums: np.ndarray,
-    listed: tuple[np.ndarray, np.ndarray],
+    listed: Listed,
     safe_range: float,
-    left: np.ndarray,
 ) -> float:
-    """`listed` is the rows' scores on label pairs and the cell of each, or else `scores` itself and no cells.
-
-    A sequence in which some step's log M_t spans more than `safe_range` is left as it is, and marked in `left`.
-    """
+    """Take the sequences that are left, unless some step's log M_t spans more than `safe_range`."""
+    truth, weights, ends, left = sequences
     (pair_scores, cells), (labels, span), width = listed, transitions.shape, scores.shape[1]
     flat, stride, offset = pair_scores.reshape(-1), pair_scores.shape[1], 0 if len(cells) else span
     size, area, longest = stride - offset, labels * span, 0
     for sequence in range(len(left)):
-        longest = max(longest, ends[sequence + 1] - ends[sequence])
+        longest = max(longest, (ends[sequence + 1] - ends[sequence]) * left[sequence])
+    if not longest:
+        return 0.0
     room = lane_buffer(scores, (2 * size + span * span + 3 * area + (longest + 2) * span) // LANES)
     room[:] = 0
     base, live, room = room[:size], room[size : 2 * size], room[2 * size :]  # T - max T, and 1 where a score counts
@@ -77,6 +78,8 @@ def scaled_with_pairs(
     value = 0.0
     for sequence in range(len(left)):
         first, length = ends[sequence] - ends[0], ends[sequence + 1] - ends[sequence]
+        if not left[sequence]:
+            continue
         spread = top - bottom
         for row in range(first + 1, first + length):
             above, below = splat(scores, 0.0), splat(scores, top - bottom)

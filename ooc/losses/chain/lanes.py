@@ -9,23 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc.losses.chain.cell_lanes import CellLanes, Group, backward_cells, forward_cells, load_factors, store_residuals
+from ooc.losses.chain.matrices import add_link
 from ooc.simd import LANES, NOTHING, exp, fma, lane_buffer, load, maximum, splat, store, total, transpose
 from ooc_ingest.base.jit import kernel, lean_kernel
 
 # Within these, the buffers take about two blocks of scores, which is what the plan allows a chain.
-_MOST_LABELS, _MOST_STEPS = 64, 128
+MOST_LABELS, _MOST_STEPS = 64, 128
 _FEWEST_LANES = 7  # in use, on average, for a group to be quicker than its sequences one by one
 
 Links = tuple[np.ndarray, np.ndarray, np.ndarray]  # M = exp(T - max T), its transpose, and log M
-Sequences = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the rows' labels and weights; starts and lengths
-
-
-class _Group(NamedTuple):
-    """Up to 16 sequences, longest first."""
-
-    starts: np.ndarray  # each one's first row
-    lengths: np.ndarray
-    weights: np.ndarray  # float64 [16]
+# The rows' labels and weights, the sequences' ends, and a mask of those still to do. A kernel clears those it takes.
+Sequences = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Buffers(NamedTuple):
@@ -56,7 +51,7 @@ def _times_matrix(states: np.ndarray, start: int, matrix: np.ndarray, labels: in
 
 @lean_kernel
 def _forward(
-    scores: np.ndarray, links: Links, truth: np.ndarray, group: _Group, buffers: _Buffers, sums: np.ndarray
+    scores: np.ndarray, links: Links, truth: np.ndarray, group: Group, buffers: _Buffers, cells: CellLanes | None
 ) -> float:
     """The group's loss. A lane whose sequence has ended runs on with old scores, and nothing is read from it."""
     alpha, u, stride, carried, by_row, _, spare, losses = buffers
@@ -90,14 +85,19 @@ def _forward(
             store(alpha, at + k, load(carried, k) * emission)
         if t + 1 < lengths[0]:
             _times_matrix(alpha, at, matrix, labels, span, carried)
+            if cells is not None:
+                forward_cells(cells, t + 1, alpha, at, carried)
         for lane in range(active):
             row = np.uint64(starts[lane] + t)
             label = np.uint32(truth[row])
             loss, product = np.float64(spare[lane]) - scores[row, label], losses[1, lane] * spare[LANES + lane]
             if t:
                 previous = np.uint32(truth[row - np.uint64(1)])
-                loss -= log_matrix[previous, label]
-                sums[0, previous, label] -= weights[lane]
+                link = log_matrix[previous, label]
+                if cells is not None:
+                    place = cells.places[previous, label]
+                    link = np.float64(cells.scores[row, place] + cells.base[place]) if place >= 0 else link
+                loss -= link
             if not 1e-150 < product < 1e150:
                 loss, product = loss + math.log(product), 1.0
             losses[0, lane], losses[1, lane] = losses[0, lane] + loss, product
@@ -109,12 +109,18 @@ def _forward(
 
 @lean_kernel
 def _backward(
-    scores: np.ndarray, reverse: np.ndarray, labels: int, truth: np.ndarray, group: _Group, buffers: _Buffers
+    scores: np.ndarray,
+    reverse: np.ndarray,
+    truth: np.ndarray,
+    group: Group,
+    buffers: _Buffers,
+    sums: np.ndarray,
+    cells: CellLanes | None,
 ) -> None:
     """Turn the scores into residuals, and leave alpha times the weight. beta is 1 at a sequence's end and 0 past it."""
     alpha, u, stride, carried, by_row, by_label, ending, _ = buffers
     starts, lengths, weights = group
-    span, active = scores.shape[1], 0
+    labels, span, active = sums.shape[1], scores.shape[1], 0
     for k in range(0, labels * LANES, LANES):
         store(carried, k, 0.0)
     for t in range(lengths[0] - 1, -1, -1):
@@ -130,6 +136,8 @@ def _backward(
             store(by_label, k, state * beta)
         if t:
             _times_matrix(u, at, reverse, labels, span, carried)
+            if cells is not None:
+                backward_cells(cells, t, (alpha, at - stride), (u, at), weights, carried)
         for k in range(0, span, LANES):
             transpose(by_label, (k * LANES, LANES, LANES), by_row, (0, LANES, LANES))
             for lane in range(active):
@@ -137,6 +145,8 @@ def _backward(
         for lane in range(active):
             row = np.uint64(starts[lane] + t)
             scores[row, np.uint32(truth[row])] -= weights[lane]
+            if t:
+                sums[0, np.uint32(truth[row - np.uint64(1)]), np.uint32(truth[row])] -= weights[lane]
 
 
 @lean_kernel
@@ -159,15 +169,39 @@ def _add_pairs(alpha: np.ndarray, u: np.ndarray, steps: int, stride: int, even: 
 
 
 @kernel
-def side_by_side(scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, pairs: np.ndarray) -> float:
-    """Take those of the sequences, longest first, that fill groups well, and set their `lengths` to 0."""
-    (truth, weights, starts, lengths), labels, span = sequences, len(links[2]), scores.shape[1]
-    if labels > _MOST_LABELS or len(lengths) < _FEWEST_LANES:
+def _longest_first(ends: np.ndarray, most_steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The numbers, first rows and lengths of the sequences of up to `most_steps` rows, by a counting sort."""
+    places = np.zeros(most_steps + 2, np.int64)
+    for sequence in range(len(ends) - 1):
+        if 0 < ends[sequence + 1] - ends[sequence] <= most_steps:
+            places[most_steps + 1 - ends[sequence + 1] + ends[sequence]] += 1
+    for at in range(most_steps + 1):
+        places[at + 1] += places[at]
+    found = np.empty((3, places[most_steps + 1]), np.int64)
+    for sequence in range(len(ends) - 1):
+        length = ends[sequence + 1] - ends[sequence]
+        if 0 < length <= most_steps:
+            at = places[most_steps - length]
+            found[0, at], found[1, at], found[2, at] = sequence, ends[sequence] - ends[0], length
+            places[most_steps - length] += 1
+    return found[0], found[1], found[2]
+
+
+@kernel
+def side_by_side(
+    scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, cells: CellLanes | None
+) -> float:
+    """Take those of the sequences that fill groups well. With `cells`, M is 0 at each of them."""
+    (truth, weights, ends, left), labels, span, most_steps = sequences, len(links[2]), scores.shape[1], _MOST_STEPS
+    if cells is not None:
+        most_steps = min(most_steps, len(cells.factors) // (max(cells.scores.shape[1], 1) * LANES))
+    numbers, starts, lengths = _longest_first(ends, most_steps)
+    if labels > MOST_LABELS or len(lengths) < _FEWEST_LANES:
         return 0.0
     even = labels + labels % 2
     stride = (even + 1) * LANES  # an odd number of vectors spreads the steps over the cache's sets
-    vectors = min(lengths[0], _MOST_STEPS) * (even + 1) + span
-    alpha, u, by_pair = _zeros(scores, vectors), _zeros(scores, vectors), _zeros(scores, len(pairs) * even * even)
+    vectors = lengths[0] * (even + 1) + span
+    alpha, u, by_pair = _zeros(scores, vectors), _zeros(scores, vectors), _zeros(scores, len(sums) * even * even)
     small = _zeros(scores, span), _zeros(scores, LANES), _zeros(scores, span), _zeros(scores, 2)
     buffers = _Buffers(alpha, u, stride, small[0], small[1], small[2], small[3], np.empty((2, LANES)))
     lane_weights = np.zeros(LANES)
@@ -178,27 +212,30 @@ def side_by_side(scores: np.ndarray, links: Links, sequences: Sequences, sums: n
         for sequence in range(first, stop):
             items += lengths[sequence]
             lane_weights[sequence - first] = weights[starts[sequence]]
-        if steps > _MOST_STEPS or items < _FEWEST_LANES * steps:
+        if items < _FEWEST_LANES * steps:
             first += 1
             continue
-        group = _Group(starts[first:stop], lengths[first:stop], lane_weights)
-        value += _forward(scores, links, truth, group, buffers, sums)
-        _backward(scores, links[1], labels, truth, group, buffers)
-        for power in range(len(pairs)):
+        group, taken, first = Group(starts[first:stop], lengths[first:stop], lane_weights), numbers[first:stop], stop
+        if cells is not None and not load_factors(cells, group, buffers.by_row):
+            continue
+        value += _forward(scores, links, truth, group, buffers, cells)
+        _backward(scores, links[1], truth, group, buffers, sums, cells)
+        if cells is not None:
+            store_residuals(cells, truth, group, buffers.by_row, sums)
+        for power in range(len(sums)):
             if power:  # of both, but alpha has the weight in it, which must stay single
                 weight = maximum(splat(scores, load(lane_weights, 0)), 1e-30)
                 for k in range(0, steps * stride, LANES):
                     store(alpha, k, load(alpha, k) * (load(alpha, k) / weight))
                     store(u, k, load(u, k) * load(u, k))
             _add_pairs(alpha, u, steps, stride, even, by_pair, power * even * even * LANES)
-        for sequence in range(first, stop):
-            lengths[sequence] = 0
-        first = stop
+        for sequence in taken:
+            left[sequence] = False
 
-    for power in range(len(pairs)):
-        for i in range(labels):
-            for k in range(labels):
-                pairs[power, i, k] += total(load(by_pair, ((power * even + i) * even + k) * LANES))
+    for i in range(labels):
+        for k in range(labels):
+            at, last = (i * even + k) * LANES, (len(sums) - 1) * even * even * LANES
+            add_link(sums, i, k, links[0][i * span + k], total(load(by_pair, at)), total(load(by_pair, last + at)))
     return value
 
 

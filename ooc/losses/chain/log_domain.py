@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ooc.losses.chain.label_pairs import Listed
+from ooc.losses.chain.lanes import Sequences
 from ooc.simd import LANES, NOTHING, exp, largest, load, maximum, splat, store, total
 from ooc_ingest.base.jit import helper, inlined, kernel
 
@@ -49,18 +51,15 @@ def log_forward_backward(
     scores: np.ndarray,
     padding: np.ndarray,
     transitions: np.ndarray,
-    truth: np.ndarray,
-    weights: np.ndarray,
-    ends: np.ndarray,
+    sequences: Sequences,
     sums: np.ndarray,
-    listed: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
+    listed: Listed | None,
 ) -> float:
-    """`listed` has scores on label pairs and their cells, as in label_pairs.py, and marks the sequences to take."""
+    """Take all the sequences that are left."""
     # Forward, log alpha_t (shifted to a largest entry of 0) replaces the row's scores. Backward needs no beta:
     #   P(y_{t-1} = i, y_t = k) = P(i | k) P(y_t = k), and P(y_{t-1} = i) is its sum over k.
     # Where a row has room for its table P(i | k), the table is kept; otherwise it is computed again.
-    labels, span = transitions.shape
-    width = scores.shape[1]
+    (truth, weights, ends, left), (labels, span), width = sequences, transitions.shape, scores.shape[1]
     table, reached = np.empty(labels * span, scores.dtype), np.zeros(span + LANES)
     marginal, earlier = np.zeros(span, scores.dtype), np.zeros(span, scores.dtype)
     value, links = 0.0, transitions
@@ -69,7 +68,7 @@ def log_forward_backward(
         for at in range(0, labels * span, LANES):
             store(links, at, load(transitions, at))
     for sequence in range(len(ends) - 1):
-        if listed is not None and not listed[2][sequence]:
+        if not left[sequence]:
             continue
         first, stop = ends[sequence] - ends[0], ends[sequence + 1] - ends[0]
         weight, loss = weights[first], 0.0

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ooc.losses.base import LogLoss, Loss, Rows
+from ooc.losses.chain.cell_lanes import cell_lanes
 from ooc.losses.chain.hessian import prepare_vectors, vector_product
 from ooc.losses.chain.hessian_tables import prepare_tables, table_product
-from ooc.losses.chain.label_pairs import scaled_with_pairs
-from ooc.losses.chain.lanes import Links, Sequences, side_by_side
+from ooc.losses.chain.label_pairs import Listed, scaled_with_pairs
+from ooc.losses.chain.lanes import MOST_LABELS, Links, Sequences, side_by_side
 from ooc.losses.chain.log_domain import log_forward_backward
-from ooc.losses.chain.matrices import add_outer_products, times_matrix
+from ooc.losses.chain.matrices import add_link, add_outer_products, times_matrix
 from ooc.losses.softmax import shift_and_exp
 from ooc.simd import LANES, aligned_zeros, lane_buffer, load, splat, store, total
 from ooc_ingest.base.jit import kernel
@@ -44,17 +45,14 @@ class Chain(LogLoss, name="chain"):
 
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
         """Where all the scores on label pairs are 0 and their derivative isn't wanted, `scores` may lack them."""
-        transitions, sums, ends = self._or_zeros(transitions), self._or_zeros(sums), rows.sequence_indptr
-        if not self._factorises(transitions, scores):
-            if self.width > self.span:
-                return self.evaluate_cells(scores, scores, NO_CELLS, rows, transitions, sums)
-            return log_forward_backward(scores, self.padding, transitions, rows.truth, rows.weights, ends, sums, None)
-        lengths = ends[1:] - ends[:-1]
-        order = np.argsort(-lengths, kind="stable")
-        pairs = np.zeros((len(sums), (self.outputs + 3) // 4 * 4, self.span))
-        sequences = rows.truth, rows.weights, ends[order] - ends[0], lengths[order]
-        arguments = scores, _links(transitions, scores), sequences, sums, pairs
-        return side_by_side(*arguments) + _one_by_one(*arguments, self.padding)
+        transitions, sums, sequences = self._or_zeros(transitions), self._or_zeros(sums), _sequences(rows)
+        links, spread = _links(transitions, scores, NO_CELLS)
+        if scores.shape[1] == self.span and spread <= _SAFE_RANGE[scores.itemsize]:
+            value = side_by_side(scores, links, sequences, sums, None)
+            return value + _one_by_one(scores, links, sequences, sums, self.padding)
+        if self.width == self.span:
+            return log_forward_backward(scores, self.padding, transitions, sequences, sums, None)
+        return self._with_pairs(scores, (scores, NO_CELLS), sequences, transitions, sums)
 
     def evaluate_cells(
         self,
@@ -69,11 +67,19 @@ class Chain(LogLoss, name="chain"):
 
         `scores` is [rows, span], and `pair_scores` [rows, padded(len(cells))]. A cell is previous * span + label.
         """
-        transitions, sums, ends = self._or_zeros(transitions), self._or_zeros(sums), rows.sequence_indptr
-        arguments = scores, self.padding, transitions, rows.truth, rows.weights, ends, sums
-        left = np.empty(len(ends) - 1, np.bool_)
-        value = scaled_with_pairs(*arguments, (pair_scores, cells), _SAFE_RANGE[scores.itemsize], left)
-        return value + log_forward_backward(*arguments, (pair_scores, cells, left))
+        transitions, sums, sequences = self._or_zeros(transitions), self._or_zeros(sums), _sequences(rows)
+        value = 0.0
+        if self.outputs <= MOST_LABELS:
+            links, spread = _links(transitions, scores, cells)
+            lanes = cell_lanes(pair_scores, cells, links[2], spread, _SAFE_RANGE[scores.itemsize])
+            value = side_by_side(scores, links, sequences, sums, lanes)
+        return value + self._with_pairs(scores, (pair_scores, cells), sequences, transitions, sums)
+
+    def _with_pairs(
+        self, scores: np.ndarray, listed: Listed, sequences: Sequences, transitions: np.ndarray, sums: np.ndarray
+    ) -> float:
+        arguments = scores, self.padding, transitions, sequences, sums, listed
+        return scaled_with_pairs(*arguments, _SAFE_RANGE[scores.itemsize]) + log_forward_backward(*arguments)
 
     def true_pairs(self, rows: Rows) -> np.ndarray:
         """The weight of the steps that have each cell as their truth."""
@@ -104,7 +110,7 @@ class Chain(LogLoss, name="chain"):
 
     def _factorises(self, transitions: np.ndarray, scores: np.ndarray) -> bool:
         """Whether one matrix serves every step of the scaled recurrences."""
-        return scores.shape[1] == self.span and _spread(transitions) <= _SAFE_RANGE[scores.itemsize]
+        return scores.shape[1] == self.span and np.ptp(transitions[:, : self.outputs]) <= _SAFE_RANGE[scores.itemsize]
 
     def _moved_links(self, transitions: np.ndarray, moved: np.ndarray | float, dtype: np.dtype) -> np.ndarray:
         """M = exp(T - max T), its transpose, M * V and its transpose, each [span, span]."""
@@ -127,23 +133,19 @@ def _is_edge(keys: np.ndarray) -> np.ndarray:
     return (keys >= EDGE) & (keys < TRANSITION)
 
 
-@kernel
-def _spread(transitions: np.ndarray) -> float:
-    low = high = transitions[0, 0]
-    for i in range(len(transitions)):
-        for k in range(len(transitions)):
-            low, high = min(low, transitions[i, k]), max(high, transitions[i, k])
-    return high - low
+def _sequences(rows: Rows) -> Sequences:
+    return rows.truth, rows.weights, rows.sequence_indptr, np.ones(len(rows.sequence_indptr) - 1, np.bool_)
 
 
 @kernel
-def _links(transitions: np.ndarray, like: np.ndarray) -> Links:
-    """M = exp(T - max T) and its transpose, as [span, span], and the log of M as rounded, which cancels in the loss."""
+def _links(transitions: np.ndarray, like: np.ndarray, cells: np.ndarray) -> tuple[Links, float]:
+    """M = exp(T - max T) and its transpose, as [span, span] and 0 at `cells`; the log of M as rounded, which cancels
+    in the loss; and the spread of T."""
     labels, span = transitions.shape
-    top = transitions[0, 0]
+    top = bottom = transitions[0, 0]
     for i in range(labels):
         for k in range(labels):
-            top = max(top, transitions[i, k])
+            top, bottom = max(top, transitions[i, k]), min(bottom, transitions[i, k])
     matrix, reverse = lane_buffer(like, span * span // LANES), lane_buffer(like, span * span // LANES)
     matrix[:] = 0
     reverse[:] = 0
@@ -152,29 +154,31 @@ def _links(transitions: np.ndarray, like: np.ndarray) -> Links:
         for k in range(labels):
             matrix[i * span + k] = reverse[k * span + i] = math.exp(transitions[i, k] - top)
             log_matrix[i, k] = math.log(np.float64(matrix[i * span + k]))
-    return matrix, reverse, log_matrix
+    for cell in cells:
+        matrix[cell] = reverse[cell % span * span + cell // span] = 0
+    return (matrix, reverse, log_matrix), top - bottom
 
 
 @kernel
-def _one_by_one(
-    scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, pairs: np.ndarray, padding: np.ndarray
-) -> float:
-    """Take the sequences whose length isn't 0. Then add `pairs`, the sums of alpha u and its square, to `sums`."""
+def _one_by_one(scores: np.ndarray, links: Links, sequences: Sequences, sums: np.ndarray, padding: np.ndarray) -> float:
+    """Take all the sequences that are left."""
     # With e_t = exp(s_t - max s_t):
     #   alpha_t = (alpha_{t-1} M) * e_t / z_t, summing to 1;  u_t = beta_t * e_t / z_t;  beta_{t-1} = M u_t
     #   P(y_t) = alpha_t * beta_t;  P(y_{t-1} = i, y_t = k) = alpha_{t-1}[i] M[i, k] u_t[k]
-    (matrix, reverse, log_matrix), (truth, weights, starts, lengths) = links, sequences
+    (matrix, reverse, log_matrix), (truth, weights, ends, left) = links, sequences
     labels, span, longest = len(log_matrix), scores.shape[1], 0
-    for length in lengths:
-        longest = max(longest, length)
-    vectors = span // LANES
+    for sequence in range(len(left)):
+        longest = max(longest, (ends[sequence + 1] - ends[sequence]) * left[sequence])
+    if not longest:
+        return 0.0
+    vectors, pairs = span // LANES, np.zeros((len(sums), (labels + 3) // 4 * 4, span))  # sums of alpha u, and squares
     alpha, u = lane_buffer(scores, longest * vectors), lane_buffer(scores, longest * vectors)
     carried, inverse = lane_buffer(scores, vectors), np.empty(longest, scores.dtype)
 
     value = 0.0
-    for sequence in range(len(lengths)):
-        first, length = starts[sequence], lengths[sequence]
-        if not length:
+    for sequence in range(len(left)):
+        first, length = ends[sequence] - ends[0], ends[sequence + 1] - ends[sequence]
+        if not left[sequence]:
             continue
         weight, loss = weights[first], 0.0
         for row in range(first, first + length):
@@ -223,8 +227,5 @@ def _one_by_one(
 
     for i in range(labels):
         for k in range(labels):
-            link = np.float64(matrix[i * span + k])
-            sums[0, i, k] += pairs[0, i, k] * link
-            if len(sums) > 1:  # sum_t p (1 - p)
-                sums[1, i, k] += max(0.0, (pairs[0, i, k] - pairs[1, i, k] * link) * link)
+            add_link(sums, i, k, matrix[i * span + k], pairs[0, i, k], pairs[len(pairs) - 1, i, k])
     return value

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ooc.simd import LANES, fma, load, splat, store
-from ooc_ingest.base.jit import inlined
+from ooc_ingest.base.jit import helper, inlined
 
 
 @inlined
@@ -42,3 +42,11 @@ def add_outer_products(left: np.ndarray, right: np.ndarray, steps: int, weight: 
                 for row, part in enumerate((a, b, c, d)):
                     to = (i + row) * span + k
                     store(out, to, fma(splat(out, part), weight, load(out, to)))
+
+
+@helper
+def add_link(sums: np.ndarray, i: int, k: int, link: float, products: float, squares: float) -> None:
+    """Add a pair's marginals, and perhaps p (1 - p), from M[i, k] and the sums of alpha[i] u[k] and of its square."""
+    sums[0, i, k] += np.float64(products) * link
+    if len(sums) > 1:
+        sums[1, i, k] += max(0.0, (products - np.float64(squares) * link) * link)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from ooc_ingest.store.segment import Segment
 
 DENSE, SPARSE, MASKED = range(3)
 NO_VALUES = np.zeros(0, np.float32)
+_NO_KEYS = np.zeros(0, np.uint64)
 _TILE_WORK = 1 << 21  # in about nanoseconds: enough to hide a tile's fixed costs
 _RANGE_NONZEROS = 1 << 16  # that are transposed together
+_CHAIN_BLOCKS = 4
 _ONE_THREAD = Threads(1)
 
 Map = Callable[[Callable[["Tile"], None], list["Tile"]], Iterator[None]]
@@ -55,23 +57,32 @@ class PackLayout:
     keys: np.ndarray  # uint64, ascending
     kinds: np.ndarray  # DENSE, SPARSE or MASKED
     nonzeros: np.ndarray  # int64, filled in by packing
+    # The keys of columns of ones that are packed as the rows that lack them. These are never masked.
+    inverted: np.ndarray = field(default_factory=lambda: _NO_KEYS)
 
     @classmethod
-    def choose(cls, working: WorkingSet, span: int, segments: Sequence[Segment]) -> PackLayout:
+    def choose(cls, working: WorkingSet, span: int, segments: Sequence[Segment], invert: bool = False) -> PackLayout:
+        """With `invert`, the caller makes up for inverted columns: those that most rows of every segment have."""
         keys, sizes = working.keys[: working.feature_columns], working.sizes[: working.feature_columns]
         in_span = working.positions[working.indptr[1 : len(keys) + 1] - 1] < span
         # A vector instruction costs little more than a scalar one, and a short list costs a mispredicted branch.
         kinds = np.where(in_span & ((span <= 2 * LANES) | (sizes * 10 >= span)), DENSE, SPARSE)
+        inverted = _NO_KEYS
         if segments and not any(segment.has_values for segment in segments):
             sample, density = max(segments, key=lambda segment: segment.rows), np.zeros(len(keys))
             present, starts, stops = _find(sample, keys)
             density[present] = (stops - starts) / sample.rows
+            inverted = keys[invert & (density > 0.5)]
+            for segment in segments if len(inverted) else ():
+                present, starts, stops = _find(segment, inverted)
+                inverted = inverted[present[2 * (stops - starts) > segment.rows]]
+            density[keys.searchsorted(inverted)] = 0
             # In cycles a row. From a density of 1 / 32 on, bits are also the smaller form.
             saving = density * np.where(kinds == DENSE, span * 0.4, 8 + 3 * sizes) - sizes * 0.2
             masked = in_span & (density >= 1 / 32) & (saving > 0)
             if saving[masked].sum() > 2 * span:
                 kinds[masked] = MASKED
-        return cls(keys, kinds, np.zeros(len(keys), np.int64))
+        return cls(keys, kinds, np.zeros(len(keys), np.int64), inverted)
 
     @property
     def slots(self) -> np.ndarray:
@@ -117,7 +128,9 @@ def pack_segment(
 
 
 def cut_blocks(rows: Rows, width: int) -> list[tuple[int, int]]:
-    return list(itertools.pairwise(rows.cuts(np.arange(0, len(rows.weights), block_rows(width)))))
+    """Runs of whole sequences. A chain's are longer: it fills its lanes from them, and a call holds the GIL longer."""
+    step = block_rows(width) * (_CHAIN_BLOCKS if len(rows.sequence_indptr) else 1)
+    return list(itertools.pairwise(rows.cuts(np.arange(0, len(rows.weights), step))))
 
 
 def _column_bytes(arrays: list[np.ndarray]) -> int:
@@ -127,13 +140,18 @@ def _column_bytes(arrays: list[np.ndarray]) -> int:
 def _by_row(segment: Segment, layout: PackLayout, threads: Threads) -> list[np.ndarray]:
     """A segment's indptr, slots, values and bits."""
     present, starts, stops = _find(segment, layout.keys)
-    layout.nonzeros[present] += stops - starts
     lengths, own_slots, kinds = stops - starts, layout.slots[present], layout.kinds[present]
+    inverted = present.searchsorted(layout.keys.searchsorted(layout.inverted))
     masked, listed = kinds == MASKED, kinds != MASKED
+    listed[inverted] = False
     bits = np.zeros((-(-segment.rows // BAND), np.count_nonzero(layout.kinds == MASKED), BAND // LANES), np.uint16)
     set_bits(lengths[masked], own_slots[masked], segment.gather(starts[masked], stops[masked])[0], bits)
 
     row_ids, stored = segment.gather(starts[listed], stops[listed])
+    if len(inverted):
+        row_ids = np.concatenate([row_ids, *(_rows_without(segment, starts[at], stops[at]) for at in inverted)])
+        lengths[inverted], listed = segment.rows - lengths[inverted], np.append(np.flatnonzero(listed), inverted)
+    layout.nonzeros[present] += lengths
     indptr = np.zeros(2 * segment.rows + 1, np.int64)
     slots, values = np.empty_like(row_ids), NO_VALUES if stored is None else np.empty_like(stored)
     columns = lengths[listed], own_slots[listed], kinds[listed] == DENSE
@@ -146,13 +164,21 @@ def _by_row(segment: Segment, layout: PackLayout, threads: Threads) -> list[np.n
     return [indptr, slots, values, bits]
 
 
+def _rows_without(segment: Segment, start: int, stop: int) -> np.ndarray:
+    lacking = np.ones(segment.rows, np.bool_)
+    lacking[segment.gather(np.array([start]), np.array([stop]))[0]] = False
+    return np.flatnonzero(lacking).astype(np.uint32)
+
+
 def _tile_ends(packs: list[list[np.ndarray]], rows: Rows, width: int, pairs: int) -> list[int]:
     """Split a segment into tiles of about equal work, an even number of them so that two threads finish together."""
     work, entries = np.arange(len(rows.weights) + 1) * width * (3 if len(rows.sequence_indptr) else 1), 0
     for indptr, _, _, bits in packs:
         work += 3 * indptr[::2] + np.arange(len(work)) * (bits.shape[1] // 8)
         entries += indptr[-1] + bits.nbytes // 4
-    count = max(min(work[-1] // max(_TILE_WORK, 64 * pairs), 64), 1, -(-entries * 5 // (4 * TILE_NONZEROS)))
+    count = max(
+        min(work[-1] // max(_TILE_WORK * len(packs), 64 * pairs), 64), 1, -(-entries * 5 // (4 * TILE_NONZEROS))
+    )
     count += count > 1 and count % 2
     return rows.cuts(np.searchsorted(work, np.arange(count) * work[-1] // count))
 
@@ -163,7 +189,7 @@ def drop_columns(
     """Repack from the pack itself, without the store. `run` maps a function over the tiles."""
     narrower, changes = [], []
     for layout, own in zip(layouts, kept, strict=True):
-        narrower.append(PackLayout(layout.keys[own], layout.kinds[own], layout.nonzeros[own]))
+        narrower.append(PackLayout(layout.keys[own], layout.kinds[own], layout.nonzeros[own], layout.inverted))
         renumbered = np.full((3, len(layout.keys)), -1, np.int32)  # [kind, old slot]
         renumbered[layout.kinds[own], layout.slots[own]] = narrower[-1].slots
         changes.append((renumbered, layout.slots[own][layout.kinds[own] == MASKED]))

@@ -52,7 +52,9 @@ class Shard:
         self.close()
         self._pack.room = self.plan.pack_room(len(working))
         parts = split_columns(working, self.loss)
-        self._layouts = [PackLayout.choose(part.working, part.span, self.segments) for part in parts]
+        self._layouts = [
+            PackLayout.choose(part.working, part.span, self.segments, part is not parts[0]) for part in parts
+        ]
         on_cells = (self._layouts[1], parts[1].span) if len(parts) > 1 else None
         for number, segment in enumerate(self.segments):
             own = number, segment, self.problem.rows(segment), self._layouts[0]
@@ -96,11 +98,7 @@ class Shard:
             for whole, part in zip(itertools.chain(*sums), itertools.chain(*parts), strict=True):
                 whole += part
         self.bytes_read += self._column_bytes
-        result = np.empty((orders, len(w)))
-        for row, wholes in zip(result, sums, strict=True):
-            for places, whole in zip(evaluator.places, wholes, strict=True):
-                row[places] = whole
-        return loss, result
+        return loss, evaluator.assemble(sums)
 
     def begin_scan(self, w: np.ndarray) -> None:
         self.end_scan()

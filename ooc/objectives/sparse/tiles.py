@@ -1,6 +1,7 @@
 """The work on one tile: scores, loss and gradient, a block of rows at a time while its scores are in cache."""
 
 import contextlib
+import math
 import queue
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
@@ -27,6 +28,9 @@ class TileEvaluator:
     """For one working set. Threads may take different tiles at once.
 
     `products` has those of the columns on labels and then, if the working set has some, those on label pairs.
+
+    On label pairs, a column of ones in every row is the same as the transitions. So an inverted column adds its weights
+    to those, and takes them off again in the rows that lack it.
     """
 
     def __init__(
@@ -38,10 +42,15 @@ class TileEvaluator:
         if len(self._cells):  # to the products, cells are so many labels without transitions
             self.products.append(PackedProducts(parts[1].working, layouts[1], Chain(len(self._cells), False), dtype))
         self.places = list(self.products[0].places)  # in the working set, of each part of a tile's sums
+        self._pairs = len(working)
+        self._inverted = self._inverted_cells = np.zeros(0, np.int64)  # the pairs of inverted columns
         if len(parts) > 1:
             every = np.arange(len(working))
             pairs = zip(self.products, self._own, strict=False)
             self.places = [every[own][places] for products, own in pairs for places in products.places]
+            self._inverted = np.flatnonzero(np.repeat(np.isin(working.keys, layouts[1].inverted), working.sizes))
+            self._inverted_cells = working.positions[self._inverted] - loss.span
+        self.places.append(self._inverted)
         self.table_bytes = sum(products.table.nbytes for products in self.products)
         self._block_rows = max((stop - start for tile in tiles for start, stop in tile.blocks), default=0)
         self.free_buffers()
@@ -50,7 +59,24 @@ class TileEvaluator:
         self._buffers: queue.SimpleQueue[tuple[list[np.ndarray], list[np.ndarray]]] = queue.SimpleQueue()
 
     def weights(self, w: np.ndarray) -> list[PackedWeights]:
-        return [products.weights(w[own]) for products, own in zip(self.products, self._own, strict=False)]
+        if len(self._inverted):
+            shape, w = (self.loss.outputs, self.loss.span), w.copy()
+            added = np.bincount(self._inverted_cells, w[self._inverted], math.prod(shape)).reshape(shape)
+            w[self._inverted] *= -1
+        first, *rest = (products.weights(w[own]) for products, own in zip(self.products, self._own, strict=False))
+        if len(self._inverted):
+            first = first._replace(transitions=added + first.transitions if self.loss.transition_rows else added)
+        return [first, *rest]
+
+    def assemble(self, sums: list[list[np.ndarray]]) -> np.ndarray:
+        """[orders, pairs], from the sums over the tiles of what `evaluate` returns."""
+        result = np.empty((len(sums), self._pairs))
+        for row, (*wholes, in_every_row) in zip(result, sums, strict=True):
+            for places, whole in zip(self.places, wholes, strict=False):
+                row[places] = whole
+            row[self._inverted] = in_every_row - row[self._inverted]
+        result[1:, self._inverted] = np.maximum(result[1:, self._inverted], 0)
+        return result
 
     def _scores(self, rows: int, cells: np.ndarray) -> list[np.ndarray]:
         return [aligned_zeros((rows, span), self.dtype) for span in (self.loss.span, padded(len(cells))) if span]
@@ -91,7 +117,7 @@ class TileEvaluator:
     def evaluate(self, weights: list[PackedWeights], orders: int, tile: Tile) -> tuple[float, list[list[np.ndarray]]]:
         """The loss, and the gradient and then perhaps the curvature, each as an array for each of `places`."""
         (whole, packs), total = tile.get(), 0.0
-        transitions = [np.zeros((orders, *own.transitions.shape)) for own in weights]
+        transitions = np.zeros((orders, *weights[0].transitions.shape))
         by_order = [packs] + [[[*own[:2], np.square(own[2]), own[3]] for own in packs] for _ in range(1, orders)]
         with self._borrowed() as (buffers, tables):
             sums = [
@@ -100,21 +126,20 @@ class TileEvaluator:
             ]
             for start, stop in tile.blocks:
                 rows = whole.part(start, stop)
-                block = self._block(tile, packs, (start, rows), weights, buffers, self._cells, transitions[0])
+                block = self._block(tile, packs, (start, rows), weights, buffers, self._cells, transitions)
                 total += block.loss
                 for at, (products, residual) in enumerate(zip(self.products, block.residuals, strict=True)):
                     for order in range(orders):
                         if order:
                             self.loss.curvature(residual, rows)
                         products.add_gradient(tile, by_order[order][at], start, residual, sums[order][at])
-            return total, [
-                [
-                    part
-                    for products, own, links in zip(self.products, sums[order], transitions, strict=True)
-                    for part in products.parts(own, links[order])
-                ]
-                for order in range(orders)
-            ]
+            return total, [self._parts(sums[order], transitions[order]) for order in range(orders)]
+
+    def _parts(self, sums: list[list[np.ndarray]], transitions: np.ndarray) -> list[np.ndarray]:
+        parts = []
+        for products, own in zip(self.products, sums, strict=True):
+            parts += products.parts(own, transitions[: products.loss.transition_rows])
+        return [*parts, transitions.reshape(-1)[self._inverted_cells]]
 
     def _scanned_blocks(
         self, tile: Tile, weights: list[PackedWeights], cells: np.ndarray, sums: np.ndarray | None = None

@@ -37,7 +37,7 @@ EXISTS = EXISTS.reshape(len(KEYS), -1)
 class Data:
     def __init__(self, folder, valued):
         random, shape = np.random.default_rng(0), (ENDS[-1], PLAIN + ON_PAIRS)
-        self.x = (random.random(shape) < 0.9 ** np.arange(shape[1])) * 1.0
+        self.x = (random.random(shape) < np.r_[[0.3] * PLAIN, 1, 0.9, 0.8, [0.3] * 17, [0.03] * 10]) * 1.0
         self.x[:, -10:] *= random.random((shape[0], 10)) < 0.3
         self.x *= random.integers(-4, 9, shape) / 2 if valued else 1
         self.truth = np.cumsum(random.choice([0, 1, 4], shape[0])) % LABELS  # most label pairs never occur
@@ -74,7 +74,7 @@ def some_weights(share):
     """A mask with every transition and label weight, and long and short lists on label pairs."""
     random = np.random.default_rng(1)
     chosen = EXISTS & (random.random(EXISTS.shape[1]) < 0.8)
-    chosen[EDGES] &= random.random(chosen[EDGES].shape) < share * random.random((ON_PAIRS, 1)) ** 2
+    chosen[EDGES] &= random.random(chosen[EDGES].shape) < share * random.random((ON_PAIRS, 1))
     chosen[-LABELS:] = EXISTS[-LABELS:]
     return chosen, chosen * random.normal(size=chosen.shape) / 4
 
@@ -84,15 +84,32 @@ def working_set(chosen):
     return WorkingSet.of(Pairs(KEYS[columns], np.ones(len(columns)), positions.astype(np.int32)))[0]
 
 
-def shard_of(store, threads=1, **changes):
-    problem, sizes = Problem(Chain(LABELS, edges=True)), replace(plan.Plan.ample(), thread_room=1 << 30, **changes)
+def shard_of(store, threads=1, transitions=True, **changes):
+    problem, sizes = (
+        Problem(Chain(LABELS, transitions, True)),
+        replace(plan.Plan.ample(), thread_room=1 << 30, **changes),
+    )
     return closing(shard.Shard(store.segments, problem, sizes, Threads(threads), store.path.parent, np.float64))
 
 
-def test_evaluations_hold_as_the_working_set_narrows_to_no_label_pairs(data):
-    with open_store(data.path) as store, shard_of(store) as one, shard_of(store, threads=3, room=0) as other:
+@pytest.mark.parametrize("transitions", [True, False])
+def test_evaluations_hold_as_the_working_set_narrows_to_no_label_pairs(data, transitions, monkeypatch):
+    def every_kind(working, span, segments, invert, choose=pack.PackLayout.choose):
+        layout = choose(working, span, segments, invert)
+        kinds = np.where(np.isin(layout.keys, layout.inverted) | segments[0].has_values, 2, 3)
+        assert bool(len(layout.inverted)) == (invert and not segments[0].has_values)
+        return replace(layout, kinds=np.arange(len(kinds)) % kinds)
+
+    monkeypatch.setattr(pack.PackLayout, "choose", every_kind)
+    with (
+        open_store(data.path) as store,
+        shard_of(store, 1, transitions) as one,
+        shard_of(store, 3, transitions, room=0) as other,
+    ):
         for share in (1, 0.2, 0):
             chosen, table = some_weights(share)
+            chosen[-LABELS:] &= transitions
+            table *= chosen
             for own in (one, other):
                 (own.select if share == 1 else own.narrow)(working_set(chosen))
             (value, sums), (expected, gradient) = one.evaluate(table[chosen], True), data.loss(table)
@@ -101,7 +118,7 @@ def test_evaluations_hold_as_the_working_set_narrows_to_no_label_pairs(data):
             np.testing.assert_array_equal(other.evaluate(table[chosen], True)[1], sums)
 
 
-def test_gradient_and_curvature_match_finite_differences(data):
+def test_gradient_and_curvature_match_finite_differences(data, monkeypatch):
     chosen, table = some_weights(1)
     w, columns = table[chosen], np.nonzero(chosen)[0]
     # The curvature sums over steps as if they were independent, which they are if no sequence has a column twice.
@@ -111,6 +128,12 @@ def test_gradient_and_curvature_match_finite_differences(data):
     with open_store(data.path) as store, shard_of(store) as own:
         own.select(working_set(chosen))
         gradient, curvature = own.evaluate(w, True)[1]
+        with shard_of(store) as plain:
+            monkeypatch.setattr(
+                pack.PackLayout, "choose", lambda *call, choose=pack.PackLayout.choose: choose(*call[:3])
+            )
+            plain.select(working_set(chosen))  # with no column inverted
+            np.testing.assert_allclose(plain.evaluate(w, True)[1][1], curvature, atol=1e-10)
         for at in [*rare[:5], *range(0, len(w), 60)]:
             up, down = (own.evaluate(w + step * (np.arange(len(w)) == at), False) for step in (1e-5, -1e-5))
             assert (up[0] - down[0]) / 2e-5 == pytest.approx(gradient[at], abs=1e-6)
