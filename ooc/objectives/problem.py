@@ -86,6 +86,14 @@ class Problem:
             return idf_of(marginals.count, rows)
         return np.ones(len(marginals.keys))
 
+    def column_squares(self, store: Store) -> tuple[float, float]:
+        """The weighted sum of squares of all the scaled columns, and of the longest. Not where rows are scaled."""
+        squares = longest = 0.0
+        for some in store.feature_marginals(1 << 16):
+            scaled = some.squares * self.column_scale(some, store.rows) ** 2
+            squares, longest = squares + float(scaled.sum()), float(scaled.max(initial=longest))
+        return squares, longest
+
 
 def total_weight(store: Store) -> float:
     weights = (segment.targets().weights if segment.weighted else None for segment in store.segments)

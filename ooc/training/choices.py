@@ -10,11 +10,14 @@ from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.tags import find_scheme
 from ooc.registry import LOSSES, SMOOTH_SOLVERS, SPARSE_SOLVERS
+from ooc.simd import LANES
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.store import Store
 
 _DUAL_LOSSES = ("ovr-hinge", "logistic", "softmax", "chain")
+_PROX_NEWTON_LOSSES = ("logistic", "ovr-hinge")
+_FEWEST_LABELS = 8  # for prox-newton, which pays for 16 at a time
 _MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
 # The dual's sweeps grow with a row's curvature over l2. That matters far less where features are as many as rows.
 _STIFFEST, _STIFFEST_IF_WIDE = 100, 10_000
@@ -56,9 +59,13 @@ def choose_solvers(job: TrainingJob) -> list[str]:
     if solver == "auto":
         # A chain's Hessian product costs as much as its gradient, so L-BFGS wins there while its history is in memory.
         primal = "prox-qn" if loss.sequential and job.budget.size >= _LBFGS_BYTES * job.parameters else fitting
-        return ["dual", primal] if not _dual_refusal(problem, penalty) and _dual_wins(job) else [primal]
+        dual = not _dual_refusal(problem, penalty) and _dual_wins(job)
+        by_label = not _prox_newton_refusal(problem, penalty) and _prox_newton_wins(job)
+        return ["dual"] * dual + ["prox-newton"] * by_label + [primal]
     if solver == "dual":
         reason = _dual_refusal(problem, penalty)
+    elif solver == "prox-newton":
+        reason = _prox_newton_refusal(problem, penalty)
     elif solver not in (SPARSE_SOLVERS if penalty.sparse else SMOOTH_SOLVERS).names():
         reason = "takes --l2 alone" if penalty.sparse else "needs --l1, --group or --linf"
     elif penalty.sparse and job.cluster is not None and SPARSE_SOLVERS[solver].by_column:
@@ -78,6 +85,18 @@ def _dual_refusal(problem: Problem, penalty: Penalty) -> str | None:
     return "can't leave an --intercept unpenalised, though it takes --bias" if problem.constant == "intercept" else None
 
 
+def _prox_newton_refusal(problem: Problem, penalty: Penalty) -> str | None:
+    if problem.loss.name not in _PROX_NEWTON_LOSSES:
+        return f"is for the models {' and '.join(_PROX_NEWTON_LOSSES)}, not a {problem.loss.name}"
+    return None if penalty.l1 and set(penalty.named) <= {"l1", "l2"} else "needs --l1, alone or with --l2"
+
+
+def _prox_newton_wins(job: TrainingJob) -> bool:
+    """A block of labels is one task, where prox-qn shares the rows among threads and workers."""
+    fewest = _FEWEST_LABELS if job.cluster is None else LANES + 1
+    return job.problem.loss.outputs >= fewest and job.store.features > 0
+
+
 def _dual_wins(job: TrainingJob) -> bool:
     """Whether the dual solver is likely to be the quickest."""
     store, problem, l1, l2 = job.store, job.problem, job.penalty.l1, job.penalty.l2
@@ -90,12 +109,7 @@ def _dual_wins(job: TrainingJob) -> bool:
         weak = l2 < 0.02 * max(1, job.mass / job.parameters)
         threaded = l1 > l2 and job.threads.count >= 4  # it runs on one thread
         return not (store.edge_features or loss.outputs > 64 or unscaled or weak or threaded or (paged and l1))
-    squares, longest = job.mass, 0.0  # of all the scaled columns, and of the longest
-    if not problem.scales_rows:
-        squares = 0.0
-        for some in store.feature_marginals(1 << 16):
-            scaled = some.squares * problem.column_scale(some, store.rows) ** 2
-            squares, longest = squares + scaled.sum(), scaled.max(initial=longest)
+    squares, longest = (job.mass, 0.0) if problem.scales_rows else problem.column_squares(store)
     wide = 2 * store.features >= store.rows and 2 * longest <= squares
     return loss.largest_curvature * squares / store.rows / l2 <= (_STIFFEST_IF_WIDE if wide else _STIFFEST)
 

@@ -29,10 +29,12 @@ _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
 _TREE_PATH_RANGE = 30.0  # no penalty empties a label tree, so its path starts this far above the last
 
 
-def _by_row_trainer(job: TrainingJob) -> Trainer | None:
+def _own_trainer(job: TrainingJob) -> Trainer | None:
     """Imported only where it is used, as each loads kernels of its own."""
     if job.header.kind == "label-tree":
         return resolve_name("ooc.training.label_tree.trainer:LabelTreeTrainer")(job)
+    if job.solver == "prox-newton":
+        return resolve_name("ooc.objectives.by_column.trainer:ProxNewtonTrainer")(job)
     if job.solver != "dual":
         return None
     name = "chain_trainer:ChainDualTrainer" if job.problem.loss.sequential else "trainer:DualTrainer"
@@ -82,7 +84,7 @@ class Engine:
         for solver in solvers:
             self.job = replace(self.job, solver=solver)
             with nullcontext() if solver == solvers[-1] else suppress(BudgetError):
-                self._trainer: Any = _by_row_trainer(self.job) or self._by_column_trainer(self.job)
+                self._trainer: Any = _own_trainer(self.job) or self._by_column_trainer(self.job)
                 break
 
     def __enter__(self) -> Engine:
@@ -113,7 +115,7 @@ class Engine:
         job = self.job
         folder = folder or job.scratch / secrets.token_hex(8)
         solution = self._trainer.solve(penalty, stopping, start, observer, folder)
-        if job.solver == "dual" or not (least := job.options.prune):  # those that go by row prune for themselves
+        if job.solver in ("dual", "prox-newton") or not (least := job.options.prune):  # those prune for themselves
             return solution
         return replace(
             solution, weights=lambda: pruned(solution.weights(), self._trainer.job.store, job.problem, least)

@@ -116,6 +116,11 @@ def loading_bytes(segments: Sequence[Segment]) -> int:
     return max(sizes, default=0) + 16 * _READ_NONZEROS
 
 
+def loaded_bytes(segments: Sequence[Segment]) -> int:
+    """What `load_rows` reads: row numbers twice, and a column's key and offset also in merging its marginals."""
+    return sum(part.nonzeros * (8 + 4 * part.has_values) + 40 * part.columns for part in segments)
+
+
 def load_rows(
     segments: Sequence[Segment],
     problem: Problem,

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ooc.objectives.blocks.plan import BlockPlan
+from ooc.objectives.blocks.task import BlockSource
 from ooc.objectives.by_row.in_memory import MemoryRows
-from ooc.objectives.by_row.plan import DualPlan
-from ooc.objectives.by_row.rows import Columns, load_rows, loading_bytes
-from ooc.objectives.by_row.task import BlockResult, BlockTask, TaskListener
+from ooc.objectives.by_row.rows import Columns, load_rows, loaded_bytes, loading_bytes
 from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
@@ -20,12 +21,6 @@ from ooc.solvers.dual.solver import BlockSolver, Sources, Truth
 
 if TYPE_CHECKING:
     from ooc_ingest.store import Store
-
-
-class RowSource(Protocol):
-    bytes_read: int
-
-    def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]: ...
 
 
 def warm_up(dtype: Any) -> None:
@@ -37,27 +32,35 @@ def warm_up(dtype: Any) -> None:
     list(solver.weights(Sources.of(rows, starts[:1])))
 
 
-def open_rows(
-    store: Store,
-    problem: Problem,
-    loss: str,
-    columns: Columns,
-    plan: DualPlan,
-    seed: int,
-    scratch: Path,
-    threads: Threads,
-    tick: Callable[[], None],
-) -> RowSource:
-    source: RowSource
-    if plan.row_blocks:
-        from ooc.objectives.by_row.shuffled import ShuffledRows
-        from ooc.objectives.by_row.streaming import BLOCKS_A_LOAD, StreamedRows
+@dataclass(frozen=True)
+class RowLoader:
+    """Implements Loader."""
 
-        shuffled = ShuffledRows(store, problem, columns, plan.row_blocks * BLOCKS_A_LOAD, scratch, seed, tick)
-        source = StreamedRows(shuffled, columns, loss, seed, plan, scratch, threads)
-    else:
-        fits = threads.count * loading_bytes(store.segments) <= plan.room
-        source = MemoryRows(load_rows(store.segments, problem, columns, threads if fits else None), columns, loss, seed)
-    # Row numbers are read twice. A column's key and offset are read here and in merging its marginals.
-    source.bytes_read = sum(part.nonzeros * (8 + 4 * part.has_values) + 40 * part.columns for part in store.segments)
-    return source
+    problem: Problem
+    loss: str
+    fold: bool
+    dtype: type
+    plan: BlockPlan
+    seed: int
+
+    def columns(self, store: Store) -> Columns:
+        warm_up(self.dtype)
+        return Columns.of(store, self.problem, self.dtype, fold=self.fold)
+
+    def load(
+        self, store: Store, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
+    ) -> BlockSource:
+        problem, plan, seed = self.problem, self.plan, self.seed
+        source: Any
+        if plan.row_blocks:
+            from ooc.objectives.by_row.shuffled import ShuffledRows
+            from ooc.objectives.by_row.streaming import BLOCKS_A_LOAD, StreamedRows
+
+            shuffled = ShuffledRows(store, problem, columns, plan.row_blocks * BLOCKS_A_LOAD, scratch, seed, tick)
+            source = StreamedRows(shuffled, columns, self.loss, seed, plan, scratch, threads)
+        else:
+            fits = threads.count * loading_bytes(store.segments) <= plan.room
+            loaded = load_rows(store.segments, problem, columns, threads if fits else None)
+            source = MemoryRows(loaded, columns, self.loss, seed)
+        source.bytes_read = loaded_bytes(store.segments)
+        return source

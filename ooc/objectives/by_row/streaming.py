@@ -9,7 +9,6 @@ depend on the others.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from ooc.objectives.by_row.plan import DualPlan
+from ooc.objectives.blocks.plan import BlockPlan
+from ooc.objectives.blocks.task import BlockResult, BlockTask, TaskListener
 from ooc.objectives.by_row.row_block import RowBlock
 from ooc.objectives.by_row.rows import Columns
 from ooc.objectives.by_row.shuffled import RowCounts, ShuffledRows, Unpacked
-from ooc.objectives.by_row.task import BlockResult, BlockTask, TaskListener
 from ooc.objectives.spill import SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES
@@ -30,6 +29,7 @@ from ooc.solvers.dual.passes import BlockWeights, check, constant_gap, sweep, ta
 from ooc.solvers.dual.schedule import CHECK, LIMITED, SWEEP_ACTIVE, after_check, after_sweep, extrapolate
 from ooc.solvers.dual.solver import Sources, constant_damping, nonzero_weights, zero_duals, zero_weights
 from ooc.solvers.dual.warm import WarmStart
+from ooc_ingest.base import clock
 
 BLOCKS_A_LOAD = 6
 _Known = list[tuple[slice, Sequence[np.ndarray]]]  # some of the loaded rows, their duals, and which are active
@@ -56,7 +56,7 @@ class StreamedRows:
     columns: Columns
     loss: str
     seed: int
-    plan: DualPlan
+    plan: BlockPlan
     scratch: Path
     threads: Threads
     bytes_read: int = 0
@@ -73,7 +73,7 @@ class StreamedRows:
 class _Passes:
     def __init__(self, source: StreamedRows, task: BlockTask, listener: TaskListener, spill: SpillBuffer) -> None:
         self._source, self._task, self._listener, self._spill = source, task, listener, spill
-        self._deadline = np.inf if task.seconds is None else time.perf_counter() + task.seconds
+        self._deadline = np.inf if task.seconds is None else clock.now() + task.seconds
         shuffled, columns = source.rows, source.columns
         self._row_blocks = [RowBlock(shuffled, number, spill) for number in shuffled.counts]
         self._loads = -(-len(self._row_blocks) // BLOCKS_A_LOAD)
@@ -111,7 +111,7 @@ class _Passes:
     def _has_time(self) -> bool:
         """Time is kept for a last check: of every row, or of a sample if that would take over a tenth of it."""
         check_time = min(self._pace * self._loads, (self._task.seconds or 0) / 10)
-        return time.perf_counter() + self._pace + check_time < self._deadline
+        return clock.now() + self._pace + check_time < self._deadline
 
     def _start_warm(self) -> None:
         """It is given up if the time allowed is for under three passes."""
@@ -160,7 +160,7 @@ class _Passes:
         for group in self._groups(self._random.permutation(len(self._row_blocks))) if blocks else []:
             self._visit(group, blocks, _step)
             seen += sum(part.counts.rows for part in group)
-            if time.perf_counter() + self._pace > self._deadline:
+            if clock.now() + self._pace > self._deadline:
                 break
         for block, bounds in zip(blocks, bounding, strict=True):
             active, loss, gap, _ = (block.sums * (block.schedule["rows"] / seen)).tolist()
@@ -175,7 +175,7 @@ class _Passes:
         self._listener.tick([BlockResult.of(each.labels, each.schedule) for each in self._blocks], self._table_weights)
 
     def _load_and_apply(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
-        began, source, keys = time.perf_counter(), self._source, [block.key for block in blocks]
+        began, source, keys = clock.now(), self._source, [block.key for block in blocks]
         shrunk = all(block.schedule["next"] == SWEEP_ACTIVE for block in blocks)
         copies = [shrunk and part.has_copy for part in group]
         parts = [part.load_copy(keys) if copy else part.load() for part, copy in zip(group, copies, strict=True)]
@@ -198,7 +198,7 @@ class _Passes:
                 part.save_copy(own)
             else:
                 part.save(loaded, span.start, own, [block.key for block in self._unfinished()])
-        self._pace = self._pace if any(copies) else time.perf_counter() - began
+        self._pace = self._pace if any(copies) else clock.now() - began
         source.bytes_read, source.rows.bytes_read = source.bytes_read + source.rows.bytes_read, 0
 
     def _table_weights(self) -> Iterator[tuple[int, np.ndarray]]:

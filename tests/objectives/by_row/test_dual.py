@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
-import types
 
 import numpy as np
 import pytest
@@ -14,76 +12,31 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
-from ooc.objectives.by_row import finished, in_memory, plan, trainer
+from ooc.objectives.blocks import finished
+from ooc.objectives.by_row import in_memory, plan, trainer
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Stopping
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
-from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.sizes import GB, MB
-from ooc_ingest.store import open_store
-from tests.objectives.problems import Dense, engine_for, make, write
+from tests.objectives.label_blocks import fitter, shaped, text, with_ones
+from tests.objectives.problems import make
 
 L2, WEAK, ELASTIC = Penalty(l2=1.0), Penalty(l2=0.02), Penalty(l1=0.4, l2=0.3)
 KINDS = ["softmax", "logistic", "binary", "multilabel", "ovr-hinge"]
 layouts = pytest.mark.parametrize("loads", [0, 3], ids=["in memory", "streamed"])
 
 
-@functools.cache
-def text(kind="ovr-hinge", rows=480, labels=37):
-    """Counts of Zipf words, a third of them in one row only, with the rows sorted by label."""
-    random = np.random.default_rng(labels)
-    truth = np.sort(np.append(np.arange(labels), random.zipf(1.3, rows - labels) % labels))
-    x = np.zeros((rows, 400 + 3 * labels))
-    for row, label in enumerate(truth):
-        np.add.at(x[row], np.append(random.zipf(1.5, 5) % 400, 400 + 3 * label + random.integers(3, size=2)), 1)
-    return Dense(kind, x[:, x.any(axis=0)], np.eye(labels, dtype=bool)[truth], random.choice([0, 1, 1, 2.0], rows))
-
-
 @pytest.fixture(scope="module")
-def store_of(tmp_path_factory):
-    paths = {}
-
-    def store_of(dense):
-        if id(dense) not in paths:
-            paths[id(dense)] = write(dense, tmp_path_factory.mktemp("store"), batches=2), dense
-        return paths[id(dense)][0]
-
-    return store_of
-
-
-@pytest.fixture
-def fit(store_of, tmp_path):
-    """Returns the solution, its weights as `Dense` takes them (a constant's last), and its blocks."""
+def fit(tmp_path_factory):
+    solve = fitter(tmp_path_factory)
 
     def fit(dense, penalty=L2, stopping=None, start=None, observer=None, folder=None, loads=0, lanes=None, **options):
-        options.setdefault("solver", "dual")
-        with (
-            open_store(store_of(dense)) as store,
-            engine_for(store, dense.kind, penalty, tmp_path, **options) as engine,
-        ):
-            if options["solver"] == "dual":
-                own = engine._trainer
-                own.plan = dataclasses.replace(own.plan, row_blocks=loads, lanes=lanes or own.plan.lanes)
-            solution = engine.solve(penalty, stopping or Stopping(), start and (lambda: start), observer, folder)
-            blocks, w = list(solution.weights()), np.zeros((dense.x.shape[1] + 1, dense.shape[1]))
-            for block in blocks:
-                names = store.names(block.keys[block.keys < CONSTANT])
-                rows = [int(names[i][1:]) for i in range(len(names))] + [-1] * (len(block.keys) - len(names))
-                w[np.repeat(rows, np.diff(block.indptr)), block.outputs] = block.values
-                assert all(
-                    np.all(np.diff(block.outputs[a:b].astype(int)) > 0) for a, b in itertools.pairwise(block.indptr)
-                )
-        assert np.all(np.diff(np.concatenate([block.keys for block in blocks]).astype(object)) > 0)
-        return types.SimpleNamespace(
-            **vars(solution), gap=solution.gap, w=w if options.get("bias") else w[:-1], blocks=blocks
-        )
+        changes = {"row_blocks": loads} | ({"lanes": lanes} if lanes else {})
+        dual = options.setdefault("solver", "dual") == "dual"
+        return solve(dense, penalty, stopping, start, observer, folder, changes if dual else {}, **options)
 
     return fit
-
-
-def with_ones(dense, x=None):
-    return dataclasses.replace(dense, x=np.hstack([dense.x if x is None else x, np.ones((len(dense.x), 1))]))
 
 
 def assert_certified(found, dense, penalty, tol=1e-4):
@@ -282,15 +235,6 @@ def test_standard_scaling_takes_the_columns_sums(fit):
     dense = make("logistic")
     dual, primal = (fit(dense, scale="standard", solver=solver) for solver in ("dual", "newton-cg"))
     assert dual.objective == pytest.approx(primal.objective, rel=2e-4)
-
-
-def shaped(rows, nonzeros, features):
-    count = -(-nonzeros // (1 << 22))
-    segment = types.SimpleNamespace(rows=rows // count, nonzeros=nonzeros // count, columns=min(features, 1 << 19))
-    segment.label_counts = np.array([segment.rows])
-    return types.SimpleNamespace(
-        rows=rows, nonzeros=nonzeros, features=features, segments=[segment] * count, labels=range(40)
-    )
 
 
 def test_the_plan_streams_rows_then_narrows_blocks_then_refuses():

@@ -18,8 +18,8 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ooc.model.weights import WeightBlock
+from ooc.objectives.blocks.task import BlockResult
 from ooc.objectives.by_row.rows import Columns
-from ooc.objectives.by_row.task import BlockResult
 from ooc.solvers.dual.solver import entry_type
 from ooc_ingest.base import system
 from ooc_ingest.base.durable import make_folders, write_errors

@@ -1,4 +1,4 @@
-"""Solving blocks of labels on dask workers, each of which loads the rows once.
+"""Solving blocks of labels on dask workers, each of which loads the store once.
 
 A task's weights stay in a file on its worker, and are fetched a run at a time: neither side holds them all.
 """
@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-import time
 import uuid
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -16,14 +15,12 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ooc.objectives.by_row.plan import DualPlan
-from ooc.objectives.by_row.rows import Columns
-from ooc.objectives.by_row.source import RowSource, open_rows, warm_up
-from ooc.objectives.by_row.task import BlockResult, BlockTask, Entries, TaskListener
+from ooc.objectives.blocks.plan import BlockPlan
+from ooc.objectives.blocks.task import BlockResult, BlockSource, BlockTask, Entries, Loader, TaskListener
 from ooc.objectives.job import TrainingJob
-from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
 from ooc.solvers.dual.solver import entry_type
+from ooc_ingest.base import clock
 from ooc_ingest.base.durable import scratch_directory, write_errors
 from ooc_ingest.base.errors import OocError
 from ooc_ingest.store import open_store
@@ -36,12 +33,7 @@ class _Setup:
     token: str
     store: str
     snapshot: str
-    problem: Problem
-    loss: str
-    fold: bool
-    dtype: type
-    plan: DualPlan
-    seed: int
+    loader: Loader
     scratch: Path | None  # None where the workers may not see ours
 
 
@@ -53,18 +45,19 @@ class _Solved(NamedTuple):
     bytes_read: int
 
 
-class RemoteRows:
-    def __init__(self, job: TrainingJob, loss: str, plan: DualPlan) -> None:
+class RemoteBlocks:
+    def __init__(self, job: TrainingJob, loader: Loader, plan: BlockPlan, dtype: Any) -> None:
         self.bytes_read = 0
-        self._cluster, self._type, store = job.cluster, entry_type(job.dtype), job.store
-        self._room = job.cluster.own_budget.free() // (8 * job.cluster.workers)  # for a task's start, and its copies
+        self._cluster, self._type, store = job.cluster, entry_type(dtype), job.store
+        # For a task's start, and its copies.
+        self._room = min(job.cluster.own_budget.free() // (8 * job.cluster.workers), plan.room // 8)
         scratch = job.scratch if job.cluster.local else None
         place = uuid.uuid4().hex, str(store.path.resolve()), store.snapshot
-        self._setup = _Setup(*place, job.problem, loss, not job.penalty.l1, job.dtype, plan, job.options.seed, scratch)
+        self._setup = _Setup(*place, loader, scratch)
 
     def submit(self, task: BlockTask) -> Future[_Solved]:
         if task.starts is not None:
-            room = min(self._room, self._setup.plan.room // 8) // len(task.blocks)
+            room = self._room // len(task.blocks)
             task = replace(task, starts=[_within(start, room) for start in task.starts])
         return self._cluster.tasks.submit(_solve, self._setup, task)
 
@@ -111,20 +104,18 @@ class _Worker:
     def __init__(self, setup: _Setup, directory: str) -> None:
         self.stack, self.released, self._reported = contextlib.ExitStack(), False, 0
         self.scratch = self.stack.enter_context(scratch_directory(setup.scratch or directory))
-        self._source: RowSource | None = None
+        self._source: BlockSource | None = None
         self._file: BinaryIO
         self._runs: list[tuple[int, int]] = []
 
     def solve(self, setup: _Setup, task: BlockTask, address: str) -> _Solved:
-        began = time.perf_counter()
+        began = clock.now()
         if self._source is None:
-            warm_up(setup.dtype)
             with open_store(setup.store, setup.snapshot) as store:
-                columns = Columns.of(store, setup.problem, setup.dtype, fold=setup.fold)
-                inputs = store, setup.problem, setup.loss, columns, setup.plan, setup.seed
-                self._source = open_rows(*inputs, self.scratch, Threads(1), lambda: None)
+                columns = setup.loader.columns(store)
+                self._source = setup.loader.load(store, columns, self.scratch, Threads(1), lambda: None)
         if task.seconds is not None:
-            task = replace(task, seconds=max(task.seconds - (time.perf_counter() - began), 0.0))
+            task = replace(task, seconds=max(task.seconds - (clock.now() - began), 0.0))
         self._runs = []
         with write_errors(self.scratch), tempfile.NamedTemporaryFile(dir=self.scratch, delete=False) as file:
             self._file = file  # type: ignore[assignment]

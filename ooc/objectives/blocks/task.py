@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ooc.objectives.by_row.rows import Columns
+from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
 from ooc.solvers.dual.schedule import CONVERGED
+
+if TYPE_CHECKING:
+    from ooc_ingest.store import Store
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,8 @@ class BlockTask:
     most_sweeps: int | None
     seconds: float | None  # for them all
     prune: float
+    gap: float | None = None  # if the certified gap must be within it, and an estimate won't do
+    unsolved_weights: int | None = None  # with no time left to solve them: the most weights that a label may be given
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class BlockResult:
     outcome: int  # as `schedule` names them
     sweeps: int
     checks: int
-    active: int  # rows
+    active: int  # rows for the dual solver, and otherwise columns
     out_of_time: bool = False
     estimated: bool = False  # the objective is from a sample of the rows
 
@@ -50,3 +58,23 @@ class TaskListener(Protocol):
 
     def tick(self, running: list[BlockResult], weights: Entries) -> None:
         """Called several times a second, with the unfinished blocks' state. It may raise, to end the task."""
+
+
+class BlockSource(Protocol):
+    """A store's data, loaded for a solver. Threads may solve tasks at once, unless the plan has `row_blocks`."""
+
+    @property
+    def bytes_read(self) -> int: ...
+
+    def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]: ...
+
+
+class Loader(Protocol):
+    """What a process needs, besides the store, to solve tasks. It is sent to dask workers."""
+
+    def columns(self, store: Store) -> Columns:
+        """Load the kernels, and number the store's columns."""
+
+    def load(
+        self, store: Store, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
+    ) -> BlockSource: ...

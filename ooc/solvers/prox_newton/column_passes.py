@@ -1,0 +1,126 @@
+"""Passes over columns, for all the labels of a block at once: gradients, scans and coordinate descent."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc.simd import LANES, absolute, fma, largest, load, maximum, splat, store, unsigned_range
+from ooc.solvers.prox_newton.row_passes import RowTable
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
+
+_SUMMED = 128  # terms that are added in the table's precision, before their sum goes on in float64
+_AHEAD = 16  # entries, whose rows are prefetched
+_LEAST_CURVATURE = 2.0**-200  # an intercept that has no loss stays where it is
+# A sweep's progress: twice what its steps gained, their largest violation, and their product with the momentum.
+GAIN, VIOLATION, ALONG = range(3)
+
+
+class ColumnRun(NamedTuple):
+    """Some columns of the scaled problem, each with all of its rows."""
+
+    indptr: np.ndarray  # int64 [columns + 1]
+    rows: np.ndarray  # uint32
+    values: np.ndarray
+
+
+class Coordinates(NamedTuple):
+    """The working columns in one run. The tables are float64 [columns, width]."""
+
+    places: np.ndarray  # int64 [columns]: in the run
+    strengths: np.ndarray  # float64 [columns, 2]: l1 and l2, which are 0 for an intercept
+    weights: np.ndarray  # where the step begins
+    moved: np.ndarray  # where it has got to
+    previous: np.ndarray  # where the last sweep left it, before momentum
+    gradient: np.ndarray  # of the loss
+    curvature: np.ndarray
+
+
+@helper
+def _add_column(run: ColumnRun, place: int, amounts: Any, target: np.ndarray, width: int) -> None:
+    for p in unsigned_range(run.indptr[place], run.indptr[place + 1]):
+        at = run.rows[p] * width
+        store(target, at, fma(amounts, run.values[p], load(target, at)))
+
+
+@lean_kernel
+def add_scores(run: ColumnRun, own: Coordinates, table: RowTable, lanes: np.ndarray) -> None:
+    """Add the columns times their weights to the scores."""
+    store(lanes, 0, 0.0)
+    for column in range(len(own.places)):
+        for lane in range(table.width):
+            lanes[lane] = own.weights[column, lane]
+        _add_column(run, own.places[column], splat(table.scores, load(lanes, 0)), table.scores, table.width)
+
+
+@lean_kernel
+def differentiate(run: ColumnRun, own: Coordinates, table: RowTable, lanes: np.ndarray) -> None:
+    """Set the gradient and the Hessian's diagonal."""
+    for column in range(len(own.places)):
+        start, stop = run.indptr[own.places[column]], run.indptr[own.places[column] + 1]
+        gradient, curvature = splat(lanes, 0.0), splat(table.scores, 0.0)
+        for first in range(start, stop, _SUMMED):
+            part = splat(table.scores, 0.0)
+            for p in unsigned_range(first, min(first + _SUMMED, stop)):
+                at, value = run.rows[p] * table.width, run.values[p]
+                part = fma(load(table.residual, at), value, part)
+                curvature = fma(load(table.curvature, at), value * value, curvature)
+            gradient += part
+        store(lanes, 0, gradient)
+        store(lanes, LANES, curvature)
+        for lane in range(table.width):
+            own.gradient[column, lane], own.curvature[column, lane] = lanes[lane], lanes[LANES + lane]
+
+
+@lean_kernel
+def scan(run: ColumnRun, table: RowTable, l1: float, sizes: np.ndarray, sums: np.ndarray) -> None:
+    """Set each column's largest |gradient| in `sizes`, but skip those where that is negative.
+
+    For each lane, sums[0] is raised to the largest |gradient|, and sums[1] gains the squares of what exceeds l1.
+    """
+    live, most, squares = load(table.live, 0), load(sums, 0), load(sums, LANES)
+    for column in range(len(sizes)):
+        if sizes[column] >= 0:
+            start, stop, gradient = run.indptr[column], run.indptr[column + 1], splat(sums, 0.0)
+            for first in range(start, stop, _SUMMED):
+                part = splat(table.scores, 0.0)
+                for p in unsigned_range(first, min(first + _SUMMED, stop)):
+                    part = fma(load(table.residual, run.rows[p] * table.width), run.values[p], part)
+                gradient += part
+            size = absolute(gradient) * live
+            excess = maximum(size - l1, 0.0)
+            most, squares, sizes[column] = maximum(most, size), fma(excess, excess, squares), largest(size)
+    store(sums, 0, most)
+    store(sums, LANES, squares)
+
+
+@lean_kernel
+def sweep(
+    run: ColumnRun, own: Coordinates, table: RowTable, order: np.ndarray, lanes: np.ndarray, progress: np.ndarray
+) -> None:
+    """Minimise the quadratic model along each column in turn, and add to each lane's `progress`."""
+    width, last = table.width, np.uint64(len(run.rows) - 1)
+    store(lanes, LANES, 0.0)
+    for column in order:
+        place, slope = own.places[column], splat(table.scores, 0.0)
+        for p in unsigned_range(run.indptr[place], run.indptr[place + 1]):
+            at, ahead = run.rows[p] * width, run.rows[min(p + np.uint64(_AHEAD), last)] * width
+            prefetch(table.curvature, ahead)
+            prefetch(table.change, ahead)
+            slope = fma(load(table.curvature, at) * run.values[p], load(table.change, at), slope)
+        store(lanes, 0, slope)
+        l1, l2 = own.strengths[column, 0], own.strengths[column, 1]
+        for lane in unsigned_range(0, width):
+            before, curvature = own.moved[column, lane], own.curvature[column, lane] + _LEAST_CURVATURE
+            pull = curvature * before - own.gradient[column, lane] - lanes[lane]
+            after = (pull - min(max(pull, -l1), l1)) / (curvature + l2)
+            own.moved[column, lane], lanes[np.uint64(LANES) + lane] = after, after - before
+            violation = (curvature + l2) * (after - before)
+            progress[GAIN, lane] += violation * (after - before)
+            progress[VIOLATION, lane] = max(progress[VIOLATION, lane], abs(violation))
+            progress[ALONG, lane] += violation * (after - own.previous[column, lane])
+        step = splat(table.scores, load(lanes, LANES))
+        if largest(absolute(step)) > 0:
+            _add_column(run, place, step, table.change, width)
