@@ -151,7 +151,8 @@ def in_log_domain(buffers: ChainBuffers, truth: np.ndarray, labels: int, depth: 
     for at in range(0, labels * span, LANES):
         store(transitions, at, load(scores, links + at))
     items = residuals[:links].reshape((length, depth * span))
-    loss = log_forward_backward(items, buffers.padding, transitions, truth, np.ones(1), ends, sums)
+    sequences = truth, np.ones(1), ends, np.ones(1, np.bool_)
+    loss = log_forward_backward(items, buffers.padding, transitions, sequences, sums, None)
     for at in range(0, labels * span, LANES):
         store(residuals, links + at, load(sums, at))
     return loss
