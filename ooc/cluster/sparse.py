@@ -15,6 +15,7 @@ from ooc.objectives.sparse.shard import Shard
 from ooc.objectives.sparse.trainer import SparseTrainer
 from ooc.objectives.sparse.violators import NEAR
 from ooc.objectives.sparse.warm_up import warm_up_kernels
+from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros
 from ooc.solvers.sparse.working_set import WorkingSet
@@ -82,8 +83,8 @@ def _strides(columns: int) -> Iterator[slice]:
 class ClusterRunner:
     """Implements Runner."""
 
-    def __init__(self, group: WorkerGroup) -> None:
-        self.group, self.loss = group, group.job.problem.loss
+    def __init__(self, group: WorkerGroup, threads: Threads) -> None:
+        self.group, self.loss, self.threads = group, group.job.problem.loss, threads
         self._working: WorkingSet | None = None
         self._scanned: np.ndarray | None = None
         self._aim: tuple[np.ndarray, np.ndarray] | None = None  # the keys and floors that the workers hold
@@ -181,5 +182,5 @@ class ClusterRunner:
 class SparseClusterTrainer(SparseTrainer):
     def runner(self, dtype: type) -> tuple[ClusterRunner, Plan]:
         self.job.cluster.present()  # dask takes memory here too
-        own, runner = self._plan(dtype), ClusterRunner(WorkerGroup(self.job, dtype, SparsePartition))
+        own, runner = self._plan(dtype), ClusterRunner(WorkerGroup(self.job, dtype, SparsePartition), self.job.threads)
         return runner, runner.joint_plan(own)

@@ -92,17 +92,9 @@ class Penalty:
         """The length up to which any gradient on a group of this size leaves it at zero. It is never quite 0."""
         return sum((size * term.radius(sizes) for size, term in self._terms), 1e-100)
 
-    def lower_bound(self, loss: float, w: np.ndarray, gradient: np.ndarray, groups: Groups, outside: Outside) -> float:
-        """A value that the optimum can't be below, from a convex loss >= 0 and its gradient at any point.
-
-        The loss is at least s (loss + gradient . (x - w)) for s in [0, 1]. Adding the penalty and minimising over x
-        leaves s (loss - w . gradient) if s * gradient is within the penalty's reach, and with l2, for s = 1,
-        loss - w . gradient - |excess|^2 / (2 l2). The gradient of unpenalised weights is taken to be 0.
-        """
-        gradient = groups.penalised(gradient)
-        at_zero, squares = loss - w @ gradient, self.excess(gradient, groups) ** 2
-        bound = at_zero - (squares.sum() + outside.squares) / (2 * self.l2) if self.l2 else 0.0
+    def gauge(self, gradient: np.ndarray, groups: Groups) -> float:
+        """A number, 1 at least, that a gradient may be divided by to leave no excess."""
+        squares = self.excess(gradient, groups) ** 2
         if self.grouped:
             squares = np.add.reduceat(squares, groups.indptr[:-1])
-        beyond = np.sqrt(squares) / self.radius(np.diff(groups.indptr) if self.grouped else 1)
-        return float(max(bound, at_zero / max(1 + beyond.max(initial=0), outside.gauge), 0.0))
+        return 1 + (np.sqrt(squares) / self.radius(np.diff(groups.indptr) if self.grouped else 1)).max(initial=0)

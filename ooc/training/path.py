@@ -22,7 +22,7 @@ from ooc.training.checkpoint import Checkpoint
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
 from ooc.training.scoring import Scorer
-from ooc.training.warm_start import matched_weights
+from ooc.training.warm_start import starting_weights
 from ooc_ingest.base import clock
 from ooc_ingest.base.progress import Progress
 
@@ -134,7 +134,7 @@ class PathSolver:
         if self.warm is not None and step == self._warm_step(self.warm):
             if header.kind == "label-tree":
                 return self.warm if self.warm.header.kind == header.kind else None
-            return functools.partial(matched_weights, self.warm, header)
+            return functools.partial(starting_weights, self.warm, self.engine.job)
         return self._weights_of(step - 1) if step else None
 
     def _weights_of(self, step: int) -> Start | SavedModel:

@@ -11,11 +11,14 @@ import numpy as np
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
+from ooc.objectives.job import TrainingJob
 from ooc.options.train import FilePath
 from ooc.training.destinations import same_path
 from ooc_ingest.base.errors import StorageError, UsageError
-from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.base.progress import Progress
+
+_BYTES_A_WEIGHT = 2000  # of the budget, for each that is kept of a model with another kind of penalty
 
 
 class Entries(NamedTuple):
@@ -97,6 +100,34 @@ def matched_weights(model: SavedModel, target: ModelHeader) -> Iterator[WeightBl
             transitions.append(Entries(keys, labels[old], values).take(previous >= 0))
         yield from _block(parts)
     yield from _block(transitions)  # renumbering may have reordered them across blocks
+
+
+def starting_weights(model: SavedModel, job: TrainingJob) -> Iterator[WeightBlock]:
+    """`matched_weights`, or the largest of them where a sparse solver would otherwise start from far too many."""
+    earlier, grouped = model.header.training.get("penalty", {}), job.penalty.grouped
+    alike = any(strength and name != "l2" and (name != "l1" or not grouped) for name, strength in earlier.items())
+    if alike or job.solver == "dual" or not job.penalty.sparse:
+        return matched_weights(model, job.header)
+    return _largest_weights(model, job.header, job.budget.size // _BYTES_A_WEIGHT, grouped)
+
+
+def _largest_weights(model: SavedModel, target: ModelHeader, count: int, whole: bool) -> Iterator[WeightBlock]:
+    """The largest of `matched_weights`, with the constant's and the transitions.
+
+    With `whole`, each of their features counts as many weights as it has outputs.
+    """
+    kept = Entries.join([])
+    for block in matched_weights(model, target):
+        kept = Entries.join([kept, Entries.of(block)])
+        if len(kept.keys) > count:
+            sizes = np.where((kept.keys == CONSTANT) | (kept.keys >= TRANSITION), np.inf, np.abs(kept.values))
+            kept = kept.take(np.argpartition(-sizes, count)[:count])
+    if whole:
+        keys, features = np.unique(kept.keys, return_inverse=True)
+        lengths = np.where((keys == CONSTANT) | (keys >= TRANSITION), np.inf, np.bincount(features, kept.values**2))
+        order, sizes = np.argsort(-lengths), np.where((keys >= EDGE) & (keys < TRANSITION), target.outputs, 1)
+        kept = kept.take(np.isin(features, order[np.cumsum(sizes[order]) * target.outputs <= count]))
+    yield from _block([kept])
 
 
 def _block(parts: list[Entries]) -> Iterator[WeightBlock]:

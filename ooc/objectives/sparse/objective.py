@@ -3,22 +3,28 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ooc.model.weights import WeightBlock
 from ooc.objectives.problem import Problem
+from ooc.objectives.sparse.bands import BandedPasses
 from ooc.objectives.sparse.plan import SLAB, Plan, slab_starts
 from ooc.objectives.sparse.screening import Columns, ScreenedColumns
-from ooc.objectives.sparse.violators import Violators, whole_columns
+from ooc.objectives.sparse.spilled import ScratchObjective
+from ooc.objectives.sparse.start import scaled_weights
+from ooc.objectives.sparse.violators import Violators, largest_mask
 from ooc.objectives.spill import SpillBuffer
+from ooc.objectives.threads import Threads
 from ooc.penalties.base import Groups, Penalty
 from ooc.simd import padded
-from ooc.solvers.protocol import Evaluation, Scan
+from ooc.solvers.protocol import Evaluation, Scan, SpilledObjective
+from ooc.solvers.sparse.blocks import Block
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
+from ooc_ingest.base.system import release_freed_memory
 from ooc_ingest.store import Store
 
 _WHOLE_GRADIENTS = 1 << 16  # numbers
@@ -26,6 +32,8 @@ _WHOLE_GRADIENTS = 1 << 16  # numbers
 
 class Runner(Protocol):
     """Runs passes over the whole store: a Shard here, or a shard on each of a cluster's workers."""
+
+    threads: Threads  # of this process
 
     @property
     def bytes_read(self) -> int: ...
@@ -57,10 +65,13 @@ class StoreObjective:
         self._make_runner, self._mass, self._spill = make_runner, mass, SpillBuffer(scratch, 0)
         self.group_size, self.rows = self.loss.width, store.rows
         self._may_switch, self._earlier_bytes = dtype is not np.float64, 0
+        self.scratch = scratch
+        self.spilled: ScratchObjective | None = None
         self._use(dtype, *make_runner(dtype))
 
     def _use(self, dtype: type, runner: Runner, plan: Plan) -> None:
         self.dtype, self.runner, self.plan, self.capacity = dtype, runner, plan, plan.capacity
+        self.threads = runner.threads
         self._spill.clear()
         self._spill.room = plan.screened_room
         block = plan.scan_columns(min(self.loss.width, SLAB) * np.dtype(dtype).itemsize)
@@ -69,79 +80,127 @@ class StoreObjective:
     def close(self) -> None:
         self._spill.clear()
         self.runner.close()
+        if self.spilled is not None:
+            self.spilled.close()
 
     @property
     def bytes_read(self) -> int:
-        return self._earlier_bytes + self.runner.bytes_read
+        return self._earlier_bytes + self.runner.bytes_read + (self.spilled.passes.bytes_read if self.spilled else 0)
 
     def rounding(self, loss: float) -> float:
         return float(np.finfo(self.dtype).eps) * (self._mass / 8 + loss) + 1e-14 * loss
 
+    def map(self, task: Callable[[Block], Any], blocks: list[Block]) -> Iterable[Any]:
+        return self.threads.map(task, blocks, self.plan.tiles_at_once(100 * blocks[0].size))
+
+    def room(self, working: WorkingSet) -> int:
+        return self.plan.pairs_left(working)
+
     def switch_to_float64(self) -> bool:
+        if not self._may_switch:
+            return False
+        raised = self.raise_precision()
+        self.runner.select(self._working)
+        return raised
+
+    def raise_precision(self) -> bool:
+        """Plan for float64, if that has not been tried and it fits. The runner is left without a working set."""
         if not self._may_switch:
             return False
         self._may_switch = False
         self.runner.close()
         with contextlib.suppress(BudgetError):
             runner, plan = self._make_runner(np.float64)
-            if plan.capacity >= len(self._working):
-                self._earlier_bytes = self.bytes_read
+            if plan.pairs_left(self._working) >= 0:
+                self._earlier_bytes += self.runner.bytes_read
                 self._use(np.float64, runner, plan)
-        self.runner.select(self._working)
         return self.dtype is np.float64
+
+    def banded_passes(self) -> BandedPasses:
+        """They take the runner's place, in this process even on a cluster."""
+        self.runner.close()
+        return BandedPasses(self.store.segments, self.problem, self.plan, self.threads, self.scratch, self.dtype)
+
+    def spill(self, working: WorkingSet, w: np.ndarray) -> SpilledObjective:
+        if self.spilled is None:
+            self._adopt(self.transitions())  # frees the last set's arrays
+            self.spilled = ScratchObjective(self)
+        self.spilled.blocks += self.spilled.cut(working, w)
+        return self.spilled
 
     def select(self, working: WorkingSet) -> None:
         self._adopt(working)
         self.runner.select(working)
+        self._release()
 
     def narrow(self, working: WorkingSet) -> None:
         self._adopt(working)
         self.runner.narrow(working)
 
+    def _release(self) -> None:
+        """Large arrays of ever new sizes leave holes in the heap."""
+        if len(self._working) > self.capacity // 8:
+            release_freed_memory()
+
     def _adopt(self, working: WorkingSet) -> None:
         self._working, self._scale = working, np.repeat(working.scale, working.sizes)
-        self.units = np.repeat(self._screened.look_up("unit", working.keys), working.sizes)
+        self.units, free = self.describe(working)
+        self.groups = Groups(working.indptr, free)
+
+    def describe(self, working: WorkingSet) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's unit, and whether it is unpenalised."""
+        units = self._screened.look_up("unit", working.keys).astype(np.float32)
         free = (working.keys == CONSTANT) & (self.problem.constant == "intercept")
-        self.groups = Groups(working.indptr, np.repeat(free, working.sizes))
+        return np.repeat(units, working.sizes), np.repeat(free, working.sizes)
 
     def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
         loss, sums = self.runner.evaluate(w * self._scale, curvature)
+        if curvature:  # in arrays of their own, as they are freed at different times
+            return Evaluation(loss, sums[0] * self._scale, sums[1] * self._scale * self._scale)
         sums *= self._scale
-        return Evaluation(loss, sums[0], sums[1] * self._scale if curvature else None)
+        return Evaluation(loss, sums[0], None)
 
     def scan(self, w: np.ndarray, penalty: Penalty, limit: int, overdue: Callable[[], bool] = bool) -> Scan | None:
-        violators, known = Violators(self.loss, penalty, limit), self._working.pairs()
+        self._release()
         self.runner.begin_scan(w * self._scale)
-        for columns, first in self._scan_blocks(penalty, violators):
+        return self.scan_outside(lambda _: [self._working], self.runner, penalty, limit, overdue)
+
+    def scan_outside(
+        self,
+        known: Callable[[np.ndarray], Iterable[WorkingSet]],
+        scanner: Runner | BandedPasses,
+        penalty: Penalty,
+        limit: int,
+        overdue: Callable[[], bool],
+    ) -> Scan | None:
+        """Finish the scan that `scanner` has begun. `known` gives the working set's parts that may have some keys."""
+        violators = Violators(self.loss, penalty, limit)
+        for columns, first in self._scan_blocks(scanner, penalty, violators):
             if overdue():
-                self.runner.end_scan()
+                scanner.end_scan()
                 return None
-            self._scan_block(columns, first, known, violators)
-        self.runner.end_scan()
+            gradient = scanner.gradient_block(columns.keys, first, violators.floors(columns))
+            violators.add_outside(columns, first, gradient, known(columns.keys))
+            del gradient
+        scanner.end_scan()
         return violators.result()
 
-    def _scan_blocks(self, penalty: Penalty, violators: Violators) -> Iterator[tuple[Columns, int]]:
+    def _scan_blocks(
+        self, scanner: Runner | BandedPasses, penalty: Penalty, violators: Violators
+    ) -> Iterator[tuple[Columns, int]]:
         """Each block of columns, with the first position of each of its slabs."""
         if penalty.grouped:  # a group's norm needs all of its slabs
-            for columns in self._candidates(penalty):
+            for columns in self._candidates(scanner, penalty):
                 yield from ((columns, first) for first in slab_starts(self.loss, columns.keys[0]))
                 violators.finish(columns)
         else:  # each slab's residuals are computed once
             for first in (*slab_starts(self.loss, 0), *slab_starts(self.loss, EDGE)):
                 yield from ((some, first) for some in self._screened if first in slab_starts(self.loss, some.keys[0]))
 
-    def _scan_block(self, columns: Columns, first: int, known: Pairs, violators: Violators) -> None:
-        gradient = self.runner.gradient_block(columns.keys, first, violators.floors(columns))
-        own = known.take(np.flatnonzero((known.positions >= first) & (known.positions < first + gradient.shape[1])))
-        own = own.take((own.keys >= columns.keys[0]) & (own.keys <= columns.keys[-1]))
-        rows = np.searchsorted(columns.keys, own.keys)
-        found = columns.keys[rows] == own.keys
-        violators.add(columns, first, gradient, (rows * gradient.shape[1] + own.positions - first)[found])
-
-    def _candidates(self, penalty: Penalty) -> Iterator[Columns]:
+    def _candidates(self, scanner: Runner | BandedPasses, penalty: Penalty) -> Iterator[Columns]:
         """Columns that may violate a group penalty. One that isn't fused needs whole gradients, so it gets few."""
         for block in self._screened:
-            columns = self.runner.candidates(block, penalty)
+            columns = scanner.candidates(block, penalty)
             step = len(block.keys) if penalty.fused else max(_WHOLE_GRADIENTS // self.loss.width, 1)
             yield from (columns.take(slice(at, at + step)) for at in range(0, len(columns.keys), step))
 
@@ -152,7 +211,7 @@ class StoreObjective:
         for columns in self._screened:
             if columns.keys[0] < EDGE:
                 both = Columns.joined([*longest, columns])
-                longest = [both.take(_largest(both.length, most))]
+                longest = [both.take(largest_mask(both.length, most))]
         violators = Violators(self.loss, penalty, limit)
         step = max((1 << 18 if penalty.fused else _WHOLE_GRADIENTS) // self.loss.span, 1)
         for start in range(0, len(longest[0].keys) if longest else 0, step):
@@ -167,40 +226,28 @@ class StoreObjective:
         return violators.result().entering
 
     def start(self, blocks: Iterable[WeightBlock], penalty: Penalty) -> tuple[WorkingSet, np.ndarray]:
-        """A first working set and point: every transition and intercept, and a model's largest live weights."""
-        pairs, values, intercept = Pairs.none(), np.zeros(0), (Pairs.none(), np.zeros(0))
-        for block in blocks:
-            scale = self._screened.look_up("scale", block.keys)
-            scale[block.keys >= TRANSITION + self.loss.transition_rows] = 0
-            keys, scale = (np.repeat(array, np.diff(block.indptr)) for array in (block.keys, scale))
-            live = np.flatnonzero(scale)
-            positions = self.loss.from_model(keys[live], block.outputs[live].astype(np.int32)).astype(np.int32)
-            found = Pairs(keys[live], scale[live], positions), block.values[live] / scale[live]
-            if self.problem.constant == "intercept" and np.array_equal(block.keys, [CONSTANT]):
-                intercept = found
-                continue
-            pairs, values = Pairs.joined([pairs, found[0]]), np.concatenate([values, found[1]])
-            if len(values) > self.capacity // 2:
-                largest = np.argpartition(-np.abs(values), self.capacity // 2)[: self.capacity // 2]
-                pairs, values = pairs.take(largest), values[largest]
-        rest = [self._transitions()]
-        if penalty.grouped:
-            pairs, values = self._fitting_columns(pairs, values)
-            rest.append(whole_columns(self.loss, pairs.take(np.flatnonzero(pairs.keys < TRANSITION))))
-        working, places = WorkingSet.of(Pairs.joined([pairs, intercept[0], *rest]))
-        values = np.concatenate([values, intercept[1]])
-        return working, np.bincount(places[: len(values)], values, len(working)).astype(np.float64)
+        """A first working set and point: every transition and intercept, and a model's live weights.
 
-    def _fitting_columns(self, pairs: Pairs, values: np.ndarray) -> tuple[Pairs, np.ndarray]:
-        keys, columns = np.unique(pairs.keys, return_inverse=True)
-        order = np.argsort(-np.bincount(columns, values**2))
-        sizes = np.where((keys >= EDGE) & (keys < TRANSITION), self.loss.outputs**2, self.loss.outputs)
-        kept = np.isin(columns, order[np.cumsum(sizes[order]) <= self.capacity * 3 // 4])
-        return pairs.take(kept), values[kept]
+        If those are too many for memory they are `spilled`, and the result is only the transitions at zero.
+        """
+        parts, count, intercept = [], 0, self.problem.constant == "intercept"
+        for part in scaled_weights(blocks, self.loss, self._screened, self.transitions(), penalty.grouped, intercept):
+            parts.append(part)
+            count += len(part[1])
+            if count > self.capacity * 3 // 4:
+                for working, w in parts:
+                    self.spill(working, w)
+                parts = []
+        parts.sort(key=lambda part: part[0].keys[:1].tolist())
+        if self.spilled is not None:
+            self.spilled.blocks.sort(key=lambda block: block["keys"][0])
+            return self._working, np.zeros(len(self._working))
+        return WorkingSet.joined([working for working, _ in parts]), np.concatenate([w for _, w in parts])
 
-    def _transitions(self) -> Pairs:
+    def transitions(self) -> WorkingSet:
         previous, labels = np.divmod(np.arange(self.loss.transition_rows * self.loss.outputs), self.loss.outputs)
-        return Pairs(previous.astype(np.uint64) + np.uint64(TRANSITION), np.ones(len(labels)), labels.astype(np.int32))
+        keys = previous.astype(np.uint64) + np.uint64(TRANSITION)
+        return WorkingSet.of(Pairs(keys, np.ones(len(labels)), labels.astype(np.int32)))[0]
 
     def blocks(self, working: WorkingSet, w: np.ndarray) -> Iterator[WeightBlock]:
         support = working.subset(w != 0)
@@ -208,13 +255,3 @@ class StoreObjective:
             keys, scale, positions = support.pairs()
             outputs = self.loss.to_model(keys, positions).astype(np.uint32)
             yield WeightBlock(support.keys, support.indptr, outputs, w[w != 0] * scale)
-
-
-def _largest(sizes: np.ndarray, count: int) -> np.ndarray:
-    """A mask of the `count` largest. Of equal ones, the first are taken."""
-    if not 0 < count < len(sizes):
-        return np.full(len(sizes), count > 0)
-    least = np.partition(sizes, -count)[-count]
-    chosen = sizes > least
-    chosen[np.flatnonzero(sizes == least)[: count - chosen.sum()]] = True
-    return chosen

@@ -1,5 +1,7 @@
 """Keeping the strongest violators of a stream of gradient blocks, and a summary of the rest."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ooc.losses.base import Loss
@@ -7,17 +9,33 @@ from ooc.objectives.sparse.screening import Columns
 from ooc.penalties.base import Groups, Outside, Penalty
 from ooc.simd import LANES, absolute, largest, load
 from ooc.solvers.protocol import Scan
-from ooc.solvers.sparse.working_set import Pairs
+from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 from ooc_ingest.base.jit import kernel
-from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.keys import EDGE, TRANSITION
 
 NEAR = 0.95  # a gradient within this share of the penalty is likely to pass it before the next scan
+_BATCH = 1 << 16  # cells that are listed at once
 
 
 def column_positions(loss: Loss, key: int) -> np.ndarray:
     """Every position that a column has weights for."""
     positions = np.arange(*((0, loss.span) if key < EDGE else (loss.span, loss.width)), dtype=np.int32)
     return positions[positions % loss.span < loss.outputs]
+
+
+def column_sizes(loss: Loss, keys: np.ndarray) -> np.ndarray:
+    """How many weights each of these columns has in all."""
+    return np.where((keys >= EDGE) & (keys < TRANSITION), loss.outputs**2, loss.outputs)
+
+
+def largest_mask(sizes: np.ndarray, count: int) -> np.ndarray:
+    """A mask of the `count` largest. Of equal ones, the first are taken."""
+    if not 0 < count < len(sizes):
+        return np.full(len(sizes), count > 0)
+    least = np.partition(sizes, -count)[-count]
+    chosen = sizes > least
+    chosen[np.flatnonzero(sizes == least)[: count - chosen.sum()]] = True
+    return chosen
 
 
 class Violators:
@@ -39,6 +57,19 @@ class Violators:
         """The size of unscaled gradient up to which an entry makes no difference."""
         return self.penalty.l1 * (self.penalty.fused if self.penalty.grouped else NEAR) / columns.scale
 
+    def add_outside(self, columns: Columns, first: int, gradient: np.ndarray, known: Iterable[WorkingSet]) -> None:
+        """`add`, for a working set that comes in parts, in key order."""
+        whole, done, cells = self.penalty.grouped or self.penalty.l2, 0, np.zeros(0, np.int64)
+        for number, working in enumerate(known):
+            if number and not whole:  # equal columns are known by their cells, so each part has its own `add`
+                stop = int(np.searchsorted(columns.keys, working.keys[0]))
+                self.add(columns.take(slice(done, stop)), first, gradient[done:stop], cells)
+                done = stop
+            cells = _cells(working, columns.keys[done:], first, gradient.shape[1])
+            if whole:
+                gradient.reshape(-1)[cells] = 0
+        self.add(columns.take(slice(done, None)), first, gradient[done:], cells[: 0 if whole else None])
+
     def add(self, columns: Columns, first: int, gradient: np.ndarray, known: np.ndarray) -> None:
         """`gradient` is [columns, a multiple of 16], unscaled. Its cells `known` are in the working set already."""
         seen = _signatures(columns, gradient, known)
@@ -50,7 +81,7 @@ class Violators:
                 self._norms = np.zeros((len(gradient), 2))
             _add_norms(gradient, columns.scale, self.penalty.l1, self._norms)
             return
-        column, room = 0, max(self.limit, 4096) + gradient.shape[1]
+        column, room = 0, min(max(self.limit, 4096), _BATCH) + gradient.shape[1]
         while column < len(gradient):
             cells, ranks, excess = np.empty(room, np.int64), np.empty(room), np.empty(room)
             bars = float(self.penalty.l1), self._least_rank
@@ -89,25 +120,29 @@ class Violators:
     def _sizes(self, keys: np.ndarray) -> np.ndarray:
         if not self.penalty.grouped:
             return np.ones(len(keys), np.int64)
-        return np.where(keys < EDGE, self.loss.outputs, self.loss.outputs**2)
+        return column_sizes(self.loss, keys)
 
     def _keep(self, pairs: Pairs, ranks: np.ndarray, excess: np.ndarray) -> None:
         self._parts.append((pairs, ranks, excess))
         self._count += int(self._sizes(pairs.keys).sum())
-        if self._count > 2 * self.limit:
+        if 2 * self._count > 3 * self.limit:
             self._cut()
 
     def _cut(self) -> Pairs:
         pairs = Pairs.joined([part[0] for part in self._parts])
         ranks, excess = (np.concatenate([np.zeros(0), *(part[at] for part in self._parts)]) for at in (1, 2))
-        order = np.argsort(-ranks, kind="stable")
-        sizes = self._sizes(pairs.keys[order])
-        count = int(np.searchsorted(np.cumsum(sizes), self.limit, "right"))
-        kept, left = order[:count], order[count:]
-        if len(left):
-            self._least_rank = float(ranks[left[0]])
-            self._leave_out(excess[left], sizes[count:])
-        self._parts, self._count = [(pairs.take(kept), ranks[kept], excess[kept])], int(sizes[:count].sum())
+        self._parts, sizes = [], self._sizes(pairs.keys) if self.penalty.grouped else None
+        if sizes is None:
+            kept = largest_mask(ranks, self.limit)
+        else:
+            order, kept = np.argsort(-ranks, kind="stable"), np.zeros(len(ranks), np.bool_)
+            kept[order[np.cumsum(sizes[order]) <= self.limit]] = True
+        if not kept.all():
+            self._least_rank = float(ranks[~kept].max())
+            self._leave_out(excess[~kept], 1 if sizes is None else sizes[~kept])
+        ranks, excess = ranks[kept], excess[kept]
+        self._parts = [(pairs.take(kept), ranks, excess)]
+        self._count = len(ranks) if sizes is None else int(sizes[kept].sum())
         return self._parts[0][0]
 
     def _leave_out(self, excess: np.ndarray, sizes: np.ndarray | int) -> None:
@@ -119,6 +154,17 @@ class Violators:
         if self.penalty.grouped:
             pairs = whole_columns(self.loss, pairs)
         return Scan(pairs, Outside(1 + float(self._rest[0]), float(self._rest[1])))
+
+
+def _cells(working: WorkingSet, keys: np.ndarray, first: int, width: int) -> np.ndarray:
+    """Where a working set's pairs are in a gradient [keys, width] whose positions start at `first`."""
+    if not len(keys):
+        return np.zeros(0, np.int64)
+    own = working.columns(int(working.keys.searchsorted(keys[0])), int(working.keys.searchsorted(keys[-1], "right")))
+    places = np.flatnonzero((own.positions >= first) & (own.positions < first + width))
+    wanted = own.keys[np.searchsorted(own.indptr, places, "right") - 1]
+    rows = np.searchsorted(keys, wanted)
+    return (rows * width + own.positions[places] - first)[keys[rows] == wanted]
 
 
 def _signatures(columns: Columns, gradient: np.ndarray, cells: np.ndarray) -> np.ndarray:

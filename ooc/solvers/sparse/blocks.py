@@ -1,12 +1,15 @@
 """A working set in blocks of whole columns, so that a pass over it stays in cache, or can come from scratch files."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ooc.penalties.base import Groups, Penalty
+from ooc.solvers.sparse.working_set import WorkingSet
 
+CHUNK = 1 << 15  # pairs in a block that is held in memory
 Result = TypeVar("Result")
 
 
@@ -44,15 +47,22 @@ class Block:
     def groups(self) -> Groups:
         return Groups(self["indptr"], self["free"])
 
+    @property
+    def working(self) -> WorkingSet:
+        """Of a block on scratch, which has these arrays too."""
+        return WorkingSet(self["keys"], self["scale"], self["indptr"], self["positions"])
+
 
 class BlockedPoint(Protocol):
     """What Prox-QN moves. Sums over the blocks are taken in their order, so they don't depend on the threads."""
 
     penalty: Penalty
-    blocks: list[Block]
     loss: float
 
-    def map(self, task: Callable[[Block], Result]) -> Iterable[Result]: ...
+    @property
+    def blocks(self) -> list[Block]: ...
+
+    def each(self, task: Callable[[Block], Result]) -> Iterable[Result]: ...
 
     def rounding(self, loss: float) -> float: ...
 
@@ -67,3 +77,21 @@ def cuts(indptr: np.ndarray, size: int) -> list[int]:
     """The columns at which to cut, from 0 to their count, for blocks of about equal length and up to about `size`."""
     count = -(-int(indptr[-1]) // size)
     return sorted({*np.searchsorted(indptr, np.arange(count) * indptr[-1] // max(count, 1)).tolist(), len(indptr) - 1})
+
+
+def split(indptr: np.ndarray) -> list[Block]:
+    """Blocks in memory for these columns, with only their `indptr`."""
+    blocks = []
+    for low, high in itertools.pairwise(cuts(indptr, CHUNK) if indptr[-1] > CHUNK else [0, len(indptr) - 1]):
+        blocks.append(Block(int(indptr[high] - indptr[low])))
+        blocks[-1]["indptr"] = indptr[low : high + 1] - indptr[low]
+    return blocks
+
+
+def lend(blocks: list[Block], **arrays: np.ndarray) -> None:
+    """Give each block a view of its part of these arrays."""
+    start = 0
+    for block in blocks:
+        for name, array in arrays.items():
+            block[name] = array[start : start + block.size]
+        start += block.size

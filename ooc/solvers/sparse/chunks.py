@@ -1,15 +1,12 @@
 """A Point in memory, as the blocks that Prox-QN works on."""
 
-import itertools
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ooc.solvers.sparse.blocks import Block, Result, cuts
+from ooc.solvers.sparse.blocks import Block, Result, lend, split
 from ooc.solvers.sparse.curvature import RANK, copy_history
 from ooc.solvers.sparse.descent import Point
-
-CHUNK = 1 << 15  # pairs
 
 
 class Chunks:
@@ -29,12 +26,9 @@ class Chunks:
     def attach(self, point: Point) -> bool:
         """Lend the blocks a point's arrays. True if its working set or curvature has changed since the last time."""
         self._point, self.penalty, self.loss = point, point.penalty, point.loss
-        indptr, free = point.objective.groups
         if self._sources is not None or not self.blocks:
-            self._cut(indptr)
-        self._lend(
-            w=point.w, gradient=point.gradient, curvature=point.curvature, units=point.objective.units, free=free
-        )
+            self._cut(point.objective.groups.indptr)
+        point.lend(self.blocks)
         return point.curvature is not self._curvature
 
     def detach(self) -> None:
@@ -44,37 +38,24 @@ class Chunks:
         del self._point
         self._tried: tuple = ()
 
-    def _lend(self, **arrays: np.ndarray) -> None:
-        start = 0
-        for block in self.blocks:
-            for name, array in arrays.items():
-                block[name] = array[start : start + block.size]
-            start += block.size
-
     def _cut(self, indptr: np.ndarray) -> None:
         """Each old block is freed once nothing more is needed of it, so the history is never held twice."""
-        old, sources, self.blocks, self._sources = self.blocks, self._sources, [], None
+        old, sources, self.blocks, self._sources = self.blocks, self._sources, split(indptr), None
+        if sources is None or not old:
+            return
         starts = np.cumsum([0, *(block.size for block in old)])
-        columns = cuts(indptr, CHUNK)
-        ranges = list(itertools.pairwise(indptr[columns].tolist()))
-        if sources is None or not old or "history" not in old[0]:
-            sources = np.zeros(0, np.int64)
-        found = [sources[low:high][sources[low:high] >= 0] for low, high in ranges]
-        needed = np.minimum.accumulate([part.min(initial=starts[-1]) for part in reversed(found)])[::-1]
-        for number, (low, high) in enumerate(ranges):
-            block, own = Block(high - low), found[number]
-            block["indptr"] = indptr[columns[number] : columns[number + 1] + 1] - low
-            self.blocks.append(block)
-            if not len(sources):
-                continue
-            for spent in old[: np.searchsorted(starts, needed[number], "right") - 1]:
+        parts = np.split(sources, np.cumsum([block.size for block in self.blocks[:-1]], dtype=np.int64))
+        firsts = [part.min(initial=starts[-1], where=part >= 0) for part in parts]
+        for number, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
+            for spent in old[: np.searchsorted(starts, min(firsts[number:]), "right") - 1]:
                 spent.keep()
-            block["history"], targets = np.zeros((RANK, block.size), np.float32), np.flatnonzero(sources[low:high] >= 0)
-            for at in range(*np.searchsorted(starts, [own.min(), own.max()], "right") - [1, 0]) if len(own) else ():
-                inside = (own >= starts[at]) & (own < starts[at + 1])
-                copy_history(old[at]["history"], own[inside] - starts[at], targets[inside], block["history"])
+            block["history"] = np.zeros((RANK, block.size), np.float32)
+            low, high = np.searchsorted(starts, [firsts[number], part.max()], "right")
+            for at in range(low - 1, high):
+                targets = np.flatnonzero((part >= starts[at]) & (part < starts[at + 1]))
+                copy_history(old[at]["history"], part[targets] - starts[at], targets, block["history"])
 
-    def map(self, task: Callable[[Block], Result]) -> Iterable[Result]:
+    def each(self, task: Callable[[Block], Result]) -> Iterable[Result]:
         return self._point.map(task, self.blocks) if len(self.blocks) > 1 else map(task, self.blocks)
 
     def rounding(self, loss: float) -> float:
@@ -82,9 +63,9 @@ class Chunks:
 
     def try_step(self, curvature: bool) -> float:
         x, self._tried = np.concatenate([block["x"] for block in self.blocks]), ()
-        self._lend(x=x, new_gradient=self._point.gradient)  # frees what the last trial left
+        lend(self.blocks, x=x, new_gradient=self._point.gradient)  # frees what the last trial left
         loss, gradient, diagonal = self._point.objective.evaluate(x, curvature)
-        self._lend(new_gradient=gradient)
+        lend(self.blocks, new_gradient=gradient)
         self._point.evaluations += 1
         self._tried = x, gradient, diagonal
         return loss

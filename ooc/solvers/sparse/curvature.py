@@ -52,7 +52,7 @@ class History:
             lengthened = steps * np.sqrt(shape).astype(np.float32)
             return np.hstack([lengthened @ lengthened.T, steps @ table[MEMORY:].T]), newest @ (newest / shape)
 
-        products, newest = zip(*point.map(sums), strict=True)
+        products, newest = zip(*point.each(sums), strict=True)
         self._products, self._newest = np.sum(products, axis=0, dtype=np.float64), sum(newest)
         # Shrinking may have taken most of a step away.
         usable = [slot for slot in self.slots if self._products[slot, MEMORY + slot] > 0.1]
@@ -64,7 +64,7 @@ class History:
     def add(self, point: BlockedPoint, product: float) -> None:
         """Remember the move from `w` to `x`, whose s . y is `product`."""
         slot = self.slots.pop(0) if len(self.slots) == MEMORY else min(set(range(MEMORY)) - set(self.slots))
-        sums = np.sum(list(point.map(functools.partial(_remember, slot, product**-0.5))), axis=0)
+        sums = np.sum(list(point.each(functools.partial(_remember, slot, product**-0.5))), axis=0)
         self._products[slot], self._products[:, slot], self._newest = sums[:RANK], sums[:MEMORY], sums[RANK]
         self.slots.append(slot)
 

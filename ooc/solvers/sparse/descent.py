@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ooc.losses.base import Loss
-from ooc.penalties.base import Penalty
+from ooc.penalties.base import Groups, Penalty
 from ooc.registry import SPARSE_SOLVERS, Registered
 from ooc.solvers.intercept import balance
 from ooc.solvers.protocol import SparseObjective
+from ooc.solvers.sparse.blocks import Block, Result, lend, split
 from ooc.solvers.sparse.working_set import WorkingSet
 
 _FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
+_RIDGE_FLOOR = 0.03  # and of l2, beside which a smaller curvature is only noise in the model's scale
 
 
 @dataclass
@@ -31,6 +33,22 @@ class Point:
     curvature: np.ndarray = field(default_factory=lambda: np.zeros(0))
     evaluations: int = 0
     map: Callable[..., Iterable[Any]] = map  # runs a task on each item, perhaps on threads; results come in order
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.objective.groups.free.any())
+
+    def lend(self, blocks: list[Block]) -> None:
+        units, free = self.objective.units, self.objective.groups.free
+        lend(blocks, w=self.w, gradient=self.gradient, curvature=self.curvature, units=units, free=free)
+
+    def each(self, task: Callable[[Block], Result]) -> Iterable[Result]:
+        """A task's results for each block of the arrays."""
+        self.lend(blocks := split(self.objective.groups.indptr))
+        return self.map(task, blocks) if len(blocks) > 1 else map(task, blocks)
 
     def refresh(self) -> None:
         """Evaluate at w."""
@@ -66,7 +84,18 @@ def stiffness(penalty: Penalty, curvature: np.ndarray, units: np.ndarray, indptr
     if penalty.grouped:
         sizes = np.diff(indptr)
         pull = np.repeat(pull + penalty.group / np.sqrt(sizes) + penalty.linf / sizes, sizes)
-    return curvature + np.multiply(_FLOOR * pull, units, dtype=np.float64)
+    return curvature + _RIDGE_FLOOR * penalty.l2 + np.multiply(_FLOOR * pull, units, dtype=np.float64)
+
+
+def worth_keeping(
+    working: WorkingSet, w: np.ndarray, gradient: np.ndarray, bar: Penalty | None, groups: Groups
+) -> np.ndarray:
+    """A mask of the support, the weights that no scan sees, and those whose gradient passes the penalty `bar`."""
+    keep = (w != 0) | groups.free
+    keep[working.feature_pairs :] = True
+    if bar is not None:
+        keep |= bar.excess(gradient, groups) != 0
+    return keep
 
 
 class Descent(Registered, ABC):

@@ -21,6 +21,7 @@ from ooc.solvers.sparse.inner_kernels import RUN, Subproblem, group_slopes, resp
 
 _GRADIENT_STEPS = 50
 _NEWTON_STEPS = 10
+_SETTLED = 0.01  # of what the model offers, that Newton's method may leave
 _SWEEPS = 5
 _STRIDE = 4096  # pairs whose scaled history stays in cache
 
@@ -41,7 +42,9 @@ def minimise(model: QuadraticModel, point: BlockedPoint, random: Generator) -> N
 def load_kernels() -> None:
     """Those that a short run may not come to, so that a memory plan made after one counts them."""
     none, places, table = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, RANK), np.float32)
-    sweep(Subproblem(none, none, none, places, none > 0, UNPENALISED), table, places, np.zeros(RANK), none)
+    problem = Subproblem(none, none, none, places, none > 0, UNPENALISED)
+    respond(problem, table, none, table.ravel())
+    sweep(problem, table, places, np.zeros(RANK), none)
     copy_history(table, places, places, table)
 
 
@@ -85,21 +88,25 @@ def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, boo
     for number in range(_NEWTON_STEPS):
         afresh = not number or point.penalty.grouped
         task = functools.partial(_newton_pass, model, point.penalty, model.mixing @ u, afresh)
-        values, projections, grams = zip(*point.map(task), strict=True)
+        values, projections, grams = zip(*point.each(task), strict=True)
         projected = np.sum(projections, axis=0, dtype=np.float64) @ model.mixing
         value = sum(values) + (SIGNS * projected) @ projected / 2
-        settled = best_value < 0 and abs(value - best_value) <= -0.01 * best_value
-        if value < best_value:
+        unchanged = best_value < 0 and abs(value - best_value) <= -_SETTLED * best_value
+        if improved := value < best_value:
             best, best_value = projected, value
             for block in point.blocks:
                 block.move("trial", "x")
-        if settled or (best_value < 0 and not projected.any()):
-            return best, True
         gram = np.sum(grams, axis=0) + (0 if afresh else gram)
+        slopes, error = model.mixing.T @ gram @ model.mixing, SIGNS * u - projected
         try:
-            u -= np.linalg.solve(np.diag(SIGNS) + model.mixing.T @ gram @ model.mixing, SIGNS * u - projected)
+            change = np.linalg.solve(np.diag(SIGNS) + slopes, error)
         except np.linalg.LinAlgError:
             break
+        # x(u) is exact for a gradient that is off by V J error, so that the next step should gain this much.
+        gain = abs((SIGNS * error) @ slopes @ change) / 2
+        if unchanged or (improved and gain <= -_SETTLED * value / 4):
+            return best, True
+        u -= change
     for block in () if best_value else point.blocks:
         block["x"] = block["w"].copy()
     return best, False
@@ -170,10 +177,10 @@ def _proximal_gradient(model: QuadraticModel, point: BlockedPoint) -> None:
         block["found"] = found = block["gradient"] + scale * block["shape"] * (trial - block["w"] + pulls[0]) + pulls[1]
         return (block["slope"] + found) @ (trial - x) / 2 + penalty.change(x, trial, block.groups)
 
-    largest, streak = np.linalg.eigvalsh((mixing.T @ sum(point.map(start)) @ mixing)[:MEMORY, :MEMORY])[-1], 0
+    largest, streak = np.linalg.eigvalsh((mixing.T @ sum(point.each(start)) @ mixing)[:MEMORY, :MEMORY])[-1], 0
     for _ in range(_GRADIENT_STEPS):
-        shares = mixing @ (SIGNS * (np.sum(list(point.map(propose)), axis=0, dtype=np.float64) @ mixing))
-        gains = sum(point.map(functools.partial(judge, shares))) < 0
+        shares = mixing @ (SIGNS * (np.sum(list(point.each(propose)), axis=0, dtype=np.float64) @ mixing))
+        gains = sum(point.each(functools.partial(judge, shares))) < 0
         momentum, streak = streak / (streak + 3), streak + 1 if gains else 0
         for block in point.blocks:
             for now, new, ahead in (("x", "trial", "ahead"), ("slope", "found", "slope_ahead")):

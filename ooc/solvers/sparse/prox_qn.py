@@ -53,11 +53,11 @@ class ProxQN(Descent, name="prox-qn"):
             return np.abs(violation / block["shape"] * block["units"]).max()
 
         # Features add up in a score, so a first step is a fraction of what each would take alone.
-        return self._history.model() or QuadraticModel(4 * max(1, *point.map(longest)), np.zeros((RANK, RANK)))
+        return self._history.model() or QuadraticModel(4 * max(1, *point.each(longest)), np.zeros((RANK, RANK)))
 
     def _line_search(self, point: BlockedPoint) -> bool:
         inner.minimise(self._model(point), point, self.random)
-        slopes, penalties, moves = zip(*point.map(functools.partial(_promise, point.penalty)), strict=True)
+        slopes, penalties, moves = zip(*point.each(functools.partial(_promise, point.penalty)), strict=True)
         slope, promised = sum(slopes), sum(slopes) + sum(penalties)
         if not promised < 0:
             return False
@@ -66,9 +66,9 @@ class ProxQN(Descent, name="prox-qn"):
         aged = self._age >= _CURVATURE_AGE
         for _ in range(25):
             if cut < 1:
-                length, penalty_change = length * cut, sum(point.map(functools.partial(_shorten, point.penalty, cut)))
+                length, penalty_change = length * cut, sum(point.each(functools.partial(_shorten, point.penalty, cut)))
             loss = point.try_step(aged)
-            product, size, penalty = np.sum(list(point.map(functools.partial(_secant, point.penalty))), axis=0)
+            product, size, penalty = np.sum(list(point.each(functools.partial(_secant, point.penalty))), axis=0)
             change = loss - point.loss + penalty_change
             if abs(change) <= point.rounding(loss):  # rounding hides the change; the slopes don't
                 change = length * slope + product / 2 + penalty_change

@@ -70,6 +70,34 @@ class WorkingSet:
         """A mask of pairs, widened to every pair of the columns that it touches."""
         return np.repeat(np.logical_or.reduceat(mask, self.indptr[:-1]), self.sizes)
 
+    def columns(self, low: int, high: int) -> WorkingSet:
+        indptr = self.indptr[low : high + 1]
+        positions = self.positions[indptr[0] : indptr[-1]]
+        return WorkingSet(self.keys[low:high], self.scale[low:high], indptr - indptr[0], positions)
+
+    @classmethod
+    def joined(cls, parts: list[WorkingSet]) -> WorkingSet:
+        """One set from several that follow each other in key order."""
+        keys, scale, sizes, positions = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("keys", "scale", "sizes", "positions")
+        )
+        return cls(keys, scale, np.append(0, np.cumsum(sizes)), positions)
+
+    def merged(self, other: WorkingSet) -> tuple[WorkingSet, np.ndarray]:
+        """The union, and for each of its pairs the place in this set, or -1."""
+        keys = np.union1d(self.keys, other.keys)
+        scale, codes = np.empty(len(keys)), []
+        for part in (self, other):
+            columns = np.searchsorted(keys, part.keys)
+            scale[columns] = part.scale
+            codes.append(np.repeat(columns << 32, part.sizes) | part.positions)
+        places = np.searchsorted(*codes)
+        new = np.append(codes[0], -1)[places] != codes[1]
+        union = np.insert(codes[0], places[new], codes[1][new])
+        del codes
+        indptr = np.searchsorted(union, np.arange(len(keys) + 1) << 32)
+        return WorkingSet(keys, scale, indptr, union.astype(np.int32)), np.insert(np.arange(len(self)), places[new], -1)
+
     def subset(self, mask: np.ndarray) -> WorkingSet:
         ends = np.concatenate([[0], np.cumsum(mask)])[self.indptr]
         kept = np.flatnonzero(np.diff(ends))

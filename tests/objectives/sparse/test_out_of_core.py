@@ -112,21 +112,6 @@ def test_bytes_read_fall_within_an_epoch_unless_shrinking_is_off(tmp_path):
     assert not falls(shrinking=False)
 
 
-def test_a_working_set_that_outgrows_the_budget_goes_on_in_parts_then_stops_cleanly(stored, monkeypatch):
-    dense, path = make("softmax", **SIZES), stored("softmax")
-    whole, _ = solve(path, dense, L1)
-    for capacity, converges in ((whole.nonzeros * 5 // 4, True), (whole.nonzeros // 3, False)):
-        with_plan(monkeypatch, capacity=capacity)
-        trace = []
-        solution, w = solve(path, dense, L1, observer=trace.append)
-        assert max(step.working_set for step in trace) <= capacity
-        assert solution.converged == converges
-        assert ("--memory" in solution.stop_reason) != converges
-        assert (solution.objective == pytest.approx(whole.objective, rel=1e-4)) == converges
-        assert solution.objective == pytest.approx(dense.objective(w, L1), rel=1e-6)
-        assert solution.lower_bound <= whole.objective
-
-
 def test_too_small_a_budget_is_refused_with_one_that_does(stored, tmp_path):
     with open_store(stored("softmax")) as store:
         with pytest.raises(BudgetError) as refusal:

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from ooc.penalties.base import Groups, Penalty
 from ooc.solvers.sparse import chunks, inner
+from ooc.solvers.sparse.blocks import lend
 from ooc.solvers.sparse.curvature import MEMORY, RANK, SIGNS, History
+from ooc.solvers.sparse.descent import Point
 from tests.penalties.test_penalties import free_prox, groups_of, penalties, seeds
 
 sizes = st.sampled_from([7, 100])
@@ -19,10 +21,9 @@ def attach(blocks, size, groups, penalty=None, w=None, gradient=None):
     zeros = np.zeros(len(groups.free))
     w, gradient = (zeros if array is None else array for array in (w, gradient))
     objective = SimpleNamespace(groups=groups, units=zeros + 1)
-    point = {"penalty": penalty or Penalty(), "loss": 0, "w": w, "gradient": gradient, "curvature": zeros, "map": map}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunks, "CHUNK", size)
-        blocks.attach(SimpleNamespace(objective=objective, **point))
+        patch.setattr("ooc.solvers.sparse.blocks.CHUNK", size)
+        blocks.attach(Point(objective, penalty or Penalty(), None, w, 0, 0, gradient, zeros))
     return blocks
 
 
@@ -34,12 +35,12 @@ def remember(random, blocks, shape, count):
     """A history of steps on a random quadratic, with the steps and its Hessian."""
     root, history, moves = random.normal(size=(24, 24)), History(), random.normal(size=(count, 24))
     hessian = root @ root.T / 24 + 0.1 * np.eye(24)
-    blocks._lend(given=shape)
+    lend(blocks.blocks, given=shape)
     for block in blocks.blocks:
         block["history"] = np.zeros((RANK, block.size), np.float32)
     history.reshape(blocks, lambda block: block["given"])
     for step in moves:
-        blocks._lend(x=joined(blocks, "w") + step, new_gradient=joined(blocks, "gradient") + hessian @ step)
+        lend(blocks.blocks, x=joined(blocks, "w") + step, new_gradient=joined(blocks, "gradient") + hessian @ step)
         history.add(blocks, step @ hessian @ step)
     return history, moves, hessian
 
