@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ooc_ingest.store import Store
 
 _RUN_NONZEROS = 1 << 20
-_WEIGHT_BYTES = 112  # a working weight: five float64 tables, twice while the columns change, and temporaries
+_WEIGHT_BYTES = 128  # a working weight: six float64 tables, twice while the columns change, and temporaries
 _WORKING_COLUMN_BYTES = 64  # besides its weights
 
 

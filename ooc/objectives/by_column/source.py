@@ -206,6 +206,8 @@ class ColumnSource:
             weights[:, np.abs(usual) == FAR] = 0
             given[replaced] = usual[replaced]
         solver.start(columns, np.ascontiguousarray(weights[:, np.arange(width) % len(labels)]))
+        if solver.objectives.max() > 2 * self._mass:  # worse than no weights, as a model of other data may be
+            solver.shrink_start()
 
     def _intercepts(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each label's best intercept without features, and the weight of its rows."""

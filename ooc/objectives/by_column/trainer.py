@@ -82,12 +82,15 @@ def _precision(job: TrainingJob) -> type:
 
 def warm_up(dtype: Any) -> None:
     """Load or compile the kernels, so that a plan can count what they take."""
-    lanes, none, values = np.zeros(2 * LANES), np.zeros(0, np.int64), np.zeros(0, dtype)
+    lanes, none, values = np.zeros(3 * LANES), np.zeros(0, np.int64), np.zeros(0, dtype)
     table = row_passes.RowTable(False, 1, np.zeros(LANES, dtype), np.zeros(0, np.uint16), *[values] * 5)
     run = column_passes.ColumnRun(none, np.zeros(0, np.uint32), values)
     own = column_passes.Coordinates(none, *[np.zeros((0, 1))] * 6)
     row_passes.evaluate(table, lanes, lanes, lanes)
+    row_passes.take_step(table, lanes)
+    row_passes.extrapolate(table, lanes)
     row_passes.dual_value(table, lanes, lanes)
     column_passes.differentiate(run, own, table, lanes)
     column_passes.scan(run, table, 1.0, np.zeros(0, np.float32), np.zeros((2, LANES)))
-    column_passes.sweep(run, own, table, none, lanes, np.zeros((3, 1)))
+    column_passes.sweep(run, own, table, none, 1.0, 0.0, lanes, np.zeros((2, 1)), np.zeros((3, 1)))
+    column_passes.add_scores(run, own, table, lanes)

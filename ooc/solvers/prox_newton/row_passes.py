@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc.simd import absolute, add_where, exp, fma, load, log1p, maximum, splat, store, where_positive
+from ooc.simd import LANES, absolute, add_where, exp, fma, load, log1p, maximum, splat, store, where_positive
 from ooc.solvers.dual.logarithm import log
 from ooc_ingest.base.jit import helper, lean_kernel
 
@@ -29,6 +29,11 @@ class RowTable(NamedTuple):
     change: np.ndarray  # of the scores, under the step that is being found
     curvature: np.ndarray
     residual: np.ndarray  # during the sweeps, `change` as the sweep before left it
+
+
+def in_lanes(values: np.ndarray) -> np.ndarray:
+    """A number for each label, as these kernels take them."""
+    return values if len(values) == LANES else np.append(values, np.zeros(LANES - len(values)))
 
 
 @helper

@@ -16,14 +16,13 @@ from ooc.penalties.base import Penalty
 from ooc.simd import LANES
 from ooc.solvers.dual.schedule import CONVERGED, LIMITED, STALLED
 from ooc.solvers.prox_newton import column_passes, row_passes
-from ooc.solvers.prox_newton.column_passes import ALONG, GAIN, VIOLATION
-from ooc.solvers.prox_newton.row_passes import RowTable
+from ooc.solvers.prox_newton.descent import descend
+from ooc.solvers.prox_newton.row_passes import RowTable, in_lanes
 from ooc.solvers.prox_newton.working import ColumnReader, WorkingColumns
 
 RUNNING, CROWDED = -1, -2  # beside the dual solver's outcomes. A crowded block needs more columns than fit
 _FEWEST_ENTERING = 100  # a scan may admit as many, or double the working columns
 _ENTERS, _STAYS = 0.97, 0.9  # of l1: the gradient with which a column without weights does
-_COOLING = 0.09  # the sweeps end when one gains this share of what the first did
 _FIRST_DAMPING, _LEAST_DAMPING = 0.15, 1e-3
 _ARMIJO, _HALVINGS = 0.1, 30
 _IDLE_STEPS, _STALLED_STEPS = 8, 30
@@ -46,7 +45,7 @@ class ProxNewton:
         self._reader, self.table, self._penalty, self._goal = reader, table, penalty, goal
         self._capacity, self._random = capacity // table.width, np.random.default_rng(seed)
         self._epsilon = float(np.finfo(table.scores.dtype).eps)
-        self._lanes, self._damping = np.zeros(2 * LANES), np.full(LANES, _FIRST_DAMPING)
+        self._lanes, self._damping = np.zeros(3 * LANES), np.full(LANES, _FIRST_DAMPING)
         self._scanned = reader.reach > penalty.l1
         self._scanned[reader.intercept] &= reader.intercept < 0
         self._scan_work = int(reader.lengths @ self._scanned) + 4 * int(np.count_nonzero(self._scanned))
@@ -69,7 +68,7 @@ class ProxNewton:
         table.change[:] = 0
         if scores is None:
             table.scores[:] = 0
-            for load, own in self.working.parts:
+            for load, own, _ in self.working.parts:
                 column_passes.add_scores(load(), own, table, self._lanes)
         else:
             table.scores[:-LANES].reshape(-1, table.width)[:], table.scores[-LANES:] = scores[:, None], 0
@@ -85,7 +84,7 @@ class ProxNewton:
         best = shares[np.argmin([self.objectives, *tried], axis=0)]
         working.weights *= 1 + best
         self.objectives = self._evaluate(best) + working.penalty(working.weights)
-        row_passes.take_step(table, self._padded(best))
+        row_passes.take_step(table, in_lanes(best))
 
     def advance(self, overdue: Callable[[], bool]) -> int:
         """Decide whether to stop, and if not take a step. Once `overdue`, a step is cut short and no scan is begun."""
@@ -102,17 +101,18 @@ class ProxNewton:
         if np.count_nonzero(keep) < 0.98 * len(keep):
             self.working = working.subset(keep)
         del working
-        self._descend(overdue)
+        # The gap is about the largest violation times the weights' size.
+        wanted = (self._goal.gap or LOOSE_GAP * self._goal.tol) * self.objective
+        fine = min(0.5 * wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
+        limits = fine, 30 + 2 * self.steps, overdue
+        self._work += self.working.nonzeros * descend(self.working, self.table, self._penalty, self._random, *limits)
         self._search()
         self.steps += 1
         return RUNNING
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        return values if len(values) == LANES else np.append(values, np.zeros(LANES - len(values)))
-
     def _evaluate(self, shares: np.ndarray) -> np.ndarray:
         losses = np.empty(LANES)
-        row_passes.evaluate(self.table, self._padded(shares), self._damping, losses)
+        row_passes.evaluate(self.table, in_lanes(shares), self._damping, losses)
         return losses[: self.table.width]
 
     def _scan(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +146,7 @@ class ProxNewton:
         if found is None:
             return CROWDED
         (entered, (largest, squares)), working, goal = found, self.working, self._goal
-        for load, own in working.parts:
+        for load, own, _ in working.parts:
             column_passes.differentiate(load(), own, self.table, self._lanes)
         sizes = np.abs(working.gradient) * working.penalised[:, None]
         sizes[working.columns.searchsorted(entered)] = 0  # the scan has counted them
@@ -198,43 +198,9 @@ class ProxNewton:
         if l2:
             candidates.append((np.ones(table.width), squares / (2 * l2)))
         for scales, charge in candidates:
-            row_passes.dual_value(table, self._padded(scales), self._lanes)
+            row_passes.dual_value(table, in_lanes(scales), self._lanes)
             values = self._lanes[: table.width] * (1 - 4 * self._epsilon) - charge
             self.bounds = np.maximum(self.bounds, values)
-
-    def _descend(self, overdue: Callable[[], bool]) -> None:
-        """Sweeps in random order, joined by momentum. A label's momentum starts again when a sweep goes against it."""
-        working, table, goal = self.working, self.table, self._goal
-        table.change[:] = table.residual[:] = 0
-        working.moved[:] = working.previous[:] = working.weights
-        # The gap is about the largest violation times the weights' size.
-        fine = 0.5 * (goal.gap or LOOSE_GAP * goal.tol) * self.objective / max(np.abs(working.weights).sum(), 1e-300)
-        fine = min(fine, 0.01 * self._penalty.l1)
-        runs, most = np.zeros(table.width), 30 + 2 * self.steps
-        for sweep in range(most):
-            progress = np.zeros((3, table.width))
-            for number in self._random.permutation(len(working.parts)).tolist():
-                load, own = working.parts[number]
-                column_passes.sweep(
-                    load(), own, table, self._random.permutation(len(own.places)), self._lanes, progress
-                )
-            self._work += working.nonzeros
-            gain = progress[GAIN].sum()
-            if not sweep:
-                first = gain
-            if (
-                gain <= _COOLING * first
-                or (sweep and progress[VIOLATION].sum() < fine * table.width)
-                or sweep == most - 1
-                or overdue()
-            ):
-                return
-            runs = np.where(progress[ALONG] > 0, runs + bool(sweep), 0)
-            momentum = runs / (runs + 2)
-            row_passes.extrapolate(table, self._padded(momentum))
-            ahead = momentum * (working.moved - working.previous)
-            working.previous[:] = working.moved
-            working.moved += ahead
 
     def _search(self) -> None:
         """Halve each label's step until it gains enough. One that had to be halved is damped more in future."""
@@ -253,5 +219,5 @@ class ProxNewton:
                 break
             shares[poor] *= 0.5 if halving < _HALVINGS - 1 else 0.0
             damping[poor] = np.minimum(4 * np.maximum(damping, before)[poor], 1.0)
-        row_passes.take_step(self.table, self._padded(shares))
+        row_passes.take_step(self.table, in_lanes(shares))
         working.weights[:], self.objectives = weights, objectives

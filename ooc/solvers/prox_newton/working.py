@@ -40,11 +40,14 @@ class WorkingColumns:
         self._reader, self._penalty, self.columns, self.weights = reader, penalty, columns, weights
         self.penalised = (columns != reader.intercept).astype(np.float64)
         self.nonzeros = int(reader.lengths[columns].sum())
-        self.moved, self.previous, self.gradient, self.curvature = np.empty((4, *weights.shape))
-        strengths = np.outer(self.penalised, [penalty.l1, penalty.l2])
-        arrays = strengths, weights, self.moved, self.previous, self.gradient, self.curvature
-        self.parts = [
-            (part.load, Coordinates(part.places, *(array[part.among] for array in arrays)))
+        self.moved, self.previous, self.gradient, self.curvature, self.coupling = np.empty((5, *weights.shape))
+        arrays = weights, self.moved, self.previous, self.gradient, self.curvature, self.coupling
+        self.parts = [  # how to read a run, its working columns, and which of those are penalised
+            (
+                part.load,
+                Coordinates(part.places, *(array[part.among] for array in arrays)),
+                np.flatnonzero(self.penalised[part.among]),
+            )
             for part in reader.select(columns)
         ]
 
@@ -63,4 +66,5 @@ class WorkingColumns:
         """It keeps the derivatives."""
         kept = WorkingColumns(self._reader, self._penalty, self.columns[keep], self.weights[keep])
         kept.gradient[:], kept.curvature[:] = self.gradient[keep], self.curvature[keep]
+        kept.coupling[:] = self.coupling[keep]
         return kept
