@@ -22,7 +22,7 @@ _GROWTH = 2  # a scan admits up to this many times the support
 # An epoch ends when the violation falls to this share. A scan costs many steps, so it is low, unless violators wait.
 _COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16
 # While the support is far short of its size, the next scan gains more than further steps do. It then admits more, and
-# comes once three steps have gained under this share of what the epoch has.
+# comes once three steps have gained under this share of what the epoch has, or most of the violation is outside.
 _FAST_GROWTH, _TRICKLE = 4, 0.1
 _LEAST_GRACE = 1.0  # seconds
 _NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this share of the penalty
@@ -39,6 +39,7 @@ class EpochLoop(SolverLoop):
         self._incomplete = True  # whether the last scan had to leave violators out
         self._growing = False  # whether it did so although nearly every weight admitted before had stayed
         self._admitted = 0  # the working set's size after it
+        self._waiting = 0.0  # the sum of squared violations that it left out
         self._stalled = False  # whether the last epoch ended because no step helps
         self._hopeful = False  # whether the last scan came near to certifying the gap
         self._tightening, self._further_scans = 0, 0  # evaluations and scans spent on a closer bound
@@ -112,7 +113,8 @@ class EpochLoop(SolverLoop):
                 break
             if violation.squares <= self.penalty.l2 * self.target * point.value:  # the gap is about squares / (2 l2)
                 break
-            if self._growing and steps > 5 and self.values[-4] - point.value < _TRICKLE * (before - point.value):
+            trickling = steps > 5 and self.values[-4] - point.value < _TRICKLE * (before - point.value)
+            if self._growing and (trickling or violation.squares < self._waiting / 2):
                 break
             if self.stopping.gap is None and self._settled(violation):
                 break
@@ -157,7 +159,7 @@ class EpochLoop(SolverLoop):
         crowded = room < wanted and outside.gauge > 1.01
         stuck &= self._incomplete or not crowded  # or more room may help
         self._incomplete = crowded or len(entering.keys) > 0.9 * room
-        self._growing = growing and self._incomplete
+        self._growing, self._waiting = growing and self._incomplete, outside.squares
         self._admit(entering)
         self._admitted = len(self.point)
         del scan, entering
