@@ -74,7 +74,7 @@ class LinearClassifier(MatrixClassifier):
     threads : int, default=None
         None is every core.
     scratch : path, default=None
-        The folder for the temporary store. None is the system's.
+        The folder for the temporary store. None is the system's, or another if that one is held in memory.
     verbose : bool, default=False
         Whether to show progress on standard error.
 

@@ -9,6 +9,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+from tools import environment
 from tools.environment import ROOT
 
 NEWEST_PYTHON = "3.15"  # that numba supports
@@ -51,7 +52,7 @@ class Machine:
         print(f"Setting up {self.folder}", flush=True)
         shutil.rmtree(self.prefix, ignore_errors=True)
         self.install()
-        flags = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-warn-script-location"]
+        flags = ["-qq", "--no-deps", "--no-index", "--no-build-isolation", "--no-warn-script-location"]
         if self.run("-m", "pip", "--isolated", "install", *flags, "--root-user-action", "ignore", "--editable", "."):
             sys.exit("ooc can't be installed there.")
         stamp.write_text(wanted)
@@ -86,6 +87,16 @@ class Machine:
 
     def test(self, arguments: list[str]) -> int:
         return self.run("-m", "pytest", "-p", "no:cacheprovider", *arguments)
+
+
+class Native(Machine):
+    """Whatever system this is, in the checkout's own environment."""
+
+    def prepare(self) -> None:
+        environment.prepare("dev")
+
+    def run(self, *arguments: str) -> int:
+        return environment.run("python", *arguments)
 
 
 class Windows(Machine):
@@ -169,4 +180,5 @@ class PlainX86(Emulated):
         return native.test(arguments) or super().test(arguments)
 
 
-MACHINES = {"windows": Windows, "arm": Arm, "plain-x86": PlainX86, "newest-python": Machine}
+USUAL = {"windows": Windows, "arm": Arm, "plain-x86": PlainX86, "newest-python": Machine}
+MACHINES = USUAL | {"native": Native}

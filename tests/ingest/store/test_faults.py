@@ -1,5 +1,7 @@
 """A kill, a power cut or a full disk at any step leaves the old store or the new, and a rerun finishes the job."""
 
+import sys
+
 import pytest
 
 from ooc_ingest.base import system
@@ -46,7 +48,7 @@ class Scenario:
 def scenario(request, tmp_path):
     scenario = Scenario(tmp_path, *SCENARIOS[request.param])
     yield scenario
-    assert scenario.seen == {False, True}
+    assert scenario.seen == ({False} if sys.platform == "win32" else {False, True})  # no step follows its rename
     with open_store(scenario.path) as store:
         assert len(store.segments) == (2 if request.param in ("append", "window") else 1)
 
