@@ -37,7 +37,9 @@ class SpillArray:
         """Return a range. It may be a view, so don't change it."""
         if self._held is not None:
             return self._held[start:stop]
-        values = aligned_zeros((stop - start,), self.dtype)
+        size = (stop - start) * self.dtype.itemsize
+        raw = np.empty(size + 64, np.uint8)
+        values = raw[-raw.ctypes.data % 64 :][:size].view(self.dtype)  # on a cache line, like `aligned_zeros`
         with write_errors(self._path), open(self._path, "rb") as file:
             file.seek(start * self.dtype.itemsize)
             if file.readinto(values.data) != values.nbytes:

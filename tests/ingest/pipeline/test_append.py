@@ -1,5 +1,6 @@
 """Batches: recognising input, the window, compaction, and readers and writers that meet."""
 
+import contextlib
 import gzip
 import io
 import os
@@ -141,7 +142,8 @@ def test_compaction_keeps_names_sequences_weights_and_draws(tmp_path, path):
     recipe, files = Recipe(format="vw", sequences=True), []
     for night in range(7):
         files.append(tmp_path / f"{night}.vw")
-        files[-1].write_text(f"x{night} {1 + night % 2} |w é{night} the:{1 + night // 5}\ny |w the\n\ny |w n{night}\n")
+        text = f"x{night} {1 + night % 2} |w é{night} the:{1 + night // 5}\ny |w the\n\ny |w n{night}\n"
+        files[-1].write_text(text, "utf-8")
         ingest(files[-1], path, recipe, append=True)
     ingest([], path, drop_batch=2)
     ingest(files[:1] + files[2:], tmp_path / "whole", recipe)
@@ -250,19 +252,21 @@ def test_readers_during_appends_see_whole_windows(path):
 
 
 def test_a_second_writer_is_turned_away(tmp_path, path):
-    (tmp_path / "link").symlink_to(path)
+    with contextlib.suppress(OSError):  # Windows makes links only for some users, and wine for none
+        (tmp_path / "link").symlink_to(path)
+    names = [path, tmp_path / "link"] if (tmp_path / "link").is_symlink() else [path]
 
     class SecondWriter(Progress):
         tries = 0
 
         def update(self, *_):
-            for name in (path, tmp_path / "link"):
+            for name in names:
                 with pytest.raises(BusyError):
                     ingest(export(tmp_path, 9), name, append=True)
                 self.tries += 1
 
     append(path, 1, 2, progress=(second := SecondWriter()))
-    assert second.tries >= 4 and stored(path) == nights(1, 2)
+    assert second.tries >= 2 * len(names) and stored(path) == nights(1, 2)
     with writer_lock(path):
         assert stored(path) == nights(1, 2)
 
