@@ -65,6 +65,7 @@ class Loss(Registered, ABC):
     one_vs_rest = False  # each label is judged alone, not against the others
     fits_threshold = False  # it only orders labels, so where a label set ends is fitted after training
 
+    parents: np.ndarray | None = None  # of a softmax over a tree's leaves: each node's, or -1, in preorder
     transition_rows = 0  # rows of the [previous label, span] table of weights that need no feature
     # Bounds on the largest entry, length and absolute sum of one row's residual. They screen columns.
     residual_bounds = (math.inf, math.inf, math.inf)

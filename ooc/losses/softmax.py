@@ -19,6 +19,10 @@ class Softmax(LogLoss, ColumnLoss, name="softmax"):
     residual_bounds = (1.0, math.sqrt(2), 2.0)
     largest_curvature = 0.5
 
+    def __init__(self, outputs: int) -> None:
+        super().__init__(outputs)
+        self.parents = np.full(outputs, -1)
+
     def evaluate(self, scores: np.ndarray, rows: Rows, transitions: np.ndarray, sums: np.ndarray) -> float:
         return _softmax(scores, self.padding, rows.truth, rows.weights)
 

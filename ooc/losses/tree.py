@@ -35,6 +35,7 @@ class Tree(LogLoss, name="tree"):
         # The root, which has no weights, takes the slot after the padding.
         above = parent[self.nodes]
         self.parent = np.where(above < 0, self.span, self.position[above]).astype(np.int32)
+        self.parents = np.where(above < 0, -1, self.parent)
         self.leaf_of_label = self.position[leaf_of_label]
         self.is_leaf = self.is_outcome = ~np.isin(np.arange(self.outputs), self.parent)
         last_children = self.outputs - 1 - np.unique(self.parent[::-1], return_index=True)[1]

@@ -21,6 +21,7 @@ _FEWEST_LABELS = 8  # for prox-newton, which pays for 16 at a time
 _MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
 # The dual's sweeps grow with a row's curvature over l2. That matters far less where features are as many as rows.
 _STIFFEST, _STIFFEST_IF_WIDE = 100, 10_000
+_SAMPLED_FROM = 300, 1 << 22  # outputs, and rows times outputs
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
 
@@ -48,6 +49,14 @@ def choose_model(store: Store, model: str) -> str:
             "Use --model logistic, ovr-hinge, hinge or label-tree."
         )
     return model
+
+
+def samples_leaves(job: TrainingJob) -> bool:
+    """Whether prox-qn is quicker on samples of each row's leaves than on the loss itself."""
+    loss, penalty = job.problem.loss, job.penalty
+    if job.solver != "prox-qn" or job.cluster is not None or loss.parents is None or penalty.grouped or not penalty.l1:
+        return False
+    return loss.outputs >= _SAMPLED_FROM[0] and loss.outputs * job.store.rows >= _SAMPLED_FROM[1]
 
 
 def choose_solvers(job: TrainingJob) -> list[str]:

@@ -19,7 +19,7 @@ from ooc.objectives.threads import Threads
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Observer, Solution, Stopping
-from ooc.training.choices import choose_model, choose_solvers, make_problem
+from ooc.training.choices import choose_model, choose_solvers, make_problem, samples_leaves
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, DataError
 from ooc_ingest.base.progress import Progress
@@ -99,7 +99,7 @@ class Engine:
         if self.job.header.kind == "label-tree":
             return _TREE_PATH_RANGE
         trainer, penalty = self._trainer, self.job.penalty
-        if not isinstance(trainer, SparseTrainer):
+        if not hasattr(trainer, "largest_factor"):
             lasso = penalty if penalty.sparse else Penalty(l1=penalty.l2)
             trainer = self._by_column_trainer(replace(self.job, penalty=lasso, solver="prox-qn"))
         return trainer.largest_factor()
@@ -128,6 +128,8 @@ class Engine:
             if self._scaled is not job.store:
                 self._columns.enter_context(self._scaled)
         job = replace(job, store=self._scaled)
+        if samples_leaves(job) and self.shrinking:
+            return resolve_name("ooc.objectives.sampled.trainer:SampledTrainer")(job)
         if job.penalty.sparse:
             name = "ooc.cluster.sparse:SparseClusterTrainer"
             return (SparseTrainer if job.cluster is None else resolve_name(name))(job, self.shrinking)

@@ -1,7 +1,6 @@
 """The working set's columns, each whole across the store's segments, for block coordinate descent."""
 
 import dataclasses
-import itertools
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -10,14 +9,14 @@ from typing import cast
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
-from ooc.losses.by_column import Entries, Packed
+from ooc.losses.by_column import Packed
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import Plan
+from ooc.objectives.sparse.runs import column_runs
 from ooc.objectives.sparse.shard import Shard
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
-from ooc_ingest.base.jit import kernel
 from ooc_ingest.store import Store
 
 _RUN_NONZEROS = 1 << 20  # fixed, so that the order of the updates doesn't depend on the budget
@@ -62,42 +61,15 @@ class ColumnPack:
         plan = self._objective.plan
         self._spill.clear()
         self._spill.room, self._runs = (plan.room - plan.scan_floor) // 3, []  # the quarter that the plan left out
-        lengths, places = np.zeros(len(keys), np.int64), []
-        for segment in self.segments:
-            own_keys, indptr = segment.index()
-            starts, stops = indptr[own_keys.searchsorted(keys)], indptr[own_keys.searchsorted(keys, "right")]
-            lengths += stops - starts
-            places.append(self._spill.put([starts, stops]))
-        before = np.cumsum(lengths) - lengths
-        ends = np.append(np.unique(before // _RUN_NONZEROS, return_index=True)[1], len(keys))
-        for low, high in itertools.pairwise(ends):
-            indptr = np.append(0, np.cumsum(lengths[low:high]))
-            rows, values = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1], np.float32)
-            cursors, first_row = indptr[:-1].copy(), 0
-            for segment, place in zip(self.segments, places, strict=True):
-                starts, stops = (array[low:high] for array in place.get())
-                own_rows, stored = segment.gather(starts[stops > starts], stops[stops > starts])
-                own_values = values[:0] if stored is None else stored
-                _append(stops - starts, (own_rows, own_values), first_row, (cursors, rows, values))
-                first_row += segment.rows
-            self._runs.append(self._spill.put([indptr, rows, values]))
-        for place in places:
-            self._spill.drop(place)
-        return ends
+        ends = [0]
+        for columns, (indptr, rows, values) in column_runs(self.segments, keys, _RUN_NONZEROS, self._spill):
+            self._runs.append(
+                self._spill.put([indptr, rows, values if len(values) else np.ones(len(rows), np.float32)])
+            )
+            ends.append(columns.stop)
+        return np.array(ends)
 
     def run(self, number: int) -> Packed:
         indptr, rows, values = self._runs[number].get()
         cast(Shard, self._objective.runner).bytes_read += rows.nbytes + values.nbytes
         return indptr, rows, values
-
-
-@kernel
-def _append(lengths: np.ndarray, own: Entries, first_row: int, run: Packed) -> None:
-    (own_rows, own_values), (cursors, rows, values), start = own, run, 0
-    for column in range(len(lengths)):
-        for p in range(lengths[column]):
-            rows[cursors[column] + p] = own_rows[start + p] + first_row
-            if len(own_values):
-                values[cursors[column] + p] = own_values[start + p]
-        start += lengths[column]
-        cursors[column] += lengths[column]

@@ -30,8 +30,10 @@ class SparseTrainer:
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
     ) -> Solution:
-        loop = EpochLoop(penalty, stopping, observer, self.shrinking)
-        with closing(self._objective(penalty)) as objective:
+        return self.run(EpochLoop(penalty, stopping, observer, self.shrinking), start)
+
+    def run(self, loop: EpochLoop, start: Start | None) -> Solution:
+        with closing(self._objective(loop.penalty)) as objective:
             return self._minimise(loop, objective, with_intercept(self.job, start))
 
     def largest_factor(self) -> float:

@@ -30,6 +30,12 @@ _NEAR = 0.97  # shrinking keeps a zero weight whose gradient is within this shar
 _TIGHTENING_SHARE, _TIGHTENING_SCANS = 0.3, 2
 
 
+def fewest_pairs(objective: SparseObjective, penalty: Penalty) -> int:
+    """The fewest that a scan may admit. With many outputs, each that has rows needs some weights of its own."""
+    width = objective.group_size
+    return max(FIRST_PAIRS, 4 * width * penalty.grouped, min(16 * width, objective.rows // 2))
+
+
 class EpochLoop(SolverLoop):
     """Without `shrinking`, every violator enters and nothing leaves within an epoch."""
 
@@ -51,9 +57,7 @@ class EpochLoop(SolverLoop):
         self.point: Point | SpilledPoint = Point(objective, self.penalty, working, w, map=objective.map)
         # Whatever the descent, it is Prox-QN that tightens the bound and that goes on from scratch files.
         self._prox_qn = descent if type(descent) is ProxQN else ProxQN(0)
-        # The fewest that a scan may admit. With many outputs, each that has rows needs some weights of its own.
-        width = objective.group_size
-        self._fewest = max(FIRST_PAIRS, 4 * width * self.penalty.grouped, min(16 * width, objective.rows // 2))
+        self._fewest = fewest_pairs(objective, self.penalty)
         self._warm = objective.spilled is not None or bool(w[: working.feature_pairs].any())
         if objective.spilled is not None:
             self._go_on_from(objective.spilled)
