@@ -2,15 +2,11 @@
 
 import subprocess
 import sys
-import sysconfig
 import zipfile
 from pathlib import Path
 
-import pytest
-
 from ooc_ingest.base.sizes import MB
 from tests.training.problems import result_of, run
-from tools.readme_example import run_example
 
 LABELS = ["café", "商品", "обувь", "🙂"]
 ROWS = "".join(f"{label} {number}:1\n" for number, label in enumerate(LABELS, 1)) * 20
@@ -49,8 +45,3 @@ def test_an_archive_is_read_and_the_peak_is_this_processs(tmp_path):
         archive.writestr("строки.svm", ROWS)
     result = result_of("ingest", tmp_path / "rows.zip", "-o", tmp_path / "store")
     assert result["rows"] == 80 and result["peak_memory_bytes"] > 48 * MB
-
-
-@pytest.mark.skipif(sys.platform != "win32", reason="it is for cmd's quoting; tests/docs runs the example elsewhere")
-def test_the_readmes_commands_run_in_cmd(tmp_path):
-    run_example(tmp_path, Path(sysconfig.get_path("scripts")))

@@ -13,6 +13,7 @@ from tools import environment
 from tools.environment import ROOT
 
 NEWEST_PYTHON = "3.15"  # that numba supports
+_HUNG_SECONDS = 1200  # for one test
 _MANYLINUX = ("manylinux2014", *(f"manylinux_2_{glibc}" for glibc in range(17, 29)))
 _PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 _REQUIREMENTS = [
@@ -86,7 +87,8 @@ class Machine:
         return subprocess.call([*self.python, *arguments], cwd=self.source, env=self.variables)
 
     def test(self, arguments: list[str]) -> int:
-        return self.run("-m", "pytest", "-p", "no:cacheprovider", *arguments)
+        hung = ["-o", f"faulthandler_timeout={_HUNG_SECONDS}", "-o", "faulthandler_exit_on_timeout=true"]
+        return self.run("-m", "pytest", "-p", "no:cacheprovider", *hung, *arguments)
 
 
 class Native(Machine):
@@ -102,7 +104,8 @@ class Native(Machine):
 class Windows(Machine):
     """Windows 10 on x86-64, under wine."""
 
-    version, conda_platform = "3.11", "win-64"
+    # Before Python 3.13 dask waits for the coarse ticks of Windows' clock, and wine's clock has none.
+    version, conda_platform = "3.13", "win-64"
     wheel_tags = ("win_amd64",)
     requirements = ("colorama", "tzdata")
 

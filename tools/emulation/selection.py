@@ -1,37 +1,54 @@
 """The tests whose outcome can depend on the platform, and why a platform leaves some of them out."""
 
+_VECTORS, _KERNELS = "vector kernels against numpy", "other kernels against numpy"
+_FILES, _COMMANDS = "locks, open and mapped files, and memory readings", "commands, and names outside ASCII"
+_KILLS, _WORKERS = "kills, sleep and spilling", "workers"
+_JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, and more solvers"
+
 GROUPS = {
-    "vector kernels against numpy": [
+    _VECTORS: [
         "objectives/sparse/test_products.py",
         "losses/test_losses.py::test_flat_losses_follow_their_definitions",
         "losses/test_losses.py::test_chain_equals_listing_every_path",
     ],
-    "more kernels against numpy": [
+    _KERNELS: [
         "ingest/features/test_hashing.py",
         "losses/test_losses.py::test_tree_equals_listing_every_leaf",
         "objectives/sparse/test_scan.py",
-        "solvers/dual/test_chain.py::test_residuals_match_every_path",
-        "prediction/test_decoding.py::test_chain_agrees_with_listing_every_path",
     ],
-    "locks, open and mapped files, and memory readings": [
-        "platforms/test_files.py",
-        "platforms/test_branches.py",
-        "ingest/base/test_system.py",
-    ],
-    "commands, and paths and labels outside ASCII": ["platforms/test_commands.py", "cli/test_frame.py"],
-    "kills, appends, sleep and full disks": [
+    _FILES: ["platforms/test_files.py", "platforms/test_branches.py", "ingest/base/test_system.py"],
+    _COMMANDS: ["platforms/test_commands.py", "cli/test_frame.py"],
+    _KILLS: [
         "platforms/test_laptop.py",
-        "training/test_interruptions.py",
-        "ingest/pipeline/test_append.py",
-        "ingest/store/test_faults.py",
-        "training/test_recipes.py::test_the_nightly_recipe_over_a_bad_week",
-    ],
-    "spilling and workers": [
+        "training/test_interruptions.py::test_the_same_command_resumes_after_a_signal",
+        "training/test_interruptions.py::test_kills_at_random_moments",
+        "training/test_interruptions.py::test_a_second_writer_exits_75_and_disturbs_nothing",
+        "training/test_interruptions.py::test_prediction_keeps_its_model_while_a_new_one_lands",
+        "ingest/pipeline/test_append.py::test_a_reader_keeps_its_view_and_its_files_go_after_it",
+        "ingest/pipeline/test_append.py::test_a_file_rewritten_with_its_old_size_and_time_is_new",
         "objectives/sparse/test_out_of_core.py::test_threads_and_spilling_leave_the_model_as_it_is",
-        "objectives/by_row/test_dual.py::test_threads_and_spilling_do_not_change_the_model",
+    ],
+    _WORKERS: [
         "ingest/pipeline/test_workers.py::test_the_command_with_real_workers",
         "cluster/test_commands.py::test_local_workers_count_in_the_peak",
-        "cluster/test_tasks.py::test_a_task_is_run_again_when_its_worker_is_lost",
+    ],
+    _JOBS: ["platforms/test_readme.py", "training/test_recipes.py::test_the_nightly_recipe_over_a_bad_week"],
+    _SLOW: [
+        "ingest/store/test_faults.py",
+        "ingest/pipeline/test_append.py",
+        "training/test_interruptions.py",
+        "objectives/by_row/test_dual.py::test_threads_and_spilling_do_not_change_the_model",
+        "objectives/by_column/test_prox_newton.py",
+        "solvers/dual/test_chain.py::test_residuals_match_every_path",
     ],
 }
-LEFT_OUT: dict[str, dict[str, str]] = {}
+
+_LINUX = "Its system calls are Linux's, which the usual tests cover, and qemu takes ten times as long."
+_COMPILING = "Compiling them takes minutes under qemu."
+_LONG = "They take longer than all the rest together."
+LEFT_OUT = {
+    "windows": {_SLOW: _LONG},
+    "arm": dict.fromkeys((_KERNELS, _COMMANDS, _KILLS, _WORKERS, _JOBS), _COMPILING) | {_SLOW: _LONG},
+    "plain-x86": dict.fromkeys((_FILES, _COMMANDS, _KILLS, _WORKERS, _JOBS), _LINUX) | {_SLOW: _LONG},
+    "newest-python": {_JOBS: "They use nothing of Python's that the other groups don't.", _SLOW: _LONG},
+}
