@@ -114,8 +114,7 @@ class _Worker:
             with open_store(setup.store, setup.snapshot) as store:
                 columns = setup.loader.columns(store)
                 self._source = setup.loader.load(store, columns, self.scratch, Threads(1), lambda: None)
-        if task.seconds is not None:
-            task = replace(task, seconds=max(task.seconds - (clock.now() - began), 0.0))
+        task = replace(task, time=replace(task.time, seconds=max(task.time.seconds - (clock.now() - began), 0.0)))
         self._runs = []
         with write_errors(self.scratch), tempfile.NamedTemporaryFile(dir=self.scratch, delete=False) as file:
             self._file = file  # type: ignore[assignment]

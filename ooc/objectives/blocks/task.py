@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,16 +20,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Allowance:
+    """A task's part of --max-time."""
+
+    seconds: float = math.inf  # for all of its blocks
+    whole: float = math.inf  # that is left for all tasks
+    unsolved_weights: int | None = None  # with no time to solve them: the most weights that a label may be given
+
+
+@dataclass(frozen=True)
 class BlockTask:
     blocks: list[np.ndarray]  # each one's outputs, ascending
     starts: Sequence[Iterable[np.ndarray]] | None  # each one's weights to start from, as entries of the table
     penalty: Penalty
     tol: float
     most_sweeps: int | None
-    seconds: float | None  # for them all
+    time: Allowance
     prune: float
     gap: float | None = None  # if the certified gap must be within it, and an estimate won't do
-    unsolved_weights: int | None = None  # with no time left to solve them: the most weights that a label may be given
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ooc.model.weights import WeightBlock
 from ooc.objectives.blocks.finished import FinishedWeights
 from ooc.objectives.blocks.plan import BlockPlan, writing_bytes
 from ooc.objectives.blocks.starts import BlockStarts
-from ooc.objectives.blocks.task import BlockResult, BlockSource, BlockTask, Entries, Loader
+from ooc.objectives.blocks.task import Allowance, BlockResult, BlockSource, BlockTask, Entries, Loader
 from ooc.objectives.blocks.time_limit import TimeLimit
 from ooc.objectives.by_row.rows import Columns
 from ooc.objectives.job import Start, TrainingJob
@@ -43,6 +43,7 @@ class BlockTrainer(ABC):
 
     columns: Columns
     plan: BlockPlan
+    keeps_starts = False  # whether a label that --max-time leaves unsolved keeps its warm start
 
     def __init__(self, job: TrainingJob) -> None:
         self.job, self.loss, self.outputs = job, job.header.kind, job.problem.loss.outputs
@@ -107,13 +108,14 @@ class _Solve:
                 self._count(result)
             rest = np.setdiff1d(np.arange(trainer.outputs), [label for each in restored for label in each.labels])
             blocks = [rest[own] for own in label_blocks(trainer.loss, counts[rest], plan.lanes) if len(own)]
-        self._limit = None
-        if self._stopping.max_time is not None:
-            self._limit = TimeLimit(self._began, self._stopping.max_time, counts, blocks)
         self._starts = None
         if start is not None and blocks:
             spill = SpillBuffer(job.scratch, spare)
             self._starts = BlockStarts(start(), trainer.columns, blocks, trainer.outputs, spill)
+        self._limit = None
+        if self._stopping.max_time is not None:
+            kept = self._starts.counts if self._starts is not None and trainer.keeps_starts else None
+            self._limit = TimeLimit(self._began, self._stopping.max_time, counts, blocks, kept)
         try:
             if blocks:
                 self._solve_blocks(blocks, at_once)
@@ -169,12 +171,12 @@ class _Solve:
 
     def _task(self, group: list[np.ndarray], slots: int) -> BlockTask:
         """`slots` is the number of tasks that run at once."""
-        stopping, seconds, unsolved = self._stopping, None, None
+        stopping, time = self._stopping, Allowance()
         if self._limit is not None:
-            seconds, unsolved = self._limit.share(group, slots, self._finished.nonzeros, int(self._done[0]))
+            time = self._limit.share(group, slots, self._finished.nonzeros, int(self._done[0]))
         starts = None if self._starts is None else [self._starts.of(labels) for labels in group]
         tol = stopping.tol if stopping.gap is None else min(stopping.tol, stopping.gap)
-        limits = tol, stopping.max_iter, seconds, self._job.options.prune or 0.0, stopping.gap, unsolved
+        limits = tol, stopping.max_iter, time, self._job.options.prune or 0.0, stopping.gap
         return BlockTask(group, starts, self._penalty, *limits)
 
     def add(self, block: int, entries: np.ndarray) -> None:
@@ -210,7 +212,7 @@ class _Solve:
             self._finished.results.append(result)
             self._count(result)
         if self._limit is not None:
-            self._limit.finish(results[0].labels[0])
+            self._limit.finish(results)
         if self._done[0] < self._trainer.outputs and clock.now() >= self._saved + self._save_every:
             self._save()
         self._report(None)

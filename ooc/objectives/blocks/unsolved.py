@@ -69,8 +69,8 @@ class NegativeModel:
 
     def give(self, labels: np.ndarray, task: BlockTask, listener: TaskListener) -> BlockResult:
         """Finish a block with these weights, or as many of them as the task allows."""
-        assert task.unsolved_weights is not None
-        count = min(int(2 ** (int(2 * np.log2(task.unsolved_weights)) / 2)), len(self._values))  # seldom a new one
+        assert task.time.unsolved_weights is not None
+        count = min(int(2 ** (int(2 * np.log2(task.time.unsolved_weights)) / 2)), len(self._values))  # seldom a new one
         values, whole, by_row = self._shortened(count)
         rows = np.concatenate([self._truth.of(label) for label in labels.tolist()])
         kept = np.flatnonzero(np.abs(values) > task.prune)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -32,6 +31,9 @@ if TYPE_CHECKING:
     from ooc_ingest.store import Store
 
 _FEWEST_BLOCKS = 3  # that repay finding a common start
+_COMMON_SHARE = 1 / 3  # of the time left: the most that it may take
+_FEWEST_COMMON_STEPS = 4
+_TICK_SECONDS = 0.5
 _FAR_FROM_COMMON = 1.5  # times the common start's own objective
 
 
@@ -77,18 +79,20 @@ class ColumnSource:
         return self._matrix.bytes_read
 
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
-        results, deadline = [], clock.now() + (math.inf if task.seconds is None else task.seconds)
+        results, left = [], task.time.seconds
         for number, labels in enumerate(task.blocks):
             start = self._entries(task.starts[number]) if task.starts is not None else None
-            if task.unsolved_weights is not None and start is None:
-                if self._intercept >= 0:
-                    results.append(self._give_intercepts(labels, listener))
-                    continue
-                if common := self._common_start(task, listener):
-                    results.append(common.model.give(labels, task, listener))
-                    continue
-            own = clock.now() + (deadline - clock.now()) / (len(task.blocks) - number)
-            results.append(self._solve_block(int(labels[0]), labels, start, task, own, listener))
+            common = self._common_start(task, listener) if start is None else None
+            began, unsolved = clock.now(), task.time.unsolved_weights is not None
+            if unsolved and common is not None:
+                results.append(common.model.give(labels, task, listener))
+            elif unsolved and start is None and self._intercept >= 0:
+                results.append(self._give_intercepts(labels, listener))
+            else:
+                own = replace(task, most_sweeps=0) if unsolved and start is not None else task
+                deadline = began + left / (len(task.blocks) - number)
+                results.append(self._solve_block(int(labels[0]), labels, start, own, deadline, listener))
+            left -= clock.now() - began
         return results
 
     def _entries(self, start: Iterable[np.ndarray]) -> np.ndarray | None:
@@ -159,11 +163,22 @@ class ColumnSource:
             counts = solver.steps, solver.scans, len(solver.working.columns)
             return BlockResult(labels.tolist(), *sums, outcome, *counts, out_of_time=late)
 
-        if task.unsolved_weights is not None and task.starts is not None:  # the start is a model already
-            return replace(result(LIMITED), out_of_time=True)
-        while (outcome := solver.advance(lambda: clock.now() >= deadline)) == RUNNING:
-            running = [result(outcome)] if labels[0] == block else []
+        ticked = clock.now()
+
+        def tick() -> None:
+            nonlocal ticked
+            running, ticked = [result(RUNNING)] if labels[0] == block else [], clock.now()
             listener.tick(running, lambda: self._weights(solver, block, labels, task.prune))
+
+        def overdue() -> bool:
+            if clock.now() >= ticked + _TICK_SECONDS:
+                tick()
+            return clock.now() >= deadline
+
+        if task.most_sweeps == 0 and task.time.unsolved_weights is not None:
+            return replace(result(LIMITED), out_of_time=True)
+        while (outcome := solver.advance(overdue)) == RUNNING:
+            tick()
         return result(outcome)
 
     @contextmanager
@@ -235,10 +250,10 @@ class ColumnSource:
 
     def _solve_common(self, task: BlockTask, listener: TaskListener) -> _Common:
         none, goal = np.zeros(0, np.int64), Goal(max(task.tol / 20, 1e-6))
-        deadline = clock.now() + (task.seconds or math.inf)
+        deadline = clock.now() + _COMMON_SHARE * task.time.whole
         with self._solver(none, 1, task.penalty, goal) as solver:
             solver.start(none, np.zeros((0, 1)))
-            while solver.advance(lambda: clock.now() >= deadline) == RUNNING:
+            while solver.advance(lambda: solver.steps >= _FEWEST_COMMON_STEPS and clock.now() >= deadline) == RUNNING:
                 listener.tick([], lambda: iter(()))
             kept = solver.working.weights[:, 0] != 0
             columns, weights = solver.working.columns[kept], solver.working.weights[kept, 0]

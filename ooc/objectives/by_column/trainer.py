@@ -29,6 +29,7 @@ _FLOAT32_NOISE = 2e-7  # of a column's length: about what rounding adds to its g
 
 class ProxNewtonTrainer(BlockTrainer):
     plan: ColumnPlan
+    keeps_starts = True
 
     def __init__(self, job: TrainingJob) -> None:
         super().__init__(job)

@@ -38,13 +38,13 @@ class MemoryRows:
         self._lock = threading.Lock()
 
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
-        results, deadline = [], None if task.seconds is None else clock.now() + task.seconds
+        results, deadline = [], clock.now() + task.time.seconds
         for number, labels in enumerate(task.blocks):
-            if task.unsolved_weights is not None and self._loss != "softmax":
+            if task.time.unsolved_weights is not None and self._loss != "softmax":
                 results.append(self._negative_model(task.penalty).give(labels, task, listener))
                 continue
             now = clock.now()
-            own = None if deadline is None else now + (deadline - now) / (len(task.blocks) - number) - self._listing
+            own = now + (deadline - now) / (len(task.blocks) - number) - self._listing
             start = None if task.starts is None else task.starts[number]
             results.append(self._solve_block(task, labels, start, own, listener))
         return results
@@ -82,7 +82,7 @@ class MemoryRows:
         task: BlockTask,
         labels: np.ndarray,
         start: Iterable[np.ndarray] | None,
-        deadline: float | None,
+        deadline: float,
         listener: TaskListener,
     ) -> BlockResult:
         solver = BlockSolver(self.rows, self.truth, self._loss, labels, task.penalty, self._seed)
@@ -93,8 +93,7 @@ class MemoryRows:
             return ((int(labels[0]), entries) for entries in solver.weights(self._sources, task.prune))
 
         def passes_left() -> float:
-            left = np.inf if deadline is None else deadline - clock.now()
-            return left / (self._pace * vectors * self._full_work)
+            return (deadline - clock.now()) / (self._pace * vectors * self._full_work)
 
         hurried = estimated = passes_left() < 2 and len(self.rows.ends) > 4 * _LEAST_SAMPLE
         if estimated:

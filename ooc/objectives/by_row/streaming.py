@@ -73,7 +73,7 @@ class StreamedRows:
 class _Passes:
     def __init__(self, source: StreamedRows, task: BlockTask, listener: TaskListener, spill: SpillBuffer) -> None:
         self._source, self._task, self._listener, self._spill = source, task, listener, spill
-        self._deadline = np.inf if task.seconds is None else clock.now() + task.seconds
+        self._deadline = clock.now() + task.time.seconds
         shuffled, columns = source.rows, source.columns
         self._row_blocks = [RowBlock(shuffled, number, spill) for number in shuffled.counts]
         self._loads = -(-len(self._row_blocks) // BLOCKS_A_LOAD)
@@ -110,7 +110,7 @@ class _Passes:
 
     def _has_time(self) -> bool:
         """Time is kept for a last check: of every row, or of a sample if that would take over a tenth of it."""
-        check_time = min(self._pace * self._loads, (self._task.seconds or 0) / 10)
+        check_time = min(self._pace * self._loads, self._task.time.seconds / 10)
         return clock.now() + self._pace + check_time < self._deadline
 
     def _start_warm(self) -> None:
@@ -118,7 +118,7 @@ class _Passes:
         warm = [block for block in self._blocks if block.warm is not None]
         for group in self._groups(np.arange(len(self._row_blocks))) if warm else []:
             self._visit(group, warm, _imply)
-            if self._task.seconds is not None and 3 * self._pace * self._loads > self._task.seconds:
+            if 3 * self._pace * self._loads > self._task.time.seconds:
                 self._spill.clear()
                 self._row_blocks = [RowBlock(self._source.rows, part.number, self._spill) for part in self._row_blocks]
                 for block in warm:

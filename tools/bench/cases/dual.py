@@ -22,12 +22,12 @@ FLAGS = ("--solver", "dual", "--l2", 1, "--scale", "tfidf", "--bias")
 HINGE = ("--model", "ovr-hinge", *FLAGS)
 
 
-def _ingest(session: Session, name: str) -> tuple[Path, Run]:
+def ingest_set(session: Session, name: str) -> tuple[Path, Run]:
     (file, *flags), store = FILES[name], session.scratch / name
     return store, session.ooc("ingest", session.data / file, "-o", store, "--overwrite", *flags)
 
 
-def _export(store: Path, path: Path) -> Path:
+def export_rows(store: Path, path: Path) -> Path:
     """The store's counts and labels, for a peer."""
     with open_store(store) as opened:
         batches = [segment.to_batch() for segment in opened.segments]
@@ -46,8 +46,8 @@ def _export(store: Path, path: Path) -> Path:
 
 def against_liblinear(name: str, session: Session) -> None:
     """Our time includes reading the store and certifying the gap. LIBLINEAR's is of its training calls alone."""
-    store, _ = _ingest(session, name)
-    rows, python = _export(store, session.scratch / "rows.npz"), python_of("peers", session.settings.work)
+    store, _ = ingest_set(session, name)
+    rows, python = export_rows(store, session.scratch / "rows.npz"), python_of("peers", session.settings.work)
     for loss in ("ovr-hinge", "logistic"):
         optimum = session.train(store, "--model", loss, *FLAGS, "--tol", 1e-5, "--prune", 1).summary["objective"]
         ours = session.train(store, "--model", loss, *FLAGS)
@@ -68,7 +68,7 @@ def _scale_row(session: Session, what: str, run: Run, outcome: str) -> None:
 
 def many_labels(session: Session) -> None:
     limit = ("--max-time", 5) if session.settings.quick else ()
-    ours = session.train(_ingest(session, "citeulike")[0], *HINGE, "--prune", 0.05, *limit)
+    ours = session.train(ingest_set(session, "citeulike")[0], *HINGE, "--prune", 0.05, *limit)
     summary = ours.summary
     outcome = f"certified gap {distance(summary['gap'])}; {summary['nonzeros']:,} of {summary['parameters']:,} weights"
     _scale_row(session, "`citeulike`, flat, `--prune 0.05`", ours.run, outcome)
@@ -102,7 +102,7 @@ def _same_weights(first: Training, second: Training) -> bool:
 
 
 def parallel(session: Session) -> None:
-    train = partial(session.train, _ingest(session, "sections")[0], *HINGE, "--prune", 0.01)
+    train = partial(session.train, ingest_set(session, "sections")[0], *HINGE, "--prune", 0.01)
     one = train()
     others = {"Two threads": train(threads=2), "Two dask workers": train("--workers", 2, memory="1536MB", threads=2)}
     for name, two in others.items():
