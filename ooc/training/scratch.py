@@ -20,6 +20,9 @@ def scratch_bytes(job: TrainingJob) -> tuple[int, int]:
     if job.solver == "dual" and not job.problem.loss.sequential:  # all the rows, or none; then copies and duals
         held = 8 * nonzeros + 40 * rows
         return (4 * nonzeros + 20 * rows) * (held > memory), (3 * held // 2 + 256 * rows) * (2 * held > memory)
+    if job.solver == "prox-newton":  # The entries are dealt into one file, and runs of columns are made from that.
+        held = 8 * nonzeros + 40 * rows
+        return (20 * nonzeros - memory) * (held > memory), 20 * (nonzeros + rows) * (2 * held > memory)
     if job.solver != "dual" and job.penalty.sparse:  # The pack has the working set's columns, which may be few or all.
         entry = 8 if any(segment.has_values for segment in store.segments) else 4
         return 0, entry * store.nonzeros + 256 * store.rows - memory // 4

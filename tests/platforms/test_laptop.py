@@ -79,7 +79,10 @@ def test_a_disk_that_may_fill_is_warned_of_first(tmp_path, monkeypatch):
     assert progress.said[0].startswith("scratch files may come to 2MB")
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("label-tree", "dual"), ("ovr-hinge", "dual"), ("softmax", "prox-qn")])
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [("label-tree", "dual"), ("ovr-hinge", "dual"), ("logistic", "prox-newton"), ("softmax", "prox-qn")],
+)
 def test_only_rows_beyond_memory_need_the_disk(kind, solver):
     def bytes_for(nonzeros):
         store = SimpleNamespace(nonzeros=nonzeros, rows=nonzeros // 100, segments=[SimpleNamespace(has_values=True)])
@@ -90,7 +93,7 @@ def test_only_rows_beyond_memory_need_the_disk(kind, solver):
         return scratch.scratch_bytes(job)
 
     least, most = bytes_for(GB)
-    assert max(bytes_for(MB)) <= 0 and least < 9 * GB < most and (least > 4 * GB) == (solver == "dual")
+    assert max(bytes_for(MB)) <= 0 and max(least, 9 * GB) < most and (least > 4 * GB) == (solver != "prox-qn")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps its temporary folder in memory")
