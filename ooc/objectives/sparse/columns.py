@@ -35,7 +35,8 @@ def plan_beside_scores(make: Callable[[Budget], Plan], budget: Budget, store: St
         raise budget.refusal(
             error.needed * 10 // 11 - budget.stated, reason, "--solver prox-qn, which doesn't"
         ) from None
-    return dataclasses.replace(plan, room=plan.room - (plan.room - plan.scan_floor) // 4)
+    room = plan.room - (plan.room - plan.scan_floor) // 4
+    return dataclasses.replace(plan, room=room, capacity=plan.capacity * 3 // 4)
 
 
 class ColumnPack:

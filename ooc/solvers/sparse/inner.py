@@ -22,8 +22,9 @@ from ooc.solvers.sparse.inner_kernels import RUN, Subproblem, group_slopes, resp
 _GRADIENT_STEPS = 50
 _NEWTON_STEPS = 10
 _SETTLED = 0.01  # of what the model offers, that Newton's method may leave
+_SIGNS_MATRIX = np.diag(SIGNS)
 _SWEEPS = 5
-_STRIDE = 4096  # pairs whose scaled history stays in cache
+_STRIDE = 2000  # pairs whose scaled history stays in cache
 
 
 def minimise(model: QuadraticModel, point: BlockedPoint, random: Generator) -> None:
@@ -84,29 +85,33 @@ def _gram(table: np.ndarray, diagonal: np.ndarray, weights: np.ndarray) -> np.nd
 
 def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, bool]:
     """Set `x` to the best point that Newton's method meets, w at worst. Returns its V' d, and whether it settled."""
-    u, best, best_value, gram = np.zeros(RANK), np.zeros(RANK), 0.0, np.zeros((RANK, RANK))
+    best, best_value, gram = np.zeros(RANK), 0.0, np.zeros((RANK, RANK))
+    base, base_value, change, length = np.zeros(RANK), np.inf, np.zeros(RANK), 1.0  # the step in hand
     for number in range(_NEWTON_STEPS):
-        afresh = not number or point.penalty.grouped
+        u, afresh = base - length * change, not number or point.penalty.grouped
         task = functools.partial(_newton_pass, model, point.penalty, model.mixing @ u, afresh)
         values, projections, grams = zip(*point.each(task), strict=True)
-        projected = np.sum(projections, axis=0, dtype=np.float64) @ model.mixing
+        projected = sum(projections, np.zeros(RANK)) @ model.mixing
         value = sum(values) + (SIGNS * projected) @ projected / 2
-        unchanged = best_value < 0 and abs(value - best_value) <= -_SETTLED * best_value
-        if improved := value < best_value:
+        gram = sum(grams, np.zeros_like(gram) if afresh else gram)
+        unchanged = length == 1 and best_value < 0 and abs(value - best_value) <= -_SETTLED * best_value
+        if value < best_value:
             best, best_value = projected, value
             for block in point.blocks:
                 block.move("trial", "x")
-        gram = np.sum(grams, axis=0) + (0 if afresh else gram)
+        if unchanged:
+            return best, True
+        if value >= base_value:  # the step crossed too many kinks
+            length /= 2
+            continue
         slopes, error = model.mixing.T @ gram @ model.mixing, SIGNS * u - projected
         try:
-            change = np.linalg.solve(np.diag(SIGNS) + slopes, error)
+            base, base_value, change, length = u, value, np.linalg.solve(_SIGNS_MATRIX + slopes, error), 1.0
         except np.linalg.LinAlgError:
             break
-        # x(u) is exact for a gradient that is off by V J error, so that the next step should gain this much.
-        gain = abs((SIGNS * error) @ slopes @ change) / 2
-        if unchanged or (improved and gain <= -_SETTLED * value / 4):
+        # x(u) is exact for a gradient that is off by V J error, so the next step should gain this much.
+        if value < 0 and abs((SIGNS * error) @ slopes @ change) / 2 <= -_SETTLED * value / 4:
             return best, True
-        u -= change
     for block in () if best_value else point.blocks:
         block["x"] = block["w"].copy()
     return best, False

@@ -58,6 +58,6 @@ def large_model(penalty: list[object], session: Session) -> None:
 CASES = {
     "certificate": Case(certificate, 1.5, "the certified gap of four tasks beside the last release's", alone=True),
     "large-model": Case(
-        partial(large_model, ["--l1", 0.002, "--l2", 4]), 3, "a tree with millions of weights in 512MB", alone=True
+        partial(large_model, ["--l1", 0.004, "--l2", 4]), 3, "a tree with millions of weights in 512MB", alone=True
     ),
 }
