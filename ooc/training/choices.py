@@ -21,7 +21,7 @@ _FEWEST_LABELS = 8  # for prox-newton, which pays for 16 at a time
 _MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
 # The dual's sweeps grow with a row's curvature over l2. That matters far less where features are as many as rows.
 _STIFFEST, _STIFFEST_IF_WIDE = 100, 10_000
-_SAMPLED_FROM = 300, 1 << 22  # outputs, and rows times outputs
+_SAMPLED_FROM = 300, 1 << 24  # outputs, and rows times outputs
 _LBFGS_BYTES = 128  # a weight: its 13 float32 vectors, and more than as much again for everything else
 
 

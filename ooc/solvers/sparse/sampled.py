@@ -77,9 +77,8 @@ class SampledLoop(EpochLoop):
         self.epochs += 1
         point = self.point
         model, ahead = self._model()
-        steps = (
-            0 if self._warm else self._minimise_model(ahead)
-        )  # a warm start scans at once: new data brings new features
+        # A warm start scans at once: new data brings new features.
+        before, estimates = point.value, [] if self._warm else self._minimise_model(ahead)
         wanted = max(self._fewest, int(np.count_nonzero(ahead.w)))
         target = self._keep(ahead)
         room = self._room(wanted)
@@ -89,7 +88,10 @@ class SampledLoop(EpochLoop):
         model.close()
         del model, ahead
         self._incomplete = len(entering.keys) > 0.9 * room
-        moved = self._move(*target, entering) and steps > 0
+        if moved := self._move(*target, entering) and bool(estimates):
+            # The stopping rule goes by steps. Each gets its share of the real gain.
+            share = (before - point.value) / max(before - estimates[-1], 1e-300)
+            self.values[-1:] = [before - share * (before - value) for value in estimates]
         if outgrown:
             return False, OUTGROWN
         if self._warm or self.out_of_time():
@@ -113,15 +115,16 @@ class SampledLoop(EpochLoop):
     def _near(self) -> Penalty:
         return self.penalty.times(_NEAR)
 
-    def _minimise_model(self, ahead: Point) -> int:
+    def _minimise_model(self, ahead: Point) -> list[float]:
+        """Returns the model's objective after each step."""
         enough = (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * optimality.violation(ahead).total
-        most, steps = _STEPS_WHILE_INCOMPLETE if self._incomplete else max(_STEPS, len(self.values) // 4), 0
-        while steps < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
-            steps += 1
+        most = _STEPS_WHILE_INCOMPLETE if self._incomplete else max(_STEPS, len(self.values) // 6)
+        values: list[float] = []
+        while len(values) < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
+            values.append(ahead.value)
             if optimality.violation(ahead).total <= enough:
                 break
-        self.values += [self.point.value] * steps  # the model's own values are only estimates
-        return steps
+        return values
 
     def _keep(self, ahead: Point) -> tuple[np.ndarray, float]:
         """Drop what neither point needs. Returns the new weights and the model's value there."""
