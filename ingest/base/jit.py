@@ -5,19 +5,26 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import os
 import re
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from ooc_ingest.base.compiler.pipeline import KernelCompiler
+from ooc_ingest.base.durable import lock_file
+from ooc_ingest.base.system import remove_and_close
 
-_COMPILER = {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+KERNELS: list[Any] = []  # of the modules imported so far
+_WAIT_SECONDS, _MOST_WAITS = 0.02, 1500  # in case the other process is suspended
+_COMPILER: dict[str, Any] = {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 _IMPORT = re.compile(rb"^from (ooc[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -43,6 +50,13 @@ def source_stamp(module: str) -> str:
     return hashlib.sha256(b"".join(_source_of(name)[0] for name in modules)).hexdigest()
 
 
+class _CacheFile(IndexDataCacheFile):
+    def save(self, key: Any, data: Any) -> None:
+        """numba writes the index first, and until the data follows it, a reader would take an older version's code."""
+        self._save_data(self._data_name(1), data)
+        self._save_index({key: self._data_name(1)})
+
+
 class _KernelCache(FunctionCache):
     """numba stamps only a kernel's own file, and would go on running old code from the others.
 
@@ -52,17 +66,29 @@ class _KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._stamp = source_stamp(function.__module__)
+        self.locks = contextlib.ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba would first import all that compiling needs, which is a third of a command's start-up."""
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+            return self._load_overload(signature, context) or self._wait_for(signature, context)
+
+    def _wait_for(self, signature: Any, context: Any) -> Any:
+        """Let another process finish a kernel that it is compiling. Otherwise lock it, for this one to compile."""
+        lock = Path(self._cache_file._index_path).with_suffix(".lock")
+        with contextlib.suppress(OSError):
+            for _ in range(_MOST_WAITS):
+                if (descriptor := lock_file(lock, os.O_RDWR | os.O_CREAT)) is not None:
+                    self.locks.callback(remove_and_close, lock, descriptor)
+                    break
+                time.sleep(_WAIT_SECONDS)
+        return self._load_overload(signature, context)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         key = super()._index_key(signature, codegen)
         variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:12]
-        self._cache_file = IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}.{variant}", self._stamp)
+        self._cache_file = _CacheFile(self._cache_path, f"{self._impl.filename_base}.{variant}", self._stamp)
         return key
 
 
@@ -72,7 +98,7 @@ def cached_result(function: Callable[..., bytes]) -> Callable[..., bytes]:
     def result(*arguments: object) -> bytes:
         cache = _KernelCache(function)
         name = ".".join([function.__name__, *map(str, arguments)])
-        file = IndexDataCacheFile(cache.cache_path, name, source_stamp(function.__module__))
+        file = _CacheFile(cache.cache_path, name, source_stamp(function.__module__))
         if (found := file.load(arguments)) is None:
             found = function(*arguments)
             with contextlib.suppress(OSError):
@@ -82,21 +108,32 @@ def cached_result(function: Callable[..., bytes]) -> Callable[..., bytes]:
     return functools.cache(result)
 
 
+def _keep_on_disk(dispatcher: Any) -> None:
+    cache, load_or_compile = _KernelCache(dispatcher.py_func), dispatcher.compile
+
+    def then_unlock(signature: Any) -> Any:
+        with global_compiler_lock, cache.locks:
+            return load_or_compile(signature)
+
+    dispatcher._cache, dispatcher.compile = cache, then_unlock
+    KERNELS.append(dispatcher)
+
+
 def _decorator(cached: bool, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = njit(**_COMPILER, **options)(function)  # type: ignore[call-overload]
+        dispatcher = njit(**_COMPILER, **options)(function)
         if cached:
-            dispatcher._cache = _KernelCache(function)
+            _keep_on_disk(dispatcher)
 
         @functools.cache
         def as_callee(caller_counts_references: bool) -> Any:
             """What other kernels call in its place. It has no machine code of its own."""
-            settings = options | {"no_cpython_wrapper": True}
+            settings: dict[str, Any] = options | {"no_cpython_wrapper": True}
             if settings.pop("inline", None):
                 settings |= {"forceinline": True, "_nrt": caller_counts_references}
             elif not caller_counts_references:
                 return as_callee(True)
-            return njit(**_COMPILER, **settings)(function)  # type: ignore[call-overload]
+            return njit(**_COMPILER, **settings)(function)
 
         dispatcher.as_callee = as_callee
         return dispatcher

@@ -27,7 +27,8 @@ class _Constraints(typeinfer.ConstraintNetwork):
 
 class Inference(typeinfer.TypeInferer):
     def __init__(self, state: Any) -> None:
-        super().__init__(state.typingctx, state.func_ir, errors.WarningsFixer(errors.NumbaWarning))
+        warnings = errors.WarningsFixer(errors.NumbaWarning)  # type: ignore[attr-defined]
+        super().__init__(state.typingctx, state.func_ir, warnings)
         self.constraints, self._state = _Constraints(), state
         self._calls: dict[Any, Any] = {}
         self.shortcuts: dict[Any, Any] = {}  # by function and signature, what emits the call

@@ -27,7 +27,7 @@ def data_of(builder: Any, array: Any) -> Any:
 def _picks_an_element(array: Any, index: Any) -> bool:
     if type(array) is not types.Array or array.layout != "C" or not isinstance(array.dtype, _SCALAR):
         return False
-    indices = index if isinstance(index, types.BaseTuple) else (index,)
+    indices: Any = index if isinstance(index, types.BaseTuple) else (index,)
     return len(indices) == array.ndim > 0 and all(isinstance(each, types.Integer) for each in indices)
 
 

@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from numba import _dynfunc, types, version_info
+from numba import _dynfunc, types, version_info  # type: ignore[attr-defined]
 from numba.core import (
     analysis,
     compiler,

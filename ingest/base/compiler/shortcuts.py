@@ -39,7 +39,7 @@ def _allocate(zeroed: bool, typing: Any, shape: Any, dtype: Any = None) -> Any:
     def build(context: Any, builder: Any, arguments: Any) -> Any:
         lengths = arrayobj._parse_shape(context, builder, shape, arguments[0])
         itemsize = context.get_constant(types.intp, arrayobj.get_itemsize(context, kind))
-        strides, size, too_big = [], itemsize, cgutils.false_bit
+        strides, size, too_big = list[Any](), itemsize, cgutils.false_bit
         for length in reversed(lengths):
             strides.insert(0, size)
             size, overflow = cgutils.unpack_tuple(builder, builder.smul_with_overflow(size, length), 2)

@@ -2,7 +2,14 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
+
+import numba
+import pytest
+
+from ooc_ingest.base import jit
+from ooc_ingest.base.durable import lock_file
 
 ROOT = str(Path(__file__).parents[3])
 KERNELS = """
@@ -54,5 +61,31 @@ def test_every_import_of_a_module_with_kernels_is_one_that_the_stamp_follows():
     """It follows `from ooc... import` at the start of a line. Inside a function, an import can't reach a kernel."""
     unfollowed = re.compile(r"^(import ooc|from \.|(try|if (?!TYPE_CHECKING).*):\n +(from|import) ooc)", re.MULTILINE)
     paths = [path for folder in ("ooc", "ingest") for path in Path(ROOT, folder).rglob("*.py")]
-    sources = {path: text for path in paths if "numba" in (text := path.read_text("utf-8")) or "base.jit" in text}
+    compiles = re.compile(r"^(from|import) (numba|ooc_ingest.base.jit)", re.MULTILINE)
+    sources = {path: text for path in paths if compiles.search(text := path.read_text("utf-8"))}
     assert len(sources) > 20 and [path for path, text in sources.items() if unfollowed.search(text)] == []
+
+
+def tripled(x):
+    return 3 * x
+
+
+def mistyped(x):
+    return x.no_such_field
+
+
+def test_a_kernel_that_another_process_is_compiling_is_waited_for_and_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "KERNELS", [])
+    first, second = jit.kernel(tripled), jit.kernel(tripled)
+    assert first(1) == 3
+    index = Path(first._cache._cache_file._index_path)
+    saved = index.rename(tmp_path / "not yet")
+    descriptor = lock_file(index.with_suffix(".lock"), os.O_RDWR | os.O_CREAT)
+    other = threading.Timer(0.2, lambda: (saved.rename(index), os.close(descriptor)))
+    other.start()
+    assert second(2) == 6 and not second.stats.cache_misses
+    other.join()
+    with pytest.raises(numba.TypingError):
+        jit.kernel(mistyped)(1)
+    assert list(tmp_path.rglob("*.lock")) == []
