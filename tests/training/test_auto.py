@@ -75,6 +75,16 @@ def test_columns_of_any_size_score_as_standardised_ones(tmp_path):
     assert (answers[0] == answers[1]).mean() > 0.99 and (answers[1] == y[1000:]).mean() > 0.7
 
 
+def test_a_solver_that_takes_each_label_alone_is_offered_only_such_models(tmp_path):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 3))
+    store = stored(tmp_path, [dict(zip("abc", row, strict=True)) for row in x.tolist()], x.argmax(axis=1))
+    ooc.train(store, tmp_path / "model", auto=True)
+    result = ooc.train(store, tmp_path / "model", auto=True, solver="prox-newton", warm_start=tmp_path / "model")
+    assert (result.kind, result.solver, result.penalty["l2"]) == ("logistic", "prox-newton", 0)
+    assert result.score > 0.8
+
+
 def test_many_labels_get_a_label_tree(tmp_path, monkeypatch):
     monkeypatch.setattr(candidates, "_LEAST_TREE_LABELS", 2)
     monkeypatch.setattr(candidates, "_MOST_FLAT_LABELS", 10)

@@ -109,7 +109,8 @@ def still_suits(store: Store, given: TrainOptions, earlier: dict[str, Any]) -> b
     takes_dual = model not in ("hinge", "tree") and "l2" in penalties and penalties <= {"l1", "l2"}
     if model == "label-tree":
         return takes_dual and not given.intercept and given.solver in ("auto", "dual")
-    by_solver = {"dual": takes_dual, "newton-cg": penalties == {"l2"}}.get(given.solver, True)
+    by_label = model in ("logistic", "ovr-hinge") and "l1" in penalties and penalties <= {"l1", "l2"}
+    by_solver = {"dual": takes_dual, "newton-cg": penalties == {"l2"}, "prox-newton": by_label}.get(given.solver, True)
     return by_solver and not (given.trees or given.tree_from)
 
 
@@ -123,8 +124,10 @@ def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     options = replace(given, **{name: value for name, value in setting.items() if name not in taken})
     if options.solver == "dual" and options.intercept and not given.intercept:
         return replace(options, intercept=False, bias=True)
-    if options.solver.startswith("bcd") and not given.strengths:  # it needs a sparse penalty
-        return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})
+    if options.solver == "prox-newton" and options.model == "softmax" and given.model == "auto":
+        options = replace(options, model="logistic")  # it solves each label alone
+    if options.solver.startswith(("bcd", "prox-newton")) and "l2" in options.strengths and not given.strengths:
+        return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})  # they need a sparse penalty
     if given.solver == "auto":
         takes = options.model in ("ovr-hinge", "logistic", "softmax") and not options.intercept
         takes &= options.strengths.get("l2", 0) > 0 and set(options.strengths) <= {"l1", "l2"}
