@@ -1,15 +1,23 @@
-"""Settings that must be made before numpy and numba load."""
+"""Settings that must be made before numpy and numba load, and processes that compile."""
 
 from __future__ import annotations
 
 import atexit
+import contextlib
 import functools
 import gc
+import itertools
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
+
+from ooc_ingest.base.durable import check_writable
+from ooc_ingest.base.progress import Progress
 
 _BLAS_MODULE = "scipy.linalg.cython_blas"
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -57,6 +65,49 @@ def load_compiler() -> None:
     event.register("numba:compile", WithoutBlas())
 
 
+@contextlib.contextmanager
+def on_compiling(callback: Callable[[Any], None]) -> Iterator[None]:
+    """Give `callback` each function that numba starts to compile. Loading one from the cache doesn't count."""
+    from numba.core import event
+
+    class Compilations(event.Listener):
+        def on_start(self, started: Any) -> None:
+            callback(started.data["dispatcher"].py_func)
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Compilations()):
+        yield
+
+
+def compiling_shown(progress: Progress) -> contextlib.AbstractContextManager[None]:
+    """Say once that kernels are being compiled, and then count them."""
+    counts = itertools.count()
+
+    def show(function: Any) -> None:
+        if not (done := next(counts)):
+            progress.note("Compiling kernels for this machine. This happens once; later runs start at once.")
+        progress.update("Compiling", done, None, "functions", function.__name__.lstrip("_"))
+
+    load_compiler()
+    return on_compiling(show)
+
+
+def start_compiler(module: str, *arguments: str) -> subprocess.Popen[str]:
+    """Run a module in a process that imports what this one would, and shares its kernel cache."""
+    ensure_kernel_cache()
+    paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONIOENCODING": "utf-8"}
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | dict.fromkeys(_BLAS_VARIABLES, "1") | paths,
+        encoding="utf-8",
+    )
+
+
 @functools.cache
 def ensure_kernel_cache() -> None:
     """numba caches beside the package, else in the user's cache folder. If both are read-only it refuses to import
@@ -75,7 +126,7 @@ def ensure_kernel_cache() -> None:
 def _writable(folder: Path) -> bool:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        check_writable(folder)
     except OSError:
         return False
     return True

@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from ooc import __version__
-from ooc.runtime import ensure_kernel_cache, limit_blas_threads, load_compiler
+from ooc.runtime import compiling_shown, ensure_kernel_cache, limit_blas_threads
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.console import Console, OutputClosed
 from ooc_ingest.base.errors import OocError, UsageError
@@ -177,7 +177,7 @@ def run_command(parser: CommandParser, action: Action, argv: Sequence[str] | Non
             console.quiet, console.as_json = args.quiet, args.json
             _fill_machine_defaults(args)
             ensure_kernel_cache()
-            with _compilation_noted(console) if compiles else contextlib.nullcontext():
+            with compiling_shown(console) if compiles else contextlib.nullcontext():
                 return action(args, console) or 0
     except OutputClosed:
         return 0
@@ -246,24 +246,3 @@ def _interruptible(received: list[int]) -> Iterator[None]:
         sys.unraisablehook = old_hook
         for number, handler in old_handlers.items():
             signal.signal(number, handler)
-
-
-@contextlib.contextmanager
-def _compilation_noted(console: Console) -> Iterator[None]:
-    """Say once that kernels are being compiled. Loading one from the cache raises no such event."""
-    load_compiler()
-    from numba.core import event
-
-    class FirstCompilation(event.Listener):
-        said = False
-
-        def on_start(self, started: Any) -> None:
-            if not self.said:
-                self.said = True
-                console.note("Compiling kernels for this machine. This happens once; later runs start at once.")
-
-        def on_end(self, ended: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", FirstCompilation()):
-        yield

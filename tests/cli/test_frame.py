@@ -186,7 +186,7 @@ def test_compiling_is_noted_once_unless_quiet(capsys):
         njit(lambda: 1)(), njit(lambda: 2)()
 
     assert run(work) == run(work, "in", "-o", "out", "--quiet") == run(lambda args, console: None) == 0
-    assert capsys.readouterr().err.count("Compiling") == 1
+    assert capsys.readouterr().err.count("Compiling kernels") == 1
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -20,6 +20,7 @@ from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
+from ooc_ingest.base.keys import EDGE
 from ooc_ingest.store import Store
 from ooc_ingest.store.merging import FeatureMarginals
 from ooc_ingest.store.segment import Targets
@@ -34,13 +35,11 @@ class TinyStore:
 
     rows, columns, nonzeros, has_values = 4, 3, 6, False
 
-    def __init__(self, real: Store) -> None:
-        self.segments, self.labels = [self], real.labels
-        self._labels = np.array([0, 0, 1, 1], np.int32) % np.int32(len(real.labels))
-        # The real store's own kernels. Only a frequent column's sums by label are cached, so take both kinds.
-        for some in itertools.islice(real.feature_marginals(1 << 14), 1):
-            real.label_sums(np.unique(some.keys[[some.count.argmin(), some.count.argmax()]]))
-            real.segments[0].gather(np.zeros(1, np.int64), np.array([min(real.segments[0].nonzeros, 1)]))
+    def __init__(self, real: Store | None) -> None:
+        self.segments, self.labels = [self], ["a", "b"] if real is None else real.labels
+        self._labels = np.array([0, 0, 1, 1], np.int32) % np.int32(len(self.labels))
+        if real is not None:
+            _load_store_kernels(real)
 
     def feature_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
         twos = np.full(3, 2.0)
@@ -62,8 +61,25 @@ class TinyStore:
         return np.concatenate([_ROWS[:0], *(_ROWS[slice(*ends)] for ends in zip(starts, stops, strict=True))]), None
 
 
+def _load_store_kernels(real: Store) -> None:
+    """Only a frequent column's sums by label are cached, so take both kinds."""
+    for some in itertools.islice(real.feature_marginals(1 << 14), 1):
+        real.label_sums(np.unique(some.keys[[some.count.argmin(), some.count.argmax()]]))
+        real.segments[0].gather(np.zeros(1, np.int64), np.array([min(real.segments[0].nonzeros, 1)]))
+
+
+def load_masked_products(dtype: type) -> None:
+    """For a store without values."""
+    numbers: np.ndarray = np.zeros((1, LANES), dtype)
+    nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
+    add_masked_scores(*nothing, numbers[0], numbers)
+    add_masked_gradient(*nothing, numbers[0], numbers)
+
+
 @contextmanager
-def warm_up_kernels(real: Store, loss: Loss, penalty: Penalty, dtype: type, scratch: Path) -> Iterator[StoreObjective]:
+def warm_up_kernels(
+    real: Store | None, loss: Loss, penalty: Penalty, dtype: type, scratch: Path
+) -> Iterator[StoreObjective]:
     """Run every pass on the tiny store, and lend its objective to a solver that has kernels of its own."""
     tiny: Any = TinyStore(real)
     problem, plan = Problem(loss), Plan.ample()
@@ -79,13 +95,14 @@ def warm_up_kernels(real: Store, loss: Loss, penalty: Penalty, dtype: type, scra
         shard.narrow(transitions)
         shard.evaluate(1e3 * np.arange(len(transitions)), False)
         numbers: np.ndarray = np.zeros((1, LANES), dtype)
-        if loss.width > loss.span:  # label-pair columns are always lists
+        if loss.width > loss.span:
+            shard.begin_scan(np.zeros(len(transitions)))
+            shard.gradient_block(_KEYS + np.uint64(EDGE), loss.span)
+            # Label pairs can be lists at any label count.
             for product in (add_listed_scores, add_listed_gradient):
                 product(
                     (np.zeros(3, np.uint32), _ROWS, NO_VALUES), (_INDPTR, np.zeros(0, np.int32), numbers[0]), numbers
                 )
-        if not any(segment.has_values for segment in real.segments):
-            nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
-            add_masked_scores(*nothing, numbers[0], numbers)
-            add_masked_gradient(*nothing, numbers[0], numbers)
+        if real is not None and not any(segment.has_values for segment in real.segments):
+            load_masked_products(dtype)
         yield objective

@@ -1,0 +1,5 @@
+import sys
+
+from ooc.compile.command import main
+
+sys.exit(main())
