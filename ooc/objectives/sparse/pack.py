@@ -17,7 +17,7 @@ from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES, unsigned_range
 from ooc.solvers.sparse.working_set import WorkingSet
-from ooc_ingest.base.jit import helper, kernel
+from ooc_ingest.base.jit import helper, kernel, lean_kernel
 from ooc_ingest.store.segment import Segment
 
 DENSE, SPARSE, MASKED = range(3)
@@ -117,14 +117,17 @@ def pack_segment(
     packs, width = [_by_row(segment, layout, threads)], loss.width
     if on_cells is not None:
         packs, width = [*packs, _by_row(segment, on_cells[0], threads)], loss.span + on_cells[1]
-    for start, stop in itertools.pairwise(_tile_ends(packs, rows, width, pairs)):
-        own, part = [], rows.part(start, stop)
+
+    def cut(ends: tuple[int, int]) -> Tile:
+        (start, stop), own, part = ends, [], rows.part(*ends)
         for indptr, slots, values, bits in packs:
             low, high = indptr[2 * start], indptr[2 * stop]
             own += [(indptr[2 * start : 2 * stop + 1] - low).astype(np.uint32), slots[low:high].copy()]
             own += [values[low:high].copy(), bits[start // BAND : -(-stop // BAND)].copy()]
         record = spill.put([*own[:4], *part.copy(), *own[4:]])
-        yield Tile(number, start, cut_blocks(part, width), record, _column_bytes(own))
+        return Tile(number, start, cut_blocks(part, width), record, _column_bytes(own))
+
+    yield from threads.map(cut, itertools.pairwise(_tile_ends(packs, rows, width, pairs)))
 
 
 def cut_blocks(rows: Rows, width: int) -> list[tuple[int, int]]:
@@ -157,7 +160,7 @@ def _by_row(segment: Segment, layout: PackLayout, threads: Threads) -> list[np.n
     columns = lengths[listed], own_slots[listed], kinds[listed] == DENSE
     task = functools.partial(_transpose, columns, row_ids, NO_VALUES if stored is None else stored)
     # Each range of rows searches every column. That pays while the columns are long, since its output stays in cache.
-    count = min(len(row_ids) // _RANGE_NONZEROS, len(row_ids) // (16 * len(lengths) + 1))
+    count = min(len(row_ids) // _RANGE_NONZEROS, len(row_ids) // (32 * len(lengths) + 1))
     count = (count // threads.count + 1) * threads.count
     ranges = itertools.pairwise(segment.rows * at // count for at in range(count + 1))
     list(threads.map(functools.partial(task, (indptr, slots, values)), ranges))
@@ -209,7 +212,7 @@ def drop_columns(
 @helper
 def _first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
     """The first place from `start` to `stop` whose row is at least `row`."""
-    size = stop - start
+    size = stop - start if row else 0
     while size:
         half = size // 2
         before = rows[np.uint64(start + half)] < row
@@ -217,30 +220,35 @@ def _first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
     return start
 
 
-@kernel
+@lean_kernel
 def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Packed, ends: tuple[int, int]) -> None:
     # A counting sort of the rows from ends[0] to ends[1], which touches nothing of other rows.
     # indptr[part + 1] holds the part's size, then its cursor, and so ends as the next one's start.
     (lengths, column_slots, dense), (indptr, slots, values) = columns, by_row
-    own, start, filled = np.empty((len(lengths), 2), np.int64), 0, 0
+    start = filled = 0
     for column in range(len(lengths)):
         stop, shift = start + lengths[column], np.uint64(1 if dense[column] else 2)
-        low = _first_from(rows, start, stop, ends[0]) if ends[0] else start
-        high = _first_from(rows, low, stop, ends[1]) if 2 * ends[1] + 1 < len(indptr) else stop
-        for p in unsigned_range(low, high):
+        low = _first_from(rows, start, stop, ends[0])
+        for p in unsigned_range(low, stop):
+            if rows[p] >= ends[1]:
+                break
             indptr[np.uint64(2) * rows[p] + shift] += 1
-        own[column, 0], own[column, 1], filled, start = low, high, filled + low - start, stop
+        filled, start = filled + low - start, stop
     for part in range(2 * ends[0] + 1, 2 * ends[1] + 1):
         indptr[part], filled = filled, filled + indptr[part]
+    start = 0
     for column in range(len(lengths)):
-        shift, slot = np.uint64(1 if dense[column] else 2), column_slots[column]
-        for p in unsigned_range(own[column, 0], own[column, 1]):
+        stop, shift, slot = start + lengths[column], np.uint64(1 if dense[column] else 2), column_slots[column]
+        for p in unsigned_range(_first_from(rows, start, stop, ends[0]), stop):
+            if rows[p] >= ends[1]:
+                break
             cursor = np.uint64(2) * rows[p] + shift
             to = np.uint64(indptr[cursor])
             indptr[cursor] += 1
             slots[to] = slot
             if len(stored):
                 values[to] = stored[p]
+        start = stop
 
 
 @kernel
