@@ -76,6 +76,7 @@ class BlockedPoint(Protocol):
 def cuts(indptr: np.ndarray, size: int) -> list[int]:
     """The columns at which to cut, from 0 to their count, for blocks of about equal length and up to about `size`."""
     count = -(-int(indptr[-1]) // size)
+    count += count > 1 and count % 2  # so that two threads finish together
     return sorted({*np.searchsorted(indptr, np.arange(count) * indptr[-1] // max(count, 1)).tolist(), len(indptr) - 1})
 
 

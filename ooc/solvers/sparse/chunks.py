@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ooc.solvers.sparse.blocks import Block, Result, lend, split
-from ooc.solvers.sparse.curvature import RANK, copy_history
 from ooc.solvers.sparse.descent import Point
+from ooc.solvers.sparse.history_kernels import RANK, copy_history
 
 
 class Chunks:
@@ -34,7 +34,7 @@ class Chunks:
     def detach(self) -> None:
         self._curvature = self._point.curvature
         for block in self.blocks:
-            block.keep("indptr", "history", "shape")
+            block.keep("indptr", "history", "shape", "slopes")
         del self._point
         self._tried: tuple = ()
 

@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.simd import LANES
 from ooc.solvers.sparse.blocks import Block, BlockedPoint
-from ooc_ingest.base.jit import lean_kernel
+from ooc.solvers.sparse.history_kernels import MEMORY, RANK, remember
 
-MEMORY = LANES  # steps remembered
-RANK = 2 * MEMORY
 SIGNS = np.repeat([1.0, -1.0], MEMORY)
 # The usual scale, y' D^-1 y / s'y, leans to the stiffest directions, which the remembered steps cover anyway. Half of
 # it saves steps on flat, tree and chain models alike; at a quarter, the line search's retries cost more than that.
@@ -27,6 +24,7 @@ class QuadraticModel(NamedTuple):
 
     scale: float
     mixing: np.ndarray  # float64 [RANK, RANK]
+    gram: np.ndarray | None = None  # [DS Y]' diag(slopes / D) [DS Y] for the blocks' `slopes`, if that is known
 
 
 class History:
@@ -36,6 +34,11 @@ class History:
         self.slots: list[int] = []  # the rows in use, oldest first
         self._products = np.zeros((MEMORY, RANK))  # S' [shape S, Y]; of S'Y, a step's with no later change
         self._newest = 0.0  # y' y / shape
+        self._gram: np.ndarray | None = None  # a model's, at a scale of 1
+
+    def keep_gram(self, gram: np.ndarray | None, scale: float) -> None:
+        """A step changes few of its terms, so the next model needn't sum it again."""
+        self._gram = None if gram is None else _rescaled(gram, 1 / scale)
 
     def forget(self) -> None:
         self.slots = []
@@ -52,6 +55,7 @@ class History:
             lengthened = steps * np.sqrt(shape).astype(np.float32)
             return np.hstack([lengthened @ lengthened.T, steps @ table[MEMORY:].T]), newest @ (newest / shape)
 
+        self._gram = None
         products, newest = zip(*point.each(sums), strict=True)
         self._products, self._newest = np.sum(products, axis=0, dtype=np.float64), sum(newest)
         # Shrinking may have taken most of a step away.
@@ -64,8 +68,12 @@ class History:
     def add(self, point: BlockedPoint, product: float) -> None:
         """Remember the move from `w` to `x`, whose s . y is `product`."""
         slot = self.slots.pop(0) if len(self.slots) == MEMORY else min(set(range(MEMORY)) - set(self.slots))
-        sums = np.sum(list(point.each(functools.partial(_remember, slot, product**-0.5))), axis=0)
-        self._products[slot], self._products[:, slot], self._newest = sums[:RANK], sums[:MEMORY], sums[RANK]
+        task = functools.partial(_remember, slot, product**-0.5, 1 if self._gram is None else 3)
+        parts, newest = zip(*point.each(task), strict=True)
+        sums, self._newest = sum(parts[1:], parts[0]), sum(newest)
+        self._products[slot], self._products[:, slot] = sums[0], sums[0, :MEMORY]
+        if self._gram is not None:
+            self._gram[slot::MEMORY], self._gram[:, slot::MEMORY] = sums[1:], sums[1:].T
         self.slots.append(slot)
 
     def model(self) -> QuadraticModel | None:
@@ -89,27 +97,20 @@ class History:
         mixing, second = np.zeros((RANK, RANK)), slice(MEMORY, MEMORY + len(steps))
         mixing[changes, steps] = energies**-0.5
         mixing[steps, second], mixing[changes, second] = root.T, (root @ (below / energies)).T
-        return QuadraticModel(scale, mixing)
+        return QuadraticModel(scale, mixing, None if self._gram is None else _rescaled(self._gram, scale))
 
 
-def _remember(slot: int, factor: float, block: Block) -> np.ndarray:
-    step, shape = block["x"] - block["w"], block["shape"]
-    step *= factor
-    # A weight that the penalty held still says nothing of the curvature among those that move.
-    change = block["new_gradient"] - block["gradient"]
-    change *= factor
-    change *= step != 0
-    rounded = step.astype(np.float32)
-    block.set_row("history", slot, rounded)
-    block.set_row("history", MEMORY + slot, change.astype(np.float32))
-    table = block["history"]
-    products = table[:MEMORY] @ (rounded * shape).astype(np.float32), table[MEMORY:] @ rounded
-    return np.concatenate([*products, [change @ (change / shape)]])
+def _rescaled(gram: np.ndarray, factor: float) -> np.ndarray:
+    """The Gram matrix once D is multiplied by a factor."""
+    roots = factor ** (SIGNS / 2)
+    return gram * roots * roots[:, None]
 
 
-@lean_kernel
-def copy_history(table: np.ndarray, sources: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
-    """out[:, targets] = table[:, sources], several times as fast as numpy does it."""
-    for row in range(len(table)):
-        for at in range(len(sources)):
-            out[row, np.uint64(targets[at])] = table[row, np.uint64(sources[at])]
+def _remember(slot: int, factor: float, kinds: int, block: Block) -> tuple[np.ndarray, float]:
+    table, sums = block["history"], np.zeros((kinds, RANK))
+    vectors = [block[name] for name in ("shape", "w", "x", "gradient", "new_gradient")]
+    slopes = block["slopes"] if kinds > 1 else np.zeros(block.size, np.float32)
+    newest = remember((table.reshape(-1), *vectors, slopes), slot, float(factor), sums)
+    for row in (slot, MEMORY + slot):
+        block.set_row("history", row, table[row])
+    return sums, newest

@@ -8,7 +8,7 @@ import numpy as np
 from ooc.penalties.base import Penalty
 from ooc.solvers.loop import STALLED, Snapshot, SolverLoop, Verdict
 from ooc.solvers.protocol import Observer, Solution, SparseObjective, SpilledObjective, Stopping, relative_gap
-from ooc.solvers.sparse import optimality
+from ooc.solvers.sparse import inner, optimality
 from ooc.solvers.sparse.blocks import Block
 from ooc.solvers.sparse.descent import Descent, Point, worth_keeping
 from ooc.solvers.sparse.dual_point import tighten
@@ -57,6 +57,7 @@ class EpochLoop(SolverLoop):
         self.point: Point | SpilledPoint = Point(objective, self.penalty, working, w, map=objective.map)
         # Whatever the descent, it is Prox-QN that tightens the bound and that goes on from scratch files.
         self._prox_qn = descent if type(descent) is ProxQN else ProxQN(0)
+        inner.load_kernels(self.penalty.grouped)
         self._fewest = fewest_pairs(objective, self.penalty)
         self._warm = objective.spilled is not None or bool(w[: working.feature_pairs].any())
         if objective.spilled is not None:

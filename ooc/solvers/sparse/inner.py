@@ -16,7 +16,8 @@ from numpy.random import Generator
 from ooc.penalties.base import Penalty
 from ooc.penalties.fused import UNPENALISED
 from ooc.solvers.sparse.blocks import Block, BlockedPoint
-from ooc.solvers.sparse.curvature import MEMORY, RANK, SIGNS, QuadraticModel, copy_history
+from ooc.solvers.sparse.curvature import SIGNS, QuadraticModel
+from ooc.solvers.sparse.history_kernels import MEMORY, RANK, copy_history, newton_pass, remember
 from ooc.solvers.sparse.inner_kernels import RUN, Subproblem, group_slopes, respond, sweep
 
 _GRADIENT_STEPS = 50
@@ -26,27 +27,39 @@ _SIGNS_MATRIX = np.diag(SIGNS)
 _SWEEPS = 5
 _STRIDE = 2000  # pairs whose scaled history stays in cache
 
+_Sums = tuple[float, np.ndarray, np.ndarray]  # over a block: the value's separable part, [DS Y]' d, the Gram matrix
 
-def minimise(model: QuadraticModel, point: BlockedPoint, random: Generator) -> None:
-    """Give each block its `x`. Under a group penalty, `shape` must be constant within each group."""
+
+def minimise(model: QuadraticModel, point: BlockedPoint, random: Generator) -> np.ndarray | None:
+    """Give each block its `x`. Under a group penalty, `shape` must be constant within each group.
+
+    Returns the Gram matrix of the last `slopes`, if they don't depend on the model's scale.
+    """
     for block in point.blocks:
         if "history" not in block:
             block["history"] = np.zeros((RANK, block.size), np.float32)
     if not point.penalty.fused:
-        return _proximal_gradient(model, point)
-    projected, settled = _newton(model, point)
+        _proximal_gradient(model, point)
+        return None
+    projected, gram, settled = _newton(model, point)
     if not settled:
         _coordinate_descent(model, point, SIGNS * projected, random)
+    return None if point.penalty.grouped or point.penalty.l2 else gram
 
 
 @functools.cache
-def load_kernels() -> None:
+def load_kernels(grouped: bool = False) -> None:
     """Those that a short run may not come to, so that a memory plan made after one counts them."""
     none, places, table = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, RANK), np.float32)
     problem = Subproblem(none, none, none, places, none > 0, UNPENALISED)
-    respond(problem, table, none, table.ravel())
+    flat, shares = table.ravel(), np.zeros(RANK, np.float32)
+    newton_pass((flat, none, none, none, none > 0), (0.0, 0.0, 0.0), shares, False, (none, flat, none, flat))
+    remember((flat, none, none, none, none, none, flat), 0, 0.0, np.zeros((0, RANK)))
     sweep(problem, table, places, np.zeros(RANK), none)
     copy_history(table, places, places, table)
+    if grouped:
+        respond(problem, table, none)
+        group_slopes(problem, none, none, np.zeros((2, 0)))
 
 
 def _subproblem(model: QuadraticModel, penalty: Penalty, block: Block) -> Subproblem:
@@ -83,13 +96,17 @@ def _gram(table: np.ndarray, diagonal: np.ndarray, weights: np.ndarray) -> np.nd
     return result
 
 
-def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, bool]:
-    """Set `x` to the best point that Newton's method meets, w at worst. Returns its V' d, and whether it settled."""
-    best, best_value, gram = np.zeros(RANK), 0.0, np.zeros((RANK, RANK))
+def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Set `x` to the best point that Newton's method meets, w at worst.
+
+    Returns its V' d, the last Gram matrix, and whether the method settled.
+    """
+    best, best_value, gram = np.zeros(RANK), 0.0, np.zeros((RANK, RANK)) if model.gram is None else model.gram
     base, base_value, change, length = np.zeros(RANK), np.inf, np.zeros(RANK), 1.0  # the step in hand
     for number in range(_NEWTON_STEPS):
-        u, afresh = base - length * change, not number or point.penalty.grouped
-        task = functools.partial(_newton_pass, model, point.penalty, model.mixing @ u, afresh)
+        u, afresh = base - length * change, point.penalty.grouped or (not number and model.gram is None)
+        each = _group_pass if point.penalty.grouped else functools.partial(_separable_pass, not afresh)
+        task = functools.partial(each, model, point.penalty, (model.mixing @ u).astype(np.float32))
         values, projections, grams = zip(*point.each(task), strict=True)
         projected = sum(projections, np.zeros(RANK)) @ model.mixing
         value = sum(values) + (SIGNS * projected) @ projected / 2
@@ -100,7 +117,7 @@ def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, boo
             for block in point.blocks:
                 block.move("trial", "x")
         if unchanged:
-            return best, True
+            return best, gram, True
         if value >= base_value:  # the step crossed too many kinks
             length /= 2
             continue
@@ -111,39 +128,35 @@ def _newton(model: QuadraticModel, point: BlockedPoint) -> tuple[np.ndarray, boo
             break
         # x(u) is exact for a gradient that is off by V J error, so the next step should gain this much.
         if value < 0 and abs((SIGNS * error) @ slopes @ change) / 2 <= -_SETTLED * value / 4:
-            return best, True
+            return best, gram, True
     for block in () if best_value else point.blocks:
         block["x"] = block["w"].copy()
-    return best, False
+    return best, gram, False
 
 
-def _newton_pass(
-    model: QuadraticModel, penalty: Penalty, shares: np.ndarray, afresh: bool, block: Block
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Set `trial` to x(u). Returns the separable part of its value, [DS Y]' d, and the Jacobian's Gram matrix.
+def _separable_pass(counted: bool, model: QuadraticModel, penalty: Penalty, shares: np.ndarray, block: Block) -> _Sums:
+    """Set `trial` to x(u). If the block's `slopes` are `counted` already, the Gram matrix is only their change's."""
+    table, shape, x = block["history"], block["shape"], np.empty(block.size)
+    slopes = block["slopes"] if counted else np.empty(block.size, np.float32)
+    projected, gram = np.zeros(RANK), np.zeros((RANK, RANK), np.float32)
+    arrays = table.reshape(-1), shape, block["w"], block["gradient"], block["free"]
+    numbers = float(model.scale), penalty.l1, penalty.l2
+    value = newton_pass(arrays, numbers, shares, counted, (x, slopes, projected, gram.reshape(-1)))
+    block["trial"], block["slopes"] = x, slopes
+    return value, projected, gram if counted else _gram(table, model.scale * shape, slopes / (model.scale * shape))
 
-    Unless `afresh`, that is the matrix's change since the last pass, which few weights have a part in.
-    """
+
+def _group_pass(model: QuadraticModel, penalty: Penalty, shares: np.ndarray, block: Block) -> _Sums:
     problem, table = _subproblem(model, penalty, block), block["history"]
-    pulls = _combine(table, shares) if shares.any() else np.zeros((2, block.size), np.float32)
-    x, slopes, diagonal = np.empty(block.size), np.zeros(block.size, np.float32), problem.diagonal
-    value, gram = respond(problem, pulls, x, slopes), np.zeros((RANK, RANK))
-    projected, block["trial"] = _project(table, pulls), x
-    if penalty.grouped:
-        value += penalty.change(problem.w, x, block.groups)
-        directions = np.zeros((2, block.size))
-        group_slopes(problem, x, slopes, directions)
-        for direction in directions[[penalty.group > 0, penalty.linf > 0]]:
-            rows = np.add.reduceat(_scaled(table, diagonal, direction), problem.groups[:-1], axis=1)
-            gram += rows @ rows.T
-    if afresh:
-        gram += _gram(table, diagonal, slopes / diagonal)
-    elif len(flipped := np.flatnonzero(slopes != (counted := block["slopes"]))):
-        change = (slopes[flipped] - counted[flipped]) / diagonal[flipped]
-        scaled = _scaled(table.take(flipped, axis=1), diagonal[flipped], np.sqrt(np.abs(change)))
-        gram += (scaled * np.sign(change).astype(np.float32)) @ scaled.T
-    block["slopes"] = slopes
-    return value, projected, gram
+    pulls, x, diagonal = _combine(table, shares), np.empty(block.size), problem.diagonal
+    value = respond(problem, pulls, x) + penalty.change(problem.w, x, block.groups)
+    slopes, directions, block["trial"] = np.zeros(block.size), np.zeros((2, block.size)), x
+    group_slopes(problem, x, slopes, directions)
+    gram = _gram(table, diagonal, slopes / diagonal)
+    for direction in directions[[penalty.group > 0, penalty.linf > 0]]:
+        rows = np.add.reduceat(_scaled(table, diagonal, direction), problem.groups[:-1], axis=1)
+        gram += rows @ rows.T
+    return value, _project(table, pulls), gram
 
 
 def _coordinate_descent(model: QuadraticModel, point: BlockedPoint, pull: np.ndarray, random: Generator) -> None:
@@ -164,7 +177,7 @@ def _coordinate_descent(model: QuadraticModel, point: BlockedPoint, pull: np.nda
 
 def _proximal_gradient(model: QuadraticModel, point: BlockedPoint) -> None:
     """FISTA in the metric of D. A step that doesn't gain is dropped, with the momentum."""
-    penalty, (scale, mixing) = point.penalty, model
+    penalty, (scale, mixing, _) = point.penalty, model
 
     def start(block: Block) -> np.ndarray:
         block["x"] = block["ahead"] = block["w"]

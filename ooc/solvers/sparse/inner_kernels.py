@@ -7,7 +7,7 @@ import numpy as np
 
 from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
 from ooc.simd import LANES, fma, load, splat, store, total
-from ooc.solvers.sparse.curvature import RANK
+from ooc.solvers.sparse.history_kernels import RANK
 from ooc_ingest.base.jit import inlined, kernel
 
 RUN = 16  # weights or groups that a sweep takes in order; the runs are shuffled
@@ -23,32 +23,21 @@ class Subproblem(NamedTuple):
 
 
 @kernel
-def respond(problem: Subproblem, pulls: np.ndarray, x: np.ndarray, slopes: np.ndarray) -> float:
-    """Fill in x(u), given V u = D pulls[0] + pulls[1], and turn `pulls` into D d and d.
+def respond(problem: Subproblem, pulls: np.ndarray, x: np.ndarray) -> float:
+    """Fill in x(u) under a group penalty, given V u = D pulls[0] + pulls[1], and turn `pulls` into D d and d.
 
-    Returns g . d + d' D d / 2. Without groups it adds the penalty's change, and fills in the `slopes` -D dx / d(V u).
+    Returns g . d + d' D d / 2.
     """
-    diagonal, w, gradient, groups, free, strengths = problem
-    for j in range(len(w)):
-        x[j] = (w[j] - pulls[0, j]) * diagonal[j] - gradient[j] - pulls[1, j]
-    if len(groups):
-        for group in range(len(groups) - 1):
-            start, stop, step = groups[group], groups[group + 1], 1 / diagonal[groups[group]]
-            for j in range(start, stop):
-                x[j] *= step
-            group_prox(x[start:stop], step, UNPENALISED if free[start] else strengths)
-    else:
-        for j in range(len(w)):
-            l1, l2 = strengths[0] * (not free[j]), strengths[1] * (not free[j])
-            slope = 1 / (diagonal[j] + l2)
-            x[j] = (x[j] - min(max(x[j], -l1), l1)) * slope
-            slopes[j] = slope * diagonal[j] * (x[j] != 0)
-    value, (l1, l2) = 0.0, (0.0, 0.0) if len(groups) else strengths[:2]
-    for j in range(len(w)):
-        move = x[j] - w[j]
-        pulls[0, j], pulls[1, j] = diagonal[j] * move, move
-        penalty = l1 * (abs(x[j]) - abs(w[j])) + l2 / 2 * move * (x[j] + w[j])
-        value += (gradient[j] + diagonal[j] * move / 2) * move + penalty * (not free[j])
+    (diagonal, w, gradient, groups, free, strengths), value = problem, 0.0
+    for group in range(len(groups) - 1):
+        start, stop, step = groups[group], groups[group + 1], 1 / diagonal[groups[group]]
+        for j in range(start, stop):
+            x[j] = w[j] - pulls[0, j] - (gradient[j] + pulls[1, j]) * step
+        group_prox(x[start:stop], step, UNPENALISED if free[start] else strengths)
+        for j in range(start, stop):
+            move = x[j] - w[j]
+            pulls[0, j], pulls[1, j] = diagonal[j] * move, move
+            value += (gradient[j] + diagonal[j] * move / 2) * move
     return value
 
 

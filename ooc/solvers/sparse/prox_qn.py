@@ -9,8 +9,9 @@ from ooc.penalties.base import Penalty
 from ooc.solvers.sparse import inner
 from ooc.solvers.sparse.blocks import Block, BlockedPoint
 from ooc.solvers.sparse.chunks import Chunks
-from ooc.solvers.sparse.curvature import RANK, History, QuadraticModel
+from ooc.solvers.sparse.curvature import History, QuadraticModel
 from ooc.solvers.sparse.descent import Descent, Point, stiffness
+from ooc.solvers.sparse.history_kernels import RANK
 
 _ARMIJO = 1e-4
 _CURVATURE_AGE = 12  # steps after which the Hessian's diagonal is computed again
@@ -56,7 +57,8 @@ class ProxQN(Descent, name="prox-qn"):
         return self._history.model() or QuadraticModel(4 * max(1, *point.each(longest)), np.zeros((RANK, RANK)))
 
     def _line_search(self, point: BlockedPoint) -> bool:
-        inner.minimise(self._model(point), point, self.random)
+        model = self._model(point)
+        self._history.keep_gram(inner.minimise(model, point, self.random), model.scale)
         slopes, penalties, moves = zip(*point.each(functools.partial(_promise, point.penalty)), strict=True)
         slope, promised = sum(slopes), sum(slopes) + sum(penalties)
         if not promised < 0:

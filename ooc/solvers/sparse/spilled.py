@@ -9,8 +9,8 @@ from ooc.penalties.base import Penalty
 from ooc.solvers.intercept import balance
 from ooc.solvers.protocol import SpilledObjective
 from ooc.solvers.sparse.blocks import Block, Result, cuts
-from ooc.solvers.sparse.curvature import RANK, copy_history
 from ooc.solvers.sparse.descent import worth_keeping
+from ooc.solvers.sparse.history_kernels import RANK, copy_history
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
 

@@ -8,10 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc.penalties.base import Groups, Penalty
+from ooc.solvers.protocol import Evaluation
 from ooc.solvers.sparse import chunks, inner
 from ooc.solvers.sparse.blocks import lend
-from ooc.solvers.sparse.curvature import MEMORY, RANK, SIGNS, History
+from ooc.solvers.sparse.curvature import SIGNS, History
 from ooc.solvers.sparse.descent import Point
+from ooc.solvers.sparse.history_kernels import MEMORY, RANK
+from ooc.solvers.sparse.prox_qn import ProxQN
 from tests.penalties.test_penalties import free_prox, groups_of, penalties, seeds
 
 sizes = st.sampled_from([7, 100])
@@ -100,3 +103,29 @@ def test_the_inner_solver_gains_most_of_what_the_model_offers(free, penalty, see
         patch.setattr(inner, "_NEWTON_STEPS", newton_steps)
         inner.minimise(model, blocks, random)
     assert gain(joined(blocks, "x")) >= (0.99 if newton_steps else 0.8) * gain(best)
+
+
+def test_the_gram_matrix_that_is_kept_between_steps_is_the_one_summed_afresh(monkeypatch):
+    random, size, minimise, kept = np.random.default_rng(0), 2500, inner.minimise, []
+    mixed, pull = random.normal(size=(5, size)) / 10, random.normal(size=size)
+
+    def evaluate(w, curvature=False):
+        slope = w + 0.4 * (np.roll(w, 1) + np.roll(w, -1)) + mixed @ w @ mixed
+        return Evaluation(w @ (slope / 2 - pull), slope - pull, 1 + (mixed**2).sum(axis=0) if curvature else None)
+
+    def checked(model, blocks, random):
+        if model.gram is not None:
+            diagonal, table = model.scale * joined(blocks, "shape"), joined(blocks, "history")
+            rows = np.vstack([table[:MEMORY] * diagonal, table[MEMORY:]])
+            kept.append(model.gram)
+            np.testing.assert_allclose(model.gram, rows * joined(blocks, "slopes") / diagonal @ rows.T, atol=1e-3)
+        return minimise(model, blocks, random)
+
+    monkeypatch.setattr(inner, "minimise", checked)
+    monkeypatch.setattr("ooc.solvers.sparse.blocks.CHUNK", 1300)
+    objective = SimpleNamespace(
+        evaluate=evaluate, groups=Groups.even(size, 1), units=np.ones(size), rounding=lambda _: 0
+    )
+    point, descent = Point(objective, Penalty(l1=0.5), None, np.zeros(size)), ProxQN(0)
+    point.refresh()
+    assert all(descent.step(point) for _ in range(20)) and len(kept) > 15
