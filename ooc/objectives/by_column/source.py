@@ -249,7 +249,7 @@ class ColumnSource:
             return self._common
 
     def _solve_common(self, task: BlockTask, listener: TaskListener) -> _Common:
-        none, goal = np.zeros(0, np.int64), Goal(max(task.tol / 20, 1e-6))
+        none, goal = np.zeros(0, np.int64), Goal(max(task.tol / 100, 1e-6))
         deadline = clock.now() + _COMMON_SHARE * task.time.whole
         with self._solver(none, 1, task.penalty, goal) as solver:
             solver.start(none, np.zeros((0, 1)))

@@ -19,12 +19,12 @@ from ooc.objectives.problem import Problem
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES
 from ooc.solvers.prox_newton import column_passes, row_passes
-from ooc.solvers.prox_newton.solver import LOOSE_GAP
+from ooc.solvers.prox_newton.solver import Goal
 
 if TYPE_CHECKING:
     from ooc_ingest.store import Store
 
-_FLOAT32_NOISE = 2e-7  # of a column's length: about what rounding adds to its gradient
+_FLOAT32_NOISE = 5e-7  # of a column's length: the most that rounding may add to its gradient
 
 
 class ProxNewtonTrainer(BlockTrainer):
@@ -77,7 +77,7 @@ def _precision(job: TrainingJob) -> type:
         / job.store.rows
     ) ** 0.5
     length = max(length, job.mass / job.store.rows**0.5) if problem.constant else length
-    wanted = (options.gap or LOOSE_GAP * options.tol) * (job.penalty.l1 + job.penalty.l2)
+    wanted = Goal(options.tol, options.gap).loosest_gap * (job.penalty.l1 + job.penalty.l2)
     return np.float64 if _FLOAT32_NOISE * length > wanted or not 1e-8 < length < 1e12 else job.dtype
 
 

@@ -12,7 +12,7 @@ from ooc.solvers.prox_newton.column_passes import ALONG, GAIN, VIOLATION, sweep
 from ooc.solvers.prox_newton.row_passes import RowTable, extrapolate, in_lanes
 from ooc.solvers.prox_newton.working import WorkingColumns
 
-_COOLING = 0.09  # the sweeps end when one gains this share of what the first did
+_COOLING = 0.2  # the sweeps end when one gains this share of what the first did
 _CANCELLATION = 64  # roundings that centring may take from a column's curvature
 
 
@@ -51,7 +51,7 @@ def descend(
         if gain <= _COOLING * first or close or sweeps == most_sweeps or overdue():
             break
         aligned = np.where(progress[ALONG] > 0, aligned + (sweeps > 1), 0)
-        momentum = aligned / (aligned + 2)
+        momentum = aligned / (aligned + 1)
         extrapolate(table, in_lanes(momentum))
         for now, before in ((working.moved, working.previous), (intercept[0], previous)):
             ahead = momentum * (now - before)

@@ -21,12 +21,12 @@ from ooc.solvers.prox_newton.row_passes import RowTable, in_lanes
 from ooc.solvers.prox_newton.working import ColumnReader, WorkingColumns
 
 RUNNING, CROWDED = -1, -2  # beside the dual solver's outcomes. A crowded block needs more columns than fit
-_FEWEST_ENTERING = 100  # a scan may admit as many, or double the working columns
+_FEWEST_ENTERING = 400  # a scan may admit as many, or double the working columns
 _ENTERS, _STAYS = 0.97, 0.9  # of l1: the gradient with which a column without weights does
-_FIRST_DAMPING, _LEAST_DAMPING = 0.15, 1e-3
+_FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-3
 _ARMIJO, _HALVINGS = 0.1, 30
+_SLOWEST_FALL = 0.9  # of one step's gain to the next
 _IDLE_STEPS, _STALLED_STEPS = 8, 30
-LOOSE_GAP = 10  # times tol: the gap that will do once steps gain next to nothing
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Goal:
     tol: float
     gap: float | None = None  # without it, `tol` may be met by an estimate
     most_steps: int | None = None
+
+    @property
+    def loosest_gap(self) -> float:
+        """What will do once steps gain next to nothing. The true error is about the gap's square."""
+        return self.gap or max(min(40 * self.tol, 0.4 * self.tol**0.5), self.tol)
 
 
 class ProxNewton:
@@ -102,8 +107,8 @@ class ProxNewton:
             self.working = working.subset(keep)
         del working
         # The gap is about the largest violation times the weights' size.
-        wanted = (self._goal.gap or LOOSE_GAP * self._goal.tol) * self.objective
-        fine = min(0.5 * wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
+        wanted = self._goal.loosest_gap * self.objective
+        fine = min(wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
         limits = fine, 30 + 2 * self.steps, overdue
         self._work += self.working.nonzeros * descend(self.working, self.table, self._penalty, self._random, *limits)
         self._search()
@@ -154,8 +159,7 @@ class ProxNewton:
         if self._penalty.l2:
             squares = squares + (np.maximum(sizes - self._penalty.l1, 0) ** 2).sum(axis=0)
 
-        settled = goal.gap is None and self._gained(1) <= 3 * goal.tol
-        allowed = (goal.gap or goal.tol * (LOOSE_GAP if settled else 1)) * self.objective
+        allowed = (goal.loosest_gap if goal.gap or self._settled() else goal.tol) * self.objective
         self._gaps[self.steps :] = [least_gap := self._least_gap(largest, squares)]
         idle = goal.gap is None and goal.tol > self._epsilon and self._gained(_IDLE_STEPS) <= goal.tol / 10
         stalled = self._gained(_STALLED_STEPS) <= 8 * self._epsilon
@@ -168,6 +172,12 @@ class ProxNewton:
         if self.objective - self.lower_bound <= allowed or idle:
             return CONVERGED
         return STALLED if stalled else RUNNING
+
+    def _settled(self) -> bool:
+        """Whether little is left to gain, if gains go on falling as slowly as they have in the last steps."""
+        gains = np.maximum(-np.diff(self._values[-4:]), self._epsilon * self.objective + 1e-300)
+        ratio = min((gains[1:] / gains[:-1]).max(), _SLOWEST_FALL) if len(gains) > 1 else _SLOWEST_FALL
+        return self._gained(1) * max(3 * ratio / (1 - ratio), 0.5) <= self._goal.tol
 
     def _gained(self, steps: int) -> float:
         """The share of the objective that the last steps took off."""
