@@ -162,8 +162,8 @@ class ProxNewton:
         allowed = (goal.loosest_gap if goal.gap or self._settled() else goal.tol) * self.objective
         self._gaps[self.steps :] = [least_gap := self._least_gap(largest, squares)]
         idle = goal.gap is None and goal.tol > self._epsilon and self._gained(_IDLE_STEPS) <= goal.tol / 10
-        stalled = self._gained(_STALLED_STEPS) <= 8 * self._epsilon
-        stalled = stalled and min(self._gaps[-_STALLED_STEPS:]) > 0.9 * min(self._gaps[:-_STALLED_STEPS])
+        idle = idle and not self._gap_falls(_IDLE_STEPS // 2, 0.5)
+        stalled = self._gained(_STALLED_STEPS) <= 8 * self._epsilon and not self._gap_falls(_STALLED_STEPS, 0.9)
         ending = least_gap <= allowed or idle or stalled
         if not scanning:
             return self._examine(True, last) if ending else RUNNING
@@ -174,16 +174,25 @@ class ProxNewton:
         return STALLED if stalled else RUNNING
 
     def _settled(self) -> bool:
-        """Whether little is left to gain, if gains go on falling as slowly as they have in the last steps."""
+        """Whether little is left to gain, if gains go on falling as slowly as they have in the last steps.
+
+        At best Newton's method squares the ratio of one gain to the next. A sharper fall means a poor step.
+        """
         gains = np.maximum(-np.diff(self._values[-4:]), self._epsilon * self.objective + 1e-300)
-        ratio = min((gains[1:] / gains[:-1]).max(), _SLOWEST_FALL) if len(gains) > 1 else _SLOWEST_FALL
-        return self._gained(1) * max(3 * ratio / (1 - ratio), 0.5) <= self._goal.tol
+        if not len(gains):
+            return False
+        ratios = np.minimum(gains[1:] / gains[:-1], _SLOWEST_FALL) if len(gains) > 1 else np.array([_SLOWEST_FALL])
+        last = max(gains[-1], gains[-2] * ratios[0] ** 2) if len(gains) > 2 else gains[-1]
+        return last * max(3 * ratios.max() / (1 - ratios.max()), 0.5) <= self._goal.tol * self.objective
 
     def _gained(self, steps: int) -> float:
         """The share of the objective that the last steps took off."""
         if len(self._values) <= steps:
             return np.inf
         return (self._values[-1 - steps] - self._values[-1]) / max(self._values[-1], 1e-300)
+
+    def _gap_falls(self, steps: int, share: float) -> bool:
+        return min(self._gaps[-steps:]) < share * min(self._gaps[:-steps])
 
     def _least_gap(self, largest: np.ndarray, squares: np.ndarray) -> float:
         """The penalty's part of the duality gap, which needs no pass over the rows."""

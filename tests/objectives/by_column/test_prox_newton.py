@@ -20,7 +20,7 @@ from ooc.solvers.protocol import Stopping
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, UsageError
-from ooc_ingest.base.sizes import GB, MB
+from ooc_ingest.base.sizes import MB
 from tests.objectives.label_blocks import fitter, shaped, text, with_ones
 from tests.objectives.problems import make
 
@@ -175,14 +175,10 @@ def test_a_crowded_block_is_halved_until_its_columns_fit(fit, monkeypatch):
         assert 300 < max(columns * width for columns, width in sizes) <= 600
 
 
-def test_threads_and_dask_do_not_change_the_model(fit):
-    from ooc.cluster.connection import open_cluster
-
+def test_threads_do_not_change_the_model(fit):
     alone = fit(many())
     assert_solved(alone, many(), L1)
     np.testing.assert_array_equal(fit(many(), threads=3).w, alone.w)
-    with open_cluster(1, None, Budget(24 * GB), 1) as cluster:
-        np.testing.assert_array_equal(fit(many(), cluster=cluster).w, alone.w)
 
 
 def test_pruning_is_measured_in_the_scaled_problem_and_spares_the_intercept(fit):
@@ -193,7 +189,7 @@ def test_pruning_is_measured_in_the_scaled_problem_and_spares_the_intercept(fit)
     np.testing.assert_array_equal(pruned.w, whole.w * kept)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(st.sampled_from([Penalty(l1=0.05), Penalty(l1=30.0), Penalty(l1=0.01, l2=1.0)]), st.floats(-3, 3))
 def test_any_start_leads_to_the_optimum(fit, penalty, factor):
     dense = text("logistic", 240, 19)

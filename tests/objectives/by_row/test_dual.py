@@ -136,6 +136,8 @@ def test_dask_workers_reach_the_same_model(fit):
             np.testing.assert_array_equal(fit(text(), loads=loads, bias=True, cluster=cluster).w, here.w)
         warm = [fit(text(), Penalty(l2=0.5), start=here.blocks, bias=True, cluster=own).w for own in (cluster, None)]
         np.testing.assert_array_equal(*warm)
+        lasso = [fit(text(labels=51), Penalty(l1=1), solver="prox-newton", cluster=own).w for own in (cluster, None)]
+        np.testing.assert_array_equal(*lasso)
 
 
 @layouts
