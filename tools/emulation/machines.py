@@ -118,13 +118,16 @@ class Windows(Machine):
             "LC_ALL": "C.UTF-8",  # for the names of files; Windows' own code page is then 1252
             "WINEPREFIX": str(folder / "wine"),
             "WINEDEBUG": "-all",
-            "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree,mshtml=",  # numpy needs Microsoft's C library, not wine's
+            # numpy needs Microsoft's C library, and Python crashes in wine's WMI. .NET and HTML would ask to download.
+            "WINEDLLOVERRIDES": "ucrtbase=n,b;wbemprox,mscoree,mshtml=",
             "WINEPATH": ";".join(f"Z:{self.prefix / part}" for part in ("", "Scripts", "Library/bin")),
         }
 
     def install(self) -> None:
         super().install()
         subprocess.run([self.wine, "winecfg", "-v", "win10"], env=self.variables, check=True)
+        # wine 8 lacks this call, which pip would make. Without it shutil copies files by itself.
+        (self.packages / "sitecustomize.py").write_text("import _winapi; del _winapi.CopyFile2\n")
 
     def run(self, *arguments: str) -> int:
         """Through pipes, since Python for Windows can't start on a file or terminal of Linux's."""
