@@ -56,7 +56,7 @@ class ProxNewton:
         self._scan_work = int(reader.lengths @ self._scanned) + 4 * int(np.count_nonzero(self._scanned))
         self._work = np.inf  # non-zeros swept since the last scan
         self._values: list[float] = []  # the objective before each step
-        self._gaps: list[float] = []
+        self._violations: list[float] = []  # and what keeps its gap open
         self.bounds, self.steps, self.scans = np.zeros(table.width), 0, 0
 
     @property
@@ -160,10 +160,11 @@ class ProxNewton:
             squares = squares + (np.maximum(sizes - self._penalty.l1, 0) ** 2).sum(axis=0)
 
         allowed = (goal.loosest_gap if goal.gap or self._settled() else goal.tol) * self.objective
-        self._gaps[self.steps :] = [least_gap := self._least_gap(largest, squares)]
+        least_gap, excess = self._least_gap(largest, squares), np.maximum(largest / self._penalty.l1 - 1, 0)
+        self._violations[self.steps :] = [least_gap if self._penalty.l2 else float(self.objectives @ excess)]
         idle = goal.gap is None and goal.tol > self._epsilon and self._gained(_IDLE_STEPS) <= goal.tol / 10
-        idle = idle and not self._gap_falls(_IDLE_STEPS // 2, 0.5)
-        stalled = self._gained(_STALLED_STEPS) <= 8 * self._epsilon and not self._gap_falls(_STALLED_STEPS, 0.9)
+        idle = idle and not self._violation_falls(_IDLE_STEPS // 2, 0.5)
+        stalled = self._gained(_STALLED_STEPS) <= 8 * self._epsilon and not self._violation_falls(_STALLED_STEPS, 0.9)
         ending = least_gap <= allowed or idle or stalled
         if not scanning:
             return self._examine(True, last) if ending else RUNNING
@@ -191,8 +192,8 @@ class ProxNewton:
             return np.inf
         return (self._values[-1 - steps] - self._values[-1]) / max(self._values[-1], 1e-300)
 
-    def _gap_falls(self, steps: int, share: float) -> bool:
-        return min(self._gaps[-steps:]) < share * min(self._gaps[:-steps])
+    def _violation_falls(self, steps: int, share: float) -> bool:
+        return min(self._violations[-steps:]) < share * min(self._violations[:-steps])
 
     def _least_gap(self, largest: np.ndarray, squares: np.ndarray) -> float:
         """The penalty's part of the duality gap, which needs no pass over the rows."""
