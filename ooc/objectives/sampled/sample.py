@@ -99,9 +99,11 @@ def list_entries(
 
 
 @lean_kernel
-def add_scores(entries: Entries, change: np.ndarray, steps: np.ndarray) -> None:
-    """Add to the differences between each sampled leaf's change of score and the last's."""
-    pairs, runs, values = entries
+def add_scores(pairs: np.ndarray, runs: np.ndarray, values: np.ndarray, change: np.ndarray, steps: np.ndarray) -> None:
+    """Add to the differences between each sampled leaf's change of score and the last's.
+
+    It takes the fields of Entries one by one, since numba is slow to find a tuple's type.
+    """
     for at in unsigned_range(0, len(pairs)):
         step = change[pairs[at]] * values[at] if len(values) else change[pairs[at]]
         steps[np.uint32(runs[at] & 0xFFFF)] += step
@@ -148,9 +150,10 @@ def sampled_softmax(sample: Sample, steps: np.ndarray, sums: np.ndarray) -> floa
 
 
 @lean_kernel
-def add_gradient(entries: Entries, sums: np.ndarray, inverses: np.ndarray, out: np.ndarray) -> None:
+def add_gradient(
+    pairs: np.ndarray, runs: np.ndarray, values: np.ndarray, sums: np.ndarray, inverses: np.ndarray, out: np.ndarray
+) -> None:
     """Add to out[0], and the Hessian's diagonal to out[1] if there is one: `inverses` is 1 / each leaf's row weight."""
-    pairs, runs, values = entries
     for at in unsigned_range(0, len(pairs)):
         residual = sums[np.uint32(runs[at] >> 16)] - sums[np.uint32(runs[at] & 0xFFFF)]
         out[0, pairs[at]] += residual * values[at] if len(values) else residual

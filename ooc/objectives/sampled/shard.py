@@ -20,7 +20,7 @@ from ooc.objectives.threads import Item, Result, Threads
 from ooc.solvers.sparse.working_set import WorkingSet
 from ooc_ingest.store.segment import Segment
 
-_DRAWS = 16  # for a row, on average
+_DRAWS = 12  # for a row, on average
 
 
 class SampledRows(NamedTuple):

@@ -34,7 +34,7 @@ class SampledSoftmax:
         # Each task has sums of its own, so it needs many entries for a pair. The threads have no say in their number.
         sizes = np.cumsum([rows.record.size + sum(one.size for one in records) for rows, records in self._parts])
         self._bytes = int(sizes[-1])
-        count = 2 * min(max(self._bytes // (256 * self.pairs + (1 << 20)), 1), _MOST_TASKS // 2)
+        count = 2 * min(max(self._bytes // (128 * self.pairs + (1 << 20)), 1), _MOST_TASKS // 2)
         cuts = {0, *np.searchsorted(sizes, (np.arange(1, count) * self._bytes // count), "right").tolist(), len(sizes)}
         self._tasks = [self._parts[low:high] for low, high in itertools.pairwise(sorted(cuts))]
 
@@ -54,7 +54,7 @@ class SampledSoftmax:
     def _forward(self, change: np.ndarray, sample: Sample, records: list[Record]) -> tuple[float, np.ndarray]:
         steps, sums = np.zeros((2, len(sample.leaves) + LANES), change.dtype)
         for record in records:
-            add_scores(Entries(*record.get()), change, steps)
+            add_scores(*record.get(), change, steps)
         return sampled_softmax(sample, steps, sums), sums
 
     def _evaluate(self, change: np.ndarray, orders: int, parts: list) -> tuple[float, np.ndarray]:
@@ -67,7 +67,7 @@ class SampledSoftmax:
                 counted = sample.weights > 0
                 inverses = np.repeat(1 / sample.weights[counted], np.diff(sample.indptr)[counted]).astype(sums.dtype)
             for record in records:
-                add_gradient(Entries(*record.get()), sums, inverses, out)
+                add_gradient(*record.get(), sums, inverses, out)
         return loss, out
 
     def evaluate(self, change: np.ndarray, curvature: bool) -> tuple[float, np.ndarray]:

@@ -18,7 +18,6 @@ from ooc.solvers.sparse.dual_point import tighten
 from ooc.solvers.sparse.epochs import EpochLoop, fewest_pairs
 from ooc.solvers.sparse.prox_qn import ProxQN
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
-from ooc_ingest.base.keys import CONSTANT
 
 OUTGROWN = "the working set has outgrown memory"
 _NEAR = 0.95
@@ -55,16 +54,15 @@ class SampledLoop(EpochLoop):
 
     def descend_from(self, objective: SampledObjective, seed: int, working: WorkingSet, w: np.ndarray) -> Solution:
         self.objective, self._fewest = objective, fewest_pairs(objective, self.penalty)
-        self._prox_qn, self._damping, self._rounds = ProxQN(seed), _FIRST_DAMPING, 0
-        self._warm = bool(w[working.pairs().keys != CONSTANT].any())
+        self._prox_qn, self._damping, self._rounds, self._scanned = ProxQN(seed), _FIRST_DAMPING, 0, False
         zeros = np.zeros(len(w))
         self.point = Point(objective, self.penalty, working, w, gradient=zeros, curvature=zeros, map=objective.map)
-        self._enter(Pairs.none() if self._warm else objective.first_pairs(self.penalty, self._room(self._fewest)))
-        self._evaluate(self.point.w)
+        objective.select(working)
+        self._evaluate(w)
         return self.run()
 
     def advance(self) -> Verdict | None:
-        verdict, self._warm = self._epoch(), False
+        verdict = self._epoch()
         if verdict and verdict[1] != OUTGROWN and not self.iterations:
             self.report()
         return verdict
@@ -74,11 +72,10 @@ class SampledLoop(EpochLoop):
             return self.limit()
         if self.limit():
             return self._scan(False) or self.limit()
-        self.epochs += 1
-        point = self.point
+        point, first = self.point, not self._scanned  # any start scans at once: new data brings new features
+        self.epochs, self._scanned = self.epochs + (not first), True
         model, ahead = self._model()
-        # A warm start scans at once: new data brings new features.
-        before, estimates = point.value, [] if self._warm else self._minimise_model(ahead)
+        before, estimates = point.value, [] if first else self._minimise_model(ahead)
         wanted = max(self._fewest, int(np.count_nonzero(ahead.w)))
         target = self._keep(ahead)
         room = self._room(wanted)
@@ -94,7 +91,7 @@ class SampledLoop(EpochLoop):
             self.values[-1:] = [before - share * (before - value) for value in estimates]
         if outgrown:
             return False, OUTGROWN
-        if self._warm or self.out_of_time():
+        if first or self.out_of_time():
             return None
         if self._needs_precision(moved) and self.objective.switch_to_float64():
             self._evaluate(point.w)

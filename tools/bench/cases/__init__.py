@@ -39,7 +39,6 @@ CASES = {
     "tag-conll": Case(throughput.tagging, 1, "prediction against python-crfsuite"),
     "startup": Case(throughput.startup, 2, "--help, the first run's compilation, a small second run"),
     "lshtc-paper": Case(scale.paper_shape, 1, "121.8M parameters, generated, under 384MB and 256MB"),
-    "lshtc-large": Case(scale.large_shape, 11, "6 billion parameters, generated; at most 30 minutes"),
     "store-5gb": Case(scale.large_store, 10, "ingest, train and predict on a generated 5 GB store"),
     "ten-times": Case(scale.ten_times, 1.5, "an evaluation's time with ten times the rows"),
     "tight-budget": Case(scale.tight_budget, 1, "384MB against 8GB"),

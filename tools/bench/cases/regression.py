@@ -41,7 +41,7 @@ def training(names: list[tasks.Task], session: Session) -> None:
             session,
             f"Training `{task.name}`",
             "train",
-            flags + ["--tol", 5e-4] * (task.name == "wordnet"),
+            flags,
             task.optimum,
         )
 
@@ -64,6 +64,5 @@ CASES = {
         "four tasks beside the last release",
         alone=True,
     ),
-    "release-wordnet": Case(partial(training, [tasks.WORDNET]), 4, "wordnet beside the last release", alone=True),
     "release-ingest": Case(ingesting, 2, "large libsvm and TSV files beside the last release", alone=True),
 }

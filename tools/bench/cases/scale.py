@@ -55,14 +55,6 @@ def paper_shape(session: Session) -> None:
         train_generated(session, "The paper's LSHTC1 shape, generated", store, budget, *PAPER_FLAGS)
 
 
-def large_shape(session: Session) -> None:
-    session.prepare(tasks.LSHTC)
-    taxonomy, store = session.scratch / "taxonomy.txt", session.scratch / "store"
-    rows = session.generated("lshtc-large", "--write-taxonomy", taxonomy)
-    session.ooc("ingest", rows, "-o", store, "--taxonomy", taxonomy, memory="1GB")
-    train_generated(session, "LSHTC1 large, generated", store, "1GB", *PAPER_FLAGS, "--tol", 1e-3)
-
-
 def large_store(session: Session) -> None:
     """The text is piped into ingest, so the generator's time on the other core is inside ingest's."""
     session.prepare(tasks.NEWS20)

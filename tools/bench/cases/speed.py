@@ -115,7 +115,11 @@ def two_threads(session: Session) -> None:
             ones.append(train(threads=1))
             twos.append(train(threads=2))
         one, two = (min(runs, key=lambda run: run.curve.seconds) for runs in (ones, twos))
-        ratio = one.curve.seconds / two.curve.seconds
-        cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
-        cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes)}
-        session.row("threads", cells)
+        thread_row(session, task, one, two)
+
+
+def thread_row(session: Session, task: Task, one: Training, two: Training) -> None:
+    ratio = one.curve.seconds / two.curve.seconds
+    cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
+    cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes)}
+    session.row("threads", cells)
