@@ -55,6 +55,7 @@ def _stream_rows(tol: float) -> None:
 
     with mock.patch.object(trainer, "plan_dual", lambda *given: replace(plan.plan_dual(*given), row_blocks=1)):
         _retrain("sets", _BOTH, solver="dual", tol=tol)
+        _train("binary", l2=1e-3, model="ovr-hinge", solver="dual", tol=tol, max_iter=60)  # slow enough for momentum
 
 
 def _sample_leaves(name: str, **flags: Any) -> None:
@@ -63,6 +64,14 @@ def _sample_leaves(name: str, **flags: Any) -> None:
 
     with mock.patch.object(choices, "_SAMPLED_FROM", (0, 0)):
         _retrain(name, _L1, **flags)
+
+
+def _split_large_nodes() -> None:
+    """As for nodes of many blocks of rows."""
+    from ooc.training.label_tree import routing
+
+    with mock.patch.object(routing, "BLOCK_BYTES", 8000):
+        _train("sets", _L2, model="label-tree")
 
 
 def _predict(name: str, *settings: dict[str, Any], **flags: Any) -> None:
@@ -145,14 +154,16 @@ def _with_options(tol: float) -> Iterator[Problem]:
 
 
 def _sampling() -> Iterator[Problem]:
-    for tol, name, model in itertools.product(_TOLERANCES.values(), ("classes", "wide"), ("softmax", "tree")):
-        yield partial(_sample_leaves, name, model=model, tol=tol, intercept=name == "classes")
+    for tol in _TOLERANCES.values():
+        yield partial(_sample_leaves, "classes", model="softmax", tol=tol, intercept=True)
+        yield partial(_sample_leaves, "wide", model="tree", tol=tol)
 
 
 def _label_trees() -> Iterator[Problem]:
     for tol, name, source in itertools.product(_TOLERANCES.values(), ("sets", "wide"), _choices("tree_from")):
         yield partial(_retrain, name, _L2, model="label-tree", tree_from=source, tol=tol, scale="tfidf", bias=True)
-    yield partial(_predict, "wide", _L2, model="label-tree", trees=2)
+    yield _split_large_nodes
+    yield partial(_predict, "classes", _L2, model="label-tree", trees=2)
 
 
 def _predicting() -> Iterator[Problem]:

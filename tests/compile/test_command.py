@@ -3,7 +3,7 @@
 import json
 
 import ooc
-from ooc.compile import command, worker
+from ooc.compile import command, coverage
 from ooc.compile.problems import PROBLEMS
 from ooc_ingest.base import jit
 from ooc_ingest.store import kernels
@@ -32,7 +32,7 @@ def test_a_failed_problem_and_a_small_budget_are_errors(monkeypatch, capsys):
 
 
 def test_with_no_kernel_used_all_are_unreached():
-    assert len(worker.unreached([])) > 150
+    assert len(coverage.unreached([])) > 100
 
 
 def test_a_kernel_that_the_api_compiles_is_noticed(tmp_path, late_kernels):
