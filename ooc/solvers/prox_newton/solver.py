@@ -38,7 +38,7 @@ class Goal:
     @property
     def loosest_gap(self) -> float:
         """What will do once steps gain next to nothing. The true error is about the gap's square."""
-        return self.gap or max(min(40 * self.tol, 0.4 * self.tol**0.5), self.tol)
+        return self.gap or max(min(30 * self.tol, 0.3 * self.tol**0.5), self.tol)
 
 
 class ProxNewton:
@@ -108,7 +108,7 @@ class ProxNewton:
         del working
         # The gap is about the largest violation times the weights' size.
         wanted = self._goal.loosest_gap * self.objective
-        fine = min(wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
+        fine = min(0.5 * wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
         limits = fine, 30 + 2 * self.steps, overdue
         self._work += self.working.nonzeros * descend(self.working, self.table, self._penalty, self._random, *limits)
         self._search()

@@ -52,7 +52,7 @@ def without_a_label(kind):
     return dataclasses.replace(dense, weights=dense.weights * ~dense.truth[:, -1])
 
 
-def assert_solved(found, dense, penalty, gap=4e-3):
+def assert_solved(found, dense, penalty, gap=3e-3):
     assert found.converged and 0 <= found.gap <= gap
     assert found.objective == pytest.approx(dense.objective(found.w, penalty), rel=2e-6)
 
