@@ -7,6 +7,7 @@ is written only once they are on the disk. So what a killed run leaves is whole 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import threading
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ from ooc_ingest.store.arrays import checksum
 
 MERGED_WEIGHTS = 1 << 18
 _STRIDE = 512
+_RUNS_A_RANGE = 256  # with more runs than this, several ranges of features are gathered at once
 
 
 @dataclass
@@ -136,17 +138,28 @@ class FinishedWeights:
             raise OSError("the file has been cut short")
         return entries
 
+    def _cuts(self) -> list[int]:
+        """Ranks that split the features into ranges of at most MERGED_WEIGHTS, or of one feature."""
+        cuts = [0]
+        while cuts[-1] < len(self._counts):
+            starts = offsets_of(self._counts[cuts[-1] : cuts[-1] + MERGED_WEIGHTS // 4])
+            cuts.append(cuts[-1] + max(int(starts.searchsorted(MERGED_WEIGHTS, "right")) - 1, 1))
+        return cuts
+
     def blocks(self) -> Iterator[WeightBlock]:
-        """All the weights, as a model holds them."""
-        runs = [run for own in self._runs.values() for run in own]
+        """All the weights, as a model holds them. Gathering visits every run, so it is done seldom if there is room."""
+        runs, cuts = [run for own in self._runs.values() for run in own], self._cuts()
         taken, waiting = np.zeros(len(runs), np.int64), np.array([run.samples[0] for run in runs], np.int64)
-        path, low = self._folder / "weights", 0
+        together = min(
+            1 + max(self._room - self._held_bytes, 0) // (48 * MERGED_WEIGHTS), len(runs) // _RUNS_A_RANGE + 1
+        )
+        path = self._folder / "weights"
         with write_errors(path), open(path, "rb") if self._end else contextlib.nullcontext() as file:
-            while low < len(self._counts):
-                starts = offsets_of(self._counts[low : low + MERGED_WEIGHTS // 4])
-                starts = starts[: max(int(starts.searchsorted(MERGED_WEIGHTS, "right")), 2)]
-                high, ends = low + len(starts) - 1, starts[:-1].copy()
-                outputs, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
+            for group in range(0, len(cuts) - 1, together):
+                own = cuts[group : group + together + 1]
+                low, high = own[0], own[-1]
+                starts = offsets_of(self._counts[low:high])
+                ends, outputs, values = starts[:-1].copy(), np.empty(starts[-1], np.uint32), np.empty(starts[-1])
                 for number in np.flatnonzero(waiting < high).tolist():
                     run, first = runs[number], int(taken[number])
                     last = min(int(run.samples.searchsorted(np.uint32(high))) * _STRIDE + 1, run.count)
@@ -156,13 +169,16 @@ class FinishedWeights:
                         entries = run.entries[first:last]
                     used, waiting[number] = _scatter(entries, low, ends, outputs, values)
                     taken[number] += used
-                if len(kept := np.flatnonzero(self._counts[low:high])):
-                    indptr = np.append(starts[kept], starts[-1])
-                    scale = np.broadcast_to(self._columns.model_scale(kept + low), len(kept)).copy()
-                    spare = np.zeros(self._outputs // 64 + 1, np.uint64), np.empty(self._outputs)
-                    _sort_and_scale(indptr, outputs, values, scale, *spare)
-                    yield WeightBlock(self._columns.keys[kept + low], indptr, outputs, values)
-                low = high
+                for first, last in itertools.pairwise(own):
+                    if (part := slice(starts[first - low], starts[last - low])).start < part.stop:
+                        yield self._block(first + np.flatnonzero(self._counts[first:last]), outputs[part], values[part])
+
+    def _block(self, ranks: np.ndarray, outputs: np.ndarray, values: np.ndarray) -> WeightBlock:
+        indptr = offsets_of(self._counts[ranks])
+        scale = np.broadcast_to(self._columns.model_scale(ranks), len(ranks)).copy()
+        spare = np.zeros(self._outputs // 64 + 1, np.uint64), np.empty(self._outputs)
+        _sort_and_scale(indptr, outputs, values, scale, *spare)
+        return WeightBlock(self._columns.keys[ranks], indptr, outputs, values)
 
 
 @lean_kernel

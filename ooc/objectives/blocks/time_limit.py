@@ -13,7 +13,7 @@ from ooc.objectives.blocks.task import Allowance, BlockResult
 from ooc_ingest.base import clock
 
 _SOLVING_SHARE = 0.96  # the rest is for starting up and publishing
-_WRITING_SECONDS = 1.5e-7  # to merge a weight, and write it in the checkpoint and the model
+_WRITING_SECONDS = 2e-7  # to merge a weight, and write it in the checkpoint and the model
 _UNSOLVED_SECONDS = 3e-4  # for a block that is left unsolved, until that is measured
 _KEEPING_STEPS = 0.5  # what a block that keeps its start takes to find its objective
 _GRACE_SECONDS = 0.1  # an overrun that is better than leaving labels unsolved

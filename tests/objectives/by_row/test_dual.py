@@ -113,9 +113,11 @@ def test_momentum_converges_where_rows_conflict_and_the_penalty_is_weak(fit, kin
 def test_threads_and_spilling_do_not_change_the_model(fit, loads, monkeypatch):
     alone = fit(text(), loads=loads, scale="tfidf")
     np.testing.assert_array_equal(fit(text(), loads=loads, scale="tfidf", threads=3).w, alone.w)
+    monkeypatch.setattr(finished, "MERGED_WEIGHTS", 200)
+    monkeypatch.setattr(finished, "_RUNS_A_RANGE", 1)
+    np.testing.assert_array_equal(fit(text(), loads=loads, scale="tfidf").w, alone.w)
     planned = plan.plan_dual
     monkeypatch.setattr(trainer, "plan_dual", lambda *given: tight(planned(*given)))
-    monkeypatch.setattr(finished, "MERGED_WEIGHTS", 200)
     monkeypatch.setattr(finished, "_STRIDE", 16)
     spilled = fit(text(), loads=loads, scale="tfidf")
     np.testing.assert_array_equal(spilled.w, alone.w)
