@@ -119,7 +119,7 @@ class EpochLoop(SolverLoop):
             if violation.squares <= self.penalty.l2 * self.target * point.value:  # the gap is about squares / (2 l2)
                 break
             trickling = steps > 5 and self.values[-4] - point.value < _TRICKLE * (before - point.value)
-            if self._growing and (trickling or violation.squares < self._waiting / 2):
+            if self._growing and (trickling or (steps > 2 and violation.squares < self._waiting / 2)):
                 break
             if self.stopping.gap is None and self._settled(violation):
                 break
@@ -164,7 +164,9 @@ class EpochLoop(SolverLoop):
         crowded = room < wanted and outside.gauge > 1.01
         stuck &= self._incomplete or not crowded  # or more room may help
         self._incomplete = crowded or len(entering.keys) > 0.9 * room
-        self._growing, self._waiting = growing and self._incomplete, outside.squares
+        self._growing = growing and self._incomplete
+        # Unless l2 leads, most of those violators would go once the weights inside were solved for.
+        self._waiting = outside.squares if 2 * self.penalty.l2 > sum(self.penalty.named.values()) else 0.0
         self._admit(entering)
         self._admitted = len(self.point)
         del scan, entering
