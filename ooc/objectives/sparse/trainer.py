@@ -8,6 +8,7 @@ import numpy as np
 from ooc.objectives.intercept import with_intercept
 from ooc.objectives.job import Start, TrainingJob
 from ooc.objectives.sparse.columns import ColumnPack, plan_beside_scores
+from ooc.objectives.sparse.compile_ahead import compiling_ahead
 from ooc.objectives.sparse.objective import Runner, StoreObjective
 from ooc.objectives.sparse.plan import Plan
 from ooc.objectives.sparse.shard import Shard
@@ -61,7 +62,7 @@ class SparseTrainer:
         if dtype not in self._warmed_up:
             self._warmed_up.add(dtype)
             weak = job.penalty.times(0.1 / max(job.penalty.named.values()))
-            with warm_up_kernels(job.store, loss, weak, dtype, job.scratch) as objective:
+            with compiling_ahead(job, dtype), warm_up_kernels(job.store, loss, weak, dtype, job.scratch) as objective:
                 self._minimise(EpochLoop(weak, Stopping(max_iter=3), None), objective, None)
         least = loss.transition_rows * loss.outputs + (4 * loss.width if job.penalty.grouped else 0)
         least += 2 * loss.outputs * (job.problem.constant == "intercept")
