@@ -8,6 +8,7 @@ import numpy as np
 from ooc.objectives.sampled.candidates import Candidates
 from ooc.objectives.sampled.estimated_scan import estimated_scan
 from ooc.objectives.sampled.exact_scan import exact_scan
+from ooc.objectives.sampled.model import CorrectedModel
 from ooc.objectives.sampled.softmax import SampledSoftmax
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.spill import SpillBuffer
@@ -16,8 +17,6 @@ from ooc.solvers.protocol import Evaluation, Scan
 from ooc.solvers.sparse.descent import Point
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 from ooc_ingest.base.system import release_freed_memory
-
-_LARGEST_EXPONENT = 30.0
 
 
 class LeafObjective(StoreObjective):
@@ -53,10 +52,10 @@ class LeafObjective(StoreObjective):
         room = self.runner.plan.spare(len(self._working) + entering * 2 // 3) - self.runner.spill.held_bytes
         return SpillBuffer(self.scratch, max(room, 0))
 
-    def model(self, point: Point, damping: float) -> "CorrectedModel":
+    def model(self, point: Point, damping: float) -> CorrectedModel:
         self._stand_at(point.w)
         softmax = SampledSoftmax(self.runner, self._working, self.spare())
-        return CorrectedModel(self, softmax, point, self._scale, damping)
+        return CorrectedModel(softmax, point, self._scale, damping, self._propose)
 
     def scan(self, w: np.ndarray, penalty: Penalty, limit: int, overdue: Callable[[], bool] = bool) -> Scan | None:
         self._stand_at(w)
@@ -64,7 +63,7 @@ class LeafObjective(StoreObjective):
         ended = exact_scan(self.runner, w * self._scale, self._screened, candidates, self.spare(limit), overdue)
         return candidates.result() if ended else None
 
-    def propose(self, softmax: SampledSoftmax, change: np.ndarray, candidates: Candidates) -> Pairs:
+    def _propose(self, softmax: SampledSoftmax, change: np.ndarray, candidates: Candidates) -> Pairs:
         sums = [self.runner.spill.put([part]) for part in softmax.residual_sums(change)]
         softmax.close()
         spill = self.spare(candidates.limit)
@@ -73,35 +72,3 @@ class LeafObjective(StoreObjective):
         finally:
             spill.clear()
         return candidates.result().entering
-
-
-class CorrectedModel:
-    """Implements SampledModel: the sampled softmax, plus a term for each weight that makes the gradient exact.
-
-    The sample misses m of a weight's gradient. That is probability on leaves that it didn't draw, which grows
-    exponentially with their scores. So for a move d the term is (m / r) (exp(r d) - 1), where r is the column's typical
-    value with the sign of m. It is convex and bounded below, as m d would not be.
-    """
-
-    def __init__(
-        self, objective: LeafObjective, softmax: SampledSoftmax, centre: Point, scale: np.ndarray, damping: float
-    ) -> None:
-        self.groups, self.units, self.rounding = objective.groups, objective.units, objective.rounding
-        self._objective, self._softmax, self._scale, self.close = objective, softmax, scale, softmax.close
-        self._w, self._loss, self._damping = centre.w, centre.loss, damping
-        sums = softmax.evaluate(np.zeros(len(scale)), True)[1]
-        self._missing = centre.gradient - sums[0] * scale
-        self._rate = np.copysign(self.units, self._missing)
-        self.curvature = sums[1] * scale * scale + self._missing * self._rate + damping * self.units
-
-    def evaluate(self, w: np.ndarray, curvature: bool = False) -> Evaluation:
-        change = w - self._w
-        loss, sums = self._softmax.evaluate(change * self._scale, curvature)
-        grown = np.expm1(np.minimum(change * self._rate, _LARGEST_EXPONENT))
-        pull, spring = self._missing * (grown + 1), self._damping * self.units * change
-        loss += self._loss + (self._missing / self._rate) @ grown + spring @ change / 2
-        diagonal = sums[1] * self._scale**2 + pull * self._rate + self._damping * self.units if curvature else None
-        return Evaluation(loss, sums[0] * self._scale + pull + spring, diagonal)
-
-    def propose(self, w: np.ndarray, known: WorkingSet, penalty: Penalty, limit: int) -> Pairs:
-        return self._objective.propose(self._softmax, (w - self._w) * self._scale, Candidates(known, penalty, limit))

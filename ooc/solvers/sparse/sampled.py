@@ -20,11 +20,12 @@ from ooc.solvers.sparse.prox_qn import ProxQN
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
 OUTGROWN = "the working set has outgrown memory"
-_NEAR = 0.95
+_NEAR = 0.97
 _ARMIJO = 1e-4
 _COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16  # a model's steps end when its violation falls to this share
-_STEPS, _STEPS_WHILE_INCOMPLETE = 30, 20  # or after so many: about the cost of the rest of an epoch
+_STEPS = 30  # or after so many: about the cost of the rest of an epoch
 _FIRST_DAMPING = 0.02  # curvature added to the model, as a share of the penalty's pull on a weight
+_CROWDED_EPOCHS = 3  # a support swells before it settles, so one crowded epoch doesn't mean that it won't fit
 _TIGHTENING_ROUNDS, _TIGHTENING_STEPS = 3, 40
 
 
@@ -54,7 +55,8 @@ class SampledLoop(EpochLoop):
 
     def descend_from(self, objective: SampledObjective, seed: int, working: WorkingSet, w: np.ndarray) -> Solution:
         self.objective, self._fewest = objective, fewest_pairs(objective, self.penalty)
-        self._prox_qn, self._damping, self._rounds, self._scanned = ProxQN(seed), _FIRST_DAMPING, 0, False
+        self._prox_qn, self._damping, self._scanned = ProxQN(seed), _FIRST_DAMPING, False
+        self._rounds = self._crowded = 0
         zeros = np.zeros(len(w))
         self.point = Point(objective, self.penalty, working, w, gradient=zeros, curvature=zeros, map=objective.map)
         objective.select(working)
@@ -78,18 +80,17 @@ class SampledLoop(EpochLoop):
         before, estimates = point.value, [] if first else self._minimise_model(ahead)
         wanted = max(self._fewest, int(np.count_nonzero(ahead.w)))
         target = self._keep(ahead)
-        room = self._room(wanted)
-        outgrown = self._incomplete and room < min(wanted, len(point) // 3)
-        scans = not outgrown and not self.out_of_time()
-        entering = model.propose(ahead.w, point.working, self.penalty, room) if scans else Pairs.none()
+        room, in_time = self._room(wanted), not self.out_of_time()
+        entering = model.propose(ahead.w, point.working, self.penalty, room) if in_time else Pairs.none()
         model.close()
         del model, ahead
-        self._incomplete = len(entering.keys) > 0.9 * room
+        self._incomplete = len(entering.keys) >= 0.9 * room
+        self._crowded = self._crowded + 1 if self._incomplete and room < min(wanted, len(point) // 3) else 0
         if moved := self._move(*target, entering) and bool(estimates):
             # The stopping rule goes by steps. Each gets its share of the real gain.
             share = (before - point.value) / max(before - estimates[-1], 1e-300)
             self.values[-1:] = [before - share * (before - value) for value in estimates]
-        if outgrown:
+        if self._crowded >= _CROWDED_EPOCHS:
             return False, OUTGROWN
         if first or self.out_of_time():
             return None
@@ -115,7 +116,7 @@ class SampledLoop(EpochLoop):
     def _minimise_model(self, ahead: Point) -> list[float]:
         """Returns the model's objective after each step."""
         enough = (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * optimality.violation(ahead).total
-        most = _STEPS_WHILE_INCOMPLETE if self._incomplete else max(_STEPS, len(self.values) // 6)
+        most = max(_STEPS, len(self.values) // 6)
         values: list[float] = []
         while len(values) < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
             values.append(ahead.value)
