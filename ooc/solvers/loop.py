@@ -28,7 +28,7 @@ class SolverLoop(ABC):
         self.epochs = self.iterations = self.reported_bytes = 0
         self.lower_bound = 0.0
 
-    def take_over(self, earlier: "SolverLoop") -> None:
+    def continue_from(self, earlier: "SolverLoop") -> None:
         """Go on with another loop's clock, counts and bound."""
         self._began, self.lower_bound = earlier._began, earlier.lower_bound
         self.epochs, self.iterations = earlier.epochs, earlier.iterations

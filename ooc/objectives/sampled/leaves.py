@@ -21,7 +21,7 @@ class Leaves(NamedTuple):
     def of(cls, parent: np.ndarray) -> Leaves:
         """`parent` is in depth-first preorder."""
         is_leaf = ~np.isin(np.arange(len(parent)), parent)
-        low = np.cumsum(is_leaf) - is_leaf
+        low: np.ndarray = np.cumsum(is_leaf) - is_leaf
         high, lower = low + is_leaf, np.flatnonzero(is_leaf & (parent >= 0))
         while len(lower):  # a level at a time
             np.maximum.at(high, parent[lower], high[lower])

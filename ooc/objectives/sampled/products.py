@@ -44,7 +44,8 @@ class LeafProducts:
         np.subtract.at(steps.reshape(-1), self._runs[1], w[self._dense])
         table = aligned_zeros((len(steps), len(self.row.padding)), self.dtype)
         table[:, self.row.cells[:-1]] = np.cumsum(steps, axis=1, out=steps)[:, :-1]
-        (ends, low, high), listed = self._lists, w[self._listed].astype(self.dtype)
+        ends, low, high = self._lists
+        listed: np.ndarray = w[self._listed].astype(self.dtype)
         kept = np.flatnonzero(listed)
         return LeafWeights(table, NodeLists(np.searchsorted(kept, ends), low[kept], high[kept], listed[kept]))
 

@@ -74,13 +74,13 @@ def list_entries(
     (indptr, rows, values), (starts, stops, positions), (ends, nodes, runs) = columns, pairs, found
     count, last_row = np.uint64(0), first_row + len(ends) - 1
     while column < len(starts):
-        p, size, before = indptr[column], indptr[column + 1] - indptr[column], count
+        p, size = indptr[column], indptr[column + 1] - indptr[column]
         while size:  # a binary search for the sample's first row
             half = size >> 1
             p, size = (p + half + 1, size - half - 1) if rows[np.uint64(p + half)] < first_row else (p, half)
         if p < indptr[column + 1] and rows[p] < last_row:
             if len(out.pairs) - count <= len(nodes):
-                return column, np.int64(before)
+                return column, int(count)
             for pair in unsigned_range(starts[column], stops[column]):
                 lookup[np.uint32(positions[pair])] = pair
             while p < indptr[column + 1] and rows[np.uint64(p)] < last_row:
@@ -95,7 +95,7 @@ def list_entries(
             for pair in unsigned_range(starts[column], stops[column]):
                 lookup[np.uint32(positions[pair])] = -1
         column += 1
-    return column, np.int64(count)
+    return column, int(count)
 
 
 @lean_kernel

@@ -36,6 +36,7 @@ class LeafShard:
         self, segments: Sequence[Segment], problem: Problem, plan: Plan, threads: Threads, scratch: Path, dtype: type
     ) -> None:
         self.segments, self.problem, self.threads, self.dtype = segments, problem, threads, dtype
+        assert problem.loss.parents is not None
         self.leaves, self.bytes_read = Leaves.of(problem.loss.parents), 0
         self.first_rows = np.cumsum([0, *(segment.rows for segment in segments)]).tolist()
         self.plan = SampledPlan(plan, self.first_rows[-1])
@@ -98,13 +99,14 @@ class LeafShard:
         sums, samples, totals = products.zero_sums(self.dtype), [], np.array([0.0, 0.0, np.count_nonzero(row_weights)])
         room, row = min(SAMPLE_LEAVES, (MOST_DRAWS + 1) * len(truth) + 1), 0
         while row < len(truth):
-            places = (np.zeros(len(truth) - row + 1, np.uint32) for _ in range(2))
-            drawn = Sample(*places, row_weights[row:], np.empty(room, np.int32), *np.empty((2, room), self.dtype))
+            ends, places = np.zeros((2, len(truth) - row + 1), np.uint32)
+            shares: np.ndarray = np.empty((2, room), self.dtype)
+            drawn = Sample(ends, places, row_weights[row:], np.empty(room, np.int32), shares[0], shares[1])
             rest, out = (indptr[2 * row :], slots, values), (sums, drawn, log_partitions[row:])
             done, *found = evaluate_rows(rest, truth[row:], model, buffers, starts[row:], out)
             totals[:2] += found
-            ends = done + 1, done, done, *[drawn.indptr[done]] * 3
-            record = self.spill.put([array[:end].copy() for array, end in zip(drawn, ends, strict=True)])
+            sizes = done + 1, done, done, *[drawn.indptr[done]] * 3
+            record = self.spill.put([array[:end].copy() for array, end in zip(drawn, sizes, strict=True)])
             samples.append(SampledRows(tile.segment, tile.first_row + row, record))
             row += done
         return totals, sums, samples

@@ -44,7 +44,8 @@ class SampledSoftmax:
     def _list(self, working: WorkingSet, columns: Packed, rows: SampledRows) -> tuple[SampledRows, list[Record]]:
         found = nodes_of(Sample(*rows.record.get()), self.shard.leaves)
         lookup, room = np.full(len(self.shard.leaves.low), -1, np.int32), _ENTRIES + len(found.nodes) + 1
-        out = Entries(*np.empty((2, room), np.uint32), np.empty(room * bool(len(columns[2])), np.float32))
+        values = np.empty(room * bool(len(columns[2])), np.float32)
+        out = Entries(np.empty(room, np.uint32), np.empty(room, np.uint32), values)
         pairs, column, records = (working.indptr[:-1], working.indptr[1:], working.positions), 0, []
         while column < len(working.keys):
             column, count = list_entries(columns, pairs, rows.first_row, found, lookup, column, out)

@@ -47,7 +47,7 @@ class SampledTrainer:
         if found.stop_reason != OUTGROWN:
             return found
         weights, following = list(found.weights()), EpochLoop(penalty, stopping, observer)
-        following.take_over(loop)
+        following.continue_from(loop)
         evaluations, bytes_read = found.evaluations, found.bytes_read
         del loop, found
         last = self.sparse.run(following, lambda: weights)

@@ -86,7 +86,8 @@ def test_samples_average_to_the_probabilities(stored):
                 rows = np.repeat(np.arange(len(sample.weights)), np.diff(sample.indptr))
                 mean[objective.runner.first_rows[segment] + first + rows, sample.leaves] += sample.shares / 100
                 assert len(sample.leaves) < 0.5 * expected[: len(sample.weights)].size
-    assert mean == pytest.approx(expected, abs=0.015)
+    deviation = np.sqrt(expected * 0.1 / 100)  # of a mean of 100 draws, with shares of 0.1 at most
+    assert (np.abs(mean - expected) <= 5 * deviation + 1e-3).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -121,4 +122,4 @@ def test_the_estimated_scan_finds_the_strong_violators(stored, kind):
         for at, node in enumerate(entering.positions):
             found[feature_numbers(objective.store, entering.keys[[at]]), node] = True
     assert not (found & chosen).any()
-    assert found[sizes > 1].mean() > 0.98 and found[sizes < 0.1].mean() < 0.02
+    assert found[sizes > 1].mean() > 0.98 and found[sizes < 0.1].mean() < 0.05

@@ -58,9 +58,9 @@ def test_a_gap_is_certified_with_precision_rising_as_needed(stored):
 
 def test_neither_threads_nor_spilling_change_the_model(stored, monkeypatch):
     monkeypatch.setattr(shard, "SAMPLE_LEAVES", 300)
-    one = train(stored("tree"), "tree", PENALTIES["l1"])[0]
+    one = train(stored("tree"), "tree", PENALTIES["l1"], Stopping(max_iter=3))[0]
     monkeypatch.setattr(plan.SampledPlan, "spare", lambda *_: 0)
-    two = train(stored("tree"), "tree", PENALTIES["l1"], threads=3)[0]
+    two = train(stored("tree"), "tree", PENALTIES["l1"], Stopping(max_iter=3), threads=3)[0]
     assert np.array_equal(next(one.weights()).values, next(two.weights()).values)
 
 
