@@ -15,6 +15,7 @@ from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.sizes import GB
 from tests.cluster.stores import random_store
 from tests.objectives.problems import make_engine
+from tests.objectives.sparse.test_spilled import cramp
 
 
 def engine_for(store, penalty, cluster=None, **options):
@@ -40,6 +41,14 @@ def test_workers_reach_the_optimum_of_one_process(cluster, tmp_path, kind, penal
         alone, shared = solve(store, penalty, **options), solve(store, penalty, cluster, **options)
         assert shared.converged and shared.bytes_read and shared.lower_bound <= alone.objective
         assert shared.objective == pytest.approx(alone.objective, rel=1e-4)
+
+
+def test_a_working_set_that_outgrows_memory_goes_on_in_the_client(cluster, tmp_path, monkeypatch):
+    with random_store(tmp_path / "store", "tree", rows=48, columns=20) as store:
+        penalty = Penalty(l1=0.5, l2=10)
+        alone, runs = solve(store, penalty), cramp(monkeypatch, 60)
+        shared = solve(store, penalty, cluster)
+        assert runs and shared.converged and shared.objective == pytest.approx(alone.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "solver"), [("l1", "prox-qn"), ("l2", "prox-qn"), ("l2", "newton-cg")])

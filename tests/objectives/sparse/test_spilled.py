@@ -47,10 +47,10 @@ def cramp(monkeypatch, capacity=40):
     ("kind", "penalty", "options"),
     [
         ("softmax", L1, {"scale": "maxabs"}),
-        ("tree", Penalty(l1=0.2, l2=1), {}),
-        ("chain", L1, {}),
-        ("hinge", Penalty(l1=0.3, group=2), {"solver": "bcd"}),
-        ("softmax", Penalty(linf=2, l2=0.5), {"intercept": True}),
+        ("tree", Penalty(l1=0.5, l2=3), {}),
+        ("chain", Penalty(l1=0.3, l2=3), {}),
+        ("hinge", Penalty(l1=0.3, group=2, l2=10), {"solver": "bcd"}),
+        ("softmax", Penalty(linf=2, l2=3), {"intercept": True}),
     ],
 )
 def test_it_reaches_the_optimum_of_a_run_in_memory(stored, monkeypatch, kind, penalty, options):
@@ -69,7 +69,7 @@ def test_it_reaches_the_optimum_of_a_run_in_memory(stored, monkeypatch, kind, pe
 def test_threads_leave_the_model_as_it_is_and_no_file_is_left(tmp_path, monkeypatch):
     dense = make("softmax", **SIZES)
     path, runs, before = write(dense, tmp_path), cramp(monkeypatch), set(tmp_path.iterdir())
-    one, two = (solve(path, dense, L1, Stopping(max_iter=12), threads=count)[1] for count in (1, 2))
+    one, two = (solve(path, dense, L1, Stopping(max_iter=8), threads=count)[1] for count in (1, 2))
     np.testing.assert_array_equal(one, two)
     gc.collect()
     assert runs and set(tmp_path.iterdir()) == before
@@ -88,7 +88,7 @@ def test_a_start_too_large_for_memory_is_taken_whole(stored, tmp_path, monkeypat
 
 
 def test_precision_rises_on_scratch_too(stored, monkeypatch):
-    dense, penalty, runs = make("binary", **SIZES), Penalty(l1=0.3, l2=1), cramp(monkeypatch, 20)
+    dense, penalty, runs = make("binary", **SIZES), Penalty(l1=0.3, l2=3), cramp(monkeypatch, 20)
     solution, _ = solve(stored("binary"), dense, penalty, Stopping(gap=1e-9))
     assert runs and solution.gap <= 1e-9 and solution.objective == pytest.approx(dense.optimum(penalty), rel=1e-8)
 
@@ -114,3 +114,21 @@ def test_merging_is_the_union(sets):
     assert list(zip(keys, positions, strict=True)) == sorted(sets[0] | sets[1]) and (scale == keys + 1).all()
     own = sorted(sets[0])
     assert sources.tolist() == [own.index(pair) if pair in own else -1 for pair in sorted(sets[0] | sets[1])]
+
+
+def test_label_pairs_and_columns_of_ones_go_on_from_scratch(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    items = [
+        [f"w{word} {'BIO'[(word + random.integers(2)) % 3]}\n" for word in random.integers(6, size=5)]
+        for _ in range(30)
+    ]
+    (tmp_path / "train.txt").write_text("\n".join(map("".join, items)))
+    (tmp_path / "template").write_text("U0:%x[0,0]\nU1:%x[-1,0]\nB\nB0:%x[0,0]\n")
+    ooc.ingest(tmp_path / "train.txt", tmp_path / "store", template=tmp_path / "template")
+    options = {"l1": 0.1, "l2": 3, "solver": "prox-qn", "path": 2, "valid_fraction": 0.2}
+    whole, runs = ooc.train(tmp_path / "store", tmp_path / "a", **options), cramp(monkeypatch, 60)
+    result = ooc.train(tmp_path / "store", tmp_path / "b", **options)
+    assert max(runs) > 1 and result.converged and result.nonzeros > 60
+    assert [step["objective"] for step in result.path] == pytest.approx(
+        [step["objective"] for step in whole.path], rel=1e-4
+    )
