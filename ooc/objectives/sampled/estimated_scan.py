@@ -16,7 +16,7 @@ from ooc.objectives.spill import Record, SpillBuffer
 from ooc.simd import LANES, absolute, largest, load, padded, prefetch, store, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 
-_RUN_NONZEROS = 1 << 17
+_RUN_NONZEROS = 1 << 18
 _AHEAD = 4  # rows
 _NODE = np.dtype([("node", np.uint32), ("residual", np.float32)])
 

@@ -71,4 +71,6 @@ class LeafObjective(StoreObjective):
             estimated_scan(self.runner, sums, self._screened, candidates, spill)
         finally:
             spill.clear()
+            for record in sums:
+                self.runner.spill.drop(record)
         return candidates.result().entering
