@@ -26,6 +26,7 @@ _COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16  # a model's steps end when its
 _STEPS = 30  # or after so many: about the cost of the rest of an epoch
 _FIRST_DAMPING = 0.02  # curvature added to the model, as a share of the penalty's pull on a weight
 _CROWDED_EPOCHS = 3  # a support swells before it settles, so one crowded epoch doesn't mean that it won't fit
+_REPORT_SECONDS = 3.0  # a long epoch reports its start again, which lets Ctrl-C save a checkpoint
 _TIGHTENING_ROUNDS, _TIGHTENING_STEPS = 3, 40
 
 
@@ -52,6 +53,7 @@ class SampledLoop(EpochLoop):
 
     objective: SampledObjective
     point: Point
+    _reported = 0.0
 
     def descend_from(self, objective: SampledObjective, seed: int, working: WorkingSet, w: np.ndarray) -> Solution:
         self.objective, self._fewest = objective, fewest_pairs(objective, self.penalty)
@@ -68,6 +70,10 @@ class SampledLoop(EpochLoop):
         if verdict and verdict[1] != OUTGROWN and not self.iterations:
             self.report()
         return verdict
+
+    def report(self) -> None:
+        super().report()
+        self._reported = self.seconds
 
     def _epoch(self) -> Verdict | None:
         if self.out_of_time():
@@ -120,6 +126,8 @@ class SampledLoop(EpochLoop):
         values: list[float] = []
         while len(values) < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
             values.append(ahead.value)
+            if self.iterations and self.seconds > self._reported + _REPORT_SECONDS:
+                self.report()
             if optimality.violation(ahead).total <= enough:
                 break
         return values

@@ -47,7 +47,7 @@ def test_reaches_the_optimum(stored, kind, name):
     assert solution.objective == pytest.approx(wide.objective(w, penalty), rel=1e-6)
     assert solution.objective == pytest.approx(optimum(kind, name), rel=1e-4)
     assert 0.95 * solution.objective < solution.lower_bound <= optimum(kind, name)
-    assert len(trace) == solution.iterations and np.diff(trace).max() < 1e-3
+    assert trace[-1] == solution.objective and np.diff(trace).max() < 1e-3
 
 
 def test_a_gap_is_certified_with_precision_rising_as_needed(stored):
@@ -71,7 +71,7 @@ def test_a_working_set_that_outgrows_the_plan_is_handed_on(stored, monkeypatch):
     solution, _ = train(stored("tree"), "tree", PENALTIES["net"], observer=trace.append)
     assert solution.converged and solution.nonzeros > 60
     assert solution.objective == pytest.approx(optimum("tree", "net"), rel=1e-4)
-    assert [it.iteration for it in trace] == list(range(1, solution.iterations + 1))
+    assert list(dict.fromkeys(it.iteration for it in trace)) == list(range(1, solution.iterations + 1))
     again, _ = train(stored("tree"), "tree", PENALTIES["net"], start=solution.weights)
     assert again.objective == pytest.approx(solution.objective, rel=1e-4)
 
