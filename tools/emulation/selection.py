@@ -14,7 +14,9 @@ GROUPS = {
     _KERNELS: [
         "ingest/features/test_hashing.py",
         "losses/test_losses.py::test_tree_equals_listing_every_leaf",
+        "losses/test_losses.py::test_scores_on_some_label_pairs_equal_listing_every_path",
         "objectives/sparse/test_scan.py",
+        "objectives/sampled/test_passes.py::test_the_loss_and_gradient_are_exact",
     ],
     _FILES: ["platforms/test_files.py", "platforms/test_branches.py", "ingest/base/test_system.py"],
     _COMMANDS: ["platforms/test_commands.py", "cli/test_frame.py"],
