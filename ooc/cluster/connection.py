@@ -118,7 +118,7 @@ class Cluster:
                 raise OocError(
                     f"the dask scheduler{self._place} has no workers. Start some with `dask worker {self.scheduler}`."
                 )
-            time.sleep(0.02)
+            time.sleep(min(0.02 + waited / 20, 0.5))  # asking takes processor time that the workers need
         for address, version in self.client.run(pkgutil.resolve_name, "ooc:__version__", on_error="return").items():
             if isinstance(version, str | ImportError) and version != __version__:
                 raise wrong_version(f"the dask worker at {address}", version, __version__)
