@@ -74,7 +74,7 @@ def limited(session: Session) -> None:
                 side.ooc("train", store, "-o", model, *FLAGS, "--max-time", 0.1)
             run = side.ooc("train", store, "-o", model, *FLAGS, "--max-time", limit)
             outcome = f"objective {run.summary['objective']:.4g}, precision at 1 {_precision(session, name, model)}"
-            cells[version] = f"{seconds(run.summary['seconds'])}, {outcome}"
+            cells[version] = f"{run.summary['seconds']:.1f} s, {outcome}"
         session.row("one-vs-rest-limited", cells)
 
 
@@ -82,5 +82,5 @@ CASES = {
     "ovr-delicious": Case(partial(converged, "delicious", 24), 0.5, "983 labels under --l1, against LIBLINEAR"),
     "ovr-debtags": Case(partial(converged, "debtags", 4), 2, "568 labels under --l1, against LIBLINEAR"),
     "ovr-citeulike": Case(partial(converged, "citeulike", 0), 1.5, "46,441 labels under --l1, in 512MB"),
-    "ovr-max-time": Case(limited, 1.5, "--l1 under a short --max-time, beside the last release"),
+    "ovr-max-time": Case(limited, 2, "--l1 under a short --max-time, beside the last release"),
 }
