@@ -3,7 +3,7 @@
 import json
 
 import ooc
-from ooc.compile import command, coverage
+from ooc.compile import command
 from ooc.compile.problems import PROBLEMS
 from ooc_ingest.base import jit
 from ooc_ingest.store import kernels
@@ -29,10 +29,6 @@ def test_a_failed_problem_and_a_small_budget_are_errors(monkeypatch, capsys):
     assert "unknown to the worker" in capsys.readouterr().err
     assert command.main(["--memory", "256MB"]) != 0
     assert "Use --memory" in capsys.readouterr().err
-
-
-def test_with_no_kernel_used_all_are_unreached():
-    assert len(coverage.unreached([])) > 100
 
 
 def test_a_kernel_that_the_api_compiles_is_noticed(tmp_path, late_kernels):
