@@ -4,7 +4,7 @@ from functools import partial
 
 from tools.bench import tasks
 from tools.bench.cases.case import Case
-from tools.bench.cases.scale import HALF_AN_HOUR, PAPER_FLAGS
+from tools.bench.cases.scale import PAPER_FLAGS
 from tools.bench.cases.speed import quality, thread_row
 from tools.bench.release import RELEASE, released, side_by_side
 from tools.bench.session import Session, Training, judged
@@ -12,14 +12,15 @@ from tools.bench.wording import distance, seconds, size, time_to
 
 GOAL = 1e-3
 RELEASE_ITERATIONS = 160  # enough for the goal
+LARGE_SECONDS = 420
 
 
 def row(session: Session, problem: str, version: str, run: Training, **more: str) -> None:
     found = run.summary
     cells = {"Problem": problem, "Version": version} | more
-    if found["converged"]:
-        cells |= {"Whole command": seconds(run.run.seconds), "Objective": f"{found['objective']:.1f}"}
-        cells |= {"Certified gap": distance(found["gap"]), "Bytes read": size(found["bytes_read"])}
+    cells |= {"Whole command": seconds(run.run.seconds) + ", stopped" * (not found["converged"])}
+    cells |= {"Objective": f"{found['objective']:.1f}", "Certified gap": distance(found["gap"])}
+    cells |= {"Bytes read": size(found["bytes_read"])}
     session.row("wide", cells | {"Peak": size(run.run.peak_bytes)})
 
 
@@ -47,7 +48,7 @@ def large_shape(session: Session) -> None:
     for side in sides:
         side.ooc("ingest", rows, "-o", side.scratch / "store", "--overwrite", "--taxonomy", taxonomy, memory="1GB")
 
-    def train(side: Session, limit: float = session.settings.limit or HALF_AN_HOUR) -> Training:
+    def train(side: Session, limit: float = session.settings.limit or LARGE_SECONDS) -> Training:
         return side.train(side.scratch / "store", *PAPER_FLAGS, "--tol", GOAL, "--max-time", limit, memory="1GB")
 
     train(session, 0.01)
@@ -64,6 +65,6 @@ def two_threads(session: Session) -> None:
 
 CASES = {
     "wide-wordnet": Case(wordnet, 3, "1.6 billion parameters beside the last release", alone=True),
-    "wide-large": Case(large_shape, 12, "6 billion parameters, generated, beside the last release", alone=True),
+    "wide-large": Case(large_shape, 8, "6 billion parameters, generated, beside the last release", alone=True),
     "wide-threads": Case(two_threads, 1.5, "wordnet on two threads against one", alone=True),
 }
