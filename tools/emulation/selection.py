@@ -1,6 +1,6 @@
 """The tests whose outcome can depend on the platform, and why a platform leaves some of them out."""
 
-_VECTORS, _KERNELS = "vector kernels against numpy", "other kernels against numpy"
+_VECTORS, _KERNELS = "products and flat losses against numpy", "the other kernels against numpy"
 _FILES, _COMMANDS = "locks, open and mapped files, and memory readings", "commands, and names outside ASCII"
 _KILLS, _WORKERS = "kills, sleep and spilling", "workers"
 _JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, and more solvers"
@@ -9,10 +9,10 @@ GROUPS = {
     _VECTORS: [
         "objectives/sparse/test_products.py",
         "losses/test_losses.py::test_flat_losses_follow_their_definitions",
-        "losses/test_losses.py::test_chain_equals_listing_every_path",
     ],
     _KERNELS: [
         "ingest/features/test_hashing.py",
+        "losses/test_losses.py::test_chain_equals_listing_every_path",
         "losses/test_losses.py::test_tree_equals_listing_every_leaf",
         "losses/test_losses.py::test_scores_on_some_label_pairs_equal_listing_every_path",
         "objectives/sparse/test_scan.py",
