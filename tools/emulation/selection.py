@@ -3,7 +3,7 @@
 _VECTORS, _KERNELS = "products and flat losses against numpy", "the other kernels against numpy"
 _FILES, _COMMANDS = "locks, open and mapped files, and memory readings", "commands, and names outside ASCII"
 _KILLS, _WORKERS = "kills, sleep and spilling", "workers"
-_JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, and more solvers"
+_JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, compiling ahead, and more solvers"
 
 GROUPS = {
     _VECTORS: [
@@ -36,6 +36,7 @@ GROUPS = {
     ],
     _JOBS: ["platforms/test_readme.py", "training/test_recipes.py::test_the_nightly_recipe_over_a_bad_week"],
     _SLOW: [
+        "compile/test_ahead.py",
         "ingest/store/test_faults.py",
         "ingest/pipeline/test_append.py",
         "training/test_interruptions.py",
