@@ -87,7 +87,7 @@ def compiling_shown(progress: Progress) -> contextlib.AbstractContextManager[Non
 
     def show(function: Any) -> None:
         if not (done := next(counts)):
-            progress.note("Compiling kernels for this machine. This happens once; later runs start at once.")
+            progress.note("Compiling kernels for this machine. Later runs of this kind start at once.")
         progress.update("Compiling", done, None, "functions", function.__name__.lstrip("_"))
 
     load_compiler()

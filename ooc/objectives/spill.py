@@ -107,6 +107,8 @@ class SpillBuffer:
 
     def drop(self, record: Record) -> None:
         with self._lock:
+            if record not in self._records:  # an error cleared it under a suspended generator
+                return
             self._records.remove(record)
             if record.held is None:
                 record.file.delete()

@@ -39,7 +39,7 @@ def _models() -> list[str]:
 
 
 def _solvers() -> list[str]:
-    return ["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names(), "dual", "prox-newton"]
+    return list(dict.fromkeys(["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names(), "dual", "prox-newton"]))
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,16 @@ from ooc.penalties.base import Outside, Penalty
 from ooc.solvers.protocol import Scan
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
+_AT_ONCE = 1 << 15  # gradients; each takes 200 bytes while it is ranked
+
 
 class Gradients(NamedTuple):
     columns: np.ndarray  # places in a Columns
     positions: np.ndarray  # int32
     values: np.ndarray  # unscaled
+
+    def take(self, which: np.ndarray | slice) -> "Gradients":
+        return Gradients(*(array[which] for array in self))
 
 
 class Candidates:
@@ -33,6 +38,10 @@ class Candidates:
         return (l1 + rank * columns.length if rank > 0 else max(NEAR * l1, l1 + rank)) / columns.scale
 
     def add(self, columns: Columns, found: Gradients) -> None:
+        for start in range(0, len(found.values), _AT_ONCE):
+            self._add(columns, found.take(slice(start, start + _AT_ONCE)))
+
+    def _add(self, columns: Columns, found: Gradients) -> None:
         keys, scale, length, _ = columns.take(found.columns)
         size = np.abs(found.values) * scale
         signatures, known = _signatures(size, length, found), self._is_known(keys, found.positions)

@@ -17,6 +17,7 @@ from ooc.simd import LANES, absolute, largest, load, padded, prefetch, store, un
 from ooc_ingest.base.jit import helper, lean_kernel
 
 _RUN_NONZEROS = 1 << 18
+_RUN_RESULTS = 1 << 16  # that a run keeps, at least
 _AHEAD = 4  # rows
 _NODE = np.dtype([("node", np.uint32), ("residual", np.float32)])
 
@@ -32,14 +33,14 @@ def estimated_scan(
     spill.room = 0
     for turn in range(turns):
         residuals = _joined(listed, turn, turns)
+        scan = functools.partial(_scan_run, residuals, len(shard.leaves.low), candidates.penalty.l1)
         for columns in blocks:
             runs = column_runs(shard.segments, columns.keys, _RUN_NONZEROS, spill)
             tasks = ((columns.take(at), run, candidates.floors(columns.take(at), ranked=True)) for at, run in runs)
-            for some, found, read in shard.map(functools.partial(_scan_run, residuals, shard), tasks):
+            for some, found, read in shard.map(scan, tasks):
                 shard.bytes_read += read
-                for gradients in found:
-                    candidates.add(some, gradients)
-        del residuals
+                candidates.add(some, found)
+        del residuals, scan
 
 
 def _residuals(shard: LeafShard, spill: SpillBuffer, part: tuple[SampledRows, Record]) -> Record:
@@ -69,14 +70,22 @@ def _joined(listed: list[Record], turn: int, turns: int) -> tuple:
     return indptr, cells, peaks
 
 
-def _scan_run(residuals: tuple, shard: LeafShard, task: tuple) -> tuple[Columns, list[Gradients], int]:
-    (columns, run, floors), nodes = task, padded(len(shard.leaves.low))
-    sums, room, column, found = np.zeros(nodes, np.float32), nodes + (1 << 16), 0, []
+def _scan_run(residuals: tuple, nodes: int, l1: float, task: tuple) -> tuple[Columns, Gradients, int]:
+    """A run's strongest gradients, and the bytes read."""
+    (columns, run, floors), sums = task, np.zeros(padded(nodes), np.float32)
+    room, column, count = 2 * _RUN_RESULTS + len(sums), 0, 0
+    out = Gradients(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
     while column < len(floors):
-        out = Gradients(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
-        column, count = _add_columns(run, floors, residuals, sums, column, out)
-        found.append(Gradients(*(array[:count].copy() for array in out)))
-    return columns, found, run[1].nbytes + run[2].nbytes
+        if count > _RUN_RESULTS:
+            found = out.take(slice(count))
+            ranks = (np.abs(found.values) * columns.scale[found.columns] - l1) / columns.length[found.columns]
+            best = np.sort(np.argpartition(ranks, -_RUN_RESULTS)[-_RUN_RESULTS:])
+            floors, count = np.maximum(floors, (l1 + ranks[best].min() * columns.length) / columns.scale), len(best)
+            for array in out:
+                array[:count] = array[best]
+        column, added = _add_columns(run, floors, residuals, sums, column, out.take(slice(count, None)))
+        count += added
+    return columns, out.take(slice(count)), run[1].nbytes + run[2].nbytes
 
 
 @lean_kernel

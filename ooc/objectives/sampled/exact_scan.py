@@ -16,7 +16,7 @@ from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.spill import SpillBuffer
 from ooc.simd import LANES, aligned_zeros
 
-_COLUMNS = 1 << 13  # whose gradient a task holds
+_COLUMNS = 1 << 11  # whose gradient a task holds
 
 
 def exact_scan(

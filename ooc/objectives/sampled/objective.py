@@ -11,6 +11,7 @@ from ooc.objectives.sampled.exact_scan import exact_scan
 from ooc.objectives.sampled.model import CorrectedModel
 from ooc.objectives.sampled.softmax import SampledSoftmax
 from ooc.objectives.sparse.objective import StoreObjective
+from ooc.objectives.sparse.plan import Plan
 from ooc.objectives.spill import SpillBuffer
 from ooc.penalties.base import Penalty
 from ooc.solvers.protocol import Evaluation, Scan
@@ -31,6 +32,9 @@ class LeafObjective(StoreObjective):
     def raise_precision(self) -> bool:
         self._evaluated = ()
         return super().raise_precision()
+
+    def _fits(self, runner: Any, plan: Plan) -> bool:
+        return runner.plan.capacity >= len(self._working)
 
     def select(self, working: WorkingSet) -> None:
         self._evaluated = ()

@@ -111,10 +111,13 @@ class StoreObjective:
         self.runner.close()
         with contextlib.suppress(BudgetError):
             runner, plan = self._make_runner(np.float64)
-            if plan.pairs_left(self._working) >= 0:
+            if self._fits(runner, plan):
                 self._earlier_bytes += self.runner.bytes_read
                 self._use(np.float64, runner, plan)
         return self.dtype is np.float64
+
+    def _fits(self, runner: Runner, plan: Plan) -> bool:
+        return plan.pairs_left(self._working) >= 0
 
     def banded_passes(self) -> BandedPasses:
         """They take the runner's place, in this process even on a cluster."""

@@ -1,10 +1,14 @@
 """The exact passes against dense numpy, and the sampled model against the loss."""
 
+import gc
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ooc.objectives.sampled import estimated_scan
 from ooc.objectives.sampled.exact import Sample
 from ooc.objectives.sampled.leaves import Leaves
 from ooc.objectives.spill import SpillBuffer
@@ -123,3 +127,28 @@ def test_the_estimated_scan_finds_the_strong_violators(stored, kind):
             found[feature_numbers(objective.store, entering.keys[[at]]), node] = True
     assert not (found & chosen).any()
     assert found[sizes > 1].mean() > 0.98 and found[sizes < 0.1].mean() < 0.05
+
+
+def test_a_run_with_too_many_results_keeps_its_strongest(stored, monkeypatch):
+    wide, found = make("softmax"), []
+    chosen, w = some_weights(wide, 4)
+    for most in (1 << 16, 30):
+        monkeypatch.setattr(estimated_scan, "_RUN_RESULTS", most)
+        with objective_on(stored("softmax"), wide, PENALTY, chosen & False) as (objective, working, places):
+            model = objective.model(centre(objective, working, w[places]), 0)
+            entering = model.propose(w[places], working, PENALTY, 21)
+            found.append(sorted(zip(entering.keys, entering.positions, strict=True)))
+    assert len(found[0]) == 21 and found[0] == found[1]
+
+
+def test_an_error_in_the_estimated_scan_comes_out_alone(stored, monkeypatch):
+    wide = make("softmax")
+    chosen, w = some_weights(wide, 4)
+    monkeypatch.setattr(sys, "unraisablehook", (unraised := []).append)
+    with objective_on(stored("softmax"), wide, PENALTY, chosen) as (objective, working, places):
+        model = objective.model(centre(objective, working, w[places]), 0)
+        monkeypatch.setattr(estimated_scan, "_scan_run", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            model.propose(w[places], working, PENALTY, 10)
+    gc.collect()
+    assert not unraised
