@@ -7,6 +7,8 @@ import errno
 import os
 import re
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -54,10 +56,11 @@ def make_folders(path: Path) -> None:
 
 
 def check_writable(folder: Path) -> None:
-    """Raise OSError if no file can be made in a folder. On Windows `tempfile` would try other names for hours."""
-    probe = folder / f".ooc-{os.urandom(6).hex()}"
-    probe.touch(exist_ok=False)
-    probe.unlink()
+    """Raise OSError if no file can be made in a folder. The system removes the file, so a kill leaves nothing."""
+    if sys.platform == "win32":  # there `tempfile` would try other names for hours
+        os.close(os.open(folder / f".ooc-{os.urandom(6).hex()}", os.O_CREAT | os.O_EXCL | os.O_RDWR | os.O_TEMPORARY))
+    else:
+        tempfile.TemporaryFile(dir=folder).close()
 
 
 def require_space(folder: Path, needed: int, what: str, otherwise: str = "") -> None:

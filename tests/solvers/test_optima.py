@@ -143,7 +143,7 @@ def test_auto_falls_back_if_the_dual_does_not_fit(stored, tmp_path, monkeypatch)
         if job.solver == "dual":
             raise job.budget.refusal(1, "for the dual")
 
-    monkeypatch.setattr("ooc.training.engine._by_row_trainer", refuse)
+    monkeypatch.setattr("ooc.training.engine._own_trainer", refuse)
     with open_store(stored("softmax")) as store:
         with engine_for(store, "softmax", PENALTIES["l2"], tmp_path, solver="auto") as engine:
             assert engine.job.solver == "newton-cg"
