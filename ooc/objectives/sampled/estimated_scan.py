@@ -17,6 +17,7 @@ from ooc.simd import LANES, absolute, largest, load, padded, prefetch, store, un
 from ooc_ingest.base.jit import helper, lean_kernel
 
 _RUN_NONZEROS = 1 << 18
+_FEWEST_RUNS = 32  # so that threads finish together
 _RUN_RESULTS = 1 << 16  # that a run keeps, at least
 _AHEAD = 4  # rows
 _NODE = np.dtype([("node", np.uint32), ("residual", np.float32)])
@@ -31,11 +32,12 @@ def estimated_scan(
     listed = list(shard.map(listing, zip(shard.samples, sums, strict=True)))
     turns = sum(record.size for record in listed) // max(room - spill.held_bytes, 1 << 20) + 1
     spill.room = 0
+    nonzeros = min(sum(segment.nonzeros for segment in shard.segments) // _FEWEST_RUNS + (1 << 14), _RUN_NONZEROS)
     for turn in range(turns):
         residuals = _joined(listed, turn, turns)
         scan = functools.partial(_scan_run, residuals, len(shard.leaves.low), candidates.penalty.l1)
         for columns in blocks:
-            runs = column_runs(shard.segments, columns.keys, _RUN_NONZEROS, spill)
+            runs = column_runs(shard.segments, columns.keys, nonzeros, spill)
             tasks = ((columns.take(at), run, candidates.floors(columns.take(at), ranked=True)) for at, run in runs)
             for some, found, read in shard.map(scan, tasks):
                 shard.bytes_read += read
