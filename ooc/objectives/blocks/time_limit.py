@@ -21,19 +21,19 @@ _FEWEST_WEIGHTS, _FEWEST_BLOCKS = 16, 3  # for a label that is left unsolved, an
 
 
 class TimeLimit:
-    """`counts` are each label's rows, and `blocks` are yet to be solved.
+    """`blocks` are yet to be solved, and each has one of the `claims` on the time.
 
     `kept` is the number of weights in each one's start, if a block that is left unsolved keeps them.
     """
 
     def __init__(
-        self, began: float, seconds: float, counts: np.ndarray, blocks: list[np.ndarray], kept: np.ndarray | None
+        self, began: float, seconds: float, claims: np.ndarray, blocks: list[np.ndarray], kept: np.ndarray | None
     ) -> None:
         self._deadline, self._seconds, self._warm = began + _SOLVING_SHARE * seconds, seconds, kept is not None
         sizes = [0] * len(blocks) if kept is None else kept.tolist()
         self._waiting = {  # for each block: its claim on the time, its labels, and the weights that it would keep
-            int(labels[0]): np.array([counts[labels].sum() + 1, len(labels), size])
-            for labels, size in zip(blocks, sizes, strict=True)
+            int(labels[0]): np.array([claim, len(labels), size])
+            for claim, labels, size in zip(claims, blocks, sizes, strict=True)
         }
         self._totals = sum(self._waiting.values(), np.zeros(3))
         self._running: dict[int, tuple[float, Allowance]] = {}

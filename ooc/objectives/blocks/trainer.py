@@ -44,6 +44,7 @@ class BlockTrainer(ABC):
     columns: Columns
     plan: BlockPlan
     keeps_starts = False  # whether a label that --max-time leaves unsolved keeps its warm start
+    cost_exponent = 1.0  # a block's cost grows as this power of its labels' rows
 
     def __init__(self, job: TrainingJob) -> None:
         self.job, self.loss, self.outputs = job, job.header.kind, job.problem.loss.outputs
@@ -115,7 +116,8 @@ class _Solve:
         self._limit = None
         if self._stopping.max_time is not None:
             kept = self._starts.counts if self._starts is not None and trainer.keeps_starts else None
-            self._limit = TimeLimit(self._began, self._stopping.max_time, counts, blocks, kept)
+            claims = np.array([counts[labels].sum() + 1 for labels in blocks]) ** trainer.cost_exponent
+            self._limit = TimeLimit(self._began, self._stopping.max_time, claims, blocks, kept)
         try:
             if blocks:
                 self._solve_blocks(blocks, at_once)

@@ -10,6 +10,8 @@ from ooc_ingest.base.errors import UsageError
 
 
 class DualTrainer(BlockTrainer):
+    cost_exponent = 0.25  # its first sweeps visit every row, however rare the labels
+
     def __init__(self, job: TrainingJob) -> None:
         super().__init__(job)
         if self.loss == "softmax" and self.outputs > 1 << 16:
