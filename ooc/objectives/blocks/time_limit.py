@@ -30,6 +30,7 @@ class TimeLimit:
         self, began: float, seconds: float, claims: np.ndarray, blocks: list[np.ndarray], kept: np.ndarray | None
     ) -> None:
         self._deadline, self._seconds, self._warm = began + _SOLVING_SHARE * seconds, seconds, kept is not None
+        self._writing = _WRITING_SECONDS * min(np.log2(2 + len(blocks)) / 8, 1.0)  # few blocks merge faster
         sizes = [0] * len(blocks) if kept is None else kept.tolist()
         self._waiting = {  # for each block: its claim on the time, its labels, and the weights that it would keep
             int(labels[0]): np.array([claim, len(labels), size])
@@ -44,10 +45,10 @@ class TimeLimit:
     def share(self, group: list[np.ndarray], slots: int, weights: int, finished: int) -> Allowance:
         """For the next task of `slots` that run at once, when `finished` labels have `weights` to be written."""
         now, rounds, (claims, labels, kept) = clock.now(), len(self._waiting) / slots, self._totals.tolist()
-        written = _WRITING_SECONDS * weights
+        written = self._writing * weights
         to_write = written * labels / max(finished, 1)  # if the other labels have as many
         left = self._deadline - now - rounds * self._unsolved_seconds
-        solving = left - max(min(to_write, self._seconds / 4), _WRITING_SECONDS * kept)
+        solving = left - max(min(to_write, self._seconds / 4), self._writing * kept)
         hurried = rounds * self._overrun + to_write  # what the blocks would take if they were given no time
         self._leaving = (
             solving <= written
@@ -57,7 +58,7 @@ class TimeLimit:
         own = sum((self._waiting.pop(int(block[0])) for block in group), np.zeros(3))
         self._totals = self._totals - own
         if self._leaving:
-            allowance = Allowance(0.0, 0.0, max(int((left - written) / (_WRITING_SECONDS * labels)), _FEWEST_WEIGHTS))
+            allowance = Allowance(0.0, 0.0, max(int((left - written) / (self._writing * labels)), _FEWEST_WEIGHTS))
         else:
             solving = max(solving - min(written, self._seconds / 2), 0.0)
             allowance = Allowance(solving * min(slots * float(own[0]) / claims, 1.0), solving)
