@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.objectives.sparse.screening import Columns
-from ooc.objectives.sparse.violators import NEAR
+from ooc.objectives.sparse.violators import NEAR, largest_mask
 from ooc.penalties.base import Outside, Penalty
 from ooc.solvers.protocol import Scan
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
@@ -78,11 +78,10 @@ class Candidates:
             firsts = np.unique(np.append(known, signatures), return_index=True)[1] - len(known)
             wanted[:] = False
             wanted[firsts[firsts >= 0]] = True
-        if (spare := np.count_nonzero(wanted) - self.limit) > 0:
-            self._least_rank = float(np.partition(ranks[wanted], spare - 1)[spare - 1])
-            equal = np.flatnonzero(wanted & (ranks == self._least_rank))
-            wanted &= ranks > self._least_rank
-            wanted[equal[: self.limit - np.count_nonzero(wanted)]] = True
+        chosen = largest_mask(own := ranks[wanted], self.limit)
+        if not chosen.all():
+            self._least_rank = float(own[~chosen].max())
+            wanted[np.flatnonzero(wanted)[~chosen]] = False
         self._leave_out(excess[~wanted])
         kept = np.flatnonzero(wanted)
         self._parts = [(Pairs.joined(list(pairs)).take(kept), ranks[kept], excess[kept], signatures[kept])]

@@ -12,7 +12,7 @@ import numpy as np
 from ooc.losses.base import Loss, Rows
 from ooc.losses.by_column import Packed
 from ooc.objectives.sparse.masks import BAND, set_bits
-from ooc.objectives.sparse.plan import TILE_NONZEROS, block_rows
+from ooc.objectives.sparse.plan import TILE_NONZEROS, block_rows, is_dense
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.simd import LANES, unsigned_range
@@ -65,8 +65,7 @@ class PackLayout:
         """With `invert`, the caller makes up for inverted columns: those that most rows of every segment have."""
         keys, sizes = working.keys[: working.feature_columns], working.sizes[: working.feature_columns]
         in_span = working.positions[working.indptr[1 : len(keys) + 1] - 1] < span
-        # A vector instruction costs little more than a scalar one, and a short list costs a mispredicted branch.
-        kinds = np.where(in_span & ((span <= 2 * LANES) | (sizes * 10 >= span)), DENSE, SPARSE)
+        kinds = np.where(in_span & is_dense(sizes, span), DENSE, SPARSE)
         inverted = _NO_KEYS
         if segments and not any(segment.has_values for segment in segments):
             sample, density = max(segments, key=lambda segment: segment.rows), np.zeros(len(keys))
