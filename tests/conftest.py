@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -37,8 +38,15 @@ def fresh_process_memory(monkeypatch):
 
 
 def _inside_the_api():
-    frames = (frame for top in sys._current_frames().values() for frame, _ in traceback.walk_stack(top))
-    return any(frame.f_globals.get("__name__", "").startswith("ooc.api.") for frame in frames)
+    """Python 3.11 can crash if it collects garbage while reading the frames of a running thread, such as dask's."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        frames = (frame for top in sys._current_frames().values() for frame, _ in traceback.walk_stack(top))
+        return any(frame.f_globals.get("__name__", "").startswith("ooc.api.") for frame in frames)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @pytest.fixture(autouse=True)
