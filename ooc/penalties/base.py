@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.penalties.fused import FUSED, violations
+from ooc.penalties.fused import FUSED, group_violations, violations
 from ooc.penalties.term import Term
 from ooc.registry import PENALTIES
 
@@ -80,7 +80,10 @@ class Penalty:
             )
             return (w - self.prox(w - step * gradient, groups, np.full(len(w), step))) / step
         result = np.empty_like(w)
-        violations(w, gradient, groups.indptr, self.strengths, result)
+        if self.grouped:
+            group_violations(w, gradient, groups.indptr, self.strengths, result)
+        else:
+            violations(w, gradient, *self.strengths[:2], result)
         np.copyto(result, gradient, where=groups.free)
         return result
 

@@ -68,13 +68,16 @@ def _group_violation(w: np.ndarray, gradient: np.ndarray, strengths: Strengths, 
 
 
 @kernel
-def violations(w: np.ndarray, gradient: np.ndarray, indptr: np.ndarray, strengths: Strengths, out: np.ndarray) -> None:
-    l1, l2, group, linf = strengths
-    if group == 0 and linf == 0:
-        for k in range(len(w)):
-            pull = -min(max(gradient[k], -l1), l1) if w[k] == 0 else math.copysign(l1, w[k])
-            out[k] = gradient[k] + pull + l2 * w[k]
-        return
+def violations(w: np.ndarray, gradient: np.ndarray, l1: float, l2: float, out: np.ndarray) -> None:
+    for k in range(len(w)):
+        pull = -min(max(gradient[k], -l1), l1) if w[k] == 0 else math.copysign(l1, w[k])
+        out[k] = gradient[k] + pull + l2 * w[k]
+
+
+@kernel
+def group_violations(
+    w: np.ndarray, gradient: np.ndarray, indptr: np.ndarray, strengths: Strengths, out: np.ndarray
+) -> None:
     for j in range(len(indptr) - 1):
         start, stop = indptr[j], indptr[j + 1]
         _group_violation(w[start:stop], gradient[start:stop], strengths, out[start:stop])

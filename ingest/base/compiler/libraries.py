@@ -41,7 +41,12 @@ class KernelLibrary(JITCodeLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_refprune_pass()
         passes.run(self._final_module, self._codegen._pass_builder())
-        passes, builder = self._codegen._module_pass_manager()
+        tuning = binding.create_pipeline_tuning_options(3)
+        tuning.loop_vectorization, tuning.slp_vectorization = True, False
+        tuning.loop_unrolling = False  # it takes a third of LLVM's time, and no solver or reader is quicker for it
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
         passes.run(self._final_module, builder)
 
 

@@ -147,8 +147,9 @@ def _links(transitions: np.ndarray, like: np.ndarray, cells: np.ndarray) -> tupl
         for k in range(labels):
             top, bottom = max(top, transitions[i, k]), min(bottom, transitions[i, k])
     matrix, reverse = lane_buffer(like, span * span // LANES), lane_buffer(like, span * span // LANES)
-    matrix[:] = 0
-    reverse[:] = 0
+    for at in range(0, span * span, LANES):
+        store(matrix, at, 0.0)
+        store(reverse, at, 0.0)
     log_matrix = np.zeros((labels, labels))
     for i in range(labels):
         for k in range(labels):
