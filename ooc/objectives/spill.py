@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ooc.simd import aligned_zeros
+from ooc.simd import aligned_empty, aligned_zeros
 from ooc_ingest.base.durable import write_errors
 
 
@@ -37,9 +37,7 @@ class SpillArray:
         """Return a range. It may be a view, so don't change it."""
         if self._held is not None:
             return self._held[start:stop]
-        size = (stop - start) * self.dtype.itemsize
-        raw = np.empty(size + 64, np.uint8)
-        values = raw[-raw.ctypes.data % 64 :][:size].view(self.dtype)  # on a cache line, like `aligned_zeros`
+        values = aligned_empty((stop - start,), self.dtype)
         with write_errors(self._path), open(self._path, "rb") as file:
             file.seek(start * self.dtype.itemsize)
             if file.readinto(values.data) != values.nbytes:

@@ -1,7 +1,7 @@
 """Running kernels on several threads, with results in a fixed order."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import TypeVar
@@ -19,7 +19,7 @@ class Threads:
 
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None
-    ) -> Iterator[Result]:
+    ) -> Generator[Result, None, None]:
         """Results in the items' order, so that sums of them don't depend on the number of threads.
 
         With `at_most` below the thread count, no more tasks than that run at once; otherwise a few finished

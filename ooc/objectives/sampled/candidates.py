@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.objectives.sparse.screening import Columns
-from ooc.objectives.sparse.violators import NEAR, largest_mask
+from ooc.objectives.sparse.violators import NEAR, largest_mask, signatures_of, unseen
 from ooc.penalties.base import Outside, Penalty
 from ooc.solvers.protocol import Scan
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
@@ -44,7 +44,8 @@ class Candidates:
     def _add(self, columns: Columns, found: Gradients) -> None:
         keys, scale, length, _ = columns.take(found.columns)
         size = np.abs(found.values) * scale
-        signatures, known = _signatures(size, length, found), self._is_known(keys, found.positions)
+        signatures = signatures_of(found.values, scale, length, found.positions)
+        known = self._is_known(keys, found.positions)
         self._known.append(signatures[known])
         excess = np.maximum(size - self.penalty.l1, 0)
         ranks = np.where(excess > 0, excess / length, size - self.penalty.l1)
@@ -75,9 +76,7 @@ class Candidates:
         wanted = np.ones(len(ranks), np.bool_)
         if not self.penalty.l2:  # one of two equal columns does the work of both
             self._known = [known := np.concatenate(self._known)]
-            firsts = np.unique(np.append(known, signatures), return_index=True)[1] - len(known)
-            wanted[:] = False
-            wanted[firsts[firsts >= 0]] = True
+            wanted = unseen(signatures, known)
         chosen = largest_mask(own := ranks[wanted], self.limit)
         if not chosen.all():
             self._least_rank = float(own[~chosen].max())
@@ -90,10 +89,3 @@ class Candidates:
 
     def result(self) -> Scan:
         return Scan(self._cut(), Outside(1 + float(self._largest) / self.penalty.l1, float(self._squares)))
-
-
-def _signatures(size: np.ndarray, length: np.ndarray, found: Gradients) -> np.ndarray:
-    noise = 32 if found.values.itemsize == 4 else 8
-    size = (size.view(np.uint64) + (1 << (noise - 1))) >> noise
-    mixed = (size * np.uint64(0x9E3779B97F4A7C15) + length.view(np.uint32)) * np.uint64(0xBF58476D1CE4E5B9)
-    return mixed + found.positions.astype(np.uint64)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from contextlib import closing
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from ooc.objectives.sampled.candidates import Candidates, Gradients
 from ooc.objectives.sampled.exact import Sample
 from ooc.objectives.sampled.sample import nodes_of
 from ooc.objectives.sampled.shard import LeafShard, SampledRows
-from ooc.objectives.sparse.runs import column_runs
+from ooc.objectives.sparse.runs import ColumnRuns
 from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.spill import Record, SpillBuffer
-from ooc.simd import LANES, absolute, largest, load, padded, prefetch, store, unsigned_range
+from ooc.simd import LANES, absolute, largest, load, padded, store, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 
 _RUN_NONZEROS = 1 << 18
 _FEWEST_RUNS = 32  # so that threads finish together
@@ -31,17 +33,19 @@ def estimated_scan(
     listing = functools.partial(_residuals, shard, spill)
     listed = list(shard.map(listing, zip(shard.samples, sums, strict=True)))
     turns = sum(record.size for record in listed) // max(room - spill.held_bytes, 1 << 20) + 1
-    spill.room = 0
+    spill.room = spill.held_bytes + shard.plan.plan.screened_room
     nonzeros = min(sum(segment.nonzeros for segment in shard.segments) // _FEWEST_RUNS + (1 << 14), _RUN_NONZEROS)
     for turn in range(turns):
         residuals = _joined(listed, turn, turns)
         scan = functools.partial(_scan_run, residuals, len(shard.leaves.low), candidates.penalty.l1)
         for columns in blocks:
-            runs = column_runs(shard.segments, columns.keys, nonzeros, spill)
-            tasks = ((columns.take(at), run, candidates.floors(columns.take(at), ranked=True)) for at, run in runs)
-            for some, found, read in shard.map(scan, tasks):
-                shard.bytes_read += read
-                candidates.add(some, found)
+            with ColumnRuns(shard.segments, columns.keys, nonzeros, spill) as runs:
+                parts = ((columns.take(at), at) for at in runs.slices)
+                tasks = ((some, at, candidates.floors(some, ranked=True)) for some, at in parts)
+                with closing(shard.map(functools.partial(scan, runs), tasks)) as results:  # the tasks end before `runs`
+                    for some, found, read in results:
+                        shard.bytes_read += read
+                        candidates.add(some, found)
         del residuals, scan
 
 
@@ -64,7 +68,7 @@ def _joined(listed: list[Record], turn: int, turns: int) -> tuple:
 
     ends, cells = [np.zeros(1, np.int64)], np.empty(sum(len(part(record)[1]) for record in listed), _NODE)
     for indptr, own in map(part, listed):
-        cells[ends[-1][-1] : ends[-1][-1] + len(own)] = own
+        cells.view(np.uint64)[ends[-1][-1] :][: len(own)] = own.view(np.uint64)  # numpy copies fields one by one
         ends.append(indptr[1:] + ends[-1][-1])
     indptr = np.concatenate(ends)
     peaks = np.zeros(len(indptr) - 1, np.float32)
@@ -72,10 +76,10 @@ def _joined(listed: list[Record], turn: int, turns: int) -> tuple:
     return indptr, cells, peaks
 
 
-def _scan_run(residuals: tuple, nodes: int, l1: float, task: tuple) -> tuple[Columns, Gradients, int]:
+def _scan_run(residuals: tuple, nodes: int, l1: float, runs: ColumnRuns, task: tuple) -> tuple[Columns, Gradients, int]:
     """A run's strongest gradients, and the bytes read."""
-    (columns, run, floors), sums = task, np.zeros(padded(nodes), np.float32)
-    room, column, count = 2 * _RUN_RESULTS + len(sums), 0, 0
+    (columns, at, floors), sums = task, np.zeros(padded(nodes), np.float32)
+    run, room, column, count = runs.read(at), 2 * _RUN_RESULTS + len(sums), 0, 0
     out = Gradients(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
     while column < len(floors):
         if count > _RUN_RESULTS:

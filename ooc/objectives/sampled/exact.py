@@ -20,13 +20,13 @@ from ooc.simd import (
     largest,
     load,
     maximum,
-    prefetch,
     splat,
     store,
     total,
     unsigned_range,
 )
 from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 
 MOST_DRAWS = 64  # for one row
 _LEAST_DRAWS = 2

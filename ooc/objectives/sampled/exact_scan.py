@@ -11,12 +11,13 @@ from ooc.objectives.sampled.leaves import Leaves
 from ooc.objectives.sampled.shard import LeafShard
 from ooc.objectives.sparse.plan import SLAB
 from ooc.objectives.sparse.products import column_gradient
-from ooc.objectives.sparse.runs import column_runs
+from ooc.objectives.sparse.runs import ColumnRuns
 from ooc.objectives.sparse.screening import Columns
 from ooc.objectives.spill import SpillBuffer
 from ooc.simd import LANES, aligned_zeros
 
 _COLUMNS = 1 << 11  # whose gradient a task holds
+_COLUMN_BYTES = 32  # its fields in Columns, and its start in a run
 
 
 def exact_scan(
@@ -33,20 +34,29 @@ def exact_scan(
     width = SLAB if fitting >= SLAB else LANES
     count = min(max(fitting // width, 1), LANES, -(-len(shard.leaves.low) // width))
     slabs, peaks = aligned_zeros((count, rows, width), shard.dtype), aligned_zeros((rows, LANES), shard.dtype)
-    spill.room = 0
+    spill.room = shard.plan.plan.screened_room
+    size = sum(own.nonzeros for own in shard.segments) * (4 + 4 * any(own.has_values for own in shard.segments))
+    fits = size + _COLUMN_BYTES * sum(len(block.keys) for block in blocks) <= 12 * nonzeros
+    held = list(_runs(shard, blocks, nonzeros, spill)) if fits else None
     for nodes in _parts(shard.leaves, count, width):
         shard.fill_residuals(w, nodes, slabs[: len(nodes)], peaks)
-        for block in blocks:
-            for at, run in column_runs(shard.segments, block.keys, nonzeros, spill):
-                columns = block.take(at)
-                floors = candidates.floors(columns)
-                tasks = _tasks(run, floors, peaks, len(nodes))
-                for found in shard.map(functools.partial(_scan_slab, run, floors, slabs, nodes), tasks):
-                    candidates.add(columns, found)
-                    if overdue():
-                        return False
-                shard.bytes_read += run[1].nbytes + run[2].nbytes
+        for columns, run in held or _runs(shard, blocks, nonzeros, spill):
+            floors = candidates.floors(columns)
+            tasks = _tasks(_open_slabs(shard, run, floors, peaks)[:, : len(nodes)])
+            for found in shard.map(functools.partial(_scan_slab, run, floors, slabs, nodes), tasks):
+                candidates.add(columns, found)
+                if overdue():
+                    return False
+            shard.bytes_read += run[1].nbytes + run[2].nbytes
     return True
+
+
+def _runs(
+    shard: LeafShard, blocks: Iterable[Columns], nonzeros: int, spill: SpillBuffer
+) -> Iterator[tuple[Columns, Packed]]:
+    for block in blocks:
+        with ColumnRuns(shard.segments, block.keys, nonzeros, spill) as runs:
+            yield from ((block.take(at), runs.read(at)) for at in runs.slices)
 
 
 def _parts(leaves: Leaves, count: int, width: int) -> Iterator[np.ndarray]:
@@ -62,12 +72,19 @@ def _products(run: Packed, columns: np.ndarray, by_row: np.ndarray) -> np.ndarra
     return result
 
 
-def _tasks(run: Packed, floors: np.ndarray, peaks: np.ndarray, slabs: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Each slab, with the columns x that |x|' peaks doesn't prove to stay under their floors."""
+def _open_slabs(shard: LeafShard, run: Packed, floors: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """[columns, slabs]: where |x|' peaks doesn't prove that a column x stays under its floor."""
     sizes = run[0], run[1], np.abs(run[2]) if run[2].min(initial=0) < 0 else run[2]
-    open_ = _products(sizes, np.arange(len(floors)), peaks) > floors[:, None]
-    for slab in range(slabs):
-        wanted = np.flatnonzero(open_[:, slab])
+
+    def passing(start: int) -> np.ndarray:
+        columns = np.arange(start, min(start + 4 * _COLUMNS, len(floors)))
+        return _products(sizes, columns, peaks) > floors[columns, None]
+
+    return np.concatenate(list(shard.map(passing, range(0, len(floors), 4 * _COLUMNS))))
+
+
+def _tasks(open_slabs: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    for slab, wanted in enumerate(map(np.flatnonzero, open_slabs.T)):
         yield from ((slab, wanted[at : at + _COLUMNS]) for at in range(0, len(wanted), _COLUMNS))
 
 

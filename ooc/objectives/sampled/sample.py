@@ -12,6 +12,7 @@ import numpy as np
 from ooc.losses.by_column import Packed
 from ooc.objectives.sampled.exact import Sample
 from ooc.objectives.sampled.leaves import Leaves
+from ooc.objectives.sparse.pack import first_from
 from ooc.simd import LANES, exp, load, store, unsigned_range
 from ooc_ingest.base.jit import lean_kernel
 
@@ -74,10 +75,7 @@ def list_entries(
     (indptr, rows, values), (starts, stops, positions), (ends, nodes, runs) = columns, pairs, found
     count, last_row = np.uint64(0), first_row + len(ends) - 1
     while column < len(starts):
-        p, size = indptr[column], indptr[column + 1] - indptr[column]
-        while size:  # a binary search for the sample's first row
-            half = size >> 1
-            p, size = (p + half + 1, size - half - 1) if rows[np.uint64(p + half)] < first_row else (p, half)
+        p = first_from(rows, indptr[column], indptr[column + 1], first_row)
         if p < indptr[column + 1] and rows[p] < last_row:
             if len(out.pairs) - count <= len(nodes):
                 return column, int(count)
@@ -114,7 +112,8 @@ def add_scores(pairs: np.ndarray, runs: np.ndarray, values: np.ndarray, change: 
 def sampled_softmax(sample: Sample, steps: np.ndarray, sums: np.ndarray) -> float:
     """Returns the change in the loss. Fills `sums` with the weighted residual's sum before each leaf.
 
-    Both arrays have LANES more places than there are leaves.
+    The leaves that a share has borrowed b from may not follow it, so its growth g over the true leaf's costs a further
+    u^2 / (2 + u), with u = b max(g - 1, 0). Both arrays have LANES more places than there are leaves.
     """
     indptr, truth, weights, _, shares, borrowed = sample
     score, loss = 0.0, 0.0

@@ -1,7 +1,7 @@
 """The exact passes over a store's rows. Each evaluation also draws a sample of every row's leaves."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,7 +86,7 @@ class LeafShard:
         self.bytes_read += self._column_bytes
         return float(loss), products.gradient(sums)
 
-    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
         """On as many threads as have room."""
         return self.threads.map(task, items, self.plan.at_once(len(self._working)))
 

@@ -10,7 +10,7 @@ from ooc.losses.by_column import Packed
 from ooc.objectives.sampled.exact import Sample
 from ooc.objectives.sampled.sample import Entries, add_gradient, add_scores, list_entries, nodes_of, sampled_softmax
 from ooc.objectives.sampled.shard import LeafShard, SampledRows
-from ooc.objectives.sparse.runs import column_runs
+from ooc.objectives.sparse.runs import ColumnRuns
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc.simd import LANES
 from ooc.solvers.sparse.working_set import WorkingSet
@@ -26,11 +26,11 @@ class SampledSoftmax:
         self.shard, self.pairs, self.spill = shard, len(working), spill
         self._parts: list[tuple[SampledRows, list[Record]]] = []
         for number, samples in itertools.groupby(shard.samples, lambda rows: rows.segment):
-            whole = column_runs(shard.segments[number : number + 1], working.keys, 1 << 62, self.spill)
-            _, columns = next(whole, (None, (np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0, np.float32))))
+            with ColumnRuns(shard.segments[number : number + 1], working.keys, 1 << 62, self.spill) as whole:
+                columns = whole.read(slice(0, len(working.keys)))
             self._parts += shard.map(functools.partial(self._list, working, columns), samples)
             shard.bytes_read += columns[1].nbytes + columns[2].nbytes
-            del whole, columns
+            del columns
         # Each task has sums of its own, so it needs many entries for a pair. The threads have no say in their number.
         sizes = np.cumsum([rows.record.size + sum(one.size for one in records) for rows, records in self._parts])
         self._bytes = int(sizes[-1])

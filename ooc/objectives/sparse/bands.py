@@ -177,7 +177,8 @@ class BandedPasses:
         return sums
 
     def begin_scan(self, weights: Callable[[int], np.ndarray]) -> None:
-        self._scanned, self._scan = weights, ColumnScan(self.segments, self.threads, self.plan.screened_room)
+        self._scanned = weights
+        self._scan = ColumnScan(self.segments, self.threads, self.plan.screened_room, self.loss.width)
 
     def end_scan(self) -> None:
         self._slabs: dict[int, list[Record]] = {}  # first position -> each segment's residuals
@@ -193,8 +194,7 @@ class BandedPasses:
         if first not in self._slabs:
             self._keep_residuals(range(first, starts.stop, SLAB))
         gradient = aligned_zeros((len(keys), min(SLAB, starts.stop - first)), self.dtype)
-        bounded = floors is not None and self.loss.width > 4 * SLAB and floors.any()
-        self.bytes_read += self._scan.add_gradient(keys, self._slabs[first], floors if bounded else None, gradient)
+        self.bytes_read += self._scan.add_gradient(keys, self._slabs[first], floors, gradient)
         return gradient
 
     def _keep_residuals(self, firsts: range) -> None:

@@ -12,7 +12,7 @@ from ooc.losses.base import Loss, Rows
 from ooc.losses.by_column import Packed
 from ooc.objectives.sparse.objective import StoreObjective
 from ooc.objectives.sparse.plan import Plan
-from ooc.objectives.sparse.runs import column_runs
+from ooc.objectives.sparse.runs import ColumnRuns
 from ooc.objectives.sparse.shard import Shard
 from ooc.objectives.spill import Record, SpillBuffer
 from ooc_ingest.base.budget import Budget
@@ -62,13 +62,11 @@ class ColumnPack:
         plan = self._objective.plan
         self._spill.clear()
         self._spill.room, self._runs = (plan.room - plan.scan_floor) // 3, []  # the quarter that the plan left out
-        ends = [0]
-        for columns, (indptr, rows, values) in column_runs(self.segments, keys, _RUN_NONZEROS, self._spill):
-            self._runs.append(
-                self._spill.put([indptr, rows, values if len(values) else np.ones(len(rows), np.float32)])
-            )
-            ends.append(columns.stop)
-        return np.array(ends)
+        with ColumnRuns(self.segments, keys, _RUN_NONZEROS, self._spill) as runs:
+            for indptr, rows, values in map(runs.read, runs.slices):
+                values = values if len(values) else np.ones(len(rows), np.float32)
+                self._runs.append(self._spill.put([indptr, rows, values]))
+        return np.array([0, *(run.stop for run in runs.slices)])
 
     def run(self, number: int) -> Packed:
         indptr, rows, values = self._runs[number].get()

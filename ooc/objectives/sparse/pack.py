@@ -209,7 +209,7 @@ def drop_columns(
 
 
 @helper
-def _first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
+def first_from(rows: np.ndarray, start: int, stop: int, row: int) -> int:
     """The first place from `start` to `stop` whose row is at least `row`."""
     size = stop - start if row else 0
     while size:
@@ -227,7 +227,7 @@ def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Pac
     start = filled = 0
     for column in range(len(lengths)):
         stop, shift = start + lengths[column], np.uint64(1 if dense[column] else 2)
-        low = _first_from(rows, start, stop, ends[0])
+        low = first_from(rows, start, stop, ends[0])
         for p in unsigned_range(low, stop):
             if rows[p] >= ends[1]:
                 break
@@ -238,7 +238,7 @@ def _transpose(columns: tuple, rows: np.ndarray, stored: np.ndarray, by_row: Pac
     start = 0
     for column in range(len(lengths)):
         stop, shift, slot = start + lengths[column], np.uint64(1 if dense[column] else 2), column_slots[column]
-        for p in unsigned_range(_first_from(rows, start, stop, ends[0]), stop):
+        for p in unsigned_range(first_from(rows, start, stop, ends[0]), stop):
             if rows[p] >= ends[1]:
                 break
             cursor = np.uint64(2) * rows[p] + shift

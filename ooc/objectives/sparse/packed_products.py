@@ -48,8 +48,12 @@ class PackedProducts:
         )
 
     def _nonzero(self, w: np.ndarray, ends: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        kept = np.flatnonzero(w)
-        return np.searchsorted(kept, ends) if len(w) else ends, where[kept], w[kept].astype(self.dtype)
+        if not len(w):
+            return ends, where, w.astype(self.dtype)
+        before = np.zeros(len(w) + 1, ends.dtype)
+        np.cumsum(kept := w != 0, out=before[1:])
+        kept = np.flatnonzero(kept)
+        return before.take(ends), where.take(kept), w.take(kept).astype(self.dtype)
 
     def scores(
         self, tile: Tile, columns: Sequence[np.ndarray], start: int, weights: PackedWeights, out: np.ndarray

@@ -1,56 +1,62 @@
 """Runs of columns, each whole across a store's segments."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from ooc.losses.by_column import Entries, Packed
-from ooc.objectives.spill import SpillBuffer
+from ooc.objectives.sparse.scan import locate
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.store.segment import Segment
 
 
-def column_runs(
-    segments: Sequence[Segment], keys: np.ndarray, nonzeros: int, spill: SpillBuffer
-) -> Iterator[tuple[slice, Packed]]:
-    """Runs of the ascending `keys` with about this many non-zeros. Rows count through the segments.
+class ColumnRuns:
+    """Runs of the ascending `keys` with about this many non-zeros. Threads may read different ones at once."""
 
-    The values are empty if they are all ones.
-    """
-    lengths, places = np.zeros(len(keys), np.int64), []
-    valued = any(segment.has_values for segment in segments)
-    try:
+    def __init__(self, segments: Sequence[Segment], keys: np.ndarray, nonzeros: int, spill: SpillBuffer) -> None:
+        self._segments, self._spill, self._places = segments, spill, list[Record]()
+        self._lengths = np.zeros(len(keys), np.int64)
         for segment in segments:
-            own_keys, indptr = segment.index(keys)
-            starts, stops = indptr[own_keys.searchsorted(keys)], indptr[own_keys.searchsorted(keys, "right")]
-            lengths += stops - starts
-            places.append(spill.put([starts, stops]))
-        before = np.cumsum(lengths) - lengths
-        for low, high in itertools.pairwise([*np.unique(before // nonzeros, return_index=True)[1].tolist(), len(keys)]):
-            indptr = np.append(0, np.cumsum(lengths[low:high]))
-            rows, values = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1] * valued, np.float32)
-            cursors, first_row = indptr[:-1].copy(), 0
-            for segment, place in zip(segments, places, strict=True):
-                starts, stops = (array[low:high] for array in place.get())
-                own_rows, stored = segment.gather(starts[stops > starts], stops[stops > starts])
-                own = own_rows, values[:0] if stored is None else stored
-                _append(stops - starts, own, first_row, (cursors, rows, values))
-                first_row += segment.rows
-            yield slice(low, high), (indptr, rows, values)
-            del rows, values
-    finally:
-        for place in places:
-            spill.drop(place)
+            starts, stops, columns = places = locate(segment, keys)
+            self._lengths[columns] += stops - starts
+            self._places.append(spill.put([places]))
+        numbers = (np.cumsum(self._lengths) - self._lengths) // nonzeros
+        ends = [*np.flatnonzero(np.diff(numbers, prepend=-1)).tolist(), len(keys)]
+        self.slices = [slice(*own) for own in itertools.pairwise(ends)]  # of the keys
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for record in self._places:
+            self._spill.drop(record)
+
+    def read(self, run: slice) -> Packed:
+        """Rows count through the segments. The values are empty if they are all ones."""
+        indptr, valued = np.append(0, np.cumsum(self._lengths[run])), any(own.has_values for own in self._segments)
+        rows, values = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1] * valued, np.float32)
+        cursors, first_row = indptr[:-1].copy(), 0
+        for segment, record in zip(self._segments, self._places, strict=True):
+            (places,) = record.get()
+            starts, stops, columns = places[:, slice(*places[2].searchsorted([run.start, run.stop]))]
+            own_rows, stored = segment.gather(starts, stops)
+            own = own_rows, values[:0] if stored is None else stored
+            _append(columns - run.start, stops - starts, own, first_row, (cursors, rows, values))
+            first_row += segment.rows
+        return indptr, rows, values
 
 
 @lean_kernel
-def _append(lengths: np.ndarray, own: Entries, first_row: int, run: Packed) -> None:
-    (own_rows, own_values), (cursors, rows, values), start = own, run, 0
-    for column in range(len(lengths)):
-        for p in range(lengths[column]):
-            rows[cursors[column] + p] = own_rows[start + p] + first_row
+def _append(columns: np.ndarray, lengths: np.ndarray, own: Entries, first_row: int, run: Packed) -> None:
+    (own_rows, own_values), (cursors, rows, values), start = own, run, np.uint64(0)
+    for at in range(len(columns)):
+        length, to = np.uint64(lengths[at]), np.uint64(cursors[columns[at]])
+        for p in range(length):
+            rows[to + p] = own_rows[start + p] + first_row
             if len(own_values):
-                values[cursors[column] + p] = own_values[start + p]
-        start += lengths[column]
-        cursors[column] += lengths[column]
+                values[to + p] = own_values[start + p]
+        start += length
+        cursors[columns[at]] += lengths[at]

@@ -6,17 +6,26 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ooc.objectives.sparse.pack import NO_VALUES
+from ooc.objectives.sparse.plan import SLAB
 from ooc.objectives.sparse.products import column_bounds, column_gradient, match_columns, row_peaks
 from ooc.objectives.spill import Record
 from ooc.objectives.threads import Threads
 from ooc_ingest.store.segment import Segment
 
 
+def locate(segment: Segment, keys: np.ndarray) -> np.ndarray:
+    """[3, columns]: where the segment's columns start and stop, and their places among the ascending keys."""
+    own_keys, indptr = segment.index(keys)
+    places = np.empty((3, min(len(own_keys), len(keys)) + 1), np.int64)
+    return places[:, : match_columns(own_keys, indptr, keys, places)].copy()
+
+
 class ColumnScan:
     """For one scan. `room` bytes may keep where each segment has each block of keys, from one slab to the next."""
 
-    def __init__(self, segments: Sequence[Segment], threads: Threads, room: int) -> None:
-        self.segments, self.threads, self._room = segments, threads, room
+    def __init__(self, segments: Sequence[Segment], threads: Threads, room: int, width: int) -> None:
+        """`width` is that of all the slabs together."""
+        self.segments, self.threads, self._room, self._bounded = segments, threads, room, width > 4 * SLAB
         self._places: dict[tuple[int, int, int], np.ndarray] = {}
 
     def add_gradient(
@@ -24,7 +33,7 @@ class ColumnScan:
     ) -> int:
         """Add to `gradient` [keys, slab], except for columns proved to stay under `floors`. Returns the bytes read."""
         read, wanted = 0, None
-        if floors is not None:
+        if self._bounded and floors is not None and floors.any():
             # With many outputs, most rows have next to no residual in any one slab, and so most columns can't violate.
             bounds = np.zeros(len(keys))
             for number, residual in self._each(residuals):
@@ -43,13 +52,10 @@ class ColumnScan:
         return ((number, record.get()[0]) for number, record in enumerate(residuals))
 
     def _locate(self, number: int, keys: np.ndarray) -> np.ndarray:
-        """[3, columns]: where the segment's columns start and stop, and their places among the keys."""
         block = number, int(keys[0]), len(keys)  # a scan's blocks don't overlap, and a part of one is shorter
         if block in self._places:
             return self._places[block]
-        own_keys, indptr = self.segments[number].index(keys)
-        places = np.empty((3, min(len(own_keys), len(keys)) + 1), np.int64)
-        places = places[:, : match_columns(own_keys, indptr, keys, places)].copy()
+        places = locate(self.segments[number], keys)
         if places.nbytes <= self._room:
             self._places[block], self._room = places, self._room - places.nbytes
         return places

@@ -169,9 +169,8 @@ class Shard:
             self._keep_residuals(first)
         gradient = aligned_zeros((len(keys), self._slab_width(first)), self.dtype)
         if self._scan is None:
-            self._scan = ColumnScan(self.segments, self.threads, self.plan.screened_room)
-        bounded = floors is not None and self.loss.width > 4 * SLAB and floors.any()
-        self.bytes_read += self._scan.add_gradient(keys, self._slabs[first], floors if bounded else None, gradient)
+            self._scan = ColumnScan(self.segments, self.threads, self.plan.screened_room, self.loss.width)
+        self.bytes_read += self._scan.add_gradient(keys, self._slabs[first], floors, gradient)
         if cells is not None:
             cells.spread(first, gradient)
         return gradient

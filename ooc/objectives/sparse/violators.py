@@ -91,10 +91,8 @@ class Violators:
             if not self.penalty.l2:
                 # Under L1 alone one of two equal columns does the work of both. The other, known by its equal length
                 # and gradient, stays out; if they only seemed equal, a later scan tells them apart.
-                old = len(seen)
-                seen, firsts = np.unique(np.append(seen, _signatures(columns, gradient, cells)), return_index=True)
-                fresh[:] = False
-                fresh[firsts[firsts >= old] - old] = True
+                fresh = unseen(signatures := _signatures(columns, gradient, cells), seen)
+                seen = np.append(seen, signatures[fresh])
                 self._leave_out(excess[~fresh], 1)
             found, lanes = np.divmod(cells[fresh], gradient.shape[1])
             pairs = Pairs(columns.keys[found], columns.scale[found], (lanes + first).astype(np.int32))
@@ -167,14 +165,27 @@ def _cells(working: WorkingSet, keys: np.ndarray, first: int, width: int) -> np.
     return (rows * width + own.positions[places] - first)[keys[rows] == wanted]
 
 
-def _signatures(columns: Columns, gradient: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """A hash of each cell's lane, its column's length and its scaled gradient, without the bits that rounding moves."""
-    found, lanes = np.divmod(cells, gradient.shape[1])
+def signatures_of(gradient: np.ndarray, scale: np.ndarray, length: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """A hash of each weight's position, column's length and scaled gradient, without the bits that rounding moves."""
     noise = 32 if gradient.itemsize == 4 else 8
-    bits = np.abs(gradient.reshape(-1)[cells] * columns.scale[found]).view(np.uint64)
-    size = (bits + (1 << (noise - 1))) >> noise
-    length = columns.length[found].view(np.uint32)
-    return (size * np.uint64(0x9E3779B97F4A7C15) + length) * np.uint64(0xBF58476D1CE4E5B9) + lanes.astype(np.uint64)
+    size = (np.abs(gradient * scale).view(np.uint64) + (1 << (noise - 1))) >> noise
+    mixed = (size * np.uint64(0x9E3779B97F4A7C15) + length.view(np.uint32)) * np.uint64(0xBF58476D1CE4E5B9)
+    return mixed + positions.astype(np.uint64)
+
+
+def unseen(signatures: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A mask of the first of each signature that isn't in `seen`. np.unique's stable sort takes far longer."""
+    both = np.append(seen, signatures)
+    order, firsts = np.argsort(both), np.zeros(len(both), np.bool_)
+    ordered = both[order]
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1])[: len(both)])
+    firsts[np.minimum.reduceat(order, starts)] = True
+    return firsts[len(seen) :]
+
+
+def _signatures(columns: Columns, gradient: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    found, lanes = np.divmod(cells, gradient.shape[1])
+    return signatures_of(gradient.reshape(-1)[cells], columns.scale[found], columns.length[found], lanes)
 
 
 def whole_columns(loss: Loss, pairs: Pairs) -> Pairs:

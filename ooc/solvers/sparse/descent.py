@@ -50,6 +50,12 @@ class Point:
         self.lend(blocks := split(self.objective.groups.indptr))
         return self.map(task, blocks) if len(blocks) > 1 else map(task, blocks)
 
+    def narrow(self, keep: np.ndarray) -> None:
+        """Drop the pairs outside a mask, here and in the objective."""
+        self.working = self.working.subset(keep)
+        self.w, self.gradient, self.curvature = self.w[keep], self.gradient[keep], self.curvature[keep]
+        self.objective.narrow(self.working)
+
     def refresh(self) -> None:
         """Evaluate at w."""
         self.loss, self.gradient, curvature = self.objective.evaluate(self.w, True)

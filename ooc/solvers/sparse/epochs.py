@@ -108,7 +108,7 @@ class EpochLoop(SolverLoop):
     def _descend(self) -> bool:
         """Step on the working set. False if it ended because no step helps."""
         point, first, before = self.point, len(self.values), self.point.value
-        enough = (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * optimality.violation(point).total
+        enough = self._enough(point)
         while not self.limit():
             if not len(point) or not self._step():
                 return False
@@ -124,8 +124,16 @@ class EpochLoop(SolverLoop):
             if self.stopping.gap is None and self._settled(violation):
                 break
             if self.shrinking and steps % 3 == 0:
-                self._shrink(self.penalty.times(_NEAR), 0.95)
+                self._shrink(self._near, 0.95)
         return True
+
+    def _enough(self, point: optimality.Evaluated) -> float:
+        """The violation at which steps from this point may end."""
+        return (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * optimality.violation(point).total
+
+    @property
+    def _near(self) -> Penalty:
+        return self.penalty.times(_NEAR)
 
     def _step(self) -> bool:
         if isinstance(self.point, Point):
@@ -245,9 +253,7 @@ class EpochLoop(SolverLoop):
         if self.penalty.grouped:
             keep = point.working.whole_columns(keep)
         if keep.sum() < worthwhile * len(keep):
-            point.working = point.working.subset(keep)
-            point.w, point.gradient, point.curvature = point.w[keep], point.gradient[keep], point.curvature[keep]
-            self.objective.narrow(point.working)
+            point.narrow(keep)
             self.descent.follow(np.flatnonzero(keep))
 
     def _admit(self, entering: Pairs) -> None:

@@ -13,7 +13,7 @@ from ooc.solvers.sparse.curvature import History, QuadraticModel
 from ooc.solvers.sparse.descent import Descent, Point, stiffness
 from ooc.solvers.sparse.history_kernels import RANK
 
-_ARMIJO = 1e-4
+ARMIJO = 1e-4
 _CURVATURE_AGE = 12  # steps after which the Hessian's diagonal is computed again
 _LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of these losses holds further
 
@@ -74,7 +74,7 @@ class ProxQN(Descent, name="prox-qn"):
             change = loss - point.loss + penalty_change
             if abs(change) <= point.rounding(loss):  # rounding hides the change; the slopes don't
                 change = length * slope + product / 2 + penalty_change
-            if change <= _ARMIJO * length * promised:
+            if change <= ARMIJO * length * promised:
                 if product > 1e-10 * size:
                     self._history.add(point, product)
                 point.accept(loss, loss + penalty, aged)

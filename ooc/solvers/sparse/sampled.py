@@ -16,14 +16,11 @@ from ooc.solvers.sparse import optimality
 from ooc.solvers.sparse.descent import Point, worth_keeping
 from ooc.solvers.sparse.dual_point import tighten
 from ooc.solvers.sparse.epochs import EpochLoop, fewest_pairs
-from ooc.solvers.sparse.prox_qn import ProxQN
+from ooc.solvers.sparse.prox_qn import ARMIJO, ProxQN
 from ooc.solvers.sparse.working_set import Pairs, WorkingSet
 
 OUTGROWN = "the working set has outgrown memory"
-_NEAR = 0.97
-_ARMIJO = 1e-4
-_COOLING, _COOLING_WHILE_INCOMPLETE = 0.04, 0.16  # a model's steps end when its violation falls to this share
-_STEPS = 30  # or after so many: about the cost of the rest of an epoch
+_STEPS = 30  # on a model, at most: about the cost of the rest of an epoch
 _FIRST_DAMPING = 0.02  # curvature added to the model, as a share of the penalty's pull on a weight
 _CROWDED_EPOCHS = 3  # a support swells before it settles, so one crowded epoch doesn't mean that it won't fit
 _REPORT_SECONDS = 3.0  # a long epoch reports its start again, which lets Ctrl-C save a checkpoint
@@ -115,14 +112,9 @@ class SampledLoop(EpochLoop):
         point.curvature = model.curvature
         return model, replace(point, objective=model, evaluations=0)
 
-    @property
-    def _near(self) -> Penalty:
-        return self.penalty.times(_NEAR)
-
     def _minimise_model(self, ahead: Point) -> list[float]:
         """Returns the model's objective after each step."""
-        enough = (_COOLING_WHILE_INCOMPLETE if self._incomplete else _COOLING) * optimality.violation(ahead).total
-        most = max(_STEPS, len(self.values) // 6)
+        enough, most = self._enough(ahead), max(_STEPS, len(self.values) // 6)
         values: list[float] = []
         while len(values) < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
             values.append(ahead.value)
@@ -155,7 +147,7 @@ class SampledLoop(EpochLoop):
                 change = (point.gradient + gradient) @ (x - w) / 2 + self.penalty.change(w, x, groups)
             elif length == 1:
                 self._adapt(change / min(expected - value, -1e-300))
-            if change <= _ARMIJO * length * promised:
+            if change <= ARMIJO * length * promised:
                 self._count_iteration()
                 return True
             if self.out_of_time():
@@ -220,10 +212,7 @@ class SampledLoop(EpochLoop):
         return moved
 
     def _narrow(self, keep: np.ndarray) -> None:
-        point = self.point
-        point.working = point.working.subset(keep)
-        point.w, point.gradient, point.curvature = point.w[keep], point.gradient[keep], point.curvature[keep]
-        self.objective.narrow(point.working)
+        self.point.narrow(keep)
         self._prox_qn.follow(np.flatnonzero(keep))
 
     def _enter(self, entering: Pairs) -> np.ndarray:

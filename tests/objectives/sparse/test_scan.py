@@ -35,7 +35,7 @@ def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, sp
     residuals = [(random.normal(size=(rows, span)) * random.random((rows, 1)) ** 8).astype(np.float32) for _ in parts]
     keys = np.flatnonzero(random.random(30) < 0.8)
     expected = sum(part.T @ residual for part, residual in zip(parts, residuals, strict=True))[keys]
-    scan = ColumnScan([ScipySegment(part) for part in parts], threads, room=800)
+    scan = ColumnScan([ScipySegment(part) for part in parts], threads, room=800, width=1000)
     for floors in (None, np.full(len(keys), 1.0)):
         gradient = np.zeros((len(keys), span), np.float32)
         scan.add_gradient(keys.astype(np.uint64), [Record([residual]) for residual in residuals], floors, gradient)
