@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ooc.objectives.sampled import estimated_scan
+from ooc.objectives.sampled import estimated_scan, exact_scan
 from ooc.objectives.sampled.exact import Sample
 from ooc.objectives.sampled.leaves import Leaves
 from ooc.objectives.spill import SpillBuffer
@@ -63,6 +63,7 @@ def test_the_exact_scan_finds_every_violator(stored, monkeypatch, kind, room):
     sizes = np.abs(wide.loss(w)[1]) * ~chosen
     with objective_on(stored(*kind), wide, PENALTY, chosen) as (objective, _, places):
         monkeypatch.setattr(objective, "spare", lambda _: SpillBuffer(objective.scratch, room))
+        monkeypatch.setattr(exact_scan, "_COLUMN_BYTES", 0 if room else 1 << 30)  # or the columns would still be held
         entering = objective.scan(w[places], PENALTY, 10_000).entering
         found = {
             (feature_numbers(objective.store, entering.keys[[at]])[0], node)

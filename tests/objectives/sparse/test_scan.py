@@ -4,10 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ooc.losses.softmax import Softmax
+from ooc.objectives.sparse.runs import ColumnRuns
 from ooc.objectives.sparse.scan import ColumnScan
 from ooc.objectives.sparse.screening import Columns
-from ooc.objectives.sparse.violators import Violators
-from ooc.objectives.spill import Record
+from ooc.objectives.sparse.violators import Violators, unseen
+from ooc.objectives.spill import Record, SpillBuffer
 from ooc.objectives.threads import Threads
 from ooc.penalties.base import Penalty
 
@@ -15,7 +16,10 @@ from ooc.penalties.base import Penalty
 class ScipySegment:
     """A segment over a scipy matrix, whose keys are its non-empty columns' numbers."""
 
+    has_values = True
+
     def __init__(self, matrix):
+        self.rows = matrix.shape[0]
         self.keys = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[:, self.keys].sorted_indices()
 
@@ -24,6 +28,10 @@ class ScipySegment:
 
     def read(self, start, stop):
         return self.matrix.indices[start:stop].astype(np.uint32), self.matrix.data[start:stop].astype(np.float32)
+
+    def gather(self, starts, stops):
+        places = [at for ends in zip(starts, stops, strict=True) for at in range(*ends)]
+        return tuple(array[places] for array in self.read(0, None))
 
 
 @settings(max_examples=15)
@@ -44,6 +52,28 @@ def test_a_scan_equals_scipy_wherever_a_gradient_passes_its_floor(seed, rows, sp
         assert (abs(expected[skipped]) <= 1).all()
         assert skipped.any() == (floors is not None)
     threads.close()
+
+
+@given(seed=st.integers(0, 2**32), nonzeros=st.integers(1, 60), room=st.sampled_from([0, 1 << 20]))
+def test_runs_read_in_any_order_are_the_matrixs_columns(tmp_path_factory, seed, nonzeros, room):
+    random, spill = np.random.default_rng(seed), SpillBuffer(tmp_path_factory.mktemp("runs"), room)
+    parts = [random.integers(1, 9, (rows, 20)) * (random.random((rows, 20)) < 0.2) for rows in (7, 1, 4)]
+    keys, whole = np.flatnonzero(random.random(20) < 0.7), np.vstack(parts)
+    segments = [ScipySegment(sp.csc_array(part)) for part in parts]
+    with ColumnRuns(segments, keys.astype(np.uint64), nonzeros, spill) as runs:
+        assert [key for run in runs.slices for key in keys[run]] == keys.tolist()
+        for run in reversed(runs.slices):
+            indptr, rows, values = runs.read(run)
+            assert indptr[-2] < nonzeros
+            found = sp.csc_array((values, rows, indptr), (len(whole), len(keys[run])))
+            np.testing.assert_array_equal(found.toarray(), whole[:, keys[run]])
+    assert not spill.held_bytes and not any(spill.folder.iterdir())
+
+
+@given(*[st.lists(st.integers(0, 30), max_size=60)] * 2)
+def test_a_signature_is_unseen_only_where_it_first_occurs(signatures, seen):
+    expected = [own not in seen + signatures[:at] for at, own in enumerate(signatures)]
+    assert unseen(np.array(signatures, np.uint64), np.array(seen, np.uint64)).tolist() == expected
 
 
 def test_of_two_violators_the_one_that_would_gain_more_enters_first():
