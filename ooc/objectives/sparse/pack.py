@@ -131,7 +131,7 @@ def pack_segment(
 
 def cut_blocks(rows: Rows, width: int) -> list[tuple[int, int]]:
     """Runs of whole sequences. A chain's are longer, to fill its lanes and to make fewer calls under the GIL."""
-    step = block_rows(width // _CHAIN_BLOCKS if len(rows.sequence_indptr) else width)
+    step = block_rows(width // _CHAIN_BLOCKS, sequential=True) if len(rows.sequence_indptr) else block_rows(width)
     return list(itertools.pairwise(rows.cuts(np.arange(0, len(rows.weights), step))))
 
 

@@ -23,6 +23,7 @@ SLAB = 4 * LANES  # positions that a scan takes at once
 TILE_NONZEROS = 1 << 20
 SPILLED_SLABS = 8 * MB  # of one segment's residuals, that a scan may gather before it spills them
 _BLOCK_SCORES = 1 << 17  # scores that go through product, loss and gradient together, while they are in cache
+_FEW_ROWS = 128
 _PAIR_BYTES = 280  # a weight in the working set: 128 of L-BFGS history, the solver's vectors, its place in the pack
 _COLUMN_BYTES = 80
 _RUN_PAIR_BYTES = 80  # a weight on scratch, while its run of columns is in memory
@@ -32,8 +33,10 @@ _LEAST_PAIRS = 20_000
 _LEAST_SCAN = 12 * MB
 
 
-def block_rows(width: int) -> int:
-    return max(_BLOCK_SCORES // width // LANES, 1) * LANES
+def block_rows(width: int, sequential: bool = False) -> int:
+    """Few rows have few non-zeros, and their calls would be short. So wide rows may take twice the scores."""
+    rows = _BLOCK_SCORES // width
+    return max((rows if sequential else max(rows, min(2 * rows, _FEW_ROWS))) // LANES, 1) * LANES
 
 
 def slab_starts(loss: Loss, key: int) -> range:
@@ -74,7 +77,9 @@ class Plan:
         slab_bytes = min(loss.width, SLAB) * itemsize
         in_transit = 48 * columns + 48 * rows + nonzeros * entry_bytes
         in_transit += max(nonzeros * entry_bytes, rows * slab_bytes, SPILLED_SLABS)
-        scores = (block_rows(loss.width) + longest) * (loss.width + 2 * loss.span) + 2 * LANES * loss.span
+        scores = (block_rows(loss.width, loss.sequential) + longest) * (
+            loss.width + 2 * loss.span
+        ) + 2 * LANES * loss.span
         scores += 8 * _BLOCK_SCORES * loss.sequential  # a chain has longer blocks, and buffers for its label pairs
         tile_bytes = (
             scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
