@@ -1,14 +1,14 @@
 """Time to the optimum, against the peers, the plain solver and a second thread."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 from tools.bench import tasks
 from tools.bench.cases.scale import scale_row
 from tools.bench.measure import Curve
 from tools.bench.problem import Problem
 from tools.bench.race import export, peer_command, race
+from tools.bench.release import side_by_side
 from tools.bench.session import BUDGET, Session, Training, judged
 from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, speedup, time_to, times
@@ -108,18 +108,25 @@ def against_plain(task: Task, goal: float, session: Session) -> None:
 
 def two_threads(session: Session) -> None:
     for task in (tasks.OCR, tasks.CONLL, tasks.NEWS20, tasks.LSHTC):
-        task = session.prepare(task)
-        train = partial(session.train, session.ingest(task)[0], *task.train_flags())
-        ones, twos = [train(threads=1)], [train(threads=2)]
-        for _ in range(0 if session.settings.quick else rounds(ones[0]) - 1):
-            ones.append(train(threads=1))
-            twos.append(train(threads=2))
-        one, two = (min(runs, key=lambda run: run.curve.seconds) for runs in (ones, twos))
-        thread_row(session, task, one, two)
+        thread_row(session, session.prepare(task))
 
 
-def thread_row(session: Session, task: Task, one: Training, two: Training) -> None:
-    ratio = one.curve.seconds / two.curve.seconds
+def thread_row(session: Session, task: Task, *flags: object) -> None:
+    """Two runs at once, each on one thread, show what the machine's second core is worth at the time."""
+    store, twin = session.ingest(task)[0], replace(session, scratch=session.scratch / "twin")
+    twin.scratch.mkdir(exist_ok=True)
+
+    def train(side: Session, threads: int = 1) -> Training:
+        return side.train(store, *task.train_flags(), *flags, threads=threads)
+
+    ones, twos, pairs = list[Training](), list[Training](), list[float]()
+    while not ones or len(ones) < (1 if session.settings.quick else rounds(ones[0])):
+        ones.append(train(session))
+        twos.append(train(session, 2))
+        pairs.append(sum(run.curve.seconds for run in side_by_side(train, session, twin)) / 2)
+    one, two = (min(runs, key=lambda run: run.curve.seconds) for runs in (ones, twos))
     cells = {"Task": f"`{task.name}`", "One thread": seconds(one.curve.seconds), "Two": seconds(two.curve.seconds)}
-    cells |= {"Ratio": times(ratio), "Peak with two": size(two.run.peak_bytes)}
+    cells["Ratio"] = times(one.curve.seconds / two.curve.seconds)
+    cells["Two separate runs"] = times(2 * one.curve.seconds / min(pairs))
+    cells["Peak with two"] = size(two.run.peak_bytes)
     session.row("threads", cells)

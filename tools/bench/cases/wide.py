@@ -58,13 +58,12 @@ def large_shape(session: Session) -> None:
 
 def two_threads(session: Session) -> None:
     task = session.prepare(tasks.WORDNET)
-    train = partial(session.train, session.ingest(task)[0], *task.train_flags(), "--tol", GOAL)
-    train("--max-time", 0.01)
-    thread_row(session, task, train(threads=1), train(threads=2))
+    session.train(session.ingest(task)[0], *task.train_flags(), "--max-time", 0.01)  # fills the compilation cache
+    thread_row(session, task, "--tol", GOAL)
 
 
 CASES = {
     "wide-wordnet": Case(wordnet, 3, "1.6 billion parameters beside the last release", alone=True),
     "wide-large": Case(large_shape, 8, "6 billion parameters, generated, beside the last release", alone=True),
-    "wide-threads": Case(two_threads, 1.5, "wordnet on two threads against one", alone=True),
+    "wide-threads": Case(two_threads, 2.5, "wordnet on two threads against one", alone=True),
 }
