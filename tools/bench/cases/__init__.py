@@ -31,7 +31,7 @@ CASES = {
     "solvers": Case(penalties.solvers, 2.5, "each solver on news20-group, and conll-l2 under 512MB"),
     "grouped-chain": Case(penalties.grouped_chain, 2, "conll under --group beside --l1"),
     "kernels": Case(kernels.shares, 0.3, "the hot kernels' share of the processor's limits", alone=True),
-    "threads": Case(speed.two_threads, 3.5, "two threads against one", alone=True),
+    "threads": Case(speed.two_threads, 5, "two threads against one", alone=True),
     "vw": Case(streaming.against_vw, 1.5, "news20 from text, against a tuned Vowpal Wabbit"),
     "ingest-libsvm": Case(throughput.libsvm, 1, "500 MB against load_svmlight_file"),
     "ingest-text": Case(throughput.text, 1.5, "200 MB against HashingVectorizer"),

@@ -15,6 +15,7 @@ from tools.bench.wording import distance, seconds, size, speedup, time_to, times
 
 PLAIN_PATIENCE = 3
 SHORT_RUN_SECONDS, SHORT_RUN_ROUNDS = 3, 5
+THREAD_SECONDS = 20  # turns go on until each side has had about this long
 QUALITY = ("accuracy", "chunk_f1", "hierarchical_f1", "tree_error")
 
 
@@ -120,7 +121,7 @@ def thread_row(session: Session, task: Task, *flags: object) -> None:
         return side.train(store, *task.train_flags(), *flags, threads=threads)
 
     ones, twos, pairs = list[Training](), list[Training](), list[float]()
-    while not ones or len(ones) < (1 if session.settings.quick else rounds(ones[0])):
+    while not ones or (len(ones) < SHORT_RUN_ROUNDS and sum(pairs) < THREAD_SECONDS and not session.settings.quick):
         ones.append(train(session))
         twos.append(train(session, 2))
         pairs.append(sum(run.curve.seconds for run in side_by_side(train, session, twin)) / 2)
