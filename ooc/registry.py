@@ -18,8 +18,8 @@ _CLASS = re.compile(r'^class \w+\(.*\bname="([^"]+)"\):\n(?: +"""(.*?)(?:""")?$)
 class Registry:
     """The named classes in a folder of ooc, and any that a program has defined. `first` sets the order of a listing."""
 
-    def __init__(self, folder: str, noun: str, first: tuple[str, ...] = ()) -> None:
-        self._folder, self._noun, self._first = folder, noun, first
+    def __init__(self, folders: list[str], noun: str, first: tuple[str, ...] = ()) -> None:
+        self._folders, self._noun, self._first = folders, noun, first
         self.classes: dict[str, Any] = {}
 
     @functools.cached_property
@@ -28,7 +28,8 @@ class Registry:
         root = Path(__file__).parent
         return {
             name: (".".join([__package__, *path.relative_to(root).with_suffix("").parts]), summary)
-            for path in sorted((root / self._folder).rglob("*.py"))
+            for folder in self._folders
+            for path in sorted((root / folder).rglob("*.py"))
             for name, summary in _CLASS.findall(path.read_text("utf-8"))
         }
 
@@ -61,7 +62,7 @@ class Registered:
             cls.name = name
 
 
-LOSSES = Registry("losses", "loss", ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge"))
-PENALTIES = Registry("penalties", "penalty", ("l1", "l2", "group", "linf"))
-SPARSE_SOLVERS = Registry("solvers/sparse", "solver", ("prox-qn",))
-SMOOTH_SOLVERS = Registry("solvers/smooth", "solver", ("newton-cg",))
+LOSSES = Registry(["losses"], "loss", ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge"))
+PENALTIES = Registry(["penalties"], "penalty", ("l1", "l2", "group", "linf"))
+SPARSE_SOLVERS = Registry(["methods/prox_qn", "methods/bcd"], "solver", ("prox-qn",))
+SMOOTH_SOLVERS = Registry(["methods/newton_cg"], "solver", ("newton-cg",))

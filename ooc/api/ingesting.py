@@ -82,7 +82,7 @@ def ingest(
     budget, threads = budget_of(memory, workers), thread_count(threads)
     with ExitStack() as stack:
         if workers or scheduler:
-            from ooc.cluster.connection import open_cluster
+            from ooc.execution.dask.connection import open_cluster
 
             cluster = stack.enter_context(open_cluster(workers, scheduler, budget, threads))
             own["workers"] = Workers(cluster.tasks, cluster.workers, cluster.worker_budget)

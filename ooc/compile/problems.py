@@ -51,7 +51,7 @@ def _retrain(name: str, *settings: dict[str, Any], **flags: Any) -> None:
 
 def _stream_rows(tol: float) -> None:
     """No budget would make the dual solver keep so few rows on scratch."""
-    from ooc.objectives.by_row import plan, trainer
+    from ooc.methods.dual_cd import plan, trainer
 
     with mock.patch.object(trainer, "plan_dual", lambda *given: replace(plan.plan_dual(*given), row_blocks=1)):
         _retrain("sets", _BOTH, solver="dual", tol=tol)
@@ -68,7 +68,7 @@ def _sample_leaves(name: str, **flags: Any) -> None:
 
 def _split_large_nodes() -> None:
     """As for nodes of many blocks of rows."""
-    from ooc.training.label_tree import routing
+    from ooc.methods.label_tree import routing
 
     with mock.patch.object(routing, "BLOCK_BYTES", 8000):
         _train("sets", _L2, model="label-tree")

@@ -18,12 +18,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ooc.methods.protocol import Solution
 from ooc.model.file import Part, no_names, write_model
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
 from ooc.options.train import FilePath
-from ooc.solvers.protocol import Solution
 from ooc.training.result import Fit, best_step
 from ooc_ingest.base.errors import OocError, StorageError
 from ooc_ingest.base.progress import Progress

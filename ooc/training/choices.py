@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ooc.data.problem import Problem
+from ooc.methods.job import TrainingJob
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
-from ooc.objectives.job import TrainingJob
-from ooc.objectives.problem import Problem
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.tags import find_scheme

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 
+from ooc.methods.label_tree.defaults import with_tree_defaults
 from ooc.options.train import TrainOptions
 from ooc.training.choices import choose_model
-from ooc.training.label_tree.defaults import with_tree_defaults
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.store import Store
 

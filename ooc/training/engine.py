@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ooc.objectives.dense.trainer import DenseTrainer
-from ooc.objectives.job import Start, Trainer, TrainingJob
-from ooc.objectives.scaled_store import pruned, scaled_store
-from ooc.objectives.sparse.trainer import SparseTrainer
-from ooc.objectives.threads import Threads
+from ooc.data.scaled_store import pruned, scaled_store
+from ooc.execution.threads import Threads
+from ooc.methods.job import Start, Trainer, TrainingJob
+from ooc.methods.newton_cg.trainer import DenseTrainer
+from ooc.methods.protocol import Observer, Solution, Stopping
+from ooc.methods.prox_qn.trainer import SparseTrainer
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
-from ooc.solvers.protocol import Observer, Solution, Stopping
 from ooc.training.choices import choose_model, choose_solvers, make_problem, samples_leaves
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, DataError
@@ -32,13 +32,13 @@ _TREE_PATH_RANGE = 30.0  # no penalty empties a label tree, so its path starts t
 def _own_trainer(job: TrainingJob) -> Trainer | None:
     """Imported only where it is used, as each loads kernels of its own."""
     if job.header.kind == "label-tree":
-        return resolve_name("ooc.training.label_tree.trainer:LabelTreeTrainer")(job)
+        return resolve_name("ooc.methods.label_tree.trainer:LabelTreeTrainer")(job)
     if job.solver == "prox-newton":
-        return resolve_name("ooc.objectives.by_column.trainer:ProxNewtonTrainer")(job)
+        return resolve_name("ooc.methods.prox_newton.trainer:ProxNewtonTrainer")(job)
     if job.solver != "dual":
         return None
-    name = "chain_trainer:ChainDualTrainer" if job.problem.loss.sequential else "trainer:DualTrainer"
-    return resolve_name(f"ooc.objectives.by_row.{name}")(job)
+    name = "dual_chain.trainer:ChainDualTrainer" if job.problem.loss.sequential else "dual_cd.trainer:DualTrainer"
+    return resolve_name(f"ooc.methods.{name}")(job)
 
 
 class Engine:
@@ -129,9 +129,9 @@ class Engine:
                 self._columns.enter_context(self._scaled)
         job = replace(job, store=self._scaled)
         if samples_leaves(job) and self.shrinking:
-            return resolve_name("ooc.objectives.sampled.trainer:SampledTrainer")(job)
+            return resolve_name("ooc.methods.prox_qn.sampled.trainer:SampledTrainer")(job)
         if job.penalty.sparse:
-            name = "ooc.cluster.sparse:SparseClusterTrainer"
+            name = "ooc.methods.prox_qn.cluster:SparseClusterTrainer"
             return (SparseTrainer if job.cluster is None else resolve_name(name))(job, self.shrinking)
-        name = "ooc.cluster.dense:DenseClusterTrainer"
+        name = "ooc.methods.newton_cg.cluster:DenseClusterTrainer"
         return (DenseTrainer if job.cluster is None else resolve_name(name))(job, self.cache_marginals)

@@ -21,7 +21,7 @@ from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.system import STOPPING_SIGNALS, peak_resident_bytes, resident_bytes
 
 if TYPE_CHECKING:
-    from ooc.solvers.protocol import Iteration
+    from ooc.methods.protocol import Iteration
 
 SIGNAL_GRACE_SECONDS = 5.0
 _HISTORY_POINTS = 2000

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ooc.methods.job import Start
+from ooc.methods.protocol import Stopping
 from ooc.model.inspection import count_features
 from ooc.model.saved import SavedModel
 from ooc.model.scaling import idf_parts
-from ooc.objectives.job import Start
 from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
 from ooc.prediction.request import score_cut
-from ooc.solvers.protocol import Stopping
 from ooc.training.checkpoint import Checkpoint
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit

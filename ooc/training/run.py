@@ -182,7 +182,7 @@ class _Run:
     def _cluster(self) -> AbstractContextManager[Any]:
         if not (self.options.workers or self.options.scheduler):
             return nullcontext()
-        from ooc.cluster.connection import open_cluster
+        from ooc.execution.dask.connection import open_cluster
 
         return open_cluster(self.options.workers, self.options.scheduler, self.budget, self.threads)
 

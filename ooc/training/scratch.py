@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 
-from ooc.objectives.job import TrainingJob
+from ooc.methods.job import TrainingJob
 from ooc_ingest.base.durable import require_space
 from ooc_ingest.base.sizes import format_size
 

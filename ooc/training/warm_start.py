@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc.methods.job import TrainingJob
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
-from ooc.objectives.job import TrainingJob
 from ooc.options.train import FilePath
 from ooc.training.destinations import same_path
 from ooc_ingest.base.errors import StorageError, UsageError

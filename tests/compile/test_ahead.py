@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 
-from ooc.objectives.sparse import compile_ahead
+from ooc.methods.prox_qn import compile_ahead
 from ooc.penalties.base import Penalty
 from ooc_ingest.base import system
 from ooc_ingest.base.budget import Budget
@@ -42,8 +42,8 @@ def warming_up(folder, threads=2, memory=1024 * MB):
 
 def test_the_second_process_does_its_work_and_is_counted(tmp_path, children):
     with warming_up(tmp_path):
-        compile_in("ooc.objectives.sparse.pack")
-        compile_in("ooc.objectives.sparse.products")
+        compile_in("ooc.methods.prox_qn.pack")
+        compile_in("ooc.methods.prox_qn.products")
         (child,) = children
         assert child.wait() == 0
     assert system.peak_resident_bytes() > system._memory()[1] + 64 * MB
@@ -51,7 +51,7 @@ def test_the_second_process_does_its_work_and_is_counted(tmp_path, children):
 
 def test_it_ends_with_the_warm_up_however_that_ends(tmp_path, children):
     with pytest.raises(KeyboardInterrupt), warming_up(tmp_path):
-        compile_in("ooc.objectives.sparse.pack")
+        compile_in("ooc.methods.prox_qn.pack")
         raise KeyboardInterrupt
     assert children[0].poll() not in (None, 0)
 
@@ -60,7 +60,7 @@ def test_it_ends_with_the_warm_up_however_that_ends(tmp_path, children):
     ("module", "limits"),
     [
         ("ooc.losses.tree", {}),
-        *(("ooc.objectives.sparse.pack", less) for less in ({"threads": 1}, {"memory": 400 * MB})),
+        *(("ooc.methods.prox_qn.pack", less) for less in ({"threads": 1}, {"memory": 400 * MB})),
     ],
 )
 def test_it_needs_work_to_do_and_a_thread_and_memory(tmp_path, children, module, limits):

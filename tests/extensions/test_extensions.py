@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import ooc
 from ooc.losses.base import Loss
+from ooc.methods.prox_qn.descent import Descent
 from ooc.registry import LOSSES, PENALTIES, SPARSE_SOLVERS
-from ooc.solvers.sparse.descent import Descent
 from ooc_ingest.base.errors import UsageError
 from tests.losses import reference
 

@@ -8,10 +8,10 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
-    *(f"ooc.{name}" for name in ("compile", "cli", "estimators", "api", "training", "prediction", "cluster")),
+    *(f"ooc.{name}" for name in ("compile", "cli", "estimators", "api", "training", "methods", "prediction")),
     *(
         f"ooc.{name}"
-        for name in ("objectives", "solvers", "model", "losses", "penalties", "simd", "options", "registry", "runtime")
+        for name in ("data", "execution", "model", "losses", "penalties", "simd", "options", "registry", "runtime")
     ),
     *(f"ooc_ingest.{name}" for name in ("pipeline", "formats", "store", "features", "base")),
 ]

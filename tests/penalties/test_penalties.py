@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc.penalties.base import Groups, Penalty
-from tests.objectives.problems import prox
+from tests.methods.problems import prox
 
 strengths = st.sampled_from([0.0, 0.3, 2.0])
 penalties = st.builds(Penalty, l1=strengths, l2=strengths, group=strengths, linf=strengths)

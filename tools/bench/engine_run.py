@@ -11,11 +11,11 @@ from pathlib import Path
 
 import psutil
 
+from ooc.methods.protocol import Iteration, Stopping
 from ooc.model.file import write_model
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.registry import PENALTIES
-from ooc.solvers.protocol import Iteration, Stopping
 from ooc.training.engine import Engine
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import parse_size

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc.objectives.problem import total_weight
+from ooc.data.problem import total_weight
 from ooc.options.train import TrainOptions
 from ooc_ingest.store import Store
 

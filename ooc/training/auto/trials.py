@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ooc.methods.protocol import Iteration, Stopping
 from ooc.model.file import no_names, write_model
 from ooc.model.saved import load_model
 from ooc.model.scaling import idf_parts
@@ -17,7 +18,6 @@ from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, fit_threshold
 from ooc.prediction.request import score_cut
-from ooc.solvers.protocol import Iteration, Stopping
 from ooc.training.auto.candidates import tolerance
 from ooc.training.defaults import completed
 from ooc.training.engine import Engine

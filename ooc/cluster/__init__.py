@@ -1,1 +1,0 @@
-"""Everything dask: starting workers, partitions of a store, and objectives that run on them."""

@@ -1,0 +1,273 @@
+"""A store as CSR rows with dense column numbers, scaled as the problem says, and with its constant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ooc.data.problem import Problem
+from ooc.data.sparse_rows import RowLabels, SparseRows
+from ooc.execution.threads import Threads
+from ooc.model.scaling import UNSCALED, constant_keys, damped
+from ooc.simd import unsigned_range
+from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.keys import CONSTANT
+from ooc_ingest.base.prefetch import prefetch
+from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.store.kernels import ones_as_empty
+from ooc_ingest.store.merging import FeatureMarginals
+
+if TYPE_CHECKING:
+    from ooc_ingest.store import Segment, Store
+
+_SCALED_COLUMNS = 1 << 16
+_READ_NONZEROS = 1 << 19
+_MOST_COUNT = (1 << 16) - 1  # numpy sorts 16-bit numbers in linear time
+_DAMPED_COUNTS = np.append(0.0, 1 + np.log(np.arange(1, 256)))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The store's features and the constant. A feature's rank is its place among the keys."""
+
+    keys: np.ndarray  # uint64 [ranks], ascending
+    numbers: np.ndarray  # uint32 [ranks]: its column in the rows
+    scale: np.ndarray  # by column: the problem's column scale, or the idf. Empty for ones
+    shared: int  # columns before the singletons
+    constant: int  # its column, or -1
+    tfidf: bool
+
+    @classmethod
+    def of(cls, store: Store, problem: Problem, dtype: Any, by_frequency: bool = True, fold: bool = True) -> Columns:
+        """`by_frequency` puts the frequent columns together, which keeps them in the cache, and lets `fold` set the
+        singletons apart. Without it, a column's number is its rank. It takes `bytes_for(store)` at most.
+        """
+        size, tfidf = store.features + (problem.constant is not None), problem.scales_rows
+        keys, rarity = np.empty(size, np.uint64), np.empty(size, np.uint16)
+        scale, start = np.empty(size if tfidf or problem.scales_columns else 0, dtype), 0
+        needs_sums = problem.scale == "standard"
+        for marginals in store.feature_marginals(_SCALED_COLUMNS) if needs_sums else _marginals(store):
+            part = slice(start, start := start + len(marginals.keys))
+            keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
+            factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
+            if len(scale):
+                scale[part] = problem.idf(marginals.count, store.rows).astype(np.float32) if tfidf else factors
+        if tfidf and len(own_constants := constant_keys(store.recipe)):
+            scale[:start][np.isin(keys[:start], own_constants)] = UNSCALED
+        rank = int(keys[:start].searchsorted(np.uint64(CONSTANT)))
+        if problem.constant is not None:
+            for array, value in ((keys, CONSTANT), (rarity, 0), (scale, UNSCALED if tfidf else 1)):
+                array[rank + 1 :], array[rank : rank + 1] = array[rank:-1], value
+        numbers, shared = np.arange(size, dtype=np.uint32), size
+        if by_frequency:
+            order = np.argsort(rarity, kind="stable")
+            numbers[order], scale = numbers.copy(), scale[order] if len(scale) else scale
+            shared = int(np.count_nonzero(rarity < _MOST_COUNT - 1)) if fold else size
+        return cls(keys, numbers, scale, shared, -1 if problem.constant is None else int(numbers[rank]), tfidf)
+
+    @staticmethod
+    def bytes_for(store: Store) -> int:
+        return 50 * store.features + 72 * max(segment.columns for segment in store.segments) + 48 * _SCALED_COLUMNS
+
+    def model_scale(self, ranks: np.ndarray) -> np.ndarray | float:
+        """What turns the scaled problem's weights into the model's."""
+        return 1.0 if self.tfidf or not len(self.scale) else self.scale[self.numbers[ranks]].astype(np.float64)
+
+
+def _marginals(store: Store) -> Iterator[FeatureMarginals]:
+    """Keys, counts and largest values; the sums are left empty.
+
+    With room for every feature, each segment is read once and merged into those before it. That is many times faster
+    than `store.feature_marginals`, which reads a little of every segment for each block.
+    """
+    merged, spare = ([np.empty(store.features, kind) for kind in (np.uint64, np.float64, np.float32)] for _ in range(2))
+    size, unused = 0, np.empty(0)
+    for segment in store.segments:
+        count, _, _, _, maxabs = segment.marginals(0, segment.columns)
+        size = _merge(*(array[:size] for array in merged), segment.keys(), count, maxabs, *spare)
+        merged, spare = spare, merged
+    del spare
+    for start in range(0, size, _SCALED_COLUMNS):
+        keys, count, maxabs = (array[start : min(start + _SCALED_COLUMNS, size)] for array in merged)
+        yield FeatureMarginals(keys, count, unused, unused, unused, maxabs)
+
+
+class LabelledRows(NamedTuple):
+    rows: SparseRows
+    truth: RowLabels
+    sequence_indptr: np.ndarray  # int64 [sequences + 1]; empty unless the loss is a chain
+
+
+def row_bytes(segments: Sequence[Segment], dtype: Any) -> int:
+    """What `load_rows` returns takes this much. While it works it needs `loading_bytes` more for each thread."""
+    size = np.dtype(dtype).itemsize
+    return sum((4 + size) * (part.nonzeros + part.rows) + (32 + 2 * size) * part.rows for part in segments) + sum(
+        4 * int(part.label_counts.sum()) for part in segments
+    )
+
+
+def loading_bytes(segments: Sequence[Segment]) -> int:
+    sizes = (36 * part.columns + 80 * part.rows + 24 * int(part.label_counts.sum()) for part in segments)
+    return max(sizes, default=0) + 16 * _READ_NONZEROS
+
+
+def loaded_bytes(segments: Sequence[Segment]) -> int:
+    """What `load_rows` reads: row numbers twice, and a column's key and offset also in merging its marginals."""
+    return sum(part.nonzeros * (8 + 4 * part.has_values) + 40 * part.columns for part in segments)
+
+
+def load_rows(
+    segments: Sequence[Segment],
+    problem: Problem,
+    columns: Columns,
+    threads: Threads | None = None,
+    scaled: bool = True,
+) -> LabelledRows:
+    """The segments' rows in order. The constant is a row's first entry. Unless `scaled`, call `scale_rows` later."""
+    dtype, extra = columns.scale.dtype, int(columns.constant >= 0)
+    first_rows = offsets_of(np.array([segment.rows for segment in segments], np.int64)).tolist()
+    firsts = offsets_of(np.array([segment.nonzeros + extra * segment.rows for segment in segments], np.int64)).tolist()
+    count, size = first_rows[-1], firsts[-1]
+    entries = np.empty(size, np.uint32), np.empty(size, dtype), np.empty((count, 2), dtype)
+    rows = SparseRows(np.full(count + 1, size), np.empty(count, np.int64), *entries, columns.shared, columns.constant)
+
+    def fill(number: int) -> None:
+        first, last = first_rows[number : number + 2]
+        _read_segment(segments[number], columns, rows, first, firsts[number])
+        if scaled:
+            own = np.append(rows.indptr[first:last], firsts[number + 1]), rows.ends[first:last]
+            scale_rows(SparseRows(*own, rows.columns, rows.values, rows.squares[first:last], rows.shared), columns)
+
+    for _ in (threads or Threads(1)).map(fill, range(len(segments))):
+        pass
+    parts = [problem.rows(segment) for segment in segments]
+    label_indptr = offsets_of(np.concatenate([np.diff(part.label_indptr) for part in parts]))
+    labels, weights = np.concatenate([part.labels for part in parts]), np.concatenate([part.weights for part in parts])
+    sequences = np.concatenate([np.diff(part.sequence_indptr) for part in parts])
+    truth = RowLabels(label_indptr, labels, weights.astype(dtype, copy=False), problem.loss.outputs)
+    return LabelledRows(rows, truth, offsets_of(sequences) if len(sequences) else sequences)
+
+
+def segment_rows(store: Store, problem: Problem, columns: Columns) -> Iterator[LabelledRows]:
+    """The store's rows in order, a segment at a time. No sequence is split."""
+    return (load_rows([segment], problem, columns) for segment in store.segments)
+
+
+def scale_rows(rows: SparseRows, columns: Columns) -> None:
+    """Scale the values in place, and set the rows' squared lengths."""
+    _scale(rows, columns.scale, columns.tfidf, _DAMPED_COUNTS)
+
+
+def _read_segment(segment: Segment, columns: Columns, rows: SparseRows, first_row: int, first: int) -> None:
+    keys, column_indptr = segment.index()
+    numbers = np.empty(len(keys), np.uint32)
+    _look_up(columns.keys, columns.numbers, keys, numbers)
+    parts = [(at, min(at + _READ_NONZEROS, segment.nonzeros)) for at in range(0, segment.nonzeros, _READ_NONZEROS)]
+    lengths = np.full(segment.rows, columns.constant >= 0, np.int64)
+    for part in parts:
+        _count(segment.read(*part)[0], lengths)
+    indptr = offsets_of(lengths) + first
+    own = slice(first_row, first_row + segment.rows)
+    rows.indptr[own] = indptr[:-1]
+    cursors = np.stack([indptr[:-1], indptr[1:]], axis=1)  # from the front, and for singletons from the back
+    if columns.constant >= 0:
+        rows.columns[indptr[:-1]], rows.values[indptr[:-1]] = columns.constant, 1
+        cursors[:, 0] += 1
+    for start, stop in parts:
+        members, values = segment.read(start, stop)
+        column = int(column_indptr.searchsorted(start, "right")) - 1
+        _transpose(column_indptr[column:], numbers[column:], start, members, ones_as_empty(values), cursors, rows)
+    rows.ends[own] = cursors[:, 0]
+
+
+@lean_kernel
+def _merge(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    new_keys: np.ndarray,
+    new_counts: np.ndarray,
+    new_sizes: np.ndarray,
+    out_keys: np.ndarray,
+    out_counts: np.ndarray,
+    out_sizes: np.ndarray,
+) -> int:
+    old = new = size = 0
+    while (old < len(keys) or new < len(new_keys)) and size < len(out_keys):
+        has_old = new == len(new_keys) or (old < len(keys) and keys[old] <= new_keys[new])
+        has_new = old == len(keys) or (new < len(new_keys) and new_keys[new] <= keys[old])
+        out_keys[size] = keys[old] if has_old else new_keys[new]
+        out_counts[size] = (counts[old] if has_old else 0.0) + (new_counts[new] if has_new else 0.0)
+        out_sizes[size] = max(sizes[old] if has_old else 0.0, new_sizes[new] if has_new else 0.0)
+        old, new, size = old + has_old, new + has_new, size + 1
+    return size
+
+
+@lean_kernel
+def _look_up(keys: np.ndarray, numbers: np.ndarray, wanted: np.ndarray, found: np.ndarray) -> None:
+    """The numbers of some of the keys, which ascend too."""
+    rank = 0
+    for at, key in enumerate(wanted):
+        while rank + 32 < len(keys) and keys[rank + 32] <= key:
+            rank += 32
+        while keys[rank] < key:
+            rank += 1
+        found[at] = numbers[rank]
+        rank += 1
+
+
+@lean_kernel
+def _count(members: np.ndarray, lengths: np.ndarray) -> None:
+    for row in members:
+        lengths[row] += 1
+
+
+@lean_kernel
+def _transpose(
+    indptr: np.ndarray,
+    numbers: np.ndarray,
+    first: int,
+    members: np.ndarray,
+    values: np.ndarray,
+    cursors: np.ndarray,
+    rows: SparseRows,
+) -> None:
+    """Put the non-zeros from position `first` on in their rows."""
+    column, last = 0, np.uint64(len(members) - 1)
+    for at in unsigned_range(0, len(members)):
+        while indptr[column + 1] <= first + np.int64(at):
+            column += 1
+        ahead = cursors[members[min(at + np.uint64(24), last)], 0]
+        prefetch(rows.columns, ahead)
+        prefetch(rows.values, ahead)
+        single = np.uint64(numbers[column] >= rows.shared)
+        place = np.uint64(cursors[members[at], single]) - single
+        cursors[members[at], single] = place + np.uint64(1) - single
+        rows.columns[place], rows.values[place] = numbers[column], values[at] if len(values) else 1
+
+
+@lean_kernel
+def _scale(rows: SparseRows, scale: np.ndarray, tfidf: bool, damped_counts: np.ndarray) -> None:
+    columns, values = rows.columns, rows.values
+    for row in range(len(rows.ends)):
+        entries, length = unsigned_range(rows.indptr[row], rows.indptr[row + 1]), 0.0
+        if tfidf:
+            for at in entries:
+                if scale[columns[at]] != UNSCALED:
+                    value = np.float64(values[at])
+                    counted = np.uint8(min(max(value, 0.0), 255.0))
+                    value = (damped_counts[counted] if counted == value else damped(value)) * scale[columns[at]]
+                    values[at], length = value, length + value * value
+        inverse = 1 / math.sqrt(length) if length else 0.0
+        whole = own = 0.0
+        for at in entries:
+            if len(scale):
+                factor = scale[columns[at]]
+                values[at] *= factor if not tfidf else 1.0 if factor == UNSCALED else inverse
+            square = np.float64(values[at]) ** 2
+            whole, own = whole + square, own + square * (np.int64(at) >= rows.ends[row])
+        rows.squares[row, 0], rows.squares[row, 1] = whole, own

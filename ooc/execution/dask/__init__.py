@@ -1,0 +1,1 @@
+"""Everything dask: starting workers, sending them tasks, and partitions of a store."""

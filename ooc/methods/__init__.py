@@ -1,0 +1,1 @@
+"""The training methods, a folder each, and what they share."""

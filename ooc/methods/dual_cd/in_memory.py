@@ -1,0 +1,143 @@
+"""Solving blocks of labels on rows that stay in memory."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ooc.data.rows import Columns, LabelledRows
+from ooc.losses.base import Rows
+from ooc.methods.dual_cd.passes import SOFTMAX, check, sweep, table_penalty
+from ooc.methods.dual_cd.schedule import CHECK, LIMITED
+from ooc.methods.dual_cd.solver import BlockSolver, Sources
+from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
+from ooc.methods.label_blocks.unsolved import NegativeModel, TrueRows
+from ooc.penalties.base import Penalty
+from ooc_ingest.base import clock
+
+_TICK_WORK = 1 << 24  # non-zeros, of 16 lanes
+_ROW_WORK = 8  # what `sweep` counts for a row, beside its non-zeros
+_LEAST_SAMPLE = 64
+_NEGATIVE_SWEEPS, _NEGATIVE_COLUMNS = 4, 512
+_SCORED_NONZEROS = 1 << 17
+
+
+class MemoryRows:
+    """Threads may solve tasks at once."""
+
+    def __init__(self, loaded: LabelledRows, columns: Columns, loss: str, seed: int) -> None:
+        self.rows, self.truth, self._loss, self._seed = loaded.rows, loaded.truth, loss, seed
+        self.bytes_read = 0
+        self._sources = Sources.of(self.rows, columns.numbers)
+        self._full_work = int((self.rows.ends - self.rows.indptr[:-1]).sum()) + _ROW_WORK * len(self.rows.ends)
+        self._pace = 5e-9  # seconds a non-zero of 16 lanes, as last measured
+        self._listing = 0.0  # seconds that the last block's weights took
+        self._negative: dict[Penalty, NegativeModel] = {}
+        self._lock = threading.Lock()
+
+    def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
+        results, deadline = [], clock.now() + task.time.seconds
+        for number, labels in enumerate(task.blocks):
+            if task.time.unsolved_weights is not None and self._loss != "softmax":
+                results.append(self._negative_model(task.penalty).give(labels, task, listener))
+                continue
+            now = clock.now()
+            own = now + (deadline - now) / (len(task.blocks) - number) - self._listing
+            start = None if task.starts is None else task.starts[number]
+            results.append(self._solve_block(task, labels, start, own, listener))
+        return results
+
+    def _negative_model(self, penalty: Penalty) -> NegativeModel:
+        with self._lock:
+            if penalty not in self._negative:
+                self._negative = {penalty: self._solve_negative(penalty)}
+            return self._negative[penalty]
+
+    def _solve_negative(self, penalty: Penalty) -> NegativeModel:
+        """A few sweeps for a label that no row has. Only its weights on frequent columns are kept."""
+        rows, truth, places = self.rows, self.truth, self._sources.places
+        absent = np.array([truth.outputs])
+        solver = BlockSolver(rows, truth._replace(outputs=truth.outputs + 1), self._loss, absent, penalty, self._seed)
+        solver.solve(1e-2, _NEGATIVE_SWEEPS)
+        ranks = np.flatnonzero((places >= 0) & (places < _NEGATIVE_COLUMNS))
+        ranks = ranks[np.argsort(places[ranks])]
+        values = np.zeros(len(ranks), rows.values.dtype)
+        for entries in solver.weights(Sources(places[ranks], values.copy())):
+            values[entries["column"]] = entries["value"]
+
+        def scores(first: np.ndarray) -> np.ndarray:
+            sums = np.zeros(len(rows.ends))
+            for start in range(0, len(rows.columns), _SCORED_NONZEROS):
+                at = start + np.flatnonzero(rows.columns[start : start + _SCORED_NONZEROS] < len(first))
+                np.add.at(sums, rows.indptr.searchsorted(at, "right") - 1, first[rows.columns[at]] * rows.values[at])
+            return sums
+
+        true = TrueRows([Rows(*truth[:3], absent[:0])], truth.outputs, values.dtype)
+        return NegativeModel(true, self._loss == "ovr-hinge", penalty, ranks, values, scores)
+
+    def _solve_block(
+        self,
+        task: BlockTask,
+        labels: np.ndarray,
+        start: Iterable[np.ndarray] | None,
+        deadline: float,
+        listener: TaskListener,
+    ) -> BlockResult:
+        solver = BlockSolver(self.rows, self.truth, self._loss, labels, task.penalty, self._seed)
+        solver.begin(task.tol, task.most_sweeps)
+        schedule, vectors = solver.schedule, len(solver.block.live) // 16
+
+        def weights() -> Iterator[tuple[int, np.ndarray]]:
+            return ((int(labels[0]), entries) for entries in solver.weights(self._sources, task.prune))
+
+        def passes_left() -> float:
+            return (deadline - clock.now()) / (self._pace * vectors * self._full_work)
+
+        hurried = estimated = passes_left() < 2 and len(self.rows.ends) > 4 * _LEAST_SAMPLE
+        if estimated:
+            self._sweep_sample(solver, max(passes_left(), 0.0) / 2)
+        elif start is not None and passes_left() >= 4:
+            solver.start_from(start)
+        while schedule["next"] <= CHECK:
+            if schedule["sweeps"] and passes_left() < 2:
+                hurried, schedule["most_sweeps"], schedule["next"] = True, schedule["sweeps"], CHECK
+            began, work = clock.now(), int(schedule["work"])
+            more = solver.advance(int(max(min(_TICK_WORK / vectors, (passes_left() - 2) * self._full_work / 2), 1)))
+            self._pace = (clock.now() - began) / (max(int(schedule["work"]) - work, 1) * vectors)
+            if more:
+                listener.tick([BlockResult.of(labels, schedule)], weights)
+        began = clock.now()
+        for block, entries in weights():
+            listener.add(block, entries)
+        self._listing = clock.now() - began
+        return BlockResult.of(labels, schedule, hurried, estimated)
+
+    def _sweep_sample(self, solver: BlockSolver, share: float) -> None:
+        """With no time for a whole sweep: take a share of the rows, with some of each label, and estimate the loss."""
+        began, state, random = clock.now(), solver.state, np.random.default_rng(self._seed)
+        weighted, count = state.weights > 0, max(int(share * len(state.weights)), _LEAST_SAMPLE)
+        softmax = solver.block.loss == SOFTMAX
+        true = np.flatnonzero(weighted if softmax else weighted & (state.truth != 0))
+        false = np.flatnonzero(weighted & (state.truth == 0)) if not softmax else true[:0]
+        if softmax:
+            firsts = np.unique(state.truth[true], return_index=True)[1]
+        else:
+            firsts = np.array([((state.truth[true] >> lane) & 1).argmax() for lane in range(16 * bool(len(true)))], int)
+
+        def drawn(size: int) -> list[np.ndarray]:
+            own = min(len(true), max(size // 2, size - len(false)))
+            parts = (true, own), (false, min(len(false), size - own))
+            return [random.choice(rows, taken, replace=False) for rows, taken in parts]
+
+        chosen = np.unique(np.concatenate([true[firsts], *drawn(count)]))
+        state.order[: len(chosen)] = chosen
+        work = sweep(self.rows, solver.block, state, len(chosen), 1, 0.0, 1.0)[3]
+        sample = np.zeros_like(state.weights)
+        for rows, among in zip(drawn(count // 2), (true, false), strict=True):
+            sample[rows] = state.weights[rows] * (len(among) / max(len(rows), 1))
+        loss = check(self.rows, solver.block, state._replace(weights=sample), 0.0)[1]
+        schedule = solver.schedule
+        schedule["objective"], schedule["sweeps"], schedule["next"] = loss + table_penalty(solver.block), 1, LIMITED
+        self._pace = (clock.now() - began) / (1.5 * max(work, 1) * len(solver.block.live) / 16)

@@ -1,0 +1,263 @@
+"""Solving blocks of labels on rows that are read from scratch, a few row blocks at a time.
+
+Each pass loads the row blocks in new combinations. Were the same rows always solved together, each group would go on
+undoing the others' steps on the frequent columns, and the gap would all but stop falling.
+
+Label blocks share each read, but each follows its own schedule and has its own active rows, so its result doesn't
+depend on the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ooc.data.row_block import RowBlock
+from ooc.data.rows import Columns
+from ooc.data.shuffled import RowCounts, ShuffledRows, Unpacked
+from ooc.data.spill import SpillBuffer
+from ooc.execution.threads import Threads
+from ooc.methods.dual_cd import schedule as schedules
+from ooc.methods.dual_cd.passes import BlockWeights, check, constant_gap, sweep, table_penalty
+from ooc.methods.dual_cd.schedule import CHECK, LIMITED, SWEEP_ACTIVE, after_check, after_sweep, extrapolate
+from ooc.methods.dual_cd.solver import Sources, constant_damping, nonzero_weights, zero_duals, zero_weights
+from ooc.methods.dual_cd.warm import WarmStart
+from ooc.methods.label_blocks.plan import BlockPlan
+from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
+from ooc.simd import LANES
+from ooc_ingest.base import clock
+
+BLOCKS_A_LOAD = 6
+_Known = list[tuple[slice, Sequence[np.ndarray]]]  # some of the loaded rows, their duals, and which are active
+
+
+@dataclass
+class _LabelBlock:
+    labels: np.ndarray
+    weights: BlockWeights
+    schedule: Any
+    warm: WarmStart | None
+    sums: np.ndarray = field(default_factory=lambda: np.zeros(4))  # of what this pass's kernels return
+    previous: list[np.ndarray] = field(default_factory=list)  # for extrapolating the weights
+    estimated: bool = False
+
+    @property
+    def key(self) -> int:
+        return int(self.labels[0])
+
+
+@dataclass
+class StreamedRows:
+    rows: ShuffledRows
+    columns: Columns
+    loss: str
+    seed: int
+    plan: BlockPlan
+    scratch: Path
+    threads: Threads
+    bytes_read: int = 0
+
+    def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
+        tables = sum(self.plan.bytes_for(len(labels)) for labels in task.blocks)
+        spill = SpillBuffer(self.scratch, (self.plan.room - tables) * 3 // 4)
+        try:
+            return _Passes(self, task, listener, spill).run()
+        finally:
+            spill.clear()
+
+
+class _Passes:
+    def __init__(self, source: StreamedRows, task: BlockTask, listener: TaskListener, spill: SpillBuffer) -> None:
+        self._source, self._task, self._listener, self._spill = source, task, listener, spill
+        self._deadline = clock.now() + task.time.seconds
+        shuffled, columns = source.rows, source.columns
+        self._row_blocks = [RowBlock(shuffled, number, spill) for number in shuffled.counts]
+        self._loads = -(-len(self._row_blocks) // BLOCKS_A_LOAD)
+        self._random = np.random.default_rng(source.seed)
+        self._pace = 0.0  # seconds for a load of whole row blocks
+        damped: tuple[Any, ...] = ()
+        if columns.constant >= 0:
+            sample = shuffled.unpack(*self._row_blocks[0].load()[:2])
+            damped = columns.constant, constant_damping(source.loss, sample.rows, sample.truth.weights, task.penalty.l2)
+        self._blocks = []
+        for number, labels in enumerate(task.blocks):
+            weights = zero_weights(source.loss, len(labels), columns.shared, task.penalty, columns.scale.dtype, *damped)
+            schedule = schedules.new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps)
+            schedule["rows"] = sum(counts.rows for counts in shuffled.counts.values())
+            warm = None if task.starts is None else WarmStart.of(weights, labels, task.starts[number])
+            self._blocks.append(_LabelBlock(labels, weights, schedule, warm))
+
+    def run(self) -> list[BlockResult]:
+        self._start_warm()
+        on_time = True
+        while on_time and self._unfinished():
+            on_time = self._pass(self._unfinished())
+        self._last_check(self._unfinished())
+        for block, entries in self._table_weights():
+            self._listener.add(block, entries)
+        self._add_singletons()
+        return [BlockResult.of(each.labels, each.schedule, not on_time, each.estimated) for each in self._blocks]
+
+    def _unfinished(self) -> list[_LabelBlock]:
+        return [block for block in self._blocks if block.schedule["next"] <= CHECK]
+
+    def _groups(self, order: np.ndarray) -> list[list[RowBlock]]:
+        return [[self._row_blocks[number] for number in group] for group in np.array_split(order, self._loads)]
+
+    def _has_time(self) -> bool:
+        """Time is kept for a last check: of every row, or of a sample if that would take over a tenth of it."""
+        check_time = min(self._pace * self._loads, self._task.time.seconds / 10)
+        return clock.now() + self._pace + check_time < self._deadline
+
+    def _start_warm(self) -> None:
+        """It is given up if the time allowed is for under three passes."""
+        warm = [block for block in self._blocks if block.warm is not None]
+        for group in self._groups(np.arange(len(self._row_blocks))) if warm else []:
+            self._visit(group, warm, _imply)
+            if 3 * self._pace * self._loads > self._task.time.seconds:
+                self._spill.clear()
+                self._row_blocks = [RowBlock(self._source.rows, part.number, self._spill) for part in self._row_blocks]
+                for block in warm:
+                    block.warm, block.weights.table[:] = None, 0
+                return
+        for block in warm:
+            assert block.warm is not None
+            block.warm.conclude(self._loads, sum(part.counts.nonzeros for part in self._row_blocks))
+
+    def _pass(self, blocks: list[_LabelBlock]) -> bool:
+        """Returns False if time ran out."""
+        for block in blocks:
+            block.sums[:] = 0
+            if block.schedule["slow_sweeps"] and block.schedule["next"] != CHECK:
+                moving = block.weights.table, block.weights.held_back
+                block.previous = block.previous or [np.zeros_like(values) for values in moving]
+                for values, previous in zip(moving, block.previous, strict=True):
+                    extrapolate(values, previous, block.schedule["momentum"])
+        for position, group in enumerate(self._groups(self._random.permutation(len(self._row_blocks)))):
+            if position and not self._has_time():
+                return False
+            self._visit(group, blocks, _step)
+        for block in blocks:
+            active, first, second, work = block.sums.tolist()
+            if block.schedule["next"] == CHECK:
+                objective, gap = first + table_penalty(block.weights), second + constant_gap(block.weights)
+                after_check(block.schedule, int(active), objective, gap)
+            else:
+                after_sweep(block.schedule, block.weights.loss, int(active), first, second, int(work) + 1)
+            block.warm = None
+        return self._has_time()
+
+    def _last_check(self, blocks: list[_LabelBlock]) -> None:
+        """The row blocks are fair samples, so those that there is time for estimate the rest."""
+        # Part of the way through a warm or an extrapolated sweep the table isn't the duals' sum, so they bound nothing.
+        bounding, seen = [block.warm is None and not block.schedule["slow_sweeps"] for block in blocks], 0
+        for block in blocks:
+            block.sums[:], block.schedule["next"], block.schedule["most_sweeps"], block.warm = 0, CHECK, 0, None
+        for group in self._groups(self._random.permutation(len(self._row_blocks))) if blocks else []:
+            self._visit(group, blocks, _step)
+            seen += sum(part.counts.rows for part in group)
+            if clock.now() + self._pace > self._deadline:
+                break
+        for block, bounds in zip(blocks, bounding, strict=True):
+            active, loss, gap, _ = (block.sums * (block.schedule["rows"] / seen)).tolist()
+            objective, block.estimated = loss + table_penalty(block.weights), bool(seen < block.schedule["rows"])
+            if bounds and not block.estimated:
+                after_check(block.schedule, int(active), objective, gap + constant_gap(block.weights))
+            else:
+                block.schedule["objective"], block.schedule["next"] = objective, LIMITED
+
+    def _visit(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
+        self._load_and_apply(group, blocks, action)
+        self._listener.tick([BlockResult.of(each.labels, each.schedule) for each in self._blocks], self._table_weights)
+
+    def _load_and_apply(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
+        began, source, keys = clock.now(), self._source, [block.key for block in blocks]
+        shrunk = all(block.schedule["next"] == SWEEP_ACTIVE for block in blocks)
+        copies = [shrunk and part.has_copy for part in group]
+        parts = [part.load_copy(keys) if copy else part.load() for part, copy in zip(group, copies, strict=True)]
+        counts, duals = [part[1] for part in parts], [part[2] for part in parts]
+        words = np.concatenate([part[0] for part in parts])
+        del parts
+        loaded = source.rows.unpack(words, RowCounts(*map(sum, zip(*counts, strict=True))))
+        ends = np.cumsum([own.rows for own in counts]).tolist()
+        spans = [slice(end - own.rows, end) for own, end in zip(counts, ends, strict=True)]
+
+        def step(block: _LabelBlock) -> None:
+            known = [(span, own.pop(block.key)) for span, own in zip(spans, duals, strict=True) if block.key in own]
+            values, active = action(block, loaded, known, group[0].number)
+            for span, own in zip(spans, duals, strict=True):
+                own[block.key] = values[span], active[span]
+
+        list(source.threads.map(step, blocks))
+        for part, copy, span, own in zip(group, copies, spans, duals, strict=True):
+            if copy:
+                part.save_copy(own)
+            else:
+                part.save(loaded, span.start, own, [block.key for block in self._unfinished()])
+        self._pace = self._pace if any(copies) else clock.now() - began
+        source.bytes_read, source.rows.bytes_read = source.bytes_read + source.rows.bytes_read, 0
+
+    def _table_weights(self) -> Iterator[tuple[int, np.ndarray]]:
+        columns = self._source.columns
+        places = np.where(columns.numbers < columns.shared, columns.numbers.view(np.int32), np.int32(-1))
+        sources = Sources(places, np.zeros(len(places), columns.scale.dtype))  # singletons come out as 0
+        for block in self._blocks:
+            no_duals = np.zeros_like(block.weights.live)
+            for entries in nonzero_weights(block.weights, no_duals, sources, block.labels, self._task.prune):
+                yield block.key, entries
+
+    def _add_singletons(self) -> None:
+        columns = self._source.columns
+        ranks = np.flatnonzero(columns.numbers >= columns.shared).astype(np.uint32)  # their numbers ascend too
+        for part in self._row_blocks:
+            if (singletons := part.singletons()) is None or not len(singletons[0]):
+                continue
+            numbers, sources, known = singletons[0], Sources(*singletons[1:]), part.duals()
+            for block in (block for block in self._blocks if block.key in known):
+                values = known[block.key][0][:, : block.weights.width]
+                duals = np.append(values, np.zeros(LANES, values.dtype))
+                for entries in nonzero_weights(block.weights, duals, sources, block.labels, self._task.prune):
+                    entries["column"] = ranks[numbers[entries["column"]] - columns.shared]
+                    self._listener.add(block.key, entries)
+
+
+def _imply(block: _LabelBlock, loaded: Unpacked, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    assert block.warm is not None
+    state, count = zero_duals(block.weights, loaded.truth, block.labels), len(loaded.rows.ends)
+    block.warm.imply_duals(loaded.rows, state)
+    return state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
+
+
+def _step(block: _LabelBlock, loaded: Unpacked, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """A label block's pass over the loaded rows. Returns their duals, and which of them are active.
+
+    Under extrapolation a row's previous duals follow its present ones.
+    """
+    rows, weights, schedule, count = loaded.rows, block.weights, block.schedule, len(loaded.rows.ends)
+    state = zero_duals(weights, loaded.truth, block.labels)
+    duals, active = state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
+    previous = np.zeros_like(duals) if schedule["slow_sweeps"] else None
+    for span, (values, flags) in known:
+        duals[span], active[span] = values[:, : weights.width], flags
+        if previous is not None:
+            previous[span] = values[:, -weights.width :]
+    if schedule["next"] == CHECK:
+        found = (*check(rows, weights, state, schedule["settled"]), 0)
+    else:
+        chosen = np.flatnonzero(active | (schedule["next"] != SWEEP_ACTIVE))
+        state.order[: len(chosen)] = chosen
+        if block.warm is not None:
+            duals *= block.warm.ratio
+            block.warm.release()
+        if previous is not None:
+            extrapolate(duals.reshape(-1), previous.reshape(-1), schedule["momentum"])
+        seed = schedules.sweep_seed(schedule) ^ (seed << 40)
+        found = sweep(rows, weights, state, len(chosen), seed, schedule["settled"], schedule["relax"])
+    block.sums += found
+    active[:] = False
+    active[state.order[: found[0]]] = True
+    return duals if previous is None else np.hstack([duals, previous]), active

@@ -1,0 +1,49 @@
+"""What a trainer is given, and what it must offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from ooc.data.problem import Problem
+from ooc.execution.threads import Threads
+from ooc.methods.protocol import Observer, Solution, Stopping
+from ooc.model.header import ModelHeader
+from ooc.model.weights import WeightBlock
+from ooc.options.train import TrainOptions
+from ooc.penalties.base import Penalty
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.store import Store
+
+Start = Callable[[], Iterable[WeightBlock]]  # gives the weights to start from, afresh at each call
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    store: Store
+    problem: Problem
+    header: ModelHeader
+    penalty: Penalty  # its kind; each solve may use any multiple of it
+    solver: str
+    options: TrainOptions
+    budget: Budget  # this process's
+    threads: Threads
+    scratch: Path
+    dtype: type
+    parameters: int
+    mass: float  # the rows' total weight
+    longest: int  # sequence
+    cluster: Any  # None without dask
+    progress: Progress
+
+
+class Trainer(Protocol):
+    """Made from a TrainingJob. Making one loads its kernels, and refuses a job that can't fit."""
+
+    def solve(
+        self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
+    ) -> Solution:
+        """What is written in `folder`, which may not exist yet, is still there when a killed run is repeated."""

@@ -1,0 +1,79 @@
+"""A model's weights, sorted into the blocks of labels that start from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ooc.data.rows import Columns
+from ooc.data.spill import SpillArray, SpillBuffer
+from ooc.methods.dual_cd.solver import entry_type
+from ooc.model.weights import WeightBlock
+from ooc_ingest.base.jit import lean_kernel
+
+
+class BlockStarts:
+    """Weights of the scaled problem, by column of the table. Those of singletons follow from the others."""
+
+    def __init__(
+        self,
+        weights: Iterable[WeightBlock],
+        columns: Columns,
+        blocks: list[np.ndarray],
+        outputs: int,
+        spill: SpillBuffer,
+    ) -> None:
+        self._type, self._runs = entry_type(columns.scale.dtype), list[tuple[SpillArray, np.ndarray]]()
+        self._block_of = np.full(outputs, -1, np.int32)
+        self.counts = np.zeros(len(blocks), np.int64)
+        for number, labels in enumerate(blocks):
+            self._block_of[labels] = number
+        for given in weights:
+            ranks = np.minimum(columns.keys.searchsorted(given.keys), len(columns.keys) - 1)
+            numbers = columns.numbers[ranks].astype(np.int64)
+            numbers[(columns.keys[ranks] != given.keys) | (numbers >= columns.shared)] = -1
+            scale = np.broadcast_to(columns.model_scale(ranks), len(ranks)).copy()
+            entries, starts = np.empty(len(given.values), self._type), np.zeros(len(blocks) + 2, np.int64)
+            arrays = (np.require(array, None, ("C", "A", "W")) for array in (given.indptr, given.outputs, given.values))
+            _sort_by_block(*arrays, numbers, scale, self._block_of, starts, entries)
+            if size := int(starts[-1]) * self._type.itemsize:
+                self._runs.append((spill.array(size, np.uint8), starts[:-1].astype(np.int32)))
+                self._runs[-1][0].write(0, entries.view(np.uint8)[:size])
+                self.counts += np.diff(starts[:-1])
+
+    def count(self, labels: np.ndarray) -> int:
+        return int(self.counts[self._block_of[labels[0]]])
+
+    def of(self, labels: np.ndarray) -> Iterator[np.ndarray]:
+        number, size = int(self._block_of[labels[0]]), self._type.itemsize
+        for data, starts in self._runs:
+            first, last = starts[number : number + 2].tolist()
+            if first < last:
+                yield data.read(first * size, last * size).view(self._type)
+
+
+@lean_kernel
+def _sort_by_block(
+    indptr: np.ndarray,
+    outputs: np.ndarray,
+    values: np.ndarray,
+    numbers: np.ndarray,
+    scale: np.ndarray,
+    block_of: np.ndarray,
+    starts: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """A counting sort. Block b's entries end up from starts[b] to starts[b + 1]."""
+    for placing in range(2):
+        for feature in range(len(numbers)):
+            for at in range(indptr[feature], indptr[feature + 1] if numbers[feature] >= 0 else 0):
+                block = block_of[outputs[at]]
+                if block >= 0:
+                    if placing:
+                        entry = entries[starts[block + 1]]
+                        entry.column, entry.output = numbers[feature], outputs[at]
+                        entry.value = values[at] / scale[feature]
+                    starts[block + 2 - placing] += 1
+        for block in range(2, 0 if placing else len(starts)):
+            starts[block] += starts[block - 1]

@@ -1,0 +1,121 @@
+"""Training under a pure L2 penalty, where every weight is in play and the vectors may outgrow the memory."""
+
+import shutil
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ooc.data.spill import SpillBuffer
+from ooc.losses.base import Loss, Rows
+from ooc.methods.intercept_start import with_intercept
+from ooc.methods.job import Start, TrainingJob
+from ooc.methods.loop import STALLED
+from ooc.methods.newton_cg.descent import SmoothLoop
+from ooc.methods.newton_cg.plan import Demand, DensePlan
+from ooc.methods.newton_cg.products import load_product_kernels
+from ooc.methods.newton_cg.shard import DenseShard
+from ooc.methods.newton_cg.vectors import DenseLayout
+from ooc.methods.newton_cg.weights import count_features, load_weights, weight_blocks
+from ooc.methods.protocol import Observer, Solution, Stopping
+from ooc.model.weights import WeightBlock
+from ooc.penalties.base import Penalty
+from ooc.registry import SMOOTH_SOLVERS
+from ooc.simd import LANES, aligned_zeros
+from ooc_ingest.base.errors import BudgetError, StorageError
+from ooc_ingest.base.sizes import format_size
+
+_PRECISION = {4: 1e-7, 8: 1e-14}  # of an objective, by item size; its terms are summed in float64
+
+
+class DenseObjective:
+    """Implements SmoothObjective. `runner` makes the passes: a DenseShard, or the sum of a cluster's."""
+
+    def __init__(self, job: TrainingJob, runner: Any, layout: DenseLayout, plan: DensePlan, itemsize: int) -> None:
+        self._job, self._runner, self._layout, self._plan = job, runner, layout, plan
+        self.columns, self.parameters, self._epsilon = job.store.features, job.parameters, _PRECISION[itemsize]
+        self.evaluate, self.multiply, self.intercept = runner.evaluate, runner.multiply, layout.intercept
+        self.blocks, self.features_kept = partial(weight_blocks, layout), partial(count_features, layout)
+
+    @property
+    def bytes_read(self) -> int:
+        return self._runner.bytes_read
+
+    def sweep(self, task: Callable[[int], Sequence[float]]) -> np.ndarray:
+        results = self._job.threads.map(task, range(len(self._layout.blocks)), self._plan.threads)
+        return sum(map(np.array, results), np.zeros(1))
+
+    def rounding(self, value: float) -> float:
+        return self._epsilon * (value + self._job.mass / 16)
+
+
+class DenseTrainer:
+    """Implements Trainer. `cache_marginals` is there to measure what that is worth."""
+
+    def __init__(self, job: TrainingJob, cache_marginals: bool = True) -> None:
+        self.job, self.cache_marginals, self._descent = job, cache_marginals, SMOOTH_SOLVERS[job.solver]
+        self._plan(job.dtype)
+
+    def solve(
+        self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
+    ) -> Solution:
+        loop, dtype, start = SmoothLoop(penalty.l2, stopping, observer), self.job.dtype, with_intercept(self.job, start)
+        solution = self._minimise(loop, dtype, start() if start else [])
+        if solution.stop_reason == STALLED and dtype is np.float32:
+            loop.earlier_bytes = solution.bytes_read
+            with suppress(BudgetError):
+                return self._minimise(loop, np.float64, solution.weights())
+        return solution
+
+    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> Any:
+        job = self.job
+        return DenseShard(job.store.segments, job.problem, layout, plan, job.threads, job.scratch, dtype)
+
+    def _plan(self, dtype: type) -> tuple[Demand, DensePlan]:
+        """Load the kernels, then plan with the memory that is left."""
+        job, descent = self.job, self._descent
+        others, busy = descent.vectors(job.parameters)
+        sizes = job.parameters, job.store.features, job.longest, np.dtype(dtype).itemsize
+        demand = Demand(*sizes, others + 1, busy, descent.products, self.cache_marginals)
+        load_pass_kernels(job.problem.loss, dtype, demand.products)
+        descent.load_kernels(np.zeros(LANES, dtype))
+        plan = DensePlan.make(job.budget, job.store.segments, job.problem.loss, demand, job.threads.count)
+        vector_bytes = demand.parameters * demand.itemsize
+        spilled = demand.vectors * vector_bytes - plan.vector_room // vector_bytes * vector_bytes
+        if spilled > 0 and spilled > (free := shutil.disk_usage(job.scratch).free):
+            raise StorageError(
+                f"a dense model of {job.parameters:,} weights needs {format_size(spilled)} of scratch files, but the "
+                f"disk of {job.scratch} has {format_size(free)} free. Give --scratch a larger disk, or add --l1, "
+                "which keeps only the weights in use."
+            )
+        return demand, plan
+
+    def _minimise(self, loop: SmoothLoop, dtype: type, start: Iterable[WeightBlock]) -> Solution:
+        job, (demand, plan) = self.job, self._plan(dtype)
+        layout = DenseLayout(job.store, job.problem, SpillBuffer(job.scratch, plan.index_room // 6))
+        spill = SpillBuffer(job.scratch, plan.vector_room)
+        *others, w = (layout.vector(spill, dtype) for _ in range(demand.vectors))
+        load_weights(layout, start, w)
+        with closing(self.runner(layout, plan, demand, dtype)) as runner:
+            objective = DenseObjective(job, runner, layout, plan, demand.itemsize)
+            return loop.minimise(objective, self._descent(loop, others), w)
+
+
+def load_pass_kernels(loss: Loss, dtype: type, products: bool) -> None:
+    """Run a row through every kernel that a pass may call, so that compiling is over before memory is planned."""
+    load_product_kernels(dtype)
+    ends = np.arange(2)
+    label_indptr, labels = loss.encode(ends, np.zeros(1, np.int32))
+    rows = Rows(label_indptr, labels.astype(np.int32), np.ones(1), ends)
+    for spread in (0.0, 1e3):  # a chain has other kernels for huge transitions
+        scores, marginals = aligned_zeros((1, loss.width), dtype), aligned_zeros((1, loss.marginal_width), dtype)
+        transitions, sums = np.zeros((2, 2, loss.transition_rows, loss.span))
+        transitions[:, :, 0] = spread
+        if products:
+            loss.prepare(scores, rows, transitions[0], marginals)
+            loss.multiply(scores, rows, transitions, marginals, sums)
+        loss.curvature(scores, rows)
+        loss.evaluate(scores, rows, transitions[0], sums)

@@ -1,0 +1,125 @@
+"""Passes over the rows of a block of labels: the loss, its derivatives and its conjugate.
+
+A label is a vector lane. In a block narrower than a vector, the other lanes hold the next rows: they are written back
+as they were, and their sums mean nothing.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc.losses.logarithm import log
+from ooc.simd import LANES, absolute, add_where, exp, fma, load, log1p, maximum, splat, store, where_positive
+from ooc_ingest.base.jit import helper, lean_kernel
+
+_SUMMED = 64  # terms that are added in the table's precision, before their sum goes on in float64
+
+
+class RowTable(NamedTuple):
+    """The four tables are flat [rows, width], with a vector to spare."""
+
+    hinge: bool  # or else logistic
+    width: int
+    live: np.ndarray  # [LANES]: 1 in a lane that has a label
+    truth: np.ndarray  # uint16 [rows]: a bit for each lane
+    weights: np.ndarray  # [rows]
+    scores: np.ndarray
+    change: np.ndarray  # of the scores, under the step that is being found
+    curvature: np.ndarray
+    residual: np.ndarray  # during the sweeps, `change` as the sweep before left it
+
+
+def in_lanes(values: np.ndarray) -> np.ndarray:
+    """A number for each label, as these kernels take them."""
+    return values if len(values) == LANES else np.append(values, np.zeros(LANES - len(values)))
+
+
+@helper
+def _signs(table: RowTable, row: int) -> Any:
+    """-y: the loss rises with sign * score."""
+    return add_where(table.truth, row, splat(table.scores, 1.0), splat(table.scores, -2.0))
+
+
+@lean_kernel
+def evaluate(table: RowTable, shares: np.ndarray, damping: np.ndarray, losses: np.ndarray) -> None:
+    """Each lane's loss at scores + shares * change. Sets the residual and the curvature there.
+
+    Where the loss is straight, a Newton step would be endless. So the curvature is at least `damping` times the slope,
+    or for the hinge, that share of its usual value in rows near the margin.
+    """
+    share, least = splat(table.scores, load(shares, 0)), splat(table.scores, load(damping, 0))
+    far = 9.0 * table.scores.itemsize  # a smaller exp would lead to denormal numbers, which are slow
+    whole = splat(losses, 0.0)
+    for first in range(0, len(table.weights), _SUMMED):
+        part = splat(table.scores, 0.0)
+        for row in range(first, min(first + _SUMMED, len(table.weights))):
+            at, sign, weight = row * table.width, _signs(table, row), table.weights[np.uint64(row)]
+            z = fma(share, load(table.change, at), load(table.scores, at)) * sign
+            if table.hinge:
+                excess = maximum(z + 1.0, 0.0)
+                loss, slope = excess * excess, excess * 2.0
+                bend = where_positive(excess, 2.0, least * 2.0 / (z * z * z * z))
+            else:
+                small = where_positive(absolute(z) - far, 0.0, exp(maximum(0.0 - absolute(z), -far)))
+                likelier = 1.0 / (small + 1.0)
+                loss, slope = maximum(z, 0.0) + log1p(small), where_positive(z, likelier, small * likelier)
+                bend = maximum(small * likelier * likelier, slope * least)
+            part += loss * weight
+            store(table.residual, at, slope * sign * weight)
+            store(table.curvature, at, bend * weight)
+        whole += part
+    store(losses, 0, whole)
+
+
+@lean_kernel
+def take_step(table: RowTable, shares: np.ndarray) -> None:
+    """Add shares * change to the scores. `shares` is 0 in the lanes without a label."""
+    share = splat(table.scores, load(shares, 0))
+    for row in range(len(table.weights)):
+        at = row * table.width
+        store(table.scores, at, fma(share, load(table.change, at), load(table.scores, at)))
+
+
+@lean_kernel
+def extrapolate(table: RowTable, momentum: np.ndarray) -> None:
+    """Move `change` on, away from what it was at the last call."""
+    beta, live = splat(table.scores, load(momentum, 0)), load(table.live, 0)
+    for row in range(len(table.weights)):
+        at = row * table.width
+        now, before = load(table.change, at), load(table.residual, at)
+        store(table.residual, at, where_positive(live, now, before))
+        store(table.change, at, fma(beta, now - before, now))
+
+
+@lean_kernel
+def balance(table: RowTable, lanes: np.ndarray) -> None:
+    """Shrink the positive or the negative residuals of each lane, so that they sum to 0."""
+    above, below = splat(lanes, 1e-300), splat(lanes, 1e-300)
+    for row in range(len(table.weights)):
+        residual = load(table.residual, row * table.width)
+        above, below = above + maximum(residual, 0.0), below + maximum(0.0 - residual, 0.0)
+    larger, live = maximum(above, below), load(table.live, 0)
+    for row in range(len(table.weights)):
+        residual = load(table.residual, row * table.width)
+        shrunk = where_positive(residual, below / larger, above / larger) * residual
+        store(table.residual, row * table.width, where_positive(live, shrunk, residual))
+
+
+@lean_kernel
+def dual_value(table: RowTable, scales: np.ndarray, values: np.ndarray) -> None:
+    """-sum_i conjugate loss_i(scales * residual_i), for each lane."""
+    scale, whole = splat(table.scores, load(scales, 0)), splat(values, 0.0)
+    for row in range(len(table.weights)):
+        weight = table.weights[np.uint64(row)]
+        if weight > 0:
+            slope = absolute(load(table.residual, row * table.width)) * scale / weight
+            if table.hinge:
+                value = slope - slope * slope * 0.25
+            else:  # the entropy. 1 - slope would round a small slope away
+                rest = maximum(1.0 - slope, 1e-30)
+                log_rest = where_positive(slope - 0.5, log(rest), 0.0 - log1p(slope / maximum(rest, 0.5)))
+                value = 0.0 - slope * log(maximum(slope, 1e-30)) - rest * log_rest
+            whole += value * weight
+    store(values, 0, whole)

@@ -1,0 +1,1 @@
+"""Proximal quasi-Newton on a working set of non-zero weights, for the sparse penalties."""

@@ -1,0 +1,75 @@
+"""Training under a penalty that keeps few weights, on a working set of them."""
+
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from ooc.methods.intercept_start import with_intercept
+from ooc.methods.job import Start, TrainingJob
+from ooc.methods.protocol import Observer, Solution, Stopping
+from ooc.methods.prox_qn.columns import ColumnPack, plan_beside_scores
+from ooc.methods.prox_qn.compile_ahead import compiling_ahead
+from ooc.methods.prox_qn.epochs import EpochLoop, largest_factor
+from ooc.methods.prox_qn.objective import Runner, StoreObjective
+from ooc.methods.prox_qn.plan import Plan
+from ooc.methods.prox_qn.shard import Shard
+from ooc.methods.prox_qn.warm_up import warm_up_kernels
+from ooc.penalties.base import Penalty
+from ooc.registry import SPARSE_SOLVERS
+from ooc_ingest.base.budget import Budget
+
+
+class SparseTrainer:
+    """Implements Trainer. `shrinking` is there to measure what that is worth."""
+
+    def __init__(self, job: TrainingJob, shrinking: bool = True) -> None:
+        self.job, self.shrinking, self._descent = job, shrinking, SPARSE_SOLVERS[job.solver]
+        self._warmed_up: set[type] = set()
+        self._plan(job.dtype)
+
+    def solve(
+        self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
+    ) -> Solution:
+        return self.run(EpochLoop(penalty, stopping, observer, self.shrinking), start)
+
+    def run(self, loop: EpochLoop, start: Start | None) -> Solution:
+        with closing(self._objective(loop.penalty)) as objective:
+            return self._minimise(loop, objective, with_intercept(self.job, start))
+
+    def largest_factor(self) -> float:
+        """The least multiple of the job's penalty that gives the zero model."""
+        penalty, start = self.job.penalty, with_intercept(self.job, None)
+        with closing(self._objective(Penalty())) as objective:
+            return largest_factor(objective, penalty, *objective.start(start() if start else [], penalty))
+
+    def runner(self, dtype: type) -> tuple[Runner, Plan]:
+        job, plan = self.job, self._plan(dtype)
+        return Shard(job.store.segments, job.problem, plan, job.threads, job.scratch, dtype), plan
+
+    def _objective(self, penalty: Penalty) -> StoreObjective:
+        job = self.job
+        return StoreObjective(job.store, job.problem, penalty, self.runner, job.dtype, job.scratch, job.mass)
+
+    def _minimise(self, loop: EpochLoop, objective: StoreObjective, start: Start | None) -> Solution:
+        source = ColumnPack(objective, self.job.scratch) if self._descent.by_column else None
+        descent = self._descent(self.job.options.seed, source)
+        return loop.minimise(objective, descent, *objective.start(start() if start else [], loop.penalty))
+
+    def _plan(self, dtype: type) -> Plan:
+        """Load the kernels, then plan with the memory that is left."""
+        job, loss, itemsize = self.job, self.job.problem.loss, np.dtype(dtype).itemsize
+        if dtype not in self._warmed_up:
+            self._warmed_up.add(dtype)
+            weak = job.penalty.times(0.1 / max(job.penalty.named.values()))
+            with compiling_ahead(job, dtype), warm_up_kernels(job.store, loss, weak, dtype, job.scratch) as objective:
+                self._minimise(EpochLoop(weak, Stopping(max_iter=3), None), objective, None)
+        least = loss.transition_rows * loss.outputs + (4 * loss.width if job.penalty.grouped else 0)
+        least += 2 * loss.outputs * (job.problem.constant == "intercept")
+
+        def plan(budget: Budget) -> Plan:
+            return Plan.make(budget, job.store.segments, loss, job.longest, itemsize, least)
+
+        if self._descent.by_column:
+            return plan_beside_scores(plan, job.budget, job.store, loss, itemsize)
+        return plan(job.budget)

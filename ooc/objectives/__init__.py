@@ -1,1 +1,0 @@
-"""A store as something to minimise, inside the memory budget."""

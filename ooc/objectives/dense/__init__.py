@@ -1,1 +1,0 @@
-"""For the smooth solvers: every weight in play, in vectors that may spill."""

@@ -1,1 +1,0 @@
-"""For the sparse solvers: screening, the working set's pack and the full scan."""

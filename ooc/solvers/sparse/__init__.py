@@ -1,1 +1,0 @@
-"""Solvers that keep a working set of non-zero weights."""

@@ -1,1 +1,0 @@
-"""Training label trees: a tree over the labels, with a classifier for each child of each node."""
