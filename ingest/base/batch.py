@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -50,6 +50,8 @@ class Batch:
     lines: np.ndarray | None = None  # int64 [rows]: each row's line in it, from 1
     text: Strings | None = None  # each row as it was written, when an echo is wanted
     ids: Strings | None = None  # each row's id as it was written, when `Reading.id` asks for it
+    cells: dict[str, Strings] = field(default_factory=dict)  # the columns of `Reading.carried`, as they were written
+    cell_hashes: np.ndarray | None = None  # uint64 [rows]: of all that a row's features, labels and weight come from
 
     @property
     def rows(self) -> int:

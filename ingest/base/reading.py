@@ -28,6 +28,9 @@ class Reading:
     echo: bool = False  # keep each row's text
     labels_required: bool = True  # False when predicting: every row is then yielded, even an empty one
     id: str | None = None  # the column to carry as `Batch.ids`, or "tag" for vw
+    carried: tuple[str, ...] = ()  # the columns to carry as `Batch.cells`
+    # Given rows' `cell_hashes` and `cells`, which of them to make features for. A reader may leave out the others.
+    wanted: Callable[[Any, dict[str, Any]], Any] | None = None
     live: bool = False  # a pipe whose writer may wait for answers: yield each row as soon as it is complete
     skip_bad: int = 0
     batch_nonzeros: int = 1 << 19

@@ -19,7 +19,17 @@ MAX_CHARS = 16
 SPELLING = 2
 
 # The fields that recipes of spelling 1 were written without.
-_LATER_FIELDS = ("chars", "column_names", "label_columns", "id", "codes", "label_form", "label_width", "delimiter")
+_LATER_FIELDS: tuple[str, ...] = (
+    "chars",
+    "column_names",
+    "label_columns",
+    "id",
+    "codes",
+    "label_form",
+    "label_width",
+    "delimiter",
+)
+_LATER_FIELDS += ("key", "split_by", "all_names", "positions")
 _BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
 _INPUT, _TABLES, _STEPS = "input", "tables (other columns are numbers or categories)", "feature steps"
 
@@ -52,11 +62,15 @@ class Recipe:
     hash_bits: int | None = option(None, _STEPS, "fold the features into 2^B columns", "B", _BITS)
     encoding: str | None = option(None, _INPUT, "the input's encoding, such as cp1252 or euc-jp", "NAME")
     id: str | None = option(None, _TABLES, "a column that is no feature, and that ooc-predict carries along", "COL")
+    key: str | None = option(None, _TABLES, "a column that names each row; a later row replaces an earlier", "COL")
+    split_by: str | None = option(None, _TABLES, "rows with the same value here are held out together", "COL")
+    all_names: bool = option(False, _STEPS, "keep the name of a feature that only one row has")
     codes: bool = option(False, _INPUT, "keep labels as written, so that 250 and 250.0 are two")
     # The flag's names move to `column_names`. A table's reader then settles this as each column's name and kind.
     columns: Any = option(None, _TABLES, "the names of a table that has no header", "A,B,...")
 
     spelling: int = SPELLING  # which rules spell words, labels, values and columns. A store keeps those it began with
+    positions: bool = False  # a second copy of a text's words, weighted by how early they stand
     column_names: tuple[str, ...] = ()
     label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
     token_columns: int | None = None  # conll: the columns before the label

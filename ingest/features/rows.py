@@ -79,6 +79,8 @@ def take_rows(batch: Batch, rows: np.ndarray) -> Batch:
         lines=None if batch.lines is None else batch.lines[rows],
         text=None if batch.text is None else take_strings(batch.text, rows),
         ids=None if batch.ids is None else take_strings(batch.ids, rows),
+        cells={name: take_strings(cells, rows) for name, cells in batch.cells.items()},
+        cell_hashes=None if batch.cell_hashes is None else batch.cell_hashes[rows],
     )
     return without_unused_keys(taken)
 

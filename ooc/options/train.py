@@ -13,6 +13,7 @@ from ooc.registry import LOSSES, PENALTIES, SMOOTH_SOLVERS, SPARSE_SOLVERS
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.option import (
     COUNT,
+    COUNT_OR_ZERO,
     NON_NEGATIVE,
     POSITIVE,
     Number,
@@ -27,8 +28,10 @@ from ooc_ingest.base.option import (
 FilePath = str | os.PathLike[str]
 
 _FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "choosing the penalty", "solving"
-_OUTPUT, _TREES = "what is written", "label trees"
+_OUTPUT, _TREES, _FEATURES = "what is written", "label trees", "features"
 _NAMED_WEIGHT = re.compile(r"(.+?)=\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)", re.DOTALL)
+_CLASS_WEIGHT_USE = "--class-weight can't be {!r}. Use balanced, or weights from 0 up, such as A=2,B=0.5."
+_FEATURE_WEIGHT_USE = "--feature-weight can't be {!r}. Give weights from 0 up, such as pairs=0.5,chars=0."
 _ANY = Number(float, "a number", lambda value: True)
 _SHARE = Number(float, "a share between 0 and 1, such as 0.1", lambda value: 0 < value < 1)
 _SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= value < 1 << 32)
@@ -50,6 +53,8 @@ class TrainOptions:
     warm_start: FilePath | None = option(
         None, _FILES, "start from its weights; it may be the output, even before that exists", "MODEL"
     )
+    update: bool = option(False, _FILES, "bring the model at -o up to date, at a cost that follows the change")
+    force: bool = option(False, _FILES, "publish a model that the comparison with the old one refused")
     trace: FilePath | None = option(None, _FILES, "write a JSON line for each iteration", "FILE")
     report: FilePath | None = option(None, _FILES, "write a self-contained page on the run and the model", "FILE.html")
     scratch: FilePath | None = option(None, _FILES, "where temporary files go (default: beside the model)", "DIR")
@@ -64,6 +69,12 @@ class TrainOptions:
     )
     bias: bool = option(False, _OBJECTIVE, "add a constant feature after scaling", rivals="constant")
     intercept: bool = option(False, _OBJECTIVE, "the same, but with unpenalised weights", rivals="constant")
+    min_count: int | None = option(None, _FEATURES, "use only the features that N rows have", "N", COUNT)
+    feature_weight: Any = option(None, _FEATURES, "weigh families of features, such as pairs=0.5,chars=0", "WEIGHTS")
+    bins: int | None = option(
+        None, _FEATURES, "add up to N quantile bins of each column of numbers", "N", COUNT_OR_ZERO
+    )
+    cross: Any = option(None, _FEATURES, "add a feature for each pair of two columns' values", "A,B", repeats=True)
     class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
     prune: float | None = option(None, _OUTPUT, "write only the scaled weights above T in size", "T", NON_NEGATIVE)
     threshold: float | None = option(
@@ -113,7 +124,11 @@ class TrainOptions:
     def __post_init__(self) -> None:
         check_fields(self)
         if self.class_weight not in (None, "balanced"):
-            object.__setattr__(self, "class_weight", _named_weights(self.class_weight))
+            object.__setattr__(self, "class_weight", _named_weights(self.class_weight, _CLASS_WEIGHT_USE))
+        if self.feature_weight is not None:
+            object.__setattr__(self, "feature_weight", _named_weights(self.feature_weight, _FEATURE_WEIGHT_USE))
+        if self.cross is not None:
+            object.__setattr__(self, "cross", _column_pairs(self.cross))
         if self.bias and self.intercept:
             raise UsageError("--bias and --intercept both add a constant feature. Give one of them.")
         if self.refit and self.valid_fraction is None and not self.auto:
@@ -155,16 +170,27 @@ class TrainOptions:
             "valid_fraction",
             "seed",
         )
-        names += ("constant", "prune", "trees", "tree_from", "refit")
+        names += ("constant", "prune", "trees", "tree_from", "refit", "min_count", "feature_weight", "bins", "cross")
         return {name: getattr(self, name) for name in names} | {"scale": self.scale or "none"}
 
 
-def _named_weights(given: Any) -> dict[Any, float]:
+def _column_pairs(given: Any) -> tuple[tuple[str, str], ...]:
+    """From text such as A,B, or from a list of such texts or of pairs."""
+    pairs = []
+    for item in [given] if isinstance(given, str) else given:
+        names = [str(name).strip() for name in (item.split(",") if isinstance(item, str) else item)]
+        if len(names) != 2 or names[0] == names[1]:
+            raise UsageError(f"--cross can't be {item!r}. Name two different columns, such as --cross city,device.")
+        pairs.append((min(names), max(names)))
+    return tuple(sorted(set(pairs)))
+
+
+def _named_weights(given: Any, problem: str) -> dict[Any, float]:
     """From a mapping, or from text such as A=2,B=0.5. A label may hold commas."""
     if isinstance(given, str) and not _NAMED_WEIGHT.sub("", given):
         given = {label.strip(): float(weight) for label, weight in _NAMED_WEIGHT.findall(given)}
     if not (isinstance(given, Mapping) and given and all(map(NON_NEGATIVE.holds, given.values()))):
-        raise UsageError(f"--class-weight can't be {given!r}. Use balanced, or weights from 0 up, such as A=2,B=0.5.")
+        raise UsageError(problem.format(given))
     return {label if isinstance(label, str) else str(label): float(weight) for label, weight in given.items()}
 
 
@@ -180,6 +206,9 @@ def flags_of(options: TrainOptions, names: Iterable[str]) -> list[str]:
     words = []
     for name in names:
         for key, value in options.strengths.items() if name == "strengths" else [(name, getattr(options, name))]:
+            if key == "cross":
+                words += [word for pair in value or () for word in ("--cross", ",".join(pair))]
+                continue
             if isinstance(value, dict):
                 value = ",".join(f"{label}={weight!r}" for label, weight in value.items())
             if isinstance(value, float):  # without an exponent, since argparse would take -1e-05 for a flag

@@ -1,0 +1,57 @@
+"""Families of features: a text column's words, its pairs, its characters, or the values of another column.
+
+A key of a family is NAMED, then the family's tag in 14 bits, then 48 bits of hash. So a family is one range of keys:
+a store keeps its columns together, and a model knows a feature's family without its name.
+"""
+
+from __future__ import annotations
+
+import functools
+import zlib
+from typing import NamedTuple
+
+from ooc_ingest.base.formats import TABLES
+from ooc_ingest.base.keys import NAMED
+from ooc_ingest.features.recipe import Recipe
+
+TEXT_KINDS = ("words", "pairs", "chars", "positions")
+HASH_BITS = 48
+FIRST_SPELLING = 3  # of the recipes whose keys hold a family
+_TAGS = (1 << 14) - 1  # the last tag is left out, since its range ends with CONSTANT
+_MOST_FAMILIES = 1 << 12
+
+
+class Family(NamedTuple):
+    kind: str  # one of TEXT_KINDS, or the column's own kind, such as "category" or "number"
+    column: str
+    first_key: int  # a feature's key is this, plus the low HASH_BITS bits of a hash
+
+    @property
+    def stop_key(self) -> int:
+        return self.first_key + (1 << HASH_BITS)
+
+
+@functools.lru_cache(maxsize=8)
+def families_of(recipe: Recipe) -> dict[tuple[str, str], Family]:
+    """By kind and column, in key order. Keys outside them, such as those of libsvm or a template, have no family."""
+    if recipe.spelling < FIRST_SPELLING or recipe.sequences:
+        return {}
+    names = [(kind, column) for column in _text_columns(recipe) for kind in _text_kinds(recipe)]
+    if recipe.format in TABLES:
+        names += [(kind, column) for column, kind in recipe.columns or () if column not in recipe.text]
+    tags: dict[int, tuple[str, str]] = {}
+    for kind, column in sorted(names[:_MOST_FAMILIES]):  # so that the order of a table's columns changes no key
+        tag = zlib.crc32(f"{kind} {column}".encode()) % _TAGS
+        while tag in tags:
+            tag = (tag + 1) % _TAGS
+        tags[tag] = kind, column
+    return {name: Family(*name, NAMED + (tag << HASH_BITS)) for tag, name in sorted(tags.items())}
+
+
+def _text_columns(recipe: Recipe) -> tuple[str, ...]:
+    return recipe.text or (("text",) if recipe.format in ("fasttext", "folders") else ())
+
+
+def _text_kinds(recipe: Recipe) -> list[str]:
+    stored = {"words": True, "pairs": recipe.ngrams > 1, "chars": recipe.chars, "positions": recipe.positions}
+    return [kind for kind in TEXT_KINDS if stored[kind]]
