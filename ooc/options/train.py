@@ -72,7 +72,7 @@ class TrainOptions:
     min_count: int | None = option(None, _FEATURES, "use only the features that N rows have", "N", COUNT)
     feature_weight: Any = option(None, _FEATURES, "weigh families of features, such as pairs=0.5,chars=0", "WEIGHTS")
     bins: int | None = option(
-        None, _FEATURES, "add up to N quantile bins of each column of numbers", "N", COUNT_OR_ZERO
+        None, _FEATURES, "add N quantile bins of each column of numbers", "N", COUNT_OR_ZERO
     )
     cross: Any = option(None, _FEATURES, "add a feature for each pair of two columns' values", "A,B", repeats=True)
     class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
