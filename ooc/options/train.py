@@ -27,7 +27,7 @@ from ooc_ingest.base.option import (
 
 FilePath = str | os.PathLike[str]
 
-_FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "choosing the penalty", "solving"
+_FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "tuning and scoring", "solving"
 _OUTPUT, _TREES, _FEATURES = "what is written", "label trees", "features"
 _NAMED_WEIGHT = re.compile(r"(.+?)=\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)", re.DOTALL)
 _CLASS_WEIGHT_USE = "--class-weight can't be {!r}. Use balanced, or weights from 0 up, such as A=2,B=0.5."
@@ -49,7 +49,7 @@ def _solvers() -> list[str]:
 class TrainOptions:
     """Make one with `of`, which also takes each penalty by its name."""
 
-    auto: bool = option(False, "no tuning", "choose the options that aren't given on held-out rows, then fit every row")
+    auto: bool = option(False, _CHOOSING, "choose what isn't given, on held-out rows (default: if no penalty is named)")
     warm_start: FilePath | None = option(
         None, _FILES, "start from its weights; it may be the output, even before that exists", "MODEL"
     )
@@ -71,9 +71,7 @@ class TrainOptions:
     intercept: bool = option(False, _OBJECTIVE, "the same, but with unpenalised weights", rivals="constant")
     min_count: int | None = option(None, _FEATURES, "use only the features that N rows have", "N", COUNT)
     feature_weight: Any = option(None, _FEATURES, "weigh families of features, such as pairs=0.5,chars=0", "WEIGHTS")
-    bins: int | None = option(
-        None, _FEATURES, "add N quantile bins of each column of numbers", "N", COUNT_OR_ZERO
-    )
+    bins: int | None = option(None, _FEATURES, "add N quantile bins of each column of numbers", "N", COUNT_OR_ZERO)
     cross: Any = option(None, _FEATURES, "add a feature for each pair of two columns' values", "A,B", repeats=True)
     class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
     prune: float | None = option(None, _OUTPUT, "write only the scaled weights above T in size", "T", NON_NEGATIVE)
@@ -113,13 +111,13 @@ class TrainOptions:
 
     @classmethod
     def of(cls, **given: Any) -> TrainOptions:
+        """With no penalty and no `path`, `auto` is on unless it is given."""
         declared = train_options()
-        strengths = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES.names()}
-        return cls(
-            **given,
-            named=frozenset(given),
-            strengths={name: value for name, value in strengths.items() if value is not None},
-        )
+        penalties = {name: checked(name, declared[name], given.pop(name, None)) for name in PENALTIES.names()}
+        strengths = {name: value for name, value in penalties.items() if value is not None}
+        if given.get("auto") is None:
+            given["auto"] = not strengths and given.get("path") is None
+        return cls(**given, named=frozenset(given), strengths=strengths)
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -100,9 +100,6 @@ class _Run:
             else:
                 self.scorer = self._scorer(sources, budget, self.options.valid_fraction or 0.0)
             self.options = completed(self.options, self.store)
-            if not self.options.strengths:
-                default = "a path of --l1" if self.options.path else "--l1 1"
-                self.progress.note(f"With no penalty named, it is {default}. For the most accurate model, add --auto.")
             self._fit(make_engine)
             self.workers_peak = 0 if cluster is None else cluster.local_peaks()
 

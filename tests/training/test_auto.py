@@ -142,8 +142,12 @@ def test_large_stores_are_tried_on_a_sample(tmp_path, monkeypatch):
     assert masses and max(masses) < 1000 and result.score > 0.75
 
 
-def test_the_default_penalty_names_auto(tmp_path):
-    assert "--auto" in run("train", stored(tmp_path, *topics(50)), "-o", tmp_path / "model").err
+def test_it_is_the_default_unless_a_penalty_or_a_path_is_named(tmp_path):
+    store, model = stored(tmp_path, *topics(200)), tmp_path / "model"
+    assert result_of("train", store, "-o", model)["chosen"] == ooc.train(store, model, auto=True).chosen
+    assert ooc.train(store, model, l1=1).chosen is None
+    assert ooc.train(store, model, path=2, valid_fraction=0.2).chosen is None
+    assert ooc.train(store, model, auto=False).penalty["l1"] == 1
 
 
 def test_a_warm_start_drops_choices_that_no_longer_suit(tmp_path):
