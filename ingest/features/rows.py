@@ -81,6 +81,7 @@ def take_rows(batch: Batch, rows: np.ndarray) -> Batch:
         ids=None if batch.ids is None else take_strings(batch.ids, rows),
         cells={name: take_strings(cells, rows) for name, cells in batch.cells.items()},
         cell_hashes=None if batch.cell_hashes is None else batch.cell_hashes[rows],
+        row_data=take_row_data(batch, rows),
     )
     return without_unused_keys(taken)
 
@@ -89,6 +90,13 @@ def without_unused_keys(batch: Batch) -> Batch:
     used, columns = _renumbered(batch.columns, len(batch.keys))
     names = None if batch.names is None else take_strings(batch.names, used)
     return replace(batch, columns=columns, keys=batch.keys[used], names=names)
+
+
+def take_row_data(batch: Batch, rows: np.ndarray) -> dict[str, np.ndarray | Strings]:
+    return {
+        name: take_strings(items, rows) if isinstance(items, Strings) else items[rows]
+        for name, items in batch.row_data.items()
+    }
 
 
 def take_strings(strings: Strings, indices: np.ndarray) -> Strings:

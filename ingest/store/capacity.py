@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ooc_ingest.base import system
-from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB, format_size
+from ooc_ingest.features.rows import take_row_data
 
 MAX_ROWS = 1 << 17
 MAX_NONZEROS = 1 << 22
@@ -38,6 +39,7 @@ class Load:
     @classmethod
     def of(cls, batch: Batch) -> Load:
         name_bytes = 0 if batch.names is None else len(batch.names.data)
+        name_bytes += sum(len(items.data) for items in batch.row_data.values() if isinstance(items, Strings))
         labels = len(batch.labels), len(batch.label_names)
         return cls(batch.rows, len(batch.columns), len(batch.keys), name_bytes, *labels, 1)
 
@@ -138,4 +140,8 @@ def select_rows(batch: Batch, keep: np.ndarray) -> Batch:
         sequence_indptr=None if sequences is None else offsets_of(np.diff(sequences)[keep[sequences[:-1]]]),
         lines=None,
         text=None,
+        ids=None,
+        cells={},
+        cell_hashes=None,
+        row_data=take_row_data(batch, np.flatnonzero(keep)),
     )

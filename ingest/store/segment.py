@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.features.hashing import mixed_keys
 from ooc_ingest.store import kernels
 from ooc_ingest.store.arrays import METADATA, StoredArray, checksum, damaged, read_errors
 from ooc_ingest.store.capacity import Load
 from ooc_ingest.store.kernels import ones_as_empty, positions_in
 from ooc_ingest.store.labels import LabelNumbers, label_keys, label_order
 from ooc_ingest.store.manifest import SegmentEntry
-from ooc_ingest.store.sorting import sums_by_label
+from ooc_ingest.store.sorting import OFFSETS, ROW_DATA, sums_by_label
 
 _GATHER_NONZEROS = 1 << 18
 _WHOLE_INDEX = 1 << 14  # columns whose keys are read sooner than they are mapped and searched
@@ -99,6 +100,26 @@ class Segment:
             self._arrays["draws"].read(),
         )
 
+    def row_data(self, name: str) -> Any:
+        """The array or Strings that was written as `Batch.row_data[name]`, or None."""
+        data = self._optional(name if name == "draws" else ROW_DATA + name)
+        offsets = self._optional(ROW_DATA + name + OFFSETS)
+        return data if data is None or offsets is None else Strings(data, offsets.astype(np.int64))
+
+    def identities(self) -> np.ndarray:
+        """uint64 [rows]: unique in the store, and the same for as long as a row stays as it is.
+
+        A segment that was written without them derives them from its name and the rows' places.
+        """
+        stored = self.row_data("identities")
+        if stored is not None:
+            return stored
+        return mixed_keys(label_keys([self.entry.name]) + np.arange(self.rows, dtype=np.uint64))
+
+    def row_keys(self) -> Strings | None:
+        """Each row's cell in the column of --key."""
+        return self.row_data("keys")
+
     def keys(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         return self._arrays["keys"].read(start, stop)
 
@@ -172,7 +193,10 @@ class Segment:
             sums[np.repeat(wanted[part], counts), labels] += found
 
     def to_batch(self, names: bool = True) -> Batch:
-        """The segment by row. In an open store, its labels index all of the store's."""
+        """The segment by row. In an open store, its labels index all of the store's.
+
+        With `names` it has all that a rewrite needs: the features' names and `row_data`.
+        """
         keys, column_indptr = self.index()
         rows, values = self.read(0, self.nonzeros)
         lengths = np.zeros(self.rows, np.int64)
@@ -188,7 +212,12 @@ class Segment:
             strings = Strings(self._arrays["names"].read(), self._arrays["name_offsets"].read().astype(np.int64))
         label_indptr, labels, weights, sequences, _ = self.targets()
         label_names = self.label_names or self.own_labels()
-        return Batch(indptr, columns, row_values, keys, strings, label_indptr, labels, label_names, weights, sequences)
+        batch = Batch(indptr, columns, row_values, keys, strings, label_indptr, labels, label_names, weights, sequences)
+        if names:
+            stored = [name for name in self._arrays if name.startswith(ROW_DATA) and not name.endswith(OFFSETS)]
+            own = ["draws", *(name.removeprefix(ROW_DATA) for name in stored)]
+            batch.row_data = {name: self.row_data(name) for name in own}
+        return batch
 
 
 def open_segments(folder: Path, entries: list[SegmentEntry]) -> tuple[list[Segment], list[str]]:

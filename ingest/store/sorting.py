@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ooc_ingest.store import kernels
 from ooc_ingest.store.kernels import ones_as_empty
 
 Arrays = dict[str, np.ndarray]
+ROW_DATA, OFFSETS = "row_", "_offsets"  # how the names of the arrays for `Batch.row_data` start, and may end
 
 # A column's sums by label are cached if they are this many times fewer than its non-zeros. Otherwise
 # the column itself is about as quick to read, and the cache would double the store.
@@ -40,6 +42,22 @@ def target_arrays(batches: list[Batch]) -> tuple[list[str], Arrays]:
     if lengths := [np.diff(batch.sequence_indptr) for batch in batches if batch.sequence_indptr is not None]:
         arrays["sequence_indptr"] = offsets_of(np.concatenate(lengths))
     return list(numbers), arrays
+
+
+def row_data_arrays(batches: list[Batch]) -> Arrays:
+    """The `row_data` that all the batches have. Strings become their bytes and their offsets."""
+    arrays = {}
+    for name in batches[0].row_data:
+        if not all(name in batch.row_data for batch in batches):
+            continue
+        parts: list[Any] = [batch.row_data[name] for batch in batches]
+        stored = name if name == "draws" else ROW_DATA + name
+        if isinstance(parts[0], Strings):
+            arrays[stored] = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
+            arrays[stored + OFFSETS] = offsets_of(np.concatenate([np.diff(part.offsets) for part in parts]), np.uint32)
+        else:
+            arrays[stored] = np.concatenate(parts)
+    return arrays
 
 
 def count_transitions(arrays: Arrays, labels: int) -> list[list[int]]:

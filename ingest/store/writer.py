@@ -12,6 +12,7 @@ import numpy as np
 
 from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.features.rows import take_row_data
 from ooc_ingest.store import sorting
 from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_array, write_file
 from ooc_ingest.store.capacity import Capacity, Load
@@ -40,7 +41,9 @@ def write_segment(
         "label_counts": np.bincount(arrays["labels"]).tolist(),
         "transitions": sorting.count_transitions(arrays, len(labels)),
     }
-    arrays |= sorting.column_arrays(batches) | {"draws": draws_of(hashes) if draws is None else draws}
+    arrays["draws"] = draws_of(hashes) if draws is None else draws
+    arrays |= sorting.row_data_arrays(batches)
+    arrays |= sorting.column_arrays(batches)
     with durable.write_errors(folder.parent):
         (folder / name).mkdir()
         attributes["arrays"] = {
@@ -148,4 +151,8 @@ def _compact(batch: Batch) -> Batch:
         sequence_indptr=own(batch.sequence_indptr, np.int64),
         lines=None,
         text=None,
+        ids=None,
+        cells={},
+        cell_hashes=None,
+        row_data=take_row_data(batch, np.arange(batch.rows)),
     )

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from ooc_ingest.features.spelling import MARKS_JOIN_WORDS, UNSPACED_LETTERS_ARE_WORDS
 from ooc_ingest.features.text.characters import CODE_POINTS, PAGE, pages_in
 
 UNKNOWN, SEPARATOR, LETTER, MARK, WHOLE_WORD = range(5)
@@ -51,8 +52,9 @@ def _fill(roles: np.ndarray, start: int, spelling: int) -> None:
 
 
 def _role(character: str, spelling: int) -> int:
-    if spelling > 1 and (unicodedata.category(character)[0] == "M" or character in _HALF_WIDTH_VOICING):
+    is_mark = unicodedata.category(character)[0] == "M" or character in _HALF_WIDTH_VOICING
+    if spelling >= MARKS_JOIN_WORDS and is_mark:
         return MARK
     if not (character.isalnum() or character == "_"):
         return SEPARATOR
-    return WHOLE_WORD if spelling > 1 and bisect(_UNSPACED, ord(character)) % 2 else LETTER
+    return WHOLE_WORD if spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(_UNSPACED, ord(character)) % 2 else LETTER
