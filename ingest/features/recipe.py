@@ -88,7 +88,7 @@ class Recipe:
         if self.columns and not isinstance(next(iter(self.columns)), list | tuple):
             object.__setattr__(self, "column_names", self.columns)
             object.__setattr__(self, "columns", None)
-        for name in ("label", "id"):
+        for name in ("label", "id", "key", "split_by"):
             if isinstance(getattr(self, name), int):
                 object.__setattr__(self, name, str(getattr(self, name)))
         if isinstance(self.column_names, str):

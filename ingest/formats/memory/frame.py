@@ -49,7 +49,9 @@ class FrameSource(MemorySource):
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         sample = self._sample(recipe)
         index_name = str(self._frame.index.name) if self._is_pandas and self._frame.index.name is not None else None
-        id_in_index = index_name is not None and reading.id == index_name and index_name not in sample
+        id_in_index = (
+            index_name is not None and index_name in (reading.id, *reading.carried) and index_name not in sample
+        )
         header = sample | {str(index_name): []} if id_in_index else sample
         schema = open_schema(recipe, header, self, reading, True, self._labels is None, self._index)
         block = [index for index in sorted(self._numeric) if schema[self._names[index]].kind in (NUMBER, MIXED)]
@@ -67,10 +69,11 @@ class FrameSource(MemorySource):
             for index in others:
                 cells.add_column(self._names[index], *self._cells(index, start, stop))
             cells.finish()
-            if id_in_index:
-                table.ids = list(map(id_of, self._frame.index[start:stop]))
-            elif schema.id is not None:
-                table.ids = self._ids(schema.id, start, stop)
+            for name in schema.carried_columns:
+                if id_in_index and name == index_name:
+                    table.carried[name] = list(map(id_of, self._frame.index[start:stop]))
+                else:
+                    table.carried[name] = self._ids(name, start, stop)
             yield from table.batches()
 
     def _ids(self, name: str, start: int, stop: int) -> list[str]:

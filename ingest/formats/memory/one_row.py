@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ooc_ingest.features.families import HASH_BITS
 from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.labels import normal_categories
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.features.text.single import TextFeatures
-from ooc_ingest.formats.tables.columns import CATEGORY, MIXED, NUMBER, TEXT, named_columns
+from ooc_ingest.formats.tables.columns import CATEGORY, MIXED, NUMBER, TEXT, column_families, named_columns
 from ooc_ingest.formats.tables.labels import as_text
 
 _LONGEST_NAME = 200  # which bounds the caches
@@ -26,6 +27,7 @@ class OneRow:
 
     def __init__(self, recipe: Recipe) -> None:
         self._recipe = recipe
+        self._families = column_families(recipe)
         ignores_features = any("=" in name for name in recipe.ignore)
         self._usable = recipe.columns is not None and not (
             recipe.sequences or recipe.degree != 1 or recipe.hash_bits or ignores_features
@@ -71,12 +73,17 @@ class OneRow:
         if type(value) in (int, float) and kind in (NUMBER, MIXED):
             if not 1e-30 < abs(value) < 1e30 or (self._recipe.values == "log" and value < -0.99):
                 return (0, 0.0) if value == 0 else None
-            return _key(name), value
+            return self._in_family(name, _key(name)), value
         if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED) and name not in self._forms:
             cell = as_text(value).strip()
             if len(cell) <= _LONGEST_NAME:
-                return (_category_key(name, cell, self._recipe.spelling), 1.0) if cell else (0, 0.0)
+                return (
+                    (self._in_family(name, _category_key(name, cell, self._recipe.spelling)), 1.0) if cell else (0, 0.0)
+                )
         return None
+
+    def _in_family(self, column: str, key: int) -> int:
+        return self._families[column] + key % (1 << HASH_BITS) if column in self._families else key
 
     def _joined(self, parts: list[Any], others: dict[int, float]) -> tuple[np.ndarray, np.ndarray] | None:
         recipe = self._recipe

@@ -49,6 +49,7 @@ class RowSource(MemorySource):
         recipe = self.as_format(recipe, "jsonl", recipe.sequences or recipe.template is not None)
         if recipe.columns is not None:
             return recipe
+        recipe = replace(recipe, id=recipe.id or recipe.key)
         records, labels, in_rows = self._first(recipe, 1)
         if recipe.sequences or isinstance(labels[0], LISTS) or (in_rows and isinstance(labels[0], str)):
             records, labels, in_rows = self._first(recipe, _SAMPLE_ROWS)
@@ -104,8 +105,8 @@ class RowSource(MemorySource):
                 for name, value in pairs:
                     cells.add(row, name if type(name) is str else _name_of(name, table), value)
             cells.finish()
-            if schema.id is not None:
-                table.ids = [id_of(value_at(features, schema.id)) for features in chunk.items]
+            for name in schema.carried_columns:
+                table.carried[name] = [id_of(value_at(features, name)) for features in chunk.items]
             yield from table.batches()
 
 
@@ -114,15 +115,16 @@ def _check_keys(schema: Schema, chunk: Chunk, reading: Reading) -> None:
     recipe = schema.recipe
     flags = recipe.label_columns if reading.labels_required and chunk.labels[0] is None else ()
     texts = recipe.text if recipe.spelling > 1 or not is_ingest(reading) else ()
-    if reading.id is None and all(not names or _has_any(chunk.items[0], names) for names in (texts, flags)):
+    carried = [*reading.carried, *filter(None, [reading.id])]
+    if not carried and all(not names or _has_any(chunk.items[0], names) for names in (texts, flags)):
         return
     records = [dict.fromkeys(row) if isinstance(row, LISTS) else row for row in chunk.items[:SAMPLE_ROWS]]
     records = [record for record in records if isinstance(record, Mapping)]
-    header = list(sample_columns(records, [*texts, *flags, reading.id or ""]))
+    header = list(sample_columns(records, [*texts, *flags, *carried]))
     for names, flag in ((texts, "text"), (flags, "label")):
         if header and names and set(names).isdisjoint(header):
             raise DataError(schema.lacks(names[0], flag, header))
-    schema.find_id(reading, header)
+    schema.find_carried(reading, header)
 
 
 def _has_any(row: Any, names: tuple[str, ...]) -> bool:

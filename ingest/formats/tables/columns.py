@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.families import TEXT_KINDS, families_of
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
 
@@ -52,6 +53,8 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
         (WEIGHT, "--weight", [recipe.weight] if recipe.weight else []),
         (LABEL, "--label", [recipe.label] if recipe.label else usual_label),
         (FLAG, "--label", recipe.label_columns),
+        (IGNORED, "--key", [recipe.key] if recipe.key else []),
+        (IGNORED, "--split-by", [recipe.split_by] if recipe.split_by else []),
         (IGNORED, "--id", [recipe.id] if recipe.id else []),
         (IGNORED, "--ignore", recipe.ignore),
     ):
@@ -63,6 +66,12 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
                 )
             kinds[name] = kind
     return kinds
+
+
+def column_families(recipe: Recipe) -> dict[str, int]:
+    """The first key of the family of each column of numbers or categories."""
+    families = families_of(recipe).values()
+    return {family.column: family.first_key for family in families if family.kind not in TEXT_KINDS}
 
 
 class Schema:
@@ -85,7 +94,7 @@ class Schema:
         own = set(map(folded, self.header)) if partition else ()
         self.partition = {name: value for name, value in (partition or {}).items() if folded(name) not in own}
         self.header += self.partition
-        self.id: str | None = None  # the column to carry, as the input spells it
+        self.carried: dict[str, str] = {}  # the input's spelling of each column that the reading wants as written
         forms = {name: kind for name, kind in recipe.columns or () if kind in _KIND_OF_FORM}
         self._named = named_columns(recipe)
         self._known = {name: Column(name, kind, forms.get(name)) for name, kind in self._named.items()}
@@ -109,7 +118,7 @@ class Schema:
         header = self.header if header is None else header
         found = ", ".join(quoted(name, 30) for name in header[:12]) + ", ..." * (len(header) > 12)
         remedy = "Give the columns that the first input had."
-        if self.recipe.columns is None or flag == "id":
+        if self.recipe.columns is None or flag in ("id", "keep"):
             remedy = f"Name one of them with --{flag}."
             if self.recipe.columns is None and self.recipe.format in ("csv", "xlsx") and not self.recipe.column_names:
                 remedy += " If the table has no header, name its columns with --columns A,B,..."
@@ -127,7 +136,7 @@ class Schema:
     def check(self, reading: Reading, fixed: bool, labelled: bool = True) -> None:
         """Before reading. With `fixed` columns, all rows have the header's; otherwise any row may lack any."""
         ingesting, needs_labels = is_ingest(reading), reading.labels_required and labelled
-        self.find_id(reading, self.header)
+        self.find_carried(reading, self.header)
         if not fixed:
             for kind in [TEXT] + [FLAG] * needs_labels:
                 if self.header and not any(self[name].kind == kind for name in self.header):
@@ -149,19 +158,26 @@ class Schema:
         """The header's spelling of a name."""
         return name if name in header else next((other for other in header if folded(other) == folded(name)), None)
 
-    def find_id(self, reading: Reading, header: Sequence[str]) -> None:
-        """Settle which column is carried. It is a feature only if it was one in training."""
-        if reading.id is None:
-            return
-        self.id = self.spelt(reading.id, header)
-        if self.id is not None:
-            self._known.setdefault(self.id, Column(self.id, IGNORED))
-        elif not header:  # only empty rows so far
-            self.id = reading.id
-        elif reading.id != self.recipe.id:
-            raise UsageError(self.lacks(reading.id, "id", header))
-        else:
-            reading.warn(f"there is no column {quoted(reading.id)} in {self.source}, so the answers carry no id.")
+    def find_carried(self, reading: Reading, header: Sequence[str]) -> None:
+        """Find the columns that the reading wants as written. Such a column is a feature only if it was in training."""
+        flags = {self.recipe.split_by: "split-by", self.recipe.key: "key"}
+        for name in dict.fromkeys([*reading.carried, *filter(None, [reading.id])]):
+            if (spelt := self.spelt(name, header)) is not None:
+                self._known.setdefault(spelt, Column(spelt, IGNORED))
+                self.carried[name] = spelt
+            elif not header:  # only empty rows so far
+                self.carried[name] = name
+            elif name in reading.carried:
+                raise UsageError(self.lacks(name, flags.get(name, "keep"), header))
+            elif name != self.recipe.id:
+                raise UsageError(self.lacks(name, "id", header))
+            else:
+                reading.warn(f"there is no column {quoted(name)} in {self.source}, so the answers carry no id.")
+
+    @property
+    def carried_columns(self) -> list[str]:
+        """The carried columns that the rows hold, as the input spells them."""
+        return [name for name in dict.fromkeys(self.carried.values()) if name not in self.partition]
 
 
 def check_header(header: Sequence[str], place: str) -> None:

@@ -24,6 +24,8 @@ _ROLES = {
     columns.NESTED: "lists or nested",
     columns.MIXED: "numbers or categories",
     "id": "id",
+    "key": "key",
+    "split_by": "split by",
     columns.IGNORED: "left out",
 }
 
@@ -31,10 +33,11 @@ _ROLES = {
 def describe_table(recipe: Recipe, labels: Sequence[str], counts: Sequence[int]) -> Iterator[str]:
     """Each column's role, and the commonest labels."""
     stored = dict(recipe.columns or ())
+    flagged = {recipe.split_by: "split_by", recipe.id: "id", recipe.key: "key"}
     by_kind: dict[str, list[str]] = {kind: [] for kind in _ROLES}
     for name, kind in named_columns(recipe).items():
         if kind != columns.LABEL or recipe.label:
-            by_kind["id" if name == recipe.id else stored.get(name, kind)].append(name)
+            by_kind[flagged.get(name) or stored.get(name, kind)].append(name)
     roles = _ROLES | {columns.LABEL: _label_role(recipe)}
     if recipe.sequences:
         roles |= {columns.TEXT: "tokens", columns.CATEGORY: "token columns"}

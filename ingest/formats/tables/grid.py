@@ -212,8 +212,8 @@ def _fill(table: Table, records: Records, head: Head) -> None:
 
     taken, nested = [], Flattener(table)
     for index, name in enumerate(head.names):
-        if name == schema.id:
-            table.ids = every_row(index, "")
+        if name in schema.carried_columns:
+            table.carried[name] = every_row(index, "")
         if not name:
             # The first columns without a name hold the row numbers of pandas or R.
             for row, cell in (

@@ -117,8 +117,7 @@ def read_rows(
                 for name, value in record.items():
                     cells.add(row, name, value)
         cells.finish()
-        if schema.id is not None and schema.id not in schema.partition:
-            table.ids = [_id(row, schema.id) for row in rows]
+        table.carried = {name: [_id(row, name) for row in rows] for name in schema.carried_columns}
         echo = [re.sub(r"\s*\n\s*", " ", row.written) for row in rows] if reading.echo else None
         del rows
         yield from table.batches(echo)

@@ -50,17 +50,18 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         sample |= {} if counted is None else {str(reading.id): []}
         schema = open_schema(recipe, sample, source, reading, fixed=True, index=index)
         own = _column_names(file)
-        carried = next((name for name in (schema.id, (schema.id or "").partition(".")[0]) if name in own), None)
+        carried = {name: name if name in own else name.partition(".")[0] for name in schema.carried_columns}
         names = [name for name in own if schema[name].kind != IGNORED]
         numeric = [name for name in _numeric_names(file) if schema[name].kind in (NUMBER, MIXED)]
-        done, read = 0, [name for name in own if name == carried or schema[name].kind != IGNORED]
+        done, read = 0, [name for name in own if name in carried.values() or schema[name].kind != IGNORED]
         for rows in _slices(file, read, numeric, block_bytes(recipe, reading)):
             table = Table(schema, reading, np.arange(done + 1, done + 1 + rows.num_rows))
             _fill(table, rows, names, numeric)
-            if carried is not None and schema.id is not None:
-                table.ids = [id_of(value_at(record, schema.id)) for record in _records(rows.select([carried]))]
-            elif counted is not None:
-                table.ids = list(map(str, counted[done : done + rows.num_rows]))
+            for name, outer in carried.items():
+                if outer in own:
+                    table.carried[name] = [id_of(value_at(record, name)) for record in _records(rows.select([outer]))]
+                elif counted is not None:
+                    table.carried[name] = list(map(str, counted[done : done + rows.num_rows]))
             done += rows.num_rows
             echo = None
             if reading.echo:

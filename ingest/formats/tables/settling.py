@@ -85,6 +85,7 @@ def settle_columns(
     In a `typed` input, numbers don't come as strings. Unless it is `labelled`, its labels come beside it. `index` has
     the columns that the input itself calls an index.
     """
+    recipe = replace(recipe, id=recipe.id or recipe.key)
     schema, given = _schema(recipe, sample, source, index), set(sample)
     is_tokens = recipe.sequences or recipe.template is not None
     if recipe.spelling > 1:
@@ -95,8 +96,9 @@ def settle_columns(
         return settle_tokens(recipe, sample, source.name, labelled)
     schema = _schema(recipe, sample, source, index)
     schema.require([LABEL, FLAG] * labelled + [WEIGHT, TEXT, CATEGORY], UsageError)
-    if recipe.id and not schema.spelt(recipe.id, schema.header):
-        raise UsageError(schema.lacks(recipe.id, "id"))
+    for flag, column in (("key", recipe.key), ("split-by", recipe.split_by), ("id", recipe.id)):
+        if column and not schema.spelt(column, schema.header):
+            raise UsageError(schema.lacks(column, flag))
     columns, flagged = [], named_columns(recipe)
     label = recipe.label or ("label" if labelled and not recipe.label_columns else None)
     settled = replace(

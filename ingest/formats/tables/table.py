@@ -16,6 +16,7 @@ from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_FEATURES, MAX_NAME_BYTES, RowLimits
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.families import HASH_BITS
 from ooc_ingest.features.labels import normal_categories, normal_label, normal_time
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
@@ -39,6 +40,7 @@ from ooc_ingest.formats.tables.columns import (
     WEIGHT,
     Column,
     Schema,
+    column_families,
     is_ingest,
 )
 from ooc_ingest.formats.tables.labels import RowLabels, row_labels
@@ -84,7 +86,7 @@ class Table:
         self.labels: Sequence[Any] = [None] * len(lines)
         self.weights: np.ndarray | None = None  # if they come beside the rows and not in a column
         self.columns: list[Column] = []
-        self.ids: list[str] | None = None  # the cells of the column that is carried
+        self.carried: dict[str, list[str]] = {}  # the cells of `Schema.carried`, by the input's names
         self.tokens: dict[str, list[Any]] = {}  # if the rows are sequences: the cells of each column, whole
         self.numbered: dict[int, int] = {}  # fields that are numbered features, as in libsvm
         self.limits = RowLimits.within(reading.memory)
@@ -156,8 +158,16 @@ class Table:
             source=self.schema.source,
             lines=self.lines[good],
             text=None if echo is None else pack(list(compress(echo, good))),
-            ids=None if self.ids is None else Strings.of(list(compress(self.ids, good))),
+            **self.carried_fields(np.flatnonzero(good)),
         )
+
+    def carried_fields(self, rows: np.ndarray) -> dict[str, Any]:
+        """The fields `ids` and `cells` of a batch of these rows."""
+        cells = {
+            name: Strings.of(list(map(self.carried[spelt].__getitem__, rows.tolist())))
+            for name, spelt in self.schema.carried.items()
+        }
+        return {"ids": cells.get(self.reading.id or ""), "cells": {name: cells[name] for name in self.reading.carried}}
 
     @property
     def _remedy(self) -> str:
@@ -173,8 +183,8 @@ class Table:
     def _add_partition(self) -> None:
         count = len(self.lines)
         for name, value in self.schema.partition.items():
-            if name == self.schema.id:
-                self.ids = [value] * count
+            if name in self.schema.carried.values():
+                self.carried[name] = [value] * count
             if self.schema[name].kind == LABEL:
                 self.labels = [value] * count
             elif self.schema[name].kind != IGNORED:
@@ -311,10 +321,21 @@ class Table:
             values = np.ones(total, np.float32)
             values[number_at] = numbers.values
         keys, names = contents(vocabulary)
+        self._move_to_families(keys, columns, numbers, number_at, parts[0][0], part_at[0])
         for field, key in self.numbered.items():
             if used[field] >= 0:
                 keys[column_of_field[field]] = key
         return columns, values, keys, names
+
+    def _move_to_families(
+        self, keys: np.ndarray, columns: np.ndarray, numbers: Cells, number_at: np.ndarray, cells: Cells, at: np.ndarray
+    ) -> None:
+        families = column_families(self.schema.recipe)
+        first_keys = np.array([families.get(column.name, 0) for column in self.columns], np.uint64)
+        for fields, places in ((numbers.fields, number_at), (cells.fields[at >= 0], at[at >= 0])):
+            moved = first_keys[fields] > 0
+            own = columns[places[moved]]
+            keys[own] = first_keys[fields[moved]] + (keys[own] & np.uint64((1 << HASH_BITS) - 1))
 
 
 def _date(cell: str) -> str:

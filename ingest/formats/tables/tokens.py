@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import RowLimits
@@ -99,10 +99,11 @@ class TokenTable(Protocol):
     limits: RowLimits
     lines: np.ndarray
     labels: Sequence[Any]
-    ids: list[str] | None
     tokens: dict[str, list[Any]]
 
     def refuse(self, row: int, problem: str) -> None: ...
+
+    def carried_fields(self, rows: np.ndarray) -> dict[str, Any]: ...
 
 
 class TokenRows:
@@ -145,11 +146,11 @@ class TokenRows:
         lengths, start = np.array([len(self._columns[0][row]) for row in rows], np.int64), 0
         for empty in [] if table.reading.labels_required else np.flatnonzero(lengths == 0).tolist():
             yield from self._batches(rows[start:empty], lengths[start:empty])
-            ids, start = None if table.ids is None else Strings.of([table.ids[rows[empty]]]), empty + 1
+            carried, start = table.carried_fields(rows[empty : empty + 1]), empty + 1
             bounds, keys = np.zeros(1, np.int64), np.empty(0, np.uint64)
             yield Batch(
                 bounds, np.empty(0, np.uint32), None, keys, None, bounds, np.empty(0, np.int32), [],
-                sequence_indptr=np.zeros(2, np.int64), source=table.schema.source, ids=ids,
+                sequence_indptr=np.zeros(2, np.int64), source=table.schema.source, **carried,
             )  # fmt: skip
         yield from self._batches(rows[start:], lengths[start:])
 
@@ -201,7 +202,7 @@ class TokenRows:
             source=table.schema.source,
             lines=table.lines[of_token],
             text=echo,
-            ids=None if table.ids is None else Strings.of(list(map(table.ids.__getitem__, of_token.tolist()))),
+            **table.carried_fields(of_token),
         )
 
 
