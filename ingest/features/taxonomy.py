@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -16,6 +16,8 @@ from ooc_ingest.features.labels import path_parts
 # A node is in several tables at once, and its name in several copies of the manifest.
 _NODE_BYTES, _LINK_BYTES, _NAME_COPIES = 380, 300, 6
 _RESERVED_BYTES = 176 * MB  # for the rest of an ingest
+_LISTED_MOVES = 3
+_COLLECTIONS = (list, tuple, set, frozenset)
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,25 @@ class Taxonomy:
         for label in labels:
             parts = path_parts(label, sep)[: MAX_TAXONOMY_DEPTH + 1]
             tree.add_path([sep.join(parts[: depth + 1]) for depth in range(len(parts))], f"The label {quoted(label)}")
+        return tree.finished()
+
+    @classmethod
+    def from_mapping(
+        cls, mapping: Mapping[Any, Any], name_of: Callable[[Any], str], first_parent: bool, all_parents: bool
+    ) -> Taxonomy:
+        """Read a dict from each node to its parent or parents, or from each node to a list of its children."""
+        listed = {name_of(node): [name_of(other) for other in _as_list(value)] for node, value in mapping.items()}
+        of_children = all(isinstance(value, _COLLECTIONS) for value in mapping.values()) and _fans_out(listed)
+        if of_children and (first_parent or all_parents):
+            raise DataError(
+                "The taxonomy looks reversed: it seems to map each node to its children. If so, leave out first_parent "
+                "and all_parents. If it does list parents, map a top node to None."
+            )
+        tree = TaxonomyBuilder(first_parent, all_parents)
+        for node, others in listed.items():
+            tree.add_path([node], "the taxonomy")
+            for other in others:
+                tree.add_path([node, other] if of_children else [other, node], "the taxonomy")
         return tree.finished()
 
     def parents_of(self, node: str) -> list[str]:
@@ -55,6 +76,45 @@ class Taxonomy:
             tree.add_path(path, "the new taxonomy")
         return tree.finished()
 
+    def updated(self, given: Taxonomy) -> Taxonomy:
+        """Return this taxonomy with the nodes of `given` added, or moved to the parents that they have there.
+
+        A top node of `given` keeps its old parent, since a file may describe only a branch. It moves to the top if
+        `given` also names that parent and restates half of the old links, and so is the whole taxonomy.
+        """
+        children = [node for node, parent in self.parent.items() if parent is not None]
+        is_whole = 2 * sum(given.parent.get(node) is not None for node in children) >= len(children)
+
+        def is_placed(node: str) -> bool:
+            if node not in given.parent:
+                return False
+            return given.parent[node] is not None or (is_whole and self.parent[node] in given.parent)
+
+        tree = TaxonomyBuilder(first_parent=False, all_parents=True)
+        for node in self.parent:
+            tree.add_path([node], "the store's taxonomy")
+        for path in self._links():
+            if not is_placed(path[-1]):
+                tree.add_path(path, "the store's taxonomy")
+        for path in given._links():
+            tree.add_path(path, "the new taxonomy")
+        return tree.finished()
+
+    def moves(self, new: Taxonomy) -> str | None:
+        """Say in a sentence which nodes have other parents in `new`, an update of this taxonomy."""
+
+        def place(parents: list[str]) -> str:
+            return " and ".join(map(quoted, parents)) or "the top"
+
+        moved = [node for node in self.parent if self.parents_of(node) != new.parents_of(node)]
+        listed = [
+            f"{quoted(node)} from {place(self.parents_of(node))} to {place(new.parents_of(node))}"
+            for node in moved[:_LISTED_MOVES]
+        ]
+        if len(moved) > _LISTED_MOVES:
+            listed.append(f"and {len(moved) - _LISTED_MOVES:,} more")
+        return f"The taxonomy moved {', '.join(listed)}." if moved else None
+
     def _links(self) -> Iterator[list[str]]:
         for node, first in self.parent.items():
             yield [node] if first is None else [first, node]
@@ -75,6 +135,23 @@ class Taxonomy:
             others.setdefault(nodes[node], []).append(nodes[up])
         pairs = zip(nodes, fields["parents"], strict=True)
         return cls({node: None if up < 0 else nodes[up] for node, up in pairs}, others)
+
+
+def _as_list(value: Any) -> list[Any]:
+    items = (
+        sorted(value) if isinstance(value, set | frozenset) else value if isinstance(value, _COLLECTIONS) else [value]
+    )
+    return [item for item in items if item is not None]
+
+
+def _fans_out(listed: dict[str, list[str]]) -> bool:
+    """Whether the lists hold children. Read as parents, they would give more top nodes than leaves."""
+    members = [other for others in listed.values() for other in others]
+    distinct = set(members)
+    tops = sum(not listed.get(node) for node in distinct)
+    leaves = sum(node not in distinct for node, others in listed.items() if others)
+    is_tree = len(distinct) == len(members)
+    return tops > (leaves if is_tree else 2 * leaves)
 
 
 class TaxonomyBuilder:

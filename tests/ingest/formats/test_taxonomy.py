@@ -167,3 +167,31 @@ def test_a_released_store_keeps_its_rule(save):
 def test_codes_stay_apart(save):
     assert read_taxonomy(save("250 250.0 250.00\n250.0 250.01\n")).parent["250.00"] == "250.0"
     assert read_taxonomy(save("id,parent\n1,\n2,1.0\n")).parent == {"1": None, "2": "1"}
+
+
+def test_an_update_moves_the_nodes_that_it_names():
+    old = Taxonomy(
+        {"Home": None, "Garden": "Home", "Hoses": "Garden", "Lamps": "Home", "Toys": None}, {"Hoses": ["Toys"]}
+    )
+    branch = old.updated(Taxonomy({"Garden": None, "Lamps": "Garden", "Rakes": "Garden"}))
+    assert branch == Taxonomy(old.parent | {"Lamps": "Garden", "Rakes": "Garden"}, old.other_parents)
+    assert old.moves(branch) == "The taxonomy moved 'Lamps' from 'Home' to 'Garden'."
+    whole = old.updated(Taxonomy({"Home": None, "Garden": None, "Hoses": "Garden", "Lamps": "Home"}))
+    assert whole == Taxonomy(old.parent | {"Garden": None})
+    assert "'Garden' from 'Home' to the top, 'Hoses' from 'Garden' and 'Toys' to 'Garden'" in old.moves(whole)
+    assert old.updated(old) == old and old.moves(old) is None
+    with pytest.raises(DataError, match="cycle"):
+        old.updated(Taxonomy({"Hoses": None, "Home": "Hoses"}))
+
+
+def test_a_dict_of_parents_or_of_children():
+    def read(mapping, all_parents=False):
+        return Taxonomy.from_mapping(mapping, str, first_parent=False, all_parents=all_parents)
+
+    children = {"Home": ["Garden tools", "Lamps"], "Garden tools": {"Hoes", "Rakes"}}
+    assert read(SHOP).parent == read(children).parent == read(children | {"Hoes": []}).parent == SHOP
+    assert read({node: [parent] if parent else [] for node, parent in SHOP.items()}).parent == SHOP
+    assert read({"c": ["a", "b"], "d": ["b", "e"]}, all_parents=True).parents_of("d") == ["b", "e"]
+    with pytest.raises(DataError, match=r"looks reversed.*map a top node to None"):
+        read({"c": ["a", "b"]}, all_parents=True)
+    assert read({"c": ["a", "b"], "a": None}, all_parents=True).parents_of("c") == ["a", "b"]
