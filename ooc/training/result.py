@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ooc_ingest.base.errors import QualityError
 
@@ -35,7 +35,7 @@ class TrainResult:
     """The fields are the keys of `ooc-train --json`. The counts of work are this run's, over all its penalties."""
 
     model: str  # the path
-    published: bool  # False if --min-score refused it
+    published: bool  # False if it was refused
     kind: str
     solver: str
     penalty: dict[str, float]
@@ -61,13 +61,19 @@ class TrainResult:
     peak_memory_bytes: int
     chosen: list[str] | None = None  # with --auto: the flags that alone give the same model
     trials: list[dict[str, Any]] | None = None  # with --auto: each candidate's flags, score, seconds and kept
+    refused: str | None = None  # why it was not published
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
 
+class Refusal(NamedTuple):
+    reason: str  # a clause, with no full stop
+    remedy: str
+
+
 class ModelRefused(QualityError):
-    """The new model scored below --min-score. `result` describes it."""
+    """The new model was not good enough to publish. `result` describes it."""
 
     def __init__(self, message: str, result: TrainResult) -> None:
         super().__init__(message, result)

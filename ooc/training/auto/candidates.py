@@ -90,7 +90,7 @@ def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
         unit = mean_weight(store)
         for setting in settings:
             setting["strengths"] = {name: rounded(value * unit) for name, value in setting["strengths"].items()}
-    return _distinct([keeping(given, setting) for setting in settings])
+    return _distinct([with_user_options(given, setting) for setting in settings])
 
 
 def mean_weight(store: Store) -> float:
@@ -114,7 +114,7 @@ def still_suits(store: Store, given: TrainOptions, earlier: dict[str, Any]) -> b
     return by_solver and not (given.trees or given.tree_from)
 
 
-def keeping(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
+def with_user_options(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     """The given options, with the setting's values for those that are open."""
     taken = {name for name in ("scale", "prune", "trees", "tree_from", "threshold") if getattr(given, name) is not None}
     taken |= {"strengths"} if given.strengths else set()
@@ -139,7 +139,7 @@ def other_loss(store: Store, options: TrainOptions, given: TrainOptions) -> Trai
     """The log loss in place of the squared hinge. It is flatter, so it takes a weaker penalty."""
     if options.model != "ovr-hinge" or given.model != "auto":
         return None
-    return keeping(given, vars(scaled_penalty(options, 0.1)) | {"model": _log_loss(store)})
+    return with_user_options(given, vars(scaled_penalty(options, 0.1)) | {"model": _log_loss(store)})
 
 
 def scaled_penalty(options: TrainOptions, factor: float) -> TrainOptions:

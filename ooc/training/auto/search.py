@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ooc.options.train import TrainOptions, flags_of
-from ooc.prediction.evaluation import Scores
 from ooc.training.auto.candidates import (
-    keeping,
     mean_weight,
     other_loss,
     rounded,
@@ -16,11 +16,16 @@ from ooc.training.auto.candidates import (
     starting_points,
     still_suits,
     tolerance,
+    with_user_options,
     work_of,
 )
+from ooc.training.auto.choice import Choice
 from ooc.training.auto.trials import Trial, Trials
+from ooc.training.choices import choose_model
+from ooc.training.context import Run
 from ooc_ingest.base import clock
-from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.escaping import shell_words
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store import Store
 
@@ -34,19 +39,7 @@ _LEAST_SHARE = 0.05
 _LEAST_SAMPLE_ROWS = 10_000
 _STEP, _MOST_STEPS = 3.0, 6  # of the penalty
 _TREES = 3
-
-
-@dataclass(frozen=True)
-class Choice:
-    options: TrainOptions  # for the last fit, on every row
-    scores: Scores | None  # of the best trial, on the held-out rows
-    trials: list[dict[str, Any]]
-
-    @property
-    def flags(self) -> list[str]:
-        """All that the model depends on."""
-        changed = [name for name in _KEPT if getattr(self.options, name) != getattr(TrainOptions, name)]
-        return flags_of(self.options, [*CHOICES, *changed])
+_SOLVING_SHARE = 0.85  # of --max-time; the rest is for writing the model
 
 
 def held_out_share(store: Store) -> float:
@@ -58,24 +51,47 @@ def held_out_share(store: Store) -> float:
     return share if _LEAST_TO_SCORE <= held < store.rows / 2 else 0.0
 
 
-def choose(
+def choose(run: Run) -> Choice:
+    """The options that were given, and under --auto the best that were found for the others."""
+    store, given = run.store, run.given
+    if not given.auto:
+        return Choice(given, run.scorer(given.valid_fraction or 0.0))
+    choose_model(store, given.model)  # refuses a store that no choice could mend
+    deadline = None if given.max_time is None else run.started + _SOLVING_SHARE * given.max_time
+    scorer = run.scorer(given.valid_fraction or held_out_share(store))
+    if given.min_score is not None and scorer.validation is None:
+        raise UsageError(f"--min-score needs rows to score on, and {store.path} has too few. Add --valid FILE.")
+    earlier = None if run.warm is None else run.warm.header.training.get("choices")
+    with closing(Trials(run.engine, scorer, run.scratch, run.progress)) as trials:
+        options, stand_in, tried = _search(
+            store, given, earlier, trials if scorer.validation else None, deadline, run.progress
+        )
+    changed = [name for name in _KEPT if getattr(options, name) != getattr(TrainOptions, name)]
+    flags = flags_of(options, [*CHOICES, *changed])
+    run.progress.note(f"Chose {shell_words(*flags)}")
+    if stand_in is None and given.min_score is not None and given.valid is None:  # the last fit must be scored
+        options = replace(options, valid_fraction=scorer.valid_fraction)
+    return Choice(options, scorer, deadline, flags, tried, stand_in)
+
+
+def _search(
     store: Store,
     given: TrainOptions,
     earlier: dict[str, Any] | None,
     trials: Trials | None,
     deadline: float | None,
     progress: Progress,
-) -> Choice:
+) -> tuple[TrainOptions, Path | None, list[dict[str, Any]]]:
     """`earlier` are the CHOICES of the warm-start model. Without `trials` there are too few rows to hold any out."""
     candidates = starting_points(store, given)
     if earlier is not None and still_suits(store, given, earlier):
-        candidates.insert(0, keeping(given, earlier | {"threshold": None, "trees": None}))
+        candidates.insert(0, with_user_options(given, earlier | {"threshold": None, "trees": None}))
     if trials is None:
         progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
-        return Choice(_for_every_row(store, _pruned(store, candidates[0], given), given, 1), None, [])
+        return _for_every_row(store, _pruned(store, candidates[0], given), given, 1), None, []
     search = _Search(store, given, trials, deadline, progress)
     best = search.run(candidates)
-    threshold, scores = (given.threshold, None) if best.cut_short else trials.conclude(best, given.threshold)
+    threshold = given.threshold if best.cut_short else trials.conclude(best, given.threshold)
     if best.cut_short:
         progress.warn("--max-time is too short to try any setting, so the likeliest is taken.")
     if best.options.model == "label-tree" and given.valid is None:  # the last fit holds out rows to fit its own
@@ -90,7 +106,7 @@ def choose(
         for trial in trials.done
     ]
     options = _for_every_row(store, replace(best.options, threshold=threshold), given, search.affordable_trees(best))
-    return Choice(options, scores, tried)
+    return options, None if best.cut_short else best.path, tried
 
 
 def _pruned(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions:

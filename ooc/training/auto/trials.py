@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -17,7 +16,6 @@ from ooc.model.scaling import idf_parts
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, fit_threshold
-from ooc.prediction.request import score_cut
 from ooc.training.auto.candidates import tolerance
 from ooc.training.defaults import completed
 from ooc.training.engine import Engine
@@ -58,7 +56,6 @@ class Trials:
 
     def close(self) -> None:
         self._release()
-        shutil.rmtree(self._folder, ignore_errors=True)
 
     def run(self, options: TrainOptions, seconds: float | None) -> Trial:
         began, path = clock.now(), self._folder / str(len(self.done))
@@ -85,18 +82,16 @@ class Trials:
         self.done.append(Trial(options, merit, noise, clock.now() - began, path, cut_short))
         return self.done[-1]
 
-    def conclude(self, trial: Trial, threshold: float | None) -> tuple[float | None, Scores]:
-        """The threshold for label sets, fitted unless it is given, and the trial's scores at it."""
+    def conclude(self, trial: Trial, threshold: float | None) -> float | None:
+        """The threshold for label sets, fitted unless it is given."""
         self._release()
         with load_model(trial.path) as model:
-            if model.header.multilabel:
-                if threshold is None:
-                    threshold = self._scorer.on_validation(fit_threshold, model)
-                    if model.header.has_probabilities and model.header.kind != "label-tree":
-                        threshold = (1 + math.tanh(threshold / 2)) / 2  # the sigmoid
-                    threshold = float(f"{threshold:.3g}")
-                model.header = replace(model.header, threshold=score_cut(model.header, threshold))
-            return threshold, self._scorer.evaluate(model)
+            if model.header.multilabel and threshold is None:
+                threshold = self._scorer.on_validation(fit_threshold, model)
+                if model.header.has_probabilities and model.header.kind != "label-tree":
+                    threshold = (1 + math.tanh(threshold / 2)) / 2  # the sigmoid
+                threshold = float(f"{threshold:.3g}")
+            return threshold
 
     def _engine(self, options: TrainOptions) -> Engine:
         """The last one serves again, with the rows that it has loaded, if only the penalty's strength differs."""

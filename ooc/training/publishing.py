@@ -1,0 +1,132 @@
+"""The end of a run: the model's file, the warnings, the result and the report."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from ooc import __version__
+from ooc.model.file import write_model
+from ooc.model.saved import SavedModel
+from ooc.model.scaling import with_constant_name
+from ooc.options.train import penalty_flags
+from ooc.training.assessment import Assessment
+from ooc.training.auto.choice import Choice
+from ooc.training.auto.search import CHOICES
+from ooc.training.context import Run
+from ooc.training.destinations import check_model_path
+from ooc.training.fitting import Fitted
+from ooc.training.report.page import write_report
+from ooc.training.report.summary import ModelSummary, summarise_model
+from ooc.training.result import ModelRefused, Refusal, TrainResult
+from ooc_ingest.base import clock
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.system import peak_resident_bytes
+
+
+def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, refusal: Refusal | None) -> TrainResult:
+    """Replace the model at the output. With a refusal, leave it and raise ModelRefused."""
+    with fitted.model() as model:
+        model.header = assessment.header
+        summary = None if run.given.report is None else _summary(run, choice, model, assessment)
+        if run.warm is not None:
+            run.warm.close()  # it may be the output, and Windows can't replace an open file
+        if refusal is None:
+            check_model_path(run.output)
+            header = replace(model.header, training=_provenance(run, choice, fitted, assessment))
+            write_model(run.output, header, model.blocks(), with_constant_name(run.store.names, header), model.parts())
+    fitted.checkpoint.remove()
+    _warn(run, fitted)
+    result = _result(run, choice, fitted, assessment, refusal)
+    if summary is not None:
+        write_report(run.given, result, summary, run.monitor.history, run.budget.stated)
+    if refusal is not None:
+        outcome = f"{run.output} is left as it was" if os.path.exists(run.output) else "No model was written"
+        raise ModelRefused(f"{refusal.reason}. {outcome}. {refusal.remedy}", result)
+    return result
+
+
+def _summary(run: Run, choice: Choice, model: SavedModel, assessment: Assessment) -> ModelSummary | None:
+    try:
+        return summarise_model(model, run.warm, choice.scorer, assessment.scores)
+    except BudgetError as error:  # no reason to lose the model
+        run.progress.warn(f"{run.given.report} is not written. {error}")
+        return None
+
+
+def _warn(run: Run, fitted: Fitted) -> None:
+    options, fit, warn = fitted.options, fitted.fit, run.progress.warn
+    solved = len(fitted.checkpoint.fits)
+    if solved < len(fitted.penalties):
+        warn(f"--max-time ended the path after {solved} of its {len(fitted.penalties)} penalties.")
+    elif solved > 1 and fitted.best == solved - 1:
+        run.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
+    if not fit.converged:
+        warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
+    elif options.intercept and options.scale == "standard" and fit.gap > 0.9:
+        warn(
+            "the result is not certified. A column whose values lie far from 0 beside their spread, as Unix times "
+            "do, can stop training early. If there is one, subtract its usual value."
+        )
+    elif not fit.nonzeros and options.prune:
+        warn(f"no weight is above --prune {options.prune:g}. Lower that, or the penalty.")
+    elif not fit.nonzeros:
+        warn(f"every weight is zero at {penalty_flags(fit.penalty)}. Lower the penalty, or leave it to be chosen.")
+
+
+def _provenance(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment) -> dict[str, Any]:
+    """How the model was made, for its header. Options that are off are left out."""
+    fields = fitted.options.deciding() | {
+        "solver": fitted.solver,
+        "metric": assessment.metric,
+        "score": assessment.score,
+        "version": __version__,
+        "rows": run.store.rows,
+        "store": run.store.fingerprint,
+    }
+    if choice.flags is not None:
+        fields["chosen"] = choice.flags
+        fields["choices"] = {name: getattr(choice.options, name) for name in CHOICES}
+    fields = {name: value for name, value in fields.items() if value is not None and value is not False}
+    outcome = ("penalty", "objective", "lower_bound", "gap", "converged")
+    return fields | {name: getattr(fitted.fit, name) for name in outcome}
+
+
+def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, refusal: Refusal | None) -> TrainResult:
+    fits, fit = fitted.checkpoint.fits, fitted.fit
+    columns = ("penalty", "objective", "converged", "nonzeros", "features_kept", "score")
+    path = [
+        {name: getattr(other, name) for name in columns} | {"kept": step == fitted.best}
+        for step, other in enumerate(fits)
+    ]
+    return TrainResult(
+        model=os.fsdecode(run.output),
+        published=refusal is None,
+        kind=assessment.header.kind,
+        solver=fitted.solver,
+        penalty=fit.penalty,
+        objective=fit.objective,
+        lower_bound=fit.lower_bound,
+        gap=fit.gap,
+        converged=fit.converged and len(fits) == len(fitted.penalties),
+        parameters=fitted.parameters,
+        nonzeros=fit.nonzeros,
+        features=run.store.features,
+        features_kept=min(fit.features_kept, run.store.features),
+        working_columns=min(fit.working_columns, run.store.features),  # less the constant
+        epochs=run.work["epochs"],
+        iterations=run.work["iterations"],
+        evaluations=run.work["evaluations"],
+        bytes_read=run.work["bytes_read"],
+        resumed=fitted.checkpoint.resumed,
+        warm_started=run.warm is not None,
+        metric=assessment.metric,
+        score=assessment.score,
+        path=path if fitted.options.path else [],
+        seconds=clock.now() - run.started,
+        peak_memory_bytes=peak_resident_bytes() + (0 if run.cluster is None else run.cluster.local_peaks()),
+        chosen=choice.flags,
+        trials=choice.trials,
+        refused=None if refusal is None else refusal.reason,
+    )
