@@ -205,7 +205,7 @@ def flags_of(options: TrainOptions, names: Iterable[str]) -> list[str]:
     for name in names:
         for key, value in options.strengths.items() if name == "strengths" else [(name, getattr(options, name))]:
             if key == "cross":
-                words += [word for pair in value or () for word in ("--cross", ",".join(pair))]
+                words += [word for pair in options.cross or () for word in ("--cross", ",".join(pair))]
                 continue
             if isinstance(value, dict):
                 value = ",".join(f"{label}={weight!r}" for label, weight in value.items())
