@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ooc.losses.base import Loss, Rows
+from ooc.model.family_weights import FamilyWeights
 from ooc.model.scaling import idf_of
 from ooc.options.train import TrainOptions
 from ooc_ingest.base.errors import DataError, UsageError
@@ -29,6 +30,7 @@ class Problem:
     valid_fraction: float = 0.0
     constant: str | None = None  # "bias" or the unpenalised "intercept": every row has the feature CONSTANT
     total_weight: float = 0.0  # of the store's rows; only `standard` scaling needs it
+    family_weights: FamilyWeights | None = None
 
     @classmethod
     def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
@@ -38,12 +40,20 @@ class Problem:
             label_weights = _named_weights(store, options.class_weight) if named else _balancing_weights(store)
         whole = total_weight(store) if options.scale == "standard" else 0.0
         constant = None if options.bias and store.recipe.bias else options.constant
-        return cls(loss, options.scale or "none", label_weights, options.valid_fraction or 0.0, constant, whole)
+        return cls(
+            loss=loss,
+            scale=options.scale or "none",
+            label_weights=label_weights,
+            valid_fraction=options.valid_fraction or 0.0,
+            constant=constant,
+            total_weight=whole,
+            family_weights=FamilyWeights.named(store.recipe, options.feature_weight),
+        )
 
     @property
     def scales_columns(self) -> bool:
         """Whether `column_scale` is anything but ones. tf-idf scales rows too, and so can't be folded into weights."""
-        return self.scale in ("maxabs", "standard", "idf")
+        return self.scale in ("maxabs", "standard", "idf") or (self.family_weights is not None and not self.scales_rows)
 
     @property
     def scales_rows(self) -> bool:
@@ -78,6 +88,12 @@ class Problem:
                 f"the store has a value of {marginals.maxabs.max():.3g}, and training takes none above "
                 f"{_LARGEST_VALUE:g}. Ingest again with --values log or --normalize l2, or --ignore that feature."
             )
+        scale = self._unweighted_scale(marginals, rows)
+        if self.family_weights is None or self.scales_rows:
+            return scale
+        return scale * self.family_weights.of(marginals.keys)
+
+    def _unweighted_scale(self, marginals: FeatureMarginals, rows: int) -> np.ndarray:
         if self.scale == "maxabs":
             return 1 / marginals.maxabs.astype(np.float64)
         if self.scale == "standard":

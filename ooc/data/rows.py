@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ooc.data.dataset import Dataset
 from ooc.data.problem import Problem
+from ooc.data.segments import RUN_NONZEROS, DatasetSegment
 from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.execution.threads import Threads
 from ooc.model.scaling import UNSCALED, constant_keys, damped
@@ -18,14 +20,10 @@ from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import offsets_of
-from ooc_ingest.store.kernels import ones_as_empty
+from ooc_ingest.store.kernels import ones_as_empty, positions_in
 from ooc_ingest.store.merging import FeatureMarginals
 
-if TYPE_CHECKING:
-    from ooc_ingest.store import Segment, Store
-
 _SCALED_COLUMNS = 1 << 16
-_READ_NONZEROS = 1 << 19
 _MOST_COUNT = (1 << 16) - 1  # numpy sorts 16-bit numbers in linear time
 _DAMPED_COUNTS = np.append(0.0, 1 + np.log(np.arange(1, 256)))
 
@@ -42,7 +40,7 @@ class Columns:
     tfidf: bool
 
     @classmethod
-    def of(cls, store: Store, problem: Problem, dtype: Any, by_frequency: bool = True, fold: bool = True) -> Columns:
+    def of(cls, store: Dataset, problem: Problem, dtype: Any, by_frequency: bool = True, fold: bool = True) -> Columns:
         """`by_frequency` puts the frequent columns together, which keeps them in the cache, and lets `fold` set the
         singletons apart. Without it, a column's number is its rank. It takes `bytes_for(store)` at most.
         """
@@ -50,12 +48,16 @@ class Columns:
         keys, rarity = np.empty(size, np.uint64), np.empty(size, np.uint16)
         scale, start = np.empty(size if tfidf or problem.scales_columns else 0, dtype), 0
         needs_sums = problem.scale == "standard"
-        for marginals in store.feature_marginals(_SCALED_COLUMNS) if needs_sums else _marginals(store):
-            part = slice(start, start := start + len(marginals.keys))
+        for marginals in store.feature_marginals(_SCALED_COLUMNS) if needs_sums else _without_sums(store):
+            part = slice(start, start + len(marginals.keys))
+            start = part.stop
             keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
             factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
+            if tfidf:
+                factors = problem.idf(marginals.count, store.rows).astype(np.float32)
+                factors *= 1 if problem.family_weights is None else problem.family_weights.of(marginals.keys)
             if len(scale):
-                scale[part] = problem.idf(marginals.count, store.rows).astype(np.float32) if tfidf else factors
+                scale[part] = factors
         if tfidf and len(own_constants := constant_keys(store.recipe)):
             scale[:start][np.isin(keys[:start], own_constants)] = UNSCALED
         rank = int(keys[:start].searchsorted(np.uint64(CONSTANT)))
@@ -70,7 +72,7 @@ class Columns:
         return cls(keys, numbers, scale, shared, -1 if problem.constant is None else int(numbers[rank]), tfidf)
 
     @staticmethod
-    def bytes_for(store: Store) -> int:
+    def bytes_for(store: Dataset) -> int:
         return 50 * store.features + 72 * max(segment.columns for segment in store.segments) + 48 * _SCALED_COLUMNS
 
     def model_scale(self, ranks: np.ndarray) -> np.ndarray | float:
@@ -78,22 +80,11 @@ class Columns:
         return 1.0 if self.tfidf or not len(self.scale) else self.scale[self.numbers[ranks]].astype(np.float64)
 
 
-def _marginals(store: Store) -> Iterator[FeatureMarginals]:
-    """Keys, counts and largest values; the sums are left empty.
-
-    With room for every feature, each segment is read once and merged into those before it. That is many times faster
-    than `store.feature_marginals`, which reads a little of every segment for each block.
-    """
-    merged, spare = ([np.empty(store.features, kind) for kind in (np.uint64, np.float64, np.float32)] for _ in range(2))
-    size, unused = 0, np.empty(0)
-    for segment in store.segments:
-        count, _, _, _, maxabs = segment.marginals(0, segment.columns)
-        size = _merge(*(array[:size] for array in merged), segment.keys(), count, maxabs, *spare)
-        merged, spare = spare, merged
-    del spare
-    for start in range(0, size, _SCALED_COLUMNS):
-        keys, count, maxabs = (array[start : min(start + _SCALED_COLUMNS, size)] for array in merged)
-        yield FeatureMarginals(keys, count, unused, unused, unused, maxabs)
+def _without_sums(store: Dataset) -> Iterator[FeatureMarginals]:
+    """Keys, counts and largest values, which a dataset keeps at hand. The sums are left empty."""
+    unused = np.empty(0)
+    for keys, count, maxabs in store.feature_counts():
+        yield FeatureMarginals(keys, count.astype(np.float64), unused, unused, unused, maxabs)
 
 
 class LabelledRows(NamedTuple):
@@ -102,7 +93,7 @@ class LabelledRows(NamedTuple):
     sequence_indptr: np.ndarray  # int64 [sequences + 1]; empty unless the loss is a chain
 
 
-def row_bytes(segments: Sequence[Segment], dtype: Any) -> int:
+def row_bytes(segments: Sequence[DatasetSegment], dtype: Any) -> int:
     """What `load_rows` returns takes this much. While it works it needs `loading_bytes` more for each thread."""
     size = np.dtype(dtype).itemsize
     return sum((4 + size) * (part.nonzeros + part.rows) + (32 + 2 * size) * part.rows for part in segments) + sum(
@@ -110,18 +101,18 @@ def row_bytes(segments: Sequence[Segment], dtype: Any) -> int:
     )
 
 
-def loading_bytes(segments: Sequence[Segment]) -> int:
+def loading_bytes(segments: Sequence[DatasetSegment]) -> int:
     sizes = (36 * part.columns + 80 * part.rows + 24 * int(part.label_counts.sum()) for part in segments)
-    return max(sizes, default=0) + 16 * _READ_NONZEROS
+    return max(sizes, default=0) + 24 * RUN_NONZEROS
 
 
-def loaded_bytes(segments: Sequence[Segment]) -> int:
+def loaded_bytes(segments: Sequence[DatasetSegment]) -> int:
     """What `load_rows` reads: row numbers twice, and a column's key and offset also in merging its marginals."""
     return sum(part.nonzeros * (8 + 4 * part.has_values) + 40 * part.columns for part in segments)
 
 
 def load_rows(
-    segments: Sequence[Segment],
+    segments: Sequence[DatasetSegment],
     problem: Problem,
     columns: Columns,
     threads: Threads | None = None,
@@ -144,7 +135,7 @@ def load_rows(
 
     for _ in (threads or Threads(1)).map(fill, range(len(segments))):
         pass
-    parts = [problem.rows(segment) for segment in segments]
+    parts = [problem.rows(segment.stored) for segment in segments]
     label_indptr = offsets_of(np.concatenate([np.diff(part.label_indptr) for part in parts]))
     labels, weights = np.concatenate([part.labels for part in parts]), np.concatenate([part.weights for part in parts])
     sequences = np.concatenate([np.diff(part.sequence_indptr) for part in parts])
@@ -152,7 +143,7 @@ def load_rows(
     return LabelledRows(rows, truth, offsets_of(sequences) if len(sequences) else sequences)
 
 
-def segment_rows(store: Store, problem: Problem, columns: Columns) -> Iterator[LabelledRows]:
+def segment_rows(store: Dataset, problem: Problem, columns: Columns) -> Iterator[LabelledRows]:
     """The store's rows in order, a segment at a time. No sequence is split."""
     return (load_rows([segment], problem, columns) for segment in store.segments)
 
@@ -162,14 +153,10 @@ def scale_rows(rows: SparseRows, columns: Columns) -> None:
     _scale(rows, columns.scale, columns.tfidf, _DAMPED_COUNTS)
 
 
-def _read_segment(segment: Segment, columns: Columns, rows: SparseRows, first_row: int, first: int) -> None:
-    keys, column_indptr = segment.index()
-    numbers = np.empty(len(keys), np.uint32)
-    _look_up(columns.keys, columns.numbers, keys, numbers)
-    parts = [(at, min(at + _READ_NONZEROS, segment.nonzeros)) for at in range(0, segment.nonzeros, _READ_NONZEROS)]
+def _read_segment(segment: DatasetSegment, columns: Columns, rows: SparseRows, first_row: int, first: int) -> None:
     lengths = np.full(segment.rows, columns.constant >= 0, np.int64)
-    for part in parts:
-        _count(segment.read(*part)[0], lengths)
+    for run in segment.runs():
+        _count(run.rows, lengths)
     indptr = offsets_of(lengths) + first
     own = slice(first_row, first_row + segment.rows)
     rows.indptr[own] = indptr[:-1]
@@ -177,47 +164,10 @@ def _read_segment(segment: Segment, columns: Columns, rows: SparseRows, first_ro
     if columns.constant >= 0:
         rows.columns[indptr[:-1]], rows.values[indptr[:-1]] = columns.constant, 1
         cursors[:, 0] += 1
-    for start, stop in parts:
-        members, values = segment.read(start, stop)
-        column = int(column_indptr.searchsorted(start, "right")) - 1
-        _transpose(column_indptr[column:], numbers[column:], start, members, ones_as_empty(values), cursors, rows)
+    for run in segment.runs():
+        numbers = columns.numbers[positions_in(columns.keys, run.keys)]
+        _transpose(run.indptr, numbers, run.rows, ones_as_empty(run.values), cursors, rows)
     rows.ends[own] = cursors[:, 0]
-
-
-@lean_kernel
-def _merge(
-    keys: np.ndarray,
-    counts: np.ndarray,
-    sizes: np.ndarray,
-    new_keys: np.ndarray,
-    new_counts: np.ndarray,
-    new_sizes: np.ndarray,
-    out_keys: np.ndarray,
-    out_counts: np.ndarray,
-    out_sizes: np.ndarray,
-) -> int:
-    old = new = size = 0
-    while (old < len(keys) or new < len(new_keys)) and size < len(out_keys):
-        has_old = new == len(new_keys) or (old < len(keys) and keys[old] <= new_keys[new])
-        has_new = old == len(keys) or (new < len(new_keys) and new_keys[new] <= keys[old])
-        out_keys[size] = keys[old] if has_old else new_keys[new]
-        out_counts[size] = (counts[old] if has_old else 0.0) + (new_counts[new] if has_new else 0.0)
-        out_sizes[size] = max(sizes[old] if has_old else 0.0, new_sizes[new] if has_new else 0.0)
-        old, new, size = old + has_old, new + has_new, size + 1
-    return size
-
-
-@lean_kernel
-def _look_up(keys: np.ndarray, numbers: np.ndarray, wanted: np.ndarray, found: np.ndarray) -> None:
-    """The numbers of some of the keys, which ascend too."""
-    rank = 0
-    for at, key in enumerate(wanted):
-        while rank + 32 < len(keys) and keys[rank + 32] <= key:
-            rank += 32
-        while keys[rank] < key:
-            rank += 1
-        found[at] = numbers[rank]
-        rank += 1
 
 
 @lean_kernel
@@ -230,16 +180,15 @@ def _count(members: np.ndarray, lengths: np.ndarray) -> None:
 def _transpose(
     indptr: np.ndarray,
     numbers: np.ndarray,
-    first: int,
     members: np.ndarray,
     values: np.ndarray,
     cursors: np.ndarray,
     rows: SparseRows,
 ) -> None:
-    """Put the non-zeros from position `first` on in their rows."""
+    """Put the non-zeros of a run of columns in their rows."""
     column, last = 0, np.uint64(len(members) - 1)
     for at in unsigned_range(0, len(members)):
-        while indptr[column + 1] <= first + np.int64(at):
+        while indptr[column + 1] <= np.int64(at):
             column += 1
         ahead = cursors[members[min(at + np.uint64(24), last)], 0]
         prefetch(rows.columns, ahead)

@@ -9,49 +9,51 @@ from pathlib import Path
 
 import numpy as np
 
+from ooc.data.dataset import Dataset
 from ooc.data.problem import Problem
-from ooc.model.file import no_names, write_model
+from ooc.data.scratch_store import scratch_store
+from ooc.model.file import Part, no_names, write_model
 from ooc.model.header import ModelHeader
-from ooc.model.saved import load_model
-from ooc.model.scaling import idf_parts
+from ooc.model.saved import SavedModel, load_model
+from ooc.model.scaling import idf_parts, scaled
 from ooc.model.weights import WeightBlock
+from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import require_space
 from ooc_ingest.base.keys import CONSTANT
-from ooc_ingest.store import Store, open_store
-from ooc_ingest.store.capacity import Capacity
-from ooc_ingest.store.manifest import Piece
-from ooc_ingest.store.transaction import change_store
-from ooc_ingest.store.writer import write_segment
+from ooc_ingest.store import Store
 
 _MERGED_COLUMNS = 1 << 16
 
 
-def scaled_store(store: Store, problem: Problem, header: ModelHeader, budget: Budget, scratch: Path) -> Store:
-    """The store's rows as the model sees them. The same rows are held out of both."""
-    if not header.tfidf and header.constant is None:
-        return store
-    with_values = header.tfidf or any(segment.has_values for segment in store.segments)
-    copied = (store.nonzeros + store.rows * (header.constant is not None)) * (8 if with_values else 4)
-    require_space(scratch, copied, "a scaled copy of the store")
-    folder = Path(tempfile.mkdtemp(dir=scratch))
-    write_model(
-        folder / "idf", header, [], no_names, idf_parts(store, problem.idf) if header.tfidf else (), durable=False
+def scaling_parts(dataset: Dataset, problem: Problem) -> Iterator[Part]:
+    """What a model needs in order to scale new rows: under tf-idf, the idf of each chosen feature."""
+    blocks = dataset.feature_counts() if problem.scales_rows else ()
+    return idf_parts(
+        dataset.recipe, ((some.keys, problem.idf(some.count.astype(float), dataset.rows)) for some in blocks)
     )
-    capacity = Capacity(budget, 32 << 20)
-    with load_model(folder / "idf") as model, change_store(folder / "store", capacity, False, False) as change:
-        change.manifest.recipe = change.manifest.requested_recipe = store.recipe.to_json()
-        entries = []
-        for number, segment in enumerate(store.segments):
+
+
+def scaled_store(dataset: Dataset, problem: Problem, header: ModelHeader, budget: Budget, scratch: Path) -> Store:
+    """The dataset's rows as the model sees them: the store itself, if those are its own."""
+    has_constant = header.constant is not None
+    if not (header.tfidf or has_constant or dataset.choice.changes_rows):
+        return dataset.stored
+    with_values = header.tfidf or any(segment.has_values for segment in dataset.segments)
+    copied = (dataset.nonzeros + dataset.rows * has_constant) * (8 if with_values else 4)
+    require_space(scratch, copied, "a scaled copy of the store")
+    path = Path(tempfile.mkdtemp(dir=scratch)) / "idf"
+    write_model(path, header, [], no_names, scaling_parts(dataset, problem), durable=False)
+
+    def batches(model: SavedModel) -> Iterator[Batch]:
+        for segment in dataset.segments:
             needed = 24 * segment.nonzeros + 64 * segment.columns + 96 * segment.rows + model.held_bytes
             if (shortfall := needed - budget.left()) > 0:
                 raise budget.refusal(shortfall, "to scale this store's rows")
-            batches = [model.prepare(segment.to_batch(names=False))]
-            name, draws = f"{change.prefix}-{number:05d}", segment.targets().draws
-            entries.append(write_segment(change.folder, name, batches, [Piece(0, segment.rows)], draws)[0])
-        change.add_batch(entries, [], ())
-        change.commit()
-    return open_store(folder / "store")
+            yield scaled(segment.to_batch(), model.idf, has_constant, problem.family_weights)
+
+    with load_model(path) as model:
+        return scratch_store(dataset, batches(model), budget, scratch)
 
 
 def pruned(blocks: Iterable[WeightBlock], store: Store, problem: Problem, least: float) -> Iterator[WeightBlock]:

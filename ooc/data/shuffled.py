@@ -22,7 +22,7 @@ from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import joined_ranges
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 _SHORT = 1 << 31  # in a row's count of labels: its entries are column << 8 | value
 
@@ -51,7 +51,7 @@ class ShuffledRows:
 
     def __init__(
         self,
-        store: Store,
+        store: Dataset,
         problem: Problem,
         columns: Columns,
         blocks: int,

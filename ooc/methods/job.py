@@ -16,14 +16,13 @@ from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.store import Store
 
 Start = Callable[[], Iterable[WeightBlock]]  # gives the weights to start from, afresh at each call
 
 
 @dataclass(frozen=True)
 class TrainingJob:
-    store: Store
+    store: Any  # a Dataset, or for the methods that go by column a Store with the same rows
     problem: Problem
     header: ModelHeader
     penalty: Penalty  # its kind; each solve may use any multiple of it

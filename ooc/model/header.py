@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from ooc.model.derived import DerivedFeatures
 from ooc.model.hierarchy import Hierarchy
 from ooc.registry import LOSSES
 from ooc_ingest.features.recipe import Recipe
@@ -26,6 +27,8 @@ class ModelHeader:
     constant: str | None = None  # "bias" or "intercept", if rows get the feature CONSTANT
     tag_scheme: str | None = None  # a chain's, such as IOB2; None in a file of version 1
     extra: dict[str, Any] = field(default_factory=dict)  # a label tree's own fields
+    derived: DerivedFeatures | None = None  # bins and crosses
+    feature_weight: dict[str, float] | None = None  # under tf-idf. Otherwise it is folded into the weights
 
     @property
     def outcomes(self) -> list[str]:
@@ -58,6 +61,8 @@ class ModelHeader:
             "threshold": float(self.threshold),
             "training": self.training,
             "taxonomy": None if self.taxonomy is None else self.taxonomy.to_json(),
+            "derived": None if self.derived is None else self.derived.to_json(),
+            "feature_weight": self.feature_weight,
             **{name: getattr(self, name) for name in ("tfidf", "constant", "tag_scheme", "extra")},
         }
 
@@ -65,6 +70,8 @@ class ModelHeader:
     def from_json(cls, fields: dict[str, Any]) -> ModelHeader:
         tree = None if fields["tree"] is None else Hierarchy.from_json(fields["tree"], fields["labels"])
         fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
+        if fields.get("derived") is not None:
+            fields["derived"] = DerivedFeatures.from_json(fields["derived"])
         if fields.get("taxonomy") is not None:
             fields["taxonomy"] = Taxonomy.from_json(fields["taxonomy"])
         elif "taxonomy" not in fields and tree is None and fields["recipe"].label_path:  # version 1 recorded none

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 
+from ooc.model.family_weights import FamilyWeights
 from ooc.model.file import ModelFile, Part
 from ooc.model.scaling import IdfTable, scaled
 from ooc.model.weights import WeightBlock
@@ -31,6 +32,7 @@ class SavedModel:
         self.header = self.file.header
         self.nonzeros = sum(entry.weights for entry in self.file.entries) + self.header.extra.get("nonzeros", 0)
         self.idf = IdfTable(self.file) if self.header.tfidf else None
+        self._family_weights = FamilyWeights.named(self.header.recipe, self.header.feature_weight)
         self.held_bytes = self.idf.held_bytes if self.idf else 0  # what `prepare` keeps in memory
         self._blocks_verified = self._parts_verified = False
 
@@ -44,8 +46,10 @@ class SavedModel:
         self.file.close()
 
     def prepare(self, batch: Batch) -> Batch:
-        """Rows that the recipe made, as the weights take them: under tf-idf and with the constant, if trained so."""
-        return scaled(batch, self.idf, self.header.constant is not None)
+        """Rows that the recipe made, as the weights take them: with bins and crosses, scaled, and with the constant."""
+        if self.header.derived is not None:
+            batch = self.header.derived.added_to(batch)
+        return scaled(batch, self.idf, self.header.constant is not None, self._family_weights)
 
     def parts(self) -> Iterator[Part]:
         yield from ((name, self.file.part(name)) for name in self.file.parts)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ooc.model.family_weights import FamilyWeights
 from ooc.model.file import ModelFile, Part
 from ooc.model.header import ModelHeader
 from ooc.model.search import SEARCHES, search_keys
@@ -18,9 +20,6 @@ from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.recipe import Recipe
-
-if TYPE_CHECKING:
-    from ooc_ingest.store import Store
 
 UNSCALED = -1.0  # in place of the idf of a recipe's own constants, which stay 1 and don't count in a row's length
 _PART_FEATURES = 1 << 17
@@ -37,13 +36,17 @@ def constant_keys(recipe: Recipe) -> np.ndarray:
     return np.array([key_of(name) for name in names], np.uint64)
 
 
-def idf_parts(store: Store, idf_from: Callable[[np.ndarray, int], np.ndarray]) -> Iterator[Part]:
-    """Every feature's idf, as parts of a model file: a part's keys, then their values."""
-    constants = constant_keys(store.recipe)
-    for number, marginals in enumerate(store.feature_marginals(_PART_FEATURES)):
-        idf = idf_from(marginals.count, store.rows).astype("<f4")
-        idf[np.isin(marginals.keys, constants)] = UNSCALED
-        yield f"idf-{number}", np.concatenate([marginals.keys.astype("<u8").view(np.uint8), idf.view(np.uint8)])
+def idf_parts(recipe: Recipe, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[Part]:
+    """Blocks of ascending keys with their idf, as parts of a model file: a part's keys, then their values."""
+    constants, numbers = constant_keys(recipe), itertools.count()
+    for keys, idf in blocks:
+        idf = np.where(np.isin(keys, constants), UNSCALED, idf).astype("<f4")
+        for first in range(0, len(keys), _PART_FEATURES):
+            own = slice(first, first + _PART_FEATURES)
+            yield (
+                f"idf-{next(numbers)}",
+                np.concatenate([keys[own].astype("<u8").view(np.uint8), idf[own].view(np.uint8)]),
+            )
 
 
 class IdfTable:
@@ -82,7 +85,7 @@ class IdfTable:
         return idf
 
 
-def scaled(batch: Batch, idf: IdfTable | None, constant: bool) -> Batch:
+def scaled(batch: Batch, idf: IdfTable | None, constant: bool, weights: FamilyWeights | None = None) -> Batch:
     """The batch under tf-idf, less its unknown features, and with a last column of ones."""
     if idf is None and not constant:
         return batch
@@ -90,6 +93,8 @@ def scaled(batch: Batch, idf: IdfTable | None, constant: bool) -> Batch:
     indptr, columns, values = np.empty(batch.rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
     given = _NO_VALUES if batch.values is None else batch.values
     factors = _NO_VALUES if idf is None else idf.look_up(keys)
+    if idf is not None and weights is not None:
+        factors *= weights.of(keys)
     last = len(keys) if constant else -1
     size = _scale_rows(batch.indptr, batch.columns, given, factors, last, indptr, columns, values)
     names = batch.names

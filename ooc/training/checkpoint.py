@@ -10,7 +10,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import hashlib
-import itertools
 import json
 import os
 import shutil
@@ -86,11 +85,9 @@ class Checkpoint:
     def save(self, step: int, blocks: Iterable[WeightBlock]) -> None:
         self._write(self._file(step), blocks)
 
-    def finish(self, step: int, solution: Solution, parts: Iterable[Part]) -> None:
+    def finish(self, step: int, solution: Solution) -> None:
         """Save a step's whole model, in place of its latest point and its trainer's files."""
-        self._write(
-            self._file(step), solution.weights(), itertools.chain(solution.parts(), parts), extra=solution.extra or {}
-        )
+        self._write(self._file(step), solution.weights(), solution.parts(), extra=solution.extra or {})
         shutil.rmtree(self.folder(step), ignore_errors=True)
 
     def model(self, step: int, threshold: float = 0.0) -> SavedModel:

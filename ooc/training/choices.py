@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ooc.data.dataset import Dataset
 from ooc.data.problem import Problem
 from ooc.methods.job import TrainingJob
 from ooc.model.header import ModelHeader
@@ -123,7 +124,7 @@ def _dual_wins(job: TrainingJob) -> bool:
     return loss.largest_curvature * squares / store.rows / l2 <= (_STIFFEST_IF_WIDE if wide else _STIFFEST)
 
 
-def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:
+def make_problem(store: Dataset, model: str, penalty: Penalty, options: TrainOptions) -> tuple[Problem, ModelHeader]:
     if model == "label-tree":
         tree, loss = None, LOSSES["ovr-hinge"](len(store.labels), multilabel=True)
     else:
@@ -142,6 +143,8 @@ def make_problem(store: Store, model: str, penalty: Penalty, options: TrainOptio
         taxonomy=store.taxonomy,
         tfidf=problem.scales_rows,
         constant=problem.constant,
+        derived=store.choice.derived,
+        feature_weight=options.feature_weight if problem.scales_rows else None,
         tag_scheme=find_scheme(store.labels, store.label_counts, store.transition_counts) if loss.sequential else None,
     )
     return problem, header

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ooc.data.dataset import Dataset
 from ooc.model.saved import SavedModel
 from ooc.options.train import FilePath, TrainOptions
 from ooc.training.destinations import check_destinations
@@ -31,6 +32,7 @@ from ooc_ingest.store import Store, open_store
 @dataclass
 class Run:
     store: Store
+    dataset: Dataset  # the same, with what its views share
     output: FilePath
     given: TrainOptions  # as the user gave them
     budget: Budget  # this process's part
@@ -48,7 +50,7 @@ class Run:
     def engine(self, options: TrainOptions) -> Engine:
         """An engine for these options, once its scratch files are known to fit. The caller closes it."""
         with ExitStack() as stack:
-            engine = Engine(self.store, options, self.budget, self.scratch, self.threads, self.cluster, self.progress)
+            engine = Engine(self.dataset, options, self.budget, self.scratch, self.threads, self.cluster, self.progress)
             stack.enter_context(engine)
             warning = check_scratch(engine.job)
             if warning and not self.warned_of_scratch:
@@ -91,11 +93,13 @@ def open_run(
             from ooc.execution.dask.connection import open_cluster
 
             cluster = stack.enter_context(open_cluster(options.workers, options.scheduler, budget, threads))
+            budget = cluster.own_budget
         yield Run(
             store=store,
+            dataset=stack.enter_context(Dataset(store, scratch, budget)),
             output=output,
             given=options,
-            budget=budget if cluster is None else cluster.own_budget,
+            budget=budget,
             threads=threads,
             progress=progress,
             scratch=scratch,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from ooc.data.scaled_store import pruned, scaled_store
+from ooc.data.centring import Centring
+from ooc.data.dataset import Dataset
+from ooc.data.scaled_store import pruned, scaled_store, scaling_parts
 from ooc.execution.threads import Threads
 from ooc.methods.job import Start, Trainer, TrainingJob
 from ooc.methods.newton_cg.trainer import DenseTrainer
-from ooc.methods.protocol import Observer, Solution, Stopping
+from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
 from ooc.methods.prox_qn.trainer import SparseTrainer
+from ooc.model.file import Part
+from ooc.model.weights import WeightBlock
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.training.choices import choose_model, choose_solvers, make_problem, samples_leaves
@@ -41,6 +46,22 @@ def _own_trainer(job: TrainingJob) -> Trainer | None:
     return resolve_name(f"ooc.methods.{name}")(job)
 
 
+def centred_start(centring: Centring, start: Start | None) -> Start | None:
+    return None if start is None else lambda: centring.from_model(start())
+
+
+def uncentring_observer(centring: Centring, observer: Observer | None) -> Observer | None:
+    """A checkpoint holds the weights of the stored columns, as a model does."""
+    if observer is None:
+        return None
+
+    def observe(iteration: Iteration) -> None:
+        own = iteration.weights
+        observer(iteration if own is None else replace(iteration, weights=lambda: centring.to_model(own())))
+
+    return observe
+
+
 class Engine:
     """`shrinking` and `cache_marginals` are there to measure what each is worth."""
 
@@ -58,6 +79,10 @@ class Engine:
     ) -> None:
         self.shrinking, self.cache_marginals = shrinking, cache_marginals
         penalty, progress = Penalty(**options.penalty), progress or Progress()
+        self._columns = ExitStack()
+        if not isinstance(store, Dataset):
+            store = self._columns.enter_context(Dataset(store, Path(scratch), budget))
+        store = store.select(store.choice_for(options))
         model = choose_model(store, options.model)
         problem, header = make_problem(store, model, penalty, options)
         loss, edges = problem.loss, store.edge_features
@@ -78,7 +103,6 @@ class Engine:
         self.job = TrainingJob(
             store, problem, header, penalty, solver, options, *resources, parameters, mass, longest, cluster, progress
         )
-        self._columns = ExitStack()
         self._scaled: Store | None = None
         solvers = choose_solvers(self.job)
         for solver in solvers:
@@ -114,18 +138,27 @@ class Engine:
     ) -> Solution:
         job = self.job
         folder = folder or job.scratch / secrets.token_hex(8)
+        if (centring := job.store.choice.centring) is not None:
+            start, observer = centred_start(centring, start), uncentring_observer(centring, observer)
         solution = self._trainer.solve(penalty, stopping, start, observer, folder)
-        if job.solver in ("dual", "prox-newton") or not (least := job.options.prune):  # those prune for themselves
-            return solution
-        return replace(
-            solution, weights=lambda: pruned(solution.weights(), self._trainer.job.store, job.problem, least)
-        )
+
+        def weights() -> Iterator[WeightBlock]:
+            blocks = solution.weights()
+            if job.options.prune and job.solver not in ("dual", "prox-newton"):  # those prune for themselves
+                blocks = pruned(blocks, self._trainer.job.store, job.problem, job.options.prune)
+            return blocks if centring is None else centring.to_model(blocks)
+
+        def parts() -> Iterator[Part]:
+            yield from solution.parts()
+            yield from scaling_parts(job.store, job.problem)
+
+        return replace(solution, weights=weights, parts=parts)
 
     def _by_column_trainer(self, job: TrainingJob) -> Any:
         """It reads a copy of the store, if training changes the rows."""
         if self._scaled is None:
             self._scaled = scaled_store(job.store, job.problem, job.header, job.budget, job.scratch)
-            if self._scaled is not job.store:
+            if self._scaled is not job.store.stored:
                 self._columns.enter_context(self._scaled)
         job = replace(job, store=self._scaled)
         if samples_leaves(job) and self.shrinking:

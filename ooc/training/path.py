@@ -14,7 +14,6 @@ from ooc.methods.job import Start
 from ooc.methods.protocol import Stopping
 from ooc.model.inspection import count_features
 from ooc.model.saved import SavedModel
-from ooc.model.scaling import idf_parts
 from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
 from ooc.prediction.request import score_cut
@@ -97,10 +96,7 @@ class PathSolver:
         stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
         with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
             solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))
-            problem = self.engine.job.problem
-            self.checkpoint.finish(
-                step, solution, idf_parts(self.scorer.store, problem.idf) if problem.scales_rows else ()
-            )
+            self.checkpoint.finish(step, solution)
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
         with self.checkpoint.model(step) as model:

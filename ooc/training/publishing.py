@@ -35,7 +35,9 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         if refusal is None:
             check_model_path(run.output)
             header = replace(model.header, training=_provenance(run, choice, fitted, assessment))
-            write_model(run.output, header, model.blocks(), with_constant_name(run.store.names, header), model.parts())
+            write_model(
+                run.output, header, model.blocks(), with_constant_name(run.dataset.names, header), model.parts()
+            )
     fitted.checkpoint.remove()
     _warn(run, fitted)
     result = _result(run, choice, fitted, assessment, refusal)

@@ -15,20 +15,20 @@ from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 _BLOCK_NONZEROS = 1 << 21
 _BLOCK_DUALS = 1 << 19
 
 
-def plan_dual(store: Store, loss: str, outputs: int, shared: int, dtype: Any, budget: Budget, free: int) -> BlockPlan:
+def plan_dual(store: Dataset, loss: str, outputs: int, shared: int, dtype: Any, budget: Budget, free: int) -> BlockPlan:
     """`shared` is the number of columns in the table. `free` is what the budget had before the Columns were made."""
     plans = functools.partial(_plans, store, loss, outputs, shared, np.dtype(dtype).itemsize)
     instead = "--model ovr-hinge, or another --solver" if loss == "softmax" else "another --solver"
     return first_that_fits(plans, budget, free, "dual", instead)
 
 
-def _plans(store: Store, loss: str, outputs: int, shared: int, item: int, room: int) -> list[tuple[BlockPlan, int]]:
+def _plans(store: Dataset, loss: str, outputs: int, shared: int, item: int, room: int) -> list[tuple[BlockPlan, int]]:
     """The ways to go, fastest first, and the bytes that each lacks."""
     dtype = np.dtype(f"f{item}")
     room -= (20 + 2 * item) * store.features  # the columns, where their weights are found, and their counts

@@ -20,7 +20,7 @@ from ooc.methods.label_blocks.task import BlockSource
 from ooc.penalties.base import Penalty
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 
 def warm_up(dtype: Any) -> None:
@@ -45,12 +45,12 @@ class RowLoader:
     plan: BlockPlan
     seed: int
 
-    def columns(self, store: Store) -> Columns:
+    def columns(self, store: Dataset) -> Columns:
         warm_up(self.dtype)
         return Columns.of(store, self.problem, self.dtype, fold=self.fold)
 
     def load(
-        self, store: Store, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
+        self, store: Dataset, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
     ) -> BlockSource:
         problem, plan, seed = self.problem, self.plan, self.seed
         source: Any

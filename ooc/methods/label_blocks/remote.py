@@ -15,12 +15,14 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from ooc.data.dataset import ColumnChoice, Dataset
 from ooc.execution.threads import Threads
 from ooc.methods.dual_cd.solver import entry_type
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_blocks.plan import BlockPlan
 from ooc.methods.label_blocks.task import BlockResult, BlockSource, BlockTask, Entries, Loader, TaskListener
 from ooc_ingest.base import clock
+from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, write_errors
 from ooc_ingest.base.errors import OocError
 from ooc_ingest.store import open_store
@@ -33,6 +35,8 @@ class _Setup:
     token: str
     store: str
     snapshot: str
+    choice: ColumnChoice
+    budget: Budget
     loader: Loader
     scratch: Path | None  # None where the workers may not see ours
 
@@ -53,7 +57,7 @@ class RemoteBlocks:
         self._room = min(job.cluster.own_budget.free() // (8 * job.cluster.workers), plan.room // 8)
         scratch = job.scratch if job.cluster.local else None
         place = uuid.uuid4().hex, str(store.path.resolve()), store.snapshot
-        self._setup = _Setup(*place, loader, scratch)
+        self._setup = _Setup(*place, store.choice, job.cluster.worker_budget, loader, scratch)
 
     def submit(self, task: BlockTask) -> Future[_Solved]:
         if task.starts is not None:
@@ -111,9 +115,10 @@ class _Worker:
     def solve(self, setup: _Setup, task: BlockTask, address: str) -> _Solved:
         began = clock.now()
         if self._source is None:
-            with open_store(setup.store, setup.snapshot) as store:
-                columns = setup.loader.columns(store)
-                self._source = setup.loader.load(store, columns, self.scratch, Threads(1), lambda: None)
+            with open_store(setup.store, setup.snapshot) as store, Dataset(store, self.scratch, setup.budget) as whole:
+                dataset = whole.select(setup.choice)
+                columns = setup.loader.columns(dataset)
+                self._source = setup.loader.load(dataset, columns, self.scratch, Threads(1), lambda: None)
         task = replace(task, time=replace(task.time, seconds=max(task.time.seconds - (clock.now() - began), 0.0)))
         self._runs = []
         with write_errors(self.scratch), tempfile.NamedTemporaryFile(dir=self.scratch, delete=False) as file:

@@ -16,7 +16,7 @@ from ooc.methods.dual_cd.schedule import CONVERGED
 from ooc.penalties.base import Penalty
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ class BlockSource(Protocol):
 class Loader(Protocol):
     """What a process needs, besides the store, to solve tasks. It is sent to dask workers."""
 
-    def columns(self, store: Store) -> Columns:
+    def columns(self, store: Dataset) -> Columns:
         """Load the kernels, and number the store's columns."""
 
     def load(
-        self, store: Store, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
+        self, store: Dataset, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
     ) -> BlockSource: ...

@@ -20,7 +20,7 @@ from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import offsets_of
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 MOVED_NONZEROS = 1 << 18  # are put in their places at a time
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # columns, rows and values
@@ -31,7 +31,7 @@ class ColumnMatrix:
 
     def __init__(
         self,
-        store: Store,
+        store: Dataset,
         problem: Problem,
         columns: Columns,
         run_nonzeros: int,
@@ -150,17 +150,16 @@ class MatrixReader:
         return copy, np.arange(len(columns))
 
 
-def _lengths(store: Store, columns: Columns) -> np.ndarray:
+def _lengths(store: Dataset, columns: Columns) -> np.ndarray:
     lengths = np.zeros(len(columns.keys), np.int64)
-    for segment in store.segments:
-        keys, indptr = segment.index()
-        lengths[columns.numbers[columns.keys.searchsorted(keys)]] += np.diff(indptr)
+    for some in store.feature_counts():
+        lengths[columns.numbers[columns.keys.searchsorted(some.keys)]] = some.count
     if columns.constant >= 0:
         lengths[columns.constant] = store.rows
     return lengths
 
 
-def _entries(store: Store, problem: Problem, columns: Columns, tick: Callable[[], None]) -> Iterator[_Entries]:
+def _entries(store: Dataset, problem: Problem, columns: Columns, tick: Callable[[], None]) -> Iterator[_Entries]:
     """Every non-zero, in the order of the rows."""
     first = 0
     for loaded in segment_rows(store, problem, columns):

@@ -16,7 +16,7 @@ from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.sizes import MB
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 _RUN_NONZEROS = 1 << 20
 _WEIGHT_BYTES = 128  # a working weight: six float64 tables, twice while the columns change, and temporaries
@@ -31,13 +31,13 @@ class ColumnPlan(BlockPlan):
     copy_room: int  # and for each block's copies of its working columns
 
 
-def plan_columns(store: Store, outputs: int, elastic: bool, dtype: Any, budget: Budget, free: int) -> ColumnPlan:
+def plan_columns(store: Dataset, outputs: int, elastic: bool, dtype: Any, budget: Budget, free: int) -> ColumnPlan:
     """`free` is what the budget had before the Columns were made."""
     plans = functools.partial(_plans, store, outputs, elastic, np.dtype(dtype).itemsize)
     return first_that_fits(plans, budget, free, "prox-newton", "--solver prox-qn")
 
 
-def _plans(store: Store, outputs: int, elastic: bool, item: int, room: int) -> list[tuple[ColumnPlan, int]]:
+def _plans(store: Dataset, outputs: int, elastic: bool, item: int, room: int) -> list[tuple[ColumnPlan, int]]:
     rows, columns, true = store.rows, store.features + 1, int(store.label_counts.sum())
     # The columns' keys, numbers, ranks, scales, lengths, reach and counts of weights. The truth, and a common start.
     room -= (36 + item) * columns + (8 + 2 * item) * rows + 4 * true + 40 * outputs

@@ -28,7 +28,7 @@ from ooc.simd import LANES, aligned_zeros
 from ooc_ingest.base import clock
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 _FEWEST_BLOCKS = 3  # that repay finding a common start
 _COMMON_SHARE = 1 / 3  # of the time left: the most that it may take
@@ -53,7 +53,7 @@ class ColumnSource:
 
     def __init__(
         self,
-        store: Store,
+        store: Dataset,
         problem: Problem,
         columns: Columns,
         plan: ColumnPlan,

@@ -22,7 +22,7 @@ from ooc.methods.prox_newton.source import ColumnSource
 from ooc.simd import LANES
 
 if TYPE_CHECKING:
-    from ooc_ingest.store import Store
+    from ooc.data.dataset import Dataset
 
 _FLOAT32_NOISE = 5e-7  # of a column's length: the most that rounding may add to its gradient
 
@@ -56,12 +56,12 @@ class ColumnLoader:
     plan: ColumnPlan
     seed: int
 
-    def columns(self, store: Store) -> Columns:
+    def columns(self, store: Dataset) -> Columns:
         warm_up(self.dtype)
         return Columns.of(store, self.problem, self.dtype, fold=False)
 
     def load(
-        self, store: Store, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
+        self, store: Dataset, columns: Columns, scratch: Path, threads: Threads, tick: Callable[[], None]
     ) -> ColumnSource:
         return ColumnSource(store, self.problem, columns, self.plan, self.elastic, self.seed, scratch, tick)
 

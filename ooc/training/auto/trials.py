@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,7 +11,6 @@ from pathlib import Path
 from ooc.methods.protocol import Iteration, Stopping
 from ooc.model.file import no_names, write_model
 from ooc.model.saved import load_model
-from ooc.model.scaling import idf_parts
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.prediction.evaluation import Scores, fit_threshold
@@ -67,10 +65,7 @@ class Trials:
         stopping = Stopping(self._tolerance(options), None, _MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, self._folder / f"{path.name}.work")
         header = replace(engine.job.header, extra=solution.extra or {})
-        parts = itertools.chain(
-            solution.parts(), idf_parts(self._scorer.store, engine.job.problem.idf) if header.tfidf else ()
-        )
-        write_model(path, header, solution.weights(), no_names, parts, durable=False)
+        write_model(path, header, solution.weights(), no_names, solution.parts(), durable=False)
         cut_short = seconds is not None and not solution.converged and clock.now() - began >= seconds
         del solution
         with load_model(path) as model:

@@ -1,0 +1,186 @@
+"""Features that training derives from a row's own: quantile bins of numbers, and crosses of two columns.
+
+A model derives them again for new rows. Their keys lie above those of every family, and below CONSTANT.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.features.hashing import key_of
+
+_HASH_BITS = 46
+BIN_KEYS = range(EDGE - (4 << _HASH_BITS), EDGE - (3 << _HASH_BITS))
+CROSS_KEYS = range(BIN_KEYS.stop, BIN_KEYS.stop + (1 << _HASH_BITS))
+_COARSER = 4  # Each level of bins has this many times fewer than the one before it.
+_FEWEST_BINS = 3  # of a coarser level
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_AND = Strings.of([" & "])
+
+
+@dataclass(frozen=True)
+class SourceColumn:
+    """A column that features are derived from: its range of keys and, if it holds numbers, their quantiles."""
+
+    name: str
+    first_key: int
+    stop_key: int
+    quantiles: tuple[float, ...] | None = None  # the N - 1 that part N bins. Some may be equal
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> SourceColumn:
+        quantiles = None if fields["quantiles"] is None else tuple(fields["quantiles"])
+        return cls(fields["name"], fields["first_key"], fields["stop_key"], quantiles)
+
+    @functools.cached_property
+    def levels(self) -> list[Bins]:
+        """Its bins, and ever coarser ones. Coarse bins follow a trend, and fine ones correct it where rows are many."""
+        assert self.quantiles is not None
+        quantiles, count = np.array(self.quantiles, np.float32), len(self.quantiles) + 1
+        finest, levels, step = np.unique(quantiles), list[Bins](), 1
+        while step == 1 or count // step >= _FEWEST_BINS:
+            edges = np.unique(quantiles[step - 1 :: step])
+            if not levels or len(edges) < len(levels[-1].edges):
+                levels.append(Bins.of(self.name, count // step, edges, finest))
+            step *= _COARSER
+        return levels
+
+
+class Bins(NamedTuple):
+    """One level of a column's bins. A bin holds the values above one edge, up to and including the next."""
+
+    edges: np.ndarray  # float32, ascending
+    of_finest: np.ndarray  # for each bin of the finest level, the one here that holds it
+    keys: np.ndarray
+    names: Strings
+
+    @classmethod
+    def of(cls, column: str, count: int, edges: np.ndarray, finest: np.ndarray) -> Bins:
+        bounds = ["-inf", *(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
+        names = [f"{column} in ({low}, {high}] of {count} bins" for low, high in itertools.pairwise(bounds)]
+        # By its place and not its edges, so that a bin keeps its key as the data grows.
+        keys = [BIN_KEYS.start + key_of(f"{column} {count} {place}") % len(BIN_KEYS) for place in range(len(names))]
+        of_finest = edges.searchsorted(np.append(finest, np.inf))
+        return cls(edges, of_finest, np.array(keys, np.uint64), Strings.of(names))
+
+
+class Values(NamedTuple):
+    """A feature of value 1 for each row that has one, from a vocabulary of its own."""
+
+    codes: np.ndarray  # [rows]: an index of `keys`, or -1
+    keys: np.ndarray
+    names: Strings | None
+
+
+@dataclass(frozen=True)
+class DerivedFeatures:
+    binned: tuple[SourceColumn, ...] = ()
+    crosses: tuple[tuple[SourceColumn, SourceColumn], ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> DerivedFeatures:
+        crosses = ((SourceColumn.from_json(one), SourceColumn.from_json(other)) for one, other in fields["crosses"])
+        return cls(tuple(map(SourceColumn.from_json, fields["binned"])), tuple(crosses))
+
+    @functools.cached_property
+    def sources(self) -> list[SourceColumn]:
+        return list(dict.fromkeys([*self.binned, *itertools.chain(*self.crosses)]))
+
+    def of(self, batch: Batch) -> Batch:
+        """The batch with only its derived features. They have names if its own do."""
+        values = dict(zip(self.sources, source_values(batch, self.sources), strict=True))
+        parts = []
+        for source in self.binned:
+            finest = values[source].codes
+            for level in source.levels:
+                parts.append(Values(np.where(finest < 0, -1, level.of_finest[finest]), level.keys, level.names))
+        parts += [_crossed(values[one], values[other], batch.names is not None) for one, other in self.crosses]
+
+        firsts = offsets_of(np.array([len(part.keys) for part in parts]))
+        codes = np.stack([part.codes for part in parts], axis=1, dtype=np.int32, casting="same_kind")
+        present = codes >= 0
+        return replace(
+            batch,
+            indptr=offsets_of(present.sum(axis=1)),
+            columns=(codes + firsts[:-1].astype(np.int32))[present].view(np.uint32),
+            values=None,
+            keys=np.concatenate([part.keys for part in parts]),
+            names=None
+            if batch.names is None
+            else _end_to_end([part.names for part in parts if part.names is not None]),
+        )
+
+    def added_to(self, batch: Batch) -> Batch:
+        """The batch with its derived features after its own."""
+        derived = self.of(batch)
+        places = np.repeat(batch.indptr[1:], np.diff(derived.indptr))
+        return replace(
+            batch,
+            indptr=batch.indptr + derived.indptr,
+            columns=np.insert(batch.columns, places, derived.columns + np.uint32(len(batch.keys))),
+            values=None if batch.values is None else np.insert(batch.values, places, 1),
+            keys=np.concatenate([batch.keys, derived.keys]),
+            names=None if batch.names is None or derived.names is None else _end_to_end([batch.names, derived.names]),
+        )
+
+
+def source_values(batch: Batch, sources: list[SourceColumn]) -> list[Values]:
+    """Each row's category in each column, or its number's finest bin. A number that is 0 or missing has no bin."""
+    first_keys, places = np.unique(np.array([source.first_key for source in sources], np.uint64), return_inverse=True)
+    stop_keys = np.zeros(len(first_keys) + 1, np.uint64)  # the last is for keys below every source
+    stop_keys[places] = [source.stop_key for source in sources]
+    place_of_key = first_keys.searchsorted(batch.keys, "right") - 1
+    place_of_key[batch.keys >= stop_keys[place_of_key]] = -1
+
+    entries = np.full((len(first_keys) + 1, batch.rows), -1, np.int32)  # and here, for the entries of other columns
+    rows = np.repeat(np.arange(batch.rows), np.diff(batch.indptr))
+    entries[place_of_key[batch.columns], rows] = np.arange(len(batch.columns), dtype=np.int32)
+
+    found = []
+    for source, own in zip(sources, (entries[place] for place in places), strict=True):
+        present, codes = np.flatnonzero(own >= 0), np.full(batch.rows, -1, np.int64)
+        if source.quantiles is None:
+            codes[present] = batch.columns[own[present]]
+            found.append(Values(codes, batch.keys, batch.names))
+        else:
+            finest = source.levels[0]
+            codes[present] = finest.edges.searchsorted(1 if batch.values is None else batch.values[own[present]])
+            found.append(Values(codes, finest.keys, finest.names))
+    return found
+
+
+def _crossed(one: Values, other: Values, named: bool) -> Values:
+    present = np.flatnonzero((one.codes >= 0) & (other.codes >= 0))
+    codes = np.full(len(one.codes), -1, np.int64)
+    pairs, codes[present] = np.unique(one.codes[present] * len(other.keys) + other.codes[present], return_inverse=True)
+    firsts, seconds = np.divmod(pairs, max(len(other.keys), 1))
+    hashes = _mixed(_mixed(one.keys[firsts]) + other.keys[seconds])
+    keys = np.uint64(CROSS_KEYS.start) + (hashes >> np.uint64(64 - _HASH_BITS))
+    if not named or one.names is None or other.names is None:
+        return Values(codes, keys, None)
+    names = _end_to_end([one.names, _AND, other.names])
+    parts = np.stack([firsts, np.full(len(pairs), len(one.names)), seconds + len(one.names) + 1], axis=1).ravel()
+    data, offsets = joined_ranges(names.data, names.offsets[parts], names.offsets[parts + 1])
+    return Values(codes, keys, Strings(data, offsets[::3].copy()))
+
+
+def _mixed(words: np.ndarray) -> np.ndarray:
+    words = words * _ODD
+    return (words ^ (words >> np.uint64(32))) * _ODD
+
+
+def _end_to_end(parts: list[Strings]) -> Strings:
+    data = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
+    return Strings(data, offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])))
