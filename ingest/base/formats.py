@@ -14,7 +14,18 @@ class Format(NamedTuple):
 
 
 _TEXT = ("label", "text", "ngrams", "chars")
-_COLUMNS = ("category", "decimal", "weight", "label_sep", "column_names", "label_columns", "id", "key", "split_by")
+_COLUMNS = (
+    "category",
+    "number",
+    "decimal",
+    "weight",
+    "label_sep",
+    "column_names",
+    "label_columns",
+    "id",
+    "key",
+    "split_by",
+)
 _TABLE = (*_TEXT, *_COLUMNS, "sequences", "template")
 
 READERS = {

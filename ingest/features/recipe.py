@@ -18,20 +18,8 @@ DECIMALS = ("point", "comma")
 MAX_CHARS = 16
 SPELLING = 2
 
-# The fields that recipes of spelling 1 were written without.
-_LATER_FIELDS: tuple[str, ...] = (
-    "chars",
-    "column_names",
-    "label_columns",
-    "id",
-    "codes",
-    "label_form",
-    "label_width",
-    "delimiter",
-)
-_LATER_FIELDS += ("key", "split_by", "all_names", "positions")
 _BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
-_INPUT, _TABLES, _STEPS = "input", "tables (other columns are numbers or categories)", "feature steps"
+_INPUT, _TABLES, _STEPS = "input", "tables (the roles of other columns are inferred)", "feature steps"
 
 
 @dataclass(frozen=True)
@@ -47,6 +35,7 @@ class Recipe:
     )
     text: tuple[str, ...] = option((), _TABLES, "a column of text, split into words", "COL", repeats=True)
     category: tuple[str, ...] = option((), _TABLES, "a column of categories, even if numbers", "COL", repeats=True)
+    number: tuple[str, ...] = option((), _TABLES, "a column of numbers, even if like ids", "COL", repeats=True)
     decimal: str | None = option(None, _TABLES, "the decimal mark, where a table leaves it open", choices=DECIMALS)
     weight: str | None = option(None, _TABLES, "the column of row weights", "COL")
     label_sep: str | None = option(None, _TABLES, "what stands between a row's labels", "SEP")
@@ -95,16 +84,13 @@ class Recipe:
             object.__setattr__(self, "column_names", [name.strip() for name in self.column_names.split(",")])
         if self.chars is not None:
             object.__setattr__(self, "chars", _lengths(self.chars))
-        for name in ("text", "category", "ignore", "column_names", "label_columns"):
+        for name in ("text", "category", "number", "ignore", "column_names", "label_columns"):
             given = getattr(self, name) or ()
             items = [given] if isinstance(given, str | int) else given
             object.__setattr__(self, name, tuple(unicodedata.normalize("NFC", str(item)) for item in items))
         if self.columns is not None:
             object.__setattr__(self, "columns", tuple(tuple(column) for column in self.columns))
         self._check()
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update({"spelling": 1} | fields)
 
     def _check(self) -> None:
         check_fields(self)
@@ -126,11 +112,7 @@ class Recipe:
         return normal_label(written, self.label_path, self.spelling, self.codes)
 
     def to_json(self) -> dict[str, Any]:
-        fields = {name: _listed(value) for name, value in dataclasses.asdict(self).items()}
-        if self.spelling == 1:
-            for name in ("spelling", *(name for name in _LATER_FIELDS if not fields[name])):
-                del fields[name]
-        return fields
+        return {name: _listed(value) for name, value in dataclasses.asdict(self).items()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Recipe:

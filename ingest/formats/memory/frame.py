@@ -12,11 +12,11 @@ from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks, peeked
-from ooc_ingest.formats.tables.columns import MIXED, NUMBER, SAMPLE_ROWS, check_header, named_columns
+from ooc_ingest.formats.tables.columns import MIXED, NUMBER, SAMPLE_ROWS, SETTLING_ROWS, check_header, named_columns
 from ooc_ingest.formats.tables.labels import LISTS, as_text, settle_labels
 from ooc_ingest.formats.tables.parquet import saved_index
 from ooc_ingest.formats.tables.records import Flattener, Sample, id_of, sample_columns, value_at
-from ooc_ingest.formats.tables.settling import may_be_index, open_schema, settle_columns
+from ooc_ingest.formats.tables.settling import open_schema, settle_columns
 from ooc_ingest.formats.tables.table import block_bytes, objects
 
 
@@ -108,9 +108,10 @@ class FrameSource(MemorySource):
     def _sample(self, recipe: Recipe) -> Sample:
         sample: Sample = {}
         wanted = list(named_columns(recipe))
+        count = SAMPLE_ROWS if recipe.columns else min(SETTLING_ROWS, 250_000 // max(len(self._names), 1) + 20)
         for index, name in enumerate(self._names):
-            is_plain = index in self._numeric and not may_be_index(name, index)
-            values = np.zeros(1) if is_plain else self._cells(index, 0, SAMPLE_ROWS)[0]
+            is_plain = index in self._numeric and recipe.columns is not None
+            values = np.zeros(1) if is_plain else self._cells(index, 0, count)[0]
             if values.dtype.kind == "O":
                 sample |= {name: []} | sample_columns(({name: value} for value in values), wanted)
             else:

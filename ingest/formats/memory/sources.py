@@ -22,9 +22,10 @@ from ooc_ingest.formats.memory.frame import FrameSource
 from ooc_ingest.formats.memory.matrix import MatrixSource
 from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, chunks, peeked
 from ooc_ingest.formats.memory.sequences import SequenceSource
-from ooc_ingest.formats.tables.columns import MIXED, SAMPLE_ROWS, TEXT, Schema, is_ingest, named_columns
+from ooc_ingest.formats.tables.columns import MIXED, SAMPLE_ROWS, TEXT, Schema, folded, named_columns
 from ooc_ingest.formats.tables.labels import LISTS, settle_labels
 from ooc_ingest.formats.tables.records import Flattener, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.roles import filled, is_text
 from ooc_ingest.formats.tables.settling import settle_columns
 from ooc_ingest.formats.tables.table import Table, block_bytes
 from ooc_ingest.formats.tables.tokens import refuse_token_lists
@@ -51,16 +52,22 @@ class RowSource(MemorySource):
             return recipe
         recipe = replace(recipe, id=recipe.id or recipe.key)
         records, labels, in_rows = self._first(recipe, 1)
-        if recipe.sequences or isinstance(labels[0], LISTS) or (in_rows and isinstance(labels[0], str)):
+        has_strings = any(isinstance(value, str) for record in records for value in record.values())
+        if recipe.sequences or isinstance(labels[0], LISTS) or has_strings:
             records, labels, in_rows = self._first(recipe, _SAMPLE_ROWS)
         if recipe.sequences:
             return settle_columns(recipe, sample_columns(records, named_columns(recipe)), self, True, in_rows)
         if in_rows and not recipe.label_columns:
             recipe = replace(recipe, label=recipe.label or "label")
-        if recipe.spelling > 1 and isinstance(labels[0], LISTS):
+        if isinstance(labels[0], LISTS):
             name = recipe.label or "labels"
             refuse_token_lists(name, sample_columns(records, ()) | {name: labels}, self.name)
         several = recipe.multilabel or recipe.label_sep is not None or bool(recipe.label_columns)
+        # Only text is inferred. Dicts are often features already, with any keys and any type of value.
+        named = set(map(folded, named_columns(recipe)))
+        sample = sample_columns(records, ())
+        inferred = [name for name in sample if folded(name) not in named and is_text(name, filled(sample[name]))]
+        recipe = replace(recipe, text=(*recipe.text, *inferred))
         columns = tuple((name, TEXT) for name in recipe.text)
         return settle_labels(replace(recipe, columns=columns, multilabel=several), labels)
 
@@ -114,7 +121,7 @@ def _check_keys(schema: Schema, chunk: Chunk, reading: Reading) -> None:
     """Refuse first rows that have keys, but no text column of the recipe's, or none of its 0/1 labels."""
     recipe = schema.recipe
     flags = recipe.label_columns if reading.labels_required and chunk.labels[0] is None else ()
-    texts = recipe.text if recipe.spelling > 1 or not is_ingest(reading) else ()
+    texts = recipe.text
     carried = [*reading.carried, *filter(None, [reading.id])]
     if not carried and all(not names or _has_any(chunk.items[0], names) for names in (texts, flags)):
         return

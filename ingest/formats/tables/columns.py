@@ -21,10 +21,12 @@ CODE, DATE, LIST, NESTED = "code", "date", "list", "nested"
 _KIND_OF_FORM = {CODE: CATEGORY, DATE: CATEGORY, LIST: CATEGORY, NESTED: MIXED}
 
 SAMPLE_ROWS, SAMPLE_BYTES = 1000, 1 << 19
+# The first ingest looks further, since only many rows tell a column of many customers from one that names each row.
+SETTLING_ROWS, SETTLING_BYTES = 10_000, 1 << 20
 # In a column of numbers these are not faults. They stay text, as categories such as `price=NA`.
 PLACEHOLDERS = frozenset(("na", "n/a", "#n/a", "n.a.", "null", "none", "nil", "missing", "?", "-", "--", ".", "\\n"))
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_ANY_KEYS = ("jsonl", "json")  # formats in which any row may bring a new column
+ANY_KEYS = ("jsonl", "json")  # formats in which any row may bring a new column
 
 
 class Column(NamedTuple):
@@ -49,6 +51,7 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
     usual_label = ["label"] * ("label" not in map(folded, flagged) and not recipe.label_columns)
     for kind, flag, names in (
         (CATEGORY, "--category", recipe.category),
+        (NUMBER, "--number", recipe.number),
         (TEXT, "--text", recipe.text),
         (WEIGHT, "--weight", [recipe.weight] if recipe.weight else []),
         (LABEL, "--label", [recipe.label] if recipe.label else usual_label),
@@ -142,7 +145,7 @@ class Schema:
                 if self.header and not any(self[name].kind == kind for name in self.header):
                     self.require([kind])
             return
-        settled = self.recipe.format not in _ANY_KEYS
+        settled = self.recipe.format not in ANY_KEYS
         self.require([LABEL, FLAG] * needs_labels + [WEIGHT] * ingesting + [TEXT] + [NUMBER, CATEGORY, MIXED] * settled)
         new = [name for name in self.header if name not in self._known and not self._is_part(name)]
         if new and self.recipe.normalize and settled and not self.recipe.sequences:

@@ -14,7 +14,7 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, head_text, text_blocks
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, check_header
+from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS, SETTLING_BYTES, SETTLING_ROWS, check_header
 from ooc_ingest.formats.tables.csv_records import csv, quoting_reader, split_records
 from ooc_ingest.formats.tables.grid import Head, Records, read_grid, sample_of
 from ooc_ingest.formats.tables.headers import TITLE_LINES, Wanted, header_names
@@ -29,7 +29,7 @@ _SAMPLE_BLOCK = 1 << 15
 def resolve(recipe: Recipe, source: Source) -> Recipe:
     if recipe.columns is not None:
         return recipe
-    text, reading = head_text(source, recipe.encoding, SAMPLE_BYTES), Reading()
+    text, reading = head_text(source, recipe.encoding, SETTLING_BYTES), Reading()
     top, wanted = _top(text)[1], Wanted(recipe, reading)
     if not recipe.column_names and any(map(str.isdecimal, wanted.names)):
         rows = max((_rows(top, delimiter) for delimiter in _DELIMITERS), key=_evenness)
@@ -37,7 +37,7 @@ def resolve(recipe: Recipe, source: Source) -> Recipe:
         recipe = replace(recipe, column_names=wanted.positions(rows) if rows else ())
     head = _find_head(text, recipe, reading)
     recipe = replace(recipe, delimiter=head.delimiter if recipe.column_names else None)
-    return settle_columns(recipe, _sample(text, head, source), source, typed=False)
+    return settle_columns(recipe, _sample(text, head, source, SETTLING_ROWS), source, typed=False)
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
@@ -180,9 +180,9 @@ def _sample_blocks(text: str) -> Iterator[Block]:
         at, line = end, line + text.count("\n", at, end)
 
 
-def _sample(text: str, head: Head, source: Source) -> Sample:
+def _sample(text: str, head: Head, source: Source, count: int = SAMPLE_ROWS) -> Sample:
     check_header(head.names, f"{source.name}, line {head.line}" if head.line else "--columns")
-    return sample_of(_records(_sample_blocks(text), head), head) if head.names else {}
+    return sample_of(_records(_sample_blocks(text), head), head, count) if head.names else {}
 
 
 def _records(

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ooc_ingest.base.escaping import quoted, shell_words
-from ooc_ingest.formats.tables.columns import CATEGORY, DATE, LABEL, NUMBER, Schema
+from ooc_ingest.formats.tables.columns import DATE, LABEL, Schema
 
 _ENOUGH_ROWS = 20
 _KNOWN_DATE = re.compile(r"\s*(?:[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9]{11})")
@@ -16,9 +16,8 @@ _KNOWN_DATE = re.compile(r"\s*(?:[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9]{11})")
 def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]:
     """They name no file, so that many files of one kind give each warning once."""
     recipe = schema.recipe
-    for position, (written, cells) in enumerate(sample.items()):
+    for written, cells in sample.items():
         name, kind, form = schema[written]
-        argument = shell_words(name) if name.isprintable() else quoted(name)
         if kind == LABEL and not (recipe.label_sep or recipe.label_path or recipe.label_form):
             if separator := label_separator(cells):
                 yield (
@@ -30,15 +29,6 @@ def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]
                 f"the column {quoted(name)} has {quoted(other)}, where the first input had dates such as 2024-03-31. "
                 "Such cells are new categories. Write the dates alike."
             )
-        elif name in recipe.category:
-            continue
-        elif kind == CATEGORY and form is None and is_prose(cells, spaces=3, fewest=10):
-            yield (
-                f"the column {quoted(name)} looks like free text, and each whole cell was taken for a category. Use "
-                f"--text {argument} for its words, or --ignore {argument}, or --category {argument} if that is meant."
-            )
-        elif kind == NUMBER and position == 0 and len(cells) >= _ENOUGH_ROWS and counts_rows(cells):
-            yield f"the column {quoted(name)} numbers the rows, and was taken for a feature. Use --id {argument}."
 
 
 def _other_spelling(cells: Sequence[Any]) -> str | None:
@@ -51,17 +41,6 @@ def counts_rows(cells: Sequence[Any]) -> bool:
     """Whether the cells are 0, 1, 2 and so on, or 1, 2, 3."""
     first = int(str(cells[0]) == "1")
     return all(str(cell) == str(number) for number, cell in enumerate(cells, first))
-
-
-def is_prose(cells: Sequence[Any], spaces: int, fewest: int) -> bool:
-    """Whether at least `fewest` cells differ, nearly all do, and they have so many `spaces` on average."""
-    texts = [cell for cell in cells if isinstance(cell, str) and cell]
-    if len(set(texts)) < max(fewest, 0.9 * len(texts)):
-        return False
-    joined = "".join(texts)
-    # A script without spaces takes three bytes a character, and about two characters a word.
-    unspaced = (len(joined.encode(errors="replace")) - len(joined)) // 4 if 20 * joined.count(" ") < len(joined) else 0
-    return joined.count(" ") + unspaced >= spaces * len(texts)
 
 
 def label_separator(cells: Sequence[Any]) -> str | None:

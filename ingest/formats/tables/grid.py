@@ -52,14 +52,14 @@ class Head(NamedTuple):
     escapes: bool = False  # a quote inside quotes is written \"
 
 
-def sample_of(records: Iterable[Records], head: Head) -> Sample:
+def sample_of(records: Iterable[Records], head: Head, count: int = SAMPLE_ROWS) -> Sample:
     rows: list[list[str]] = []
     for some in records:
         some = _data_rows(some, head, keep_empty=False)
-        rows += [row for index, row in enumerate(some.cells[:SAMPLE_ROWS]) if index not in some.faults]
-        if len(rows) >= SAMPLE_ROWS:
+        rows += [row for index, row in enumerate(some.cells[:count]) if index not in some.faults]
+        if len(rows) >= count:
             break
-    columns = zip(*rows[:SAMPLE_ROWS], strict=True) if rows else [()] * len(head.names)
+    columns = zip(*rows[:count], strict=True) if rows else [()] * len(head.names)
     return {name: list(cells) for name, cells in zip(head.names, columns, strict=True) if name}
 
 

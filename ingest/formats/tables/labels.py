@@ -59,8 +59,7 @@ def settle_labels(recipe: Recipe, cells: Sequence[Any]) -> Recipe:
     """What the first label cells show: lists or 0/1 vectors, and whether the labels in a column are codes."""
     has_lists = any(issubclass(given, LISTS) for given in set(map(type, cells)))
     recipe = replace(recipe, multilabel=recipe.multilabel or has_lists)
-    if recipe.spelling == 1:
-        return recipe
+    cells = cells[:1000]
     strings = dict.fromkeys(cell for cell in cells if isinstance(cell, str) and cell.strip())
     if recipe.label and (are_nested(strings) or any(map(is_quoted_list, strings))):
         recipe = replace(recipe, multilabel=True, label_form="list")

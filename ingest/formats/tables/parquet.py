@@ -18,13 +18,13 @@ from ooc_ingest.formats.tables.columns import (
     IGNORED,
     MIXED,
     NUMBER,
-    SAMPLE_BYTES,
-    SAMPLE_ROWS,
+    SETTLING_BYTES,
+    SETTLING_ROWS,
     check_header,
     named_columns,
 )
 from ooc_ingest.formats.tables.records import Flattener, Sample, id_of, sample_columns, value_at
-from ooc_ingest.formats.tables.settling import may_be_index, open_schema, settle_columns
+from ooc_ingest.formats.tables.settling import open_schema, settle_columns
 from ooc_ingest.formats.tables.table import Table, block_bytes, objects
 
 MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
@@ -177,12 +177,12 @@ def _sample(file: Any, recipe: Recipe, source: str) -> Sample:
         )
     names, numeric = _column_names(file), set(_numeric_names(file))
     check_header(names, source)
-    others = [name for at, name in enumerate(names) if name not in numeric or may_be_index(name, at)]
-    first = next(_slices(file, others, [], SAMPLE_BYTES), None) if others else None
-    records = [] if first is None else _records(first[:SAMPLE_ROWS])
+    others = names if len(names) < 500 else [name for name in names if name not in numeric]
+    first = next(_slices(file, others, [], SETTLING_BYTES), None) if others else None
+    records = [] if first is None else _records(first[: SETTLING_ROWS if recipe.columns is None else 100])
     found = sample_columns(records, [*others, *named_columns(recipe)])
     sample: Sample = {name: [0.0] * (name in numeric) for name in names}
-    return sample | {name: cells for name, cells in found.items() if name not in numeric or None not in cells}
+    return sample | {name: cells for name, cells in found.items() if name not in numeric or any(cells)}
 
 
 def _slices(file: Any, names: list[str], numeric: list[str], size: int) -> Iterator[Any]:

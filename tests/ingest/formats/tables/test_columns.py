@@ -139,15 +139,6 @@ def test_an_index_that_pandas_saved_is_no_feature(tmp_path):
     assert read(save(tmp_path, "label,index\na,1.33\nb,1.5\n")).features == [{"index": 1.33}, {"index": 1.5}]
 
 
-def test_row_numbers_and_a_second_column_of_text_get_a_warning(tmp_path):
-    rows = [{"key": n, "label": "a", "title": "hat", "body": f"it kept me warm on day {n}"} for n in range(25)]
-    for kind in ("csv", "parquet", "pandas"):
-        source = TABLES[kind](tmp_path, pd.DataFrame(rows))
-        numbers, prose = read(source, text="title").warnings
-        assert "'key' numbers the rows" in numbers and "'body' looks like free text" in prose
-        assert not read(source, text="title", category="body", id="key").warnings
-
-
 def test_a_date_that_python_cannot_hold_is_no_damage(tmp_path):
     far = pa.array([0, 400_000_000_000], pa.timestamp("s"))
     farther = pa.array([0, 2**62], pa.timestamp("ms"))

@@ -124,12 +124,7 @@ def test_category_settles_a_column_of_mostly_numbers(tmp_path):
         ("label,x\na,1\n", {"text": "label"}, UsageError, "one use"),
         ("label,x,x\na,1,2\n", {}, DataError, "line 1: two columns are named 'x'"),
         ("label,,x\na,1,2\n", {}, DataError, "line 2: column 2 has no name"),
-        (
-            "label,x\n" + "".join(f"a,so it goes on and on {i}\n" for i in range(30)),
-            {},
-            UsageError,
-            "free text.*--text",
-        ),
+        ("label,old team\na,1\n", {"ignore": "old_team"}, UsageError, "no column 'old_team'; it has .*'old team'"),
         ("label,x\na" + "," * 600_000 + "\n", {}, DataError, "line 2: .*limit of 250,000 cells"),
         ("label,x\na," + "a " * 5000 + "\n", {"text": "x", "ngrams": 5000}, DataError, "line 2: .*limit of 8,388,608"),
     ],

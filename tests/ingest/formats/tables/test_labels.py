@@ -142,4 +142,4 @@ def test_a_released_recipe_keeps_its_spelling(tmp_path):
     result = read(path, Recipe.from_json(stored))
     assert result.labels == [["True"], ["['a']"]]
     assert result.features == [{"shop=3.0": 1, "Unnamed: 0": 7}, {"shop=2024-01-02T00:00:00": 1, "Unnamed: 0": 8}]
-    assert "spelling" not in result.recipe.to_json()
+    assert Recipe.from_json(result.recipe.to_json()) == result.recipe
