@@ -61,10 +61,13 @@ class Model:
         data: Any,
         *,
         lengths: Any = None,
-        legal_tags: bool = False,
+        legal_tags: bool | None = None,
+        no_legal_tags: bool = False,
         fixed_tags: Any = False,
+        precision: float | None = None,
+        back_off: bool = False,
         threshold: float | None = None,
-        at_least: int = 0,
+        at_least: int | None = None,
         beam: int | None = None,
     ) -> list[Any]:
         """A label for each row, or a list of labels for a multilabel row or a sequence.
@@ -75,22 +78,37 @@ class Model:
             Of the kind that the model was trained on.
         lengths : array [sequences], default=None
             Cuts the rows of a matrix into sequences.
-        legal_tags : bool, default=False
-            For a chain, whether to allow only paths that follow the training data's tag scheme.
+        legal_tags : bool, default=True if the training data follows a tag scheme
+            For a chain, whether to allow only paths that follow that scheme.
+        no_legal_tags : bool, default=False
+            The same as `legal_tags=False`.
         fixed_tags : bool or lists, default=False
             For a chain, tags to keep: True for those in the input, or a list for each sequence, with None or "?"
             where the tag is to be found.
+        precision : float, default=None
+            Answer only where held-out rows show that this share of such answers is right. Other rows get None.
+        back_off : bool, default=False
+            With `precision` and a taxonomy, whether to give the deepest ancestor that is sure enough in place of None.
         threshold : float, default=the model's own
-            For label sets, the least probability of a label that is given; for the hinge losses, the least score.
-        at_least : int, default=0
+            The least probability of a label in a set, or of the second of two classes.
+        at_least : int, default=1 if every training row had a label
             For label sets, how many of the best labels are given even below the threshold.
         beam : int, default=10
             For a label tree, the nodes kept at each level.
         """
-        request = request_of(legal_tags, fixed_tags, threshold=threshold, at_least=at_least, beam=beam)
+        request = request_of(
+            legal_tags,
+            no_legal_tags,
+            fixed_tags,
+            precision=precision,
+            back_off=back_off,
+            threshold=threshold,
+            at_least=at_least,
+            beam=beam,
+        )
 
         def labels(found: Predictions) -> Iterable[Any]:
-            names = self._runner.names[found.labels].tolist()
+            names = self._runner.names[found.given].tolist()
             return split_at(split_at(names, found.label_indptr), found.tile.sequence_indptr)
 
         return list(self._runner.results(data, lengths, fixed_tags, request, labels, list))
@@ -104,10 +122,13 @@ class Model:
         marginals: bool = False,
         explain: int = 0,
         id: str | None = None,
-        legal_tags: bool = False,
+        legal_tags: bool | None = None,
+        no_legal_tags: bool = False,
         fixed_tags: Any = False,
+        precision: float | None = None,
+        back_off: bool = False,
         threshold: float | None = None,
-        at_least: int = 0,
+        at_least: int | None = None,
         beam: int | None = None,
     ) -> Iterator[dict[str, Any]]:
         """The objects of `ooc-predict --json`, as the input is read.
@@ -122,11 +143,12 @@ class Model:
             How many of the features that add most to the answer's score to add, as `because`.
         id : str, default=the one given at ingest
             The column to add as `id`, or "tag" for VW's tag.
-        data, lengths, legal_tags, fixed_tags, threshold, at_least, beam
+        data, lengths, legal_tags, no_legal_tags, fixed_tags, precision, back_off, threshold, at_least, beam
             As for `predict`.
         """
         shown = {"top": top, "marginals": marginals, "explain": explain, "id": id or self._header.recipe.id}
-        request = request_of(legal_tags, fixed_tags, threshold=threshold, at_least=at_least, beam=beam, **shown)
+        deciding = {"precision": precision, "back_off": back_off, "threshold": threshold, "at_least": at_least}
+        request = request_of(legal_tags, no_legal_tags, fixed_tags, beam=beam, **deciding, **shown)
 
         def objects(found: Predictions) -> Iterator[dict[str, Any]]:
             unfinished: list[str] = []
@@ -148,16 +170,16 @@ class Model:
         data: Any,
         *,
         lengths: Any = None,
-        legal_tags: bool = False,
+        legal_tags: bool | None = None,
+        no_legal_tags: bool = False,
         fixed_tags: Any = False,
         beam: int | None = None,
     ) -> Any:
         """An array [rows, labels]; for sequences, a list of them. The parameters are those of `predict`."""
         if not self._header.has_probabilities:
-            raise UsageError(f"This {self.kind} model has no probabilities. Use scores(), or train a logistic model.")
-        return self._runner.arrays(
-            data, lengths, fixed_tags, request_of(legal_tags, fixed_tags, marginals=True, beam=beam)
-        )
+            raise UsageError(f"This {self.kind} model has no probabilities. Use scores(), or train it again.")
+        request = request_of(legal_tags, no_legal_tags, fixed_tags, marginals=True, beam=beam)
+        return self._runner.arrays(data, lengths, fixed_tags, request)
 
     def scores(self, data: Any, *, lengths: Any = None, beam: int | None = None) -> Any:
         """As `probabilities`, but the linear scores. The parameters are those of `predict`.
@@ -175,9 +197,12 @@ class Model:
         *,
         lengths: Any = None,
         top: int = 0,
-        legal_tags: bool = False,
+        legal_tags: bool | None = None,
+        no_legal_tags: bool = False,
+        precision: float | None = None,
+        back_off: bool = False,
         threshold: float | None = None,
-        at_least: int = 0,
+        at_least: int | None = None,
         beam: int | None = None,
     ) -> dict[str, Any]:
         """The scores of `ooc-eval --json`.
@@ -188,10 +213,19 @@ class Model:
             The true label, or list of labels, of each row or sequence. Files hold their own.
         top : int, default=0
             Adds precision, recall and nDCG among this many best labels.
-        data, lengths, legal_tags, threshold, at_least, beam
+        data, lengths, legal_tags, no_legal_tags, precision, back_off, threshold, at_least, beam
             As for `predict`.
         """
-        options = EvalOptions(top=top, legal_tags=legal_tags, threshold=threshold, at_least=at_least, beam=beam)
+        options = EvalOptions(
+            top=top,
+            legal_tags=bool(legal_tags),
+            no_legal_tags=no_legal_tags or legal_tags is False,
+            precision=precision,
+            back_off=back_off,
+            threshold=threshold,
+            at_least=at_least,
+            beam=beam,
+        )
         predictor, watch = self._runner.ready(request_for(self._header, options))
         scores = score_batches(
             predictor, self._runner.read(data, lengths, labels, Reading(names=False), watch), options, Logged()

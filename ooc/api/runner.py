@@ -15,6 +15,7 @@ from ooc.api.data import as_sources, is_files, is_matrix, items_of
 from ooc.api.host import Logged, Size, allowance
 from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
+from ooc.prediction.abstention import answer_names
 from ooc.prediction.few_rows import FewRows
 from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve
 from ooc.prediction.output import JsonLines
@@ -56,7 +57,7 @@ class ModelRunner:
 
     @cached_property
     def names(self) -> np.ndarray:
-        return np.array(self._header.outcomes, object)
+        return np.array(answer_names(self._header), object)
 
     @cached_property
     def lines(self) -> JsonLines:
@@ -116,7 +117,7 @@ class ModelRunner:
         return _with_empties(itertools.chain.from_iterable(map(convert, tiles)), sizes, empty)
 
     def arrays(self, data: Any, lengths: Any, fixed_tags: Any, request: PredictOptions) -> Any:
-        none = np.empty((0, len(self.names)))
+        none = np.empty((0, len(self._header.outcomes)))
 
         def arrays(found: Predictions) -> Iterable[Any]:
             values, bounds = found.scores if request.scores else found.marginals, found.tile.sequence_indptr
@@ -126,11 +127,18 @@ class ModelRunner:
         return parts if self._header.recipe.sequences or lengths is not None else np.concatenate([none, *parts])
 
 
-def request_of(legal_tags: bool = False, fixed_tags: Any = False, **options: Any) -> PredictOptions:
+def request_of(
+    legal_tags: bool | None = None, no_legal_tags: bool = False, fixed_tags: Any = False, **options: Any
+) -> PredictOptions:
     """Checking options takes as long as predicting a row, so the latest are remembered."""
     plain = all(value is None or isinstance(value, int | float | str) for value in options.values())
     make = _remembered if plain else PredictOptions
-    return make(legal_tags=bool(legal_tags), fixed_tags=fixed_tags is not False and fixed_tags is not None, **options)
+    return make(
+        legal_tags=bool(legal_tags),
+        no_legal_tags=bool(no_legal_tags) or (legal_tags is not None and not legal_tags),
+        fixed_tags=fixed_tags is not False and fixed_tags is not None,
+        **options,
+    )
 
 
 _remembered = lru_cache(maxsize=64, typed=True)(PredictOptions)

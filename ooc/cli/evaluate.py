@@ -25,13 +25,20 @@ scores, from 0 to 1:
   chunk_f1           for tags like B-PER, B_PER or PER-B: F1 of whole chunks, as conlleval counts
   hierarchical_f1    with a taxonomy: F1 of the predicted and the true labels' ancestors
   micro_f1           for multilabel, with precision_at_1, _3 and _5, ndcg_at_3 and _5, and recall_at_5
-and for trees tree_error, the mean number of edges between the predicted and the true node.
+  auc                with two classes, with average_precision: how well the second is ranked first
+  calibration_error  how far the best label's probability is from how often it is right; 0 is best
+  coverage           under --precision: the share of rows answered; precision is the share of answers right
+and, with 0 the best:
+  log_loss           the mean of -ln(the true label's probability)
+  tree_error         for trees: the mean number of edges between the predicted and the true node
 
 examples:
-  ooc-eval chunker.model test.txt --legal-tags
+  ooc-eval chunker.model test.txt
+  ooc-eval catalogue.model test.csv --precision 0.95 --back-off
   ooc-eval news.model test.csv --json"""
 
 _LISTED_LABELS = 30
+_LISTED_CONFUSIONS = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,7 +65,7 @@ def _evaluate(args: argparse.Namespace, console: Console) -> None:
 
 
 def _report(scores: dict[str, Any]) -> list[str]:
-    numbers = [(name, value) for name, value in scores.items() if type(value) is not dict and name != "skipped"]
+    numbers = [(name, value) for name, value in scores.items() if isinstance(value, int | float) and name != "skipped"]
     lines = table([(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in numbers])
     per_label = scores["per_label"]
     rows: list[Any] = [("chunk" if "chunk_f1" in scores else "label", "precision", "recall", "f1", "support")]
@@ -67,4 +74,7 @@ def _report(scores: dict[str, Any]) -> list[str]:
     lines += ["", *table(rows)]
     if len(per_label) > _LISTED_LABELS:
         lines.append(f"... and {len(per_label) - _LISTED_LABELS:,} rarer labels; --json has them all.")
+    if confusions := scores.get("confusions"):
+        pairs = [(pair["label"], pair["predicted"], f"{pair['count']:,}") for pair in confusions[:_LISTED_CONFUSIONS]]
+        lines += ["", *table([("label", "mistaken for", "count"), *pairs], left=2)]
     return lines

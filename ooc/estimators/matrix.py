@@ -106,7 +106,7 @@ class MatrixClassifier(ClassifierMixin, StoreEstimator):
 
     def _class_numbers(self) -> np.ndarray:
         """Each of the model's labels' place in `classes_`, or -1."""
-        numbers = np.full(len(self.model_._runner.names) + 1, -1)
+        numbers = np.full(len(self.model_.labels) + 1, -1)
         numbers[self._columns] = np.arange(len(self._columns))
         return numbers[:-1]
 

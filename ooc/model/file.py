@@ -16,7 +16,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ooc.model.header import ModelHeader
+from ooc.model.header import FORMAT_VERSION, ModelHeader
 from ooc.model.weights import WeightBlock
 from ooc.registry import LOSSES
 from ooc_ingest.base.batch import Strings
@@ -24,7 +24,6 @@ from ooc_ingest.base.durable import create_file, replace_file, write_errors
 from ooc_ingest.base.errors import DataError, StorageError
 from ooc_ingest.base.keys import TRANSITION
 
-FORMAT_VERSION = 2
 MAGIC = b"\x89OOCMDL\n"
 BLOCK_WEIGHTS = 1 << 18
 BLOCK_FEATURES = 1 << 15
@@ -202,7 +201,7 @@ class ModelFile:
         fields = json.loads(directory)
         if fields["header"]["kind"] not in (*LOSSES.names(), "label-tree"):
             raise self._newer(f"the kind {fields['header']['kind']!r}")
-        self.header = ModelHeader.from_json(fields["header"])
+        self.header = ModelHeader.from_json(fields["header"], self.version)
         self.entries = [BlockEntry(**entry) for entry in fields["blocks"]]
         self.parts = {name: PartEntry(*entry) for name, entry in fields.get("parts", {}).items()}
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+from ooc.model.calibration import Calibrator, default_calibrator
 from ooc.model.derived import DerivedFeatures
 from ooc.model.hierarchy import Hierarchy
 from ooc.registry import LOSSES
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
+
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,9 @@ class ModelHeader:
     extra: dict[str, Any] = field(default_factory=dict)  # a label tree's own fields
     derived: DerivedFeatures | None = None  # bins and crosses
     feature_weight: dict[str, float] | None = None  # under tf-idf. Otherwise it is folded into the weights
+    calibrator: Calibrator | None = None  # None if none was fitted; `calibration` is the one to apply
+    always_labelled: bool = False  # whether every training row had a label
+    version: int = FORMAT_VERSION  # of the file that it was read from. Older models keep their defaults.
 
     @property
     def outcomes(self) -> list[str]:
@@ -48,7 +55,18 @@ class ModelHeader:
 
     @property
     def has_probabilities(self) -> bool:
-        return self.loss.link is not None or self.kind == "label-tree"
+        return self.version >= 3 or self.loss.link is not None or self.kind == "label-tree"
+
+    @cached_property
+    def calibration(self) -> Calibrator:
+        """The fitted calibrator, or what stands in for one."""
+        if self.calibrator is not None:
+            return self.calibrator
+        if self.version >= 3:
+            return default_calibrator(self.kind, self.loss.link is not None, self.multilabel)
+        if self.kind == "label-tree":
+            return Calibrator(tuple(self.extra["calibration"]), competitors=10)
+        return Calibrator()
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -63,15 +81,20 @@ class ModelHeader:
             "taxonomy": None if self.taxonomy is None else self.taxonomy.to_json(),
             "derived": None if self.derived is None else self.derived.to_json(),
             "feature_weight": self.feature_weight,
+            "calibrator": None if self.calibrator is None else self.calibrator.to_json(),
+            "always_labelled": bool(self.always_labelled),
             **{name: getattr(self, name) for name in ("tfidf", "constant", "tag_scheme", "extra")},
         }
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> ModelHeader:
+    def from_json(cls, fields: dict[str, Any], version: int = FORMAT_VERSION) -> ModelHeader:
         tree = None if fields["tree"] is None else Hierarchy.from_json(fields["tree"], fields["labels"])
         fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
         if fields.get("derived") is not None:
             fields["derived"] = DerivedFeatures.from_json(fields["derived"])
+        fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree, "version": version}
+        if fields.get("calibrator") is not None:
+            fields["calibrator"] = Calibrator.from_json(fields["calibrator"])
         if fields.get("taxonomy") is not None:
             fields["taxonomy"] = Taxonomy.from_json(fields["taxonomy"])
         elif "taxonomy" not in fields and tree is None and fields["recipe"].label_path:  # version 1 recorded none

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.option import COUNT, COUNT_OR_ZERO, Number, check_fields, option
 from ooc_ingest.features.recipe import DECIMALS, FORMATS
 
 _READING, _DECIDING, _SHOWING = "reading, where it differs from the training data", "deciding", "output"
 _ANY = Number(float, "a number", lambda value: True)
+_SHARE = Number(float, "a share above 0 and below 1, such as 0.95", lambda value: 0 < value < 1)
 
 
 @dataclass(frozen=True)
@@ -16,15 +18,33 @@ class ModelOptions:
     format: str | None = option(None, _READING, ", ".join(FORMATS), "NAME", choices=FORMATS)
     encoding: str | None = option(None, _READING, "the input's encoding", "NAME")
     decimal: str | None = option(None, _READING, "a table's decimal mark", choices=DECIMALS)
-    threshold: float | None = option(
-        None, _DECIDING, "multilabel: the labels with a probability (for a hinge, a score) of at least P", "P", _ANY
+    precision: float | None = option(
+        None, _DECIDING, "answer only where held-out rows show that this share is right", "P", _SHARE, rivals="cut"
     )
-    at_least: int = option(0, _DECIDING, "multilabel: never fewer than the N best labels", "N", COUNT_OR_ZERO)
+    back_off: bool = option(False, _DECIDING, "with --precision and a taxonomy: else give an ancestor that is sure")
+    threshold: float | None = option(
+        None, _DECIDING, "the least probability of a label in a set, or of the second of two", "P", _ANY, rivals="cut"
+    )
+    at_least: int | None = option(
+        None,
+        _DECIDING,
+        "never fewer than N labels in a set (default: 1 if every training row had one)",
+        "N",
+        COUNT_OR_ZERO,
+    )
     beam: int | None = option(None, _DECIDING, "a label tree's nodes kept at each level (default: 10)", "N", COUNT)
-    legal_tags: bool = option(False, _DECIDING, "decode only paths that follow the training data's tag scheme")
+    legal_tags: bool = option(
+        False,
+        _DECIDING,
+        "decode only paths in the training data's tag scheme (the default, if it has one)",
+        rivals="tags",
+    )
+    no_legal_tags: bool = option(False, _DECIDING, "decode any path of tags", rivals="tags")
 
     def __post_init__(self) -> None:
         check_fields(self)
+        if self.legal_tags and self.no_legal_tags:
+            raise UsageError("--legal-tags and --no-legal-tags are opposites. Use one of them.")
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,7 @@ class PredictOptions(ModelOptions):
     explain: int = option(0, _SHOWING, "add the K features that add most to the answer's score", "K", COUNT_OR_ZERO)
     echo: bool = option(False, _SHOWING, "print each input row, with the prediction as a further column")
     scores: bool = False  # keep every label's score, for a caller in Python
+    probabilities: bool = False  # keep the probability of each label that is given
 
 
 @dataclass(frozen=True)

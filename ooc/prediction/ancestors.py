@@ -1,8 +1,8 @@
-"""Hierarchical scores, which compare the sets of all ancestors of a row's predicted and true labels."""
+"""Labels' ancestors: their summed probabilities, and the scores that compare predicted with true ancestors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,6 +20,54 @@ def taxonomy_of(header: ModelHeader) -> Taxonomy | None:
     return Taxonomy({name: None if up < 0 else tree.names[up] for name, up, own in links if not own})
 
 
+class Ancestry:
+    """A taxonomy's nodes, numbered in its order, each under its first parent. The node -1 stands for none."""
+
+    def __init__(self, taxonomy: Taxonomy, outcomes: Sequence[str]) -> None:
+        self._node_of = {name: node for node, name in enumerate(taxonomy.parent)}
+        self._parents = self.nodes_of([*taxonomy.parent.values(), None])
+        self._outcome_nodes = self.nodes_of([*outcomes, None])
+        self._depths, above = np.zeros(len(self._parents), np.int32), self._parents
+        while (above >= 0).any():
+            self._depths += above >= 0
+            above = self._parents[above]
+        # A node that is above every label says nothing about a row.
+        self._least_depth = 0
+        for depth, nodes in self._lifted(self._outcome_nodes[:-1]):
+            if (nodes == nodes[0]).all():
+                self._least_depth = depth + 1
+                break
+
+    def nodes_of(self, names: Sequence[str | None]) -> np.ndarray:
+        return np.fromiter(
+            (-1 if name is None else self._node_of.get(name, -1) for name in names), np.int32, len(names)
+        )
+
+    def climb(self, top: np.ndarray, probabilities: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """From the deepest level up: each row's best label's ancestor there, and the probability under that node.
+
+        `top` has each row's best outcomes, padded with -1. A row whose best label is above the level has the sum 0.
+        """
+        probabilities = np.nan_to_num(probabilities)
+        for depth, nodes in self._lifted(self._outcome_nodes[top]):
+            if depth >= self._least_depth:
+                sums = (probabilities * (nodes == nodes[:, :1])).sum(axis=1)
+                yield nodes[:, 0], np.minimum(sums, 1) * (self._depths[nodes[:, 0]] == depth)
+
+    def is_under(self, nodes: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
+        """Whether each node is its counterpart in `ancestors`, or below it."""
+        found = np.zeros(len(nodes), bool)
+        for _, lifted in self._lifted(nodes):
+            found |= lifted == ancestors
+        return found & (nodes >= 0)
+
+    def _lifted(self, nodes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """For each depth from the greatest to 0, the nodes with the deeper ones replaced by their ancestors there."""
+        for depth in range(int(self._depths[nodes].max(initial=0)), -1, -1):
+            nodes = np.where(self._depths[nodes] > depth, self._parents[nodes], nodes)
+            yield depth, nodes
+
+
 class AncestorTally:
     """A label counts among its own ancestors.
 
@@ -34,15 +82,21 @@ class AncestorTally:
         self._parents = np.fromiter((node_of[up] for name in node_of for up in taxonomy.parents_of(name)), np.int64)
         self._places = np.zeros((0, 2), np.int64)  # each label's nearest known node, and how far below that it is
         self._marks = np.full((3, len(node_of)), -1)  # the last row that had a node as predicted, as true; a stack
-        self._totals = np.zeros(4, np.int64)  # rows; nodes predicted, true and in common
+        self._rows = 0
+        self._totals = np.zeros(4)  # the weight of rows; of nodes predicted, true and in common
 
-    def add(self, names: Sequence[str], predicted: Sequence[np.ndarray], true: Sequence[np.ndarray]) -> None:
+    def add(
+        self, names: Sequence[str], predicted: Sequence[np.ndarray], true: Sequence[np.ndarray], weights: np.ndarray
+    ) -> None:
         """`predicted` and `true` are each row's labels, as (indptr, labels)."""
         if new := names[len(self._places) :]:
             self._places = np.vstack([self._places, np.fromiter(map(self._place, new), (np.int64, 2), len(new))])
         guessed_nodes, nodes = self._places[predicted[1], 0], self._places[true[1], 0]
-        _count(self._indptr, self._parents, predicted[0], guessed_nodes, true[0], nodes, self._marks, self._totals)
-        self._totals[2] += self._places[true[1], 1].sum()
+        sizes = np.zeros((3, len(weights)), np.int64)
+        _count(self._indptr, self._parents, predicted[0], guessed_nodes, true[0], nodes, self._rows, self._marks, sizes)
+        self._rows += len(weights)
+        self._totals += [weights.sum(), *(sizes @ weights)]
+        self._totals[2] += self._places[true[1], 1] @ np.repeat(weights, np.diff(true[0]))
 
     def f1(self) -> float:
         _, predicted, true, common = self._totals.tolist()
@@ -90,16 +144,15 @@ def _count(
     guessed: np.ndarray,
     true_indptr: np.ndarray,
     true: np.ndarray,
+    first_row: int,
     marks: np.ndarray,
-    totals: np.ndarray,
+    sizes: np.ndarray,
 ) -> None:
+    """Fill `sizes` [3, rows] with each row's number of nodes that are predicted, true, and both."""
     for i in range(len(true_indptr) - 1):
-        row = totals[0]
-        totals[1] += _climb(
-            indptr, parents, guessed[guessed_indptr[i] : guessed_indptr[i + 1]], row, marks[0], marks[2]
-        )
-        count = _climb(indptr, parents, true[true_indptr[i] : true_indptr[i + 1]], row, marks[1], marks[2])
-        for place in range(count):
-            totals[3] += marks[0, marks[2, place]] == row
-        totals[2] += count
-        totals[0] += 1
+        row = first_row + i
+        own = guessed[guessed_indptr[i] : guessed_indptr[i + 1]]
+        sizes[0, i] = _climb(indptr, parents, own, row, marks[0], marks[2])
+        sizes[1, i] = _climb(indptr, parents, true[true_indptr[i] : true_indptr[i + 1]], row, marks[1], marks[2])
+        for place in range(sizes[1, i]):
+            sizes[2, i] += marks[0, marks[2, place]] == row

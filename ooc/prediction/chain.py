@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.prediction.flat import softmax
+from ooc.model.calibration import softmax
 from ooc.prediction.scores import TileRows, WeightTable
 from ooc_ingest.base.jit import kernel
 

@@ -6,14 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ooc.model.calibration import sigmoid, softmax
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
 from ooc.prediction.explanation import Contributions, linear_terms
-from ooc.prediction.request import score_cut
+from ooc.prediction.request import score_cut, set_threshold
 from ooc.prediction.scores import TileRows, WeightSource, resident_size
 from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, Tile
 from ooc_ingest.base.jit import kernel
+
+_SIGNS = np.array([-1.0, 1.0])
 
 
 class FlatDecoder:
@@ -35,9 +38,9 @@ class FlatDecoder:
 
     def decode(self, tile: Tile, request: PredictOptions) -> Iterator[Predictions]:
         header = self._header
-        best = min(max(request.top, request.at_least), self._outcomes)
+        best = min(max(request.top, request.at_least or 0), self._outcomes)
         score_bytes = 64 + 8 * header.outputs
-        row_bytes = score_bytes + (40 if header.multilabel else 16) * self._outcomes + 24 * best
+        row_bytes = score_bytes + (56 if header.multilabel else 24) * self._outcomes + 32 * best
         rows = min(self._tile_bytes // 2 // row_bytes, CACHED_TILE_BYTES // score_bytes)
         for block in tile.split(rows if self._weights.resident else self._block_bytes // score_bytes):
             parts = list(block.split(rows))
@@ -64,34 +67,47 @@ class FlatDecoder:
 
     def _decide(self, tile: Tile, scores: np.ndarray, request: PredictOptions, count: int) -> Predictions:
         header = self._header
+        best = np.empty((tile.rows, count), np.int32)
         if count:
-            best = np.empty((tile.rows, count), np.int32)
             best_outcomes(scores, best)
+        by_probability = request.threshold is not None or header.calibration.threshold is not None
+        wanted = by_probability or request.marginals or request.probabilities or request.top
+        every = probabilities(header, scores) if wanted and header.has_probabilities else scores
         if header.multilabel:
-            chosen = scores > score_cut(header, request.threshold)
-            if request.at_least:
-                np.put_along_axis(chosen, best[:, : request.at_least], True, axis=1)
-            places = np.flatnonzero(chosen)
-            indptr = places.searchsorted(np.arange(0, chosen.size + 1, self._outcomes))
-            result = Predictions(tile, places % self._outcomes, indptr)
-        else:
+            result = self._label_sets(tile, scores, every, request, best)
+        elif request.threshold is None:
             result = Predictions(tile, scores.argmax(axis=1))
+        else:
+            second = every[:, 1]
+            result = Predictions(tile, (second >= request.threshold).astype(np.int64))
         if request.scores:
             result.scores = scores
         if request.marginals:
-            result.marginals = probabilities(header, scores)
+            result.marginals = every
+        if request.probabilities:
+            result.probabilities = every[result.pairs(slice(0, tile.rows))]
         if request.top:
             result.top = best[:, : request.top]
-            result.top_values = self._top_values(scores, result)
+            places = np.arange(tile.rows)[:, None], result.top
+            result.top_scores = scores[places]
+            result.top_values = every[places]
         return result
 
-    def _top_values(self, scores: np.ndarray, result: Predictions) -> np.ndarray:
-        header, places = self._header, (np.arange(len(scores))[:, None], result.top)
-        if not header.has_probabilities:
-            return scores[places]
-        if header.multilabel:  # a label's probability doesn't depend on the others
-            return probabilities(header, scores[places])
-        return (probabilities(header, scores) if result.marginals is None else result.marginals)[places]
+    def _label_sets(
+        self, tile: Tile, scores: np.ndarray, every: np.ndarray, request: PredictOptions, best: np.ndarray
+    ) -> Predictions:
+        threshold = set_threshold(self._header, request.threshold)
+        if threshold is None:
+            named = self._header.calibration.threshold if request.threshold is None else request.threshold
+            margins = scores - score_cut(self._header, named)
+        else:
+            margins = every - np.nextafter(threshold, -1)
+        chosen = margins > 0
+        if request.at_least:
+            chosen[np.arange(tile.rows)[:, None], best[:, : request.at_least]] = True
+        places = np.flatnonzero(chosen)
+        indptr = places.searchsorted(np.arange(0, chosen.size + 1, self._outcomes))
+        return Predictions(tile, places % self._outcomes, indptr, margins=margins if request.scores else None)
 
 
 def outcome_scores(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
@@ -103,15 +119,20 @@ def outcome_scores(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
 
 
 def probabilities(header: ModelHeader, scores: np.ndarray) -> np.ndarray:
-    return header.loss.link(scores, header.multilabel)
+    """[rows, outcomes], from their scores."""
+    calibration = header.calibration
+    if calibration.coefficients is None:
+        return header.loss.link(scores, header.multilabel)
+    if header.multilabel:
+        return sigmoid(calibration.linear_logits(scores, multilabel=True))
+    if scores.shape[1] == 2:
+        return sigmoid(calibration.linear_logits(second_margin(scores), multilabel=False) * _SIGNS)
+    return softmax(calibration.linear_logits(scores, multilabel=False))
 
 
-def softmax(logs: np.ndarray) -> np.ndarray:
-    """Each row, in place."""
-    logs -= logs.max(axis=1, keepdims=True)
-    np.exp(logs, out=logs)
-    logs /= logs.sum(axis=1, keepdims=True)
-    return logs
+def second_margin(scores: np.ndarray) -> np.ndarray:
+    """[rows, 1]: one score for two classes. Where one vector serves both, it is that vector's."""
+    return (scores[:, 1:] - scores[:, :1]) / 2
 
 
 @kernel

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ooc.model.header import ModelHeader
+from ooc.prediction.abstention import answer_names
 from ooc.prediction.tiles import Predictions, Reason, Tile
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import UsageError
@@ -22,7 +24,7 @@ _PIECE_CHARACTERS = 1 << 18
 class _LabelNames:
     """Labels as they are printed. Each is spelt when it is first needed, as a run may need few of very many."""
 
-    def __init__(self, names: list[str], spell: Callable[[str], str]) -> None:
+    def __init__(self, names: Sequence[Any], spell: Callable[[Any], str]) -> None:
         self._names, self._spell = names, spell
         self._spelt, self._done = np.empty(len(names), object), np.zeros(len(names), bool)
 
@@ -33,9 +35,9 @@ class _LabelNames:
             self._done[new] = True
         return self._spelt[labels].tolist()
 
-    def forms(self) -> Iterator[str]:
-        """Every name, as the text of a format for the % operator."""
-        return (self._spell(name).replace("%", "%%") for name in self._names)
+    def forms(self, count: int) -> Iterator[str]:
+        """The first `count` names, as the text of a format for the % operator."""
+        return (self._spell(name).replace("%", "%%") for name in self._names[:count])
 
 
 def _spans(predictions: Predictions, start: int, stop: int) -> Iterator[slice]:
@@ -54,38 +56,58 @@ def _texts(strings: Strings, tile: Tile, rows: slice) -> list[str]:
     return [data[a:b].decode() for a, b in itertools.pairwise((offsets - offsets[0]).tolist())]
 
 
-def _ranked(names: list[list[str]], values: np.ndarray, entry: str, separator: str) -> list[str]:
-    """Each row's best labels and their values, in the format `entry`. A NaN marks the end of a shorter list."""
-    width = values.shape[1]
-    fields: list[object] = [None] * (2 * values.size)
-    fields[::2], fields[1::2] = itertools.chain.from_iterable(names), values.ravel().tolist()
-    counts = (width - np.isnan(values).sum(axis=1)).tolist()
+def _ranked(names: list[list[str]], values: list[np.ndarray], entry: str, separator: str) -> list[str]:
+    """Each row's best labels, each with its `values`, in the format `entry`. A NaN marks the end of a shorter list."""
+    width, step = values[0].shape[1], 1 + len(values)
+    fields: list[object] = [None] * (step * values[0].size)
+    fields[::step] = itertools.chain.from_iterable(names)
+    for place, array in enumerate(values, 1):
+        fields[place::step] = array.ravel().tolist()
+    counts = (width - np.isnan(values[0]).sum(axis=1)).tolist()
     forms = {count: separator.join([entry] * count) for count in set(counts)}
-    return [forms[n] % tuple(fields[at : at + 2 * n]) for at, n in zip(itertools.count(0, 2 * width), counts)]
+    return [forms[n] % tuple(fields[at : at + step * n]) for at, n in zip(itertools.count(0, step * width), counts)]
+
+
+def _probabilities(predictions: Predictions, rows: slice) -> list[str]:
+    """As JSON: that of each row's answer, or those of its set joined by commas."""
+    assert predictions.probabilities is not None
+    if predictions.label_indptr is None:
+        return json.dumps(predictions.probabilities[rows].tolist())[1:-1].replace("NaN", "null").split(", ")
+    indptr = predictions.label_indptr[rows.start : rows.stop + 1].tolist()
+    return [json.dumps(predictions.probabilities[a:b].tolist())[1:-1] for a, b in itertools.pairwise(indptr)]
 
 
 def _labels(predictions: Predictions, rows: slice, names: _LabelNames, separator: str) -> list[str]:
     """Each row's label, or its set joined by `separator`."""
     if predictions.label_indptr is None:
-        return names[predictions.labels[rows]]
+        return names[predictions.given[rows]]
     indptr = predictions.label_indptr[rows.start : rows.stop + 1]
     chosen = names[predictions.labels[indptr[0] : indptr[-1]]]
     return [separator.join(chosen[a:b]) for a, b in itertools.pairwise((indptr - indptr[0]).tolist())]
+
+
+def in_set(label: str, separator: str) -> str:
+    """A label that holds the separator is quoted as in a CSV, so that a set can be split again."""
+    return '"' + label.replace('"', '""') + '"' if separator in label else label
 
 
 class TextLines:
     """[id] [row as written] label [top LABEL:VALUE...] [marginal LABEL:PROBABILITY...] [FEATURE:+CONTRIBUTION...]"""
 
     def __init__(self, header: ModelHeader, echo: bool, on_terminal: bool) -> None:
-        self._names = _LabelNames(header.outcomes, printable)
+        self._names = _LabelNames(answer_names(header), self._spell)
+        self._outcomes = len(header.outcomes)
         self._separator = header.recipe.label_sep or ","
         self._is_chain, self._multilabel = header.kind == "chain", header.multilabel
         self._echo, self._on_terminal = echo, on_terminal
         self._spaced = header.recipe.format == "conll"
 
+    def _spell(self, label: str | None) -> str:
+        return printable(in_set(label, self._separator) if label and self._multilabel else label or "")
+
     @cached_property
     def _marginals_form(self) -> str:
-        return "".join(f"\t{name}:%.6g" for name in self._names.forms())
+        return "".join(f"\t{name}:%.6g" for name in self._names.forms(self._outcomes))
 
     def pieces(self, predictions: Predictions) -> Iterator[str]:
         tile = predictions.tile
@@ -129,22 +151,24 @@ class TextLines:
         owners = np.arange(rows.start, rows.stop)
         if self._is_chain and predictions.tile.sequence_indptr is not None:
             owners = np.searchsorted(predictions.tile.sequence_indptr, owners, "right") - 1
-        return _ranked(self._names[predictions.top[rows]], predictions.top_values[owners], "\t%s:%.6g", "")
+        return _ranked(self._names[predictions.top[rows]], [predictions.top_values[owners]], "\t%s:%.6g", "")
 
 
 class JsonLines:
     """An object for each row, or for each sequence. Written by hand, as one sequence's may not fit in memory."""
 
     def __init__(self, header: ModelHeader) -> None:
-        self._names = _LabelNames(header.outcomes, json.dumps)
-        self._value = "probability" if header.has_probabilities else "score"
+        self._names = _LabelNames(answer_names(header), json.dumps)
+        self._outcomes = len(header.outcomes)
+        self._has_probabilities = header.has_probabilities
+        self._has_scores = header.loss.link is None and header.kind != "label-tree"
         self._is_chain = header.kind == "chain"
         self._multilabel = header.multilabel
         self._items_have_ids = header.recipe.format == "vw"
 
     @cached_property
     def _marginals_form(self) -> str:
-        return "{" + ", ".join(f"{name}: %r" for name in self._names.forms()) + "}"
+        return "{" + ", ".join(f"{name}: %r" for name in self._names.forms(self._outcomes)) + "}"
 
     def pieces(self, predictions: Predictions) -> Iterator[str]:
         tile = predictions.tile
@@ -171,16 +195,24 @@ class JsonLines:
         members = {'"labels": [%s]' if self._multilabel else '"label": %s': labels}
         if whole and (ids := predictions.tile.batch.ids) is not None:
             members = {'"id": %s': list(map(json.dumps, _texts(ids, predictions.tile, rows)))} | members
-        if predictions.top is not None and predictions.top_values is not None:
-            entry = f'{{"label": %s, "{self._value}": %r}}'
-            members['"top": [%s]'] = _ranked(
-                self._names[predictions.top[rows]], predictions.top_values[rows], entry, ", "
-            )
+        if predictions.probabilities is not None:
+            key = '"probabilities": [%s]' if self._multilabel else '"probability": %s'
+            members[key] = _probabilities(predictions, rows)
+        if predictions.top is not None:
+            members['"top": [%s]'] = self._top_objects(predictions, rows)
         if predictions.marginals is not None:
             members['"marginals": %s'] = self._marginals(predictions, rows)
         if whole and predictions.reasons is not None:
             members['"because": %s'] = self._because(predictions, rows)
         return list(map(("{" + ", ".join(members) + "}").__mod__, zip(*members.values(), strict=True)))
+
+    def _top_objects(self, predictions: Predictions, rows: slice) -> list[str]:
+        assert predictions.top is not None and predictions.top_values is not None
+        columns = {"probability": predictions.top_values[rows]} if self._has_probabilities else {}
+        if self._has_scores and predictions.top_scores is not None:
+            columns["score"] = predictions.top_scores[rows]
+        entry = '{"label": %s' + "".join(f', "{key}": %r' for key in columns) + "}"
+        return _ranked(self._names[predictions.top[rows]], list(columns.values()), entry, ", ")
 
     def _because(self, predictions: Predictions, rows: slice) -> list[str]:
         assert predictions.reasons is not None
@@ -203,6 +235,9 @@ class JsonLines:
             yield f'"id": {json.dumps(texts if self._items_have_ids else texts[0])}, '
         labels = _labels(predictions, slice(start, stop), self._names, ", ")
         yield '"labels": [' + ", ".join([f"[{item}]" for item in labels] if self._multilabel else labels) + "]"
+        if predictions.probabilities is not None:
+            values = _probabilities(predictions, slice(start, stop))
+            yield from _listed("probabilities", (f"[{item}]" for item in values) if self._multilabel else values)
         if predictions.top is not None and not self._is_chain:  # each item has its own best labels
             spans = _spans(predictions, start, stop)
             yield from _listed(

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from typing import Protocol
 
 import numpy as np
 
+from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
+from ooc.model.scaling import constant_keys
 from ooc.options.predict import PredictOptions
+from ooc.prediction.abstention import Abstention, answer_names
+from ooc.prediction.ancestors import Ancestry, taxonomy_of
 from ooc.prediction.explanation import REASON_BYTES, Contributions, find_reasons
-from ooc.prediction.request import check_request
+from ooc.prediction.request import check_request, with_defaults
 from ooc.prediction.tiles import Predictions, ShortOfMemory, Tile
 from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.keys import CONSTANT
+from ooc_ingest.base.ranges import offsets_of
 
 _LABEL_BYTES = 200  # for its name as it is printed, or for its number and counts in an evaluation
 
@@ -48,24 +54,47 @@ class Predictor:
             raise ShortOfMemory(f"A model of {len(self.header.labels):,} labels", 2 * held - memory)
         self._memory = memory - held
         self.decoder = _decoder(model, self._memory)
+        self._plan = lru_cache(maxsize=64)(partial(_plan, self.header))
+
+    @cached_property
+    def ancestry(self) -> Ancestry:
+        taxonomy = taxonomy_of(self.header)
+        assert taxonomy is not None
+        return Ancestry(taxonomy, self.header.outcomes)
+
+    @cached_property
+    def answer_names(self) -> list[str | None]:
+        return answer_names(self.header)
 
     def doubts(self, request: PredictOptions) -> list[str]:
         """Warnings about a request. One that the model can't meet is an error."""
-        check_request(self.header, request)
-        return self.decoder.doubts(request)
+        _, abstention = self._plan(request)
+        return self.decoder.doubts(request) + ([] if abstention is None else abstention.warnings())
 
     def predict(self, batch: Batch, request: PredictOptions) -> Iterator[Predictions]:
         """Drop each result before taking the next but one: the budget has room for two."""
         if not batch.rows:
             return iter([self._of_empty_sequence(batch, request)])
-        tiles = self.decoder.decode(Tile.of(self.model.prepare(batch)), request)
+        decoding, abstention = self._plan(request)
+        prepared = self.model.prepare(batch)
+        tiles = self.decoder.decode(Tile.of(prepared), decoding)
+        if abstention is not None:
+            ancestry = self.ancestry if request.back_off else None
+            tiles = map(partial(abstention.apply, self.familiar_rows(prepared), ancestry), tiles)
         return map(partial(self._explained, batch, request.explain), tiles) if request.explain else tiles
+
+    def familiar_rows(self, prepared: Batch) -> np.ndarray:
+        """Whether each row has a feature, other than a constant, that the model has a weight for."""
+        constants = np.append(constant_keys(self.header.recipe), np.uint64(CONSTANT))
+        known = self.decoder.knows(prepared.keys) & ~np.isin(prepared.keys, constants)
+        return np.diff(offsets_of(known[prepared.columns])[prepared.indptr]) > 0
 
     def _of_empty_sequence(self, batch: Batch, request: PredictOptions) -> Predictions:
         """A table's row with no tokens comes as a batch of its own, so that it too gets an answer."""
         none = np.empty((0, len(self.header.outcomes)))
         result = Predictions(Tile.of(batch), np.empty(0, np.int32), scores=none)
         result.marginals = none if request.marginals else None
+        result.probabilities = np.empty(0) if request.probabilities or request.precision else None
         result.reasons = (lambda rows: []) if request.explain else None
         if request.top:
             result.top, result.top_values = np.empty((0, 1), np.int32), np.full((1, 1), np.nan)
@@ -82,6 +111,16 @@ class Predictor:
             raise Tile(tile.batch, row, row + 1, None).too_large(missing)
         reasons = partial(find_reasons, self.header, self.decoder.contributions, named, predictions, count)
         return replace(predictions, reasons=reasons, most_reasons=most)
+
+
+def _plan(header: ModelHeader, request: PredictOptions) -> tuple[PredictOptions, Abstention | None]:
+    """What the decoder is asked for, and what then withholds the answers that aren't sure enough."""
+    check_request(header, request)
+    request = with_defaults(header, request)
+    if request.precision is None:
+        return request, None
+    abstention = Abstention(header, request)
+    return abstention.decoding, abstention
 
 
 def _decoder(model: SavedModel, memory: int) -> Decoder:

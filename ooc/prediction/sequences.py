@@ -35,6 +35,7 @@ class ChainDecoder:
         self._tile_bytes = memory - matrices - min(resident_size(model), memory // 2)
         self._short_of_resident = 2 * resident_size(model) - memory
         self._transitions = self._weights.transitions()
+        self._slope = (model.header.calibration.coefficients or (1.0,))[0]
         self.knows, self.names = self._weights.knows, self._weights.names
 
     def doubts(self, request: PredictOptions) -> list[str]:
@@ -60,7 +61,9 @@ class ChainDecoder:
         top = request.top
         if top and (longest := int(np.diff(tile.sequence_indptr).max(initial=0))) * math.log2(self._labels) < 62:
             top = min(top, self._labels**longest)
-        row_bytes = 64 + 8 * self._labels * (1 + (request.marginals or top > 0) + top) + 40 * top
+        row_bytes = (
+            64 + 8 * self._labels * (1 + (request.marginals or request.probabilities or top > 0) + top) + 40 * top
+        )
         # Weights that come from the file are read again for each tile, so then a tile is as large as it can be.
         size = min(self._tile_bytes // 2, CACHED_TILE_BYTES) if self._weights.resident else self._tile_bytes // 2
         given = self._given_tags(tile.batch) if request.fixed_tags else None
@@ -127,6 +130,9 @@ class ChainDecoder:
                 yield from self._decode(half, request, top, given)
             return
         scores, transitions = self._weights.scores(rows, batch.keys), self._transitions
+        if self._slope != 1 and (top or request.marginals or request.probabilities):  # the best path is the same
+            scores *= self._slope
+            transitions, edges = transitions * self._slope, edges._replace(values=edges.values * self._slope)
         if top:  # A path's probability is exp(score - log Z), and the difference of two huge numbers has few digits.
             scores -= scores.max(axis=1, keepdims=True)
         if request.legal_tags:
@@ -141,13 +147,17 @@ class ChainDecoder:
             scores[fixed, given[start + fixed]] = kept
         result = self._answers(tile, chain.Lattice(bounds, scores, transitions, rows, edges), request, top)
         del scores, edges
+        if request.probabilities:
+            assert result.marginals is not None
+            result.probabilities = result.marginals[np.arange(tile.rows), result.labels]
+            result.marginals = result.marginals if request.marginals else None
         yield result
 
     def _answers(self, tile: Tile, lattice: chain.Lattice, request: PredictOptions, top: int) -> Predictions:
-        marginals = None
-        if top or request.marginals:
+        marginals, wants_marginals = None, request.marginals or request.probabilities
+        if top or wants_marginals:
             with np.errstate(invalid="ignore"):  # where no path is legal
-                log_partitions, marginals = chain.forward_backward(lattice, request.marginals)
+                log_partitions, marginals = chain.forward_backward(lattice, wants_marginals)
             self._require_paths(tile, np.isfinite(log_partitions), request)
         if not top:
             labels = chain.best_paths(lattice)
@@ -165,10 +175,10 @@ class ChainDecoder:
         if request.legal_tags and not possible.all():
             assert tile.sequence_indptr is not None
             place = row_place(tile.batch, tile.start + int(tile.sequence_indptr[possible.argmin()]))
-            cause = " and keeps the given tags. Correct them, or leave" if request.fixed_tags else ". Leave"
+            cause = " and keeps the given tags. Correct them, or use" if request.fixed_tags else ". Use"
             raise DataError(
-                f"{place}: the sequence that starts here has no tagging that follows {self._scheme[0]}{cause} out "
-                "--legal-tags."
+                f"{place}: the sequence that starts here has no tagging that follows {self._scheme[0]}{cause} "
+                "--no-legal-tags."
             )
 
     def _edges(self, rows: TileRows, keys: np.ndarray) -> WeightTable | None:

@@ -101,6 +101,38 @@ def usable_labels(legal: np.ndarray) -> np.ndarray:
     return (after_start | pairs[after_start].any(axis=0)) & (before_end | pairs[:, before_end].any(axis=1))
 
 
+class Chunks(NamedTuple):
+    """The chunks of a tile, in order."""
+
+    firsts: np.ndarray  # rows
+    lasts: np.ndarray
+    kinds: np.ndarray  # index `Chunker.kinds`
+
+    def are_among(self, others: Chunks) -> np.ndarray:
+        """Whether `others` has each chunk: with the same first item, last item and type."""
+        if not len(others.firsts):
+            return np.zeros(len(self.firsts), bool)
+        at = np.minimum(others.firsts.searchsorted(self.firsts), len(others.firsts) - 1)
+        return (others.firsts[at] == self.firsts) & (others.lasts[at] == self.lasts) & (others.kinds[at] == self.kinds)
+
+
+class Chunker:
+    """Finds the chunks that tags mark. The tags index a list of names that may grow."""
+
+    def __init__(self, spelling: Spelling) -> None:
+        self._spelling = spelling
+        self.kinds: dict[str, int] = {}
+        self._tags = np.zeros((0, 2), np.int64)  # each label's role and kind
+
+    def chunks(self, names: Sequence[str], tags: np.ndarray, sequence_indptr: np.ndarray) -> Chunks:
+        if new := [self._spelling.split(name) for name in names[len(self._tags) :]]:
+            numbered = [(role, self.kinds.setdefault(kind, len(self.kinds))) for role, kind in new]
+            self._tags = np.vstack([self._tags, numbered])
+        roles, kinds = self._tags[tags].T
+        firsts, lasts = find_chunks(roles, kinds, sequence_indptr)
+        return Chunks(firsts, lasts, kinds[firsts])
+
+
 def find_chunks(roles: np.ndarray, kinds: np.ndarray, sequence_indptr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each chunk's first and last item. As in conlleval, an I-X that continues nothing starts a chunk."""
     within = roles != OUTSIDE

@@ -13,6 +13,7 @@ from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import MB
 
 CACHED_TILE_BYTES = 4 * MB
+NO_ANSWER = -1
 
 
 class ShortOfMemory(BudgetError):
@@ -79,11 +80,21 @@ class Predictions:
     labels: np.ndarray  # one a row, or each row's set in ascending order
     label_indptr: np.ndarray | None = None  # int64 [rows + 1], for sets
     scores: np.ndarray | None = None  # [rows, outcomes]; not for a chain
+    margins: np.ndarray | None = None  # with the scores of label sets: how far each label is above its threshold
+    probabilities: np.ndarray | None = None  # of each label that is given; NaN for no answer
+    # Under --precision, with one label a row: its label, NO_ANSWER, or an ancestor, numbered after the outcomes.
+    answers: np.ndarray | None = None
     marginals: np.ndarray | None = None  # [rows, outcomes]
     top: np.ndarray | None = None  # int32 [rows, K]; for a chain, column k is the k-th best path
     top_values: np.ndarray | None = None  # probabilities or scores, [rows, K] or a chain's [sequences, K]
+    top_scores: np.ndarray | None = None  # [rows, K]: a linear model's scores, or a label tree's costs
     reasons: Callable[[slice], list[list[Reason]]] | None = None  # of some rows, since all might not fit
     most_reasons: int = 0  # for one label of one row
+
+    @property
+    def given(self) -> np.ndarray:
+        """The labels that are shown."""
+        return self.labels if self.answers is None else self.answers
 
     def pairs(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """The (row, label) pairs that are predicted for some of the tile's rows."""
