@@ -89,10 +89,9 @@ class ModelHeader:
     @classmethod
     def from_json(cls, fields: dict[str, Any], version: int = FORMAT_VERSION) -> ModelHeader:
         tree = None if fields["tree"] is None else Hierarchy.from_json(fields["tree"], fields["labels"])
-        fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree}
+        fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree, "version": version}
         if fields.get("derived") is not None:
             fields["derived"] = DerivedFeatures.from_json(fields["derived"])
-        fields = fields | {"recipe": Recipe.from_json(fields["recipe"]), "tree": tree, "version": version}
         if fields.get("calibrator") is not None:
             fields["calibrator"] = Calibrator.from_json(fields["calibrator"])
         if fields.get("taxonomy") is not None:

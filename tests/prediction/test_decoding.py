@@ -53,8 +53,8 @@ def test_chain_agrees_with_listing_every_path(tmp_path, monkeypatch, with_edges,
     rows, edge_rows = sparse_normal(random, 16, 255, density=0.04), sparse_normal(random, 16, 3, density=0.3)
     model = save_model(tmp_path / "m", "chain", weights, TAGS, transitions, edges, tag_scheme="IOB2")
     batch = batch_of(rows, lengths, edge_rows)
-    best = predicted(model, batch, memory, legal_tags=legal)["labels"]
-    result = predicted(model, batch, memory, top=6, marginals=True, legal_tags=legal)
+    best = predicted(model, batch, memory, no_legal_tags=not legal)["labels"]
+    result = predicted(model, batch, memory, top=6, marginals=True, no_legal_tags=not legal)
     scores, pairs = rows[:, :250] @ weights, transitions + np.einsum("tf,fij->tij", edge_rows, edges)
     for sequence, (start, stop) in enumerate(itertools.pairwise(batch.sequence_indptr)):
         paths, probabilities = every_path(scores[start:stop], pairs[start:stop], legal)
@@ -106,7 +106,7 @@ def test_more_paths_asked_for_than_exist(tmp_path):
         ("softmax", False, lambda scores: softmax(scores, axis=1)),
         ("logistic", False, lambda scores: expit(scores) / expit(scores).sum(axis=1, keepdims=True)),
         ("logistic", True, expit),
-        ("hinge", False, lambda scores: scores),
+        ("hinge", False, lambda scores: softmax(4 * scores, axis=1)),
     ],
 )
 def test_flat_models(tmp_path, kind, multilabel, expected):
@@ -165,9 +165,9 @@ def test_model_without_weights_predicts_the_first_label(tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "asked"),
-    [("hinge", "marginals"), ("chain", "legal_tags")]
+    [("chain", "legal_tags"), ("hinge", "back_off")]
     + [("softmax", asked) for asked in ("legal_tags", "fixed_tags", "beam", "threshold", "at_least")],
 )
 def test_requests_that_a_model_cannot_meet(tmp_path, kind, asked):
     with pytest.raises(UsageError, match=asked.replace("_", "-")):
-        Predictor(save_model(tmp_path / "m", kind, np.eye(2)), MB).doubts(PredictOptions(**{asked: 1}))
+        Predictor(save_model(tmp_path / "m", kind, np.eye(3)), MB).doubts(PredictOptions(**{asked: 1}))

@@ -2,10 +2,12 @@ import re
 
 import numpy as np
 import pytest
+from scipy.special import expit, softmax
 from sklearn import metrics
 
 from ooc.model.hierarchy import Hierarchy
 from ooc.prediction.evaluation import evaluate, fit_threshold
+from ooc.prediction.metrics import RocTally
 from ooc.prediction.tags import find_spelling
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.sizes import KB, MB
@@ -152,3 +154,57 @@ def test_rows_that_cannot_be_judged(tmp_path):
         evaluate(model, [batch_of(np.eye(2), labels=["y0", []])], MB)
     with pytest.raises(DataError, match="no rows"):
         evaluate(model, [], MB)
+
+
+def weighted(batch, weights):
+    batch.weights = weights.astype(np.float32)
+    return [batch]
+
+
+@pytest.mark.parametrize("classes", [2, 5])
+@pytest.mark.parametrize("by_weight", [False, True])
+def test_scores_of_probabilities_equal_scikit_learn(tmp_path, classes, by_weight):
+    random = np.random.default_rng(2)
+    weights, rows = sparse_normal(random, 4, classes), random.integers(-2, 3, (3000, 4))  # which has ties
+    shares = softmax(rows @ weights, axis=1)
+    true, guessed = (rows @ weights + 2 * random.gumbel(size=shares.shape)).argmax(1), shares.argmax(1)
+    own = random.integers(0, 4, len(rows))
+    batches = weighted(batch_of(rows, labels=[f"y{label}" for label in true]), own)
+    scores = evaluate(save_model(tmp_path / "m", "softmax", weights), batches, 256 * KB, weighted=by_weight).scores
+    own = own if by_weight else np.ones(len(rows))
+    bins = np.minimum(shares.max(1) * 15, 14).astype(int)
+    expected = {
+        "accuracy": metrics.accuracy_score(true, guessed, sample_weight=own),
+        "macro_f1": metrics.f1_score(true, guessed, average="macro", sample_weight=own),
+        "log_loss": metrics.log_loss(true, shares, sample_weight=own),
+        "calibration_error": np.abs(np.bincount(bins, own * (shares.max(1) - (true == guessed)))).sum() / own.sum(),
+    }
+    if classes == 2:
+        margins = rows @ weights @ [-1, 1]
+        expected["auc"] = metrics.roc_auc_score(true, margins, sample_weight=own)
+        expected["average_precision"] = metrics.average_precision_score(true, margins, sample_weight=own)
+    assert {name: scores[name] for name in expected} == pytest.approx(expected)
+    assert ("auc" in scores) == (classes == 2)
+    matrix = metrics.confusion_matrix(true, guessed, sample_weight=own) * (1 - np.eye(classes))
+    counts = [matrix[int(pair["label"][1]), int(pair["predicted"][1])] for pair in scores["confusions"]]
+    assert counts == [pair["count"] for pair in scores["confusions"]] == sorted(matrix[matrix > 0], reverse=True)
+
+
+def test_log_loss_of_label_sets_is_the_mean_over_labels(tmp_path):
+    weights, scores, true, batches = multilabel_problem()
+    result = evaluate(save_model(tmp_path / "m", "logistic", weights, multilabel=True), batches, 64 * KB)
+    unseen = -np.log(np.finfo(float).eps) * true[:, 6].mean() / 6
+    expected = metrics.log_loss(true[:, :6].ravel(), expit(scores).ravel()) + unseen
+    assert result.scores["log_loss"] == pytest.approx(expected)
+
+
+def test_auc_of_more_scores_than_are_kept_is_close(monkeypatch):
+    monkeypatch.setattr("ooc.prediction.metrics.MOST_KEYS", 2048)
+    random, tally = np.random.default_rng(3), RocTally()
+    scores = random.normal(size=50_000)
+    positive = scores + random.normal(size=len(scores)) > 2
+    for part in np.split(np.arange(len(scores)), 50):
+        tally.add_scores(scores[part], positive[part], np.ones(len(part)))
+    assert len(tally.merged()[0]) <= 2048
+    assert tally.scores()["auc"] == pytest.approx(metrics.roc_auc_score(positive, scores), abs=1e-4)
+    assert tally.scores()["average_precision"] == pytest.approx(metrics.average_precision_score(positive, scores), 1e-2)
