@@ -62,11 +62,13 @@ class ModelHeader:
         """The fitted calibrator, or what stands in for one."""
         if self.calibrator is not None:
             return self.calibrator
-        if self.version >= 3:
-            return default_calibrator(self.kind, self.loss.link is not None, self.multilabel)
-        if self.kind == "label-tree":
+        if "calibration" in self.extra:  # a label tree of format 2
             return Calibrator(tuple(self.extra["calibration"]), competitors=10)
-        return Calibrator()
+        return (
+            default_calibrator(self.kind, self.loss.link is not None, self.multilabel)
+            if self.version >= 3
+            else Calibrator()
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -78,7 +78,7 @@ def test_label_sets_and_scores(run, tmp_path):
     assert run(predict, "m rows.txt", "a 1:1\na 2:1\na,b 2:0.5\n") == "a,b\na\n\n"
     rows = json_lines(run(predict, "m rows.txt --json --top 1"))
     assert [row["labels"] for row in rows] == [["a", "b"], ["a"], []]
-    assert rows[0]["top"] == [{"label": "b", "score": 3}]
+    assert rows[0]["top"] == [{"label": "b", "probability": pytest.approx(1, abs=1e-3), "score": 3}]
     assert json.loads(run(evaluate, "m rows.txt --json"))["micro_f1"] == pytest.approx(4 / 7)
     assert "--top K" in run(predict, "m rows.txt --marginals", status=2)
 
