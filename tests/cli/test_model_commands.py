@@ -80,7 +80,7 @@ def test_label_sets_and_scores(run, tmp_path):
     assert [row["labels"] for row in rows] == [["a", "b"], ["a"], []]
     assert rows[0]["top"] == [{"label": "b", "probability": pytest.approx(1, abs=1e-3), "score": 3}]
     assert json.loads(run(evaluate, "m rows.txt --json"))["micro_f1"] == pytest.approx(4 / 7)
-    assert "--top K" in run(predict, "m rows.txt --marginals", status=2)
+    assert run(predict, "m rows.txt --marginals").startswith("a,b\ta:0.999665\tb:0.999994\n")
 
 
 def test_sequences(run, tagger, monkeypatch):
