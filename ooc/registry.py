@@ -1,49 +1,61 @@
-"""The losses, penalties and solvers, by name.
+"""The losses, penalties and methods, by name.
 
 A class joins its registry through its first line, as in `class Softmax(Loss, name="softmax")`. The registries search
-their folders' source for such lines, so that `--help` lists every name without importing numpy.
+the source for such lines, so that `--help` lists every name without importing numpy.
 """
 
 import functools
 import importlib
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple
 
 from ooc_ingest.base.errors import UsageError
 
-_CLASS = re.compile(r'^class \w+\(.*\bname="([^"]+)"\):\n(?: +"""(.*?)(?:""")?$)?', re.MULTILINE)
+LABEL_TREE = "label-tree"  # the one kind of model that is not named after its loss
+
+_CLASS = re.compile(r'^class \w+\(.*\bname="([^"]+)"(?:, solver="([^"]+)")?\):\n(?: +"""(.*?)(?:""")?$)?', re.MULTILINE)
+
+
+class _Declaration(NamedTuple):
+    module: str
+    summary: str  # the first line of the docstring
+    solver: str  # for a method, its name under --solver
 
 
 class Registry:
-    """The named classes in a folder of ooc, and any that a program has defined. `first` sets the order of a listing."""
+    """The named classes in the files that match `pattern`, and any that a program has defined.
 
-    def __init__(self, folders: list[str], noun: str, first: tuple[str, ...] = ()) -> None:
-        self._folders, self._noun, self._first = folders, noun, first
+    The names in `first` come first in a listing.
+    """
+
+    def __init__(self, pattern: str, noun: str, first: tuple[str, ...] = ()) -> None:
+        self._pattern, self._noun, self._first = pattern, noun, first
         self.classes: dict[str, Any] = {}
 
     @functools.cached_property
-    def _sources(self) -> dict[str, tuple[str, str]]:
-        """For each name, its module and the first line of its docstring."""
+    def declarations(self) -> dict[str, _Declaration]:
         root = Path(__file__).parent
-        return {
-            name: (".".join([__package__, *path.relative_to(root).with_suffix("").parts]), summary)
-            for folder in self._folders
-            for path in sorted((root / folder).rglob("*.py"))
-            for name, summary in _CLASS.findall(path.read_text("utf-8"))
-        }
+        found = {}
+        for path in sorted(root.glob(self._pattern)):
+            module = ".".join([__package__, *path.relative_to(root).with_suffix("").parts])
+            for name, solver, summary in _CLASS.findall(path.read_text("utf-8")):
+                found[name] = _Declaration(module, summary, solver or name)
+        return found
 
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self._first, *self._sources, *self.classes]))
+        return list(dict.fromkeys([*self._first, *self.declarations, *self.classes]))
 
     def summary(self, name: str) -> str:
         """The first line of a class's docstring."""
-        own = self._sources[name][1] if name in self._sources else getattr(self.classes.get(name), "__doc__", None)
-        return (own or "").partition("\n")[0]
+        if name in self.declarations:
+            return self.declarations[name].summary
+        return (self[name].__doc__ or "").partition("\n")[0]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.classes and name in self._sources:
-            importlib.import_module(self._sources[name][0])
+        if name not in self.classes and name in self.declarations:
+            importlib.import_module(self.declarations[name].module)
         if name not in self.classes:
             raise UsageError(f"there is no {self._noun} {name!r}. Choose from {', '.join(self.names())}.")
         return self.classes[name]
@@ -62,7 +74,25 @@ class Registered:
             cls.name = name
 
 
-LOSSES = Registry(["losses"], "loss", ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge"))
-PENALTIES = Registry(["penalties"], "penalty", ("l1", "l2", "group", "linf"))
-SPARSE_SOLVERS = Registry(["methods/prox_qn", "methods/bcd"], "solver", ("prox-qn",))
-SMOOTH_SOLVERS = Registry(["methods/newton_cg"], "solver", ("newton-cg",))
+LOSSES = Registry("losses/**/*.py", "loss", ("chain", "tree", "softmax", "logistic", "hinge", "ovr-hinge"))
+PENALTIES = Registry("penalties/*.py", "penalty", ("l1", "l2", "group", "linf"))
+METHODS = Registry("methods/**/method.py", "method")
+
+
+def model_names() -> list[str]:
+    """The values of --model."""
+    return [*LOSSES.names(), LABEL_TREE]
+
+
+def loss_class(model: str) -> Any:
+    """The loss that a kind of model is trained with. A label tree has one at each node."""
+    return LOSSES["ovr-hinge" if model == LABEL_TREE else model]
+
+
+def solver_names() -> list[str]:
+    """The values of --solver. Several methods may share one, if they take different problems."""
+    declared = {declaration.solver for declaration in METHODS.declarations.values()}
+    return sorted(declared | {method.solver for method in METHODS.classes.values()})
+
+
+SPARSE_SOLVERS = SMOOTH_SOLVERS = SimpleNamespace(names=solver_names)

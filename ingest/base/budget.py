@@ -9,7 +9,10 @@ from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import MB, format_size
 
 LEAST_PROCESS = 384 * MB  # for a process that compiles kernels and runs dask
-_INTERPRETER = 128 * MB  # with numba loaded, before any work
+# The one account of what a process takes before it holds any data.
+_INTERPRETER = 128 * MB  # with numba loaded
+_KERNELS = 72 * MB  # that a training loads or compiles, with some to spare
+_DASK = 40 * MB  # a worker's modules and buffers
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,10 @@ class Budget:
     def size(self) -> int:
         """As the --memory of a command that had as much to spend. For sizes that must be the same in every run."""
         return self.stated - self.others + min(self.held, _INTERPRETER)
+
+    def for_data(self, on_worker: bool = False) -> int:
+        """What a trainer can usually spend. Unlike `free`, it is the same in every run, so a model may depend on it."""
+        return self.size - _INTERPRETER - _KERNELS - (_DASK if on_worker else 0)
 
     def left(self, release: bool = True) -> int:
         """What may still be allocated. Without `release`, what the allocator keeps for reuse counts as spent."""

@@ -25,22 +25,37 @@ class TrainingJob:
     store: Any  # a Dataset, or for the methods that go by column a Store with the same rows
     problem: Problem
     header: ModelHeader
-    penalty: Penalty  # its kind; each solve may use any multiple of it
+    penalty: Penalty  # each solve may use any multiple of it
     solver: str
     options: TrainOptions
-    budget: Budget  # this process's
+    budget: Budget  # of this process
     threads: Threads
     scratch: Path
     dtype: type
     parameters: int
     mass: float  # the rows' total weight
-    longest: int  # sequence
+    longest: int  # the rows of the longest sequence
     cluster: Any  # None without dask
     progress: Progress
+    method: Any = None  # the Method, once it is chosen
+    # Benchmarks turn these off, to measure what each is worth.
+    shrinking: bool = True
+    cache_marginals: bool = True
+
+    @property
+    def has_values(self) -> bool:
+        """Whether any stored value differs from 1."""
+        return any(segment.has_values for segment in self.store.segments)
+
+    @property
+    def training_size(self) -> tuple[int, int]:
+        """About how many rows and non-zeros are not held out."""
+        share = 1 - (self.options.valid_fraction or 0.0)
+        return int(share * self.store.rows), int(share * self.store.nonzeros)
 
 
 class Trainer(Protocol):
-    """Made from a TrainingJob. Making one loads its kernels, and refuses a job that can't fit."""
+    """Solves one job for any multiple of its penalty. `Method.trainer` makes it."""
 
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path

@@ -1,69 +1,44 @@
-"""Joins a store, a loss, a memory plan and a solver."""
+"""Joins a store, a loss and a method."""
 
 from __future__ import annotations
 
+import math
 import secrets
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
 from ooc.data.centring import Centring
 from ooc.data.dataset import Dataset
+from ooc.data.problem import Problem
 from ooc.data.scaled_store import pruned, scaled_store, scaling_parts
 from ooc.execution.threads import Threads
+from ooc.methods.base import Method
 from ooc.methods.job import Start, Trainer, TrainingJob
-from ooc.methods.newton_cg.trainer import DenseTrainer
 from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
-from ooc.methods.prox_qn.trainer import SparseTrainer
 from ooc.model.file import Part
+from ooc.model.header import ModelHeader
 from ooc.model.weights import WeightBlock
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
-from ooc.training.choices import choose_model, choose_solvers, make_problem, samples_leaves
+from ooc.training.choices import choose_methods, choose_model, make_problem
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, DataError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store import Store
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
-_TREE_PATH_RANGE = 30.0  # no penalty empties a label tree, so its path starts this far above the last
-
-
-def _own_trainer(job: TrainingJob) -> Trainer | None:
-    """Imported only where it is used, as each loads kernels of its own."""
-    if job.header.kind == "label-tree":
-        return resolve_name("ooc.methods.label_tree.trainer:LabelTreeTrainer")(job)
-    if job.solver == "prox-newton":
-        return resolve_name("ooc.methods.prox_newton.trainer:ProxNewtonTrainer")(job)
-    if job.solver != "dual":
-        return None
-    name = "dual_chain.trainer:ChainDualTrainer" if job.problem.loss.sequential else "dual_cd.trainer:DualTrainer"
-    return resolve_name(f"ooc.methods.{name}")(job)
-
-
-def centred_start(centring: Centring, start: Start | None) -> Start | None:
-    return None if start is None else lambda: centring.from_model(start())
-
-
-def uncentring_observer(centring: Centring, observer: Observer | None) -> Observer | None:
-    """A checkpoint holds the weights of the stored columns, as a model does."""
-    if observer is None:
-        return None
-
-    def observe(iteration: Iteration) -> None:
-        own = iteration.weights
-        observer(iteration if own is None else replace(iteration, weights=lambda: centring.to_model(own())))
-
-    return observe
 
 
 class Engine:
-    """`shrinking` and `cache_marginals` are there to measure what each is worth."""
+    """Chooses a method that fits in memory, and solves with it for any multiple of the penalty.
+
+    Benchmarks turn `shrinking` and `cache_marginals` off, to measure what each is worth.
+    """
 
     def __init__(
         self,
@@ -74,59 +49,64 @@ class Engine:
         threads: int = 1,
         cluster: Any = None,
         progress: Progress | None = None,
+        state: Any = None,
         shrinking: bool = True,
         cache_marginals: bool = True,
     ) -> None:
-        self.shrinking, self.cache_marginals = shrinking, cache_marginals
-        penalty, progress = Penalty(**options.penalty), progress or Progress()
-        self._columns = ExitStack()
-        if not isinstance(store, Dataset):
-            store = self._columns.enter_context(Dataset(store, Path(scratch), budget))
-        store = store.select(store.choice_for(options))
-        model = choose_model(store, options.model)
-        problem, header = make_problem(store, model, penalty, options)
-        loss, edges = problem.loss, store.edge_features
-        by_pair = edges * loss.outputs**2 if loss.sequential else 0
-        parameters = (store.features + bool(problem.constant) - edges + loss.transition_rows) * header.outputs + by_pair
-        solver = "dual" if model == "label-tree" else options.solver
-        if not parameters and penalty.l2 and not penalty.sparse:
-            raise DataError(f"{store.path}: no row has a feature, so there are no weights. Check what was ingested.")
-        mass, longest = 0.0, 0
-        for segment in store.segments:
-            rows = problem.rows(segment)
-            mass += float(rows.weights.sum())
-            longest = max(longest, int(np.diff(rows.sequence_indptr).max(initial=0)))
-        if not mass:
-            raise DataError(f"{store.path}: every row has weight 0 or is held out. Add rows, or hold out fewer.")
-        dtype = np.float64 if min(options.tol, options.gap or 1.0) < _PRECISE_BELOW else np.float32
-        resources = budget, Threads(threads), Path(scratch), dtype
-        self.job = TrainingJob(
-            store, problem, header, penalty, solver, options, *resources, parameters, mass, longest, cluster, progress
-        )
+        self._resources = ExitStack()
         self._scaled: Store | None = None
-        solvers = choose_solvers(self.job)
-        for solver in solvers:
-            self.job = replace(self.job, solver=solver)
-            with nullcontext() if solver == solvers[-1] else suppress(BudgetError):
-                self._trainer: Any = _own_trainer(self.job) or self._by_column_trainer(self.job)
-                break
+        try:
+            if not isinstance(store, Dataset):
+                store = self._resources.enter_context(Dataset(store, Path(scratch), budget))
+            store = store.select(store.choice_for(options))
+            penalty = Penalty(**options.penalty)
+            problem, header = make_problem(store, choose_model(store, options.model), penalty, options)
+            parameters = _count_parameters(store, problem, header)
+            if not parameters and penalty.l2 and not penalty.sparse:
+                raise DataError(
+                    f"{store.path}: no row has a feature, so there are no weights. Check what was ingested."
+                )
+            mass, longest = _measure_rows(store, problem)
+            self.job = TrainingJob(
+                store=store,
+                problem=problem,
+                header=header,
+                penalty=penalty,
+                solver=options.solver,
+                options=options,
+                budget=budget,
+                threads=self._resources.enter_context(closing(Threads(threads))),
+                scratch=Path(scratch),
+                dtype=np.float64 if min(options.tol, options.gap or 1.0) < _PRECISE_BELOW else np.float32,
+                parameters=parameters,
+                mass=mass,
+                longest=longest,
+                cluster=cluster,
+                progress=progress or Progress(),
+                state=state,
+                shrinking=shrinking,
+                cache_marginals=cache_marginals,
+            )
+            self.method, self._trainer = self._first_that_fits(choose_methods(self.job))
+        except BaseException:
+            self._resources.close()
+            raise
+        self.job = replace(self.job, solver=self.method.solver, method=self.method)
 
     def __enter__(self) -> Engine:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.job.threads.close()
-        self._columns.close()
+        self._resources.close()
 
     def largest_factor(self) -> float:
         """The least multiple of the penalty that gives the zero model. L2 has none, so as much L1 stands in."""
-        if self.job.header.kind == "label-tree":
-            return _TREE_PATH_RANGE
-        trainer, penalty = self._trainer, self.job.penalty
-        if not hasattr(trainer, "largest_factor"):
-            lasso = penalty if penalty.sparse else Penalty(l1=penalty.l2)
-            trainer = self._by_column_trainer(replace(self.job, penalty=lasso, solver="prox-qn"))
-        return trainer.largest_factor()
+        if self.method.finds_largest_factor:
+            return self.method.largest_factor(self._trainer)
+        penalty = self.job.penalty
+        job = replace(self.job, penalty=penalty if penalty.sparse else Penalty(l1=penalty.l2), solver="auto")
+        method = next(method for method in choose_methods(job) if method.finds_largest_factor)
+        return method.largest_factor(self._trainer_of(method, job))
 
     def solve(
         self,
@@ -136,16 +116,18 @@ class Engine:
         observer: Observer | None = None,
         folder: Path | None = None,
     ) -> Solution:
+        """`folder` is for the trainer's own checkpoints."""
         job = self.job
         folder = folder or job.scratch / secrets.token_hex(8)
         if (centring := job.store.choice.centring) is not None:
-            start, observer = centred_start(centring, start), uncentring_observer(centring, observer)
+            start, observer = _centred_start(centring, start), _uncentring_observer(centring, observer)
         solution = self._trainer.solve(penalty, stopping, start, observer, folder)
 
         def weights() -> Iterator[WeightBlock]:
             blocks = solution.weights()
-            if job.options.prune and job.solver not in ("dual", "prox-newton"):  # those prune for themselves
-                blocks = pruned(blocks, self._trainer.job.store, job.problem, job.options.prune)
+            if job.options.prune and not self.method.prunes:
+                store = self._scaled_store() if self.method.reads_columns else job.store
+                blocks = pruned(blocks, store, job.problem, job.options.prune)
             return blocks if centring is None else centring.to_model(blocks)
 
         def parts() -> Iterator[Part]:
@@ -154,17 +136,63 @@ class Engine:
 
         return replace(solution, weights=weights, parts=parts)
 
-    def _by_column_trainer(self, job: TrainingJob) -> Any:
-        """It reads a copy of the store, if training changes the rows."""
+    def _first_that_fits(self, methods: list[Method]) -> tuple[Method, Trainer]:
+        """If none fits, the refusal is that of the method which needs the least memory."""
+        refusals = []
+        for method in methods:
+            try:
+                return method, self._trainer_of(method, self.job)
+            except BudgetError as refusal:
+                refusals.append(refusal.with_traceback(None))  # whose frames hold the method's arrays
+        raise min(refusals, key=lambda refusal: refusal.needed or math.inf)
+
+    def _trainer_of(self, method: Method, job: TrainingJob) -> Trainer:
+        job = replace(job, solver=method.solver, method=method, dtype=method.precision(job))
+        if method.reads_columns:
+            job = replace(job, store=self._scaled_store())
+        method.warm_up(job)
+        return method.trainer(job)
+
+    def _scaled_store(self) -> Store:
+        """A copy of the store, if training changes the rows. It is made once."""
         if self._scaled is None:
+            job = self.job
             self._scaled = scaled_store(job.store, job.problem, job.header, job.budget, job.scratch)
             if self._scaled is not job.store.stored:
-                self._columns.enter_context(self._scaled)
-        job = replace(job, store=self._scaled)
-        if samples_leaves(job) and self.shrinking:
-            return resolve_name("ooc.methods.prox_qn.sampled.trainer:SampledTrainer")(job)
-        if job.penalty.sparse:
-            name = "ooc.methods.prox_qn.cluster:SparseClusterTrainer"
-            return (SparseTrainer if job.cluster is None else resolve_name(name))(job, self.shrinking)
-        name = "ooc.methods.newton_cg.cluster:DenseClusterTrainer"
-        return (DenseTrainer if job.cluster is None else resolve_name(name))(job, self.cache_marginals)
+                self._resources.enter_context(self._scaled)
+        return self._scaled
+
+
+def _count_parameters(store: Store, problem: Problem, header: ModelHeader) -> int:
+    loss = problem.loss
+    on_labels = store.features - store.edge_features + bool(problem.constant) + loss.transition_rows
+    on_label_pairs = store.edge_features if loss.sequential else 0
+    return on_labels * header.outputs + on_label_pairs * loss.outputs**2
+
+
+def _measure_rows(store: Store, problem: Problem) -> tuple[float, int]:
+    """The rows' total weight, and the length of the longest sequence."""
+    mass, longest = 0.0, 0
+    for segment in store.segments:
+        rows = problem.rows(segment)
+        mass += float(rows.weights.sum())
+        longest = max(longest, int(np.diff(rows.sequence_indptr).max(initial=0)))
+    if not mass:
+        raise DataError(f"{store.path}: every row has weight 0 or is held out. Add rows, or hold out fewer.")
+    return mass, longest
+
+
+def _centred_start(centring: Centring, start: Start | None) -> Start | None:
+    return None if start is None else lambda: centring.from_model(start())
+
+
+def _uncentring_observer(centring: Centring, observer: Observer | None) -> Observer | None:
+    """A checkpoint holds the weights of the stored columns, as a model does."""
+    if observer is None:
+        return None
+
+    def observe(iteration: Iteration) -> None:
+        own = iteration.weights
+        observer(iteration if own is None else replace(iteration, weights=lambda: centring.to_model(own())))
+
+    return observe

@@ -123,18 +123,18 @@ class PathSolver:
         return dataclasses.replace(fit, threshold=threshold, score=score)
 
     def _start(self, step: int) -> Start | SavedModel | None:
-        """A label tree starts from a whole model, since it keeps that one's tree."""
+        """A step starts from its own checkpoint, or else from the warm start or the step before it."""
         if self.checkpoint.has(step):
             return self._weights_of(step)
         header = self.engine.job.header
         if self.warm is not None and step == self._warm_step(self.warm):
-            if header.kind == "label-tree":
+            if self.engine.method.starts_from_model:
                 return self.warm if self.warm.header.kind == header.kind else None
             return functools.partial(starting_weights, self.warm, self.engine.job)
         return self._weights_of(step - 1) if step else None
 
     def _weights_of(self, step: int) -> Start | SavedModel:
-        if self.engine.job.header.kind == "label-tree":
+        if self.engine.method.starts_from_model:
             return self.checkpoint.model(step)
         return functools.partial(self.checkpoint.weights, step)
 

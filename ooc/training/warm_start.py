@@ -106,7 +106,7 @@ def starting_weights(model: SavedModel, job: TrainingJob) -> Iterator[WeightBloc
     """`matched_weights`, or the largest of them where a sparse solver would otherwise start from far too many."""
     earlier, grouped = model.header.training.get("penalty", {}), job.penalty.grouped
     alike = any(strength and name != "l2" and (name != "l1" or not grouped) for name, strength in earlier.items())
-    if alike or job.solver == "dual" or not job.penalty.sparse:
+    if alike or not job.method.keeps_few_weights:
         return matched_weights(model, job.header)
     return _largest_weights(model, job.header, job.budget.size // _BYTES_A_WEIGHT, grouped)
 

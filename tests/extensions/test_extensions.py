@@ -1,4 +1,4 @@
-"""A loss, a penalty and a solver are one file each: those beside this one are added without any other edit."""
+"""A loss, a penalty and a method are one file each: those beside this one are added without any other edit."""
 
 import shutil
 import subprocess
@@ -12,7 +12,8 @@ from scipy.optimize import minimize
 import ooc
 from ooc.losses.base import Loss
 from ooc.methods.prox_qn.descent import Descent
-from ooc.registry import LOSSES, PENALTIES, SPARSE_SOLVERS
+from ooc.methods.prox_qn.method import WorkingSetMethod
+from ooc.registry import LOSSES, METHODS, PENALTIES
 from ooc_ingest.base.errors import UsageError
 from tests.losses import reference
 
@@ -25,12 +26,12 @@ HERE = Path(__file__).parent
 
 @pytest.fixture(autouse=True)
 def added(monkeypatch):
-    """Run the two files, and forget their names afterwards."""
-    for registry in (LOSSES, PENALTIES, SPARSE_SOLVERS):
+    """Run the three files, and forget their names afterwards."""
+    for registry in (LOSSES, PENALTIES, METHODS):
         for name in registry.names():
             registry[name]
         monkeypatch.setattr(registry, "classes", dict(registry.classes))
-    for name in ("smooth_hinge.py", "lopsided.py"):
+    for name in ("smooth_hinge.py", "lopsided.py", "gradient_descent.py"):
         exec((HERE / name).read_text(), {})
 
 
@@ -80,13 +81,29 @@ def test_a_new_loss_and_penalty_train_to_the_optimum_and_predict(store, tmp_path
         assert np.mean(np.array(loaded.predict(X), int) == (X @ w).argmax(axis=1)) > 0.9
 
 
-def test_a_new_solver_is_a_step(store, tmp_path):
-    class ProximalGradient(Descent, name="ista"):
+def test_a_new_method_trains_and_is_refused_what_it_does_not_declare(store, tmp_path):
+    result = ooc.train(store, tmp_path / "model", l2=1, solver="gradient-descent", prune=0.05)
+    value, w = optimum("softmax", l2=1)
+    assert result.solver == "gradient-descent" and result.objective == pytest.approx(value, rel=1e-4)
+    with ooc.load(tmp_path / "model") as loaded:
+        np.testing.assert_allclose(loaded.scores(X), X @ np.where(abs(w) > 0.05, w, 0), atol=0.12)
+    assert ooc.train(store, tmp_path / "model", l2=1).solver != "gradient-descent"
+    for options, reason in (({"l1": 1}, "--l2 alone"), ({"intercept": True}, "--intercept"), ({"workers": 1}, "one")):
+        with pytest.raises(UsageError, match=f"--solver gradient-descent .*{reason}.* Use --solver"):
+            ooc.train(store, tmp_path / "model", l2=1, solver="gradient-descent", memory="1GB", **options)
+
+
+def test_a_new_method_on_a_working_set_is_only_a_step(store, tmp_path):
+    class ProximalGradient(Descent):
         def step(self, point):
             steps = np.full(len(point.w), 2 / np.linalg.norm(X, 2) ** 2)
             point.w = point.penalty.prox(point.w - steps * point.gradient, point.objective.groups, steps)
             point.refresh()
             return True
+
+    class Ista(WorkingSetMethod, name="ista"):
+        def descent(self):
+            return ProximalGradient
 
     result = ooc.train(store, tmp_path / "model", l1=1, solver="ista")
     assert result.solver == "ista" and result.objective == pytest.approx(optimum("softmax", l1=1)[0], rel=1e-4)
@@ -98,10 +115,10 @@ def test_what_is_unknown_half_written_or_unsupported_is_an_error(store, tmp_path
             return 0.0
 
     with pytest.raises(TypeError, match=r"curvature.*multiply"):
-        ooc.train(store, tmp_path / "model", model="unfinished")
+        ooc.train(store, tmp_path / "model", model="unfinished", l1=1)
     with pytest.raises(UsageError, match="smooth-hinge"):
         LOSSES["huber"]
-    for options in ({"model": "smooth-hinge"}, {"lopsided": 1}):
+    for options in ({"model": "smooth-hinge", "l1": 1}, {"lopsided": 1}):
         with pytest.raises(UsageError, match="Use --solver prox-qn"):
             ooc.train(store, tmp_path / "model", solver="bcd", **options)
 
@@ -110,6 +127,9 @@ def test_files_in_the_package_become_flags_without_importing_numpy(tmp_path):
     shutil.copytree(Path(ooc.__file__).parent, tmp_path / "ooc", ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(HERE / "smooth_hinge.py", tmp_path / "ooc/losses")
     shutil.copy(HERE / "lopsided.py", tmp_path / "ooc/penalties")
+    (tmp_path / "ooc/methods/new").mkdir()
+    shutil.copy(HERE / "gradient_descent.py", tmp_path / "ooc/methods/new/method.py")
     code = "import sys; sys.modules['numpy'] = None; from ooc.cli.train import main; main(['--help'])"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "gradient-descent" in done.stdout
     assert "smooth-hinge" in done.stdout and "--lopsided X" in done.stdout and "negative ones first" in done.stdout

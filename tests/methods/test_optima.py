@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
+from ooc.methods.dual_cd.method import DualCoordinateDescent
 from ooc.methods.protocol import Stopping
 from ooc.penalties.base import Penalty
-from ooc.training.choices import choose_solvers
+from ooc.training.choices import choose_methods
 from ooc_ingest.base.errors import BudgetError, DataError, UsageError
 from ooc_ingest.store import open_store
 from tests.methods.problems import KINDS, engine_for, make, solve, write
@@ -118,13 +119,13 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
 @pytest.mark.parametrize(
     ("kind", "penalty", "options", "expected"),
     [
-        ("chain", {"l2": 1}, {}, ["prox-qn"]),  # its values are of any size
-        ("chain", {"l2": 1}, {"scale": "maxabs"}, ["dual", "prox-qn"]),
-        ("chain", {"l2": 1}, {"scale": "maxabs", "intercept": True}, ["prox-qn"]),
-        ("softmax", {"l1": 1, "l2": 1}, {"bias": True}, ["dual", "prox-qn"]),
+        ("chain", {"l2": 1}, {}, ["l-bfgs", "newton-cg"]),  # its values are of any size
+        ("chain", {"l2": 1}, {"scale": "maxabs"}, ["dual-chain", "l-bfgs", "newton-cg"]),
+        ("chain", {"l2": 1}, {"scale": "maxabs", "intercept": True}, ["l-bfgs", "newton-cg"]),
+        ("softmax", {"l1": 1, "l2": 1}, {"bias": True}, ["dual-cd", "prox-qn"]),
         ("softmax", {"l1": 20, "l2": 1}, {}, ["prox-qn"]),
         ("softmax", {"group": 1, "l2": 1}, {}, ["prox-qn"]),
-        ("softmax", {"l2": 1}, {}, ["dual", "newton-cg"]),
+        ("softmax", {"l2": 1}, {}, ["dual-cd", "newton-cg"]),
         ("softmax", {"l2": 0.001}, {}, ["newton-cg"]),
         ("hinge", {"l2": 1}, {}, ["newton-cg"]),
     ],
@@ -132,18 +133,15 @@ def test_values_whose_squares_would_overflow_are_refused(tmp_path, name):
 def test_auto_picks_by_loss_penalty_and_data(stored, tmp_path, kind, penalty, options, expected):
     with open_store(stored(kind)) as store, engine_for(store, kind, Penalty(**penalty), tmp_path, **options) as engine:
         job = replace(engine.job, solver="auto")
-        assert choose_solvers(job) == expected
-        assert choose_solvers(replace(job, parameters=1 << 40))[-1] == (
-            "prox-qn" if job.penalty.sparse else "newton-cg"
-        )
+        assert [method.name for method in choose_methods(job)] == expected
+        assert "l-bfgs" not in [method.name for method in choose_methods(replace(job, parameters=1 << 40))]
 
 
 def test_auto_falls_back_if_the_dual_does_not_fit(stored, tmp_path, monkeypatch):
-    def refuse(job):
-        if job.solver == "dual":
-            raise job.budget.refusal(1, "for the dual")
+    def refuse(method, job):
+        raise job.budget.refusal(1, "for the dual")
 
-    monkeypatch.setattr("ooc.training.engine._own_trainer", refuse)
+    monkeypatch.setattr(DualCoordinateDescent, "trainer", refuse)
     with open_store(stored("softmax")) as store:
         with engine_for(store, "softmax", PENALTIES["l2"], tmp_path, solver="auto") as engine:
             assert engine.job.solver == "newton-cg"

@@ -12,7 +12,8 @@ import pytest
 
 import ooc
 from ooc.estimators import LinearClassifier, fitting
-from ooc.training import scratch
+from ooc.methods.prox_qn.method import WorkingSetMethod
+from ooc.registry import METHODS
 from ooc_ingest.base import clock, system
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.sizes import GB, MB
@@ -62,7 +63,7 @@ def set_free_space(monkeypatch, free):
 def test_too_small_a_disk_is_refused_before_training(tmp_path, monkeypatch, options, what):
     store, progress = make_store(tmp_path), AtIteration(0, pytest.fail)
     set_free_space(monkeypatch, 100)
-    monkeypatch.setattr(scratch, "scratch_bytes", lambda job: (200, 200))
+    monkeypatch.setattr(WorkingSetMethod, "scratch_bytes", lambda method, job: (200, 200))
     with pytest.raises(StorageError, match=f"{what}.* has 100B free. Give --scratch"):
         ooc.train(store, tmp_path / "model", l1=1, progress=progress, **options)
     assert hidden_files(tmp_path) == []
@@ -73,27 +74,21 @@ def test_a_disk_that_may_fill_is_warned_of_first(tmp_path, monkeypatch):
     set_free_space(monkeypatch, 100)
     assert ooc.train(store, tmp_path / "model", l1=1, progress=progress).converged
     assert not any("scratch" in text for text in progress.said)  # since it all fits in memory
-    monkeypatch.setattr(scratch, "scratch_bytes", lambda job: (0, 2 * MB))
+    monkeypatch.setattr(WorkingSetMethod, "scratch_bytes", lambda method, job: (0, 2 * MB))
     progress = AtIteration()
     assert ooc.train(store, tmp_path / "model", l1=1, progress=progress).converged
     assert progress.said[0].startswith("scratch files may come to 2MB")
 
 
-@pytest.mark.parametrize(
-    ("kind", "solver"),
-    [("label-tree", "dual"), ("ovr-hinge", "dual"), ("logistic", "prox-newton"), ("softmax", "prox-qn")],
-)
-def test_only_rows_beyond_memory_need_the_disk(kind, solver):
+@pytest.mark.parametrize("name", ["label-tree", "dual-cd", "prox-newton", "prox-qn"])
+def test_only_rows_beyond_memory_need_the_disk(name):
     def bytes_for(nonzeros):
-        store = SimpleNamespace(nonzeros=nonzeros, rows=nonzeros // 100, segments=[SimpleNamespace(has_values=True)])
-        job = SimpleNamespace(store=store, solver=solver, budget=SimpleNamespace(size=512 * MB))
-        job.header, job.options = SimpleNamespace(kind=kind), SimpleNamespace(valid_fraction=None)
-        job.problem = SimpleNamespace(loss=SimpleNamespace(sequential=False))
-        job.penalty = SimpleNamespace(sparse=solver != "dual")
-        return scratch.scratch_bytes(job)
+        store, budget = SimpleNamespace(nonzeros=nonzeros, rows=nonzeros // 100), SimpleNamespace(size=512 * MB)
+        job = SimpleNamespace(store=store, budget=budget, has_values=True, training_size=(store.rows, nonzeros))
+        return METHODS[name]().scratch_bytes(job)
 
     least, most = bytes_for(GB)
-    assert max(bytes_for(MB)) <= 0 and max(least, 9 * GB) < most and (least > 4 * GB) == (solver != "prox-qn")
+    assert max(bytes_for(MB)) <= 0 and max(least, 9 * GB) < most and (least > 4 * GB) == (name != "prox-qn")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps its temporary folder in memory")

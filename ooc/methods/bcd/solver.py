@@ -5,12 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ooc.losses.base import Loss, Rows
+from ooc.losses.base import Rows
 from ooc.losses.by_column import ColumnLoss, Packed
 from ooc.losses.scratch import PADDING, SCRATCH_ROWS, SIGNS
 from ooc.methods.bcd.sweep import KINDS, Run, add_scores, sweep
 from ooc.methods.prox_qn.descent import Descent, Point
-from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros
 
 _SWEEPS = 2  # in a step: the evaluation that ends it costs about half of one
@@ -34,7 +33,7 @@ class ColumnSource(Protocol):
     def run(self, number: int) -> Packed: ...
 
 
-class BlockDescent(Descent, name="bcd"):
+class BlockDescent(Descent):
     """A proximal step on each feature's weights in turn, with a line search.
 
     Two additions to the paper each save most of its sweeps. Every cycle over the columns has a fresh order, since
@@ -49,12 +48,6 @@ class BlockDescent(Descent, name="bcd"):
         self._kind, self._truth = KINDS.index(source.loss.name), source.rows()[:3]
         self._keys, self._ends = np.zeros(0, np.uint64), np.zeros(1, np.int64)  # of the packed columns
         self._last_move, self._streak = np.zeros(0), 0
-
-    @staticmethod
-    def refusal(loss: Loss, penalty: Penalty) -> str | None:
-        if loss.name not in KINDS:
-            return f"is for the flat models {', '.join(KINDS)}, not a {loss.name}"
-        return None if penalty.fused else "takes no penalty but --l1, --l2, --group and --linf"
 
     def follow(self, sources: np.ndarray) -> None:
         self._last_move = np.append(self._last_move, 0.0)[sources] if self._streak else np.zeros(len(sources))

@@ -27,7 +27,7 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.sizes import MB, format_size
 
-_PROCESS_BYTES = 224 * MB  # the interpreter, the kernels and the loading of a segment
+_LOADING_BYTES = 24 * MB  # for a segment
 _LEAST_BLOCK, _MOST_BLOCK = 2 * MB, 8 * MB
 _FREQUENT_CELLS = 1 << 19  # of the table, for the features that may have a proximal term
 _FREQUENT_COUNT = 5
@@ -59,7 +59,7 @@ class ChainPlan(NamedTuple):
         loading = max(row_bytes([part], dtype) + loading_bytes([part]) for part in store.segments)
         tables = 4 * job.longest * loss.width * itemsize + 24 * loss.span * line
         working = 3 * block + tables + TABLE_WORKING_BYTES + 5 * min(_FREQUENT_CELLS * itemsize, table)
-        spare = max(budget.size - _PROCESS_BYTES - 16 * store.features, 32 * MB)
+        spare = max(budget.for_data() - _LOADING_BYTES - 16 * store.features, 32 * MB)
         table_room = table if table <= spare * 2 // 3 and not paged else min(spare // 3, table)
         plan = cls(block, duals, data, table, table_room, loading, working)
         needed = max(Columns.bytes_for(store), 24 * store.features + working + max(loading, table_room))
@@ -98,7 +98,7 @@ class StoredSequences:
         columns = Columns.of(job.store, job.problem, dtype, fold=False)
         self.layout = ChainLayout.of(columns, loss.outputs, loss.span, loss.transition_rows)
         self._random = np.random.default_rng(job.options.seed)
-        fits = plan.data + plan.table_room <= job.budget.size - _PROCESS_BYTES and plan.table == plan.table_room
+        fits = plan.data + plan.table_room <= job.budget.for_data() - _LOADING_BYTES and plan.table == plan.table_room
         self.sweeps = _SWEEPS_IN_MEMORY if fits else PASSES
         self.table = ChainTable(columns, self.layout, dtype, None if plan.table == plan.table_room else job.scratch)
 

@@ -70,10 +70,10 @@ class ChainTable:
                 self.bytes_read += (last + 1 - first) * span * self.cells.dtype.itemsize
                 yield slice(start, stop), first, last + 1
 
-    def weights(self, setting: ChainSetting, prune: float = 0.0) -> Iterator[WeightBlock]:
-        """The weights above `prune` in size, as a model holds them."""
+    def weights(self, setting: ChainSetting) -> Iterator[WeightBlock]:
+        """The weights, as a model holds them."""
         for ranks, keys, values in self._scaled_weights(setting):
-            used = np.abs(values) > prune
+            used = values != 0
             counts = np.count_nonzero(used, axis=1)
             if counts.any():
                 outputs = np.broadcast_to(np.arange(used.shape[1], dtype=np.uint32), used.shape)[used]
@@ -82,10 +82,10 @@ class ChainTable:
                     kept *= np.repeat(scale, counts)
                 yield WeightBlock(keys[counts > 0], np.append(0, np.cumsum(counts[counts > 0])), outputs, kept)
 
-    def count_features(self, setting: ChainSetting, prune: float) -> int:
-        """Those with a weight above `prune` in size."""
+    def count_features(self, setting: ChainSetting) -> int:
+        """The number of features with a weight that is not 0."""
         runs = (values for ranks, _, values in self._scaled_weights(setting) if ranks is not None)
-        return sum(int((np.abs(values) > prune).any(axis=1).sum()) for values in runs)
+        return sum(int(values.any(axis=1).sum()) for values in runs)
 
     def _scaled_weights(self, setting: ChainSetting) -> Iterator[tuple[np.ndarray | None, np.ndarray, np.ndarray]]:
         """Runs of features in key order: their ranks (None for the transitions), keys and [features, outputs]."""

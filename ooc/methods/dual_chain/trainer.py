@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import astuple, replace
-from functools import partial
+from dataclasses import astuple
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,7 +25,7 @@ from ooc.methods.protocol import Observer, Solution, Stopping
 from ooc.model.weights import WeightBlock
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES, aligned_zeros
-from ooc_ingest.base.errors import BudgetError, DataError, StorageError, UsageError
+from ooc_ingest.base.errors import BudgetError, DataError, StorageError
 
 _REPORT_SECONDS = 1.5
 _PATIENCE = 100  # iterations without a better objective or bound
@@ -34,14 +33,11 @@ _EVALUATION_COST = 0.5  # of a step, until one has been timed
 
 
 class ChainDualTrainer:
-    """Making one loads the kernels, and refuses a job that the memory or the scratch disk can't hold."""
+    """Implements Trainer. Making one refuses a job that the memory or the scratch disk can't hold."""
 
     def __init__(self, job: TrainingJob) -> None:
-        if job.problem.constant == "intercept":
-            raise UsageError("--solver dual can't leave a chain's intercept unpenalised. Use --bias, or --solver auto.")
         self.job = job
         self._last: ChainLoop | None = None
-        _load_kernels(job.dtype)
         ChainPlan.make(job, job.dtype)
 
     def solve(
@@ -56,7 +52,7 @@ class ChainDualTrainer:
             del last
             loop.begin(self.job.dtype, start)
         solution, self._last = loop.run(), loop
-        return replace(solution, weights=partial(loop.weights, self.job.options.prune or 0.0))
+        return solution
 
 
 class Incumbent(NamedTuple):
@@ -178,7 +174,7 @@ class ChainLoop(SolverLoop):
         self._earlier = self._work()
         self._incumbent, self._saved, self.restored, self._improved = None, None, False, self.iterations
         del self.sequences, self.ascent
-        _load_kernels(np.float64)
+        warm_up(np.float64)
         self.begin(np.float64, lambda: (WeightBlock(*record.get()) for record in records))
 
     def _work(self) -> tuple[float, int]:
@@ -189,17 +185,17 @@ class ChainLoop(SolverLoop):
         passes, read = self._work()
         return self.value, round(passes), read
 
-    def weights(self, prune: float = 0.0) -> Iterator[WeightBlock]:
-        return self.sequences.table.weights(self.ascent.setting, prune)
+    def weights(self) -> Iterator[WeightBlock]:
+        return self.sequences.table.weights(self.ascent.setting)
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.nonzeros, self.job.parameters, self.job.store.features, self.weights)
 
     def features_kept(self) -> int:
-        return self.sequences.table.count_features(self.ascent.setting, self.job.options.prune or 0.0)
+        return self.sequences.table.count_features(self.ascent.setting)
 
 
-def _load_kernels(dtype: type) -> None:
+def warm_up(dtype: type) -> None:
     """Run one item through every kernel, so that compiling is over before memory is planned."""
     ones: np.ndarray = np.ones(1, dtype)
     ends, zero = np.arange(2), np.zeros(1, np.uint32)

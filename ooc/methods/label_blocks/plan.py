@@ -16,7 +16,6 @@ from ooc_ingest.base.sizes import MB
 if TYPE_CHECKING:
     from ooc_ingest.store import Store
 
-_PROCESS = 200 * MB  # the interpreter and the kernels, with some to spare
 AnyPlan = TypeVar("AnyPlan")
 
 
@@ -58,7 +57,7 @@ def first_that_fits(
     plans: Callable[[int], Sequence[tuple[AnyPlan, int]]], budget: Budget, free: int, solver: str, instead: str
 ) -> AnyPlan:
     """`plans` gives the ways to spend so many bytes, fastest first, and the bytes that each lacks."""
-    usual = min(budget.size - _PROCESS - budget.size // 32, free)  # the same in every run, where `free` is not
+    usual = min(budget.for_data() - budget.size // 32, free)  # the same in every run, where `free` is not
     for room in (usual, free):
         ways = plans(room)
         for plan, lacking in ways:

@@ -30,11 +30,9 @@ from ooc.penalties.base import Penalty
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import StorageError
-from ooc_ingest.base.sizes import MB
 
 _REPORT_SECONDS = 0.5
 _SAVE_SECONDS = 2.0
-_WORKER_BYTES = 240 * MB  # a dask worker, with the kernels loaded
 _DASK_WORK = 1 << 23  # a task's non-zeros times its label blocks, which makes it far longer than dask's overhead
 
 
@@ -65,7 +63,7 @@ class BlockTrainer(ABC):
             raise budget.refusal(shortfall, f"for --solver {job.solver} on this store", "another --solver")
         self.columns = Columns.of(job.store, job.problem, dtype, fold=fold)
         if cluster is not None:
-            return cluster.worker_budget, cluster.worker_budget.size - _WORKER_BYTES
+            return cluster.worker_budget, cluster.worker_budget.for_data(on_worker=True)
         return budget, free
 
     def solve(

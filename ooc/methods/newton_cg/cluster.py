@@ -9,7 +9,7 @@ import numpy as np
 from ooc.data.spill import SpillBuffer
 from ooc.execution.dask.partitions import RowSpan
 from ooc.methods.job import TrainingJob
-from ooc.methods.newton_cg.descent import BlockVector
+from ooc.methods.newton_cg.descent import BlockVector, SmoothDescent
 from ooc.methods.newton_cg.plan import Demand, DensePlan
 from ooc.methods.newton_cg.shard import DenseShard
 from ooc.methods.newton_cg.trainer import DenseTrainer, load_pass_kernels
@@ -121,11 +121,12 @@ class DenseClusterRunner:
 class DenseClusterTrainer(DenseTrainer):
     """The marginals are on the workers, which leaves this process's memory to the solver's vectors."""
 
-    def __init__(self, job: TrainingJob, cache_marginals: bool = True) -> None:
-        super().__init__(job, cache_marginals=False)
-        self._workers_cache = cache_marginals
+    holds_marginals = False
+
+    def __init__(self, job: TrainingJob, descent: type[SmoothDescent]) -> None:
+        super().__init__(job, descent)
         job.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
 
     def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseClusterRunner:
-        demand = dataclasses.replace(demand, cache_marginals=self._workers_cache)
+        demand = dataclasses.replace(demand, cache_marginals=self.job.cache_marginals)
         return DenseClusterRunner(WorkerGroup(self.job, dtype, DensePartition, demand), layout)

@@ -13,7 +13,6 @@ from ooc.methods.intercept_bound import balance
 from ooc.methods.loop import STALLED, Snapshot, SolverLoop, Verdict
 from ooc.methods.protocol import Observer, Solution, Stopping
 from ooc.model.weights import WeightBlock
-from ooc.registry import SMOOTH_SOLVERS, Registered
 from ooc.simd import LANES, absolute, fma, load, splat, store, total, where_positive
 from ooc_ingest.base.jit import kernel
 
@@ -82,10 +81,9 @@ class _OneBlock:
         return nullcontext(self.read(block))
 
 
-class SmoothDescent(Registered, ABC):
+class SmoothDescent(ABC):
     """A solver for a pure L2 penalty. It works in the `vectors` that it is lent, of which the busiest come first."""
 
-    registry = SMOOTH_SOLVERS
     products = False  # whether it asks for Hessian-vector products
 
     def __init__(self, loop: "SmoothLoop", vectors: Sequence[BlockVector]) -> None:

@@ -10,7 +10,7 @@ from ooc.methods.newton_cg.descent import BlockVector, SmoothDescent, SmoothLoop
 _LONG_VECTOR = 1 << 20  # past this, going over the history costs more than a longer one saves
 
 
-class LBFGS(SmoothDescent, name="prox-qn"):
+class LBFGS(SmoothDescent):
     """What prox-qn comes to under L2 alone.
 
     Pair i of the history is a step s_i and the change y_i that it made to the gradient g, oldest first.

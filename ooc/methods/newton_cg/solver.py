@@ -23,7 +23,7 @@ class _Step(NamedTuple):
     length: float  # in the preconditioner's norm, as the radius is
 
 
-class NewtonCG(SmoothDescent, name="newton-cg"):
+class NewtonCG(SmoothDescent):
     """The preconditioner is M = l2 + share * the loss's diagonal."""
 
     products = True

@@ -14,7 +14,7 @@ from ooc.losses.base import Loss, Rows
 from ooc.methods.intercept_start import with_intercept
 from ooc.methods.job import Start, TrainingJob
 from ooc.methods.loop import STALLED
-from ooc.methods.newton_cg.descent import SmoothLoop
+from ooc.methods.newton_cg.descent import SmoothDescent, SmoothLoop
 from ooc.methods.newton_cg.plan import Demand, DensePlan
 from ooc.methods.newton_cg.products import load_product_kernels
 from ooc.methods.newton_cg.shard import DenseShard
@@ -23,7 +23,6 @@ from ooc.methods.newton_cg.weights import count_features, load_weights, weight_b
 from ooc.methods.protocol import Observer, Solution, Stopping
 from ooc.model.weights import WeightBlock
 from ooc.penalties.base import Penalty
-from ooc.registry import SMOOTH_SOLVERS
 from ooc.simd import LANES, aligned_zeros
 from ooc_ingest.base.errors import BudgetError, StorageError
 from ooc_ingest.base.sizes import format_size
@@ -53,10 +52,12 @@ class DenseObjective:
 
 
 class DenseTrainer:
-    """Implements Trainer. `cache_marginals` is there to measure what that is worth."""
+    """Implements Trainer. The kernels for `job.dtype` are loaded already."""
 
-    def __init__(self, job: TrainingJob, cache_marginals: bool = True) -> None:
-        self.job, self.cache_marginals, self._descent = job, cache_marginals, SMOOTH_SOLVERS[job.solver]
+    holds_marginals = True  # in this process
+
+    def __init__(self, job: TrainingJob, descent: type[SmoothDescent]) -> None:
+        self.job, self._descent = job, descent
         self._plan(job.dtype)
 
     def solve(
@@ -66,6 +67,7 @@ class DenseTrainer:
         solution = self._minimise(loop, dtype, start() if start else [])
         if solution.stop_reason == STALLED and dtype is np.float32:
             loop.earlier_bytes = solution.bytes_read
+            warm_up(self.job, self._descent, np.float64)
             with suppress(BudgetError):
                 return self._minimise(loop, np.float64, solution.weights())
         return solution
@@ -75,13 +77,18 @@ class DenseTrainer:
         return DenseShard(job.store.segments, job.problem, layout, plan, job.threads, job.scratch, dtype)
 
     def _plan(self, dtype: type) -> tuple[Demand, DensePlan]:
-        """Load the kernels, then plan with the memory that is left."""
         job, descent = self.job, self._descent
         others, busy = descent.vectors(job.parameters)
-        sizes = job.parameters, job.store.features, job.longest, np.dtype(dtype).itemsize
-        demand = Demand(*sizes, others + 1, busy, descent.products, self.cache_marginals)
-        load_pass_kernels(job.problem.loss, dtype, demand.products)
-        descent.load_kernels(np.zeros(LANES, dtype))
+        demand = Demand(
+            parameters=job.parameters,
+            columns=job.store.features,
+            longest=job.longest,
+            itemsize=np.dtype(dtype).itemsize,
+            vectors=others + 1,
+            busy_vectors=busy,
+            products=descent.products,
+            cache_marginals=job.cache_marginals and self.holds_marginals,
+        )
         plan = DensePlan.make(job.budget, job.store.segments, job.problem.loss, demand, job.threads.count)
         vector_bytes = demand.parameters * demand.itemsize
         spilled = demand.vectors * vector_bytes - plan.vector_room // vector_bytes * vector_bytes
@@ -102,6 +109,11 @@ class DenseTrainer:
         with closing(self.runner(layout, plan, demand, dtype)) as runner:
             objective = DenseObjective(job, runner, layout, plan, demand.itemsize)
             return loop.minimise(objective, self._descent(loop, others), w)
+
+
+def warm_up(job: TrainingJob, descent: type[SmoothDescent], dtype: type) -> None:
+    load_pass_kernels(job.problem.loss, dtype, descent.products)
+    descent.load_kernels(np.zeros(LANES, dtype))
 
 
 def load_pass_kernels(loss: Loss, dtype: type, products: bool) -> None:

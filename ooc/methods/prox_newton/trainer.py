@@ -33,14 +33,12 @@ class ProxNewtonTrainer(BlockTrainer):
 
     def __init__(self, job: TrainingJob) -> None:
         super().__init__(job)
-        self._dtype = _precision(job)
-        warm_up(self._dtype)
-        budget, free = self._number_columns(self._dtype, fold=False)
-        self.plan = plan_columns(job.store, self.outputs, bool(job.penalty.l2), self._dtype, budget, free)
+        budget, free = self._number_columns(job.dtype, fold=False)
+        self.plan = plan_columns(job.store, self.outputs, bool(job.penalty.l2), job.dtype, budget, free)
 
     def loader(self) -> ColumnLoader:
         job = self.job
-        return ColumnLoader(job.problem, bool(job.penalty.l2), self._dtype, self.plan, job.options.seed)
+        return ColumnLoader(job.problem, bool(job.penalty.l2), job.dtype, self.plan, job.options.seed)
 
     def working_columns(self, results: list[BlockResult]) -> int:
         return max((result.active for result in results), default=0)
@@ -66,7 +64,7 @@ class ColumnLoader:
         return ColumnSource(store, self.problem, columns, self.plan, self.elastic, self.seed, scratch, tick)
 
 
-def _precision(job: TrainingJob) -> type:
+def precision(job: TrainingJob) -> type:
     """float64 where the longest column's gradient would be too rough in float32 for the gap that is wanted."""
     problem, options = job.problem, job.options
     heaviest = 1.0 if problem.label_weights is None else float(problem.label_weights.max())

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ooc.losses.base import Loss
 from ooc.methods.intercept_bound import balance
 from ooc.methods.protocol import SparseObjective
 from ooc.methods.prox_qn.blocks import Block, Result, lend, split
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.penalties.base import Groups, Penalty
-from ooc.registry import SPARSE_SOLVERS, Registered
 
 _FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
 _RIDGE_FLOOR = 0.03  # and of l2, beside which a smaller curvature is only noise in the model's scale
@@ -104,19 +102,13 @@ def worth_keeping(
     return keep
 
 
-class Descent(Registered, ABC):
+class Descent(ABC):
     """`EpochLoop` chooses the working sets, and decides when to stop."""
 
-    registry = SPARSE_SOLVERS
     by_column = False  # whether it reads the columns itself, from the ColumnSource `source`, and holds all scores
 
     def __init__(self, seed: int, source: Any = None) -> None:
         self.random, self.source = np.random.default_rng(seed), source
-
-    @staticmethod
-    def refusal(loss: Loss, penalty: Penalty) -> str | None:
-        """Why it can't solve this problem, in words that follow its name."""
-        return None
 
     @abstractmethod
     def step(self, point: Point) -> bool:

@@ -18,7 +18,7 @@ _CURVATURE_AGE = 12  # steps after which the Hessian's diagonal is computed agai
 _LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of these losses holds further
 
 
-class ProxQN(Descent, name="prox-qn"):
+class ProxQN(Descent):
     def __init__(self, seed: int, source: Any = None) -> None:
         super().__init__(seed)
         self._history, self._chunks, self._age = History(), Chunks(), 0

@@ -9,33 +9,32 @@ from ooc.methods.intercept_start import with_intercept
 from ooc.methods.job import Start, TrainingJob
 from ooc.methods.protocol import Observer, Solution, Stopping
 from ooc.methods.prox_qn.columns import ColumnPack, plan_beside_scores
-from ooc.methods.prox_qn.compile_ahead import compiling_ahead
+from ooc.methods.prox_qn.descent import Descent
 from ooc.methods.prox_qn.epochs import EpochLoop, largest_factor
 from ooc.methods.prox_qn.objective import Runner, StoreObjective
 from ooc.methods.prox_qn.plan import Plan
 from ooc.methods.prox_qn.shard import Shard
 from ooc.methods.prox_qn.warm_up import warm_up_kernels
 from ooc.penalties.base import Penalty
-from ooc.registry import SPARSE_SOLVERS
 from ooc_ingest.base.budget import Budget
 
 
 class SparseTrainer:
-    """Implements Trainer. `shrinking` is there to measure what that is worth."""
+    """Implements Trainer. The kernels for `job.dtype` are loaded already."""
 
-    def __init__(self, job: TrainingJob, shrinking: bool = True) -> None:
-        self.job, self.shrinking, self._descent = job, shrinking, SPARSE_SOLVERS[job.solver]
-        self._warmed_up: set[type] = set()
+    def __init__(self, job: TrainingJob, descent: type[Descent]) -> None:
+        self.job, self._descent = job, descent
+        self._warmed_up = {job.dtype}
         self._plan(job.dtype)
 
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
     ) -> Solution:
-        return self.run(EpochLoop(penalty, stopping, observer, self.shrinking), start)
+        return self.run(EpochLoop(penalty, stopping, observer, self.job.shrinking), start)
 
     def run(self, loop: EpochLoop, start: Start | None) -> Solution:
         with closing(self._objective(loop.penalty)) as objective:
-            return self._minimise(loop, objective, with_intercept(self.job, start))
+            return _minimise(self.job, self._descent, loop, objective, with_intercept(self.job, start))
 
     def largest_factor(self) -> float:
         """The least multiple of the job's penalty that gives the zero model."""
@@ -51,19 +50,12 @@ class SparseTrainer:
         job = self.job
         return StoreObjective(job.store, job.problem, penalty, self.runner, job.dtype, job.scratch, job.mass)
 
-    def _minimise(self, loop: EpochLoop, objective: StoreObjective, start: Start | None) -> Solution:
-        source = ColumnPack(objective, self.job.scratch) if self._descent.by_column else None
-        descent = self._descent(self.job.options.seed, source)
-        return loop.minimise(objective, descent, *objective.start(start() if start else [], loop.penalty))
-
     def _plan(self, dtype: type) -> Plan:
-        """Load the kernels, then plan with the memory that is left."""
+        """Plan with the memory that is left once the kernels for `dtype` are loaded."""
         job, loss, itemsize = self.job, self.job.problem.loss, np.dtype(dtype).itemsize
         if dtype not in self._warmed_up:
             self._warmed_up.add(dtype)
-            weak = job.penalty.times(0.1 / max(job.penalty.named.values()))
-            with compiling_ahead(job, dtype), warm_up_kernels(job.store, loss, weak, dtype, job.scratch) as objective:
-                self._minimise(EpochLoop(weak, Stopping(max_iter=3), None), objective, None)
+            warm_up(job, self._descent, dtype)
         least = loss.transition_rows * loss.outputs + (4 * loss.width if job.penalty.grouped else 0)
         least += 2 * loss.outputs * (job.problem.constant == "intercept")
 
@@ -73,3 +65,19 @@ class SparseTrainer:
         if self._descent.by_column:
             return plan_beside_scores(plan, job.budget, job.store, loss, itemsize)
         return plan(job.budget)
+
+
+def warm_up(job: TrainingJob, descent: type[Descent], dtype: type) -> None:
+    """Take a few steps on a store of four rows."""
+    weak = job.penalty.times(0.1 / max(job.penalty.named.values()))
+    with warm_up_kernels(job.store, job.problem.loss, weak, dtype, job.scratch) as objective:
+        _minimise(job, descent, EpochLoop(weak, Stopping(max_iter=3), None), objective, None)
+
+
+def _minimise(
+    job: TrainingJob, descent: type[Descent], loop: EpochLoop, objective: StoreObjective, start: Start | None
+) -> Solution:
+    source = ColumnPack(objective, job.scratch) if descent.by_column else None
+    stepper = descent(job.options.seed, source)
+    working, weights = objective.start(start() if start else [], loop.penalty)
+    return loop.minimise(objective, stepper, working, weights)

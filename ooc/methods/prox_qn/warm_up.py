@@ -31,15 +31,14 @@ _ROWS = np.array([0, 1, 2, 3, 0, 2], np.uint32)
 
 
 class TinyStore:
-    """It is also its own only segment."""
+    """Offers the reading methods of both a Store and a Segment, and lists itself as its one segment."""
 
     rows, columns, nonzeros, has_values = 4, 3, 6, False
 
-    def __init__(self, real: Store | None) -> None:
-        self.segments, self.labels = [self], ["a", "b"] if real is None else real.labels
+    def __init__(self, real: Store) -> None:
+        self.segments, self.labels = [self], real.labels
         self._labels = np.array([0, 0, 1, 1], np.int32) % np.int32(len(self.labels))
-        if real is not None:
-            _load_store_kernels(real)
+        _load_store_kernels(real)
 
     def feature_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
         twos = np.full(3, 2.0)
@@ -68,7 +67,7 @@ def _load_store_kernels(real: Store) -> None:
         real.segments[0].gather(np.zeros(1, np.int64), np.array([min(real.segments[0].nonzeros, 1)]))
 
 
-def load_masked_products(dtype: type) -> None:
+def _load_masked_products(dtype: type) -> None:
     """For a store without values."""
     numbers: np.ndarray = np.zeros((1, LANES), dtype)
     nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
@@ -77,9 +76,7 @@ def load_masked_products(dtype: type) -> None:
 
 
 @contextmanager
-def warm_up_kernels(
-    real: Store | None, loss: Loss, penalty: Penalty, dtype: type, scratch: Path
-) -> Iterator[StoreObjective]:
+def warm_up_kernels(real: Store, loss: Loss, penalty: Penalty, dtype: type, scratch: Path) -> Iterator[StoreObjective]:
     """Run every pass on the tiny store, and lend its objective to a solver that has kernels of its own."""
     tiny: Any = TinyStore(real)
     problem, plan = Problem(loss), Plan.ample()
@@ -103,6 +100,6 @@ def warm_up_kernels(
                 product(
                     (np.zeros(3, np.uint32), _ROWS, NO_VALUES), (_INDPTR, np.zeros(0, np.int32), numbers[0]), numbers
                 )
-        if real is not None and not any(segment.has_values for segment in real.segments):
-            load_masked_products(dtype)
+        if not any(segment.has_values for segment in real.segments):
+            _load_masked_products(dtype)
         yield objective

@@ -1,5 +1,6 @@
 """Training a softmax or a tree with many outputs under L1, on samples of its leaves."""
 
+import functools
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,9 @@ from ooc.methods.prox_qn.sampled.objective import LeafObjective
 from ooc.methods.prox_qn.sampled.plan import SampledPlan
 from ooc.methods.prox_qn.sampled.shard import LeafShard
 from ooc.methods.prox_qn.sampled.solver import OUTGROWN, SampledLoop
+from ooc.methods.prox_qn.solver import ProxQN
 from ooc.methods.prox_qn.trainer import SparseTrainer
+from ooc.methods.prox_qn.trainer import warm_up as warm_up_sparse
 from ooc.methods.prox_qn.warm_up import TinyStore
 from ooc.penalties.base import Penalty
 
@@ -27,13 +30,13 @@ class SampledTrainer:
     """Implements Trainer. What doesn't fit its plan is left to SparseTrainer, which can work from scratch files."""
 
     def __init__(self, job: TrainingJob) -> None:
-        self.job, self._warmed_up = job, set[type]()
-        self._sparse = None if SampledPlan(self._plan(job.dtype), job.store.rows).fits else SparseTrainer(job)
+        self.job, self._warmed_up = job, {job.dtype}
+        if not SampledPlan(self._plan(job.dtype), job.store.rows).fits:
+            self.sparse = _sparse_trainer(job)
 
-    @property
+    @functools.cached_property
     def sparse(self) -> SparseTrainer:
-        self._sparse = self._sparse or SparseTrainer(self.job)
-        return self._sparse
+        return _sparse_trainer(self.job)
 
     def largest_factor(self) -> float:
         return self.sparse.largest_factor()
@@ -70,13 +73,24 @@ class SampledTrainer:
         return LeafShard(job.store.segments, job.problem, plan, job.threads, job.scratch, dtype), plan
 
     def _plan(self, dtype: type) -> Plan:
-        """Load the kernels, by training on four rows, and then plan with the memory that is left."""
+        """Plan with the memory that is left once the kernels for `dtype` are loaded."""
         job, loss = self.job, self.job.problem.loss
         if dtype not in self._warmed_up:
             self._warmed_up.add(dtype)
-            tiny: Any = TinyStore(job.store)
-            problem, plan, weak = Problem(loss), Plan.ample(), job.penalty.times(0.1 / job.penalty.l1)
-            shard: Any = LeafShard(tiny.segments, problem, plan, Threads(1), job.scratch, dtype)
-            with closing(LeafObjective(tiny, problem, weak, lambda _: (shard, plan), dtype, job.scratch, 0)) as small:
-                SampledLoop(weak, Stopping(max_iter=1), None).descend_from(small, 0, *small.start([], weak))
+            warm_up(job, dtype)
         return Plan.make(job.budget, job.store.segments, loss, 0, np.dtype(dtype).itemsize)
+
+
+def warm_up(job: TrainingJob, dtype: type) -> None:
+    """Take a step on a store of four rows."""
+    tiny: Any = TinyStore(job.store)
+    problem, plan = Problem(job.problem.loss), Plan.ample()
+    weak = job.penalty.times(0.1 / job.penalty.l1)
+    shard: Any = LeafShard(tiny.segments, problem, plan, Threads(1), job.scratch, dtype)
+    with closing(LeafObjective(tiny, problem, weak, lambda _: (shard, plan), dtype, job.scratch, 0)) as objective:
+        SampledLoop(weak, Stopping(max_iter=1), None).descend_from(objective, 0, *objective.start([], weak))
+
+
+def _sparse_trainer(job: TrainingJob) -> SparseTrainer:
+    warm_up_sparse(job, ProxQN, job.dtype)
+    return SparseTrainer(job, ProxQN)

@@ -2,7 +2,7 @@ import functools
 
 import pytest
 
-from ooc.training import choices
+from ooc.methods.prox_qn.sampled import method
 from tests.methods.prox_qn.sampled.wide import make, write
 
 
@@ -13,4 +13,5 @@ def stored(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _few_outputs_are_many(monkeypatch):
-    monkeypatch.setattr(choices, "_SAMPLED_FROM", (0, 0))
+    monkeypatch.setattr(method, "_FEWEST_OUTPUTS", 0)
+    monkeypatch.setattr(method, "_FEWEST_SCORES", 0)

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from ooc.methods.protocol import Stopping
-from ooc.methods.prox_qn.sampled import plan, shard
+from ooc.methods.prox_qn.sampled import method, plan, shard
 from ooc.methods.prox_qn.sampled.trainer import SampledTrainer
 from ooc.penalties.base import Penalty
-from ooc.training import choices
 from ooc_ingest.store import open_store
 from tests.methods.problems import make_engine
 from tests.methods.prox_qn.sampled.wide import feature_numbers, make
@@ -86,7 +85,7 @@ def test_a_warm_start_has_less_to_do(stored):
 @pytest.mark.parametrize("options", [{"intercept": True}, {"scale": "maxabs", "class_weight": "balanced"}])
 def test_options_give_the_optimum_of_exact_steps(stored, monkeypatch, options):
     found, sampled = train(stored("softmax"), "softmax", PENALTIES["l1"], **options)
-    monkeypatch.setattr(choices, "_SAMPLED_FROM", (1000, 0))
+    monkeypatch.setattr(method, "_FEWEST_OUTPUTS", 1000)
     exact, also = train(stored("softmax"), "softmax", PENALTIES["l1"], **options)
     assert sampled and not also and found.converged
     assert 0 < found.lower_bound <= exact.objective == pytest.approx(found.objective, rel=1e-4)
