@@ -89,6 +89,10 @@ class Method(Registered, ABC):
         """Whether it is likely to beat the methods of higher rank. If not, it runs only when --solver names it."""
         return False
 
+    def updates(self, job: TrainingJob) -> bool:
+        """Whether it keeps `job.state`, so that the next run costs only as much as the data has changed."""
+        return False
+
     def precision(self, job: TrainingJob) -> type:
         """The type that it starts to compute in. The later calls find it in `job.dtype`."""
         return job.dtype

@@ -37,6 +37,7 @@ class TrainingJob:
     longest: int  # the rows of the longest sequence
     cluster: Any  # None without dask
     progress: Progress
+    state: Any = None  # the SolverState of --update, which the trainer reads and replaces
     method: Any = None  # the Method, once it is chosen
     # Benchmarks turn these off, to measure what each is worth.
     shrinking: bool = True

@@ -23,3 +23,12 @@ class BlockCoordinateDescent(WorkingSetMethod, name="bcd"):
         if not penalty.fused:
             return "takes no penalty but --l1, --l2, --group and --linf"
         return super().penalty_refusal(penalty)
+
+
+class RandomBlockCoordinateDescent(BlockCoordinateDescent, name="bcd-random"):
+    """The same, with steps set by each feature's Lipschitz constant and no line search."""
+
+    def descent(self) -> Any:
+        from ooc.methods.bcd.solver import LipschitzDescent
+
+        return LipschitzDescent

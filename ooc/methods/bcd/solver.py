@@ -106,7 +106,7 @@ class BlockDescent(Descent):
                 yield self.source.run(number), self._slots[columns] - low, columns, self._constants[number]
 
 
-class LipschitzDescent(BlockDescent, name="bcd-random"):
+class LipschitzDescent(BlockDescent):
     """Each step is 1 / the feature's Lipschitz constant, with no search."""
 
     search = False

@@ -114,5 +114,5 @@ class Descent(ABC):
     def step(self, point: Point) -> bool:
         """Move the point, and bring its loss, value and gradient up to date. False if no step helps."""
 
-    def follow(self, sources: np.ndarray) -> None:
+    def follow(self, sources: np.ndarray) -> None:  # noqa: B027 - a descent without memory needn't
         """The working set has changed: pair i was pair sources[i], or is new where that is -1."""
