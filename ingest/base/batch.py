@@ -52,6 +52,9 @@ class Batch:
     ids: Strings | None = None  # each row's id as it was written, when `Reading.id` asks for it
     cells: dict[str, Strings] = field(default_factory=dict)  # the columns of `Reading.carried`, as they were written
     cell_hashes: np.ndarray | None = None  # uint64 [rows]: of all that a row's features, labels and weight come from
+    token_spans: np.ndarray | None = None  # int64 [rows, 2]: running text only; each token's characters in its line
+    sentences: Strings | None = None  # running text only: each sequence's line, as it was written
+    tidy: bool = False  # no row has a column twice or a value of zero, even before the steps
     # What a segment keeps beside each row, by name: an array or Strings with an item a row. "draws" is float32.
     row_data: dict[str, np.ndarray | Strings] = field(default_factory=dict)
 

@@ -13,11 +13,14 @@ from typing import NamedTuple
 from ooc_ingest.base.formats import TABLES
 from ooc_ingest.base.keys import NAMED
 from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.spelling import FAMILY_KEYS
 
 TEXT_KINDS = ("words", "pairs", "chars", "positions")
 HASH_BITS = 48
-FIRST_SPELLING = 3  # of the recipes whose keys hold a family
-_TAGS = (1 << 14) - 1  # the last tag is left out, since its range ends with CONSTANT
+FIRST_SPELLING = FAMILY_KEYS
+_TAGS = (1 << 14) - 1  # the last tag is no family's. It has the products of --degree 2, and CONSTANT
+_TAKEN_TAGS = (0, 10223)  # by the columns of --hash-bits, and by the key of (bias)
+PRODUCTS = NAMED + (_TAGS << HASH_BITS)
 _MOST_FAMILIES = 1 << 12
 
 
@@ -38,14 +41,21 @@ def families_of(recipe: Recipe) -> dict[tuple[str, str], Family]:
         return {}
     names = [(kind, column) for column in _text_columns(recipe) for kind in _text_kinds(recipe)]
     if recipe.format in TABLES:
-        names += [(kind, column) for column, kind in recipe.columns or () if column not in recipe.text]
+        names += [
+            (kind, column) for column, kind in recipe.columns or () if column not in recipe.text and kind != "ignored"
+        ]
     tags: dict[int, tuple[str, str]] = {}
     for kind, column in sorted(names[:_MOST_FAMILIES]):  # so that the order of a table's columns changes no key
         tag = zlib.crc32(f"{kind} {column}".encode()) % _TAGS
-        while tag in tags:
+        while tag in tags or tag in _TAKEN_TAGS:
             tag = (tag + 1) % _TAGS
         tags[tag] = kind, column
     return {name: Family(*name, NAMED + (tag << HASH_BITS)) for tag, name in sorted(tags.items())}
+
+
+def stored_families(recipe: Recipe) -> dict[tuple[str, str], Family]:
+    """The families that can be told apart once every step is done. --hash-bits mixes them."""
+    return {} if recipe.hash_bits else families_of(recipe)
 
 
 def _text_columns(recipe: Recipe) -> tuple[str, ...]:
@@ -53,5 +63,5 @@ def _text_columns(recipe: Recipe) -> tuple[str, ...]:
 
 
 def _text_kinds(recipe: Recipe) -> list[str]:
-    stored = {"words": True, "pairs": recipe.ngrams > 1, "chars": recipe.chars, "positions": recipe.positions}
+    stored = {"words": True, "pairs": (recipe.ngrams or 1) > 1, "chars": recipe.chars, "positions": recipe.positions}
     return [kind for kind in TEXT_KINDS if stored[kind]]

@@ -1,4 +1,4 @@
-"""XXH64 with seed 0, over a name's UTF-8 bytes. Stores and models depend on it, so it never changes."""
+"""XXH64 with seed 0 over a name's UTF-8 bytes, and a hash for words. Stores and models depend on both."""
 
 from __future__ import annotations
 
@@ -86,6 +86,27 @@ def xxh64(data: np.ndarray, start: int, stop: int) -> np.uint64:
         state = _rotate(state ^ (np.uint64(data[np.uint64(at)]) * _P5), np.uint64(11)) * _P1
         at += 1
     return avalanche(state)
+
+
+@helper
+def _first_bytes(word: np.uint64, count: int) -> np.uint64:
+    """The first `count` bytes of a word, from none to all."""
+    half = np.uint64(4 * min(max(count, 0), 8))
+    return word & ((np.uint64(1) << half << half) - np.uint64(1))
+
+
+@helper
+def text_hash(data: np.ndarray, start: int, stop: int) -> np.uint64:
+    """The hash of a word, or other bytes without NUL, with 16 bytes to spare after them.
+
+    It is XXH64's round over the bytes, padded with zeros to a multiple of 16. Most words then take no branch.
+    """
+    state = _P5
+    while stop - start > 16:
+        state = _round(_round(state, load64(data, start)), load64(data, start + 8))
+        start += 16
+    state = _round(state, _first_bytes(load64(data, start), stop - start))
+    return avalanche(_round(state, _first_bytes(load64(data, start + 8), stop - start - 8)))
 
 
 @lean_kernel

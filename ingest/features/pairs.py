@@ -4,6 +4,7 @@ A pair's key comes from its features' keys alone, in either order, so prediction
 
     NAMED | low 62 bits of avalanche(mixed(a) + mixed(b))
 
+Where keys hold a family, it is PRODUCTS and the low 47 bits, so that it falls in none.
 Observations on label pairs (the EDGE keys) are left unpaired.
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.features.families import HASH_BITS, PRODUCTS
 from ooc_ingest.features.hashing import avalanche, mixed_keys
 from ooc_ingest.features.names import joined, no_names, pair_names, written_names
 from ooc_ingest.features.rows import NO_VALUES, row_sums
@@ -33,7 +35,7 @@ def pair_name_bytes(batch: Batch, counts: np.ndarray) -> np.ndarray:
     return row_sums(batch.indptr, np.diff(batch.names.offsets)[batch.columns]) * np.maximum(counts - 1, 0)
 
 
-def with_pairs(batch: Batch, named: bool) -> Batch:
+def with_pairs(batch: Batch, named: bool, has_families: bool) -> Batch:
     """The products are as float32 gives them: some may be zero or infinite."""
     counts = paired_counts(batch)
     pairs = counts * (counts - 1) // 2
@@ -44,7 +46,10 @@ def with_pairs(batch: Batch, named: bool) -> Batch:
     vocabulary, parents = new_vocabulary(most, 0), np.empty((2, most), np.uint32)
     given = NO_VALUES if batch.values is None else batch.values
     mixed = mixed_keys(batch.keys)
-    _multiply(batch.indptr, batch.columns, given, batch.keys, mixed, vocabulary, parents, columns, values)
+    first_key, mask = (PRODUCTS, (1 << HASH_BITS - 1) - 1) if has_families else (int(NAMED), int(NAMED) - 1)
+    _multiply(
+        batch.indptr, batch.columns, given, batch.keys, mixed, first_key, mask, vocabulary, parents, columns, values
+    )
     made = vocabulary.state[0]
     names = None
     if named:
@@ -63,6 +68,8 @@ def _multiply(
     values: np.ndarray,
     keys: np.ndarray,
     mixed: np.ndarray,
+    first_key: int,
+    mask: int,
     vocabulary: Vocabulary,
     parents: np.ndarray,
     out_columns: np.ndarray,
@@ -84,7 +91,7 @@ def _multiply(
                 right = columns[j]
                 if keys[right] >= EDGE:
                     continue
-                key = NAMED | (avalanche(mixed[left] + mixed[right]) & (NAMED - one))
+                key = np.uint64(first_key) | (avalanche(mixed[left] + mixed[right]) & np.uint64(mask))
                 pair = intern_key(vocabulary, key, vocabulary.names, nothing, nothing)
                 if pair == made:
                     parents[0, pair] = left

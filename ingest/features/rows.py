@@ -62,10 +62,12 @@ def take_rows(batch: Batch, rows: np.ndarray) -> Batch:
     indptr, positions = _ranges(batch.indptr, rows)
     label_indptr, label_positions = _ranges(batch.label_indptr, rows)
     used_labels, labels = _renumbered(batch.labels[label_positions], len(batch.label_names))
-    sequence_indptr = None
+    sequence_indptr, sentences = None, None
     if batch.sequence_indptr is not None:
         bounds = np.searchsorted(rows, batch.sequence_indptr)
         sequence_indptr = bounds[np.diff(bounds, prepend=-1) > 0]
+        if batch.sentences is not None:
+            sentences = take_strings(batch.sentences, np.flatnonzero(np.diff(bounds)))
     taken = replace(
         batch,
         indptr=indptr,
@@ -81,6 +83,8 @@ def take_rows(batch: Batch, rows: np.ndarray) -> Batch:
         ids=None if batch.ids is None else take_strings(batch.ids, rows),
         cells={name: take_strings(cells, rows) for name, cells in batch.cells.items()},
         cell_hashes=None if batch.cell_hashes is None else batch.cell_hashes[rows],
+        token_spans=None if batch.token_spans is None else batch.token_spans[rows],
+        sentences=sentences,
         row_data=take_row_data(batch, rows),
     )
     return without_unused_keys(taken)

@@ -15,6 +15,7 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.keys import EDGE, NAMED
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features.families import HASH_BITS, TEXT_KINDS, families_of
 from ooc_ingest.features.folding import Collisions, folded
 from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.labels import are_codes, normal_labels
@@ -23,18 +24,25 @@ from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import DROP, pieces, row_sums, take_rows, tidied, tidy, unit_indptr
 from ooc_ingest.features.text.balance import balanced
+from ooc_ingest.features.text.cells import text_key
 
 _NAME_BYTES_A_NONZERO = 16
 
 
 def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     """A reader's batch as bounded, finished ones. It may have repeated columns, zeros, and labels as written."""
-    batch = _finite(tidied(_with_normal_labels(batch, recipe, reading), _kept_columns(batch, recipe, reading)), reading)
+    batch = _with_normal_labels(batch, recipe, reading)
+    renumber = _kept_columns(batch, recipe, reading)
+    if renumber is not None or not batch.tidy:
+        batch = tidied(batch, renumber)
+    elif batch.values is not None and (batch.values[:64] == 1).all() and (batch.values == 1).all():
+        batch = replace(batch, values=None)
+    batch = _finite(batch, reading)
     if recipe.values == "binary":
         batch = replace(batch, values=None)
     elif recipe.values == "log":
         batch = _logarithms(batch, reading)
-    if recipe.chars:
+    if recipe.chars or recipe.positions:
         batch = balanced(batch, recipe)
     if recipe.normalize:
         batch = _unit_rows(batch)
@@ -44,7 +52,7 @@ def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batc
     nonzeros, name_bytes = _final_sizes(batch, recipe)
     for piece in pieces(batch, np.maximum(nonzeros, name_bytes // _NAME_BYTES_A_NONZERO), reading.batch_nonzeros):
         if recipe.degree == 2:
-            piece = _finite(_without_zeros(with_pairs(piece, reading.names)), reading)
+            piece = _finite(_without_zeros(with_pairs(piece, reading.names, bool(families_of(recipe)))), reading)
         piece = _with_constants(piece, recipe)
         if recipe.hash_bits:
             reading.collisions = reading.collisions or Collisions(recipe.hash_bits)
@@ -83,24 +91,32 @@ def _warn_of_merged_codes(written: list[str], recipe: Recipe, reading: Reading) 
             return
 
 
-def _kept_columns(batch: Batch, recipe: Recipe, reading: Reading) -> np.ndarray:
-    renumber = np.arange(len(batch.keys), dtype=np.int32)
+def _kept_columns(batch: Batch, recipe: Recipe, reading: Reading) -> np.ndarray | None:
+    """What `tidied` takes to drop the features of --ignore, or None if the batch has none of them."""
     if not recipe.ignore:
-        return renumber
-    name_of = _ignored_keys(recipe.ignore)
+        return None
+    name_of = _ignored_keys(recipe)
     dropped = np.isin(batch.keys, np.array(list(name_of), np.uint64))
-    renumber[dropped] = DROP
     if recipe.columns is None:  # in a table, the name may be that of a column, which never gets here
         met = {name_of[key] for key in batch.keys[dropped].tolist()}
         reading.ignored = {name: name in met or reading.ignored.get(name, False) for name in recipe.ignore}
-    return renumber
+    return np.where(dropped, DROP, np.arange(len(batch.keys))).astype(np.int32) if dropped.any() else None
 
 
 @lru_cache(maxsize=1)
-def _ignored_keys(names: tuple[str, ...]) -> dict[int, str]:
+def _ignored_keys(recipe: Recipe) -> dict[int, str]:
+    names = recipe.ignore
     ids = {int(name): name for name in names if name.isascii() and name.isdigit() and len(name) < 20}
-    hashed = {key_of(name, space): name for name in names for space in (NAMED, EDGE)}
-    return hashed | {key: name for key, name in ids.items() if key < NAMED}
+    keys = {key_of(name, space): name for name in names for space in (NAMED, EDGE)}
+    for family in families_of(recipe).values():
+        for name in names:
+            if not name.startswith(f"{family.column}="):
+                continue
+            if family.kind not in TEXT_KINDS:
+                keys[family.first_key + key_of(name) % (1 << HASH_BITS)] = name
+            elif (key := text_key(family, name.removeprefix(f"{family.column}="))) is not None:
+                keys[key] = name
+    return keys | {key: name for key, name in ids.items() if key < NAMED}
 
 
 def _without(batch: Batch, bad_rows: np.ndarray, reading: Reading, problem: str) -> Batch:

@@ -10,15 +10,14 @@ import numpy as np
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.limits import RowLimits
-from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import take_rows
-from ooc_ingest.features.text.characters import pack
-from ooc_ingest.features.text.interning import intern_terms
-from ooc_ingest.features.text.words import features_per_byte, packed_words
-from ooc_ingest.features.vocabulary import contents, new_vocabulary
+from ooc_ingest.features.text import cells
 from ooc_ingest.formats.source import Source
+
+_MOST_BYTES = 4 << 20
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
@@ -40,24 +39,17 @@ def _column(recipe: Recipe) -> str:
 
 def text_bytes(recipe: Recipe, reading: Reading) -> int:
     """How much text gives a batch of about the size wanted."""
-    return min(int(reading.batch_nonzeros / features_per_byte(recipe.ngrams, recipe.chars)) + 1, 1 << 20)
+    return min(int(reading.batch_nonzeros / cells.features_per_byte(recipe)) + 1, _MOST_BYTES)
 
 
-def text_batch(lower_case: Strings, recipe: Recipe, limits: RowLimits) -> tuple[Batch, np.ndarray]:
+def text_batch(texts: Strings, recipe: Recipe, limits: RowLimits, names: bool = True) -> tuple[Batch, np.ndarray]:
     """A row without labels for each text, and which rows are left empty because they are over a limit."""
-    terms = packed_words(lower_case, recipe.ngrams, recipe.chars, recipe.spelling)
-    prefix, rows = pack([_column(recipe) + "="]), len(lower_case)
-    sizes = np.where(terms.features > limits.nonzeros, 0, terms.features)
-    others = int(sizes.sum() - sizes.max())  # room for the rest, so that only the largest row can be over the limit
-    while True:
-        indptr = offsets_of(sizes)
-        vocabulary = new_vocabulary(min(int(indptr[-1]), limits.features + others), limits.name_bytes)
-        columns, at = np.empty(indptr[-1], np.uint32), np.where(sizes > 0, indptr[:-1], -1)
-        if intern_terms(vocabulary, terms, prefix, np.zeros(rows, np.int64), at, columns):
-            break
-        sizes[sizes.argmax()] = 0
-    no_labels = np.zeros(rows + 1, np.int64), np.empty(0, np.int32)
-    return Batch(indptr, columns, None, *contents(vocabulary), *no_labels, []), sizes != terms.features
+    column = _column(recipe)
+    oversized = cells.oversized_texts(texts, recipe, limits)
+    if oversized.any():
+        stops = np.where(oversized, texts.offsets[:-1], texts.offsets[1:])
+        texts = Strings(*joined_ranges(texts.data, texts.offsets[:-1], stops))
+    return cells.text_batch(texts, column, recipe, names), oversized
 
 
 def without_oversized(

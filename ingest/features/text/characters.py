@@ -65,6 +65,11 @@ def code_point(data: np.ndarray, at: int) -> tuple[int, int]:
     return code, at + size  # type: ignore[return-value]
 
 
+@helper
+def lower_ascii(byte: np.uint8) -> np.uint8:
+    return np.uint8(byte + 32 * (np.uint8(byte - 65) < 26))
+
+
 def clean(text: str) -> str:
     """Composed, as text from files is, and without the lone surrogates that JSON and Python allow."""
     return text if text.isascii() else unicodedata.normalize("NFC", text.encode(errors="replace").decode())

@@ -57,7 +57,7 @@ def _move_step(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
 
 
 @helper
-def _copy(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
+def copy_steps(source: np.ndarray, start: int, stop: int, target: np.ndarray, at: int) -> int:
     for done in range(0, stop - start, STEP):
         _move_step(source, start + done, target, at + done)  # type: ignore[call-arg]
     return at + stop - start
@@ -105,8 +105,8 @@ def intern_cells(
         prefix_start, prefix_stop = prefix_offsets[prefix_of_cell[cell]], prefix_offsets[prefix_of_cell[cell] + 1]
         for first in range(indptr[cell], indptr[cell + 1]):
             for last in range(first, min(first + ngrams, indptr[cell + 1])):
-                end = _copy(data, prefix_start, prefix_stop, names, end)
-                end = _copy(data, terms_at + starts[first], terms_at + starts[last + 1] - 1, names, end)
+                end = copy_steps(data, prefix_start, prefix_stop, names, end)
+                end = copy_steps(data, terms_at + starts[first], terms_at + starts[last + 1] - 1, names, end)
                 held[count, 1], held[count + 1, 0] = position, end
                 count += 1
                 position += 1
@@ -127,8 +127,8 @@ def intern_cells(
                         stop += 1
                     if length < fewest_chars or (length == 1 and (start == before or stop == after)):
                         continue
-                    mark = _copy(data, prefix_start, prefix_stop, names, end)
-                    end = _copy(data, start, stop, names, mark + 1)
+                    mark = copy_steps(data, prefix_start, prefix_stop, names, end)
+                    end = copy_steps(data, start, stop, names, mark + 1)
                     names[np.uint64(mark)] = CHARACTERS
                     if start == before:
                         names[np.uint64(mark + 1)] = _WORD_START

@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from ooc_ingest.features.spelling import MARKS_JOIN_WORDS, UNSPACED_LETTERS_ARE_WORDS
+from ooc_ingest.features.spelling import MARKS_JOIN_WORDS, SYMBOLS_ARE_WORDS, UNSPACED_LETTERS_ARE_WORDS
 from ooc_ingest.features.text.characters import CODE_POINTS, PAGE, pages_in
 
-UNKNOWN, SEPARATOR, LETTER, MARK, WHOLE_WORD = range(5)
+UNKNOWN, SEPARATOR, LETTER, MARK, WHOLE_WORD, SYMBOL = range(6)
 
 # The blocks of the scripts that are written without spaces: where each starts, and where it stops.
 _UNSPACED = (
@@ -29,6 +29,7 @@ _UNSPACED = (
     *(0x20000, 0x40000),  # Han
 )
 _COMMON_HAN = slice(0x4E00, 0xA000)
+_EMOJI = range(0x1F000, 0x1FB00)  # with those that are newer than Python's tables
 _HALF_WIDTH_VOICING = "\uff9e\uff9f"  # letters to Unicode, but marks in use
 
 
@@ -56,5 +57,6 @@ def _role(character: str, spelling: int) -> int:
     if spelling >= MARKS_JOIN_WORDS and is_mark:
         return MARK
     if not (character.isalnum() or character == "_"):
-        return SEPARATOR
+        is_symbol = unicodedata.category(character)[0] in "PS" or ord(character) in _EMOJI
+        return SYMBOL if spelling >= SYMBOLS_ARE_WORDS and is_symbol else SEPARATOR
     return WHOLE_WORD if spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(_UNSPACED, ord(character)) % 2 else LETTER

@@ -10,9 +10,10 @@ import numpy as np
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.features.names import copy_bytes
-from ooc_ingest.features.text.characters import code_point, pack
-from ooc_ingest.features.text.scripts import LETTER, MARK, UNKNOWN, WHOLE_WORD, learn_roles, word_roles
+from ooc_ingest.features.text.characters import code_point, lower_ascii, pack
+from ooc_ingest.features.text.scripts import LETTER, MARK, SEPARATOR, UNKNOWN, WHOLE_WORD, learn_roles, word_roles
 
+SPARE_BYTES = 32
 _SPACE = 32
 _LONGEST = 1 << 30  # no text has more words
 
@@ -25,8 +26,8 @@ class Lengths(NamedTuple):
     most_chars: int = 0
 
     @classmethod
-    def of(cls, ngrams: int, chars: tuple[int, int] | None) -> Lengths:
-        return cls(min(ngrams, _LONGEST), *(chars or ()))
+    def of(cls, ngrams: int | None, chars: tuple[int, int] | None) -> Lengths:
+        return cls(min(ngrams or 1, _LONGEST), *(chars or ()))
 
 
 class Terms(NamedTuple):
@@ -39,18 +40,19 @@ class Terms(NamedTuple):
     features: np.ndarray  # int64 [cells]: how many each gives
 
 
-def words(texts: Sequence[str], ngrams: int, chars: tuple[int, int] | None = None, spelling: int = 1) -> Terms:
+def words(texts: Sequence[str], ngrams: int | None, chars: tuple[int, int] | None = None, spelling: int = 1) -> Terms:
     r"""The words of each text, in lower case. Under spelling 1 they are what `re.findall(r"\w+", text)` finds.
 
     Under spelling 2 a combining mark stays with its letter, and in a script without spaces each letter is a word.
+    Under spelling 3 so is each punctuation mark and each symbol.
     """
     return packed_words(pack(texts, lower=True), ngrams, chars, spelling)
 
 
-def packed_words(texts: Strings, ngrams: int, chars: tuple[int, int] | None, spelling: int) -> Terms:
-    """As `words`, for texts that are composed and in lower case already."""
+def packed_words(texts: Strings, ngrams: int | None, chars: tuple[int, int] | None, spelling: int) -> Terms:
+    """As `words`, for texts that are composed, and in lower case but for ASCII. `data` has room to spare after it."""
     room = len(texts.data) + len(texts)
-    data, starts = np.empty(2 * room, np.uint8), np.empty(room // 2 + 2, np.int32)
+    data, starts = np.empty(3 * room + len(texts) + SPARE_BYTES, np.uint8), np.empty(room + 2, np.int32)
     indptr, features = np.zeros(len(texts) + 1, np.int64), np.empty(len(texts), np.int64)
     roles, lengths = word_roles(spelling), Lengths.of(ngrams, chars)
     while not find_words(texts.data, texts.offsets, roles, *lengths, data, starts, indptr, features):
@@ -66,9 +68,9 @@ def whole_cells(cells: Sequence[str]) -> Terms:
     return Terms(data, (packed.offsets + indptr).astype(np.int32), indptr, Lengths(1), np.ones(len(packed), np.int64))
 
 
-def features_per_byte(ngrams: int, chars: tuple[int, int] | None) -> float:
+def features_per_byte(ngrams: int | None, chars: tuple[int, int] | None) -> float:
     """About the most features that a byte of ordinary text gives."""
-    return (ngrams + 1) / 4 + (chars[1] - chars[0] + 1 if chars else 0)
+    return ((ngrams or 1) + 1) / 4 + (chars[1] - chars[0] + 1 if chars else 0)
 
 
 @lean_kernel
@@ -99,37 +101,36 @@ def find_words(
     features: np.ndarray,
 ) -> bool:
     """Fill the last four, as Terms has them. False at a character whose role is not known yet."""
-    # Whether a byte is kept is arithmetic, not a branch: word ends can't be predicted.
+    # Whether a byte ends a word, or is kept, is arithmetic and not a branch: word ends can't be predicted.
     end = count = starts[0] = 0
     for cell in range(len(offsets) - 1):
-        at, stop, inside = offsets[cell], offsets[cell + 1], 0
+        at, stop, previous = offsets[cell], offsets[cell + 1], np.int64(SEPARATOR)
         while at < stop:
             byte = text[np.uint64(at)]
             if byte < 0x80:
-                is_word = 1 if roles[byte] == LETTER else 0
-                data[np.uint64(end)] = byte if is_word else _SPACE
-                end += is_word | inside
-                at += 1
+                role, after = np.int64(roles[byte]), at + 1
             else:
                 code, after = code_point(text, at)
-                role = roles[code]
+                role = np.int64(roles[code])
                 if role == UNKNOWN:
                     return False
-                is_word = 1 if role == LETTER or (role == MARK and inside) else 0
-                if role == WHOLE_WORD and inside:
-                    after = at  # end the word before it, and then come back
-                elif role == WHOLE_WORD:
-                    while after < stop and roles[code_point(text, after)[0]] == MARK:
-                        after = code_point(text, after)[1]
-                    inside = 1
-                    end = copy_bytes(text, at, after, data, end)
-                data[end] = _SPACE
-                end = copy_bytes(text, at, after, data, end) if is_word else end + inside
-                at = after
+                if role == MARK:
+                    if previous == LETTER or previous == WHOLE_WORD:  # noqa: SIM109
+                        end = copy_bytes(text, at, after, data, end)
+                    at = after
+                    continue
+            ends_word = np.int64((previous != SEPARATOR) & ((previous != LETTER) | (role != LETTER)))
+            data[np.uint64(end)] = _SPACE
+            end += ends_word
             starts[np.uint64(count + 1)] = end
-            count += inside & (1 - is_word)
-            inside = is_word
-        if inside:
+            count += ends_word
+            if byte < 0x80:
+                data[np.uint64(end)] = lower_ascii(byte)
+                end += role != SEPARATOR
+            elif role != SEPARATOR:
+                end = copy_bytes(text, at, after, data, end)
+            at, previous = after, role
+        if previous != SEPARATOR:
             data[end] = _SPACE
             end += 1
             count += 1
