@@ -16,7 +16,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from ooc_ingest.base.compiler.lowering import data_of
+from ooc_ingest.base.compiler import data_of
 from ooc_ingest.base.jit import inlined
 
 LANES, HALF = 16, 8

@@ -6,26 +6,39 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import re
 import sys
 import time
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import config, njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
-from ooc_ingest.base.compiler.pipeline import KernelCompiler
+from ooc_ingest.base.compiler import uses_own_steps
 from ooc_ingest.base.durable import lock_file
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.system import remove_and_close
 
 KERNELS: list[Any] = []  # of the modules imported so far
 _WAIT_SECONDS, _MOST_WAITS = 0.02, 1500  # in case the other process is suspended
-_COMPILER: dict[str, Any] = {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 _IMPORT = re.compile(rb"^from (ooc[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise UsageError("ooc needs numba's compiler. Unset NUMBA_DISABLE_JIT.")
+    if not uses_own_steps():
+        return {"no_cfunc_wrapper": True}
+    from ooc_ingest.base.compiler.pipeline import KernelCompiler
+
+    return {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 
 
 @functools.cache
@@ -50,7 +63,27 @@ def source_stamp(module: str) -> str:
     return hashlib.sha256(b"".join(_source_of(name)[0] for name in modules)).hexdigest()
 
 
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4)
+
+
 class _CacheFile(IndexDataCacheFile):
+    """numba doesn't sync its files, so a power cut can leave them empty or cut. A damaged entry counts as missing."""
+
+    def load(self, key: Any) -> Any:
+        try:
+            return super().load(key)
+        except Exception:  # unpickling damaged bytes can raise any
+            return None
+
+    def _dump(self, value: Any) -> bytes:
+        data = super()._dump(value)
+        return data + _checksum(data)  # where pickle doesn't look
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        return pickle.loads(data) if _checksum(data[:-4]) == data[-4:] else None
+
     def save(self, key: Any, data: Any) -> None:
         """numba writes the index first, and until the data follows it, a reader would take an older version's code."""
         self._save_data(self._data_name(1), data)
@@ -87,7 +120,7 @@ class _KernelCache(FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         key = super()._index_key(signature, codegen)
-        variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:12]
+        variant = hashlib.sha256(repr((signature, codegen.magic_tuple(), uses_own_steps())).encode()).hexdigest()[:12]
         self._cache_file = _CacheFile(self._cache_path, f"{self._impl.filename_base}.{variant}", self._stamp)
         return key
 
@@ -121,7 +154,9 @@ def _keep_on_disk(dispatcher: Any) -> None:
 
 def _decorator(cached: bool, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = njit(**_COMPILER, **options)(function)
+        dispatcher = njit(**_compiler_options(), **options)(function)
+        if options.get("inline"):
+            function.is_inlined = True  # type: ignore[attr-defined]
         if cached:
             _keep_on_disk(dispatcher)
 
@@ -133,7 +168,7 @@ def _decorator(cached: bool, **options: Any) -> Callable[[Callable[..., Any]], A
                 settings |= {"forceinline": True, "_nrt": caller_counts_references}
             elif not caller_counts_references:
                 return as_callee(True)
-            return njit(**_COMPILER, **settings)(function)
+            return njit(**_compiler_options(), **settings)(function)
 
         dispatcher.as_callee = as_callee
         return dispatcher

@@ -56,14 +56,11 @@ def _compile(args: argparse.Namespace, console: Console) -> None:
             used.update(answer["used"])
             # The first problems take far longer than the rest, so a time left would mislead.
             console.update("Compiling", compiled, None, "kernels", f"problem {done} of {sum(map(len, groups))}")
-        (answer,) = processes.run([[{"used": sorted(used)}]], 1)
-    if unreached := answer["unreached"]:
-        console.warn(f"no problem reached these kernels, so a command may still compile them: {', '.join(unreached)}.")
     seconds = clock.now() - began
     summary = (
         f"Compiled {compiled} kernels in {format_duration(seconds)}." if compiled else "Nothing was left to compile."
     )
-    console.result({"compiled": compiled, "unreached": unreached, "seconds": seconds}, [summary])
+    console.result({"compiled": compiled, "kernels": sorted(used), "seconds": seconds}, [summary])
 
 
 class _Processes:

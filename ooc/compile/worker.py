@@ -1,4 +1,4 @@
-"""A process of `python -m ooc.compile`. It runs a problem, or finds the kernels that none has used."""
+"""A process of `python -m ooc.compile`. It runs the problems that it is sent."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ import traceback
 from typing import Any
 
 import ooc
-from ooc.compile.coverage import name_of, unreached
 from ooc.compile.problems import PROBLEMS
 from ooc.runtime import load_compiler
 from ooc_ingest.base.system import release_freed_memory, resident_bytes
@@ -26,7 +25,8 @@ def _solve(group: str, number: int) -> dict[str, Any]:
 
     before = misses()
     PROBLEMS[group][number]()
-    return {"compiled": misses() - before, "used": [name_of(kernel) for kernel in KERNELS if kernel.signatures]}
+    used = [f"{kernel.__module__}.{kernel.__qualname__}" for kernel in KERNELS if kernel.signatures]
+    return {"compiled": misses() - before, "used": used}
 
 
 def main(folder: str) -> None:
@@ -35,7 +35,7 @@ def main(folder: str) -> None:
     for request in map(json.loads, sys.stdin):
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                answer = {"unreached": unreached(**request)} if "used" in request else _solve(**request)
+                answer = _solve(**request)
         except Exception as error:
             answer = {"error": str(error) if isinstance(error, ooc.OocError | OSError) else traceback.format_exc()}
         release_freed_memory()

@@ -7,6 +7,7 @@ from ooc.compile import command
 from ooc.compile.problems import PROBLEMS
 from ooc_ingest.base import jit
 from ooc_ingest.store import kernels
+from tools import kernel_coverage
 
 
 def test_processes_share_the_problems_and_what_none_reached_is_named(monkeypatch, capsys):
@@ -16,11 +17,11 @@ def test_processes_share_the_problems_and_what_none_reached_is_named(monkeypatch
     monkeypatch.setattr(command, "_PROBLEM_BYTES", 1 << 40)  # so that each process is replaced after one problem
     assert command.main(["--json", "--memory", "2GB"]) == 0
     printed = capsys.readouterr()
-    unreached = json.loads(printed.out)["unreached"]
-    assert "ooc_ingest.formats.lines.vw._parse" in unreached and "vw._parse" in printed.err
+    unreached = kernel_coverage.unreached(json.loads(printed.out)["kernels"])
+    assert "ooc_ingest.formats.lines.vw._parse" in unreached
     assert "ooc_ingest.formats.lines.conll._classify" not in unreached
     assert "ooc_ingest.formats.lines.conll._split" not in unreached  # which only a kernel calls
-    assert [process.poll() for process in started] == [0, 0, 0]
+    assert [process.poll() for process in started] == [0, 0]
 
 
 def test_a_failed_problem_and_a_small_budget_are_errors(monkeypatch, capsys):

@@ -15,13 +15,10 @@ from numba.core import cgutils, errors, ir
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.lowering import Lower
 
+from ooc_ingest.base.compiler import data_of
+
 _SCALAR = (types.Integer, types.Float, types.Boolean)
-_DATA, _SHAPE = 4, 5  # fields of an array's descriptor
-
-
-def data_of(builder: Any, array: Any) -> Any:
-    """An array's first element's address."""
-    return builder.extract_value(array, _DATA)
+_SHAPE = 5  # a field of an array's descriptor
 
 
 def _picks_an_element(array: Any, index: Any) -> bool:

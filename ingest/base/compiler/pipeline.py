@@ -8,10 +8,11 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from numba import _dynfunc, types, version_info  # type: ignore[attr-defined]
+from numba import _dynfunc, types  # type: ignore[attr-defined]
 from numba.core import (
     analysis,
     compiler,
+    errors,
     funcdesc,
     ir,
     postproc,
@@ -27,8 +28,6 @@ from numba.core.targetconfig import ConfigStack
 from ooc_ingest.base.compiler.inference import Inference, only_borrows
 from ooc_ingest.base.compiler.libraries import CalleeLibrary, KernelLibrary
 from ooc_ingest.base.compiler.lowering import KernelLowering
-
-TRIED_RELEASES = {(0, 68)}
 
 
 @contextlib.contextmanager
@@ -50,17 +49,18 @@ def _is_plain(code: Any) -> bool:
 
 
 class KernelCompiler(compiler.Compiler):
-    """numba's own steps take a function that isn't plain, and all under a release that these weren't tried on."""
+    """numba's own steps take a function that isn't plain."""
 
     def _compile_core(self) -> Any:
         state = self.state
         with _collected_once():
-            if not _is_plain(state.func_id.code) or version_info.short not in TRIED_RELEASES:
+            if not _is_plain(state.func_id.code):
                 return super()._compile_core()
             with ConfigStack().enter(state.flags.copy()):
                 _read(state)
                 inference = Inference(state)
                 state.typemap, state.return_type, state.calltypes = inference.run()
+                _check_result(state)
                 _count_references(state)
                 _lower(state, inference.shortcuts)
             state.pipeline = None
@@ -88,6 +88,16 @@ def _read(state: Any) -> None:
                 named.value = named.value.as_callee(state.flags.nrt)
     ssa.reconstruct_ssa(function)
     function._definitions = build_definitions(function.blocks)
+
+
+def _check_result(state: Any) -> None:
+    """A function that counts no references can't return an array: its caller would free one that it never held.
+
+    An inlined function counts them wherever its caller does, so it may.
+    """
+    returns_array = state.targetctx.data_model_manager[state.return_type].contains_nrt_meminfo()
+    if returns_array and not state.flags.nrt and not hasattr(state.func_id.func, "is_inlined"):
+        raise errors.NumbaTypeError(f"{state.func_id.func_name} returns an array, so it must be a kernel or inlined")
 
 
 def _count_references(state: Any) -> None:

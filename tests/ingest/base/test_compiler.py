@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pytest
 
-from ooc_ingest.base.compiler.pipeline import TRIED_RELEASES, KernelCompiler
-from ooc_ingest.base.jit import helper, inlined
+from ooc_ingest.base.compiler import uses_own_steps
+from ooc_ingest.base.jit import _compiler_options, helper, inlined
 
-compiled = numba.njit(pipeline_class=KernelCompiler)
+compiled = numba.njit(**_compiler_options())
 
 
 @helper
@@ -83,7 +83,7 @@ def test_arrays_are_freed_and_errors_raised():
 def test_a_kernel_that_only_borrows_counts_no_references():
     kernel = compiled(borrowing)
     assert kernel(np.array([9.0, -5, 1.5])) == -0.5 and gc.isenabled()
-    if numba.version_info.short in TRIED_RELEASES:
+    if uses_own_steps():
         assert "NRT_" not in kernel.inspect_llvm(kernel.signatures[0])
 
 
@@ -93,4 +93,20 @@ def test_what_is_not_plain_is_left_to_numba():
 
 def test_bounds_are_checked_on_request():
     with pytest.raises(IndexError):
-        numba.njit(pipeline_class=KernelCompiler, boundscheck=True)(lambda values: values[len(values)])(np.ones(1))
+        numba.njit(**_compiler_options(), boundscheck=True)(lambda values: values[len(values)])(np.ones(1))
+
+
+@helper
+def leaked_view(values):
+    return values[1:]
+
+
+def uses_a_view(count):
+    values = np.full(count, 1.0)
+    return leaked_view(values)[0]
+
+
+def test_a_helper_that_returns_an_array_is_refused():
+    """It counts no references, so its caller would free the array while it is still in use."""
+    with pytest.raises(numba.TypingError, match="array"):
+        compiled(uses_a_view)(4)

@@ -89,3 +89,29 @@ def test_a_kernel_that_another_process_is_compiling_is_waited_for_and_loaded(tmp
     with pytest.raises(numba.TypingError):
         jit.kernel(mistyped)(1)
     assert list(tmp_path.rglob("*.lock")) == []
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[: len(data) // 2], lambda data: data[:-900] + bytes(400) + data[-500:]],
+    ids=["empty", "cut", "zeros"],
+)
+def test_a_damaged_entry_is_compiled_and_saved_again(suffix, damage, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "KERNELS", [])
+    first, second, third = (jit.kernel(tripled) for _ in range(3))
+    assert first(1) == 3
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert second(2) == 6 and second.stats.cache_misses
+    assert third(3) == 9 and not third.stats.cache_misses
+
+
+def test_without_the_compiler_a_command_says_so_in_a_line(tmp_path):
+    (tmp_path / "rows.svm").write_text("a 1:1\nb 2:1\n")
+    script = "import sys; from ooc.cli.entry import ingest; sys.exit(ingest())"
+    variables = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": ROOT}
+    command = [sys.executable, "-c", script, "rows.svm", "-o", "store"]
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "Unset NUMBA_DISABLE_JIT" in done.stderr

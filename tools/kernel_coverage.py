@@ -1,9 +1,14 @@
-"""Which kernels Python calls, as the source shows. The rest are compiled inside their callers."""
+"""Fails if Python calls a kernel that `python -m ooc.compile` doesn't reach. Give it that command's JSON.
+
+The source shows which kernels Python calls. The rest are compiled inside their callers.
+"""
 
 from __future__ import annotations
 
 import ast
 import importlib
+import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -51,3 +56,10 @@ def unreached(used: list[str]) -> list[str]:
         if any(isinstance(node, ast.ImportFrom) and node.module == _JIT for node in source.body):
             importlib.import_module(module)
     return sorted(named.intersection(map(name_of, importlib.import_module(_JIT).KERNELS)).difference(used))
+
+
+if __name__ == "__main__":
+    report = json.load(sys.stdin)
+    print(f"Compiled {report['compiled']} kernels in {report['seconds']:.0f} s.")
+    if missed := unreached(report["kernels"]):
+        sys.exit(f"No problem in ooc/compile/problems.py reaches these kernels: {', '.join(missed)}")
