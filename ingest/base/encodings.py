@@ -1,4 +1,4 @@
-"""Knowing a Unicode encoding from a file's first bytes."""
+"""Byte-order marks."""
 
 import codecs
 
@@ -12,12 +12,5 @@ _MARKS = (
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes leave no doubt about."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    # UTF-16 without a mark: mostly Latin letters, each of which has a zero byte, always on the same side.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if 4 * max(even, odd) > len(head) and 20 * min(even, odd) < max(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    """Return the encoding that a byte-order mark names, if the bytes start with one."""
+    return next((name for mark, name in _MARKS if head.startswith(mark)), None)

@@ -1,7 +1,7 @@
 """The one place where bytes become text, for every reader and for template, taxonomy and config files.
 
 Whatever was saved, what comes out is UTF-8 in composed form (NFC), without byte-order marks or NUL bytes, and with
-every line ended by one LF.
+every line ended by one LF. The encoding is that of a byte-order mark, or else the one that was named, or else UTF-8.
 """
 
 from __future__ import annotations
@@ -23,13 +23,14 @@ from ooc_ingest.base.limits import MAX_LINE_BYTES, RowLimits
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import codec_name
 from ooc_ingest.features.text.mapping import mapped
-from ooc_ingest.formats.signatures import binary_kind
+from ooc_ingest.formats.signatures import HEAD_BYTES, binary_kind
 from ooc_ingest.formats.source import Source, file_source
 
-_SAMPLE_BYTES = 4096
+SAMPLE_BYTES = 1 << 16  # the start of a file, which shows how its lines end
 _MOST_BLANK_PIECES = 64
 _LONG_BYTES = 3 << 20
-_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_ASCII = bytes(range(128))
+_RETURNS_AT_LINE_ENDS = re.compile(rb"(?<!\r)\r++\n")
 _MARKS_AT_LINE_STARTS = re.compile(rb"^(?:\xef\xbb\xbf)+", re.MULTILINE)
 _LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
 
@@ -52,13 +53,14 @@ def text_blocks(
     size: int = 1 << 20,
     sequences: bool = False,
     peek: bool = False,
+    compose: bool = True,
 ) -> Generator[Block, None, None]:
     """The source in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
     line = reading.byte_range.first_line if reading and reading.byte_range else 1
     held, held_line, limits = bytearray(), line, source.limits
     with source.open(reading, peek) as stream:
         try:
-            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1)), limits):
+            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1)), limits, compose):
                 if not sequences:
                     yield Block(data, line)
                 elif (cut := sequence_end(data)) or not data[: data.index(b"\n")].strip(b" \t"):
@@ -86,13 +88,13 @@ def text_blocks(
 def text_pieces(
     source: Source, encoding: str | None, reading: Reading | None = None, size: int = 1 << 20, peek: bool = False
 ) -> Generator[bytes, None, None]:
-    """The source as UTF-8, cut between any two characters, for text that has no lines. Nothing else is changed."""
+    """The source as UTF-8, cut between any two characters, for text that has no lines."""
     line = 1
     with source.open(reading, peek) as stream:
         try:
-            for piece in filter(None, _utf8_pieces(source, stream, encoding, max(size, 1))):
+            for piece in _utf8_pieces(source, stream, encoding, max(size, 1)):
                 yield piece
-                line += count_lines(piece) or piece.count(b"\r")
+                line += count_lines(piece)
         except _Unreadable as fault:
             raise DataError(f"{source.name}, line {line}: {fault}") from None
 
@@ -119,7 +121,7 @@ def first_characters(source: Source, encoding: str | None, size: int = 1 << 16, 
     most = _MOST_BLANK_PIECES if wait or not source.live else 1
     with closing(text_pieces(source, encoding, size=size, peek=True)) as pieces:
         texts = (piece.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, most))
-        return next(filter(None, texts), "").replace("\r", "\n")
+        return next(filter(None, texts), "").replace("\r", "")
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
@@ -146,75 +148,75 @@ def count_lines(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
 
 
+def codec_of(head: bytes, encoding: str | None) -> str:
+    return marked_encoding(head) or codec_name(encoding or "utf-8")
+
+
+def returns_end_lines(text: str) -> bool:
+    """Whether a file that starts so ends its lines with CR alone. Where there is an LF, a lone CR is a space."""
+    return "\n" not in text and "\r" in text[:-1]
+
+
 def _utf8_pieces(source: Source, stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
-    """Valid UTF-8, cut between any two characters."""
-    data = stream.read(max(size, _SAMPLE_BYTES))
-    if what := binary_kind(data[:_SAMPLE_BYTES])[1]:
+    """Yield valid UTF-8, cut between any two characters."""
+    data = stream.read(max(size, SAMPLE_BYTES))
+    if what := binary_kind(data[:HEAD_BYTES])[1]:
         raise DataError(f"{source.name} is {what}.")
-    codec = marked_encoding(data[:_SAMPLE_BYTES]) or codec_name(encoding or "utf-8")
-    codec = {"utf-16": "utf-16-le", "utf-32": "utf-32-le", "utf-8-sig": "utf-8"}.get(codec, codec)
+    codec = codec_of(data, encoding)
     decoder = codecs.getincrementaldecoder(codec)()
-    in_doubt = not codec.startswith("utf")
+    line_end = b"\r" if returns_end_lines(data[:SAMPLE_BYTES].decode(codec, "replace")) else b"\n"
+    is_checked = codec.startswith("utf")
     while True:
-        if in_doubt and (first := None if data.isascii() else _NOT_ASCII.search(data)):
-            in_doubt = False
-            while source.live and b"\n" not in data[first.start() :] and len(data) < size + _SAMPLE_BYTES:
-                if not (more := stream.read(_SAMPLE_BYTES)):
-                    break
-                data += more
-            data += b"" if source.live else stream.read(_SAMPLE_BYTES)
-            sample = data[first.start() : first.start() + _SAMPLE_BYTES]
-            if _is_utf8(sample[: sample.rfind(b"\n") + 1 or None] if source.live else sample, codec):
-                codec, decoder = "utf-8", codecs.getincrementaldecoder("utf-8")()
+        if not is_checked and not data.isascii():
+            _refuse_utf8(data, source, codec)
+            is_checked = True
         for start in range(0, max(len(data), 1), size):
-            yield from _decoded(data[start : start + size], decoder, codec)
+            for piece in filter(None, _decoded(data[start : start + size], decoder, codec)):
+                yield piece if line_end == b"\n" else piece.replace(line_end, b"\n")
         if not data:
             return
         data = stream.read(size)
 
 
 def _decoded(data: bytes, decoder: codecs.IncrementalDecoder, codec: str) -> Iterator[bytes]:
-    state = decoder.getstate()
-    if codec == "utf-8" and not state[0] and data.isascii():
-        yield data
-        return
+    pending, flags = decoder.getstate()
     try:
-        yield decoder.decode(data, final=not data).encode()
+        if codec != "utf-8":
+            yield decoder.decode(data, final=not data).encode()
+        elif pending or not data.isascii():
+            decoder.decode(data, final=not data)  # only to check it
+            yield (pending + data)[: -len(decoder.getstate()[0]) or None]
+        else:
+            yield data
     except UnicodeDecodeError as error:
-        decoder.setstate((b"", state[1]))
-        yield decoder.decode(error.object[: error.start]).encode() + b"?"  # so that the line is counted
+        decoder.setstate((b"", flags))
+        yield decoder.decode(error.object[: error.start]).encode()  # so that the lines are counted
         found = " ".join(f"0x{byte:02X}" for byte in error.object[error.start : error.end])
         raise _Unreadable(
             f"{found} is not valid {codec.upper()}. Name the file's encoding with --encoding (cp1252 for Western "
-            "European Windows, euc-jp, shift-jis, gbk, ...), or save it as UTF-8."
+            "European Windows, utf-8, utf-16-le, euc-jp, shift-jis, gbk, ...)."
         ) from None
     except UnicodeError as error:
-        raise _Unreadable(f"this is not {codec.upper()} ({error}). Name the right one with --encoding.") from None
+        raise _Unreadable(f"this is not {codec.upper()} ({error}). Give --encoding utf-16-le, or the like.") from None
 
 
-def _is_utf8(sample: bytes, codec: str) -> bool:
-    """Whether text said to be in a legacy encoding is plainly UTF-8, as when a model of old files meets a new one."""
+def _refuse_utf8(data: bytes, source: Source, codec: str) -> None:
+    """A code page takes any bytes, so a model that was trained on one would misread UTF-8 without an error."""
     try:
-        text = codecs.getincrementaldecoder("utf-8")().decode(sample, final=len(sample) < _SAMPLE_BYTES)
+        text = codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
-        return False
-    try:
-        as_told = codecs.getincrementaldecoder(codec)().decode(sample, final=len(sample) < _SAMPLE_BYTES)
-    except UnicodeError:
-        return True
+        return
     # A few characters of a two-byte encoding can be valid UTF-8 by chance.
-    return len(as_told) == len(sample) or sum(character > "\x7f" for character in text) >= 8
+    if not text.isascii() and (len(data) - len(text) >= 8 or len(data.decode(codec, "replace")) == len(data)):
+        raise DataError(
+            f"{source.name} is UTF-8, but the encoding in use is {codec}. Give --encoding utf-8. To read it beside "
+            f"files in {codec}, save it with a byte-order mark."
+        )
 
 
-def _whole_lines(pieces: Iterator[bytes], limits: RowLimits) -> Iterator[bytes]:
+def _whole_lines(pieces: Iterator[bytes], limits: RowLimits, compose: bool) -> Iterator[bytes]:
     held = bytearray()
-    after_return = False
-    for piece in filter(None, pieces):
-        if after_return:
-            piece = piece.removeprefix(b"\n")
-        after_return = piece.endswith(b"\r")
-        if b"\r" in piece:
-            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    for piece in pieces:
         nul = piece.find(b"\0")
         cut = piece.rfind(b"\n", 0, None if nul < 0 else nul) + 1
         if len(held) + (piece.index(b"\n") if cut else len(piece)) > limits.line_bytes:
@@ -224,23 +226,30 @@ def _whole_lines(pieces: Iterator[bytes], limits: RowLimits) -> Iterator[bytes]:
             )
         if cut:
             lines, held = b"".join((held, memoryview(piece)[:cut])), bytearray()
-            yield _composed(lines)
+            yield _tidied(lines, compose)
         held += memoryview(piece)[cut:]
         if nul >= 0:
             raise _Unreadable(
                 "there is a NUL byte, so this is damaged or not text. If it is UTF-16 or UTF-32 without a byte-order "
                 "mark, say so with --encoding (utf-16-le, utf-16-be, ...)."
             )
-    last = _composed(bytes(held).removesuffix(b"\x1a"))  # DOS ends a file with Ctrl-Z
-    if last:
-        yield last + b"\n"
+    last = _tidied(bytes(held).removesuffix(b"\x1a") + b"\n", compose)  # DOS ends a file with Ctrl-Z
+    if last != b"\n":
+        yield last
 
 
-def _composed(lines: bytes) -> bytes:
+def _tidied(lines: bytes, compose: bool) -> bytes:
+    if b"\r" in lines:
+        lines = lines.replace(b"\r\n", b"\n")
+    if b"\r" in lines:
+        lines = _RETURNS_AT_LINE_ENDS.sub(b"\n", lines).replace(b"\r", b" ")
     if lines.isascii():
         return lines
-    # Files that were joined with `cat` have their marks at the starts of lines.
-    lines = _MARKS_AT_LINE_STARTS.sub(b"", lines) if codecs.BOM_UTF8 in lines else lines
-    if len(lines) < _LONG_BYTES and unicodedata.is_normalized("NFC", lines.decode()):
+    others = lines.translate(None, _ASCII)
+    if codecs.BOM_UTF8 in others:  # files that were joined with `cat` have their marks at the starts of lines
+        lines = _MARKS_AT_LINE_STARTS.sub(b"", lines)
+    # Only the accents from U+0300 to U+036F, which start with these bytes, combine with an ASCII character.
+    checked = lines if b"\xcc" in others or b"\xcd" in others else others
+    if not compose or (len(checked) < _LONG_BYTES and unicodedata.is_normalized("NFC", checked.decode())):
         return lines
     return mapped(lines, partial(unicodedata.normalize, "NFC"))

@@ -110,7 +110,11 @@ class _Loaded(Source):
 
 def whole(file: Source) -> bytes:
     """A file's bytes, or enough of them to show that it is over the limit on a line."""
-    return file.whole(file.limits.line_bytes + 1)
+    data = bytearray()
+    with file.open_stored() as stream:
+        while len(data) <= file.limits.line_bytes and (piece := stream.read(1 << 16)):
+            data += piece
+    return bytes(data)
 
 
 def document_text(file: Source, data: bytes, encoding: str | None) -> bytes:

@@ -113,18 +113,6 @@ class Source:
             stack.pop_all()
         return copy
 
-    def whole(self, limit: int) -> bytes:
-        """The bytes as they are stored, up to a limit."""
-        with ExitStack() as stack:
-            try:
-                stream = Stream(self.name, self._reader(stack, None, False))
-            except OSError as error:
-                raise UsageError(f"{self.name} can't be opened: {error.strerror}. Check its permissions.") from None
-            data = bytearray()
-            while piece := stream.read(min(limit - len(data), 1 << 16)):
-                data += piece
-        return bytes(data)
-
     def is_waiting(self) -> bool:
         """Whether it is live, and its writer has paused."""
         return self.live and self._pipe is not None and self._pipe.is_waiting()

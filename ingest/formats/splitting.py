@@ -6,13 +6,13 @@ import re
 
 from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.reading import ByteRange
-from ooc_ingest.features.recipe import Recipe, codec_name
-from ooc_ingest.formats.decoding import count_lines, marked_encoding
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.decoding import SAMPLE_BYTES, codec_of, count_lines, returns_end_lines
 from ooc_ingest.formats.detect import format_of
 from ooc_ingest.formats.source import Source
 
-_ROW_END = re.compile(rb"\n|\r(?=[^\n])")
-_SEQUENCE_END = re.compile(rb"(?:\n|\r(?!\n))[ \t]*(?:\r?\n|\r(?=[^\n]))")
+_ROW_END = re.compile(rb"\n")
+_SEQUENCE_END = re.compile(rb"\n[ \t\r]*\n")
 _READ_BYTES = 1 << 20
 
 
@@ -24,7 +24,7 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
     if source.path is None or source.size is None or source.size <= part_bytes or source.member or source.compression:
         return [None]
     name = format_of(source, recipe)
-    if not READERS[name].splits or not _is_utf8(source, recipe):
+    if not READERS[name].splits or not _is_plain(source, recipe):
         return [None]
     boundary = _SEQUENCE_END if recipe.sequences and name not in TABLES else _ROW_END
     parts: list[ByteRange | None] = []
@@ -32,28 +32,23 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
     position, line = 0, 1  # of the piece in hand
     with source.open_stored() as stream:
         while piece := stream.read(_READ_BYTES):
-            if piece.endswith(b"\r") and stream.peek(1).startswith(b"\n"):  # type: ignore[attr-defined]
-                piece += stream.read(1)
             if name == "csv" and b'"' in piece:  # only a reader that starts at the top knows which newlines are quoted
                 return [None]
             counted = 0
             while match := boundary.search(piece, min(max(start + part_bytes - position - 1, counted), len(piece))):
-                line += _line_ends(piece[counted : match.end()])
+                line += count_lines(piece[counted : match.end()])
                 counted = match.end()
                 parts.append(ByteRange(start, position + counted, first_line))
                 start, first_line = position + counted, line
-            line += _line_ends(piece[counted:])
+            line += count_lines(piece[counted:])
             position += len(piece)
     if start < position:
         parts.append(ByteRange(start, position, first_line))
     return parts
 
 
-def _is_utf8(source: Source, recipe: Recipe) -> bool:
+def _is_plain(source: Source, recipe: Recipe) -> bool:
+    """Whether the file is UTF-8 with an LF at the end of each line."""
     with source.open_stored() as stream:
-        head = stream.read(4096)
-    return (marked_encoding(head) or codec_name(recipe.encoding or "utf-8")) == "utf-8"
-
-
-def _line_ends(data: bytes) -> int:
-    return count_lines(data) + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
+        head = stream.read(SAMPLE_BYTES)
+    return codec_of(head, recipe.encoding) == "utf-8" and not returns_end_lines(head.decode(errors="replace"))

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
 import io
+import lzma
 import re
+import sys
 import zlib
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import IO, Any
 
 from ooc_ingest.base.errors import DataError
@@ -21,7 +26,7 @@ _COMPRESSIONS = {
     "xz": re.compile(rb"\xfd7zXZ\x00"),
     "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
 }
-_ZSTD_WINDOW = 128 * MB  # the library's own limit
+_UNPACKERS = {"xz": "xz -dc", "zstd": "zstd -dc --long=31"}
 _BULK_BYTES = 4096  # a writer that sends this much at once is about to send more
 _BULK_SECONDS, _PAUSE_SECONDS = 0.005, 0.05
 
@@ -72,7 +77,7 @@ class Pipe:
             again, piece = len(data), bytes(data)
             has_line = False
             while len(data) < size and not self._ended:
-                has_line = has_line or b"\n" in piece or b"\r" in piece
+                has_line = has_line or b"\n" in piece
                 if live and has_line and not self._has_more(peek, len(piece) >= _BULK_BYTES):
                     break
                 piece = self._take(size - len(data))
@@ -109,17 +114,10 @@ def compression_of(head: bytes) -> str | None:
 
 def decompressed(name: str, compression: str, stored: IO[bytes], window: int | None = None) -> IO[bytes]:
     """`window` is the most memory that xz or zstd may ask for."""
-    read: Read
     if compression == "gzip":
-        import gzip
-
-        read = gzip.GzipFile(fileobj=stored).read
-    elif compression == "bzip2":
-        import bz2
-
-        read = bz2.BZ2File(stored).read
+        read: Read = gzip.GzipFile(fileobj=stored).read
     else:
-        read = reader_of((_xz_pieces if compression == "xz" else _zstd_pieces)(name, stored, window))
+        read = reader_of(_decompressed_pieces(name, compression, stored, window))
     return io.BufferedReader(Stream(name, read))
 
 
@@ -135,49 +133,34 @@ def reader_of(pieces: Iterator[bytes]) -> Read:
     return read
 
 
-def _too_wide(name: str, tool: str) -> DataError:
-    return DataError(
-        f"{name} was compressed with a window that is too large for this --memory. Raise that, unpack the file, or "
-        f"pipe it in from `{tool}`."
-    )
+def _decompressed_pieces(name: str, compression: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
+    """Decompress one stream after another. BZ2File and LZMAFile would take a damaged later stream for the end."""
+    zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
+    def new_stream() -> Any:
+        if compression == "zstd":
+            limit = zstd.DecompressionParameter.window_log_max
+            return zstd.ZstdDecompressor(
+                options={limit: min((window or sys.maxsize).bit_length() - 1, limit.bounds()[1])}
+            )
+        return bz2.BZ2Decompressor() if compression == "bzip2" else lzma.LZMADecompressor(memlimit=window)
 
-def _xz_pieces(name: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
-    """Stream by stream, since the library's own reader takes as much memory as a file asks for."""
-    import lzma
-
-    stream = None
-    while data := stored.read(1 << 16):
-        while stream or (data := data.lstrip(b"\0")):  # streams may be padded
-            stream = stream or lzma.LZMADecompressor(memlimit=window)
+    data = b""
+    while data or (data := stored.read(1 << 16)):
+        if not (data := data.lstrip(b"\0")):  # streams may be padded
+            continue
+        stream = new_stream()
+        while not stream.eof:
+            if stream.needs_input and not data and not (data := stored.read(1 << 16)):
+                raise EOFError
             try:
                 yield stream.decompress(data, MB)
-            except lzma.LZMAError as error:
-                raise _too_wide(name, "xz -dc") if "limit" in str(error) else OSError(str(error)) from None
-            data, stream = (stream.unused_data, None) if stream.eof else (b"", stream)
-            if stream and stream.needs_input:
-                break
-    if stream is not None:
-        raise EOFError
-
-
-def _zstd_pieces(name: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
-    """Frame by frame, since the library's own reader takes a file that was cut short for a whole one."""
-    import zstandard
-
-    frame = None
-    # Four stored bytes can stand for 128 KB, so small steps bound the memory.
-    while data := stored.read(256):
-        while data:
-            frame = (
-                frame
-                or zstandard.ZstdDecompressor(max_window_size=min(window or _ZSTD_WINDOW, _ZSTD_WINDOW)).decompressobj()
-            )
-            try:
-                yield frame.decompress(data)
-            except zstandard.ZstdError as error:
-                too_wide = "too much memory" in str(error)
-                raise _too_wide(name, "zstd -dc --long=31") if too_wide else OSError(str(error)) from None
-            data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
-    if frame is not None:
-        raise EOFError
+            except (lzma.LZMAError, zstd.ZstdError) as error:
+                if "memory" not in str(error).lower():
+                    raise OSError(str(error)) from None
+                raise DataError(
+                    f"{name} was compressed with a window of over a third of --memory. Raise that, unpack the file, "
+                    f"or pipe it in from `{_UNPACKERS[compression]}`."
+                ) from None
+            data = b""
+        data = stream.unused_data

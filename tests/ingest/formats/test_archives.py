@@ -9,6 +9,7 @@ import pytest
 
 from ooc_ingest.base.errors import DataError, OocError
 from ooc_ingest.formats import Reading, archives, expand_inputs
+from ooc_ingest.formats.streams import decompressed
 from ooc_ingest.pipeline.run import ingest
 from tests.ingest.formats.lines.fuzz import damaged
 from tests.ingest.formats.lines.reading import row, rows_of
@@ -43,7 +44,7 @@ def test_parquet_inside(save, way):
 def test_a_compressed_tar_is_not_decompressed_again_for_each_file(save, monkeypatch):
     windows = []
     monkeypatch.setattr(archives, "_WINDOW_BYTES", 1 << 17)
-    monkeypatch.setattr(archives, "_Window", lambda it, made=archives._Window: windows.append(it) or made(it))
+    monkeypatch.setattr(archives, "decompressed", lambda *given: windows.append(1) or decompressed(*given))
     files = {f"{part}": f"{part} 1:1 # {'.' * 30_000}" for part in range(40)}
     assert [read.labels for read in rows_of(save(archive("tar.gz", files)))] == [(name,) for name in files]
     assert len(windows) <= 4
@@ -86,7 +87,7 @@ def test_what_is_refused(save, monkeypatch):
         (archive("zip", {"inner.zip": archive("zip", {"a": "a 1:1"})}), "inner.zip is a zip archive.*Unpack"),
         (archive("tar", {"inner.tgz": archive("tar.gz", {"a": "a 1:1"})}), "inner.tgz is a tar archive.*Unpack"),
         (archive("zip", {}), "holds no files"),
-        (archive("stored zip", {"a": "a 1:1"}).replace(b"1:1", b"1:2"), "checksum"),
+        (archive("stored zip", {"a": "a 1:1"}).replace(b"1:1", b"1:2"), "damaged.*CRC"),
         (whole[:1024], "incomplete"),
         (whole[:1024] + b"?" + whole[1025:], "damaged"),
     ]:

@@ -10,8 +10,8 @@ import unicodedata
 from functools import partial
 
 import pytest
-import zstandard
-from hypothesis import given
+from backports import zstd
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from ooc_ingest.base import limits
@@ -28,13 +28,13 @@ CLEAN = {
     "crfsuite": "café\tw=é\tx=1:0.5\nnaïve\tw=ü\n\ncafé\tw=é\nNA\tw=null\n",
     "taxonomy": "top café\ncafé naïve\n\ntop NA\n",
 }
-COMPRESSORS = {"gzip": gzip.compress, "bzip2": bz2.compress, "xz": lzma.compress, "zstd": zstandard.compress}
+COMPRESSORS = {"gzip": gzip.compress, "bzip2": bz2.compress, "xz": lzma.compress, "zstd": zstd.compress}
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "joined files with marks": lambda text: b"".join(line.encode("utf-8-sig") for line in text.splitlines(True)),
     "utf-16 little": lambda text: codecs.BOM_UTF16_LE + text.replace("\n", "\r\n").encode("utf-16-le"),
     "utf-16 big": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
+    "doubled cr": lambda text: text.replace("\n", "\r\r\n").encode(),
     "utf-32": lambda text: text.encode("utf-32"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
@@ -81,7 +81,22 @@ def test_a_legacy_code_page_needs_its_flag(save, kind):
         result(kind, path)
     assert result(kind, path, "windows-1252") == result(kind, clean)
     # A model keeps --encoding, and then meets newer files.
-    assert result(kind, clean, "cp1252") == result(kind, save(CLEAN[kind].encode("utf-16")), "cp1252")
+    with pytest.raises(DataError, match=r"is UTF-8.*--encoding utf-8.*byte-order mark"):
+        result(kind, clean, "cp1252")
+    for marked in ("utf-16", "utf-8-sig"):
+        assert result(kind, save(CLEAN[kind].encode(marked)), "cp1252") == result(kind, clean, "utf-8")
+
+
+@pytest.mark.parametrize("kind", CLEAN)
+def test_utf16_without_a_mark_needs_its_flag(save, kind):
+    path = save(CLEAN[kind].encode("utf-16-le"))
+    with pytest.raises(DataError, match=r"--encoding.*utf-16-le"):
+        result(kind, path)
+    assert result(kind, path, "utf-16-le") == result(kind, save(CLEAN[kind]))
+
+
+def test_a_stray_carriage_return_is_a_space(save):
+    assert read_text(save(b"good\rfine\r\nbad\n10%\r20%\r30%\r")) == "good fine\nbad\n10% 20% 30%\n"
 
 
 @pytest.mark.parametrize("encoding", ["euc-jp", "shift-jis", "iso-2022-jp", "utf-16-be"])
@@ -93,16 +108,19 @@ def test_japanese_cut_anywhere(save, encoding, size):
 
 
 @given(
-    st.text("a \te\u0301\U0001f600\r\n\ufeff", max_size=40),
+    st.text("a \te\u0301\u1100\u1161\u212b\U0001f600\r\n\ufeff", max_size=40),
     st.sampled_from(["utf-8-sig", "utf-16"]),
     st.integers(1, 9),
     st.booleans(),
 )
 def test_a_read_may_end_anywhere(save, text, encoding, size, sequences):
+    assume(text.lstrip("\ufeff") != "\r")
     (source,) = expand_inputs(save(text.encode(encoding)))
     blocks = list(text_blocks(source, None, size=size, sequences=sequences))
-    lines = [line.lstrip("\ufeff") for line in io.StringIO(text, newline=None)]
-    expected = "".join(line.removesuffix("\n") + "\n" for line in lines if line)
+    lines = [
+        line.rstrip("\r").replace("\r", " ").lstrip("\ufeff") for line in text.split("\n" if "\n" in text else "\r")
+    ]
+    expected = "".join(line + "\n" for line in lines[: None if lines[-1] else -1])
     assert b"".join(block.data for block in blocks).decode() == unicodedata.normalize("NFC", expected)
     line = 1
     for block in blocks:
@@ -112,7 +130,7 @@ def test_a_read_may_end_anywhere(save, text, encoding, size, sequences):
 
 
 @pytest.mark.parametrize("kind", ["libsvm", "vw", "crfsuite"])
-@pytest.mark.parametrize("way", ["byte-order mark", "crlf", "cr", "decomposed"])
+@pytest.mark.parametrize("way", ["byte-order mark", "crlf", "doubled cr", "decomposed"])
 @pytest.mark.parametrize("sequences", [False, True])
 def test_batches_and_byte_ranges_change_nothing(save, kind, way, sequences):
     sources = expand_inputs(save(SAVED[way](CLEAN[kind] * 3)))
@@ -131,7 +149,7 @@ def test_batches_and_byte_ranges_change_nothing(save, kind, way, sequences):
         assert read([Reading(batch_nonzeros=size // 3 + 1)]) == whole
 
 
-@pytest.mark.parametrize("way", ["gzip", "utf-16 big"])
+@pytest.mark.parametrize("way", ["gzip", "utf-16 big", "cr"])
 def test_what_cannot_be_split(save, way):
     (source,) = expand_inputs(save(SAVED[way](CLEAN["libsvm"])))
     assert split_source(source, Recipe(format="libsvm"), 10) == [None]
@@ -146,12 +164,18 @@ def test_standard_input(save, monkeypatch, way):
 
 @pytest.mark.parametrize("compression", COMPRESSORS)
 def test_damaged_archives(save, compression):
-    pack = zstandard.ZstdCompressor(write_checksum=True).compress if compression == "zstd" else COMPRESSORS[compression]
+    pack = (
+        partial(zstd.compress, options={zstd.CompressionParameter.checksum_flag: 1})
+        if compression == "zstd"
+        else COMPRESSORS[compression]
+    )
     packed = pack("".join(f"1 {id}:1\n" for id in range(3000)).encode())
     middle = len(packed) // 2
-    for damaged in (packed[:middle], packed[:-1], packed[:middle] + bytes(20) + packed[middle + 20 :]):
-        with pytest.raises(DataError):
-            batches_of(save(damaged))
+    for damaged in (packed[:middle], packed[:-1], packed[:middle] + bytes(20) + packed[middle + 20 :], b"?" + packed):
+        for before in (b"", packed):
+            with pytest.raises(DataError):
+                batches_of(save(before + damaged), format="libsvm")
+    assert len(rows_of(save(packed + bytes(8) + packed))) == 6000
 
 
 @pytest.mark.parametrize(
@@ -202,6 +226,14 @@ def test_a_compression_window_that_would_break_the_cap(save):
     assert rows_of(save(wide))
     with pytest.raises(DataError, match=r"window.*xz -dc"):
         expand_inputs(save(wide), memory=256 << 20)
+
+
+def test_raising_memory_lets_a_long_zstd_window_in(save):
+    compressor = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 28})
+    path = save(compressor.compress(b"1 1:1\n") + compressor.flush())
+    with pytest.raises(DataError, match=r"window of over a third of --memory.*zstd -dc"):
+        expand_inputs(path, memory=512 << 20)
+    assert len(rows_of(expand_inputs(path, memory=768 << 20))) == 1
 
 
 def test_folders(tmp_path):
