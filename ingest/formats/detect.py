@@ -18,6 +18,7 @@ from ooc_ingest.formats.decoding import first_characters, head_text
 from ooc_ingest.formats.signatures import unread_text
 from ooc_ingest.formats.source import Source
 
+_TABLE_OPTIONS = ("column_names", "label_columns", "category", "number", "decimal", "weight", "sequence_by", "sheet")
 _LINES = 500
 _LINE_CHARACTERS = 2000
 _COMMENTS = r"(?:(?://|#)[^\n]*+\s*+|/\*.*?\*/\s*+)*+"
@@ -94,7 +95,7 @@ def detect_format(source: Source, recipe: Recipe) -> str:
     lines = [line for line in every if line]
     if not lines:
         raise _unclear(source, text, [""])
-    if recipe.column_names or recipe.label_columns or recipe.category or recipe.decimal or recipe.weight:
+    if any(getattr(recipe, option, None) for option in _TABLE_OPTIONS):
         return table
     if recipe.template is not None and not recipe.text:
         return table if recipe.label and not recipe.label.isdigit() and _has_header(lines[:1], recipe) else "conll"

@@ -147,7 +147,9 @@ def _checked(recipe: Recipe) -> Recipe:
     if recipe.format in READERS:
         own = READERS[recipe.format]
         for option in dict.fromkeys(option for format in READERS.values() for option in format.options):
-            if getattr(recipe, option) != getattr(Recipe, option) and option not in own.options:
+            value = getattr(recipe, option)
+            is_given = value not in (None, 1) if option == "ngrams" else value != getattr(Recipe, option)
+            if is_given and option not in own.options:
                 formats = ", ".join(name for name, format in READERS.items() if option in format.options)
                 raise UsageError(
                     f"{_FLAGS.get(option, '--' + option.replace('_', '-'))} is for {formats} input, but the format is "

@@ -22,7 +22,7 @@ SAMPLES = {
 def test_samples(shared_data, expected):
     for pattern in SAMPLES[expected]:
         for source in expand_inputs(shared_data.glob(pattern)):
-            recipe = Recipe(encoding="euc-jp" if "crfpp" in source.name else None)
+            recipe = Recipe(encoding="euc-jp" if "JapaneseNE" in source.name else None)
             assert detect_format(source, recipe) == expected, source.name
 
 

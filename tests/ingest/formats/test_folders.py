@@ -35,10 +35,10 @@ def test_a_folder_a_class(tmp_path, way, top):
 def test_each_file_has_its_own_encoding(tmp_path):
     text = "Thé\r\nvert"
     files = {
-        "a/1": text,
+        "a/1": text.encode("utf-32"),
         "a/2": text.encode("utf-16"),
         "b/1": text.encode("utf-8-sig"),
-        "b/2": gzip.compress(text.encode()),
+        "b/2": gzip.compress(text.encode("cp1252")),
     }
     folder = packed(tmp_path, "folder", files | {"b/3": text.encode("cp1252")})
     assert [read.features for read in rows_of(folder, encoding="cp1252")] == [{"text=thé": 1, "text=vert": 1}] * 5

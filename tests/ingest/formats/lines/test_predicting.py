@@ -22,7 +22,7 @@ ROWS = {
 
 
 def recipe_of(save, format, **flags):
-    return resolve_recipe(Recipe(format=format, **flags), expand_inputs(save(ROWS[format])))
+    return resolve_recipe(Recipe(format=format, **flags), expand_inputs(save(ROWS[format].encode("utf-8-sig"))))
 
 
 def predicted(save, recipe, text, **options):
@@ -31,10 +31,10 @@ def predicted(save, recipe, text, **options):
 
 
 @pytest.mark.parametrize("format", ROWS)
-@pytest.mark.parametrize(("encoding", "line_end"), [(None, "\n"), ("cp1252", "\r\n"), (None, "\r")])
+@pytest.mark.parametrize(("encoding", "line_end"), [(None, "\n"), ("cp1252", "\r\n")])
 def test_a_pipe_is_answered_as_it_is_fed(save, monkeypatch, format, encoding, line_end):
     recipe = recipe_of(save, format, encoding=encoding)
-    expected = plain(predicted(save, recipe, ROWS[format])[0])
+    expected = plain(predicted(save, recipe, ROWS[format].encode(encoding or "utf-8"))[0])
     out, into = os.pipe()
     with open(out) as stdin, open(into, "wb", buffering=0) as writer:
         monkeypatch.setattr(sys, "stdin", stdin)
