@@ -33,7 +33,7 @@ def weight_lines(path: str) -> Iterator[str]:
         raise UsageError(f"{path} is a folder, and --weights is for a model. Give the file that ooc-train wrote.")
     with _open_model(path) as model:
         model.verify()
-        yield from (nodes if model.header.kind == "label-tree" else inspection).weight_lines(model)
+        yield from (nodes if model.header.is_label_tree else inspection).weight_lines(model)
 
 
 def _open_model(path: str) -> SavedModel:

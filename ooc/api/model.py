@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from ooc.api.host import FilePath, Logged, Size
 from ooc.api.runner import ModelRunner, request_of, split_at
-from ooc.api.weights import Weights, read_weights
+from ooc.api.weights import Weights, read_weights, transformed_rows
 from ooc.model.inspection import describe_model
 from ooc.model.saved import SavedModel, load_model
 from ooc.options.predict import EvalOptions
@@ -226,15 +226,24 @@ class Model:
             at_least=at_least,
             beam=beam,
         )
-        predictor, watch = self._runner.ready(request_for(self._header, options))
-        scores = score_batches(
-            predictor, self._runner.read(data, lengths, labels, Reading(names=False), watch), options, Logged()
-        )
+        (predictor, watch), reading = self._runner.ready(request_for(self._header, options)), Reading(names=False)
+        batches = watch.batches(self._runner.read(data, lengths, labels, reading), reading, Logged())
+        scores = score_batches(predictor, batches, options, Logged())
         return scores | {"per_label": {name: row.copy() for name, row in scores["per_label"].items()}}
 
     def weights(self) -> Weights:
         """Every non-zero weight, with names. All of them are read into memory."""
         return read_weights(self._saved)
+
+    def transform(self, data: Any, *, lengths: Any = None) -> Any:
+        """The rows as the model scores them: a sparse matrix [rows, features] that `weights().matrix` multiplies.
+
+        They are scaled as in training, and have the constant. The parameters are those of `predict`.
+        """
+        return transformed_rows(
+            self._saved,
+            self._runner.read(data, lengths, None, Reading(names=False, labels=False, labels_required=False)),
+        )
 
     def describe(self) -> dict[str, Any]:
         """The object of `ooc-inspect MODEL --json`."""

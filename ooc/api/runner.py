@@ -80,13 +80,12 @@ class ModelRunner:
                 Logged().warn(doubt)
         return engine
 
-    def read(self, data: Any, lengths: Any, labels: Any, reading: Reading, watch: InputWatch) -> Iterator[Batch]:
+    def read(self, data: Any, lengths: Any, labels: Any, reading: Reading) -> Iterator[Batch]:
         sources = as_sources(data, self._header.recipe, labels, lengths=lengths)
         recipe = recipe_for(self._header.recipe, sources)
         reading.batch_nonzeros = self._batch_nonzeros
         reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
-        batches = (batch for source in sources for batch in read_batches(source, recipe, reading))
-        return watch.batches(batches, reading, Logged())
+        return (batch for source in sources for batch in read_batches(source, recipe, reading))
 
     def tiles(self, data: Any, request: PredictOptions, lengths: Any = None, tags: Any = None) -> Iterator[Predictions]:
         predictor, watch = self.ready(request)
@@ -96,7 +95,7 @@ class ModelRunner:
             return predictor.predict(batch, request)
         reading = reading_for(self._header, request)
         reading.id = request.id
-        batches = self.read(data, lengths, tags, reading, watch)
+        batches = watch.batches(self.read(data, lengths, tags, reading), reading, Logged())
         return itertools.chain.from_iterable(map(predictor.predict, batches, itertools.repeat(request)))
 
     def results(

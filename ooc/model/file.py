@@ -10,19 +10,21 @@ import struct
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from ooc.model.header import FORMAT_VERSION, ModelHeader
+from ooc.model.packing import key_gaps, narrowest_floats, pack_arrays, pack_names, unpack_arrays, unpack_names
 from ooc.model.weights import WeightBlock
-from ooc.registry import LOSSES
+from ooc.registry import model_names
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.durable import create_file, replace_file, write_errors
 from ooc_ingest.base.errors import DataError, StorageError
 from ooc_ingest.base.keys import TRANSITION
+from ooc_ingest.base.ranges import offsets_of
 
 MAGIC = b"\x89OOCMDL\n"
 BLOCK_WEIGHTS = 1 << 18
@@ -42,7 +44,7 @@ class PartEntry(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockEntry:
-    """A block's place in the file. Its arrays are keys, indptr, name offsets, values, outputs and name bytes."""
+    """A block's place in the file. It has an index of its keys, then its weights' values and outputs, then names."""
 
     offset: int
     features: int
@@ -51,14 +53,25 @@ class BlockEntry:
     first_key: int
     last_key: int
     crc32: int
+    packed_index_bytes: int = 0  # 0 before format 3, whose index is three plain arrays: keys, indptr and name offsets
+    value_width: int = 8  # in bytes
+    output_width: int = 4
 
     @property
     def values_offset(self) -> int:
-        return self.offset + 8 * (3 * self.features + 2)
+        return self.offset + _padded(self.packed_index_bytes or 8 * (3 * self.features + 2))
+
+    @property
+    def outputs_offset(self) -> int:
+        return self.values_offset + self.value_width * self.weights
+
+    @property
+    def names_offset(self) -> int:
+        return self.outputs_offset + self.output_width * self.weights
 
     @property
     def size(self) -> int:
-        return _padded(self.values_offset - self.offset + 12 * self.weights + self.name_bytes)
+        return _padded(self.names_offset + self.name_bytes - self.offset)
 
 
 def is_model(path: str | os.PathLike[str]) -> bool:
@@ -80,16 +93,18 @@ def write_model(
     names: Callable[[np.ndarray], Strings],
     parts: Iterable[Part] = (),
     durable: bool = True,
+    rounded: bool = False,
 ) -> None:
     """Replace `path` atomically, holding one block at a time. The caller holds the writer's lock.
 
     `names` gets ascending keys, none of them a transition's. Zero weights, and features with no other, are left out.
-    A file that isn't `durable` is written in place and not synced.
+    A file that isn't `durable` is written in place and not synced. Weights are kept exactly, unless they may be
+    `rounded`: to 16 bits, and only under tf-idf, where rows have length 1 and no value can magnify the error.
     """
     with (replace_file if durable else _scratch_file)(path) as file:
         file.write(_START.pack(MAGIC, FORMAT_VERSION))
         entries: list[BlockEntry] = []
-        for block in _even_blocks(blocks):
+        for block in _even_blocks(map(_half_precision, blocks) if rounded and header.tfidf else blocks):
             if not np.isfinite(block.values).all():
                 raise DataError(f"{path}: not written, as a weight overflowed. Train with --scale maxabs.")
             if (block.keys[1:] <= block.keys[:-1]).any() or (entries and int(block.keys[0]) <= entries[-1].last_key):
@@ -115,22 +130,37 @@ def _scratch_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
 
 
+def _half_precision(block: WeightBlock) -> WeightBlock:
+    if not np.abs(block.values).max(initial=0) <= np.finfo(np.float16).max:
+        return block
+    return replace(block, values=block.values.astype(np.float16).astype(np.float64))
+
+
 def _write_block(file: BinaryIO, offset: int, block: WeightBlock, names: Callable[[np.ndarray], Strings]) -> BlockEntry:
     named = int(np.searchsorted(block.keys, np.uint64(TRANSITION)))
     strings = names(block.keys[:named]) if named else Strings.of([])
-    name_offsets = np.pad(strings.offsets - strings.offsets[0], (0, len(block.keys) - named), mode="edge")
-    text = strings.data[strings.offsets[0] : strings.offsets[-1]]
-    arrays = (block.keys, block.indptr, name_offsets, block.values, block.outputs, text)
-    parts = [
-        np.ascontiguousarray(array, dtype).view(np.uint8).data
-        for array, dtype in zip(arrays, ("<u8", "<i8", "<i8", "<f8", "<u4", "u1"), strict=True)
-    ]
-    size, checksum = sum(map(len, parts)), 0
-    for part in [*parts, memoryview(bytes(_padded(size) - size))]:
-        file.write(part)
-        checksum = zlib.crc32(part, checksum)
-    first, last = int(block.keys[0]), int(block.keys[-1])
-    return BlockEntry(offset, len(block.keys), len(block.values), len(text), first, last, checksum)
+    text = pack_names(Strings(strings.data, np.pad(strings.offsets, (0, len(block.keys) - named), mode="edge")))
+    index = pack_arrays(key_gaps(block.keys - block.keys[0]), np.diff(block.indptr).astype("<u4"))
+    values = narrowest_floats(block.values)
+    outputs = block.outputs.astype(np.min_scalar_type(block.outputs.max()).newbyteorder("<"))
+    checksum = 0
+    for arrays in ([index], [values, outputs, text]):
+        pieces = [array.view(np.uint8).data for array in arrays]
+        for piece in [*pieces, memoryview(bytes(-sum(map(len, pieces)) % 8))]:
+            file.write(piece)
+            checksum = zlib.crc32(piece, checksum)
+    return BlockEntry(
+        offset=offset,
+        features=len(block.keys),
+        weights=len(values),
+        name_bytes=len(text),
+        first_key=int(block.keys[0]),
+        last_key=int(block.keys[-1]),
+        crc32=checksum,
+        packed_index_bytes=len(index),
+        value_width=values.itemsize,
+        output_width=outputs.itemsize,
+    )
 
 
 def _padded(size: int) -> int:
@@ -175,6 +205,15 @@ def join_blocks(blocks: list[WeightBlock]) -> WeightBlock:
     )
 
 
+def _index_of(entry: BlockEntry, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A block's keys and indptr, from its first bytes."""
+    if not entry.packed_index_bytes:
+        return data[: 8 * entry.features].view("<u8"), data[8 * entry.features : 16 * entry.features + 8].view("<i8")
+    gaps, counts = unpack_arrays(data, ("<u8", "<u4"))
+    gaps[0] = entry.first_key
+    return np.cumsum(gaps, out=gaps), offsets_of(counts)
+
+
 class ModelFile:
     """Reads an open model. It keeps the file that it was given, so a model that replaces it changes nothing."""
 
@@ -199,7 +238,7 @@ class ModelFile:
         if zlib.crc32(directory) != checksum:
             raise self._damaged("its directory fails its checksum")
         fields = json.loads(directory)
-        if fields["header"]["kind"] not in (*LOSSES.names(), "label-tree"):
+        if fields["header"]["kind"] not in model_names():
             raise self._newer(f"the kind {fields['header']['kind']!r}")
         self.header = ModelHeader.from_json(fields["header"], self.version)
         self.entries = [BlockEntry(**entry) for entry in fields["blocks"]]
@@ -222,16 +261,26 @@ class ModelFile:
             raise self._damaged("it is cut short")
         return data
 
-    def block(self, entry: BlockEntry) -> tuple[WeightBlock, Strings]:
-        """A block and its features' names, checked against its checksum."""
+    def checked(self, entry: BlockEntry) -> np.ndarray:
+        """A block's bytes, checked against its checksum."""
         data = self.read(entry.offset, entry.size)
         if zlib.crc32(data.data) != entry.crc32:
             raise self._damaged(f"the block at byte {entry.offset} fails its checksum")
-        count = entry.features
-        sizes = [8 * count, 8 * count + 8, 8 * count + 8, 8 * entry.weights, 4 * entry.weights, entry.name_bytes]
-        keys, indptr, name_offsets, values, outputs, text, _ = np.split(data, np.cumsum(sizes))
-        block = WeightBlock(keys.view("<u8"), indptr.view("<i8"), outputs.view("<u4"), values.view("<f8"))
-        return block, Strings(text, name_offsets.view("<i8"))
+        return data
+
+    def block(self, entry: BlockEntry) -> WeightBlock:
+        cuts = [offset - entry.offset for offset in (entry.values_offset, entry.outputs_offset, entry.names_offset)]
+        index, values, outputs, _ = np.split(self.checked(entry), cuts)
+        outputs = outputs.view(f"<u{entry.output_width}").astype(np.uint32)
+        return WeightBlock(*_index_of(entry, index), outputs, values.view(f"<f{entry.value_width}").astype(np.float64))
+
+    def names(self, entry: BlockEntry) -> Strings:
+        """One for each of a block's keys. It is empty for a transition, and for a feature that is known by its key."""
+        data = self.checked(entry)
+        text = data[entry.names_offset - entry.offset :][: entry.name_bytes]
+        if entry.packed_index_bytes:
+            return unpack_names(text)
+        return Strings(text, data[16 * entry.features + 8 : 24 * entry.features + 16].view("<i8"))
 
     def part(self, name: str) -> np.ndarray:
         """A part's bytes, checked against its checksum."""
@@ -242,13 +291,13 @@ class ModelFile:
 
     def index(self, entry: BlockEntry) -> tuple[np.ndarray, np.ndarray]:
         """A block's keys and indptr, unchecked."""
-        data = self.read(entry.offset, 16 * entry.features + 8)
-        return data[: 8 * entry.features].view("<u8"), data[8 * entry.features :].view("<i8")
+        return _index_of(entry, self.read(entry.offset, entry.packed_index_bytes or 16 * entry.features + 8))
 
     def weights(self, entry: BlockEntry, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """A run of a block's outputs and values, unchecked."""
-        outputs = self.read(entry.values_offset + 8 * entry.weights + 4 * start, 4 * (stop - start))
-        return outputs.view("<u4"), self.read(entry.values_offset + 8 * start, 8 * (stop - start)).view("<f8")
+        """A run of a block's outputs and values, as narrow as they are stored, and unchecked."""
+        outputs = self.read(entry.outputs_offset + entry.output_width * start, entry.output_width * (stop - start))
+        values = self.read(entry.values_offset + entry.value_width * start, entry.value_width * (stop - start))
+        return outputs.view(f"<u{entry.output_width}"), values.view(f"<f{entry.value_width}")
 
     def _damaged(self, cause: str) -> StorageError:
         return StorageError(f"{self.name}: the model is damaged: {cause}. Copy it again, or train it again.")

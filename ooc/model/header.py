@@ -9,7 +9,7 @@ from typing import Any
 from ooc.model.calibration import Calibrator, default_calibrator
 from ooc.model.derived import DerivedFeatures
 from ooc.model.hierarchy import Hierarchy
-from ooc.registry import LOSSES
+from ooc.registry import LABEL_TREE, loss_class
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 
@@ -49,13 +49,17 @@ class ModelHeader:
         return self.labels[len(self.labels) - self.outputs :]
 
     @property
+    def is_label_tree(self) -> bool:
+        return self.kind == LABEL_TREE
+
+    @property
     def loss(self) -> Any:
         """The class of the loss that it was trained with."""
-        return LOSSES["ovr-hinge" if self.kind == "label-tree" else self.kind]
+        return loss_class(self.kind)
 
     @property
     def has_probabilities(self) -> bool:
-        return self.version >= 3 or self.loss.link is not None or self.kind == "label-tree"
+        return self.version >= 3 or self.loss.link is not None or self.is_label_tree
 
     @cached_property
     def calibration(self) -> Calibrator:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ooc.model.saved import SavedModel
+from ooc.model.saved import SavedModel, shown_name
 from ooc_ingest.base.keys import EDGE, TRANSITION
 
 _PIECE_WEIGHTS = 1 << 14
@@ -35,8 +35,13 @@ def describe_model(model: SavedModel) -> dict[str, Any]:
         "model_bytes": model.file.size,
         "multilabel": header.multilabel,
     }
+    calibration = header.calibration
     if header.multilabel:
-        summary["threshold"] = header.threshold
+        summary["threshold"] = header.threshold if calibration.threshold is None else calibration.threshold
+    if calibration.shift:
+        summary["threshold_shift"] = calibration.shift
+    if calibration.rows:
+        summary["calibration_rows"] = calibration.rows
     if header.tree is not None:
         summary |= {"nodes": len(header.tree), "leaves": len(header.tree.leaves)}
     return summary | {"label_names": header.labels, "recipe": header.recipe.to_json(), "training": header.training}
@@ -58,7 +63,7 @@ def weight_lines(model: SavedModel) -> Iterator[str]:
             owner = (
                 f'"previous": {labels[key - TRANSITION]}'
                 if key >= TRANSITION
-                else f'"feature": {json.dumps(names[index])}'
+                else f'"feature": {json.dumps(shown_name(names[index], key))}'
             )
             if EDGE <= key < TRANSITION:
                 pairs = ((divmod(output, len(labels)), value) for output, value in weights)

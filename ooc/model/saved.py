@@ -33,8 +33,12 @@ class SavedModel:
         self.nonzeros = sum(entry.weights for entry in self.file.entries) + self.header.extra.get("nonzeros", 0)
         self.idf = IdfTable(self.file) if self.header.tfidf else None
         self._family_weights = FamilyWeights.named(self.header.recipe, self.header.feature_weight)
-        self.held_bytes = self.idf.held_bytes if self.idf else 0  # what `prepare` keeps in memory
         self._blocks_verified = self._parts_verified = False
+
+    @property
+    def held_bytes(self) -> int:
+        """What `prepare` keeps in memory."""
+        return 0 if self.idf is None else self.idf.held_bytes
 
     def __enter__(self) -> Self:
         return self
@@ -56,12 +60,12 @@ class SavedModel:
         self._parts_verified = True
 
     def named_blocks(self) -> Iterator[tuple[WeightBlock, Strings]]:
-        """The weights in key order, with a name for each key. A transition's is empty."""
-        yield from map(self.file.block, self.file.entries)
-        self._blocks_verified = True
+        """The weights in key order, with a name for each key. That of a transition or a nameless feature is empty."""
+        return zip(self.blocks(), map(self.file.names, self.file.entries), strict=True)
 
     def blocks(self) -> Iterator[WeightBlock]:
-        return (block for block, _ in self.named_blocks())
+        yield from map(self.file.block, self.file.entries)
+        self._blocks_verified = True
 
     def names(self, keys: np.ndarray) -> Strings:
         """The names of keys in any order; empty for one that the model lacks."""
@@ -70,18 +74,24 @@ class SavedModel:
         for entry in self.file.entries:
             inside = np.flatnonzero((keys >= np.uint64(entry.first_key)) & (keys <= np.uint64(entry.last_key)))
             if len(inside):
-                block, strings = self.file.block(entry)
-                places = np.searchsorted(block.keys, keys[inside])
-                found = block.keys[places] == keys[inside]
+                strings, (held, _) = self.file.names(entry), self.file.index(entry)
+                places = np.searchsorted(held, keys[inside])
+                found = held[places] == keys[inside]
                 for index, place in zip(inside[found].tolist(), places[found].tolist(), strict=True):
                     names[index] = strings[place]
         return Strings.of(names)
 
     def verify(self) -> None:
         if not self._blocks_verified:
-            deque(self.named_blocks(), maxlen=0)
+            deque(map(self.file.checked, self.file.entries), maxlen=0)
+            self._blocks_verified = True
         if not self._parts_verified:
             deque(self.parts(), maxlen=0)
+
+
+def shown_name(name: str, key: int) -> str:
+    """A feature that only one training row had has no name, and is shown as its key."""
+    return name or str(key)
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:

@@ -13,6 +13,7 @@ import numpy as np
 from ooc.model.family_weights import FamilyWeights
 from ooc.model.file import ModelFile, Part
 from ooc.model.header import ModelHeader
+from ooc.model.packing import key_gaps, pack_arrays, unpack_arrays
 from ooc.model.search import SEARCHES, search_keys
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import helper, lean_kernel
@@ -37,20 +38,19 @@ def constant_keys(recipe: Recipe) -> np.ndarray:
 
 
 def idf_parts(recipe: Recipe, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[Part]:
-    """Blocks of ascending keys with their idf, as parts of a model file: a part's keys, then their values."""
+    """Blocks of ascending keys with their idf, as parts of a model file. A part lists each distinct idf once."""
     constants, numbers = constant_keys(recipe), itertools.count()
     for keys, idf in blocks:
         idf = np.where(np.isin(keys, constants), UNSCALED, idf).astype("<f4")
         for first in range(0, len(keys), _PART_FEATURES):
             own = slice(first, first + _PART_FEATURES)
-            yield (
-                f"idf-{next(numbers)}",
-                np.concatenate([keys[own].astype("<u8").view(np.uint8), idf[own].view(np.uint8)]),
-            )
+            values = np.unique(idf[own])
+            codes = values.searchsorted(idf[own]).astype("<u4")
+            yield f"idf-{next(numbers)}", pack_arrays(key_gaps(keys[own]), codes, values)
 
 
 class IdfTable:
-    """Held in memory if it is small, and otherwise read from the file for each batch.
+    """Held in memory if there is room for it, and otherwise read from the file for each batch.
 
     Features with an idf above `ceiling` are taken for unknown.
     """
@@ -58,30 +58,50 @@ class IdfTable:
     def __init__(self, file: ModelFile, ceiling: float = math.inf) -> None:
         self._file, self._ceiling = file, ceiling
         self._names = [name for name in file.parts if name.startswith("idf-")]
-        size = sum(file.parts[name].size for name in self._names)
-        self.held_bytes = size if size <= _HELD_BYTES else 0
-        self._whole: list[tuple[np.ndarray, np.ndarray]] = []
+        self._whole: tuple[np.ndarray, np.ndarray] | None = None
+        parts = [file.parts[name] for name in self._names]
+        if file.version < 3:
+            self._features = sum(part.size for part in parts) // 12
+        else:  # packed arrays start with their length
+            self._features = sum(int(file.read(part.offset, 8).view("<u8")[0]) for part in parts)
+        self.held_bytes = 0
+        self.allow(_HELD_BYTES)
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def allow(self, room: int) -> int:
+        """Hold the table from its first use on, if it fits in `room` bytes. Returns the bytes that it will hold."""
+        if self._whole is None:
+            self.held_bytes = 12 * self._features if 12 * self._features <= room else 0
+        return self.held_bytes
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Ascending keys and their idf, some at a time."""
         for data in map(self._file.part, self._names):
-            yield data[: len(data) // 3 * 2].view("<u8"), data[len(data) // 3 * 2 :].view("<f4")
+            if self._file.version < 3:
+                yield data[: len(data) // 3 * 2].view("<u8"), data[len(data) // 3 * 2 :].view("<f4")
+            else:
+                gaps, codes, values = unpack_arrays(data, ("<u8", "<u4", "<f4"))
+                yield np.cumsum(gaps, out=gaps), values.take(codes)
+
+    def _read_whole(self) -> tuple[np.ndarray, np.ndarray]:
+        known, values, start = np.empty(self._features, np.uint64), np.empty(self._features, np.float32), 0
+        for own_keys, own_values in self.blocks():
+            known[start : start + len(own_keys)], values[start : start + len(own_keys)] = own_keys, own_values
+            start += len(own_keys)
+        return known, values
 
     def look_up(self, keys: np.ndarray) -> np.ndarray:
         """float32; 0 for a feature that training never saw."""
-        if self.held_bytes and not self._whole:
-            known, values, start = np.empty(self.held_bytes // 12, np.uint64), np.empty(self.held_bytes // 12, "f4"), 0
-            for own_keys, own_values in self._blocks():
-                known[start : start + len(own_keys)], values[start : start + len(own_keys)] = own_keys, own_values
-                start += len(own_keys)
-            self._whole = [(known, values)]
         idf, places = np.zeros(len(keys), np.float32), np.empty(SEARCHES, np.uint64)
-        for known, values in self._whole or self._blocks():
-            if self._whole:
-                _look_up(known, values, keys, self._ceiling, places, idf)
-            elif len(inside := np.flatnonzero((keys >= known[0]) & (keys <= known[-1]))):
-                found = np.zeros(len(inside), np.float32)
-                _look_up(known, values, keys[inside], self._ceiling, places, found)
-                idf[inside] = found
+        if self.held_bytes:
+            self._whole = self._whole or self._read_whole()
+            _look_up(*self._whole, keys, self._ceiling, places, idf)
+            return idf
+        order = keys.argsort()
+        ascending, found = keys[order], np.zeros(len(keys), np.float32)
+        for known, values in self.blocks():
+            inside = slice(ascending.searchsorted(known[0]), ascending.searchsorted(known[-1], "right"))
+            _look_up(known, values, ascending[inside], self._ceiling, places, found[inside])
+        idf[order] = found
         return idf
 
 

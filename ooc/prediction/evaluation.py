@@ -87,7 +87,7 @@ def fit_threshold(model: SavedModel, batches: Iterable[Batch], memory: int) -> f
     bins = 1 << (32 - _BIN_SHIFT)
     predicted, correct, true = np.zeros(bins, np.int64), np.zeros(bins, np.int64), 0
     predictor, numbering = Predictor(model, memory * 3 // 4), TrueLabels(model.header)
-    every_label = model.header.kind != "label-tree"
+    every_label = not model.header.is_label_tree
     request = PredictOptions(scores=True) if every_label else PredictOptions(top=_CANDIDATES, threshold=1.0)
 
     def bins_of(scores: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ class _Scorecard:
         self._outcomes = len(self._labels.names)
         self._request = request_for(header, options)
         self._judges_probabilities = probabilities and header.has_probabilities
-        if self._judges_probabilities and header.kind == "label-tree":
+        if self._judges_probabilities and header.is_label_tree:
             listed = _LISTED_IN_SET if header.multilabel or header.version < 3 else header.calibration.competitors
             self._request = replace(self._request, top=max(self._request.top, listed))
         elif self._judges_probabilities:

@@ -161,7 +161,7 @@ class JsonLines:
         self._names = _LabelNames(answer_names(header), json.dumps)
         self._outcomes = len(header.outcomes)
         self._has_probabilities = header.has_probabilities
-        self._has_scores = header.loss.link is None and header.kind != "label-tree"
+        self._has_scores = header.loss.link is None and not header.is_label_tree
         self._is_chain = header.kind == "chain"
         self._multilabel = header.multilabel
         self._items_have_ids = header.recipe.format == "vw"

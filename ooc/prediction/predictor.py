@@ -49,10 +49,10 @@ class Predictor:
     def __init__(self, model: SavedModel, memory: int) -> None:
         self.model, self.header = model, model.header
         nodes = 0 if self.header.taxonomy is None else len(self.header.taxonomy.parent)
-        held = model.held_bytes + _LABEL_BYTES * (len(self.header.labels) + nodes)
+        held = _LABEL_BYTES * (len(self.header.labels) + nodes)
         if 4 * held > 3 * memory:
             raise ShortOfMemory(f"A model of {len(self.header.labels):,} labels", 2 * held - memory)
-        self._memory = memory - held
+        self._memory = memory - held - (0 if model.idf is None else model.idf.allow((memory - held) * 2 // 5))
         self.decoder = _decoder(model, self._memory)
         self._plan = lru_cache(maxsize=64)(partial(_plan, self.header))
 
@@ -129,7 +129,7 @@ def _decoder(model: SavedModel, memory: int) -> Decoder:
         from ooc.prediction.sequences import ChainDecoder
 
         return ChainDecoder(model, memory)
-    if model.header.kind == "label-tree":
+    if model.header.is_label_tree:
         from ooc.prediction.label_tree import LabelTreeDecoder
 
         return LabelTreeDecoder(model, memory)

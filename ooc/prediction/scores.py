@@ -14,6 +14,7 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE, TRANSITION
+from ooc_ingest.base.ranges import joined_ranges
 
 _NO_VALUES = np.empty(0, np.float32)
 _SKIPPED_WEIGHTS = 4096  # passing over fewer than this costs less than another read
@@ -94,7 +95,7 @@ class WeightSource:
         return known
 
     def names(self) -> Iterator[Strings]:
-        return (names for _, names in self._model.named_blocks())
+        return map(self._model.file.names, self._model.file.entries)
 
     def tables(self, rows: TileRows, keys: np.ndarray, edges: bool) -> Iterator[WeightTable]:
         """Tables that together hold the rows' weights on labels or, with `edges`, on pairs of labels."""
@@ -168,9 +169,14 @@ class WeightSource:
         for first, last in zip([0, *gaps], [*gaps, len(places)], strict=True):
             if first < last:
                 outputs, values = self._model.file.weights(entry, int(starts[first]), int(stops[last - 1]))
-                offsets = starts[first:last] - starts[first]
-                _copy_runs(offsets, indptr[first : last + 1], outputs, values, block.outputs, block.values)
+                runs = starts[first:last] - starts[first], stops[first:last] - starts[first]
+                block.outputs[indptr[first] : indptr[last]] = _joined(outputs, *runs)
+                block.values[indptr[first] : indptr[last]] = _joined(values, *runs)
         return block
+
+
+def _joined(array: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    return joined_ranges(array.view(np.uint8), array.itemsize * starts, array.itemsize * stops)[0].view(array.dtype)
 
 
 @kernel
@@ -181,22 +187,6 @@ def _find_spans(held: np.ndarray, indptr: np.ndarray, keys: np.ndarray, wanted: 
             place, column = np.int64(places[search]), first + search
             if held[place] == keys[column] and wanted[column]:
                 spans[column, 0], spans[column, 1] = indptr[place], indptr[place + 1]
-
-
-@kernel
-def _copy_runs(
-    starts: np.ndarray,
-    indptr: np.ndarray,
-    outputs: np.ndarray,
-    values: np.ndarray,
-    new_outputs: np.ndarray,
-    new_values: np.ndarray,
-) -> None:
-    for run in range(len(starts)):
-        source, target = np.uint64(starts[run]), np.uint64(indptr[run])
-        for step in range(np.uint64(indptr[run + 1]) - target):
-            new_outputs[target + step] = outputs[source + step]
-            new_values[target + step] = values[source + step]
 
 
 @kernel

@@ -52,15 +52,15 @@ def fit_calibrator(
     if header.taxonomy is not None and not header.multilabel and header.kind != "chain":
         curves["ancestors"] = _ancestor_curve(predictor.ancestry, header, sample, probabilities)
     calibrator = replace(calibrator, curves=curves, rows=len(sample.weights))
-    if header.multilabel and (label_counts is not None or header.kind == "label-tree"):
+    if header.multilabel and (label_counts is not None or header.is_label_tree):
         calibrator = _with_threshold(calibrator, sample, probabilities, label_counts)
     return calibrator
 
 
 def _fit_coefficients(header: ModelHeader, sample: Sample, default: Calibrator) -> Calibrator:
-    binary = has_two_classes(header) and header.kind != "label-tree"
+    binary = has_two_classes(header) and not header.is_label_tree
     some = sample.rows(slice(None, None, -(-sample.scores.size // _FITTED_CELLS)))
-    if header.kind == "label-tree":
+    if header.is_label_tree:
         prior, lowest = np.array(default.coefficients), np.array([_LEAST_SLOPE, 0, 0, -np.inf, -np.inf])
         cases = _Cases(beam_terms(some.scores), some.hits, some.sizes, some.weights, header.multilabel, has_none=True)
         return replace(default, coefficients=_rounded(cases.fit(prior, np.full(5, 2.0), lowest)))
@@ -170,7 +170,7 @@ def _probabilities(header: ModelHeader, calibrator: Calibrator, sample: Sample) 
 
     def of_rows(rows: Sample) -> np.ndarray:
         scores = rows.scores.astype(np.float64)
-        if header.kind == "label-tree":
+        if header.is_label_tree:
             return calibrator.beam_probabilities(scores, header.multilabel)
         if calibrator.coefficients is None:
             shares = header.loss.link(scores, header.multilabel)

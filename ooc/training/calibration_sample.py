@@ -13,6 +13,7 @@ from ooc.prediction.flat import best_outcomes
 from ooc.prediction.predictor import Predictor
 from ooc.prediction.tiles import Predictions
 from ooc.prediction.truth import TrueLabels, row_weights, true_pairs
+from ooc.registry import LABEL_TREE
 from ooc_ingest.base.batch import Batch
 
 _MOST_CELLS = 1 << 20  # of rows times candidates
@@ -41,7 +42,7 @@ def collect_sample(predictor: Predictor, batches: Iterable[Batch], memory: int) 
     header, numbering = predictor.header, TrueLabels(predictor.header)
     outcomes = len(numbering.names)
     listed = min(COMPETITORS * (1 + header.multilabel), outcomes)
-    requests = {"label-tree": PredictOptions(top=listed), "chain": PredictOptions(marginals=True)}
+    requests = {LABEL_TREE: PredictOptions(top=listed), "chain": PredictOptions(marginals=True)}
     request = requests.get(header.kind, PredictOptions(scores=True))
     most_rows = max(min(_MOST_CELLS, memory // _CELL_BYTES) // (listed + 4), 100)
     parts: list[Sample] = []

@@ -3,6 +3,7 @@ import itertools
 import multiprocessing
 import os
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ from hypothesis import strategies as st
 from ooc.model import file as model_file
 from ooc.model.file import is_model, write_model
 from ooc.model.header import ModelHeader
+from ooc.model.packing import key_gaps, pack_arrays, pack_names, unpack_arrays, unpack_names
 from ooc.model.saved import SavedModel, load_model
+from ooc.model.scaling import idf_of, idf_parts
+from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import DataError, StorageError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from tests.model.builders import block_of, key_names, save_model, sparse_normal
@@ -110,3 +114,40 @@ def test_forked_processes_read_one_open_model(tmp_path, monkeypatch):
         for child in children:
             child.join()
     assert [child.exitcode for child in children] == [0, 0, 0]
+
+
+@given(st.sets(st.integers(0, 2**64 - 1), max_size=40), st.lists(st.text(max_size=5), max_size=9))
+def test_packed_keys_and_names_come_back(keys, names):
+    keys = np.array(sorted(keys), np.uint64)
+    gaps, small = unpack_arrays(pack_arrays(key_gaps(keys), keys.astype("<u2")), ("<u8", "<u2"))
+    assert (np.cumsum(gaps).tolist(), small.tolist()) == (keys.tolist(), keys.astype("<u2").tolist())
+    found = unpack_names(pack_names(Strings.of(names)))
+    assert [found[index] for index in range(len(found))] == names
+
+
+@pytest.mark.parametrize(("dtype", "most_bytes"), [(np.float16, 3.5), (np.float32, 5.5), (np.float64, 9.5)])
+def test_weights_take_the_narrowest_form_that_is_exact(tmp_path, dtype, most_bytes):
+    weights = np.random.default_rng(0).normal(size=(5000, 20)).astype(dtype).astype(float)
+    model = save_model(tmp_path / "m", "softmax", weights)
+    assert (dense(model, weights.shape) == weights).all()
+    assert model.file.size < most_bytes * weights.size
+
+
+@pytest.mark.parametrize("tfidf", [False, True])
+def test_weights_are_rounded_only_where_rows_have_length_1(tmp_path, tfidf):
+    weights = np.random.default_rng(0).normal(size=(50, 3))
+    write_model(tmp_path / "m", replace(HEADER, tfidf=tfidf), [block_of(weights)], key_names, rounded=True)
+    assert (dense(load_model(tmp_path / "m"), weights.shape) == weights.astype("f2" if tfidf else "f8")).all()
+
+
+@pytest.mark.parametrize("room", [0, 1 << 20])
+def test_idf_is_compact_and_the_same_from_the_file_as_from_memory(tmp_path, monkeypatch, room):
+    monkeypatch.setattr("ooc.model.scaling._PART_FEATURES", 7000)
+    random = np.random.default_rng(0)
+    keys = np.unique(random.integers(0, 2**40, 20_000).astype(np.uint64))
+    idf = idf_of(random.zipf(2, len(keys)).clip(max=1000), 1000).astype(np.float32)
+    write_model(tmp_path / "m", replace(HEADER, tfidf=True), [], key_names, idf_parts(HEADER.recipe, [(keys, idf)]))
+    model, asked = load_model(tmp_path / "m"), random.integers(len(keys), size=500)
+    assert model.idf.allow(room) == 12 * len(keys) * (room > 0)
+    assert model.idf.look_up(np.append(keys[asked], np.uint64(2**50))).tolist() == [*idf[asked].tolist(), 0]
+    assert model.file.size < 5 * len(keys)
