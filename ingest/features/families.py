@@ -17,7 +17,6 @@ from ooc_ingest.features.spelling import FAMILY_KEYS
 
 TEXT_KINDS = ("words", "pairs", "chars", "positions")
 HASH_BITS = 48
-FIRST_SPELLING = FAMILY_KEYS
 _TAGS = (1 << 14) - 1  # the last tag is no family's. It has the products of --degree 2, and CONSTANT
 _TAKEN_TAGS = (0, 10223)  # by the columns of --hash-bits, and by the key of (bias)
 PRODUCTS = NAMED + (_TAGS << HASH_BITS)
@@ -37,7 +36,7 @@ class Family(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def families_of(recipe: Recipe) -> dict[tuple[str, str], Family]:
     """By kind and column, in key order. Keys outside them, such as those of libsvm or a template, have no family."""
-    if recipe.spelling < FIRST_SPELLING or recipe.sequences:
+    if recipe.spelling < FAMILY_KEYS or recipe.sequences:
         return {}
     names = [(kind, column) for column in _text_columns(recipe) for kind in _text_kinds(recipe)]
     if recipe.format in TABLES:

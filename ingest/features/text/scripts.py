@@ -48,6 +48,13 @@ def learn_roles(roles: np.ndarray, text: np.ndarray, spelling: int) -> None:
             _fill(roles, start, spelling)
 
 
+def unspaced_letters(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Which of the characters at these places in UTF-8 are in a script without spaces. Rare Han is left out."""
+    first, second, third = (data.take(starts + at, mode="clip").astype(np.int64) for at in range(3))
+    codes = (first & 0x0F) << 12 | (second & 0x3F) << 6 | third & 0x3F
+    return (first >> 4 == 0xE) & (np.searchsorted(_UNSPACED, codes, "right") % 2 == 1)
+
+
 def _fill(roles: np.ndarray, start: int, spelling: int) -> None:
     roles[start : start + PAGE] = [_role(chr(code), spelling) for code in range(start, start + PAGE)]
 

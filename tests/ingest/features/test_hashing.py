@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import zstandard
+from backports import zstd
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -30,9 +30,9 @@ def test_published_xxh64_vectors(data, expected):
 
 def test_every_length_agrees_with_zstd_whose_checksum_is_half_an_xxh64():
     data = np.random.default_rng(0).bytes(200)
-    compressor = zstandard.ZstdCompressor(write_checksum=True)
+    options = {zstd.CompressionParameter.checksum_flag: 1}
     for stop in range(3, 200):
-        checksum = int.from_bytes(compressor.compress(data[3:stop])[-4:], "little")
+        checksum = int.from_bytes(zstd.compress(data[3:stop], options=options)[-4:], "little")
         assert xxh64(as_array(data), 3, stop) & 0xFFFFFFFF == checksum
 
 
