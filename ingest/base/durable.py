@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import errno
 import os
 import re
 import shutil
+import stat
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,6 +22,8 @@ from ooc_ingest.base.sizes import format_size
 _PARTIAL = re.compile(r"^\.(.+)\.partial$")
 _SCRATCH_PREFIX = ".ooc-scratch-"
 _SCRATCH_LOCK = re.compile(re.escape(_SCRATCH_PREFIX) + r"\w+\.lock")
+_ANY_MODE = 0o7777
+_allowed_mode = contextvars.ContextVar("allowed_mode", default=_ANY_MODE)
 
 
 @contextlib.contextmanager
@@ -44,7 +48,38 @@ def write_errors(path: Path) -> Iterator[None]:
 
 def create_file(path: Path) -> BinaryIO:
     """Open an empty file for writing. Every stored file starts here, which is where tests inject faults."""
-    return open(path, "w+b")
+    return open(path, "w+b", opener=lambda name, flags: os.open(name, flags, 0o666 & _allowed_mode.get()))
+
+
+def mode_within(paths: Iterable[Path]) -> int:
+    """The permission bits that a copy of these files' contents may have, so that it gains no readers."""
+    allowed = _ANY_MODE
+    if sys.platform != "win32":  # where a file takes its folder's access list
+        for path in paths:
+            status = path.stat()
+            if not status.st_mode & stat.S_IROTH:
+                allowed &= ~stat.S_IRWXO
+                if not status.st_mode & stat.S_IRGRP or status.st_gid not in (os.getegid(), *os.getgroups()):
+                    allowed &= ~stat.S_IRWXG
+    return allowed
+
+
+def restrict(paths: Iterable[Path], allowed: int) -> None:
+    """Take from each path the permission bits that are not allowed, where its file system has them."""
+    if allowed != _ANY_MODE:
+        for path in paths:
+            with contextlib.suppress(OSError):
+                path.chmod(stat.S_IMODE(path.stat().st_mode) & allowed)
+
+
+@contextlib.contextmanager
+def no_more_readable_than(*paths: Path) -> Iterator[None]:
+    """Inside this, the files that the thread makes with `create_file` have no readers that the paths lack."""
+    token = _allowed_mode.set(mode_within(paths))
+    try:
+        yield
+    finally:
+        _allowed_mode.reset(token)
 
 
 def make_folders(path: Path) -> None:
@@ -97,7 +132,7 @@ def replace_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 yield file
             system.sync_file(partial)
             with contextlib.suppress(OSError):
-                shutil.copymode(target, partial)
+                partial.chmod(stat.S_IMODE(target.stat().st_mode) & _allowed_mode.get())
             publish(partial, target)
     except BaseException:
         with contextlib.suppress(OSError):

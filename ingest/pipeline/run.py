@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ooc_ingest.base import clock, system
 from ooc_ingest.base.budget import Budget
@@ -16,13 +17,17 @@ from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.formats import Source, expand_inputs
-from ooc_ingest.pipeline.adding import add_sources
+from ooc_ingest.pipeline.changing import Request, RowChange
+from ooc_ingest.pipeline.editing import Census, check_loss, hashes_to_delete, read_relabelling, relabel_rows
+from ooc_ingest.pipeline.identity import missing_row_data
+from ooc_ingest.pipeline.recognition import Candidate
 from ooc_ingest.pipeline.tasks import Job, Workers
 from ooc_ingest.pipeline.taxonomy import TaxonomyRules, settle_taxonomy
 from ooc_ingest.store import Store, open_store
 from ooc_ingest.store.capacity import Capacity
 from ooc_ingest.store.manifest import Manifest, is_store, require_store
-from ooc_ingest.store.transaction import Transaction, change_store
+from ooc_ingest.store.snapshots import has_older_snapshots
+from ooc_ingest.store.transaction import Edit, Transaction, change_store
 
 Input = str | os.PathLike[str] | Source
 
@@ -43,9 +48,11 @@ class IngestResult:
     seconds: float
     peak_memory_bytes: int
     batch: int | None  # the id of the batch that was added
-    added_rows: int
+    added_rows: int  # apart from those that replaced others
     known_inputs: int  # left out, because the store had taken them before
     dropped_batches: tuple[int, ...]
+    replaced_rows: int = 0
+    deleted_rows: int = 0  # by --delete or --sync
 
 
 def ingest(
@@ -58,6 +65,10 @@ def ingest(
     all_parents: bool = False,
     append: bool = False,
     overwrite: bool = False,
+    sync: bool = False,
+    delete: str | os.PathLike[str] | Iterable[Any] | None = None,
+    relabel: str | os.PathLike[str] | Mapping[Any, Any] | None = None,
+    force: bool = False,
     keep_last: int | None = None,
     drop_batch: int | Collection[int] | None = None,
     skip_bad: int = 0,
@@ -76,47 +87,83 @@ def ingest(
     output, recipe, progress = Path(output), recipe or Recipe(), progress or Progress()
     given = [inputs] if isinstance(inputs, str | os.PathLike | Source) else list(inputs)
     drops = {drop_batch} if isinstance(drop_batch, int) else set(drop_batch or ())
-    _check_options(bool(given), append, overwrite, keep_last, drops)
+    edits = {"--drop-batch": drops or None, "--delete": delete, "--relabel": relabel}
+    editing_flags = [flag for flag, value in edits.items() if value is not None]
+    _check_options(
+        bool(given), {"--append": append, "--sync": sync, "--overwrite": overwrite}, keep_last, editing_flags
+    )
     capacity = Capacity.within(workers.budget if workers else budget or Budget(system.default_memory()))
-    only_drops = not given and bool(drops or keep_last)
-    # What a folder is depends on the recipe, which under --append is the store's.
-    sources = [] if only_drops or (append and is_store(output)) else expand_inputs(given, recipe, capacity.budget.size)
-    if only_drops or drops:
+    moves_nodes = taxonomy is not None and not overwrite and is_store(output)
+    only_edits = not given and bool(editing_flags or keep_last or moves_nodes)
+    extends, sync = append or sync or only_edits, sync and not only_edits
+    if only_edits or drops:
         require_store(output)
+    # What a folder is depends on the recipe, which for an existing store is the store's.
+    sources = [] if extends and is_store(output) else expand_inputs(given, recipe, capacity.budget.size)
 
-    with change_store(output, capacity, append or only_drops, overwrite) as change:
+    with change_store(output, capacity, extends, overwrite) as change:
         manifest = change.manifest
-        before = manifest.encode()
         if change.extends:
             recipe = _stored_recipe(manifest, recipe, explicit, output)
-        sources = sources or ([] if only_drops else expand_inputs(given, recipe, capacity.budget.size))
+        sources = sources or ([] if only_edits else expand_inputs(given, recipe, capacity.budget.size))
+        deleted = None if delete is None else hashes_to_delete(delete, recipe)
+        renamed = {} if relabel is None else read_relabelling(relabel, recipe)
+        change.edit_rows((Edit(row_data=missing_row_data(segment)) for segment in change.segments), progress)
+        unchanged = manifest.encode()
+
         dropped = _drop(change, _named_batches(manifest, drops, output, progress), progress)
+        if renamed:
+            relabel_rows(change, renamed, progress)
         rules = TaxonomyRules(first_parent, all_parents, capacity.budget.size)
-        recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources)
-        threads = threads or system.default_threads()
-        job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads)
-        added = add_sources(change, sources, job, append, workers, progress)
+        recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources, renamed, progress)
+        census = Census.of(change.segments) if (sync or keep_last) and not force else None
+        job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads or system.default_threads())
+        request = Request(append=append, sync=sync, force=force, keep_last=keep_last, deleted=deleted)
+        # A later sync reads every file again, so hashing a whole dump would only cost time.
+        candidates = _candidates(sources, given, hashed=not (sync and change.extends))
+        outcome = RowChange(change, job, request, workers, progress).run(candidates)
         if keep_last:
-            dropped += _drop(
-                change, [batch.id for batch in manifest.batches if not batch.dropped][:-keep_last], progress
-            )
-        if manifest.encode() != before:
+            live = [batch.id for batch in manifest.batches if not batch.dropped]
+            dropped += _drop(change, live[:-keep_last], progress)
+        if census is not None and (sync or dropped):
+            check_loss(census, change.segments, "--sync" if sync else f"--keep-last {keep_last}")
+        if manifest.encode() != unchanged:
             change.compact()
             change.commit()
         capacity.make_room()
         with open_store(output) as store:
-            totals = store.rows, store.sequences, store.features, len(store.labels), store.nonzeros
-            store_bytes = store.stored_bytes
-            if added.rows:
+            if outcome.added_rows:
                 _warn_of_idle_flags(store.recipe, store.labels, progress)
                 if store.recipe.column_names and not change.extends:
                     _warn_of_header(store, progress)
-    costs = store_bytes, clock.now() - started, system.peak_resident_bytes() + added.child_memory
-    return IngestResult(*totals, added.skipped, *costs, added.batch, added.rows, added.known_inputs, tuple(dropped))
+    if outcome.deleted_rows and has_older_snapshots(output):
+        progress.warn("another run is reading the store, so the deleted rows' bytes stay until the next ooc-ingest.")
+    return IngestResult(
+        rows=store.rows,
+        sequences=store.sequences,
+        features=store.features,
+        labels=len(store.labels),
+        nonzeros=store.nonzeros,
+        skipped=outcome.skipped,
+        store_bytes=store.stored_bytes,
+        seconds=clock.now() - started,
+        peak_memory_bytes=system.peak_resident_bytes() + outcome.child_memory,
+        batch=outcome.batch,
+        added_rows=outcome.added_rows,
+        known_inputs=len(outcome.known_inputs),
+        dropped_batches=tuple(dropped),
+        replaced_rows=outcome.replaced_rows,
+        deleted_rows=outcome.deleted_rows,
+    )
+
+
+def _candidates(sources: list[Source], given: list[Input], hashed: bool) -> list[Candidate]:
+    named = {Path(item).absolute() for item in given if not isinstance(item, Source)}
+    return [Candidate(source, source.path is None or source.path in named, hashed) for source in sources]
 
 
 def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -> None:
-    if recipe.ngrams > 1 and not recipe.text and recipe.format not in ("fasttext", "folders"):
+    if (recipe.ngrams or 1) > 1 and not recipe.text and recipe.format not in ("fasttext", "folders"):
         progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
     if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
         progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
@@ -133,17 +180,20 @@ def _warn_of_header(store: Store, progress: Progress) -> None:
         )
 
 
-def _check_options(has_inputs: bool, append: bool, overwrite: bool, keep_last: int | None, drops: set[int]) -> None:
-    if append and overwrite:
-        raise UsageError("--append and --overwrite don't go together. Give one.")
-    if keep_last is not None and not append:
+def _check_options(has_inputs: bool, modes: dict[str, bool], keep_last: int | None, editing_flags: list[str]) -> None:
+    chosen = [flag for flag, is_given in modes.items() if is_given]
+    if len(chosen) > 1:
+        raise UsageError(f"{chosen[0]} and {chosen[1]} don't go together. Give one.")
+    if keep_last is not None and not modes["--append"]:
         raise UsageError("--keep-last slides a window over appended batches. Give --append too.")
     if keep_last is not None and keep_last < 1:
         raise UsageError(f"--keep-last can't be {keep_last}. Keep at least 1 batch.")
-    if drops and overwrite:
-        raise UsageError("--drop-batch and --overwrite don't go together. Give one.")
-    if drops and has_inputs and not append:
-        raise UsageError("--drop-batch takes input only with --append. Add that, or leave the input out.")
+    if editing_flags and modes["--overwrite"]:
+        raise UsageError(f"{editing_flags[0]} and --overwrite don't go together. Give one.")
+    if editing_flags and has_inputs and not chosen:
+        raise UsageError(
+            f"{editing_flags[0]} takes input only with --append or --sync. Add one, or leave the input out."
+        )
 
 
 def _stored_recipe(manifest: Manifest, asked: Recipe, explicit: Collection[str], output: Path) -> Recipe:
@@ -154,7 +204,7 @@ def _stored_recipe(manifest: Manifest, asked: Recipe, explicit: Collection[str],
     )
     for name in (field.name for field in dataclasses.fields(Recipe)):
         value, *accepted = (getattr(recipe, name) for recipe in (asked, stored, first_asked))
-        if name in ("ignore", "text", "category", "label_columns"):
+        if name in ("ignore", "text", "category", "number", "label_columns"):
             value, accepted = sorted(set(value)), [sorted(set(names)) for names in accepted]
         unasked = getattr(asked, name) == getattr(default, name) and (name not in explicit or name == "format")
         if unasked or value in accepted or name in _OF_A_FILE:
@@ -191,5 +241,5 @@ def _named_batches(manifest: Manifest, numbers: set[int], output: Path, progress
 def _drop(change: Transaction, numbers: list[int], progress: Progress) -> list[int]:
     if numbers:
         progress.note(f"Dropping batch{'es' * (len(numbers) > 1)} {', '.join(map(str, numbers))}.")
-        change.drop_batches(set(numbers))
+        change.drop_batches(set(numbers), progress)
     return numbers

@@ -7,7 +7,7 @@ import itertools
 import os
 import secrets
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -24,8 +24,8 @@ from ooc_ingest.base.reading import ByteRange
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, Source, read_batches, split_source
-from ooc_ingest.store.capacity import Capacity, select_rows
-from ooc_ingest.store.content import Digest
+from ooc_ingest.pipeline.identity import with_identity
+from ooc_ingest.store.capacity import Capacity
 from ooc_ingest.store.labels import LabelTally
 from ooc_ingest.store.manifest import SegmentEntry
 from ooc_ingest.store.writer import SegmentWriter
@@ -44,11 +44,10 @@ class Workers(NamedTuple):
 
 
 class Part(NamedTuple):
-    """An input or a range of it. Its first `head_rows` rows are tagged ~tag, so that they can be left out later."""
+    """An input or a range of it. Its rows get the input's number as their tag."""
 
     source: Source
     tag: int
-    head_rows: int = 0
     byte_range: ByteRange | None = None
 
     @property
@@ -65,13 +64,13 @@ class Job:
     prefix: str
     capacity: Capacity
     threads: int
+    naming: str | None = None  # the column that tells equal rows apart
 
 
 @dataclass
 class Written:
     reading: Reading
     entries: list[SegmentEntry] = field(default_factory=list)
-    digests: dict[int, Digest] = field(default_factory=dict)  # by tag
     child_peaks: dict[int, int] = field(default_factory=dict)  # the peak memory of this process's own workers, by id
 
     def child_memory(self, processes: int) -> int:
@@ -82,25 +81,27 @@ class Written:
         self.reading.merge(other.reading)
         self.entries += other.entries
         self.child_peaks |= other.child_peaks
-        for tag, digest in other.digests.items():
-            self.digests[tag] = self.digests.get(tag, Digest()).then(digest)
 
 
-def write_parts(parts: list[Part], job: Job, on_bytes: Callable[[int], None]) -> Written:
+def write_parts(
+    parts: list[Part], job: Job, on_bytes: Callable[[int], None], wanted: Callable[..., np.ndarray] | None = None
+) -> Written:
+    """Read the parts into new segments. `wanted` is as in Reading."""
     reading = Reading(
         skip_bad=job.skip_bad,
         batch_nonzeros=job.capacity.batch_nonzeros,
         on_bytes=on_bytes,
         memory=job.capacity.budget.size,
+        carried=tuple(dict.fromkeys(filter(None, (job.naming, job.recipe.split_by)))),
+        wanted=wanted,
     )
     labels = LabelTally(job.capacity)
     with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads) as writer:
         for part in parts:
             reading.byte_range = part.byte_range
-            batches = (_checked(batch, job, labels) for batch in read_batches(part.source, job.recipe, reading))
-            for batch, tag in _tagged(batches, part):
-                writer.add(batch, tag)
-    return Written(replace(reading, on_bytes=None), writer.entries, writer.digests)
+            for batch in read_batches(part.source, job.recipe, reading):
+                writer.add(with_identity(_checked(batch, job, labels), job.recipe, job.naming), part.tag)
+    return Written(replace(reading, on_bytes=None, wanted=None), writer.entries)
 
 
 def _checked(batch: Batch, job: Job, labels: LabelTally) -> Batch:
@@ -116,21 +117,6 @@ def _checked(batch: Batch, job: Job, labels: LabelTally) -> Batch:
         )
     labels.add(used, batch.source)
     return batch
-
-
-def _tagged(batches: Iterable[Batch], part: Part) -> Iterator[tuple[Batch, int]]:
-    head_rows = part.head_rows
-    for batch in batches:
-        cut = min(head_rows, batch.rows)
-        if batch.sequence_indptr is not None:
-            cut = int(batch.sequence_indptr[np.searchsorted(batch.sequence_indptr, cut)])
-        head_rows = max(head_rows - cut, 0)
-        if 0 < cut < batch.rows:
-            in_head = np.arange(batch.rows) < cut
-            yield select_rows(batch, in_head), ~part.tag
-            yield select_rows(batch, ~in_head), part.tag
-        else:
-            yield batch, ~part.tag if cut else part.tag
 
 
 def write_on_workers(parts: list[Part], job: Job, workers: Workers, on_bytes: Callable[[int], None]) -> Written:
@@ -179,7 +165,7 @@ def _plan(parts: list[Part], recipe: Recipe, processes: int) -> Iterator[list[Pa
         task: list[Part] = []
         size = 0
         for part in run:
-            whole = not remote or part.head_rows or part.size <= task_bytes
+            whole = not remote or part.size <= task_bytes
             for byte_range in [None] if whole else split_source(part.source, recipe, task_bytes):
                 task.append(part._replace(byte_range=byte_range))
                 size += task[-1].size

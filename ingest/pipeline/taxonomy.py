@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
+from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.labels import are_codes
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
@@ -31,8 +32,13 @@ def settle_taxonomy(
     given: str | os.PathLike[str] | Taxonomy | None,
     rules: TaxonomyRules,
     sources: list[Source],
+    renamed: dict[str, str],
+    progress: Progress,
 ) -> tuple[Recipe, frozenset[str] | None]:
-    """Merge the given taxonomy into the store's. Returns the recipe, and the nodes that labels must be among."""
+    """Update the store's taxonomy by the given one, and by the labels that --relabel has renamed.
+
+    Returns the recipe, and the nodes that labels must be among.
+    """
     taxonomy = None if change.manifest.taxonomy is None else Taxonomy.from_json(change.manifest.taxonomy)
     if given is not None:
         if recipe.label_path is not None:
@@ -41,11 +47,30 @@ def settle_taxonomy(
             rules = rules._replace(all_parents=True)  # as the store was made
         if not isinstance(given, Taxonomy):
             recipe, given = _read(change, recipe, given, rules, sources)
-        taxonomy = given if taxonomy is None else taxonomy.merged(given, rules.first_parent, rules.all_parents)
+        stored, taxonomy = taxonomy, given if taxonomy is None else taxonomy.updated(given)
+        if stored is not None and (moves := stored.moves(taxonomy)):
+            progress.note(moves)
+    if taxonomy is not None and (given is not None or renamed):
+        taxonomy = _with_renamed_nodes(taxonomy, renamed)
         if missing := next((label for label in change.labels() if label not in taxonomy.parent), None):
             raise DataError(f"The store's label {quoted(missing)} is not in the taxonomy. Add it there.")
         change.manifest.taxonomy = taxonomy.to_json()
     return recipe, None if taxonomy is None else frozenset(taxonomy.parent)
+
+
+def _with_renamed_nodes(taxonomy: Taxonomy, renamed: dict[str, str]) -> Taxonomy:
+    """A new label that is no node yet takes the place of the first node that is renamed to it."""
+    old_names = {new: old for old, new in reversed(renamed.items()) if new not in taxonomy.parent}
+    taken_again = set(renamed.values())
+    names = {old: new for new, old in old_names.items() if old not in taken_again}
+    if not names:
+        return taxonomy
+    parents = {names.get(node, node): above and names.get(above, above) for node, above in taxonomy.parent.items()}
+    others = {
+        names.get(node, node): [names.get(parent, parent) for parent in above]
+        for node, above in taxonomy.other_parents.items()
+    }
+    return Taxonomy(parents, others)
 
 
 def _read(

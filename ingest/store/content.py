@@ -32,27 +32,57 @@ class Digest(NamedTuple):
         return f"{self.value:016x}"
 
 
+def content_hashes(batch: Batch) -> np.ndarray:
+    """A hash of each row's weight and features."""
+    weights = np.ones(batch.rows, np.float32) if batch.weights is None else np.require(batch.weights, np.float32, "C")
+    hashes = weights.view(np.uint32).astype(np.uint64)
+    values = _plain(ones_as_empty(batch.values), np.float32).view(np.uint32)
+    indptr, columns = _plain(batch.indptr, np.int64), _plain(batch.columns, np.uint32)
+    hash_sets(indptr, columns, values, _plain(batch.keys, np.uint64), hashes)
+    return hashes
+
+
+def with_labels(
+    contents: np.ndarray, label_indptr: np.ndarray, labels: np.ndarray, label_keys: np.ndarray
+) -> np.ndarray:
+    """Fold each row's labels, which index `label_keys`, into its content hash."""
+    hashes, members = contents.copy(), _plain(labels, np.int32).view(np.uint32)
+    hash_sets(_plain(label_indptr, np.int64), members, np.empty(0, np.uint32), _plain(label_keys, np.uint64), hashes)
+    return hashes
+
+
+def places_in(sequence_indptr: np.ndarray) -> np.ndarray:
+    """Each row's position in its sequence."""
+    return np.arange(sequence_indptr[-1]) - np.repeat(sequence_indptr[:-1], np.diff(sequence_indptr))
+
+
+def over_sequences(hashes: np.ndarray, sequence_indptr: np.ndarray | None) -> np.ndarray:
+    """Give every row of a sequence the hash of the whole sequence. Rows outside sequences keep their own."""
+    if sequence_indptr is None:
+        return hashes
+    rows, places = np.arange(len(hashes), dtype=np.uint32), places_in(sequence_indptr).astype(np.uint32)
+    sequence_hashes = np.zeros(len(sequence_indptr) - 1, np.uint64)
+    hash_sets(_plain(sequence_indptr, np.int64), rows, places, hashes, sequence_hashes)
+    return np.repeat(sequence_hashes, np.diff(sequence_indptr))
+
+
 def row_hashes(batches: list[Batch], label_keys: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A hash of each row's weight, features and labels. In a sequence, every row has the whole sequence's.
 
     `labels` are those of all the batches, as indexes of `label_keys`.
     """
-    parts = np.split(labels.view(np.uint32), np.cumsum([len(batch.labels) for batch in batches[:-1]], dtype=np.int64))
-    return np.concatenate([_hashes(batch, own, label_keys) for batch, own in zip(batches, parts, strict=True)])
+    parts = np.split(labels, np.cumsum([len(batch.labels) for batch in batches[:-1]], dtype=np.int64))
+    hashes = []
+    for batch, own in zip(batches, parts, strict=True):
+        contents = batch.row_data.get("contents")
+        if not isinstance(contents, np.ndarray):
+            contents = content_hashes(batch)
+        hashes.append(over_sequences(with_labels(contents, batch.label_indptr, own, label_keys), batch.sequence_indptr))
+    return np.concatenate(hashes)
 
 
-def _hashes(batch: Batch, labels: np.ndarray, label_keys: np.ndarray) -> np.ndarray:
-    weights = np.ones(batch.rows, np.float32) if batch.weights is None else batch.weights
-    hashes = weights.view(np.uint32).astype(np.uint64)
-    hash_sets(batch.indptr, batch.columns, ones_as_empty(batch.values).view(np.uint32), batch.keys, hashes)
-    hash_sets(batch.label_indptr, labels, np.empty(0, np.uint32), label_keys, hashes)
-    if batch.sequence_indptr is None:
-        return hashes
-    lengths, rows = np.diff(batch.sequence_indptr), np.arange(batch.rows, dtype=np.uint32)
-    places = rows - np.repeat(batch.sequence_indptr[:-1], lengths).astype(np.uint32)
-    sequence_hashes = np.zeros(len(lengths), np.uint64)
-    hash_sets(batch.sequence_indptr, rows, places, hashes, sequence_hashes)
-    return np.repeat(sequence_hashes, lengths)
+def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
+    return np.require(array, dtype, ["C", "W"])
 
 
 def draws_of(hashes: np.ndarray) -> np.ndarray:

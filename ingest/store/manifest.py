@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import itertools
 import json
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ from ooc_ingest.base.system import open_replaceable
 from ooc_ingest.store.arrays import METADATA, checksum, damaged, group_metadata, read_errors
 
 FORMAT = "ooc-store"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SEGMENTS = "segments"
 SNAPSHOTS = "snapshots"
 
@@ -43,7 +45,7 @@ class InputRecord:
     sha256: str | None = None  # of its bytes
     rows: int = 0
     digest: str = ""  # of its rows
-    known_rows: int = 0  # the first rows, or all, which an earlier input had brought
+    known_rows: int = 0  # which an earlier input had brought
     files: str = ""  # class folders: eight bytes for each file, in base64. Not written if it is empty
 
     @property
@@ -71,21 +73,37 @@ class Manifest:
     edge_features: int = 0
     batches: list[BatchRecord] = field(default_factory=list)
     segments: list[SegmentEntry] = field(default_factory=list)
-
-    @property
-    def version(self) -> int:
-        """The oldest format that can hold this store, so that an append doesn't lock an older ooc out."""
-        return 2 if "spelling" in self.recipe or "other_parents" in (self.taxonomy or ()) else 1
+    edits: str = ""  # a running hash of the deletions and relabellings
+    edited_batches: int = 0  # the batches up to this id may have lost or changed rows since they were added
+    relabellings: list[dict[str, str]] = field(default_factory=list)  # each --relabel, from old name to new
+    version: int = FORMAT_VERSION  # of the file that it was read from. It is always written as the newest
 
     def encode(self) -> bytes:
-        attributes = {"format": FORMAT, "format_version": self.version, **vars(self)}
-        attributes["batches"] = [asdict(batch, dict_factory=_without_empty_files) for batch in self.batches]
+        attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
+        del attributes["version"]
+        attributes["batches"] = [vars(batch) | {"inputs": list(map(_written, batch.inputs))} for batch in self.batches]
         attributes["segments"] = [entry._asdict() for entry in self.segments]
         return group_metadata({**attributes, "checksum": _checksum_of(attributes)})
 
+    def fingerprint(self) -> str:
+        """A hash of the recipe, the taxonomy and the rows. Compaction doesn't change it."""
+        inputs = [item for batch in self.batches if not batch.dropped for item in batch.inputs if item.added_rows]
+        content = [self.recipe, self.taxonomy, [[item.added_rows, item.digest] for item in inputs]]
+        if self.edits:
+            content.append(self.edits)
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
-def _without_empty_files(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    return {name: value for name, value in fields if value or name != "files"}
+    def batch_rows(self) -> Counter[int]:
+        """How many rows each batch has now, by id."""
+        rows: Counter[int] = Counter()
+        for entry in self.segments:
+            for piece in entry.pieces:
+                rows[piece.tag] += piece.rows
+        return rows
+
+
+def _written(record: InputRecord) -> dict[str, Any]:
+    return {name: value for name, value in vars(record).items() if value or name != "files"}
 
 
 def joined_pieces(pieces: Iterable[Piece]) -> list[Piece]:
@@ -133,7 +151,9 @@ def read_manifest(path: Path) -> tuple[Manifest, int]:
     if attributes is None:
         raise damaged(path, "is not a manifest")
     version = attributes.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if not isinstance(version, int):
+        raise damaged(path, "is not a manifest")
+    if version > FORMAT_VERSION:
         raise StorageError(
             f"{path.parent} was written by a newer ooc: its format version is {version}, and this one reads up to "
             f"{FORMAT_VERSION}. Upgrade ooc."
@@ -150,4 +170,4 @@ def read_manifest(path: Path) -> tuple[Manifest, int]:
         SegmentEntry(entry["name"], entry["checksum"], [Piece(*piece) for piece in entry["pieces"]])
         for entry in attributes["segments"]
     ]
-    return Manifest(**attributes), expected
+    return Manifest(**attributes, version=version), expected

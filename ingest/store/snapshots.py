@@ -66,6 +66,11 @@ def next_generation(root: Path) -> int:
     return 1 + max([0, *(_generation(path) for folder in (SEGMENTS, SNAPSHOTS) for path in (root / folder).iterdir())])
 
 
+def has_older_snapshots(root: Path) -> bool:
+    """Whether a reader has kept the files of an earlier state of the store from being removed."""
+    return len(_numbered(root / SNAPSHOTS, 0)) > 1
+
+
 def collect_garbage(root: Path) -> None:
     """Remove what no reader can reach, with the writer's lock held. In any doubt, leave it for the next writer."""
     with contextlib.suppress(OSError, StorageError):

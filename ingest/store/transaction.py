@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import hashlib
 import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ooc_ingest.base import durable
+from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import UsageError
-from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, write_file
+from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.progress import Progress
+from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_file
 from ooc_ingest.store.capacity import Capacity, Load, select_rows
 from ooc_ingest.store.labels import NAME_CHARACTERS, LabelTally
 from ooc_ingest.store.manifest import (
@@ -37,6 +42,15 @@ from ooc_ingest.store.writer import sync_segment, write_segment
 
 # Neighbours are merged once this many fit in one segment. Fewer cost training little, and are left as they are.
 _MERGE_COUNT = 5
+_SMALL_NONZEROS = 1 << 16  # Merging this many takes about as long as writing a segment's files.
+
+
+class Edit(NamedTuple):
+    """What is to change in one segment."""
+
+    keep: np.ndarray | None = None  # bool [rows]; None keeps them all
+    renamed: Mapping[str, str] = {}  # labels
+    row_data: Mapping[str, np.ndarray] = {}  # arrays to add or replace, with an item for each of the present rows
 
 
 @contextlib.contextmanager
@@ -58,6 +72,9 @@ def change_store(path: Path, capacity: Capacity, append: bool, overwrite: bool) 
                     shutil.rmtree(root, ignore_errors=True)
                     for folder in (root / SEGMENTS, root / SNAPSHOTS):
                         folder.mkdir(parents=True)
+                    if target.exists():  # an empty folder, whose place the store takes
+                        with contextlib.suppress(OSError):
+                            shutil.copymode(target, root)
                 transaction = Transaction(root, target, manifest, capacity)
             yield transaction
         finally:
@@ -70,7 +87,10 @@ def _check_target(path: Path, may_change: bool) -> bool:
     """Whether a store is there already. Anything else that is there is never touched."""
     if is_store(path):
         if not may_change:
-            raise UsageError(f"{path} already holds a store. Add to it with --append, or replace it with --overwrite.")
+            raise UsageError(
+                f"{path} already holds a store. Add to it with --append, bring it up to date with --sync, or replace "
+                "it with --overwrite."
+            )
         return True
     with durable.write_errors(path):
         if path.exists() and not (path.is_dir() and not any(path.iterdir())):
@@ -94,51 +114,92 @@ class Transaction:
     """`manifest` is the store's when appending to one. Otherwise it starts empty, and the caller sets its recipe."""
 
     def __init__(self, root: Path, target: Path, manifest: Manifest | None, capacity: Capacity) -> None:
-        self._root, self._target, self._capacity = root, target, capacity
+        self._root, self._target, self.capacity = root, target, capacity
         self.extends = manifest is not None
         self.manifest = manifest or Manifest({}, {})
         self.manifest.generation = max(next_generation(root), self.manifest.generation + 1)
         self.folder = root / SEGMENTS
         self.prefix = f"{self.manifest.generation:06d}"
         self._rewrites = itertools.count()
-        self._segments = self._open(self.manifest.segments)
+        self._allowed_mode = durable.mode_within([root, root / METADATA] if self.extends else [root])
+        self.segments = self.open(self.manifest.segments)  # each numbers its own labels
+
+    def open(self, entries: list[SegmentEntry]) -> list[Segment]:
+        return [Segment(self.folder, entry) for entry in entries]
 
     def labels(self) -> Iterator[str]:
         """The store's labels, with repeats."""
-        return itertools.chain.from_iterable(segment.own_labels() for segment in self._segments)
+        return itertools.chain.from_iterable(segment.own_labels() for segment in self.segments)
 
-    def add_batch(self, entries: list[SegmentEntry], inputs: list[InputRecord], unwanted: Collection[int]) -> int:
-        """Add written segments, less the rows with unwanted tags, as a new batch. Returns its id."""
+    def hide_like(self, inputs: list[Path]) -> None:
+        """Let nobody read what is written who can't read these files. A folder that was given keeps its mode."""
+        self._allowed_mode &= durable.mode_within(inputs)
+        durable.restrict([self.folder] if self._target.exists() else [self.folder, self._root], self._allowed_mode)
+
+    def add_batch(self, entries: list[SegmentEntry], inputs: list[InputRecord], edits: Iterable[Edit] = ()) -> int:
+        """Add written segments as a new batch, the first of them with these edits. Returns the batch's id."""
         number = len(self.manifest.batches) + 1
-        added = self._without(self._open(entries), unwanted)
-        self._check_labels(self._segments + added)
-        self._count(added, self._segments, 1)
+        pairs = zip(self.open(entries), itertools.chain(edits, itertools.repeat(Edit())), strict=False)
+        added = [edited for segment, edit in pairs if (edited := self._edited(segment, edit)[0])]
+        self._check_labels(self.segments + added)
+        self.capacity.make_room()
+        features, edge_features = count_absent(added, self.segments, self.capacity.merge_columns)
+        self.manifest.features += features
+        self.manifest.edge_features += edge_features
         for segment in added:
             segment.entry = segment.entry._replace(pieces=[Piece(number, segment.rows)])
         time = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self.manifest.batches.append(BatchRecord(number, time, inputs))
-        self._set_segments(self._segments + added)
+        self._set_segments(self.segments + added)
         return number
 
-    def drop_batches(self, numbers: Collection[int]) -> None:
-        """Remove batches' rows. Their records stay, so that their inputs are not taken again."""
-        kept = self._without(self._segments, numbers)
-        self._count([segment for segment in self._segments if segment not in kept], kept, -1)
+    def edit_rows(self, edits: Iterable[Edit], progress: Progress | None = None) -> None:
+        """Apply an edit to each segment in turn, and count the features that the store loses by it."""
+        before, after, gone = self.segments, [], []
+        done, total = 0, sum(segment.stored_bytes for segment in before)
+        for number, (segment, edit) in enumerate(zip(before, edits, strict=True)):
+            edited, keys = self._edited(segment, edit)
+            after += [edited] if edited else []
+            gone.append(keys)
+            if sum(map(len, gone)) > self.capacity.merge_columns or number == len(before) - 1:
+                self._count_lost(np.unique(np.concatenate(gone)), after + before[number + 1 :])
+                gone = []
+            done += segment.stored_bytes
+            if progress and edited is not segment:
+                progress.update("Rewriting", done, total, "bytes")
+        self._set_segments(after)
+
+    def record_edit(self, description: bytes) -> None:
+        """Note that stored rows were deleted or changed. The store's fingerprint follows the description."""
+        self.manifest.edits = hashlib.sha256(self.manifest.edits.encode() + description).hexdigest()[:32]
+        self.manifest.edited_batches = len(self.manifest.batches)
+
+    def drop_batches(self, numbers: Collection[int], progress: Progress | None = None) -> None:
+        """Remove batches' rows. Their records stay, so that a scan of their folder doesn't take them again."""
+
+        def edit_of(segment: Segment) -> Edit:
+            tags, rows = zip(*segment.entry.pieces, strict=True)
+            return Edit(keep=np.repeat([tag not in numbers for tag in tags], rows))
+
+        self.edit_rows(map(edit_of, self.segments), progress)
         for batch in self.manifest.batches:
             batch.dropped |= batch.id in numbers
-        self._set_segments(kept)
 
     def compact(self) -> None:
-        """Merge small neighbours. Rows keep their order and their batches."""
-        groups: list[list[Segment]] = []
+        """Merge small neighbours of like size, so that a row is rewritten only a few times in all its life.
+
+        Rows keep their order and their batches.
+        """
+        groups: list[list[Segment]] = []  # from the newest
         load = Load()
-        for segment in self._segments:
+        for segment in reversed(self.segments):
+            is_much_larger = segment.nonzeros > max(2 * load.nonzeros, _SMALL_NONZEROS)
             load += segment.load
-            if not groups or not self._capacity.holds(load):
+            if not groups or is_much_larger or not self.capacity.holds(load):
                 groups.append([])
                 load = segment.load
-            groups[-1].append(segment)
-        merged = ([self._rewrite(group, ())] if len(group) >= _MERGE_COUNT else group for group in groups)
+            groups[-1].insert(0, segment)
+        merged = ([self._merged(group)] if len(group) >= _MERGE_COUNT else group for group in reversed(groups))
         self._set_segments([segment for group in merged for segment in group])
 
     def commit(self) -> None:
@@ -153,54 +214,82 @@ class Transaction:
             snapshot.parent.mkdir()
             for path, data in files.items():
                 write_file(path, data)
+            written = [root / SEGMENTS / entry.name for entry in self.manifest.segments]
+            trees = (tree_of(folder) for folder in written if folder.name.startswith(self.prefix))
+            durable.restrict(itertools.chain(files, itertools.chain.from_iterable(trees)), self._allowed_mode)
             sync_all([*files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
             if is_new:
                 durable.publish(root, self._target)
             else:
-                with durable.replace_file(root / METADATA) as file:
+                with durable.no_more_readable_than(snapshot), durable.replace_file(root / METADATA) as file:
                     file.write(encoded)
 
-    def _open(self, entries: list[SegmentEntry]) -> list[Segment]:
-        return [Segment(self.folder, entry) for entry in entries]
-
     def _set_segments(self, segments: list[Segment]) -> None:
-        self._segments, self.manifest.segments = segments, [segment.entry for segment in segments]
+        self.segments, self.manifest.segments = segments, [segment.entry for segment in segments]
 
     def _check_labels(self, segments: list[Segment]) -> None:
         at_most = sum(len(item.label_numbers) + item.metadata_bytes // NAME_CHARACTERS for item in segments)
-        if at_most > self._capacity.labels:
-            tally, place = LabelTally(self._capacity), f"With these rows {self._target.name}"
+        if at_most > self.capacity.labels:
+            tally, place = LabelTally(self.capacity), f"With these rows {self._target.name}"
             for segment in segments:
                 tally.add(segment.own_labels(), place)
             tally.check(place)
 
-    def _count(self, changed: list[Segment], others: list[Segment], sign: int) -> None:
-        self._capacity.make_room()
-        features, edge_features = count_absent(changed, others, self._capacity.merge_columns)
-        self.manifest.features += sign * features
-        self.manifest.edge_features += sign * edge_features
-
-    def _without(self, segments: list[Segment], tags: Collection[int]) -> list[Segment]:
-        kept = []
+    def _count_lost(self, keys: np.ndarray, segments: list[Segment]) -> None:
+        """Take from the counts of features those of the sorted keys that none of the segments has."""
         for segment in segments:
-            unwanted = [piece.tag in tags for piece in segment.entry.pieces]
-            if not any(unwanted):
-                kept.append(segment)
-            elif not all(unwanted):
-                self._capacity.check_rewrite(segment.load)
-                kept.append(self._rewrite([segment], tags))
-        return kept
+            if len(keys):
+                keys = keys[segment.find(keys) < 0]
+        self.manifest.features -= len(keys)
+        self.manifest.edge_features -= int(np.count_nonzero(keys >= EDGE))
 
-    def _rewrite(self, segments: list[Segment], without: Collection[int]) -> Segment:
-        self._capacity.make_room()
-        batches, pieces = [], []
+    def _edited(self, segment: Segment, edit: Edit) -> tuple[Segment | None, np.ndarray]:
+        """The segment after the edit, or None if no row is left; and the keys of the columns that it has lost."""
+        keep = None if edit.keep is None or edit.keep.all() else edit.keep
+        if keep is None and not edit.renamed and not edit.row_data:
+            return segment, np.empty(0, np.uint64)
+        if keep is not None and not keep.any():
+            return None, segment.keys()
+        self.capacity.check_rewrite(segment.load)
+        self.capacity.make_room()
+        segment.verify()  # or the copy would give damaged bytes a good checksum
+        batch, pieces = segment.to_batch(), segment.entry.pieces
+        batch.row_data |= edit.row_data
+        if edit.renamed:
+            names = [edit.renamed.get(name, name) for name in batch.label_names]
+            batch.label_names, numbers = list(dict.fromkeys(names)), {}
+            renumbered = np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
+            owners = np.repeat(np.arange(batch.rows), np.diff(batch.label_indptr))
+            pairs = np.unique(owners * len(names) + renumbered[batch.labels])
+            batch.labels = (pairs % len(names)).astype(np.int32)
+            batch.label_indptr = np.searchsorted(pairs // len(names), np.arange(batch.rows + 1))
+        if keep is not None:
+            batch = select_rows(batch, keep)
+            counts = np.add.reduceat(keep, np.cumsum([0, *(piece.rows for piece in pieces[:-1])]), dtype=np.int64)
+            pieces = [Piece(piece.tag, int(count)) for piece, count in zip(pieces, counts, strict=True) if count]
+        batches = [batch]
+        del batch
+        edited, keys = self._written(batches, pieces), segment.keys()
+        return edited, keys[edited.find(keys) < 0]
+
+    def _merged(self, segments: list[Segment]) -> Segment:
+        self.capacity.make_room()
         for segment in segments:
             segment.verify()  # or the copy would give damaged bytes a good checksum
-            own = segment.entry.pieces
-            keep = np.repeat([piece.tag not in without for piece in own], [piece.rows for piece in own])
-            batches.append(segment.to_batch() if keep.all() else select_rows(segment.to_batch(), keep))
-            pieces += [piece for piece in own if piece.tag not in without]
+        batches = [segment.to_batch() for segment in segments]
+        _fill_row_data(batches)
+        return self._written(batches, [piece for segment in segments for piece in segment.entry.pieces])
+
+    def _written(self, batches: list[Batch], pieces: list[Piece]) -> Segment:
         prefix = f"{self.prefix}-m{next(self._rewrites):05d}"
         entry, _ = write_segment(self.folder, prefix, batches, joined_pieces(pieces))
         sync_segment(self.folder, entry)
         return Segment(self.folder, entry)
+
+
+def _fill_row_data(batches: list[Batch]) -> None:
+    """An array that only some of the batches have is 0 for the others' rows."""
+    types = {name: data.dtype for batch in batches for name, data in batch.row_data.items() if hasattr(data, "dtype")}
+    for batch in batches:
+        for name in types.keys() - batch.row_data.keys():
+            batch.row_data[name] = np.zeros(batch.rows, types[name])

@@ -48,7 +48,7 @@ def ingest(
     Parameters
     ----------
     data : paths, matrix, data frame or iterable
-        The rows. With `drop_batch` or `keep_last` it may be None.
+        The rows. With `delete`, `relabel`, `taxonomy`, `drop_batch` or `keep_last` it may be None.
     store : path
         The folder to write.
     labels : array-like of shape (rows,) or (rows, labels), default=None
@@ -65,13 +65,14 @@ def ingest(
         Receives notes, warnings and progress.
     {options}
 
-    `taxonomy` may also map each node to its parent.
+    `taxonomy` may also map each node to its parent, `relabel` each old label to its new one, and `delete` may be a
+    collection of keys.
     """
     check_keywords("ingest", flags, INGEST_OPTIONS)
     own = vars(IngestOptions(**{name: flags.pop(name) for name in options_of(IngestOptions) if name in flags}))
     workers, scheduler = own.pop("workers"), own.pop("scheduler")
     if isinstance(own["taxonomy"], Mapping):
-        own["taxonomy"] = _taxonomy_of(own["taxonomy"], own["first_parent"], own["all_parents"])
+        own["taxonomy"] = Taxonomy.from_mapping(own["taxonomy"], label_name, own["first_parent"], own["all_parents"])
     if flags.get("template") is not None:
         flags["template"] = read_text(flags["template"], flags.get("encoding"))
     recipe = Recipe(**flags)
@@ -94,16 +95,3 @@ def ingest(
 def label_name(label: Any, path_separator: str | None = None) -> str:
     """How a store and a model spell a label that was given as a Python value."""
     return normal_label(as_text(label), path_separator)
-
-
-def _taxonomy_of(parents: Mapping[Any, Any], first_parent: bool, all_parents: bool) -> Taxonomy:
-    """A node maps to its parent, to None, or to a collection of parents."""
-    first, others = {}, {}
-    for node, above in parents.items():
-        listed = sorted(above) if isinstance(above, set) else above if isinstance(above, list | tuple) else [above]
-        names = [label_name(parent) for parent in listed if parent is not None]
-        first[label_name(node)] = names[0] if names else None
-        if names[1:]:
-            others[label_name(node)] = names[1:]
-    # Merging adds the top nodes, and refuses a cycle.
-    return Taxonomy({}).merged(Taxonomy(first, others), first_parent, all_parents)

@@ -36,7 +36,8 @@ examples:
   ooc-ingest train.txt -o chunks.store --template template
   ooc-ingest products.csv -o shop.store --label category --label-path " > " --text title --ngrams 2
   ooc-ingest exports/ -o shop.store --append --keep-last 90
-  ooc-ingest -o shop.store --drop-batch 17"""
+  ooc-ingest dump.csv -o shop.store --sync --key sku
+  ooc-ingest -o shop.store --delete keys.txt --relabel merged.csv"""
 
 
 def build_parser() -> CommandParser:
@@ -59,10 +60,8 @@ def _ingest(args: argparse.Namespace, console: Console) -> None:
 
 
 def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
-    if args.append and result.batch:
-        yield f"Added {_counted(result.added_rows, 'row')} as batch {result.batch}."
-    elif args.append and args.inputs:
-        yield "No new rows."
+    if args.append or args.sync or args.delete:
+        yield _changes(result)
     rows = _counted(result.rows, "row") + (f" in {_counted(result.sequences, 'sequence')}" if result.sequences else "")
     counts = [(result.features, "feature"), (result.labels, "label"), (result.nonzeros, "non-zero")]
     yield f"{args.output}: " + ", ".join([rows, *(_counted(*item) for item in counts), format_size(result.store_bytes)])
@@ -76,7 +75,17 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     yield f"Took {format_duration(result.seconds)}; peak memory {memory}."
     if result.rows:
         model = args.output.rstrip("/\\").removesuffix(".store").removesuffix(".zarr") + ".model"
-        yield f"Next: ooc-train {shell_words(args.output)} -o {shell_words(model)} --auto"
+        yield f"Next: ooc-train {shell_words(args.output)} -o {shell_words(model)}" + " --update" * (
+            args.append or args.sync
+        )
+
+
+def _changes(result: IngestResult) -> str:
+    counts = {"added": result.added_rows, "replaced": result.replaced_rows, "deleted": result.deleted_rows}
+    changes = ", ".join(f"{verb} {_counted(count, 'row')}" for verb, count in counts.items() if count)
+    if not changes:
+        return "No new rows."
+    return changes.capitalize() + (f" as batch {result.batch}." if result.batch else ".")
 
 
 def _counted(count: int, noun: str) -> str:

@@ -18,11 +18,17 @@ class IngestOptions:
     first_parent: bool = option(False, "taxonomy", "keep a node's first parent; otherwise a second is an error")
     all_parents: bool = option(False, "taxonomy", "let a node have several parents; a cycle is still an error")
     append: bool = option(
-        False, _STORE, "add a batch, creating the store if need be; known input is skipped", rivals="mode"
+        False, _STORE, "add a batch, creating the store if need be; known rows are skipped", rivals="mode"
+    )
+    sync: bool = option(
+        False, _STORE, "the input is all of the data: take new and changed rows, and delete the others", rivals="mode"
     )
     overwrite: bool = option(False, _STORE, "replace an existing store; anything else is left alone", rivals="mode")
     keep_last: int | None = option(None, _STORE, "with --append: drop all but the newest N batches", "N", COUNT)
     drop_batch: Any = option(None, _STORE, "remove a batch that ooc-inspect lists", "ID", COUNT, repeats=True)
+    delete: Any = option(None, _STORE, "delete the rows with these keys, one a line", "FILE")
+    relabel: Any = option(None, _STORE, "rename or merge labels, by a CSV with the columns old and new", "FILE")
+    force: bool = option(False, _STORE, "go on where half the rows would be lost, or stored rows added again")
     workers: int | None = option(
         None, _PROCESSES, "read with N local processes, all inside --memory", "N", COUNT, rivals="cluster"
     )

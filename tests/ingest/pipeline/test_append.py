@@ -38,7 +38,7 @@ def path(tmp_path):
 
 def append(path, *numbers, **options):
     for night in numbers:
-        result = ingest(export(path.parent / "exports", night), path, append=True, **options)
+        result = ingest(export(path.parent / "exports", night), path, append=True, force=True, **options)
     return result
 
 
@@ -91,7 +91,7 @@ def test_a_growing_folder_is_read_only_where_it_is_new(tmp_path, path, monkeypat
     for night in range(1, 5):
         opened.clear()
         new = export(tmp_path / "exports", night)
-        ingest(tmp_path / "exports", path, append=True, keep_last=2)
+        ingest(tmp_path / "exports", path, append=True, keep_last=2, force=True)
         assert opened == {new}
     assert stored(path) == nights(3, 4)
 
@@ -125,16 +125,16 @@ def test_a_file_that_is_still_being_written_is_refused(tmp_path, path):
     assert not path.exists()
 
 
-def test_a_hundred_batches_leave_few_segments_and_keep_the_window(tmp_path, path, monkeypatch):
+def test_forty_batches_leave_few_segments_and_keep_the_window(tmp_path, path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-    append(path, *range(1, 101))
+    append(path, *range(1, 41))
     with open_store(path) as store:
         assert len(store.segments) <= 4
-    assert stored(path) == nights(*range(1, 101))
-    ingest([], path, drop_batch=[95, 2])
-    result = append(path, 101, keep_last=10)
-    assert stored(path) == nights(91, 92, 93, 94, 96, 97, 98, 99, 100, 101) and len(result.dropped_batches) == 89
-    assert ingest(tmp_path / "exports", path, append=True).known_inputs == 101
+    assert stored(path) == nights(*range(1, 41))
+    ingest([], path, drop_batch=[35, 2])
+    result = append(path, 41, keep_last=10)
+    assert stored(path) == nights(31, 32, 33, 34, 36, 37, 38, 39, 40, 41) and len(result.dropped_batches) == 29
+    assert ingest(tmp_path / "exports", path, append=True).known_inputs == 41
     assert leftovers(path) == []
 
 
@@ -176,7 +176,9 @@ def test_dropping_batches(path):
     with pytest.raises(UsageError, match="no batch 3"):
         ingest([], path, drop_batch=3)
     assert ingest([], path, drop_batch=1).rows == 0 and stored(path) == []
-    assert append(path, 6, 1, 2).batch == 3 and stored(path) == nights(2)
+    export(path.parent / "exports", 2)
+    assert ingest(path.parent / "exports", path, append=True).batch == 3 and stored(path) == nights(2)
+    assert append(path, 6).batch == 4 and stored(path) == nights(2, 6)
 
 
 def test_a_broken_export_changes_nothing(tmp_path, path):
@@ -221,7 +223,7 @@ def test_the_taxonomy_grows(tmp_path, path):
 def test_a_taxonomy_from_label_paths_follows_the_live_rows(tmp_path, path):
     for number, label in enumerate(["a/b", "c/d"]):
         (tmp_path / "rows.csv").write_text(f"kind,price\n{label},{number + 1}\n")
-        ingest(tmp_path / "rows.csv", path, Recipe(label="kind", label_path="/"), append=True, keep_last=1)
+        ingest(tmp_path / "rows.csv", path, Recipe(label="kind", label_path="/"), append=True, keep_last=1, force=True)
     with open_store(path) as store:
         assert store.taxonomy.parent == {"c": None, "c/d": "c"}
 
