@@ -75,9 +75,8 @@ def _summary(result: IngestResult, args: argparse.Namespace) -> Iterator[str]:
     yield f"Took {format_duration(result.seconds)}; peak memory {memory}."
     if result.rows:
         model = args.output.rstrip("/\\").removesuffix(".store").removesuffix(".zarr") + ".model"
-        yield f"Next: ooc-train {shell_words(args.output)} -o {shell_words(model)}" + " --update" * (
-            args.append or args.sync
-        )
+        update = " --update" if args.append or args.sync else ""
+        yield f"Next: ooc-train {shell_words(args.output)} -o {shell_words(model)}{update}"
 
 
 def _changes(result: IngestResult) -> str:

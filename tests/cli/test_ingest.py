@@ -50,7 +50,7 @@ def test_the_summary_names_the_next_command(run):
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
-        ("night-002.svm -o s", 2, "--append, or replace it with --overwrite"),
+        ("night-002.svm -o s", 2, "with --sync, or replace it with --overwrite"),
         ("night-002.svm -o s --append --overwrite", 2, "not allowed with"),
         ("night-002.svm -o s --overwrite --keep-last 1", 2, "Give --append too"),
         ("night-002.svm -o s --drop-batch 1", 2, "only with --append"),
