@@ -12,8 +12,9 @@ import numpy as np
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import resolve_recipe
+from ooc_ingest.formats import Reading, resolve_recipe
 from ooc_ingest.formats.detect import is_parquet
+from ooc_ingest.formats.texts_size import with_families
 from ooc_ingest.pipeline.identity import naming_column
 from ooc_ingest.pipeline.matching import KNOWN, Matching
 from ooc_ingest.pipeline.recognition import Candidate, Known, KnownInputs
@@ -39,10 +40,13 @@ def unknown_files(candidates: list[Candidate], known: KnownInputs) -> tuple[list
     return unknown, [alias for alias in aliases if alias.stamp]
 
 
-def settled_job(change: Transaction, job: Job, candidates: list[Candidate], progress: Progress) -> Job:
-    """The job with all that the flags leave open settled by a look at the input."""
-    recipe = resolve_recipe(job.recipe, [candidate.source for candidate in candidates])
+def settled_job(change: Transaction, job: Job, candidates: list[Candidate], grows: bool, progress: Progress) -> Job:
+    """The job with all that the flags leave open settled by a look at the input. `grows`: more will come."""
+    sources = [candidate.source for candidate in candidates]
+    recipe = resolve_recipe(job.recipe, sources)
     if not change.extends:
+        reading = Reading(skip_bad=job.skip_bad, memory=job.capacity.budget.size)
+        recipe = with_families(recipe, sources, reading, grows=grows)
         change.manifest.recipe, change.manifest.requested_recipe = recipe.to_json(), job.recipe.to_json()
         if job.recipe.format == "auto":
             progress.note(f"Reading the input as {recipe.format}.")

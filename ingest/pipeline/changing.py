@@ -78,7 +78,7 @@ class RowChange:
         matching = self._matching
         for candidate in candidates:
             candidate.source.leave_out([])  # which lists the files of class folders
-        job = self._job = settled_job(self._change, self._job, candidates, self._progress)
+        job = self._job = settled_job(self._change, self._job, candidates, grows=True, progress=self._progress)
         with unchanged_rows(matching, job.recipe, job.naming, job.folder) as unchanged:
             written = self._write(candidates, unchanged.wanted if unchanged else None)
         digests = NewRows(matching, [[]] * len(candidates)).digests
@@ -104,7 +104,7 @@ class RowChange:
         self._outcome.known_inputs = [item.source.name for item in _others(candidates, unknown)]
         if not unknown:
             return False
-        self._job = settled_job(self._change, self._job, unknown, self._progress)
+        self._job = settled_job(self._change, self._job, unknown, grows=request.append, progress=self._progress)
         recipe, written = self._job.recipe, self._write(unknown, None)
         if request.append:
             self._records, once = recognise_rows(matching, unknown, known, recipe, request.force, self._progress)

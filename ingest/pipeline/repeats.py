@@ -25,9 +25,11 @@ def is_sent_again(overlap: Overlap, are_distinctive: bool) -> np.ndarray:
     per_double = 2 * overlap.rows / np.maximum(overlap.rows_before, 1)
     by_chance, repeated = per_double * overlap.doubles_before, overlap.repeated_singles
     expected = by_chance + per_double
-    is_excess = (repeated > 2 * expected + 4 * np.sqrt(expected)) & (repeated >= _LEAST_SHARE * overlap.rows)
-    is_most = (2 * repeated >= np.minimum(overlap.rows, overlap.singles_before)) & (repeated > 2 * by_chance + 1)
-    return is_excess | (is_most & are_distinctive)
+    is_excess = repeated > 2 * expected + 4 * np.sqrt(expected)
+    is_most = (2 * overlap.repeats >= overlap.rows) | (2 * repeated >= overlap.singles_before)
+    if not are_distinctive:  # Regular customers come back more often than chance would have it.
+        return is_excess & is_most
+    return (is_excess & (repeated >= _LEAST_SHARE * overlap.rows)) | (is_most & (repeated > 4 * by_chance + 1))
 
 
 def take_once(matching: Matching, names: list[str], once: np.ndarray, recipe: Recipe, progress: Progress) -> np.ndarray:

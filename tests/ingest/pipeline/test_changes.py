@@ -1,4 +1,4 @@
-"""Rows that change: --key, --sync, --delete and --relabel, and the guards against losing rows or counting them twice."""
+"""Rows that change: --key, --sync, --delete and --relabel, and the guards against lost and doubled rows."""
 
 import dataclasses
 import os

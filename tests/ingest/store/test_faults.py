@@ -18,7 +18,8 @@ SCENARIOS = {
     "overwrite": ([1], {"overwrite": True}, [9]),
     "append": ([1], {"append": True}, [1, 9]),
     "compact": ([1, 2, 3, 4], {"append": True}, [1, 2, 3, 4, 9]),
-    "window": ([1, 2, 3, 4, 5], {"append": True, "keep_last": 3}, [4, 5, 9]),
+    "sync": ([(1, 9)], {"sync": True, "force": True}, [9]),  # one batch, of which half stays
+    "window": ([1, 2, 3, 4, 5], {"append": True, "keep_last": 3, "force": True}, [4, 5, 9]),
 }
 
 
@@ -27,8 +28,10 @@ class Scenario:
         self.folder, self.options = tmp_path / "work", options
         self.folder.mkdir()
         self.path = self.folder / "store"
-        for night in before:
-            ingest(export(tmp_path, night), self.path, append=True)
+        batches = [batch if isinstance(batch, tuple) else (batch,) for batch in before]
+        for batch in batches:
+            ingest([export(tmp_path, night) for night in batch], self.path, append=True)
+        before = [night for batch in batches for night in batch]
         self.input, self.old, self.new = export(tmp_path, 9), nights(*before) or None, nights(*after)
         self.seen = set()
 
