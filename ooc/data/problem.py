@@ -31,6 +31,7 @@ class Problem:
     constant: str | None = None  # "bias" or the unpenalised "intercept": every row has the feature CONSTANT
     total_weight: float = 0.0  # of the store's rows; only `standard` scaling needs it
     family_weights: FamilyWeights | None = None
+    fold: tuple[float, float] = (0.0, 0.0)  # a further range of draws that is held out
 
     @classmethod
     def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
@@ -48,6 +49,7 @@ class Problem:
             constant=constant,
             total_weight=whole,
             family_weights=FamilyWeights.named(store.recipe, options.feature_weight),
+            fold=options.fold,
         )
 
     @property
@@ -67,7 +69,7 @@ class Problem:
         """A segment's truth. Held-out rows stay, with weight 0."""
         label_indptr, labels, own_weights, sequence_indptr, draws = segment.targets()
         weights = np.ones(segment.rows) if own_weights is None else own_weights.astype(np.float64)
-        weights[draws < self.valid_fraction] = 0
+        weights[(draws < self.valid_fraction) | ((draws >= self.fold[0]) & (draws < self.fold[1]))] = 0
         if self.label_weights is not None:  # with several labels, their mean; with none, 1
             counts = np.diff(label_indptr)
             sums = np.bincount(np.repeat(np.arange(segment.rows), counts), self.label_weights[labels], segment.rows)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from ooc.registry import LOSSES, PENALTIES, SMOOTH_SOLVERS, SPARSE_SOLVERS
+from ooc.registry import PENALTIES, model_names, solver_names
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.option import (
     COUNT,
@@ -38,11 +38,11 @@ _SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= v
 
 
 def _models() -> list[str]:
-    return ["auto", *LOSSES.names(), "label-tree"]
+    return ["auto", *model_names()]
 
 
 def _solvers() -> list[str]:
-    return list(dict.fromkeys(["auto", *SPARSE_SOLVERS.names(), *SMOOTH_SOLVERS.names(), "dual", "prox-newton"]))
+    return ["auto", *solver_names()]
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,8 @@ class TrainOptions:
         None, _SOLVING, "run on a dask cluster that shares the store's file system", "ADDRESS", rivals="cluster"
     )
     strengths: dict[str, float] = field(default_factory=dict)  # of the penalties that were named
+    late_fraction: float = 0.0  # a method that can adds the rows whose draw is below this last; see Solution.early
+    fold: tuple[float, float] = (0.0, 0.0)  # rows whose draw is in this range are not trained on
     named: frozenset[str] = field(default=frozenset(), compare=False)  # all that were
 
     @classmethod
