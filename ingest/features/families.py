@@ -19,7 +19,7 @@ TEXT_KINDS = ("words", "pairs", "chars", "positions")
 HASH_BITS = 48
 _TAGS = (1 << 14) - 1  # the last tag is no family's. It has the products of --degree 2, and CONSTANT
 _TAKEN_TAGS = (0, 10223)  # by the columns of --hash-bits, and by the key of (bias)
-PRODUCTS = NAMED + (_TAGS << HASH_BITS)
+PRODUCTS = NAMED + (_TAGS << HASH_BITS) + (1 << HASH_BITS - 1)  # the upper half. Training derives keys in the lower
 _MOST_FAMILIES = 1 << 12
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
-import json
 import os
 import weakref
 from collections.abc import Iterator
@@ -43,7 +41,7 @@ class Store:
     def __init__(self, path: Path, manifest: Manifest, snapshot: str, descriptor: int) -> None:
         self.path = path
         self.snapshot = snapshot
-        self._manifest = manifest
+        self.manifest = manifest
         self._root = path.resolve()
         self.recipe = Recipe.from_json(manifest.recipe)
         self.segments, self.labels = open_segments(self._root / SEGMENTS, manifest.segments)
@@ -71,7 +69,7 @@ class Store:
     def taxonomy(self) -> Taxonomy | None:
         if self.recipe.label_path is not None:
             return Taxonomy.from_label_paths(self.labels, self.recipe.label_path)
-        return None if self._manifest.taxonomy is None else Taxonomy.from_json(self._manifest.taxonomy)
+        return None if self.manifest.taxonomy is None else Taxonomy.from_json(self.manifest.taxonomy)
 
     @functools.cached_property
     def transition_counts(self) -> np.ndarray | None:
@@ -86,15 +84,11 @@ class Store:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Of the recipe, the taxonomy and the live inputs' rows. Compaction doesn't change it."""
-        manifest = self._manifest
-        inputs = [item for batch in manifest.batches if not batch.dropped for item in batch.inputs if item.added_rows]
-        content = [manifest.recipe, manifest.taxonomy, [[item.added_rows, item.digest] for item in inputs]]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+        return self.manifest.fingerprint()
 
     @functools.cached_property
     def stored_bytes(self) -> int:
-        return sum(segment.stored_bytes for segment in self.segments) + 2 * len(self._manifest.encode())
+        return sum(segment.stored_bytes for segment in self.segments) + 2 * len(self.manifest.encode())
 
     def verify(self, progress: Progress | None = None) -> None:
         """Check every file against its checksum, and name the first that fails."""
@@ -142,8 +136,9 @@ class Store:
 
     def describe(self) -> dict[str, Any]:
         """What is in the store, as JSON."""
+        batch_rows = self.manifest.batch_rows()
         return {
-            "format_version": self._manifest.version,
+            "format_version": self.manifest.version,
             "rows": self.rows,
             "sequences": self.sequences,
             "features": self.features,
@@ -155,16 +150,16 @@ class Store:
             "weighted": self.weighted,
             "taxonomy_nodes": len(self.taxonomy.parent) if self.taxonomy else 0,
             "fingerprint": self.fingerprint,
-            "recipe": self._manifest.recipe,
+            "recipe": self.manifest.recipe,
             "label_counts": dict(zip(self.labels, self.label_counts.tolist(), strict=True)),
             "batches": [
                 {
                     "id": batch.id,
                     "time": batch.time,
-                    "rows": sum(item.added_rows for item in batch.inputs),
+                    "rows": sum(item.added_rows for item in batch.inputs) if batch.dropped else batch_rows[batch.id],
                     "inputs": [item.name for item in batch.inputs if item.added_rows],
                     "dropped": batch.dropped,
                 }
-                for batch in self._manifest.batches
+                for batch in self.manifest.batches
             ],
         }

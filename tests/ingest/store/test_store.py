@@ -171,7 +171,7 @@ def test_plain_zarr_reads_the_store(tmp_path):
         root = zarr.open(tmp_path / "s", mode="r")
         members = dict(root.members(max_depth=None))
     assert {"names", "sums", "l1"} <= {name.rpartition("/")[2] for name in members}
-    assert root.attrs["format_version"] == 2
+    assert root.attrs["format_version"] == 3
     column_of = {key: column for column, key in enumerate(batch.keys.tolist())}
     first = 0
     for entry in root.attrs["segments"]:
