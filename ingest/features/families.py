@@ -10,7 +10,6 @@ import functools
 import zlib
 from typing import NamedTuple
 
-from ooc_ingest.base.formats import TABLES
 from ooc_ingest.base.keys import NAMED
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.spelling import FAMILY_KEYS
@@ -18,8 +17,9 @@ from ooc_ingest.features.spelling import FAMILY_KEYS
 TEXT_KINDS = ("words", "pairs", "chars", "positions")
 HASH_BITS = 48
 _TAGS = (1 << 14) - 1  # the last tag is no family's. It has the products of --degree 2, and CONSTANT
-_TAKEN_TAGS = (0, 10223)  # by the columns of --hash-bits, and by the key of (bias)
-PRODUCTS = NAMED + (_TAGS << HASH_BITS) + (1 << HASH_BITS - 1)  # the upper half. Training derives keys in the lower
+_TAKEN_TAGS = (0, 10223, _TAGS - 1)  # by the columns of --hash-bits, by the key of (bias), and by bins and crosses
+DERIVED = NAMED + ((_TAGS - 1) << HASH_BITS)
+PRODUCTS = NAMED + (_TAGS << HASH_BITS)
 _MOST_FAMILIES = 1 << 12
 
 
@@ -39,10 +39,8 @@ def families_of(recipe: Recipe) -> dict[tuple[str, str], Family]:
     if recipe.spelling < FAMILY_KEYS or recipe.sequences:
         return {}
     names = [(kind, column) for column in _text_columns(recipe) for kind in _text_kinds(recipe)]
-    if recipe.format in TABLES:
-        names += [
-            (kind, column) for column, kind in recipe.columns or () if column not in recipe.text and kind != "ignored"
-        ]
+    others = ((kind, column) for column, kind in recipe.columns or () if column not in recipe.text)
+    names += [(kind, column) for kind, column in others if kind != "ignored"]
     tags: dict[int, tuple[str, str]] = {}
     for kind, column in sorted(names[:_MOST_FAMILIES]):  # so that the order of a table's columns changes no key
         tag = zlib.crc32(f"{kind} {column}".encode()) % _TAGS

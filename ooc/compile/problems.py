@@ -60,9 +60,9 @@ def _stream_rows(tol: float) -> None:
 
 def _sample_leaves(name: str, **flags: Any) -> None:
     """As for far more rows."""
-    from ooc.training import choices
+    from ooc.methods.prox_qn.sampled import method
 
-    with mock.patch.object(choices, "_SAMPLED_FROM", (0, 0)):
+    with mock.patch.multiple(method, _FEWEST_OUTPUTS=0, _FEWEST_SCORES=0):
         _retrain(name, _L1, **flags)
 
 

@@ -18,7 +18,7 @@ from ooc_ingest.base.durable import require_space
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.keys import EDGE
-from ooc_ingest.features.families import families_of
+from ooc_ingest.features.families import stored_families
 from ooc_ingest.store import Segment, Store
 
 CROSSED_BINS = 8  # of a column of numbers, in a cross
@@ -43,7 +43,7 @@ def plan_derived(store: Store, bins: int, crosses: Sequence[tuple[str, str]]) ->
 
 def number_columns(store: Store) -> list[SourceColumn]:
     """The features that many rows have, whose values aren't all 1, and that are no words or categories."""
-    families = families_of(store.recipe).values()
+    families = stored_families(store.recipe).values()
     if store.recipe.text and not families:
         return []
     others = [family for family in families if kind_of(family) != "numbers"]
@@ -61,11 +61,11 @@ def number_columns(store: Store) -> list[SourceColumn]:
 
 def crossable_columns(store: Store) -> list[SourceColumn]:
     """A table's columns that have at most one value a row: categories, and numbers in a few bins."""
-    families = families_of(store.recipe).values()
+    families = stored_families(store.recipe).values()
     categories = [
         SourceColumn(family.column, family.first_key, family.stop_key)
         for family in families
-        if family.kind == "category"
+        if family.kind in ("category", "code")
     ]
     named = {family.column for family in families if kind_of(family) == "numbers"}
     numbers = [source for source in number_columns(store) if source.name in named] if named else []

@@ -1,6 +1,6 @@
 """Features that training derives from a row's own: quantile bins of numbers, and crosses of two columns.
 
-A model derives them again for new rows. Their keys lie above those of every family, and below CONSTANT.
+A model derives them again for new rows. Their keys lie in a range that no family takes.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
-from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.features.families import DERIVED, HASH_BITS
 from ooc_ingest.features.hashing import key_of
 
-_HASH_BITS = 46
-BIN_KEYS = range(EDGE - (4 << _HASH_BITS), EDGE - (3 << _HASH_BITS))
+_HASH_BITS = HASH_BITS - 1
+BIN_KEYS = range(DERIVED, DERIVED + (1 << _HASH_BITS))
 CROSS_KEYS = range(BIN_KEYS.stop, BIN_KEYS.stop + (1 << _HASH_BITS))
 _COARSER = 4  # Each level of bins has this many times fewer than the one before it.
 _FEWEST_BINS = 3  # of a coarser level

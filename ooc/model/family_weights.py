@@ -10,7 +10,7 @@ import numpy as np
 from ooc.model.derived import BIN_KEYS, CROSS_KEYS
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.features.families import TEXT_KINDS, Family, families_of
+from ooc_ingest.features.families import TEXT_KINDS, Family, stored_families
 from ooc_ingest.features.recipe import Recipe
 
 _DERIVED = {"bins": BIN_KEYS, "crosses": CROSS_KEYS}
@@ -21,7 +21,7 @@ def kind_of(family: Family) -> str:
     """What --feature-weight calls a family."""
     if family.kind in TEXT_KINDS:
         return family.kind
-    return "categories" if family.kind in ("category", "list") else "numbers"
+    return "numbers" if family.kind in ("number", "mixed", "nested") else "categories"
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class FamilyWeights:
         """`weights` has kinds of family and columns. A family takes the product of its kind's and its column's."""
         if not weights:
             return None
-        families = families_of(recipe).values()
+        families = stored_families(recipe).values()
         _check_names(weights, {family.column for family in families})
         spans = [(keys.start, keys.stop, weights.get(kind, 1.0)) for kind, keys in _DERIVED.items()]
         for family in families:
