@@ -1,6 +1,7 @@
 """Choosing, weighing and centring columns, against stores that were made with those columns to begin with."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -73,14 +74,14 @@ def table(seed=0, rows=150):
     random = np.random.default_rng(seed)
     size, colour = random.integers(1, 40, rows) / 4, random.integers(4, size=rows)
     labels = (size / 4 + colour + random.normal(size=rows)).clip(0, 5).astype(int) // 2
-    return [{"size": own, "colour": f"c{code}"} for own, code in zip(size.tolist(), colour, strict=True)], labels
+    return pd.DataFrame({"size": size, "colour": [f"c{code}" for code in colour]}), labels
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.25])
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "chain"])
 def test_a_family_weight_is_as_if_its_values_had_been_multiplied(method, weight, tmp_path):
     rows, labels = table()
-    multiplied = [row | {"size": row["size"] * weight} for row in rows]
+    multiplied = rows.assign(size=rows["size"] * weight)
     ooc.ingest(rows, tmp_path / "plain", labels=labels, **QUIET)
     ooc.ingest(multiplied, tmp_path / "multiplied", labels=labels, **QUIET)
     options = METHODS[method] | {"scale": "none", "tol": 1e-7} | QUIET

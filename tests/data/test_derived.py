@@ -1,6 +1,7 @@
 """Bins and crosses, against features that are made one row at a time."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ooc
@@ -41,8 +42,8 @@ def test_a_model_derives_for_new_rows_what_it_was_trained_on(solver, tmp_path):
     (rows, labels), (new, _) = table(400), table(50, seed=1)
     new += [{"a": "unseen", "b": "b1", "x": 1e6}, {"a": "a1", "x": -3.0}, {"d": "d0"}]
     for part in (slice(150), slice(150, None)):
-        ooc.ingest(rows[part], tmp_path / "raw", labels=labels[part], append=True, **QUIET)
-    ooc.ingest(list(spelt_out(rows, rows)), tmp_path / "spelt", labels=labels, **QUIET)
+        ooc.ingest(pd.DataFrame(rows[part]), tmp_path / "raw", labels=labels[part], append=True, **QUIET)
+    ooc.ingest(pd.DataFrame(spelt_out(rows, rows)), tmp_path / "spelt", labels=labels, **QUIET)
     options = LOGISTIC | QUIET | {"solver": solver, "feature_weight": "numbers=0"}
     derived = ooc.train(tmp_path / "raw", tmp_path / "a", bins=16, cross=["b,a", ("a", "x")], **options)
     spelt = ooc.train(tmp_path / "spelt", tmp_path / "b", **options)
@@ -58,7 +59,7 @@ def test_a_model_derives_for_new_rows_what_it_was_trained_on(solver, tmp_path):
 
 def test_weights_of_zero_switch_the_derived_features_off(tmp_path):
     rows, labels = table(300)
-    ooc.ingest(rows, tmp_path / "store", labels=labels, **QUIET)
+    ooc.ingest(pd.DataFrame(rows), tmp_path / "store", labels=labels, **QUIET)
     options = LOGISTIC | QUIET | {"scale": "maxabs"}
     plain = ooc.train(tmp_path / "store", tmp_path / "model", **options)
     derived = options | {"bins": 8, "cross": "a,b"}
@@ -72,7 +73,7 @@ def test_weights_of_zero_switch_the_derived_features_off(tmp_path):
 def test_only_the_pair_that_interacts_is_significant(tmp_path):
     """Columns that go together, as a and c do, need no cross."""
     rows, labels = table(5000)
-    ooc.ingest(rows, tmp_path / "store", labels=labels, **QUIET)
+    ooc.ingest(pd.DataFrame(rows), tmp_path / "store", labels=labels, **QUIET)
     with open_store(tmp_path / "store") as store:
         found = {pair.columns: pair.significance for pair in find_interactions(store)}
     assert len(found) == 10 and next(iter(found)) == ("a", "b")

@@ -10,6 +10,7 @@ INSTALLS = {
     "peers": [["scikit-learn==1.9.*", "python-crfsuite", "liblinear-official", "matplotlib"]],
     "classifiers": [["scikit-learn==1.9.*", "omikuji", "napkinxc"]],
     "vw": [["vowpalwabbit"]],
+    "pecos": [["--no-deps", "libpecos"], ["numpy<2", "scipy<1.14", "scikit-learn"]],
     "lightning": [
         ["numpy<1.24", "setuptools<60", "cython<3", "scipy<1.11", "scikit-learn<1.3", "wheel"],
         ["--no-build-isolation", "--no-deps", "sklearn-contrib-lightning"],

@@ -25,6 +25,7 @@ class Run:
     seconds: float = 0.0  # the whole command
     cpu_seconds: float = 0.0
     peak_bytes: int = 0
+    written_bytes: int = 0  # to files, on Linux
     errors: str = ""  # the end of standard error
     summary: dict[str, Any] = field(default_factory=dict)  # what --json printed
 

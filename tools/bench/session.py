@@ -5,10 +5,11 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tools import generate
 from tools.bench import judge
@@ -22,6 +23,7 @@ LONGEST_RERUN = 120.0
 JUDGE_TOLERANCE = 1e-5
 SAMPLE_ROWS = 600
 QUICK_SHRINK = 200
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,6 @@ class Session:
     scratch: Path
     record_path: Path
     record: dict[str, Any] = field(default_factory=lambda: {"rows": [], "curves": [], "runs": []})
-    source: Path = ROOT  # of the ooc that the commands run
 
     @property
     def data(self) -> Path:
@@ -98,7 +99,6 @@ class Session:
 
     def ooc(self, name: str, *flags: object, memory: str = BUDGET, threads: int = 1, **options: Any) -> Run:
         reporting = [] if name == "predict" else ["--json"]
-        options["env"] = {"PYTHONPATH": str(self.source)} | options.get("env", {})
         return self.run(script(name), *flags, "--memory", memory, "--threads", threads, *reporting, **options)
 
     def ingest(self, task: Task, *files: Path, name: str = "store", append: bool = False) -> tuple[Path, Run]:
@@ -111,8 +111,8 @@ class Session:
         trace, model = self.scratch / "trace", self.scratch / f"model-{len(self.record['runs'])}"
         for _ in range(2):
             trace.unlink(missing_ok=True)
-            compiled, run = last_compilation(self.source), start(model, trace)
-            if compiled == last_compilation(self.source) or run.seconds > LONGEST_RERUN:
+            compiled, run = last_compilation(), start(model, trace)
+            if compiled == last_compilation() or run.seconds > LONGEST_RERUN:
                 break
         lines = trace.read_text().splitlines() if trace.exists() else []
         return Training(run, Curve(method, optimum, [json.loads(line) for line in lines]), model)
@@ -153,13 +153,19 @@ class Session:
         return path
 
 
+def side_by_side(job: Callable[[Session], Result], *sessions: Session) -> list[Result]:
+    """Run a job in each session at the same moment, so that a shared machine's noise falls on all alike."""
+    with ThreadPoolExecutor(len(sessions)) as pool:
+        return list(pool.map(job, sessions))
+
+
 def script(name: str) -> Path:
     return Path(sys.executable).with_name(f"ooc-{name}")
 
 
-def last_compilation(source: Path) -> float:
+def last_compilation() -> float:
     """When numba last added to the cache of the trainer's kernels."""
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or source / "ooc")
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or ROOT / "ooc")
     return max((index.stat().st_mtime for index in cache.rglob("*.nbi")), default=0.0)
 
 

@@ -41,6 +41,7 @@ def main(report: str, *command: str) -> None:
         "status": os.waitstatus_to_exitcode(status),
         "seconds": time.perf_counter() - started,
         "cpu_seconds": usage.ru_utime + usage.ru_stime,
+        "written_bytes": usage.ru_oublock * 512,
         "peak_bytes": max(*sums, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)),
     }
     Path(report).write_text(json.dumps(measures))

@@ -1,4 +1,4 @@
-"""Chains in the dual: against the release and CRFsuite, warm against cold, and with --auto."""
+"""Chains in the dual: against CRFsuite, warm against cold, and with --auto."""
 
 import math
 from dataclasses import replace
@@ -16,7 +16,6 @@ from tools.bench.judge import objective, weights_of_model
 from tools.bench.measure import Curve
 from tools.bench.problem import Problem
 from tools.bench.race import export, peer_command, race
-from tools.bench.release import RELEASE, released
 from tools.bench.session import Session, Training, confirm
 from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, speedup, time_to
@@ -37,16 +36,6 @@ def _row(session: Session, cells: dict[str, str], ours: Training, theirs: Curve,
     cells |= {"Ratio": speedup(ours.curve, theirs, goal)[0]}
     cells |= {"Dual, certified to 1e-4": seconds(ours.curve.seconds)}
     session.row("dual-chain", cells | {"Their peak": size(peak), "Dual's peak": size(ours.run.peak_bytes)})
-
-
-def against_release(session: Session) -> None:
-    task, old = session.prepare(DUAL_L2), released(session)
-    ours = _solved(session, task, task.problem(session.data))
-    old.prepare(tasks.CONLL_L2)
-    flags = replace(task, train=tasks.CONLL_L2.train).train_flags()
-    theirs = old.train(old.ingest(task)[0], *flags, optimum=task.optimum)
-    cells = {"Task": "`conll-l2`", "Against": f"Newton-CG at {RELEASE}", "To": distance(1e-4)}
-    _row(session, cells, ours, theirs.curve, 1e-4, theirs.run.peak_bytes)
 
 
 def against_crfsuite(session: Session) -> None:
@@ -117,7 +106,6 @@ def auto(session: Session) -> None:
 
 
 CASES = {
-    "dual-conll-l2": Case(against_release, 1.5, f"the dual solver against Newton-CG at {RELEASE}"),
     "dual-conll-crfsuite": Case(against_crfsuite, 2, "c1 = c2 = 0.1: to CRFsuite's objective after 100 iterations"),
     "dual-chain-warm": Case(warm_start, 1, "a chain in the dual, warm against cold after 5% more rows"),
     "auto-chains": Case(auto, 2, "--auto on wnut17, against CRFsuite on the same features, and on conll"),

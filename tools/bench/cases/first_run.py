@@ -1,4 +1,4 @@
-"""The first run, with no kernel cached, beside the last release; and compiling ahead."""
+"""The first run, with no kernel cached; and compiling ahead."""
 
 import gzip
 import sys
@@ -9,7 +9,6 @@ from typing import Any
 from tools.bench import tasks
 from tools.bench.cases.case import Case
 from tools.bench.measure import Run, RunError
-from tools.bench.release import RELEASE, released
 from tools.bench.session import Session
 from tools.bench.wording import seconds, size
 
@@ -24,10 +23,7 @@ def jobs(session: Session) -> dict[str, Job]:
     (table := session.scratch / "table.tsv").write_text("".join([header, *rows[::5]]), "utf-8")
     return {
         "A chain, on a sample of `conll`": ([session.sample(tasks.CONLL), *tasks.CONLL.ingest_flags(session.data)], []),
-        "`--auto`, on a fifth of `banking77`": (
-            [table, "--label", "label", "--text", "text", "--ngrams", 2],
-            ["--auto"],
-        ),
+        "Text, on a fifth of `banking77`": ([table], []),
     }
 
 
@@ -47,16 +43,11 @@ def time_and_peak(runs: list[Run]) -> str:
 
 
 def first_run(session: Session) -> None:
-    """Every ratio is to the release's chain, since the release has no --auto."""
-    named, before = jobs(session), list[Run]()
-    for name, job in named.items():
-        cells = {"Ingest and training": name, RELEASE: ""}
-        if not before:
-            before = ingest_and_train(released(session), job, tempfile.mkdtemp(dir=session.scratch), TWO_CORES)
-            cells[RELEASE] = time_and_peak(before)
+    for name, job in jobs(session).items():
+        cells = {"Ingest and training": name}
         for head, limits in (("One thread, 512MB", ONE_CORE), ("Two threads, 2GB", TWO_CORES)):
-            runs = ingest_and_train(session, job, cache := tempfile.mkdtemp(dir=session.scratch), limits)
-            cells[head] = f"{time_and_peak(runs)} ({total_seconds(runs) / total_seconds(before):.2f}x)"
+            cache = tempfile.mkdtemp(dir=session.scratch)
+            cells[head] = time_and_peak(ingest_and_train(session, job, cache, limits))
         session.row("first-run", cells | {"Later runs": time_and_peak(ingest_and_train(session, job, cache, ONE_CORE))})
 
 
@@ -73,6 +64,6 @@ def compile_ahead(session: Session) -> None:
 
 
 CASES = {
-    "first-run": Case(first_run, 2, "ingest and training with nothing cached, beside the last release", alone=True),
+    "first-run": Case(first_run, 2, "ingest and training with nothing cached", alone=True),
     "compile": Case(compile_ahead, 2, "python -m ooc.compile, with nothing cached", alone=True),
 }

@@ -1,4 +1,4 @@
-"""One-vs-rest logistic models under --l1 1: against LIBLINEAR, and under a time limit beside the last release."""
+"""One-vs-rest logistic models under --l1 1: against LIBLINEAR, and under a time limit."""
 
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,6 @@ from tools.bench.cases.dual import export_rows, ingest_set
 from tools.bench.classifiers import SETS
 from tools.bench.environments import python_of
 from tools.bench.measure import RunError
-from tools.bench.release import RELEASE, released
 from tools.bench.session import Session
 from tools.bench.wording import distance, seconds, size, times
 
@@ -68,13 +67,12 @@ def limited(session: Session) -> None:
     limit = session.limit(TIME_LIMIT)
     for name in ("delicious", "citeulike"):
         cells = {"Set": f"`{name}`", "`--max-time`": seconds(limit)}
-        for version, side in ((RELEASE, released(session)), ("Now", session)):
-            store, model = ingest_set(side, name)[0], side.scratch / "model"
-            if name == "delicious":  # compiles the kernels
-                side.ooc("train", store, "-o", model, *FLAGS, "--max-time", 0.1)
-            run = side.ooc("train", store, "-o", model, *FLAGS, "--max-time", limit)
-            outcome = f"objective {run.summary['objective']:.4g}, precision at 1 {_precision(session, name, model)}"
-            cells[version] = f"{run.summary['seconds']:.1f} s, {outcome}"
+        store, model = ingest_set(session, name)[0], session.scratch / "model"
+        if name == "delicious":  # compiles the kernels
+            session.ooc("train", store, "-o", model, *FLAGS, "--max-time", 0.1)
+        run = session.ooc("train", store, "-o", model, *FLAGS, "--max-time", limit)
+        cells |= {"Took": seconds(run.summary["seconds"]), "Objective": f"{run.summary['objective']:.4g}"}
+        cells["Precision at 1"] = str(_precision(session, name, model))
         session.row("one-vs-rest-limited", cells)
 
 
@@ -82,5 +80,5 @@ CASES = {
     "ovr-delicious": Case(partial(converged, "delicious", 24), 0.5, "983 labels under --l1, against LIBLINEAR"),
     "ovr-debtags": Case(partial(converged, "debtags", 4), 2, "568 labels under --l1, against LIBLINEAR"),
     "ovr-citeulike": Case(partial(converged, "citeulike", 0), 1.5, "46,441 labels under --l1, in 512MB"),
-    "ovr-max-time": Case(limited, 2, "--l1 under a short --max-time, beside the last release"),
+    "ovr-max-time": Case(limited, 2, "--l1 under a short --max-time"),
 }

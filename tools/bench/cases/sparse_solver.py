@@ -1,4 +1,4 @@
-"""The sparse solver's certificate beside the last release's, and models too large for the budget."""
+"""Models too large for the budget."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,32 +6,14 @@ from functools import partial
 from tools.bench import tasks
 from tools.bench.cases.case import Case
 from tools.bench.measure import Run
-from tools.bench.release import RELEASE, released, side_by_side
-from tools.bench.session import Session
+from tools.bench.session import Session, side_by_side
 from tools.bench.wording import distance, seconds, size, times
 
-ROUNDS, LONG_SECONDS = 3, 5
 AMPLE = "4GB"
 
 
 def train(side: Session, flags: list[object], memory: str = "512MB", model: str = "model") -> Run:
     return side.ooc("train", side.scratch / "store", "-o", side.scratch / model, *flags, memory=memory)
-
-
-def certificate(session: Session) -> None:
-    sides = released(session), session
-    for task in (tasks.A9A, tasks.NEWS20, tasks.OCR, tasks.LSHTC):
-        task = side_by_side(partial(Session.prepare, task=task), *sides)[1]
-        side_by_side(partial(Session.ingest, task=task), *sides)
-        rounds = [side_by_side(job := partial(train, flags=[*task.train_flags()]), *sides)]
-        while not session.settings.quick and len(rounds) < ROUNDS and rounds[0][1].seconds < LONG_SECONDS:
-            rounds.append(side_by_side(job, *sides))
-        before, now = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
-        cells = {"Task": f"`{task.name}`"}
-        for name, run in ((RELEASE, before), ("Now", now)):
-            cells[name] = f"{distance(run.summary['gap'])} in {seconds(run.seconds)}"
-        cells["Time"] = times(now.seconds / before.seconds)
-        session.row("certificate", cells | {"True distance": distance(now.summary["objective"] / task.optimum - 1)})
 
 
 def large_model(penalty: list[object], session: Session) -> None:
@@ -56,7 +38,6 @@ def large_model(penalty: list[object], session: Session) -> None:
 
 
 CASES = {
-    "certificate": Case(certificate, 1.5, "the certified gap of four tasks beside the last release's", alone=True),
     "large-model": Case(
         partial(large_model, ["--l1", 0.004, "--l2", 4]), 3, "a tree with millions of weights in 512MB", alone=True
     ),

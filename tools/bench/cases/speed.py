@@ -8,8 +8,7 @@ from tools.bench.cases.scale import scale_row
 from tools.bench.measure import Curve
 from tools.bench.problem import Problem
 from tools.bench.race import export, peer_command, race
-from tools.bench.release import side_by_side
-from tools.bench.session import BUDGET, Session, Training, judged
+from tools.bench.session import BUDGET, Session, Training, judged, side_by_side
 from tools.bench.tasks import Task
 from tools.bench.wording import distance, seconds, size, speedup, time_to, times
 
