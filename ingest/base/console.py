@@ -20,7 +20,7 @@ from ooc_ingest.base.sizes import format_size
 from ooc_ingest.base.system import is_broken_pipe
 
 _REDRAW_SECONDS = 0.1
-_LOG_SECONDS = 10.0
+_FIRST_LOG_SECONDS, _LOG_SECONDS = 2.0, 10.0
 
 
 class OutputClosed(Exception):
@@ -28,7 +28,10 @@ class OutputClosed(Exception):
 
 
 class Console(Progress):
-    """On a terminal, progress is one line that is redrawn. In a log it is a plain line every ten seconds."""
+    """On a terminal, progress is one line that is redrawn. In a log it is a plain line every ten seconds.
+
+    The first line comes sooner, so that a person who follows the log sees that the run has begun.
+    """
 
     def __init__(
         self, command: str, quiet: bool = False, as_json: bool = False, clock: Callable[[], float] = now
@@ -40,7 +43,7 @@ class Console(Progress):
         self._terminal = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._lock = threading.RLock()
         self._drawn = 0  # the width of the progress line now on the terminal
-        self._shown_at = clock()
+        self._due = clock() + (_REDRAW_SECONDS if self._terminal else _FIRST_LOG_SECONDS)
         self._stage = ""
         self._stage_start = (0.0, 0.0)  # time, amount done
 
@@ -61,9 +64,11 @@ class Console(Progress):
             now = self._clock()
             if stage != self._stage or done < self._stage_start[1]:
                 self._stage, self._stage_start = stage, (now, done)
-            if now - self._shown_at < (_REDRAW_SECONDS if self._terminal else _LOG_SECONDS):
+                if self._drawn:  # a long step may follow, and the line must not go on naming the last
+                    self._due = now
+            if now < self._due:
                 return
-            self._shown_at = now
+            self._due = now + (_REDRAW_SECONDS if self._terminal else _LOG_SECONDS)
             started, done_then = self._stage_start
             rate = (done - done_then) / (now - started) if now > started else 0.0
             line = printable(_progress_line(stage, done, total, unit, rate, detail))
@@ -137,20 +142,20 @@ def format_duration(seconds: float) -> str:
 
 
 def _progress_line(stage: str, done: float, total: float | None, unit: str, rate: float, detail: str) -> str:
-    if unit == "bytes":
-        amount = format_size(done) + (f" of {format_size(total)}" if total else "")
-        speed = format_size(rate)
+    share = f"{min(done / total, 1):.0%}" if total else ""
+    left = f"{format_duration((total - done) / rate)} left" if rate > 0 and total and done < total else ""
+    if unit == "iterations":  # their total is only an estimate
+        parts = [share and f"about {share}", left, f"iteration {done:,.0f}"]
+    elif not unit and not total:
+        parts = []
     else:
-        amount = f"{done:,.0f}" + (f" of {total:,.0f}" if total else "") + f" {unit}".rstrip()
-        speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
-    parts = [amount + (f" ({min(done / total, 1):.0%})" if total else "")]
-    if rate > 0:
-        parts.append(f"{speed}/s")
-        if total and done < total:
-            parts.append(f"{format_duration((total - done) / rate)} left")
-    if detail:
-        parts.append(detail)
-    return f"{stage}: " + ", ".join(parts)
+        shown = format_size if unit == "bytes" else "{:,.0f}".format
+        words = [shown(done), f"of {shown(total)}" if total else "", "" if unit == "bytes" else unit]
+        amount = " ".join(filter(None, [*words, share and f"({share})"]))
+        speed = shown(rate) if unit == "bytes" or rate >= 10 else f"{rate:.2g}"
+        parts = [amount, f"{speed}/s" if rate > 0 else "", left]
+    described = ", ".join(filter(None, [*parts, detail]))
+    return f"{stage}: {described}" if described else stage
 
 
 def _plain(value: Any) -> Any:

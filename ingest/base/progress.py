@@ -11,4 +11,13 @@ class Progress:
         """Something that the user may have to act on."""
 
     def update(self, stage: str, done: float, total: float | None, unit: str, detail: str = "") -> None:
-        """`done` of `total` units of a stage are finished; `total` is None if unknown. May be called very often."""
+        """`done` of `total` units of a stage are finished. It may be called very often.
+
+        `total` is None if it is unknown, and an estimate if the unit is "iterations". A stage with nothing to count
+        has an empty unit.
+        """
+
+
+def begin_stage(progress: Progress, stage: str) -> None:
+    """Report a stage that has nothing to count."""
+    progress.update(stage, 0, None, "")

@@ -1,5 +1,6 @@
-"""The outer loop of every solver: it keeps the counts and the clock, applies the limits, and reports."""
+"""The outer loop of a solver that has all its weights at once: its counts, clock, limits and reports."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -27,6 +28,8 @@ class SolverLoop(ABC):
         self.target = stopping.tol if stopping.gap is None else stopping.gap  # the certified gap that ends a run
         self.epochs = self.iterations = self.reported_bytes = 0
         self.lower_bound = 0.0
+        self._values: list[float] = []  # the objective at each report
+        self._done = 0.0
 
     def continue_from(self, earlier: "SolverLoop") -> None:
         """Go on with another loop's clock, counts and bound."""
@@ -65,16 +68,62 @@ class SolverLoop(ABC):
 
     def report(self) -> None:
         value, _, read = self.totals()
+        self._values.append(value)
         if self.observer is not None:
-            now, place = self.snapshot(), (self.seconds, self.epochs, self.iterations)
-            sizes = now.nonzeros, now.working_set, now.working_columns, read - self.reported_bytes
-            self.observer(Iteration(*place, value, *sizes, min(self.lower_bound, value), now.weights))
+            now = self.snapshot()
+            used = self.stopping.share_used(self.iterations, self.seconds)
+            self._done = max(self._done, used, share_done(self._relative_error(), self.target))
+            iteration = Iteration(
+                seconds=self.seconds,
+                epoch=self.epochs,
+                iteration=self.iterations,
+                objective=value,
+                nonzeros=now.nonzeros,
+                working_set=now.working_set,
+                working_columns=now.working_columns,
+                bytes_read=read - self.reported_bytes,
+                lower_bound=min(self.lower_bound, value),
+                weights=now.weights,
+                done=self._done,
+            )
+            self.observer(iteration)
         self.reported_bytes = read
+
+    def _relative_error(self) -> float:
+        """The certified gap. While that trails, what the last third of the iterations gained stands in for it."""
+        value, window = self._values[-1], max(len(self._values) // 3, 3)
+        gap = relative_gap(value, self.lower_bound)
+        if len(self._values) <= window or self.stopping.gap is not None or self._values[-1 - window] <= value:
+            return gap
+        return min(gap, relative_gap(self._values[-1 - window], value))
 
     def run(self) -> Solution:
         while (verdict := self.advance()) is None:
             pass
-        (value, evaluations, read), now = self.totals(), self.snapshot()
-        sizes = now.nonzeros, self.features_kept(), now.working_columns
-        counts = self.epochs, self.iterations, evaluations, read
-        return Solution(value, min(self.lower_bound, value), *verdict, *sizes, *counts, now.weights)
+        converged, reason = verdict
+        value, evaluations, read = self.totals()
+        now = self.snapshot()
+        return Solution(
+            objective=value,
+            lower_bound=min(self.lower_bound, value),
+            converged=converged,
+            stop_reason=reason,
+            nonzeros=now.nonzeros,
+            features_kept=self.features_kept(),
+            working_columns=now.working_columns,
+            epochs=self.epochs,
+            iterations=self.iterations,
+            evaluations=evaluations,
+            bytes_read=read,
+            weights=now.weights,
+        )
+
+
+def share_done(error: float, target: float) -> float:
+    """Estimate the share of a solve's time that has passed, once its relative error has fallen from 1 to `error`.
+
+    Each digit takes longer than the last, so it is the square of the share of the digits. It is always below 1.
+    """
+    if not 0 < error < 1 or target >= 1:
+        return 0.0
+    return min((math.log(error) / math.log(target)) ** 2, 0.99)

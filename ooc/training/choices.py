@@ -1,5 +1,7 @@
 """Settles a training run's model, loss and method, and refuses what can't work."""
 
+import numpy as np
+
 from ooc.data.dataset import Dataset
 from ooc.data.problem import Problem
 from ooc.methods.base import Method, Request, all_methods
@@ -97,6 +99,7 @@ def make_problem(store: Dataset, model: str, penalty: Penalty, options: TrainOpt
         tree=tree,
         outputs=len(tree) if tree else loss.outputs,
         taxonomy=store.taxonomy,
+        always_labelled=store.multilabel and _every_row_has_a_label(store),
         tfidf=problem.scales_rows,
         constant=problem.constant,
         derived=store.choice.derived,
@@ -104,3 +107,7 @@ def make_problem(store: Dataset, model: str, penalty: Penalty, options: TrainOpt
         tag_scheme=find_scheme(store.labels, store.label_counts, store.transition_counts) if loss.sequential else None,
     )
     return problem, header
+
+
+def _every_row_has_a_label(store: Store) -> bool:
+    return all(np.diff(segment.targets().label_indptr).all() for segment in store.segments)

@@ -28,7 +28,7 @@ from ooc.penalties.base import Penalty
 from ooc.training.choices import choose_methods, choose_model, make_problem
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError, DataError
-from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.progress import Progress, begin_stage
 from ooc_ingest.store import Store
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
@@ -53,9 +53,11 @@ class Engine:
         shrinking: bool = True,
         cache_marginals: bool = True,
     ) -> None:
+        progress = progress or Progress()
         self._resources = ExitStack()
         self._scaled: Store | None = None
         try:
+            begin_stage(progress, "Choosing the features")
             if not isinstance(store, Dataset):
                 store = self._resources.enter_context(Dataset(store, Path(scratch), budget))
             store = store.select(store.choice_for(options))
@@ -82,7 +84,7 @@ class Engine:
                 mass=mass,
                 longest=longest,
                 cluster=cluster,
-                progress=progress or Progress(),
+                progress=progress,
                 state=state,
                 shrinking=shrinking,
                 cache_marginals=cache_marginals,
@@ -121,6 +123,7 @@ class Engine:
         folder = folder or job.scratch / secrets.token_hex(8)
         if (centring := job.store.choice.centring) is not None:
             start, observer = _centred_start(centring, start), _uncentring_observer(centring, observer)
+        begin_stage(job.progress, "Loading the rows")
         solution = self._trainer.solve(penalty, stopping, start, observer, folder)
 
         def weights() -> Iterator[WeightBlock]:
@@ -150,6 +153,7 @@ class Engine:
         job = replace(job, solver=method.solver, method=method, dtype=method.precision(job))
         if method.reads_columns:
             job = replace(job, store=self._scaled_store())
+        begin_stage(job.progress, "Planning the memory")
         method.warm_up(job)
         return method.trainer(job)
 
@@ -157,6 +161,7 @@ class Engine:
         """A copy of the store, if training changes the rows. It is made once."""
         if self._scaled is None:
             job = self.job
+            begin_stage(job.progress, "Scaling the rows")
             self._scaled = scaled_store(job.store, job.problem, job.header, job.budget, job.scratch)
             if self._scaled is not job.store.stored:
                 self._resources.enter_context(self._scaled)

@@ -74,6 +74,13 @@ def checkpoint_interval(elapsed: float, last_cost: float) -> float:
     return max(min(max(elapsed / 4, 2.0), 60.0), 100 * last_cost)
 
 
+def show_iteration(progress: Progress, stage: str, iteration: Iteration) -> None:
+    """The total is an estimate, from the share of the work that is done."""
+    total = iteration.iteration / iteration.done if iteration.done else None
+    detail = f"objective {iteration.objective:.8g}, {iteration.nonzeros:,} weights"
+    progress.update(stage, iteration.iteration, total, "iterations", detail)
+
+
 class TrainingMonitor:
     """The engine's observer. `history` holds evenly spaced iterations, and is kept only for a report."""
 
@@ -138,8 +145,7 @@ class TrainingMonitor:
     def _show(self, step: int, iteration: Iteration) -> None:
         self._iterations += 1
         stage = f"Penalty {step + 1} of {self._options.path}" if step < (self._options.path or 0) else "Training"
-        detail = f"epoch {iteration.epoch}, objective {iteration.objective:.8g}, {iteration.nonzeros:,} weights"
-        self._progress.update(stage, iteration.iteration, self._options.max_iter, "iterations", detail)
+        show_iteration(self._progress, stage, iteration)
         row: dict[str, Any] = {"seconds": self._seconds}
         for name in ("epoch", "iteration", "nonzeros", "working_set", "working_columns", "bytes_read"):
             row[name] = int(getattr(iteration, name))

@@ -1,32 +1,28 @@
-"""The weights of finished label blocks: in memory while they are few, then in a file, and merged by key at the end.
+"""The weights of finished label blocks: held while they are few, then in the journal, and merged by key at the end.
 
-`weights` holds runs of entries, each in order of column. A line of `blocks` names a finished block and its runs, and
-is written only once they are on the disk. So what a killed run leaves is whole blocks, and bytes that nothing names.
+A block's weights are runs of entries, each in order of column. The journal's entry for a block names its runs, and
+follows them. So what a killed run leaves is whole blocks, and runs that nothing names.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-import json
+import secrets
 import threading
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ooc.data.rows import Columns
-from ooc.methods.dual_cd.solver import entry_type
+from ooc.execution.journal import Journal
 from ooc.methods.label_blocks.task import BlockResult
 from ooc.model.weights import WeightBlock
-from ooc_ingest.base import system
-from ooc_ingest.base.durable import make_folders, write_errors
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import offsets_of
-from ooc_ingest.store.arrays import checksum
 
 MERGED_WEIGHTS = 1 << 18
 _STRIDE = 512
@@ -38,25 +34,28 @@ class _Run:
     count: int
     samples: np.ndarray  # every _STRIDE-th entry's column
     entries: np.ndarray | None  # until it is written
-    offset: int = 0
-    crc32: int = 0
+    name: str = ""  # of the journal's entry that then holds it
 
 
 class FinishedWeights:
-    """An entry's column is its feature's rank. A block is known by its first label. Threads may add at once."""
+    """An entry's column is its feature's rank. A block is known by its first label. Threads may add at once.
 
-    def __init__(self, folder: Path, columns: Columns, outputs: int, room: int) -> None:
+    `room` is the bytes of entries that may stay in memory. `results` starts with the blocks that the journal has.
+    """
+
+    def __init__(self, journal: Journal, columns: Columns, outputs: int, room: int) -> None:
         self.results: list[BlockResult] = []
         self.nonzeros = 0
-        self._folder, self._columns, self._outputs, self._room = folder, columns, outputs, room
-        self._type = entry_type(columns.scale.dtype)
+        self._journal, self._columns, self._outputs, self._room = journal, columns, outputs, room
         self._counts = np.zeros(len(columns.keys), np.int32)  # each feature's weights
         self._runs: dict[int, list[_Run]] = {}
         self._held: list[_Run] = []
-        self._held_bytes = self._end = self._listed_bytes = self._saved = 0
+        self._held_bytes = 0
+        self._unsaved: list[BlockResult] = []
         self._lock = threading.Lock()
-        with contextlib.suppress(OSError):
-            self._restore()
+        for name in journal.names():
+            if name.startswith("block"):
+                self._restore(*journal.fields(name))
 
     @property
     def features(self) -> int:
@@ -69,74 +68,58 @@ class FinishedWeights:
             if self._held_bytes > self._room:
                 self._write_held()
 
+    def finish(self, result: BlockResult, is_final: bool) -> None:
+        """Count in a block whose weights have all been added. Only a final one is saved for a run that resumes."""
+        self.results.append(result)
+        if is_final:
+            self._unsaved.append(result)
+
+    def discard(self, block: int) -> None:
+        """Forget the weights that were added for a block."""
+        with self._lock:
+            for run in self._runs.pop(block, []):
+                entries = run.entries
+                if entries is None:
+                    entries = self._journal.read(run.name, "entries")
+                _count(entries, self._counts, -1)
+                self.nonzeros -= run.count
+
+    def save(self) -> None:
+        """Make the final blocks durable."""
+        if not self._unsaved:
+            return
+        with self._lock:
+            self._write_held()
+        while self._unsaved:
+            result = self._unsaved[-1]
+            runs = [run.name for run in self._runs.get(result.labels[0], [])]
+            self._journal.put(f"block {result.labels[0]}", {}, [asdict(result), runs])
+            self._unsaved.pop()
+        self._journal.sync()
+
     def _register(self, block: int, entries: np.ndarray) -> _Run:
         run = _Run(len(entries), entries["column"][::_STRIDE].copy(), entries)
         self._runs.setdefault(block, []).append(run)
         self.nonzeros += len(entries)
-        _count(entries, self._counts)
+        _count(entries, self._counts, 1)
         return run
 
-    @contextlib.contextmanager
-    def _appending(self, name: str, offset: int) -> Iterator[BinaryIO]:
-        with write_errors(self._folder / name):
-            make_folders(self._folder)
-            with open(self._folder / name, "ab") as file:
-                file.truncate(offset)
-                yield file
-
     def _write_held(self) -> None:
-        end = self._end
-        with self._appending("weights", end) as file:
-            for run in self._held:
-                assert run.entries is not None
-                data = run.entries.view(np.uint8)
-                run.offset, run.crc32, end = end, checksum(data), end + file.write(data.data)
-        for run in self._held:
-            run.entries = None
-        self._held, self._held_bytes, self._end = [], 0, end
+        while self._held:
+            run = self._held[-1]
+            assert run.entries is not None
+            name = f"run {secrets.token_hex(8)}"
+            self._journal.put(name, {"entries": run.entries})
+            self._held_bytes -= run.entries.nbytes
+            run.name, run.entries = name, None
+            self._held.pop()
 
-    def save(self) -> None:
-        """Make the blocks in `results` durable, but for those that a time limit cut short."""
-        with self._lock:
-            if self._saved == len(self.results):
-                return
-            self._write_held()
-            lines = [self._line(result) for result in self.results[self._saved :] if not result.out_of_time]
-        with self._appending("blocks", self._listed_bytes) as file:
-            system.sync_file(self._folder / "weights")
-            size = file.write(b"".join(lines))
-            file.flush()
-            system.sync_file(self._folder / "blocks")
-            system.sync_directory(self._folder)
-        self._saved, self._listed_bytes = len(self.results), self._listed_bytes + size
-
-    def _line(self, result: BlockResult) -> bytes:
-        runs = [[run.offset, run.count, run.crc32] for run in self._runs.get(result.labels[0], [])]
-        text = json.dumps([asdict(result), runs]).encode()
-        return b"%08x %s\n" % (checksum(text), text)
-
-    def _restore(self) -> None:
-        """Take the blocks that a killed run listed, up to the first that is damaged."""
-        with open(self._folder / "blocks", "rb") as listed, open(self._folder / "weights", "rb") as file:
-            for line in listed:
-                if line != b"%08x %s\n" % (checksum(line[9:-1]), line[9:-1]):
-                    return
-                fields, runs = json.loads(line[9:])
-                if any(checksum(self._read(file, offset, count).view(np.uint8)) != crc for offset, count, crc in runs):
-                    return
-                for offset, count, _ in runs:
-                    run = self._register(fields["labels"][0], self._read(file, offset, count))
-                    run.entries, run.offset = None, offset
-                    self._end = max(self._end, offset + count * self._type.itemsize)
-                self.results.append(BlockResult(**fields))
-                self._saved, self._listed_bytes = self._saved + 1, self._listed_bytes + len(line)
-
-    def _read(self, file: Any, offset: int, count: int) -> np.ndarray:
-        entries = np.empty(count, self._type)
-        file.seek(offset)
-        if file.readinto(entries.view(np.uint8).data) != entries.nbytes:
-            raise OSError("the file has been cut short")
-        return entries
+    def _restore(self, fields: dict[str, Any], names: list[str]) -> None:
+        result = BlockResult(**fields)
+        for name in names:
+            run = self._register(result.labels[0], self._journal.read(name, "entries"))
+            run.name, run.entries = name, None
+        self.results.append(result)
 
     def _cuts(self) -> list[int]:
         """Ranks that split the features into ranges of at most MERGED_WEIGHTS, or of one feature."""
@@ -153,8 +136,8 @@ class FinishedWeights:
         together = min(
             1 + max(self._room - self._held_bytes, 0) // (48 * MERGED_WEIGHTS), len(runs) // _RUNS_A_RANGE + 1
         )
-        path = self._folder / "weights"
-        with write_errors(path), open(path, "rb") if self._end else contextlib.nullcontext() as file:
+        is_written = any(run.entries is None for run in runs)
+        with self._journal.reading() if is_written else contextlib.nullcontext() as read:
             for group in range(0, len(cuts) - 1, together):
                 own = cuts[group : group + together + 1]
                 low, high = own[0], own[-1]
@@ -164,7 +147,8 @@ class FinishedWeights:
                     run, first = runs[number], int(taken[number])
                     last = min(int(run.samples.searchsorted(np.uint32(high))) * _STRIDE + 1, run.count)
                     if run.entries is None:
-                        entries = self._read(file, run.offset + first * self._type.itemsize, last - first)
+                        assert read is not None
+                        entries = read(run.name, "entries", first, last)
                     else:
                         entries = run.entries[first:last]
                     used, waiting[number] = _scatter(entries, low, ends, outputs, values)
@@ -182,9 +166,9 @@ class FinishedWeights:
 
 
 @lean_kernel
-def _count(entries: np.ndarray, counts: np.ndarray) -> None:
+def _count(entries: np.ndarray, counts: np.ndarray, change: int) -> None:
     for entry in entries:
-        counts[entry.column] += 1
+        counts[entry.column] += change
 
 
 @lean_kernel

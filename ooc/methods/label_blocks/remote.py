@@ -6,9 +6,10 @@ A task's weights stay in a file on its worker, and are fetched a run at a time: 
 from __future__ import annotations
 
 import contextlib
+import functools
 import tempfile
 import uuid
-from concurrent.futures import Future
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -16,11 +17,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ooc.data.dataset import ColumnChoice, Dataset
+from ooc.execution.runner import Tick, Work
 from ooc.execution.threads import Threads
 from ooc.methods.dual_cd.solver import entry_type
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_blocks.plan import BlockPlan
-from ooc.methods.label_blocks.task import BlockResult, BlockSource, BlockTask, Entries, Loader, TaskListener
+from ooc.methods.label_blocks.task import BlockResult, BlockSource, BlockTask, Loader, WeightRuns
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, write_errors
@@ -59,13 +61,15 @@ class RemoteBlocks:
         place = uuid.uuid4().hex, str(store.path.resolve()), store.snapshot
         self._setup = _Setup(*place, store.choice, job.cluster.worker_budget, loader, scratch)
 
-    def submit(self, task: BlockTask) -> Future[_Solved]:
+    def work(self, task: BlockTask) -> Work:
+        """What a worker is sent. Its result goes to `collect`."""
         if task.starts is not None:
             room = self._room // len(task.blocks)
             task = replace(task, starts=[_within(start, room) for start in task.starts])
-        return self._cluster.tasks.submit(_solve, self._setup, task)
+        return functools.partial(_solve, self._setup, task)
 
-    def collect(self, solved: _Solved, listener: TaskListener) -> list[BlockResult]:
+    def collect(self, solved: _Solved, add: Callable[[int, np.ndarray], None]) -> list[BlockResult]:
+        """Fetch a task's weights from its worker, and give each run to `add`."""
         self.bytes_read += solved.bytes_read
         offset, runs = 0, solved.runs[::-1]
         while runs:
@@ -82,7 +86,7 @@ class RemoteBlocks:
                     "Run the same command again, and it goes on from the finished labels."
                 ) from None
             for block, length in batch:
-                listener.add(block, data[start : start + length].copy().view(self._type))
+                add(block, data[start : start + length].copy().view(self._type))
                 start += length
             offset += size
         return solved.results
@@ -103,7 +107,7 @@ def _within(start: Any, room: int) -> list[np.ndarray]:
 
 
 class _Worker:
-    """Also the listener of its tasks."""
+    """A worker's state for one solve. It loads the rows once, and writes each task's weights to a file."""
 
     def __init__(self, setup: _Setup, directory: str) -> None:
         self.stack, self.released, self._reported = contextlib.ExitStack(), False, 0
@@ -130,7 +134,7 @@ class _Worker:
     def add(self, block: int, entries: np.ndarray) -> None:
         self._runs.append((block, self._file.write(entries.view(np.uint8).data)))
 
-    def tick(self, running: list[BlockResult], weights: Entries) -> None:
+    def tick(self, running: list[BlockResult], weights: WeightRuns) -> None:
         if self.released:
             raise InterruptedError
 
@@ -138,7 +142,7 @@ class _Worker:
 _WORKERS: dict[str, _Worker] = {}
 
 
-def _solve(setup: _Setup, task: BlockTask) -> _Solved:
+def _solve(setup: _Setup, task: BlockTask, tick: Tick) -> _Solved:
     from distributed import get_worker
 
     worker = get_worker()

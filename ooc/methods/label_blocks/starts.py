@@ -77,3 +77,21 @@ def _sort_by_block(
                     starts[block + 2 - placing] += 1
         for block in range(2, 0 if placing else len(starts)):
             starts[block] += starts[block - 1]
+
+
+def entries_by_rank(
+    weights: Iterable[WeightBlock], columns: Columns, wanted: np.ndarray, prune: float
+) -> Iterator[np.ndarray]:
+    """A model's weights for the outputs in the mask `wanted`, as runs that FinishedWeights takes."""
+    for given in weights:
+        ranks = np.minimum(columns.keys.searchsorted(given.keys), len(columns.keys) - 1)
+        sizes = np.diff(given.indptr)
+        known = np.repeat(columns.keys[ranks] == given.keys, sizes)
+        values = given.values / np.repeat(np.broadcast_to(columns.model_scale(ranks), len(ranks)), sizes)
+        kept = known & wanted[given.outputs] & (np.abs(values) > prune)
+        if kept.any():
+            entries = np.empty(np.count_nonzero(kept), entry_type(columns.scale.dtype))
+            entries["column"] = np.repeat(ranks, sizes)[kept]
+            entries["output"] = given.outputs[kept]
+            entries["value"] = values[kept]
+            yield entries

@@ -20,22 +20,22 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Allowance:
+class TaskTime:
     """A task's part of --max-time."""
 
     seconds: float = math.inf  # for all of its blocks
-    whole: float = math.inf  # that is left for all tasks
+    whole: float = math.inf  # the seconds that are left for all tasks
     unsolved_weights: int | None = None  # with no time to solve them: the most weights that a label may be given
 
 
 @dataclass(frozen=True)
 class BlockTask:
-    blocks: list[np.ndarray]  # each one's outputs, ascending
-    starts: Sequence[Iterable[np.ndarray]] | None  # each one's weights to start from, as entries of the table
+    blocks: list[np.ndarray]  # the outputs of each, ascending
+    starts: Sequence[Iterable[np.ndarray]] | None  # for each block, runs of weights by column of the table
     penalty: Penalty
     tol: float
     most_sweeps: int | None
-    time: Allowance
+    time: TaskTime
     prune: float
     gap: float | None = None  # if the certified gap must be within it, and an estimate won't do
 
@@ -51,21 +51,39 @@ class BlockResult:
     active: int  # rows for the dual solver, and otherwise columns
     out_of_time: bool = False
     estimated: bool = False  # the objective is from a sample of the rows
+    start_objective: float = math.nan  # of the weights that it started from, if that was measured
+    gap_estimate: float = math.inf  # of a block that is still running, for showing progress
 
     @classmethod
-    def of(cls, labels: np.ndarray, schedule: Any, hurried: bool = False, estimated: bool = False) -> BlockResult:
-        values = (schedule[name].item() for name in ("objective", "lower_bound", "next", "sweeps", "checks", "active"))
-        return cls(labels.tolist(), *values, hurried and bool(schedule["next"] != CONVERGED), estimated)  # type: ignore[call-arg,arg-type]
+    def of(cls, labels: np.ndarray, schedule: Any, was_cut_short: bool = False, estimated: bool = False) -> BlockResult:
+        """From the state of a dual solver's schedule."""
+        return cls(
+            labels=labels.tolist(),
+            objective=float(schedule["objective"]),
+            lower_bound=float(schedule["lower_bound"]),
+            outcome=int(schedule["next"]),
+            sweeps=int(schedule["sweeps"]),
+            checks=int(schedule["checks"]),
+            active=int(schedule["active"]),
+            out_of_time=was_cut_short and bool(schedule["next"] != CONVERGED),
+            estimated=estimated,
+            gap_estimate=float(schedule["estimate"]),
+        )
+
+    @property
+    def improves_on_start(self) -> bool:
+        """Whether its weights are known to be at least as good as those that it started from."""
+        return self.outcome == CONVERGED or (not self.estimated and self.objective <= self.start_objective)
 
 
-Entries = Callable[[], Iterator[tuple[int, np.ndarray]]]  # runs of weights, each with its block's first label
+WeightRuns = Callable[[], Iterator[tuple[int, np.ndarray]]]  # runs of weights, each with its block's first label
 
 
 class TaskListener(Protocol):
     def add(self, block: int, entries: np.ndarray) -> None:
         """Take a run of a finished block's weights. Their columns are ranks, and ascend."""
 
-    def tick(self, running: list[BlockResult], weights: Entries) -> None:
+    def tick(self, running: list[BlockResult], weights: WeightRuns) -> None:
         """Called several times a second, with the unfinished blocks' state. It may raise, to end the task."""
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -115,14 +116,17 @@ class ColumnSource:
         listener: TaskListener,
     ) -> BlockResult:
         """`labels` are the block's, or some of them: a block whose columns don't fit goes on as two halves."""
-        common = self._common_start(task, listener) if start is None else None
+        is_warm = start is not None
+        common = None if is_warm else self._common_start(task, listener)
         width = min(table_width(len(labels)), self._plan.lanes) if len(labels) > LANES // 2 else len(labels)
         columns = np.unique(start["column"]) if start is not None else () if common is None else common.columns
         result = BlockResult(labels.tolist(), 0.0, 0.0, CROWDED, 0, 0, 0)
         if width == 1 or len(columns) * width <= self._plan.capacity:
             with self._solver(labels, width, task.penalty, Goal(task.tol, task.gap, task.most_sweeps)) as solver:
                 self._start(solver, labels, start, common)
+                start_objective = math.nan if start is None else float(solver.objectives[: len(labels)].sum())
                 result = self._advance(solver, block, labels, task, deadline, listener)
+                result = replace(result, start_objective=start_objective)
                 if result.outcome != CROWDED:
                     for _, entries in self._weights(solver, block, labels, task.prune):
                         listener.add(block, entries)
@@ -145,6 +149,7 @@ class ColumnSource:
             sweeps=result.sweeps + max(one.sweeps, other.sweeps),
             checks=result.checks + max(one.checks, other.checks),
             out_of_time=one.out_of_time or other.out_of_time,
+            start_objective=one.start_objective + other.start_objective if is_warm else math.nan,
         )
 
     def _advance(
@@ -158,10 +163,18 @@ class ColumnSource:
     ) -> BlockResult:
         def result(outcome: int) -> BlockResult:
             values = solver.objectives[: len(labels)]
-            sums = float(values.sum()), float(np.minimum(solver.bounds[: len(labels)], values).sum())
-            late = outcome == LIMITED and solver.steps != task.most_sweeps
-            counts = solver.steps, solver.scans, len(solver.working.columns)
-            return BlockResult(labels.tolist(), *sums, outcome, *counts, out_of_time=late)
+            objective, bound = float(values.sum()), float(np.minimum(solver.bounds[: len(labels)], values).sum())
+            return BlockResult(
+                labels=labels.tolist(),
+                objective=objective,
+                lower_bound=bound,
+                outcome=outcome,
+                sweeps=solver.steps,
+                checks=solver.scans,
+                active=len(solver.working.columns),
+                out_of_time=outcome == LIMITED and solver.steps != task.most_sweeps,
+                gap_estimate=objective - bound,
+            )
 
         ticked = clock.now()
 

@@ -29,7 +29,6 @@ _FLOAT32_NOISE = 5e-7  # of a column's length: the most that rounding may add to
 
 class ProxNewtonTrainer(BlockTrainer):
     plan: ColumnPlan
-    keeps_starts = True
 
     def __init__(self, job: TrainingJob) -> None:
         super().__init__(job)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ooc.methods.intercept_bound import balance
-from ooc.methods.protocol import SparseObjective
 from ooc.methods.prox_qn.blocks import Block, Result, lend, split
+from ooc.methods.prox_qn.protocol import SparseObjective
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.penalties.base import Groups, Penalty
 

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ooc.methods.protocol import Evaluation, relative_gap
+from ooc.methods.protocol import relative_gap
 from ooc.methods.prox_qn.descent import Descent, Point
 from ooc.methods.prox_qn.optimality import lower_bound
+from ooc.methods.prox_qn.protocol import Evaluation
 from ooc.penalties.base import Outside, Penalty
 
 _SLACK, _AIM = 0.4, 0.9  # as shares of the gap that is wanted

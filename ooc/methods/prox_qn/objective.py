@@ -10,10 +10,10 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
-from ooc.methods.protocol import Evaluation, Scan, SpilledObjective
 from ooc.methods.prox_qn.bands import BandedPasses
 from ooc.methods.prox_qn.blocks import Block
 from ooc.methods.prox_qn.plan import SLAB, Plan, slab_starts
+from ooc.methods.prox_qn.protocol import Evaluation, Scan, SpilledObjective
 from ooc.methods.prox_qn.screening import Columns, ScreenedColumns
 from ooc.methods.prox_qn.spilled_objective import ScratchObjective
 from ooc.methods.prox_qn.start import scaled_weights

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ooc.losses.base import Loss
-from ooc.methods.protocol import Scan
+from ooc.methods.prox_qn.protocol import Scan
 from ooc.methods.prox_qn.screening import Columns
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Groups, Outside, Penalty

@@ -124,9 +124,7 @@ def test_it_solves_the_problem_that_prox_qn_does(fit, options):
 
 def test_auto_leaves_few_labels_to_prox_qn_and_other_models_are_refused(fit):
     assert fit(make("logistic"), solver="auto").solver == "prox-qn"
-    with pytest.raises(
-        UsageError, match=r"is for the models logistic and ovr-hinge, not a softmax\. Use --solver prox-qn"
-    ):
+    with pytest.raises(UsageError, match=r"can't train a softmax model\. Use --solver prox-qn"):
         fit(make("softmax"))
     with pytest.raises(UsageError, match="needs --l1, alone or with --l2"):
         fit(make("logistic"), Penalty(l1=1, group=1))

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ooc.methods.protocol import Evaluation
 from ooc.methods.prox_qn import epochs
 from ooc.methods.prox_qn.descent import Point
 from ooc.methods.prox_qn.dual_point import tighten
 from ooc.methods.prox_qn.optimality import lower_bound
+from ooc.methods.prox_qn.protocol import Evaluation
 from ooc.methods.prox_qn.solver import ProxQN
 from ooc.penalties.base import Groups, Outside, Penalty
 from tests.methods.problems import make, solve, write

@@ -14,8 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ooc.methods.protocol import Evaluation
 from ooc.methods.prox_qn.descent import Point
+from ooc.methods.prox_qn.protocol import Evaluation
 from ooc.methods.prox_qn.sampled.candidates import Candidates
 from ooc.methods.prox_qn.sampled.softmax import SampledSoftmax
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ooc.data.spill import SpillBuffer
-from ooc.methods.protocol import Evaluation, Scan
 from ooc.methods.prox_qn.descent import Point
 from ooc.methods.prox_qn.objective import StoreObjective
 from ooc.methods.prox_qn.plan import Plan
+from ooc.methods.prox_qn.protocol import Evaluation, Scan
 from ooc.methods.prox_qn.sampled.candidates import Candidates
 from ooc.methods.prox_qn.sampled.estimated_scan import estimated_scan
 from ooc.methods.prox_qn.sampled.exact_scan import exact_scan

@@ -10,11 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from ooc.methods.loop import STALLED, Verdict
-from ooc.methods.protocol import Solution, SparseObjective, relative_gap
+from ooc.methods.protocol import Solution, relative_gap
 from ooc.methods.prox_qn import optimality
 from ooc.methods.prox_qn.descent import Point, worth_keeping
 from ooc.methods.prox_qn.dual_point import tighten
 from ooc.methods.prox_qn.epochs import EpochLoop, fewest_pairs
+from ooc.methods.prox_qn.protocol import SparseObjective
 from ooc.methods.prox_qn.solver import ARMIJO, ProxQN
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Outside, Penalty
