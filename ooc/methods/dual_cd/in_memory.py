@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ooc.data.rows import Columns, LabelledRows
 from ooc.losses.base import Rows
 from ooc.methods.dual_cd.passes import SOFTMAX, check, sweep, table_penalty
-from ooc.methods.dual_cd.schedule import CHECK, LIMITED
+from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, LIMITED
 from ooc.methods.dual_cd.solver import BlockSolver, Sources
+from ooc.methods.dual_cd.warm import WarmStart
 from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
 from ooc.methods.label_blocks.unsolved import NegativeModel, TrueRows
 from ooc.penalties.base import Penalty
+from ooc.simd import LANES
 from ooc_ingest.base import clock
 
 _TICK_WORK = 1 << 24  # non-zeros, of 16 lanes
 _ROW_WORK = 8  # what `sweep` counts for a row, beside its non-zeros
 _LEAST_SAMPLE = 64
+_FEWEST_WARM_PASSES = 6  # to find a start's duals, sweep, check, and compare with the start
 _NEGATIVE_SWEEPS, _NEGATIVE_COLUMNS = 4, 512
 _SCORED_NONZEROS = 1 << 17
 
@@ -40,14 +44,46 @@ class MemoryRows:
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
         results, deadline = [], clock.now() + task.time.seconds
         for number, labels in enumerate(task.blocks):
-            if task.time.unsolved_weights is not None and self._loss != "softmax":
-                results.append(self._negative_model(task.penalty).give(labels, task, listener))
-                continue
             now = clock.now()
             own = now + (deadline - now) / (len(task.blocks) - number) - self._listing
             start = None if task.starts is None else task.starts[number]
-            results.append(self._solve_block(task, labels, start, own, listener))
+            if start is not None and next(iter(start), None) is None:
+                start = None
+            if start is not None and self._passes_until(own, len(labels)) < _FEWEST_WARM_PASSES:
+                results.append(self._keep_start(task, labels, start, own))
+            elif task.time.unsolved_weights is not None and self._loss != "softmax":
+                results.append(self._negative_model(task.penalty).give(labels, task, listener))
+            else:
+                results.append(self._solve_block(task, labels, start, own, listener))
         return results
+
+    def _passes_until(self, deadline: float, labels: int) -> float:
+        return (deadline - clock.now()) / (self._pace * -(-labels // LANES) * self._full_work)
+
+    def _keep_start(
+        self, task: BlockTask, labels: np.ndarray, start: Iterable[np.ndarray], deadline: float
+    ) -> BlockResult:
+        """With no time to improve on a start, give no weights, and estimate its objective from a sample."""
+        solver = BlockSolver(self.rows, self.truth, self._loss, labels, task.penalty, self._seed)
+        objective = self._start_objective(solver, start, max(self._passes_until(deadline, len(labels)), 0.0) / 2)
+        result = BlockResult(labels.tolist(), objective, 0.0, LIMITED, sweeps=0, checks=0, active=0)
+        return replace(result, out_of_time=True, estimated=True, start_objective=objective)
+
+    def _start_objective(self, solver: BlockSolver, start: Iterable[np.ndarray], share: float) -> float:
+        """From a share of the rows with one of the labels, and of the others. It overwrites the solver's state."""
+        state, random = solver.state, np.random.default_rng(self._seed)
+        warm = WarmStart.of(solver.block, solver.labels, start)
+        assert warm is not None
+        state.duals[:] = 0
+        for stratum in (state.truth != 0, state.truth == 0):
+            rows = np.flatnonzero(stratum & (state.weights > 0))
+            count = max(int(min(share, 1.0) * len(rows)), _LEAST_SAMPLE)
+            chosen = rows if count >= len(rows) else random.choice(rows, count, replace=False)
+            sample = state._replace(weights=np.zeros_like(state.weights))
+            sample.weights[chosen] = state.weights[chosen]
+            warm.imply_duals(self.rows, sample)
+            warm.add_loss(self.rows, sample, len(rows) / max(len(chosen), 1))
+        return warm.objective()
 
     def _negative_model(self, penalty: Penalty) -> NegativeModel:
         with self._lock:
@@ -87,22 +123,24 @@ class MemoryRows:
     ) -> BlockResult:
         solver = BlockSolver(self.rows, self.truth, self._loss, labels, task.penalty, self._seed)
         solver.begin(task.tol, task.most_sweeps)
-        schedule, vectors = solver.schedule, len(solver.block.live) // 16
+        schedule, vectors = solver.schedule, len(solver.block.live) // LANES
 
         def weights() -> Iterator[tuple[int, np.ndarray]]:
             return ((int(labels[0]), entries) for entries in solver.weights(self._sources, task.prune))
 
         def passes_left() -> float:
-            return (deadline - clock.now()) / (self._pace * vectors * self._full_work)
+            """Two passes are kept back for measuring a start."""
+            return self._passes_until(deadline, len(labels)) - (0 if start is None else 2)
 
-        hurried = estimated = passes_left() < 2 and len(self.rows.ends) > 4 * _LEAST_SAMPLE
+        is_cut_short = estimated = start is None and passes_left() < 2 and len(self.rows.ends) > 4 * _LEAST_SAMPLE
         if estimated:
             self._sweep_sample(solver, max(passes_left(), 0.0) / 2)
-        elif start is not None and passes_left() >= 4:
+        elif start is not None:
             solver.start_from(start)
         while schedule["next"] <= CHECK:
             if schedule["sweeps"] and passes_left() < 2:
-                hurried, schedule["most_sweeps"], schedule["next"] = True, schedule["sweeps"], CHECK
+                is_cut_short = True
+                schedule["most_sweeps"], schedule["next"] = schedule["sweeps"], CHECK
             began, work = clock.now(), int(schedule["work"])
             more = solver.advance(int(max(min(_TICK_WORK / vectors, (passes_left() - 2) * self._full_work / 2), 1)))
             self._pace = (clock.now() - began) / (max(int(schedule["work"]) - work, 1) * vectors)
@@ -112,7 +150,10 @@ class MemoryRows:
         for block, entries in weights():
             listener.add(block, entries)
         self._listing = clock.now() - began
-        return BlockResult.of(labels, schedule, hurried, estimated)
+        result = BlockResult.of(labels, schedule, is_cut_short, estimated)
+        if start is None or result.outcome == CONVERGED:
+            return result
+        return replace(result, start_objective=self._start_objective(solver, start, share=1.0))
 
     def _sweep_sample(self, solver: BlockSolver, share: float) -> None:
         """With no time for a whole sweep: take a share of the rows, with some of each label, and estimate the loss."""

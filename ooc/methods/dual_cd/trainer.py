@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from ooc.methods.dual_cd.plan import plan_dual
-from ooc.methods.dual_cd.source import RowLoader, warm_up
+from ooc.methods.dual_cd.source import RowLoader
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_blocks.trainer import BlockTrainer
-from ooc_ingest.base.errors import UsageError
 
 
 class DualTrainer(BlockTrainer):
@@ -14,11 +13,6 @@ class DualTrainer(BlockTrainer):
 
     def __init__(self, job: TrainingJob) -> None:
         super().__init__(job)
-        if self.loss == "softmax" and self.outputs > 1 << 16:
-            raise UsageError(
-                "--solver dual takes a softmax of up to 65,536 labels. Use --model ovr-hinge or label-tree."
-            )
-        warm_up(job.dtype)
         budget, free = self._number_columns(job.dtype, fold=not job.penalty.l1)
         self.plan = plan_dual(job.store, self.loss, self.outputs, self.columns.shared, job.dtype, budget, free)
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc.data.sparse_rows import SparseRows
-from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, sweep
+from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, check, sweep, table_penalty
 from ooc.methods.dual_cd.schedule import list_weighted
 from ooc.simd import aligned_zeros
 from ooc_ingest.base.jit import lean_kernel
@@ -26,6 +26,7 @@ class WarmStart:
     block: BlockWeights
     model: np.ndarray  # the weights, laid out as the table; later, what each release adds to the table's start
     ratio: float = 1.0  # by which the caller must multiply the implied duals
+    loss: float = 0.0  # of the rows that `add_loss` has seen
 
     @classmethod
     def of(cls, block: BlockWeights, labels: np.ndarray, weights: Iterable[np.ndarray]) -> WarmStart | None:
@@ -50,6 +51,15 @@ class WarmStart:
             0.0,
             1.0,
         )
+
+    def add_loss(self, rows: SparseRows, state: RowDuals, factor: float = 1.0) -> None:
+        """After `imply_duals`, count in these rows' loss at the weights, times `factor`."""
+        self.loss += factor * check(rows, self.block._replace(table=self.model, threshold=0.0), state, 0.0)[1]
+
+    def objective(self) -> float:
+        """Before `conclude`: that of the weights, with each singleton at its best. The model's own is no lower."""
+        squares = table_penalty(self.block._replace(table=self.model, threshold=0.0))
+        return self.loss + squares + self.block.l2 * self.block.threshold * _absolute_sum(self.model)
 
     def conclude(self, parts: int, nonzeros: int) -> None:
         table, model, threshold = self.block.table, self.model, self.block.threshold

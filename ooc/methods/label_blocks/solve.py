@@ -190,10 +190,8 @@ class BlockSolve:
             if keeps_start:
                 self._finished.discard(result.labels[0])
                 self._keeps_start[result.labels] = True
-                if math.isnan(result.start_objective):
-                    result = replace(result, estimated=True)
-                else:
-                    result = replace(result, objective=result.start_objective)
+                objective = result.objective if math.isnan(result.start_objective) else result.start_objective
+                result = replace(result, objective=objective, estimated=True)
             self._finished.finish(result, is_final=not (keeps_start or result.out_of_time))
             self._tally.finish(result)
         if self._limit is not None:

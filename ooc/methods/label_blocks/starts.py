@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,12 +46,23 @@ class BlockStarts:
     def count(self, labels: np.ndarray) -> int:
         return int(self.counts[self._block_of[labels[0]]])
 
-    def of(self, labels: np.ndarray) -> Iterator[np.ndarray]:
-        number, size = int(self._block_of[labels[0]]), self._type.itemsize
-        for data, starts in self._runs:
-            first, last = starts[number : number + 2].tolist()
+    def of(self, labels: np.ndarray) -> Iterable[np.ndarray]:
+        """A block's runs of entries, which are read again each time that they are iterated."""
+        return _Runs(self._runs, int(self._block_of[labels[0]]), self._type)
+
+
+@dataclass(frozen=True)
+class _Runs:
+    runs: list[tuple[SpillArray, np.ndarray]]  # the bytes of entries, and where each block's start
+    block: int
+    entry: np.dtype
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        size = self.entry.itemsize
+        for data, starts in self.runs:
+            first, last = starts[self.block : self.block + 2].tolist()
             if first < last:
-                yield data.read(first * size, last * size).view(self._type)
+                yield data.read(first * size, last * size).view(self.entry)
 
 
 @lean_kernel
