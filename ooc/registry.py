@@ -8,7 +8,6 @@ import functools
 import importlib
 import re
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
 
 from ooc_ingest.base.errors import UsageError
@@ -93,6 +92,3 @@ def solver_names() -> list[str]:
     """The values of --solver. Several methods may share one, if they take different problems."""
     declared = {declaration.solver for declaration in METHODS.declarations.values()}
     return sorted(declared | {method.solver for method in METHODS.classes.values()})
-
-
-SPARSE_SOLVERS = SMOOTH_SOLVERS = SimpleNamespace(names=solver_names)

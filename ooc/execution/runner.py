@@ -36,8 +36,10 @@ class Task:
 class TaskRunner:
     """At most `threads` tasks run in this process at once, and one on each of the cluster's workers.
 
-    A task starts only if its size fits in `room` beside those that are running, or if none is. `report` is called
-    a few times a second, on the thread that calls `run`, which alone can take signals.
+    A task starts only if its size fits in `room` beside those that are running, or if none is. Until then, later
+    tasks that fit may pass it.
+
+    `report` is called a few times a second, on the thread that calls `run`, which alone can take signals.
     """
 
     def __init__(self, threads: int, room: float, cluster: Any = None, report: Tick = lambda: None) -> None:
@@ -91,18 +93,26 @@ class TaskRunner:
 
     def _start_what_fits(self, pool: ThreadPoolExecutor) -> None:
         for remote, waiting in self._waiting.items():
-            while waiting and self._can_start(waiting[0][-1]):
-                task = heapq.heappop(waiting)[-1]
+            while (task := self._take_next(waiting, remote)) is not None:
                 work = task.start()
                 future = self._cluster.tasks.submit(work, _never_ends) if remote else pool.submit(work, self._tick)
                 self._running[future] = task
 
-    def _can_start(self, task: Task) -> bool:
-        remote, running = self._is_remote(task), self._running.values()
-        busy = sum(self._is_remote(other) == remote for other in running)
-        if busy >= (self.slots if remote else self._threads):
-            return False
-        return not running or task.size + sum(other.size for other in running) <= self._room
+    def _take_next(self, waiting: list[tuple[float, int, Task]], remote: bool) -> Task | None:
+        """Remove the first waiting task that fits, if there is a slot for it."""
+        running = self._running.values()
+        busy = sum(self._is_remote(task) == remote for task in running)
+        if not waiting or busy >= (self.slots if remote else self._threads):
+            return None
+        room = self._room - sum(task.size for task in running)
+        if not running or waiting[0][-1].size <= room:
+            return heapq.heappop(waiting)[-1]
+        first = min((entry for entry in waiting if entry[-1].size <= room), default=None)
+        if first is None:
+            return None
+        waiting.remove(first)
+        heapq.heapify(waiting)
+        return first[-1]
 
     def _tick(self) -> None:
         if self._ended:

@@ -1,15 +1,20 @@
 """Logistic regression, for two classes or for each label against the rest."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ooc.losses.base import LogLoss
 from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
+from ooc.losses.dual import LEAST_LOG, minimum
+from ooc.losses.logarithm import log
 from ooc.losses.one_vs_rest import OneVsRest
 from ooc.losses.scratch import CURVATURE, GRADIENT, STEP, TRUE_GRADIENT, accumulate
 from ooc.simd import LANES, absolute, exp, fma, load, log1p, maximum, splat, store, total, where_positive
-from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.jit import helper, kernel
+
+_STIFF = 4.0  # above this q c, one dual step falls well short of the row's optimum
 
 
 class Logistic(OneVsRest, LogLoss, ColumnLoss, name="logistic"):
@@ -83,3 +88,60 @@ def logistic_remainder(
                 part = where_positive(size - SMALL_SPREAD, after - log1p(odds) - chance * change, part)
             sums += part * weights[rows[p]]
     return total(sums)
+
+
+# The steps of dual coordinate descent, in the notation of ooc.losses.dual.
+
+
+@helper
+def error_probability(margin: Any, live: Any) -> Any:
+    small = exp(maximum(0.0 - absolute(margin), LEAST_LOG))
+    return where_positive(margin, small, 1.0) * live / (small + 1.0)
+
+
+@helper
+def logistic_step(margin: Any, alpha: Any, live: Any, c: float, q: float) -> tuple[Any, float, float]:
+    """From the margins and the unsigned duals: the new duals, and estimates of the gap and the objective's share.
+
+    The best p = alpha / c is p + (target - p) / (1 + q c h), where h is the logistic function's mean slope on the way.
+    Its largest slope between p and the target stands in for h, so a step never overshoots.
+    """
+    p, gap = alpha * (1 / c), 0.0
+    for repeat in range(3 if q * c > _STIFF else 1):
+        target = error_probability(margin, live)
+        middle = maximum(minimum(p, target), minimum(maximum(p, target), splat(p, 0.5)))
+        slope, distance = middle * (1.0 - middle), target - p
+        new = minimum(maximum(p + distance / (slope * (q * c) + 1.0), 0.0), splat(p, 1.0))
+        if not repeat:
+            gap = c / 2 * total(distance * distance / maximum(slope, absolute(distance) * 0.25 + 1e-30))
+        p, margin = new, margin + (new - p) * (q * c)
+    return p * c, gap, c * total(p * (absolute(margin) * 0.5 + 1.0))
+
+
+@helper
+def logistic_gap(margin: Any, alpha: Any, live: Any, c: float) -> tuple[float, float]:
+    loss = (maximum(0.0 - margin, 0.0) + log1p(exp(0.0 - absolute(margin)))) * live
+    p = alpha * (1 / c)
+    rare = maximum(minimum(p, 1.0 - p), 0.0)
+    entropy = (1.0 - rare) * log1p(rare / (1.0 - rare)) - rare * log(rare)
+    return c * total(loss), c * total(loss + p * margin - entropy)
+
+
+# The terms of proximal Newton, for a vector of z = -y s.
+
+
+@helper
+def logistic_terms(z: Any, damping: Any, far: float) -> tuple[Any, Any, Any]:
+    """The loss, its slope and its curvature, which is at least `damping` times the slope. exp(-far) counts as 0."""
+    small = where_positive(absolute(z) - far, 0.0, exp(maximum(0.0 - absolute(z), -far)))
+    likelier = 1.0 / (small + 1.0)
+    slope = where_positive(z, likelier, small * likelier)
+    return maximum(z, 0.0) + log1p(small), slope, maximum(small * likelier * likelier, slope * damping)
+
+
+@helper
+def logistic_dual_value(slope: Any) -> Any:
+    """Minus the loss's conjugate, which is the entropy. Computing 1 - slope would round a small slope away."""
+    rest = maximum(1.0 - slope, 1e-30)
+    log_rest = where_positive(slope - 0.5, log(rest), 0.0 - log1p(slope / maximum(rest, 0.5)))
+    return 0.0 - slope * log(maximum(slope, 1e-30)) - rest * log_rest

@@ -6,9 +6,25 @@ import numpy as np
 
 from ooc.losses.base import LogLoss, Rows
 from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
+from ooc.losses.dual import LEAST_LOG, minimum
+from ooc.losses.logarithm import log
 from ooc.losses.scratch import CURVATURE, GRADIENT, PADDING, SHARES, STEP, TRUE_GRADIENT, accumulate
-from ooc.simd import LANES, NOTHING, exp, fma, largest, load, maximum, splat, store, total, unsigned_range
-from ooc_ingest.base.jit import inlined, kernel
+from ooc.simd import (
+    LANES,
+    NOTHING,
+    absolute,
+    exp,
+    fma,
+    largest,
+    load,
+    maximum,
+    splat,
+    store,
+    total,
+    unsigned_range,
+    where_positive,
+)
+from ooc_ingest.base.jit import helper, inlined, kernel
 
 _RUN_SCORES = 1 << 11
 
@@ -140,3 +156,82 @@ def softmax_remainder(
             moved_mass, moved_shift = _shares(scores, row * span, x, scratch)
             result += weights[row] * (math.log(moved_mass / mass) + (moved_shift - shift) - x * mean)
     return result
+
+
+# The steps of dual coordinate descent, in the notation of ooc.losses.dual.
+
+
+@helper
+def rival_probabilities(scores: np.ndarray, live: np.ndarray, label: int, out: np.ndarray) -> tuple[float, float]:
+    """The softmax of the scores, with 0 for the true label. Returns their sum and the log partition function."""
+    top = splat(scores, NOTHING)
+    for lane in range(0, len(live), LANES):
+        top = maximum(top, where_positive(load(live, lane), load(scores, lane), NOTHING))
+    shift = largest(top)
+    for lane in range(0, len(live), LANES):
+        logs = maximum(minimum(load(scores, lane) - shift, splat(scores, 0.0)), LEAST_LOG)
+        store(out, lane, exp(logs) * load(live, lane))
+    own, mass = np.float64(out[label]), splat(scores, 0.0)
+    out[label] = 0
+    for lane in range(0, len(live), LANES):
+        mass += load(out, lane)
+    rivals = np.float64(total(mass))
+    for lane in range(0, len(live), LANES):
+        store(out, lane, load(out, lane) * (1 / (own + rivals)))
+    return rivals / (own + rivals), shift + math.log(own + rivals)
+
+
+@helper
+def softmax_step(
+    scores: np.ndarray, duals: np.ndarray, at: int, live: np.ndarray, label: int, c: float, q: float, steps: np.ndarray
+) -> tuple[float, float]:
+    """Move the duals, and leave the move in `steps`. Returns estimates of the gap before it and of the objective.
+
+    The duals stand for the distribution p = truth - a / c, which moves along d = softmax - p. The entropy's curvature
+    on the way is at least sum d^2 / max(softmax, p), which gives a step that never overshoots. That maximum is at
+    least |d| unless rounding or extrapolation has made p negative, and is kept so.
+    """
+    wrong, _ = rival_probabilities(scores, live, label, steps)
+    own_dual = np.float64(duals[at + label])
+    duals[at + label] = 0
+    curvature = length = moved = pull = splat(scores, 0.0)
+    for lane in range(0, len(live), LANES):
+        p, target = load(duals, at + lane) * load(live, lane) * (-1 / c), load(steps, lane)
+        distance = target - p
+        store(steps, lane, distance)
+        curvature += distance * distance / maximum(maximum(p, target), absolute(distance) + 1e-30)
+        length, moved = length + distance * distance, moved + distance
+        pull += target * absolute(load(scores, lane) - scores[label])
+    lost = np.float64(total(moved))
+    entropy = total(curvature) + lost * lost / max(1 - wrong, 1 - own_dual / c, abs(lost) + 1e-30)
+    size = c * entropy / (entropy + q * c * (total(length) + lost * lost) + 1e-300)
+    rivals = splat(scores, 0.0)
+    for lane in range(0, len(live), LANES):
+        new = maximum(load(steps, lane) * size - load(duals, at + lane) * load(live, lane), 0.0)
+        store(steps, lane, new)
+        rivals += new
+    mass = np.float64(total(rivals))
+    fit = min(c / mass, 1.0) if mass else 1.0  # only extrapolation can take p out of the simplex
+    for lane in range(0, len(live), LANES):
+        old, new = load(duals, at + lane), load(steps, lane) * -fit
+        store(steps, lane, (new - old) * load(live, lane))
+        store(duals, at + lane, where_positive(load(live, lane), new, old))
+    duals[at + label] = mass * fit
+    steps[label] = duals[at + label] - own_dual
+    return c / 2 * entropy, c * (wrong + total(pull) / 2)
+
+
+@helper
+def softmax_gap(
+    scores: np.ndarray, duals: np.ndarray, at: int, live: np.ndarray, label: int, c: float, spare: np.ndarray
+) -> tuple[float, float]:
+    """The gap is c KL(p, softmax)."""
+    wrong, partition = rival_probabilities(scores, live, label, spare)
+    loss = -math.log1p(-wrong) if wrong < 0.5 else partition - scores[label]
+    divergence = mass = splat(scores, 0.0)
+    for lane in range(0, len(live), LANES):
+        p = maximum(load(duals, at + lane) * load(live, lane) * (-1 / c), 0.0)  # 0 for the true label
+        divergence, mass = divergence + p * (log(p) - (load(scores, lane) - partition)), mass + p
+    rivals = np.float64(total(mass))
+    own = (1 - rivals) * (math.log1p(-rivals) + loss) if rivals < 1 else 0.0
+    return c * loss, c * (total(divergence) + own)

@@ -1,5 +1,7 @@
 """What passes between a trainer and its caller."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +62,8 @@ class Solution:
     weights: Callable[[], Iterator[WeightBlock]]  # valid until the next solve
     parts: Callable[[], Iterable[tuple[str, np.ndarray]]] = tuple  # further parts of the model file
     extra: dict[str, Any] | None = None  # for its header
+    has_scaling: bool = False  # whether `parts` has the table of idf already
+    early: Solution | None = None  # a model from before the held-out rows were trained on, if the method made one
 
     @property
     def gap(self) -> float:

@@ -125,6 +125,11 @@ class Engine:
             start, observer = _centred_start(centring, start), _uncentring_observer(centring, observer)
         begin_stage(job.progress, "Loading the rows")
         solution = self._trainer.solve(penalty, stopping, start, observer, folder)
+        return self._as_published(solution)
+
+    def _as_published(self, solution: Solution) -> Solution:
+        """The solution with its weights pruned and uncentred, and with the table of idf among its parts."""
+        job, centring = self.job, self.job.store.choice.centring
 
         def weights() -> Iterator[WeightBlock]:
             blocks = solution.weights()
@@ -135,9 +140,11 @@ class Engine:
 
         def parts() -> Iterator[Part]:
             yield from solution.parts()
-            yield from scaling_parts(job.store, job.problem)
+            if not solution.has_scaling:
+                yield from scaling_parts(job.store, job.problem)
 
-        return replace(solution, weights=weights, parts=parts)
+        early = None if solution.early is None else self._as_published(solution.early)
+        return replace(solution, weights=weights, parts=parts, early=early)
 
     def _first_that_fits(self, methods: list[Method]) -> tuple[Method, Trainer]:
         """If none fits, the refusal is that of the method which needs the least memory."""

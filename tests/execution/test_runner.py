@@ -57,6 +57,14 @@ def test_running_tasks_fit_the_room_and_the_threads(sizes, threads):
     assert sorted(finished) == sorted(sizes)
 
 
+def test_a_small_task_passes_one_that_does_not_fit_yet():
+    runner, order = TaskRunner(2, 10), []
+    for name, size in (("a", 8), ("b", 8), ("c", 2)):
+        runner.add(Task(lambda name=name: order.append(name) or (lambda tick: None), lambda result: None, size=size))
+    runner.run()
+    assert order == ["a", "c", "b"]
+
+
 def test_an_error_ends_the_other_tasks():
     runner, begun = TaskRunner(2, math.inf), threading.Event()
 

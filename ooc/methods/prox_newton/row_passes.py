@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc.losses.logarithm import log
-from ooc.simd import LANES, absolute, add_where, exp, fma, load, log1p, maximum, splat, store, where_positive
+from ooc.losses.logistic import logistic_dual_value, logistic_terms
+from ooc.losses.ovr_hinge import hinge_dual_value, hinge_terms
+from ooc.simd import LANES, absolute, add_where, fma, load, maximum, splat, store, where_positive
 from ooc_ingest.base.jit import helper, lean_kernel
 
 _SUMMED = 64  # terms that are added in the table's precision, before their sum goes on in float64
@@ -58,14 +59,9 @@ def evaluate(table: RowTable, shares: np.ndarray, damping: np.ndarray, losses: n
             at, sign, weight = row * table.width, _signs(table, row), table.weights[np.uint64(row)]
             z = fma(share, load(table.change, at), load(table.scores, at)) * sign
             if table.hinge:
-                excess = maximum(z + 1.0, 0.0)
-                loss, slope = excess * excess, excess * 2.0
-                bend = where_positive(excess, 2.0, least * 2.0 / (z * z * z * z))
+                loss, slope, bend = hinge_terms(z, least)
             else:
-                small = where_positive(absolute(z) - far, 0.0, exp(maximum(0.0 - absolute(z), -far)))
-                likelier = 1.0 / (small + 1.0)
-                loss, slope = maximum(z, 0.0) + log1p(small), where_positive(z, likelier, small * likelier)
-                bend = maximum(small * likelier * likelier, slope * least)
+                loss, slope, bend = logistic_terms(z, least, far)
             part += loss * weight
             store(table.residual, at, slope * sign * weight)
             store(table.curvature, at, bend * weight)
@@ -115,11 +111,5 @@ def dual_value(table: RowTable, scales: np.ndarray, values: np.ndarray) -> None:
         weight = table.weights[np.uint64(row)]
         if weight > 0:
             slope = absolute(load(table.residual, row * table.width)) * scale / weight
-            if table.hinge:
-                value = slope - slope * slope * 0.25
-            else:  # the entropy. 1 - slope would round a small slope away
-                rest = maximum(1.0 - slope, 1e-30)
-                log_rest = where_positive(slope - 0.5, log(rest), 0.0 - log1p(slope / maximum(rest, 0.5)))
-                value = 0.0 - slope * log(maximum(slope, 1e-30)) - rest * log_rest
-            whole += value * weight
+            whole += (hinge_dual_value(slope) if table.hinge else logistic_dual_value(slope)) * weight
     store(values, 0, whole)
