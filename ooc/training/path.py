@@ -23,7 +23,7 @@ from ooc.training.result import Fit
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import starting_weights
 from ooc_ingest.base import clock
-from ooc_ingest.base.progress import Progress, begin_stage
+from ooc_ingest.base.progress import Progress
 
 if TYPE_CHECKING:
     from ooc.training.engine import Engine
@@ -96,7 +96,6 @@ class PathSolver:
         stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
         with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
             solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))
-            begin_stage(self.progress, "Saving the weights")
             self.checkpoint.finish(step, solution)
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
