@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ooc.methods.protocol import Iteration, Observer, Solution, Stopping, relative_gap
+from ooc.methods.protocol import UNCERTIFIED, WIDEST_GAP, Iteration, Observer, Solution, Stopping, relative_gap
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base import clock
 
@@ -30,6 +30,7 @@ class SolverLoop(ABC):
         self.lower_bound = 0.0
         self._values: list[float] = []  # the objective at each report
         self._done = 0.0
+        self._last_evaluation: int | None = None  # that a solve which has settled with a wide gap may go on to
 
     def continue_from(self, earlier: "SolverLoop") -> None:
         """Go on with another loop's clock, counts and bound."""
@@ -65,6 +66,18 @@ class SolverLoop(ABC):
         if relative_gap(self.totals()[0], self.lower_bound) <= self.target:
             return True, f"the certified gap is within {'--tol' if self.stopping.gap is None else '--gap'}"
         return None
+
+    def settled(self, reason: str) -> Verdict | None:
+        """The verdict once progress is too slow to matter.
+
+        Slow progress in a narrow valley looks the same. So while the gap is wide the solve goes on, for about as
+        long again, and then ends without having converged.
+        """
+        value, evaluations, _ = self.totals()
+        if relative_gap(value, self.lower_bound) <= WIDEST_GAP:
+            return True, reason
+        self._last_evaluation = self._last_evaluation or 2 * evaluations + 100
+        return (False, UNCERTIFIED) if evaluations >= self._last_evaluation else None
 
     def report(self) -> None:
         value, _, read = self.totals()

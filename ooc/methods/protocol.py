@@ -10,6 +10,9 @@ import numpy as np
 
 from ooc.model.weights import WeightBlock
 
+WIDEST_GAP = 0.5  # a solve whose certified gap is wider has not converged, however little it still gains
+UNCERTIFIED = "progress has all but stopped, but the certified gap is still wide"
+
 
 @dataclass(frozen=True)
 class Stopping:

@@ -19,7 +19,7 @@ from ooc.data.scaled_store import pruned, scaled_store, scaling_parts
 from ooc.execution.threads import Threads
 from ooc.methods.base import Method
 from ooc.methods.job import Start, Trainer, TrainingJob
-from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
+from ooc.methods.protocol import UNCERTIFIED, WIDEST_GAP, Iteration, Observer, Solution, Stopping
 from ooc.model.file import Part
 from ooc.model.header import ModelHeader
 from ooc.model.weights import WeightBlock
@@ -143,6 +143,8 @@ class Engine:
             if not solution.has_scaling:
                 yield from scaling_parts(job.store, job.problem)
 
+        if solution.converged and solution.gap > WIDEST_GAP:
+            solution = replace(solution, converged=False, stop_reason=UNCERTIFIED)
         early = None if solution.early is None else self._as_published(solution.early)
         return replace(solution, weights=weights, parts=parts, early=early)
 

@@ -47,28 +47,20 @@ class Cluster:
     @functools.cached_property
     def client(self) -> Any:
         import dask
-        from distributed import Client, LocalCluster
+        from distributed import Client
 
         self._stack.enter_context(_silenced("distributed", "distributed.client", "tornado", "asyncio"))
-        address = self.scheduler
-        encrypted = dask.config.get("distributed.comm.require-encryption") or str(address).startswith("tls://")
-        if encrypted:
-            _check_tls(address)
-        if address is None:
-            self._stack.enter_context(dask.config.set(QUIET_SETTINGS))
-            own = LocalCluster(
-                n_workers=0,
-                host=LOOPBACK,
-                protocol="tls" if encrypted else "tcp",
-                dashboard_address=f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=False,
-            )
-            address = self._stack.enter_context(own).scheduler_address
-            self._processes = LocalWorkers(address, self.local, max(self._threads // self.local, 1))
-            self._stack.callback(self._processes.close)
+        if self.scheduler is None:
+            address, security = self._start_local_cluster()
+        else:
+            address, security = self.scheduler, None
+        encrypted = dask.config.get("distributed.comm.require-encryption") or address.startswith("tls://")
+        if encrypted and security is None:
+            _check_tls()
         try:
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=True)
+            client = Client(
+                address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=True, security=security
+            )
         except OSError:
             also = " and the certificates in dask's TLS settings" if encrypted else ""
             remedy = f"Start one with `dask scheduler`, or check the address{also}"
@@ -80,6 +72,31 @@ class Cluster:
             ) from None
         self._stack.callback(client.close, CONNECT_SECONDS)
         return client
+
+    def _start_local_cluster(self) -> tuple[str, Any]:
+        """The scheduler's address, and the key to it.
+
+        dask runs whatever code reaches its ports, and every user of the machine can reach loopback. So each end
+        speaks only TLS, and only to the holder of a key that is made for this run.
+        """
+        import dask
+        from distributed import LocalCluster, Security
+
+        self._stack.enter_context(dask.config.set(QUIET_SETTINGS))
+        security = Security.temporary()
+        own = LocalCluster(
+            n_workers=0,
+            host=LOOPBACK,
+            protocol="tls",
+            security=security,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=False,
+        )
+        address = self._stack.enter_context(own).scheduler_address
+        self._processes = LocalWorkers(address, security, self.local, max(self._threads // self.local, 1))
+        self._stack.callback(self._processes.close)
+        return address, security
 
     @functools.cached_property
     def workers(self) -> int:
@@ -152,21 +169,19 @@ def open_cluster(workers: int | None, scheduler: str | None, budget: Budget, thr
             raise
 
 
-def _check_tls(scheduler: str | None) -> None:
+def _check_tls() -> None:
     """dask finds a missing or unusable certificate only when it connects, and then blames the address."""
     from distributed import Security
 
-    for role in ("client",) if scheduler else ("client", "scheduler", "worker"):
-        try:
-            problem = None if Security().get_connection_args(role)["ssl_context"] else "there are none"
-        except OSError as error:
-            problem = str(error)
-        if problem:
-            raise UsageError(
-                f"{'--scheduler' if scheduler else 'dask is set to require encryption, so --workers'} needs TLS "
-                f"certificates ({problem}). Name their files in dask's settings distributed.comm.tls.ca-file, "
-                f".{role}.cert and .{role}.key."
-            )
+    try:
+        problem = None if Security().get_connection_args("client")["ssl_context"] else "there are none"
+    except OSError as error:
+        problem = str(error)
+    if problem:
+        raise UsageError(
+            f"--scheduler needs TLS certificates ({problem}). Name their files in dask's settings "
+            "distributed.comm.tls.ca-file, .client.cert and .client.key."
+        )
 
 
 def workers_keep_dying() -> OocError:

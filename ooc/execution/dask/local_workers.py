@@ -30,18 +30,18 @@ QUIET_SETTINGS = {
     "distributed.worker.profile.enabled": False,
 }
 _FAILED_STARTS = 3
+_CERTIFICATE, _KEY = "OOC_WORKER_CERTIFICATE", "OOC_WORKER_KEY"
 
 
 class LocalWorkers:
     """Keeps `count` workers running, and replaces any that dies."""
 
-    def __init__(self, scheduler: str, count: int, threads: int) -> None:
-        from dask import config
-
-        # The workers import what this process would, and share its TLS settings even if no file has them.
+    def __init__(self, scheduler: str, security: Any, count: int, threads: int) -> None:
+        # The workers import what this process would. Other users can read a command line, but not the environment.
         self._environment = os.environ | {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-            "DASK_INTERNAL_INHERIT_CONFIG": config.serialize({"distributed": {"comm": config.get("distributed.comm")}}),
+            _CERTIFICATE: security.tls_worker_cert,
+            _KEY: security.tls_worker_key,
         }
         self._folder = tempfile.TemporaryDirectory(prefix="ooc-workers-", ignore_cleanup_errors=True)
         self._command = [sys.executable, "-P", "-m", __name__, scheduler, str(threads), self._folder.name]
@@ -88,12 +88,24 @@ class LocalWorkers:
 
 async def _serve(scheduler: str, threads: int, folder: str) -> None:
     import dask
-    from distributed import Worker
+    from distributed import Security, Worker
 
     dask.config.set(QUIET_SETTINGS)
-    places: dict[str, Any] = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "local_directory": folder}
-    # ooc keeps to its own budget, and dask's pausing and spilling would only get in its way.
-    async with Worker(scheduler, nthreads=threads, memory_limit=0, dashboard=False, **places) as worker:
+    certificate, key = os.environ.pop(_CERTIFICATE), os.environ.pop(_KEY)
+    security = Security(
+        require_encryption=True, tls_ca_file=certificate, tls_worker_cert=certificate, tls_worker_key=key
+    )
+    async with Worker(
+        scheduler,
+        nthreads=threads,
+        host=LOOPBACK,
+        protocol="tls",
+        security=security,
+        local_directory=folder,
+        memory_limit=0,  # ooc keeps to its own budget, and dask's pausing and spilling would get in its way
+        dashboard=False,
+        dashboard_address=f"{LOOPBACK}:0",
+    ) as worker:
         os.write(1, b".")
         os.dup2(2, 1)
         await worker.finished()

@@ -243,8 +243,9 @@ class SmoothLoop(SolverLoop):
             gain, rounding = value - point.value, self.objective.rounding(point.value)
             # An intercept and a column far from 0 make a narrow valley, where slow progress is no sign of the end.
             near = self.objective.intercept is None or point.gradient_squares <= 0.1 * self.l2 * point.value
-            if stopping.gap is None and near and 2 * (gain + rounding) <= stopping.tol * point.value:
-                return True, "the objective has settled within --tol"
+            is_slow = stopping.gap is None and near and 2 * (gain + rounding) <= stopping.tol * point.value
+            if is_slow and (verdict := self.settled("the objective has settled within --tol")):
+                return verdict
             if gain <= rounding and history[-1][2] >= gradient_squares:
                 return False, STALLED
         return None

@@ -191,7 +191,11 @@ class EpochLoop(SolverLoop):
             if loose and self._further_scans < _TIGHTENING_SCANS and self._may_tighten() and self._tighten():
                 self._further_scans += 1
                 return self._scan(stuck)
-            return True, "within --tol of the optimum, by its progress and gradient"
+            if verdict := self.settled("within --tol of the optimum, by its progress and gradient"):
+                return verdict
+            if self.point.objective.switch_to_float64():  # rounding in the gradient may be what keeps the gap wide
+                self.point.refresh()
+                stuck = self._stalled = False
         return (False, STALLED) if stuck else self.limit()
 
     def _may_tighten(self) -> bool:

@@ -1,8 +1,10 @@
 """--workers and --scheduler, as a user meets them."""
 
+import asyncio
 import json
 import os
 import socket
+import ssl
 import subprocess
 import sys
 
@@ -38,9 +40,8 @@ def training(store, *flags):
     return [str(store), "-o", str(store.parent / "model"), "--l1", "1", "--memory", "8GB", *flags]
 
 
-def test_ingest_and_a_path_on_a_scheduler(cluster, rows, store, tmp_path, capsys):
-    assert cluster.workers == 2
-    there = "--scheduler", cluster.client.scheduler.address
+def test_ingest_and_a_path_on_a_scheduler(scheduler, rows, store, tmp_path, capsys):
+    there = "--scheduler", scheduler
     assert ingest.main([str(rows), "-o", str(tmp_path / "shared"), "--quiet", *there]) == 0
     results = []
     for place, flags in ((store, ()), (tmp_path / "shared", there)):
@@ -61,6 +62,24 @@ def test_everything_listens_on_loopback(cluster):
     processes = map(psutil.Process, [os.getpid(), *cluster.client.run(os.getpid).values()])
     ends = [end for process in processes for end in process.net_connections() if end.status == psutil.CONN_LISTEN]
     assert {end.laddr.ip for end in ends} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("key", ["none", "another"])
+def test_local_workers_and_their_scheduler_answer_only_the_runs_own_key(cluster, key):
+    from distributed import Security
+    from distributed.comm import connect
+
+    async def greet(address, security):
+        arguments = security.get_connection_args("client")
+        if context := arguments["ssl_context"]:  # it is the server's check of the client that is tested
+            context.verify_mode = ssl.CERT_NONE
+        await (await connect(address, timeout=30 if security is cluster.client.security else 0.3, **arguments)).close()
+
+    stranger = Security() if key == "none" else Security.temporary()
+    for address in (cluster.client.scheduler.address, *cluster.await_workers(2)):
+        asyncio.run(greet(address, cluster.client.security))
+        with pytest.raises(OSError):
+            asyncio.run(greet(address.replace("tls:", "tcp:") if key == "none" else address, stranger))
 
 
 def test_an_unreachable_scheduler_is_one_line(store, capsys, monkeypatch):
@@ -115,7 +134,7 @@ def test_a_refusal_names_a_budget_for_all_processes():
 
 def test_a_large_process_trains_on_a_worker_and_validates(store, tmp_path):
     ballast = np.ones(1200 * MB, np.uint8)
-    result = ooc.train(store, tmp_path / "model", workers=1, valid_fraction=0.2, memory="800MB", threads=1)
+    result = ooc.train(store, tmp_path / "model", l1=1, workers=1, valid_fraction=0.2, memory="800MB", threads=1)
     assert result.score > 0 and ballast[-1]
 
 

@@ -122,7 +122,7 @@ def test_workers_that_keep_being_lost_end_the_run(cluster, tmp_path, monkeypatch
 def test_a_store_that_workers_cannot_see_is_named(cluster, tmp_path):
     with random_store(tmp_path / "store") as store:
         store.path = tmp_path / "only-here"
-        with pytest.raises(UsageError, match=r"worker at tcp://127\.0\.0\.1:\d+: can't see the store .*only-here"):
+        with pytest.raises(UsageError, match=r"worker at tls://127\.0\.0\.1:\d+: can't see the store .*only-here"):
             solve(store, Penalty(l1=1), cluster)
 
 

@@ -2,14 +2,13 @@ import os
 from functools import partial
 
 import dask
-import distributed
 import pytest
 
 import ooc
 from ooc.execution.dask import connection, tasks
 from ooc.execution.dask.connection import open_cluster
 from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.errors import OocError, UsageError
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.sizes import GB, parse_size
 
 
@@ -32,12 +31,11 @@ def test_a_task_is_run_again_when_its_worker_is_lost(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("checker", [connection, tasks])
-def test_ingest_refuses_workers_of_another_version(cluster, tmp_path, monkeypatch, checker):
-    assert cluster.workers == 2
+def test_ingest_refuses_workers_of_another_version(scheduler, tmp_path, monkeypatch, checker):
     monkeypatch.setattr(checker, "__version__", "99")
     (tmp_path / "rows.svm").write_text("1 1:1\n2 2:1\n")
     with pytest.raises(UsageError, match="Install ooc 99 there"):
-        ooc.ingest(tmp_path / "rows.svm", tmp_path / "store", scheduler=cluster.client.scheduler.address)
+        ooc.ingest(tmp_path / "rows.svm", tmp_path / "store", scheduler=scheduler)
     assert os.listdir(tmp_path) == ["rows.svm"]
 
 
@@ -47,34 +45,17 @@ def encrypted():
         yield partial(open_cluster, budget=Budget(8 * GB), threads=1)
 
 
-def test_a_cluster_over_tls(encrypted, tmp_path, monkeypatch):
-    keys = distributed.Security.temporary()
-    settings = {"distributed.comm.tls.ca-file": keys.tls_ca_file}
-    for role in ("client", "scheduler", "worker"):
-        settings |= {
-            f"distributed.comm.tls.{role}.{part}": getattr(keys, f"tls_{role}_{part}") for part in ("cert", "key")
-        }
-    (tmp_path / "rows.svm").write_text("1 1:1\n2 2:1\n" * 9)
-    with dask.config.set(settings):
-        with encrypted(1, None) as cluster:
-            address = cluster.client.scheduler.address
-            assert all(place.startswith("tls://127.0.0.1:") for place in (address, *cluster.await_workers(1)))
-            ooc.ingest(tmp_path / "rows.svm", tmp_path / "store", scheduler=address)
-            assert ooc.train(tmp_path / "store", tmp_path / "model", scheduler=address).nonzeros > 0
-            with pytest.raises(UsageError, match="tls://HOST:PORT"), encrypted(None, address.replace("tls", "tcp")):
-                pass
-        monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.3)
-        with pytest.raises(OocError, match=r"answers at tls://.*certificates"), encrypted(None, address):
-            pass
+def test_an_address_without_tls_is_refused_where_dask_requires_it(encrypted, scheduler):
+    with pytest.raises(UsageError, match="tls://HOST:PORT"), encrypted(None, scheduler.replace("tls", "tcp")):
+        pass
 
 
 @pytest.mark.parametrize("ca_file", [None, "absent.pem"])
-@pytest.mark.parametrize("place", [(1, None), (None, "tls://127.0.0.1:1")])
-def test_tls_without_certificates_names_the_settings(encrypted, place, ca_file):
+def test_tls_without_certificates_names_the_settings(encrypted, ca_file):
     settings = {"distributed.comm.tls.ca-file": ca_file, "distributed.comm.tls.client.cert": ca_file}
     with (
         dask.config.set(settings),
         pytest.raises(UsageError, match=r"distributed\.comm\.tls\.ca-file"),
-        encrypted(*place) as cluster,
+        encrypted(None, "tls://127.0.0.1:1") as cluster,
     ):
         assert cluster.workers
