@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import io
 import json
+import os
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
-from ooc.api.host import FilePath, Logged, Size
+from ooc.api.host import FilePath, Logged, Size, check_keywords
 from ooc.api.runner import ModelRunner, request_of, split_at
 from ooc.api.weights import Weights, read_weights, transformed_rows
 from ooc.model.inspection import describe_model
 from ooc.model.saved import SavedModel, load_model
-from ooc.options.predict import EvalOptions
+from ooc.options.predict import EvalOptions, PredictOptions
 from ooc.prediction.evaluation import request_for, score_batches
+from ooc.prediction.table_files import check_table_path, write_predictions
 from ooc.prediction.tiles import Predictions
 from ooc_ingest.base.durable import replace_file, writer_lock
 from ooc_ingest.base.errors import StorageError, UsageError
+from ooc_ingest.base.option import options_of
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.formats import Reading
 
@@ -75,7 +78,8 @@ class Model:
         Parameters
         ----------
         data : paths, matrix, data frame, or iterable of rows or sequences
-            Of the kind that the model was trained on.
+            Of the kind that the model was trained on. A model with one text column, or a tagger, also takes a list or
+            Series of texts. A list whose strings all name files is taken for paths.
         lengths : array [sequences], default=None
             Cuts the rows of a matrix into sequences.
         legal_tags : bool, default=True if the training data follows a tag scheme
@@ -121,7 +125,9 @@ class Model:
         top: int = 0,
         marginals: bool = False,
         explain: int = 0,
+        spans: bool = False,
         id: str | None = None,
+        format: str | None = None,
         legal_tags: bool | None = None,
         no_legal_tags: bool = False,
         fixed_tags: Any = False,
@@ -141,12 +147,17 @@ class Model:
             Whether to add each row's probability of every label.
         explain : int, default=0
             How many of the features that add most to the answer's score to add, as `because`.
+        spans : bool, default=False
+            For a chain, whether to add its chunks as `spans`, each with start, end, label, text and probability.
+        format : str, default=that of the training data
+            The format of files. "text" is running text for a tagger, a sentence a line.
         id : str, default=the one given at ingest
             The column to add as `id`, or "tag" for VW's tag.
         data, lengths, legal_tags, no_legal_tags, fixed_tags, precision, back_off, threshold, at_least, beam
             As for `predict`.
         """
-        shown = {"top": top, "marginals": marginals, "explain": explain, "id": id or self._header.recipe.id}
+        data, id = self._runner.with_usual_id(data, id)
+        shown = {"top": top, "marginals": marginals, "explain": explain, "spans": spans, "id": id, "format": format}
         deciding = {"precision": precision, "back_off": back_off, "threshold": threshold, "at_least": at_least}
         request = request_of(legal_tags, no_legal_tags, fixed_tags, beam=beam, **deciding, **shown)
 
@@ -161,9 +172,29 @@ class Model:
 
         def empty() -> dict[str, Any]:
             extras = {"top" if self.kind == "chain" else "items": top, "marginals": marginals, "because": explain}
+            extras |= {"spans": spans, "probabilities": precision is not None and not spans}
             return {"labels": []} | {key: [] for key, wanted in extras.items() if wanted}
 
         return self._runner.results(data, lengths, fixed_tags, request, objects, empty)
+
+    def write_table(self, data: Any, output: FilePath, *, keep: Any = (), **options: Any) -> int:
+        """Write the table of `ooc-predict -o`, as the input is read, and return its number of rows.
+
+        Parameters
+        ----------
+        data : as for `predict`
+        output : path
+            A .csv, .tsv, .jsonl or .parquet file. It is replaced atomically.
+        keep : str or list of str, default=()
+            Columns of the input to copy.
+        **options
+            Those of `stream`, but for `lengths` and `fixed_tags`.
+        """
+        check_keywords("Model.write_table", options, options_of(PredictOptions).keys() - {"fixed_tags", "echo"})
+        data, options["id"] = self._runner.with_usual_id(data, options.get("id"))
+        request = self._runner.for_data(request_of(output=os.fspath(output), keep=keep, **options), data)
+        check_table_path(output, [])
+        return write_predictions(self._header, request, self._runner.tiles(data, request))
 
     def probabilities(
         self,

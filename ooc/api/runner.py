@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -13,22 +14,24 @@ import numpy as np
 
 from ooc.api.data import as_sources, is_files, is_matrix, items_of
 from ooc.api.host import Logged, Size, allowance
+from ooc.api.texts import PlainRows, SentenceSource
 from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
 from ooc.prediction.abstention import answer_names
 from ooc.prediction.few_rows import FewRows
-from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve
+from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve, spelling_of
 from ooc.prediction.output import JsonLines
 from ooc.prediction.predictor import Predictor
 from ooc.prediction.request import check_request, reading_for, score_cut
 from ooc.prediction.sequences import UNKNOWN_TAGS
+from ooc.prediction.table_files import check_table_path
 from ooc.prediction.tiles import Predictions
 from ooc.prediction.unfamiliar import InputWatch
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import BudgetError, UsageError
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import Reading, read_batches
+from ooc_ingest.formats import Reading, Source, read_batches
 from ooc_ingest.formats.detect import TABLES
 
 _Result = TypeVar("_Result")
@@ -46,6 +49,7 @@ class ModelRunner:
         self._engine: tuple[Predictor, InputWatch] | None = None
         self._lock = threading.Lock()
         self._warned: set[str] = set()
+        self._plain = PlainRows(saved.header.recipe)
 
     def cut(self, threshold: float | None) -> float:
         """The score above which a label is in a row's set."""
@@ -80,22 +84,37 @@ class ModelRunner:
                 Logged().warn(doubt)
         return engine
 
-    def read(self, data: Any, lengths: Any, labels: Any, reading: Reading) -> Iterator[Batch]:
-        sources = as_sources(data, self._header.recipe, labels, lengths=lengths)
-        recipe = recipe_for(self._header.recipe, sources)
+    def read(
+        self, data: Any, lengths: Any, labels: Any, reading: Reading, request: PredictOptions | None = None
+    ) -> Iterator[Batch]:
+        recipe, spelling = self._header.recipe, {} if request is None else spelling_of(request)
+        data = self._plain.of(data)
+        if spelling.get("format") == "text" and (self._plain.are_sentences(data) or not is_files(data)):
+            sources: list[Source] = [SentenceSource(data)]
+        else:
+            sources = as_sources(data, dataclasses.replace(recipe, **spelling), labels, lengths=lengths)
+            reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
+        if request is not None and request.output is not None:
+            check_table_path(request.output, [source.path for source in sources if source.path])
+        recipe = recipe_for(recipe, sources, **spelling)
         reading.batch_nonzeros = self._batch_nonzeros
-        reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
         return (batch for source in sources for batch in read_batches(source, recipe, reading))
+
+    def for_data(self, request: PredictOptions, data: Any) -> PredictOptions:
+        """Strings for a tagger are running text."""
+        return dataclasses.replace(request, format="text") if self._plain.are_sentences(data) else request
 
     def tiles(self, data: Any, request: PredictOptions, lengths: Any = None, tags: Any = None) -> Iterator[Predictions]:
         predictor, watch = self.ready(request)
         if isinstance(data, list | tuple) and not data:
             return iter(())
-        if lengths is None and not (request.explain or request.id) and (batch := self._few_rows.batch(data)):
-            return predictor.predict(batch, request)
+        if lengths is None and not (request.explain or request.id or request.output):
+            data = self._plain.of(data)
+            if batch := self._few_rows.batch(self._plain.of_small_frame(data) or data):
+                return predictor.predict(batch, request)
         reading = reading_for(self._header, request)
         reading.id = request.id
-        batches = watch.batches(self.read(data, lengths, tags, reading), reading, Logged())
+        batches = watch.batches(self.read(data, lengths, tags, reading, request), reading, Logged())
         return itertools.chain.from_iterable(map(predictor.predict, batches, itertools.repeat(request)))
 
     def results(
@@ -107,13 +126,33 @@ class ModelRunner:
         convert: Callable[[Predictions], Iterable[_Result]],
         empty: Callable[[], _Result],
     ) -> Iterator[_Result]:
-        """Only tables' readers yield an empty sequence, so otherwise its result is put back in its place."""
+        """Only tables and running text yield an empty sequence, so otherwise its result is put back in its place."""
         recipe, sizes = self._header.recipe, deque(() if lengths is None else lengths)
         tags = _given_tags(fixed_tags, data, recipe) if request.fixed_tags else None
-        if recipe.sequences and not (is_files(data) or is_matrix(data) or _is_table(recipe)):
-            data = _measured(data, sizes)
+        if recipe.sequences:
+            request = self.for_data(request, data)
+            if not (is_files(data) or is_matrix(data) or _is_table(recipe) or request.format == "text"):
+                data = _measured(data, sizes)
         tiles = self.tiles(data, request, lengths, tags)
         return _with_empties(itertools.chain.from_iterable(map(convert, tiles)), sizes, empty)
+
+    def with_usual_id(self, data: Any, given: str | None) -> tuple[Any, str | None]:
+        """The data, and the id column: the one that is `given`, or else the one of ingest if the data may have it."""
+        usual = self._header.recipe.id
+        if given is not None or usual is None:
+            return data, given
+        data = self._plain.of(data)
+        if hasattr(data, "columns"):
+            names = data.schema.names if hasattr(data, "to_batches") else data.columns
+        elif is_files(data) or self._header.recipe.sequences or not isinstance(data, list | tuple | Iterator):
+            return data, None if self._plain.are_sentences(data) else usual
+        elif isinstance(data, list | tuple):
+            names = data[0] if data else ()
+        else:
+            data, ahead = itertools.tee(data)
+            names = next(ahead, ())
+        names = names[0] if isinstance(names, tuple) and names and isinstance(names[0], Mapping) else names
+        return data, usual if any(str(name).casefold() == usual.casefold() for name in names) else None
 
     def arrays(self, data: Any, lengths: Any, fixed_tags: Any, request: PredictOptions) -> Any:
         none = np.empty((0, len(self._header.outcomes)))

@@ -20,10 +20,14 @@ output:
   tab-separated LABEL:VALUE fields, and --explain FEATURE:CONTRIBUTION fields.
   With --json, one object for each row or sequence: id, label (or labels), top, marginals, because.
 
+  With -o, a table with the columns id, label and probability, and under --top label_2, probability_2 and so on.
+
 examples:
   ooc-predict news.model today.csv --id url --top 3
-  ooc-predict tags.model posts.jsonl --threshold 0.3 --at-least 1 --explain 5 --json
-  ooc-predict chunker.model test.txt --echo --legal-tags | conlleval
+  ooc-predict catalogue.model new.csv --precision 0.95 --back-off -o answers.csv --keep title
+  ooc-predict tags.model posts.jsonl --threshold 0.3 --explain 5 --json
+  ooc-predict names.model news.txt --format text --spans
+  ooc-predict chunker.model test.txt --echo | conlleval
   zcat rows.svm.gz | ooc-predict news.model - --json --marginals"""
 
 
@@ -37,7 +41,10 @@ def model_parser(command: str, description: str, epilog: str, options: type) -> 
     add = parser.add_argument
     add("model", metavar="MODEL", help="the file that ooc-train wrote")
     add("inputs", nargs="+", metavar="INPUT", help="files, folders, or - for standard input; may be compressed")
-    add_options(parser, options_of(options))
+    declared = options_of(options)
+    if (output := declared.pop("output", None)) is not None:
+        add("-o", "--output", metavar=output.metavar, help=output.help)
+    add_options(parser, declared)
     return parser
 
 

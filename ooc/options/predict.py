@@ -57,8 +57,19 @@ class PredictOptions(ModelOptions):
     marginals: bool = option(False, _SHOWING, "add each item's probability of every label")
     explain: int = option(0, _SHOWING, "add the K features that add most to the answer's score", "K", COUNT_OR_ZERO)
     echo: bool = option(False, _SHOWING, "print each input row, with the prediction as a further column")
+    spans: bool = option(False, _SHOWING, "for a chain: give chunks, as start, end, label, text and probability")
+    output: str | None = option(None, _SHOWING, "write a table: .csv, .tsv, .jsonl or .parquet", "FILE")
+    keep: tuple[str, ...] = option((), _SHOWING, "copy an input column to that table", "COL", repeats=True)
     scores: bool = False  # keep every label's score, for a caller in Python
     probabilities: bool = False  # keep the probability of each label that is given
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "keep", (self.keep,) if isinstance(self.keep, str) else tuple(self.keep))
+        if self.keep and self.output is None:
+            raise UsageError("--keep copies a column to the table that -o writes. Add -o FILE.")
+        if self.echo and self.output is not None:
+            raise UsageError("--echo prints whole rows, and -o writes a table. Use --keep COL for each column.")
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,11 @@ class Abstention:
         self._request, self._outcomes = request, len(header.outcomes)
         calibration = header.calibration
         self._rows = calibration.rows
-        self._for_label = self._for_ancestor = calibration.confidence_for(request.precision, "labels")
+        curve = "chunks" if request.spans and "chunks" in calibration.curves else "labels"
+        self._for_label = self._for_ancestor = calibration.confidence_for(request.precision, curve)
         if request.back_off:
             self._for_ancestor = calibration.confidence_for(request.precision, "ancestors")
-        self.decoding = replace(request, probabilities=True)
+        self.decoding = replace(request, probabilities=not request.spans)
         if header.multilabel:
             self.decoding = replace(self.decoding, threshold=min(self._for_label, 1.0))
         elif request.back_off:
@@ -46,8 +47,10 @@ class Abstention:
 
     def apply(self, familiar: np.ndarray, ancestry: Ancestry | None, found: Predictions) -> Predictions:
         """`familiar` marks the batch's rows that have a feature that the model knows. No other row is answered."""
-        assert found.probabilities is not None
         familiar = familiar[found.tile.start : found.tile.stop]
+        if (spans := found.spans) is not None:
+            return replace(found, spans=spans.where((spans.probabilities >= self._for_label) & familiar[spans.firsts]))
+        assert found.probabilities is not None
         sure = found.probabilities >= self._for_label
         if found.label_indptr is not None:
             sure &= np.repeat(familiar, np.diff(found.label_indptr))

@@ -58,6 +58,17 @@ def forward_backward(lattice: Lattice, marginals: bool) -> tuple[np.ndarray, np.
     return log_partitions, softmax(logs)
 
 
+def path_conditionals(lattice: Lattice, labels: np.ndarray) -> np.ndarray:
+    """[rows, labels]: an item's label probabilities, given that the item before it has its label in `labels`.
+
+    For a sequence's first item they are its marginals.
+    """
+    logits, pair = lattice.scores.copy(), np.empty_like(lattice.transitions)
+    _backward(lattice, _factored(np.ascontiguousarray(lattice.transitions.T)), pair, np.empty((2, len(pair))), logits)
+    _add_moves(lattice, labels, pair, logits)
+    return softmax(logits)
+
+
 def _factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The matrix, exp(matrix - shifts), and the shifts: each column's largest entry."""
     shifts = np.nan_to_num(matrix.max(axis=0), neginf=0.0)
@@ -83,6 +94,17 @@ def _own_pair_scores(lattice: Lattice, row: int, transposed: np.bool_, pair: np.
                 i, j = j, i
             pair[i, j] += weights[place] * (np.float64(values[position]) if len(values) else 1.0)
     return filled
+
+
+@kernel
+def _add_moves(lattice: Lattice, labels: np.ndarray, pair: np.ndarray, logits: np.ndarray) -> None:
+    """logits[t, j] += pair_t[labels[t - 1], j], from each sequence's second item on."""
+    has_edges, forwards = len(lattice.edges.spans) > 0, np.bool_(False)
+    for sequence in range(len(lattice.sequence_indptr) - 1):
+        for row in range(lattice.sequence_indptr[sequence] + 1, lattice.sequence_indptr[sequence + 1]):
+            matrix = pair if has_edges and _own_pair_scores(lattice, row, forwards, pair) else lattice.transitions
+            for j in range(len(pair)):
+                logits[row, j] += matrix[labels[row - 1], j]
 
 
 @kernel

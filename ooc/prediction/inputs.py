@@ -37,6 +37,16 @@ def recipe_for(recipe: Recipe, sources: list[Source], **spelling: Any) -> Recipe
     return resolve_recipe(dataclasses.replace(recipe, **spelling), sources)
 
 
+def spelling_of(given: ModelOptions) -> dict[str, Any]:
+    """The options that say how the input differs from the training data."""
+    return {name: value for name in ("format", "encoding", "decimal") if (value := getattr(given, name))}
+
+
+def find_sources(inputs: Any, recipe: Recipe, given: ModelOptions) -> list[Source]:
+    """The files that some paths, folders and patterns stand for."""
+    return expand_inputs(inputs, dataclasses.replace(recipe, **spelling_of(given)))
+
+
 def read_all(
     sources: list[Source], recipe: Recipe, reading: Reading, progress: Progress, stage: str
 ) -> Iterator[Batch]:
@@ -58,7 +68,7 @@ def read_all(
 
 @contextlib.contextmanager
 def open_input(
-    inputs: list[str],
+    sources: list[Source],
     recipe: Recipe,
     given: ModelOptions,
     reading: Reading,
@@ -70,9 +80,7 @@ def open_input(
 
     The first batch is read before measuring, so that the reader and its compilation are counted as they are.
     """
-    spelling = {name: value for name in ("format", "encoding", "decimal") if (value := getattr(given, name))}
-    sources = expand_inputs(inputs, dataclasses.replace(recipe, **spelling))
-    recipe, reading.batch_nonzeros = recipe_for(recipe, sources, **spelling), batch_nonzeros(budget.size)
+    recipe, reading.batch_nonzeros = recipe_for(recipe, sources, **spelling_of(given)), batch_nonzeros(budget.size)
     reading.memory = budget.size
     batches = read_all(sources, recipe, reading, log, "Evaluating" if reading.labels_required else "Predicting")
     has_pipe = any(source.size is None for source in sources)

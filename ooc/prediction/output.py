@@ -4,56 +4,31 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from json.encoder import encode_basestring_ascii
 
 import numpy as np
 
 from ooc.model.header import ModelHeader
 from ooc.prediction.abstention import answer_names
-from ooc.prediction.tiles import Predictions, Reason, Tile
-from ooc_ingest.base.batch import Strings
+from ooc.prediction.fields import (
+    LabelNames,
+    Span,
+    in_set,
+    joined_labels,
+    reason_fields,
+    row_runs,
+    sequences_of,
+    spans_of,
+    texts_of,
+    tokens_of,
+)
+from ooc.prediction.tiles import Predictions, Reason
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import printable
 
-_PIECE_FIELDS = 1 << 15
 _PIECE_CHARACTERS = 1 << 18
-
-
-class _LabelNames:
-    """Labels as they are printed. Each is spelt when it is first needed, as a run may need few of very many."""
-
-    def __init__(self, names: Sequence[Any], spell: Callable[[Any], str]) -> None:
-        self._names, self._spell = names, spell
-        self._spelt, self._done = np.empty(len(names), object), np.zeros(len(names), bool)
-
-    def __getitem__(self, labels: np.ndarray) -> list:
-        if not (done := self._done[labels]).all():
-            new = np.unique(labels[~done])
-            self._spelt[new] = np.array([self._spell(self._names[label]) for label in new.tolist()], object)
-            self._done[new] = True
-        return self._spelt[labels].tolist()
-
-    def forms(self, count: int) -> Iterator[str]:
-        """The first `count` names, as the text of a format for the % operator."""
-        return (self._spell(name).replace("%", "%%") for name in self._names[:count])
-
-
-def _spans(predictions: Predictions, start: int, stop: int) -> Iterator[slice]:
-    """Runs of rows whose Python objects take a few MB."""
-    extras = [array.shape[1] for array in (predictions.top, predictions.marginals) if array is not None]
-    indptr = predictions.label_indptr
-    largest_set = 1 if indptr is None else int(np.diff(indptr[start : stop + 1]).max(initial=1))
-    step = max(_PIECE_FIELDS // (largest_set * (1 + 2 * predictions.most_reasons) + sum(extras) + 1), 1)
-    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
-
-
-def _texts(strings: Strings, tile: Tile, rows: slice) -> list[str]:
-    """Those of some rows of a tile, among a string for each row of its batch."""
-    offsets = strings.offsets[tile.start + rows.start : tile.start + rows.stop + 1]
-    data = strings.data[offsets[0] : offsets[-1]].tobytes()
-    return [data[a:b].decode() for a, b in itertools.pairwise((offsets - offsets[0]).tolist())]
 
 
 def _ranked(names: list[list[str]], values: list[np.ndarray], entry: str, separator: str) -> list[str]:
@@ -77,25 +52,11 @@ def _probabilities(predictions: Predictions, rows: slice) -> list[str]:
     return [json.dumps(predictions.probabilities[a:b].tolist())[1:-1] for a, b in itertools.pairwise(indptr)]
 
 
-def _labels(predictions: Predictions, rows: slice, names: _LabelNames, separator: str) -> list[str]:
-    """Each row's label, or its set joined by `separator`."""
-    if predictions.label_indptr is None:
-        return names[predictions.given[rows]]
-    indptr = predictions.label_indptr[rows.start : rows.stop + 1]
-    chosen = names[predictions.labels[indptr[0] : indptr[-1]]]
-    return [separator.join(chosen[a:b]) for a, b in itertools.pairwise((indptr - indptr[0]).tolist())]
-
-
-def in_set(label: str, separator: str) -> str:
-    """A label that holds the separator is quoted as in a CSV, so that a set can be split again."""
-    return '"' + label.replace('"', '""') + '"' if separator in label else label
-
-
 class TextLines:
     """[id] [row as written] label [top LABEL:VALUE...] [marginal LABEL:PROBABILITY...] [FEATURE:+CONTRIBUTION...]"""
 
     def __init__(self, header: ModelHeader, echo: bool, on_terminal: bool) -> None:
-        self._names = _LabelNames(answer_names(header), self._spell)
+        self._names = LabelNames(answer_names(header), self._spell)
         self._outcomes = len(header.outcomes)
         self._separator = header.recipe.label_sep or ","
         self._is_chain, self._multilabel = header.kind == "chain", header.multilabel
@@ -112,16 +73,21 @@ class TextLines:
     def pieces(self, predictions: Predictions) -> Iterator[str]:
         tile = predictions.tile
         batch, bounds = tile.batch, tile.sequence_indptr
+        if predictions.spans is not None:
+            yield from self._span_lines(predictions)
+            return
         if not tile.rows:  # an empty sequence still ends
             yield "\n"
-        for rows in _spans(predictions, 0, tile.rows):
-            lines = _labels(predictions, rows, self._names, self._separator)
+        for rows in row_runs(predictions, 0, tile.rows):
+            lines = joined_labels(predictions, rows, self._names, self._separator)
             if self._echo:
                 if batch.text is None:
                     raise UsageError(f"{batch.source} has no lines of text for --echo to print. Leave it out.")
-                lines = list(map(self._echoed, _texts(batch.text, tile, rows), lines))
+                lines = list(map(self._echoed, texts_of(batch.text, tile, rows), lines))
             if batch.ids is not None:
-                lines = list(map("{}\t{}".format, map(printable, _texts(batch.ids, tile, rows)), lines))
+                ids = texts_of(batch.ids, tile, rows)
+                ids = ids if "".join(ids).isprintable() else list(map(printable, ids))
+                lines = list(map("\t".join, zip(ids, lines, strict=True)))
             if predictions.top is not None:
                 lines = list(map(str.__add__, lines, self._top_fields(predictions, rows)))
             if predictions.marginals is not None:
@@ -134,9 +100,20 @@ class TextLines:
                     lines[end - 1 - rows.start] += "\n"
             yield "\n".join(lines) + "\n"
 
+    def _span_lines(self, predictions: Predictions) -> Iterator[str]:
+        """[id] start end label text probability, and an empty line after each sequence."""
+        tile, lines = predictions.tile, []
+        assert tile.sequence_indptr is not None
+        for first, spans in zip(tile.sequence_indptr.tolist(), spans_of(predictions), strict=False):
+            ids = tile.batch.ids
+            lead = f"{printable(ids[tile.start + first])}\t" if spans and ids is not None else ""
+            for start, end, label, text, probability in spans:
+                lines.append(f"{lead}{start}\t{end}\t{printable(label)}\t{printable(text or '')}\t{probability:.6g}\n")
+            lines.append("\n")
+        yield "".join(lines)
+
     def _reason_fields(self, reasons: list[Reason]) -> str:
-        form = "\t{0}:{1}:{2:+.6g}" if self._multilabel else "\t{1}:{2:+.6g}"
-        return "".join([form.format(printable(label), printable(name), value) for label, name, value in reasons])
+        return "".join([f"\t{printable(field)}" for field in reason_fields(reasons, self._multilabel)])
 
     def _echoed(self, row: str, label: str) -> str:
         """conlleval splits on one character, so columns that spaces separate get a space."""
@@ -150,7 +127,7 @@ class TextLines:
         assert predictions.top is not None and predictions.top_values is not None
         owners = np.arange(rows.start, rows.stop)
         if self._is_chain and predictions.tile.sequence_indptr is not None:
-            owners = np.searchsorted(predictions.tile.sequence_indptr, owners, "right") - 1
+            owners = sequences_of(predictions.tile, owners)
         return _ranked(self._names[predictions.top[rows]], [predictions.top_values[owners]], "\t%s:%.6g", "")
 
 
@@ -158,7 +135,7 @@ class JsonLines:
     """An object for each row, or for each sequence. Written by hand, as one sequence's may not fit in memory."""
 
     def __init__(self, header: ModelHeader) -> None:
-        self._names = _LabelNames(answer_names(header), json.dumps)
+        self._names = LabelNames(answer_names(header), json.dumps)
         self._outcomes = len(header.outcomes)
         self._has_probabilities = header.has_probabilities
         self._has_scores = header.loss.link is None and not header.is_label_tree
@@ -173,15 +150,16 @@ class JsonLines:
     def pieces(self, predictions: Predictions) -> Iterator[str]:
         tile = predictions.tile
         if tile.sequence_indptr is None:
-            for rows in _spans(predictions, 0, tile.rows):
+            for rows in row_runs(predictions, 0, tile.rows):
                 yield "\n".join(self._row_objects(predictions, rows, whole=True)) + "\n"
             return
         held: list[str] = []
         size = 0
         # One stream for the tile, since each call to find reasons has a fixed cost.
-        because = (text for rows in _spans(predictions, 0, tile.rows) for text in self._because(predictions, rows))
+        because = (text for rows in row_runs(predictions, 0, tile.rows) for text in self._because(predictions, rows))
+        spans = iter(()) if predictions.spans is None else spans_of(predictions)
         for sequence, (start, stop) in enumerate(itertools.pairwise(tile.sequence_indptr.tolist())):
-            for part in self._sequence_parts(predictions, sequence, start, stop, because):
+            for part in self._sequence_parts(predictions, sequence, start, stop, because, next(spans, None)):
                 held.append(part)
                 size += len(part)
                 if size > _PIECE_CHARACTERS:
@@ -191,10 +169,10 @@ class JsonLines:
 
     def _row_objects(self, predictions: Predictions, rows: slice, whole: bool) -> list[str]:
         """An item of a sequence is not `whole`: its id and reasons are with the sequence's."""
-        labels = _labels(predictions, rows, self._names, ", ")
+        labels = joined_labels(predictions, rows, self._names, ", ")
         members = {'"labels": [%s]' if self._multilabel else '"label": %s': labels}
         if whole and (ids := predictions.tile.batch.ids) is not None:
-            members = {'"id": %s': list(map(json.dumps, _texts(ids, predictions.tile, rows)))} | members
+            members = {'"id": %s': list(map(encode_basestring_ascii, texts_of(ids, predictions.tile, rows)))} | members
         if predictions.probabilities is not None:
             key = '"probabilities": [%s]' if self._multilabel else '"probability": %s'
             members[key] = _probabilities(predictions, rows)
@@ -227,22 +205,30 @@ class JsonLines:
         return [self._marginals_form % tuple(row) for row in predictions.marginals[rows].tolist()]
 
     def _sequence_parts(
-        self, predictions: Predictions, sequence: int, start: int, stop: int, because: Iterator[str]
+        self,
+        predictions: Predictions,
+        sequence: int,
+        start: int,
+        stop: int,
+        because: Iterator[str],
+        spans: list[Span] | None,
     ) -> Iterator[str]:
         yield "{"
         if (ids := predictions.tile.batch.ids) is not None:
-            texts = _texts(ids, predictions.tile, slice(start, stop if self._items_have_ids else start + 1))
+            texts = texts_of(ids, predictions.tile, slice(start, stop if self._items_have_ids else start + 1))
             yield f'"id": {json.dumps(texts if self._items_have_ids else texts[0])}, '
-        labels = _labels(predictions, slice(start, stop), self._names, ", ")
+        labels = joined_labels(predictions, slice(start, stop), self._names, ", ")
         yield '"labels": [' + ", ".join([f"[{item}]" for item in labels] if self._multilabel else labels) + "]"
+        if predictions.tile.batch.token_spans is not None:
+            yield f', "tokens": {json.dumps(tokens_of(predictions.tile, start, stop))}'
+        if spans is not None:
+            yield from _listed("spans", (json.dumps(span._asdict()) for span in spans))
         if predictions.probabilities is not None:
             values = _probabilities(predictions, slice(start, stop))
             yield from _listed("probabilities", (f"[{item}]" for item in values) if self._multilabel else values)
         if predictions.top is not None and not self._is_chain:  # each item has its own best labels
-            spans = _spans(predictions, start, stop)
-            yield from _listed(
-                "items", (", ".join(self._row_objects(predictions, rows, whole=False)) for rows in spans)
-            )
+            runs = row_runs(predictions, start, stop)
+            yield from _listed("items", (", ".join(self._row_objects(predictions, rows, whole=False)) for rows in runs))
         elif predictions.top is not None and predictions.top_values is not None:
             paths = (
                 f'{{"labels": [{", ".join(self._names[path])}], "probability": {value!r}}}'
@@ -253,8 +239,8 @@ class JsonLines:
             )
             yield from _listed("top", paths)
         if predictions.marginals is not None:
-            spans = _spans(predictions, start, stop)
-            yield from _listed("marginals", (", ".join(self._marginals(predictions, rows)) for rows in spans))
+            runs = row_runs(predictions, start, stop)
+            yield from _listed("marginals", (", ".join(self._marginals(predictions, rows)) for rows in runs))
         if predictions.reasons is not None:
             yield from _listed("because", itertools.islice(because, stop - start))
         yield "}\n"

@@ -17,7 +17,7 @@ from ooc.prediction.abstention import Abstention, answer_names
 from ooc.prediction.ancestors import Ancestry, taxonomy_of
 from ooc.prediction.explanation import REASON_BYTES, Contributions, find_reasons
 from ooc.prediction.request import check_request, with_defaults
-from ooc.prediction.tiles import Predictions, ShortOfMemory, Tile
+from ooc.prediction.tiles import Predictions, ShortOfMemory, Spans, Tile
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.ranges import offsets_of
@@ -95,6 +95,7 @@ class Predictor:
         result = Predictions(Tile.of(batch), np.empty(0, np.int32), scores=none)
         result.marginals = none if request.marginals else None
         result.probabilities = np.empty(0) if request.probabilities or request.precision else None
+        result.spans = Spans(*np.empty((4, 0), np.int64)) if request.spans else None
         result.reasons = (lambda rows: []) if request.explain else None
         if request.top:
             result.top, result.top_values = np.empty((0, 1), np.int32), np.full((1, 1), np.nan)

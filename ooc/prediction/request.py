@@ -16,7 +16,7 @@ from ooc_ingest.base.reading import Reading
 
 def check_request(header: ModelHeader, request: PredictOptions) -> None:
     kind = header.kind
-    if (request.marginals or request.probabilities) and not header.has_probabilities:
+    if request.marginals and not header.has_probabilities:
         raise UsageError(
             f"This {kind} model is from an older ooc, and has scores but no probabilities. Train it again, or use "
             "--top K for its scores."
@@ -24,10 +24,13 @@ def check_request(header: ModelHeader, request: PredictOptions) -> None:
     for flag, given, needed in (
         ("--legal-tags", request.legal_tags, "chain"),
         ("--fixed-tags", request.fixed_tags, "chain"),
+        ("--spans", request.spans, "chain"),
         ("--beam", request.beam, "label-tree"),
     ):
         if given and kind != needed:
             raise UsageError(f"{flag} is for {needed} models, and this is a {kind} model. Leave it out.")
+    if request.spans and (request.echo or (request.output and (request.top or request.marginals or request.explain))):
+        raise UsageError("--spans gives a line for each chunk, so it can't show what is said of each item. Use --json.")
     if request.at_least and not header.multilabel:
         raise UsageError("--at-least is for multilabel models, and this one gives each row one label. Leave it out.")
     if request.threshold is not None:
@@ -74,12 +77,15 @@ def with_defaults(header: ModelHeader, request: PredictOptions) -> PredictOption
     if at_least is None:
         at_least = int(header.multilabel and header.always_labelled and request.precision is None)
     legal_tags = request.legal_tags or (has_scheme and not request.no_legal_tags)
-    return replace(request, at_least=at_least, legal_tags=legal_tags)
+    probabilities = request.probabilities or (request.output is not None and not request.spans)
+    return replace(request, at_least=at_least, legal_tags=legal_tags, probabilities=probabilities)
 
 
 def reading_for(header: ModelHeader, request: PredictOptions) -> Reading:
     """Only what the request needs is read."""
-    reading = Reading(names=request.explain > 0, labels=request.fixed_tags, echo=request.echo, labels_required=False)
+    echo = request.echo or (request.spans and header.recipe.template is not None)  # for the tokens
+    reading = Reading(names=request.explain > 0, labels=request.fixed_tags, echo=echo, labels_required=False)
+    reading.carried = tuple(request.keep)
     reading.id = request.id or header.recipe.id
     return reading
 

@@ -13,6 +13,7 @@ from ooc.options.predict import PredictOptions
 from ooc.prediction import chain, tags
 from ooc.prediction.explanation import Contributions, linear_terms
 from ooc.prediction.scores import TileRows, WeightSource, WeightTable, resident_size
+from ooc.prediction.spans import SpanFinder
 from ooc.prediction.tiles import CACHED_TILE_BYTES, Predictions, ShortOfMemory, Tile, row_place
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError, UsageError
@@ -21,6 +22,10 @@ from ooc_ingest.base.keys import EDGE, TRANSITION
 
 UNKNOWN_TAGS = ("?", "_")
 _NO_EDGES = WeightTable(np.zeros((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
+
+
+def _wants_marginals(request: PredictOptions) -> bool:
+    return request.marginals or request.probabilities or request.spans
 
 
 class ChainDecoder:
@@ -61,9 +66,8 @@ class ChainDecoder:
         top = request.top
         if top and (longest := int(np.diff(tile.sequence_indptr).max(initial=0))) * math.log2(self._labels) < 62:
             top = min(top, self._labels**longest)
-        row_bytes = (
-            64 + 8 * self._labels * (1 + (request.marginals or request.probabilities or top > 0) + top) + 40 * top
-        )
+        arrays = 1 + (_wants_marginals(request) or top > 0) + top + 3 * request.spans
+        row_bytes = 64 + 8 * self._labels * arrays + 40 * top
         # Weights that come from the file are read again for each tile, so then a tile is as large as it can be.
         size = min(self._tile_bytes // 2, CACHED_TILE_BYTES) if self._weights.resident else self._tile_bytes // 2
         given = self._given_tags(tile.batch) if request.fixed_tags else None
@@ -130,7 +134,7 @@ class ChainDecoder:
                 yield from self._decode(half, request, top, given)
             return
         scores, transitions = self._weights.scores(rows, batch.keys), self._transitions
-        if self._slope != 1 and (top or request.marginals or request.probabilities):  # the best path is the same
+        if self._slope != 1 and (top or _wants_marginals(request)):  # the best path is the same
             scores *= self._slope
             transitions, edges = transitions * self._slope, edges._replace(values=edges.values * self._slope)
         if top:  # A path's probability is exp(score - log Z), and the difference of two huge numbers has few digits.
@@ -147,29 +151,35 @@ class ChainDecoder:
             scores[fixed, given[start + fixed]] = kept
         result = self._answers(tile, chain.Lattice(bounds, scores, transitions, rows, edges), request, top)
         del scores, edges
-        if request.probabilities:
-            assert result.marginals is not None
-            result.probabilities = result.marginals[np.arange(tile.rows), result.labels]
-            result.marginals = result.marginals if request.marginals else None
         yield result
 
     def _answers(self, tile: Tile, lattice: chain.Lattice, request: PredictOptions, top: int) -> Predictions:
-        marginals, wants_marginals = None, request.marginals or request.probabilities
-        if top or wants_marginals:
+        marginals = None
+        if top or _wants_marginals(request):
             with np.errstate(invalid="ignore"):  # where no path is legal
-                log_partitions, marginals = chain.forward_backward(lattice, wants_marginals)
+                log_partitions, marginals = chain.forward_backward(lattice, _wants_marginals(request))
             self._require_paths(tile, np.isfinite(log_partitions), request)
-        if not top:
-            labels = chain.best_paths(lattice)
+        if top:
+            paths, path_scores = chain.top_paths(lattice, top)
+            probabilities = np.exp(np.minimum(path_scores - log_partitions[:, None], 0.0))
+            probabilities[np.isneginf(path_scores)] = np.nan
+            result = Predictions(tile, paths[:, 0], top=paths, top_values=probabilities)
+        else:
+            spent = lattice._replace(scores=lattice.scores.copy()) if request.spans else lattice
+            result = Predictions(tile, chain.best_paths(spent))
             if request.legal_tags:  # the scores are now those of the best paths up to each item
-                self._require_paths(
-                    tile, lattice.scores[lattice.sequence_indptr[1:] - 1].max(axis=1) > -np.inf, request
-                )
-            return Predictions(tile, labels, marginals=marginals)
-        paths, path_scores = chain.top_paths(lattice, top)
-        probabilities = np.exp(np.minimum(path_scores - log_partitions[:, None], 0.0))
-        probabilities[np.isneginf(path_scores)] = np.nan
-        return Predictions(tile, paths[:, 0], marginals=marginals, top=paths, top_values=probabilities)
+                self._require_paths(tile, spent.scores[lattice.sequence_indptr[1:] - 1].max(axis=1) > -np.inf, request)
+        if request.marginals:
+            result.marginals = marginals
+        if request.probabilities and marginals is not None:
+            result.probabilities = marginals[np.arange(tile.rows), result.labels]
+        if request.spans and marginals is not None:
+            result.spans = self._span_finder.find(lattice, np.ascontiguousarray(result.labels), marginals)
+        return result
+
+    @cached_property
+    def _span_finder(self) -> SpanFinder:
+        return SpanFinder(self._header.labels)
 
     def _require_paths(self, tile: Tile, possible: np.ndarray, request: PredictOptions) -> None:
         if request.legal_tags and not possible.all():

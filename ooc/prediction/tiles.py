@@ -69,6 +69,18 @@ class Reason(NamedTuple):
     contribution: float
 
 
+class Spans(NamedTuple):
+    """The chunks that a chain's best paths mark, in order."""
+
+    firsts: np.ndarray  # rows of the tile
+    lasts: np.ndarray
+    labels: np.ndarray  # their types, as objects
+    probabilities: np.ndarray
+
+    def where(self, kept: np.ndarray) -> Spans:
+        return Spans._make(array[kept] for array in self)
+
+
 @dataclass
 class Predictions:
     """The answers for a tile. Labels index the model's outcomes.
@@ -88,6 +100,7 @@ class Predictions:
     top: np.ndarray | None = None  # int32 [rows, K]; for a chain, column k is the k-th best path
     top_values: np.ndarray | None = None  # probabilities or scores, [rows, K] or a chain's [sequences, K]
     top_scores: np.ndarray | None = None  # [rows, K]: a linear model's scores, or a label tree's costs
+    spans: Spans | None = None
     reasons: Callable[[slice], list[list[Reason]]] | None = None  # of some rows, since all might not fit
     most_reasons: int = 0  # for one label of one row
 

@@ -10,10 +10,13 @@ import numpy as np
 from ooc.model.calibration import CONFIDENCES, Calibrator, beam_terms, default_calibrator, piece_terms, sigmoid, softmax
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
+from ooc.options.predict import PredictOptions
 from ooc.prediction.ancestors import Ancestry
 from ooc.prediction.flat import second_margin
 from ooc.prediction.predictor import Predictor
 from ooc.prediction.request import has_two_classes
+from ooc.prediction.tags import Chunker, find_spelling
+from ooc.prediction.truth import TrueLabels, true_pairs
 from ooc.training.calibration_sample import Sample, collect_sample
 from ooc_ingest.base.batch import Batch
 
@@ -38,11 +41,7 @@ def fit_calibrator(
     """
     header, own = model.header, model.header.calibrator
     default = default_calibrator(header.kind, header.loss.link is not None, header.multilabel)
-    model.header = replace(header, calibrator=default)
-    try:
-        predictor = Predictor(model, memory // 2)
-    finally:
-        model.header = header
+    predictor = _predictor_with(model, default, memory // 2)
     sample = collect_sample(predictor, batches, memory // 2)
     if sample is None:
         return own or default
@@ -51,10 +50,22 @@ def fit_calibrator(
     curves = {"labels": _label_curve(header, sample, probabilities)}
     if header.taxonomy is not None and not header.multilabel and header.kind != "chain":
         curves["ancestors"] = _ancestor_curve(predictor.ancestry, header, sample, probabilities)
+    if header.kind == "chain" and find_spelling(header.labels):
+        del predictor
+        curves |= _chunk_curve(_predictor_with(model, calibrator, memory // 2), batches)
     calibrator = replace(calibrator, curves=curves, rows=len(sample.weights))
     if header.multilabel and (label_counts is not None or header.is_label_tree):
         calibrator = _with_threshold(calibrator, sample, probabilities, label_counts)
     return calibrator
+
+
+def _predictor_with(model: SavedModel, calibrator: Calibrator, memory: int) -> Predictor:
+    header = model.header
+    model.header = replace(header, calibrator=calibrator)
+    try:
+        return Predictor(model, memory)
+    finally:
+        model.header = header
 
 
 def _fit_coefficients(header: ModelHeader, sample: Sample, default: Calibrator) -> Calibrator:
@@ -200,6 +211,22 @@ def _label_curve(header: ModelHeader, sample: Sample, probabilities: np.ndarray)
     weights = (sample.weights * sample.familiar)[:, None] * (sample.labels[:, :given] >= 0)
     counts = [_counts_above(probabilities[:, :given], part) for part in (weights, weights * sample.hits[:, :given])]
     return np.round(counts, 2).tolist()
+
+
+def _chunk_curve(predictor: Predictor, batches: Iterable[Batch]) -> dict[str, list[list[float]]]:
+    """It takes a second pass, since a chunk's probability doesn't follow from its items'."""
+    spelling, numbering = find_spelling(predictor.header.labels), TrueLabels(predictor.header)
+    assert spelling is not None
+    chunker, counts = Chunker(spelling), np.zeros((2, len(CONFIDENCES)))
+    for batch in batches:
+        true_labels = numbering.of(batch)
+        for found in predictor.predict(batch, PredictOptions(spans=True)):
+            bounds = found.tile.sequence_indptr
+            assert found.spans is not None and bounds is not None
+            true = chunker.chunks(numbering.names, true_pairs(found, true_labels)[1], bounds)
+            right = chunker.chunks(numbering.names, found.labels, bounds).are_among(true)
+            counts += [_counts_above(found.spans.probabilities, part) for part in (np.ones(len(right)), right)]
+    return {"chunks": counts.tolist()} if counts.any() else {}
 
 
 def _ancestor_curve(

@@ -12,7 +12,7 @@ from ooc.cli import evaluate, ingest, inspect, predict
 from ooc.model.file import write_model
 from ooc.model.header import ModelHeader
 from ooc.model.hierarchy import Hierarchy
-from ooc.prediction import output
+from ooc.prediction import fields, output
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.base.system import resident_bytes
 from ooc_ingest.features.hashing import key_of
@@ -93,7 +93,7 @@ def test_sequences(run, tagger, monkeypatch):
     assert (second["labels"], len(second["top"]), len(second["marginals"])) == (["B-X", "I-X"], 4, 2)
     commands = [f"tagger rows.txt --top 4 --marginals {flag}" for flag in ("--json", "--echo")]
     whole = [run(predict, words) for words in commands]
-    monkeypatch.setattr(output, "_PIECE_FIELDS", 1)
+    monkeypatch.setattr(fields, "_PIECE_FIELDS", 1)
     monkeypatch.setattr(output, "_PIECE_CHARACTERS", 1)
     assert [run(predict, words) for words in commands] == whole
     assert json.loads(run(evaluate, "tagger rows.txt --json"))["chunk_f1"] == pytest.approx(2 / 3)
