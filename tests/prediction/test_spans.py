@@ -36,4 +36,6 @@ def test_a_chunks_probability_is_that_of_the_paths_that_have_it(tmp_path, top):
             has_it = [(first, last, kind) in chunks_of(path) for path in paths]
             expected[start + first, start + last, kind] = shares @ has_it
     assert any(first < last for first, last, _ in expected)
-    assert dict(zip(zip(*found.spans[:3], strict=True), found.spans.probabilities, strict=True)) == pytest.approx(expected)
+    assert dict(zip(zip(*found.spans[:3], strict=True), found.spans.probabilities, strict=True)) == pytest.approx(
+        expected
+    )

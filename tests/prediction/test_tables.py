@@ -21,7 +21,9 @@ FORMULAS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1"]
 def trained(folder, labels, **options):
     rows = [
         {"key": str(number), "text": text, "label": label}
-        for number, (text, label) in enumerate(zip(["bread oven", "coffee brew", "cake tin"] * 2, labels * 2, strict=True))
+        for number, (text, label) in enumerate(
+            zip(["bread oven", "coffee brew", "cake tin"] * 2, labels * 2, strict=True)
+        )
     ]
     ooc.ingest(rows, folder / "store", text="text", label="label", id="key", **options)
     ooc.train(folder / "store", folder / "model", l2=0.1, model="logistic")
@@ -77,7 +79,11 @@ def test_a_failure_leaves_the_old_table_and_an_input_is_not_replaced(path, tmp_p
     (tmp_path / "new.jsonl").write_text('{"key": 1, "text": "cake"}\n{"key": \n')
     (tmp_path / "out.csv").write_text("old")
     assert run(path, tmp_path / "new.jsonl", "-o", tmp_path / "out.csv") != 0
-    for flags, cause in ((["-o", tmp_path / "new.jsonl"], "an input"), (["-o", "x.xls"], ".csv"), (["--keep", "a"], "-o")):
+    for flags, cause in (
+        (["-o", tmp_path / "new.jsonl"], "an input"),
+        (["-o", "x.xls"], ".csv"),
+        (["--keep", "a"], "-o"),
+    ):
         assert run(path, tmp_path / "new.jsonl", *flags) == 2
         assert cause in capsys.readouterr().err
     assert (tmp_path / "out.csv").read_text() == "old"
