@@ -22,7 +22,7 @@ from ooc.prediction.few_rows import FewRows
 from ooc.prediction.inputs import LEAST_ROOM, batch_nonzeros, recipe_for, reserve, spelling_of
 from ooc.prediction.output import JsonLines
 from ooc.prediction.predictor import Predictor
-from ooc.prediction.request import check_request, reading_for, score_cut
+from ooc.prediction.request import check_request, reading_for, score_cut, set_threshold
 from ooc.prediction.sequences import UNKNOWN_TAGS
 from ooc.prediction.table_files import check_table_path
 from ooc.prediction.tiles import Predictions
@@ -52,9 +52,9 @@ class ModelRunner:
         self._plain = PlainRows(saved.header.recipe)
 
     def cut(self, threshold: float | None) -> float:
-        """The score above which a label is in a row's set."""
+        """The score above which a label is in a row's set; 0 if a calibrated probability decides that."""
         check_request(self._header, request_of(threshold=threshold))
-        return score_cut(self._header, threshold)
+        return score_cut(self._header, threshold) if set_threshold(self._header, threshold) is None else 0.0
 
     def release(self) -> None:
         self._engine = None

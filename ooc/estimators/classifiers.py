@@ -13,7 +13,7 @@ from sklearn.preprocessing import MultiLabelBinarizer
 
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import label_name
-from ooc.estimators.matrix import MatrixClassifier
+from ooc.estimators.matrix import ABSENT_SCORE, MatrixClassifier
 from ooc_ingest.base.errors import DataError, UsageError
 
 _FLAT_MODELS = ("auto", "softmax", "logistic", "hinge", "ovr-hinge", "label-tree")
@@ -23,13 +23,14 @@ _TREE_MODELS = ("auto", "tree", "label-tree")
 class LinearClassifier(MatrixClassifier):
     """A linear classifier for one label a row, or for several.
 
-    The loss is a sum over the rows, so `l1` or `l2` is scikit-learn's 1 / C. With no penalty named, `l1` is 1.
+    The loss is a sum over the rows, so `l1` or `l2` is scikit-learn's 1 / C. With no penalty named, the loss and the
+    penalty are chosen on held-out rows.
 
     Parameters
     ----------
     model : {"auto", "softmax", "logistic", "hinge", "ovr-hinge", "label-tree"}, default="auto"
-        The loss. "auto" is softmax, or logistic for two classes and for label sets. A label tree is for thousands of
-        labels, and has `l2` 1 and `prune` 0.1 unless they are given.
+        The loss. With a named penalty, "auto" is softmax, or logistic for two classes and for label sets. A label tree
+        is for thousands of labels.
     l1 : float, default=None
         The strength of the sum of the weights' sizes, which sets weights to zero.
     l2 : float, default=None
@@ -52,9 +53,10 @@ class LinearClassifier(MatrixClassifier):
         The most iterations. None is no limit.
     random_state : int or RandomState, default=None
         The seed for solvers that shuffle. None is 0.
-    auto : bool, default=False
-        Whether to choose the loss, scaling, constant, penalty, pruning and threshold on held-out rows. Parameters
-        that differ from their defaults are kept, but `fit_intercept` plays no part. `result_.chosen` has the choices.
+    auto : bool, default=None
+        Whether to choose the loss, penalty, pruning and threshold on held-out rows. Parameters that differ from their
+        defaults are kept, and `result_.chosen` has the choices. None does so if no penalty is named. True also
+        chooses the scaling, which may be tf-idf, and always adds a constant.
     intercept : bool, default=False
         Whether to fit an unpenalised intercept, as scikit-learn's LogisticRegression does, in place of that of
         `fit_intercept`.
@@ -65,10 +67,15 @@ class LinearClassifier(MatrixClassifier):
     beam : int, default=None
         The nodes that a label tree keeps at each level as it predicts. None is 10.
     threshold : float, default=None
-        For label sets, the least probability of a predicted label; for the hinge losses, the least score. None is
-        the model's own. Like `beam` and `at_least`, it can be changed after `fit`.
-    at_least : int, default=0
-        For label sets, how many of the best labels are predicted even below the threshold.
+        The least probability of a predicted label in a set, or of the second of two classes. None is the model's own.
+        Like `beam`, `at_least` and `precision`, it can be changed after `fit`.
+    at_least : int, default=None
+        For label sets, how many of the best labels are predicted even below the threshold. None is 1 if every
+        training row had a label.
+    precision : float, default=None
+        Predict only where held-out rows show that this share of such predictions is right.
+    min_count : int, default=None
+        Use only the features that this many rows have.
     memory : int or str, default=None
         What ooc may add to this process, in bytes or as "512MB". None is a quarter of the machine's.
     threads : int, default=None
@@ -109,13 +116,15 @@ class LinearClassifier(MatrixClassifier):
         tol: float = 1e-4,
         max_iter: int | None = None,
         random_state: Any = None,
-        auto: bool = False,
+        auto: bool | None = None,
         intercept: bool = False,
         prune: float | None = None,
         trees: int | None = None,
         beam: int | None = None,
         threshold: float | None = None,
-        at_least: int = 0,
+        at_least: int | None = None,
+        precision: float | None = None,
+        min_count: int | None = None,
         memory: Size = None,
         threads: int | None = None,
         scratch: FilePath | None = None,
@@ -127,6 +136,7 @@ class LinearClassifier(MatrixClassifier):
         self.solver, self.tol, self.max_iter, self.random_state = solver, tol, max_iter, random_state
         self.auto, self.intercept, self.prune, self.trees = auto, intercept, prune, trees
         self.beam, self.threshold, self.at_least = beam, threshold, at_least
+        self.precision, self.min_count = precision, min_count
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -158,10 +168,11 @@ class LinearClassifier(MatrixClassifier):
 
     @property
     def intercept_(self) -> np.ndarray:
-        """The constant term of each row of `coef_`."""
+        """The constant term of each row of `coef_`. For label sets, a threshold that is a score is taken off it."""
         bias = self._coefficients()[:, [-1]].toarray()[:, 0]
-        bias -= self.model_._runner.cut(self.threshold) if self._multilabel else 0.0
-        return np.where(self._columns < 0, -np.inf, bias) if self._multilabel else bias
+        if not self._multilabel:
+            return bias
+        return np.where(self._columns < 0, ABSENT_SCORE, bias - self.model_._runner.cut(self.threshold))
 
     def _coefficients(self) -> scipy.sparse.csr_array:
         """With the intercept as a last column."""
@@ -199,9 +210,11 @@ class TaxonomyClassifier(MatrixClassifier):
         "auto" is the exact tree where that can serve, and otherwise a label tree.
     tree_from : {"taxonomy", "clusters"}, default=None
         Where a label tree's shape comes from. None is the taxonomy.
+    back_off : bool, default=False
+        With `precision`, whether to predict the deepest ancestor that is sure enough, by name, in place of None.
     l1, l2, group, linf, fit_intercept, scale, class_weight, solver, tol, max_iter, random_state
         As for `LinearClassifier`, with the same defaults.
-    auto, intercept, prune, trees, beam, threshold, at_least, memory, threads, scratch, verbose
+    auto, intercept, prune, trees, beam, threshold, at_least, precision, min_count, memory, threads, scratch, verbose
         Likewise.
 
     Attributes
@@ -221,6 +234,7 @@ class TaxonomyClassifier(MatrixClassifier):
         all_parents: bool = False,
         model: str = "auto",
         tree_from: str | None = None,
+        back_off: bool = False,
         l1: float | None = None,
         l2: float | None = None,
         group: float | None = None,
@@ -232,13 +246,15 @@ class TaxonomyClassifier(MatrixClassifier):
         tol: float = 1e-4,
         max_iter: int | None = None,
         random_state: Any = None,
-        auto: bool = False,
+        auto: bool | None = None,
         intercept: bool = False,
         prune: float | None = None,
         trees: int | None = None,
         beam: int | None = None,
         threshold: float | None = None,
-        at_least: int = 0,
+        at_least: int | None = None,
+        precision: float | None = None,
+        min_count: int | None = None,
         memory: Size = None,
         threads: int | None = None,
         scratch: FilePath | None = None,
@@ -246,11 +262,13 @@ class TaxonomyClassifier(MatrixClassifier):
     ) -> None:
         self.taxonomy, self.label_path, self.first_parent = taxonomy, label_path, first_parent
         self.all_parents, self.model, self.tree_from = all_parents, model, tree_from
+        self.back_off = back_off
         self.l1, self.l2, self.group, self.linf = l1, l2, group, linf
         self.fit_intercept, self.scale, self.class_weight = fit_intercept, scale, class_weight
         self.solver, self.tol, self.max_iter, self.random_state = solver, tol, max_iter, random_state
         self.auto, self.intercept, self.prune, self.trees = auto, intercept, prune, trees
         self.beam, self.threshold, self.at_least = beam, threshold, at_least
+        self.precision, self.min_count = precision, min_count
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

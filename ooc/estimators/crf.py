@@ -5,11 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
+import numpy as np
+
 from ooc.api.data import items_of
 from ooc.api.host import FilePath, Size
 from ooc.api.ingesting import label_name
 from ooc.estimators.fitting import StoreEstimator
 from ooc_ingest.base.errors import DataError, UsageError
+
+
+class _Sequences(list):
+    """A list that numpy takes for an array of objects, as scikit-learn's cross_val_predict needs of unequal lists."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.fromiter(self, object, len(self))
 
 
 class CRF(StoreEstimator):
@@ -21,9 +30,9 @@ class CRF(StoreEstimator):
     Parameters
     ----------
     c1 : float, default=0
-        The strength of the sum of the weights' sizes, which sets weights to zero.
+        The strength of the sum of the weights' sizes, which sets weights to zero. None is the default.
     c2 : float, default=1
-        The strength of the sum of the weights' squares.
+        The strength of the sum of the weights' squares. None is the default.
     group : float, default=0
         The strength of the sum of each feature's Euclidean norm, which drops whole features.
     linf : float, default=0
@@ -34,8 +43,12 @@ class CRF(StoreEstimator):
         The relative tolerance at which training stops.
     solver : str, default="auto"
         One of the names that `ooc-train --solver` takes, such as "dual".
-    legal_tags : bool, default=False
-        Whether to predict only paths that follow the tag scheme of `y`, such as IOB2 or BIOES.
+    legal_tags : bool, default=None
+        Whether to predict only paths that follow the tag scheme of `y`, such as IOB2. None does so if it has one.
+    precision : float, default=None
+        Predict only where held-out sequences show that this share of such labels is right, and None elsewhere.
+    min_count : int, default=None
+        Use only the features that this many items have.
     auto : bool, default=False
         Whether to choose the penalty and pruning on held-out sequences, or on `X_dev`. A penalty that differs from
         the default is kept. `result_.chosen` has the choices.
@@ -67,14 +80,16 @@ class CRF(StoreEstimator):
     def __init__(
         self,
         *,
-        c1: float = 0.0,
-        c2: float = 1.0,
+        c1: float | None = 0.0,
+        c2: float | None = 1.0,
         group: float = 0.0,
         linf: float = 0.0,
         max_iterations: int | None = None,
         tol: float = 1e-4,
         solver: str = "auto",
-        legal_tags: bool = False,
+        legal_tags: bool | None = None,
+        precision: float | None = None,
+        min_count: int | None = None,
         auto: bool = False,
         intercept: bool = False,
         prune: float | None = None,
@@ -86,6 +101,7 @@ class CRF(StoreEstimator):
         self.c1, self.c2, self.group, self.linf = c1, c2, group, linf
         self.max_iterations, self.tol, self.solver, self.legal_tags = max_iterations, tol, solver, legal_tags
         self.auto, self.intercept, self.prune = auto, intercept, prune
+        self.precision, self.min_count = precision, min_count
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Iterable[Any], y: Iterable[Any], X_dev: Any = None, y_dev: Any = None) -> Self:
@@ -109,13 +125,16 @@ class CRF(StoreEstimator):
                 seen.update(dict.fromkeys(labels))
                 yield labels
 
-        penalty = {"l1": self.c1, "l2": 2 * self.c2, "group": self.group, "linf": self.linf}
-        if self.auto and (self.c1, self.c2, self.group, self.linf) == (0, 1, 0, 0):
+        c1, c2 = self.c1 or 0.0, 1.0 if self.c2 is None else self.c2
+        penalty = {"l1": c1, "l2": 2 * c2, "group": self.group, "linf": self.linf}
+        if self.auto and (c1, c2, self.group, self.linf) == (0, 1, 0, 0):
             penalty = {}
-        solving = {name: getattr(self, name) for name in ("solver", "tol", "auto", "intercept", "prune")}
+        solving = {name: getattr(self, name) for name in ("solver", "tol", "auto", "intercept", "prune", "min_count")}
         solving |= {"model": "chain", "max_iter": self.max_iterations}
         validation = {"valid": X_dev, "valid_labels": y_dev}
-        self._fit_model(iter(X), {"labels": noted(), "sequences": True}, penalty | solving | validation)
+        self._fit_model(
+            iter(X), {"labels": noted(), "sequences": True, "all_names": True}, penalty | solving | validation
+        )
         self._class_of = {label_name(label): label for label in seen}
         if len(self._class_of) < len(seen):
             del self.model_
@@ -134,8 +153,10 @@ class CRF(StoreEstimator):
         fixed_tags : list or generator of lists, default=None
             Each sequence's labels that are known and kept, with None for those that are to be found.
         """
-        paths = self._fitted().predict(iter(X), legal_tags=self.legal_tags, fixed_tags=fixed_tags)
-        return [[self._class_of[name] for name in path] for path in paths]
+        paths = self._fitted().predict(
+            iter(X), legal_tags=self.legal_tags, fixed_tags=fixed_tags, precision=self.precision
+        )
+        return _Sequences([self._class_of.get(name) for name in path] for path in paths)
 
     def predict_single(self, xseq: Any, fixed_tags: Any = None) -> list[Any]:
         """`predict` for the one sequence `xseq`, and its `fixed_tags`."""

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.base import clone
+from sklearn.ensemble import StackingClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import f1_score, make_scorer
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import f1_score, label_ranking_average_precision_score, make_scorer
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
@@ -27,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:every weight is zero", "ignore:n
 @parametrize_with_checks([LinearClassifier(), TaxonomyClassifier(label_path=">", l2=1)])
 def test_scikit_learn_checks(estimator, check):
     if "sample_weight_equivalence" in repr(check):  # compares two fits to 1e-7, far inside the default tolerance
-        estimator = clone(estimator).set_params(tol=1e-12)
+        estimator = clone(estimator).set_params(tol=1e-12, l2=1)
     check(estimator)
 
 
@@ -95,7 +96,7 @@ def test_agrees_with_linear_svc(problem):
     ours = LinearClassifier("ovr-hinge", l2=1, tol=1e-9).fit(*problem)
     theirs = LinearSVC(tol=1e-8).fit(problem[0].toarray(), problem[1])
     assert ours.coef_ == pytest.approx(theirs.coef_, abs=1e-3)
-    assert not hasattr(ours, "predict_proba")
+    assert (ours.predict_proba(problem[0]).argmax(axis=1) == theirs.decision_function(problem[0]).argmax(axis=1)).all()
 
 
 def test_multilabel_with_a_label_that_no_row_has(problem):
@@ -220,3 +221,65 @@ def test_crf_on_generators_keeps_the_type_of_labels(sentences):
     assert [reason["feature"] for reason in crf.explain(X[:1], 1)[0][0]] == ["the"]
     with pytest.warns(ConvergenceWarning):
         CRF(max_iterations=1).fit(X, y)
+
+
+def words_problem(rows=600):
+    random = np.random.default_rng(0)
+    labels = random.integers(3, size=rows)
+    counts = random.poisson(0.05 + 0.15 * (np.arange(90) % 3 == labels[:, None]))
+    return scipy.sparse.csr_array(counts / np.maximum(np.linalg.norm(counts, axis=1, keepdims=True), 1)), labels
+
+
+@pytest.mark.parametrize("units", [None, 10.0 ** (np.arange(12) % 4)])
+def test_with_no_parameters_it_is_as_accurate_as_linear_svc_and_coef_gives_its_scores(problem, units):
+    matrix, labels = words_problem() if units is None else ((problem[0].toarray() + 1) * units, problem[1])
+    train, test = slice(None, None, 2), slice(1, None, 2)
+    ours, theirs = (each.fit(matrix[train], labels[train]) for each in (LinearClassifier(), LinearSVC()))
+    assert ours.score(matrix[test], labels[test]) >= theirs.score(matrix[test], labels[test]) - 0.03
+    assert matrix @ ours.coef_.T + ours.intercept_ == pytest.approx(ours.decision_function(matrix), abs=1e-4)
+    assert not LinearClassifier(fit_intercept=False).fit(matrix, labels).intercept_.any()
+
+
+def test_a_tuned_hinge_can_be_stacked():
+    matrix, labels = words_problem(200)
+    stack = StackingClassifier([("ooc", LinearClassifier("ovr-hinge", auto=True))], cv=2).fit(matrix, labels)
+    assert stack.stack_method_ == ["predict_proba"] and stack.score(matrix, labels) > 0.8
+
+
+def test_the_threshold_of_two_classes_and_a_precision():
+    matrix, labels = words_problem(3000)
+    names = np.where(labels == 1, "spam", "ham")
+    ours = LinearClassifier().fit(matrix[:2000], names[:2000])
+    matrix, names = matrix[2000:], names[2000:]
+    spam = ours.predict_proba(matrix)[:, 1] >= 0.1
+    assert ((ours.set_params(threshold=0.1).predict(matrix) == "spam") == spam).all()
+    answers = ours.set_params(threshold=None, precision=0.95).predict(matrix)
+    answered = np.not_equal(answers, None)
+    assert 0.3 < answered.mean() < 1 and (answers == names)[answered].mean() > 0.93
+    assert ours.score(matrix, names) == (answers == names).mean()
+
+
+@pytest.mark.parametrize("label", ["e\u0301te\u0301", "\u09df"])
+def test_labels_that_are_not_in_unicodes_normal_form_come_back_as_written(label):
+    rows, labels = np.tile(np.eye(3), (4, 1)), [label, "b", "c"] * 4
+    for classifier in (LinearClassifier(l2=1), TaxonomyClassifier({label: "x", "b": "y", "c": "y"}, l2=1)):
+        assert classifier.fit(rows, labels).predict(rows).tolist() == labels
+    assert CRF().fit([[["a"], ["b"]]] * 3, [[label, "O"]] * 3).predict_single([["a"], ["b"]]) == [label, "O"]
+
+
+def test_a_label_that_a_fold_lacks_has_a_finite_score():
+    rows = np.tile([[1, 0], [0, 1], [1, 1]], (2, 1))
+    sets = np.column_stack([rows, np.arange(6) == 0])
+    ranking = make_scorer(label_ranking_average_precision_score, response_method="decision_function")
+    assert np.isfinite(cross_val_score(LinearClassifier(l2=1), rows, sets, cv=2, scoring=ranking)).all()
+
+
+def test_crf_takes_sklearn_crfsuites_defaults_and_cross_val_predict(sentences):
+    X, y = [[[word] for word in sentence] for sentence in sentences[0]], sentences[1]
+    assert cross_val_predict(CRF(c1=None, c2=None), X, y, cv=2).tolist() == y
+
+
+def test_crf_keeps_to_the_tag_scheme_unless_told_otherwise():
+    crf = CRF(c2=0.01).fit([[["new"], ["york"], ["is"]]] * 4, [["B-LOC", "I-LOC", "O"]] * 4)
+    assert crf.predict_single([["york"]]) != ["I-LOC"]
+    assert crf.set_params(legal_tags=False).predict_single([["york"]]) == ["I-LOC"]
