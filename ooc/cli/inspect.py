@@ -55,6 +55,8 @@ def _report(summary: dict[str, Any]) -> Iterator[str]:
     if summary["recipe"].get("template"):
         lines = [line.strip() for line in summary["recipe"]["template"].split("\n")]
         summary["recipe"]["template"] = [line for line in lines if line and not line.startswith("#")]
+    if "training" in summary:
+        summary["training"] = {name: value for name, value in summary["training"].items() if name != "retraining"}
     sections = {name: value for name, value in summary.items() if name in ("recipe", "training", "batches")}
     yield from _pairs({name: value for name, value in summary.items() if name not in sections})
     for name, section in sections.items():

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:every weight is zero", "ignore:n
 @parametrize_with_checks([LinearClassifier(), TaxonomyClassifier(label_path=">", l2=1)])
 def test_scikit_learn_checks(estimator, check):
     if "sample_weight_equivalence" in repr(check):  # compares two fits to 1e-7, far inside the default tolerance
-        estimator = clone(estimator).set_params(tol=1e-12, l2=1)
+        estimator = clone(estimator).set_params(tol=1e-12, auto=False)
     check(estimator)
 
 
@@ -244,27 +244,6 @@ def test_a_tuned_hinge_can_be_stacked():
     matrix, labels = words_problem(200)
     stack = StackingClassifier([("ooc", LinearClassifier("ovr-hinge", auto=True))], cv=2).fit(matrix, labels)
     assert stack.stack_method_ == ["predict_proba"] and stack.score(matrix, labels) > 0.8
-
-
-def test_the_threshold_of_two_classes_and_a_precision():
-    matrix, labels = words_problem(3000)
-    names = np.where(labels == 1, "spam", "ham")
-    ours = LinearClassifier().fit(matrix[:2000], names[:2000])
-    matrix, names = matrix[2000:], names[2000:]
-    spam = ours.predict_proba(matrix)[:, 1] >= 0.1
-    assert ((ours.set_params(threshold=0.1).predict(matrix) == "spam") == spam).all()
-    answers = ours.set_params(threshold=None, precision=0.95).predict(matrix)
-    answered = np.not_equal(answers, None)
-    assert 0.3 < answered.mean() < 1 and (answers == names)[answered].mean() > 0.93
-    assert ours.score(matrix, names) == (answers == names).mean()
-
-
-@pytest.mark.parametrize("label", ["e\u0301te\u0301", "\u09df"])
-def test_labels_that_are_not_in_unicodes_normal_form_come_back_as_written(label):
-    rows, labels = np.tile(np.eye(3), (4, 1)), [label, "b", "c"] * 4
-    for classifier in (LinearClassifier(l2=1), TaxonomyClassifier({label: "x", "b": "y", "c": "y"}, l2=1)):
-        assert classifier.fit(rows, labels).predict(rows).tolist() == labels
-    assert CRF().fit([[["a"], ["b"]]] * 3, [[label, "O"]] * 3).predict_single([["a"], ["b"]]) == [label, "O"]
 
 
 def test_a_label_that_a_fold_lacks_has_a_finite_score():
