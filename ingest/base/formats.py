@@ -26,11 +26,11 @@ _COLUMNS = (
     "key",
     "split_by",
 )
-_TABLE = (*_TEXT, *_COLUMNS, "sequences", "template")
+_TABLE = (*_TEXT, *_COLUMNS, "sequences", "sequence_by", "sheet", "template")
 
 READERS = {
     "libsvm": Format("lines.libsvm", ("sequences",)),
-    "conll": Format("lines.conll", ("sequences", "template", "label"), sequences=True),
+    "conll": Format("lines.conll", ("sequences", "template", "label", "text"), sequences=True),
     "crfsuite": Format("lines.crfsuite", ("sequences",), sequences=True),
     "vw": Format("lines.vw", ("sequences", "id")),
     "fasttext": Format("lines.fasttext", _TEXT, line=r'(?:^"?|[ \t])__label__'),
@@ -40,6 +40,7 @@ READERS = {
     "parquet": Format("tables.parquet", _TABLE, splits=False),
     "xlsx": Format("tables.xlsx", _TABLE, splits=False),
     "folders": Format("folders", (*_TEXT, "id"), splits=False),
+    "text": Format("lines.running_text", _TABLE, splits=False),
 }
 FORMATS = ("auto", *READERS)
 # The table formats give the same features, so a model of one takes the others.

@@ -16,7 +16,7 @@ from ooc_ingest.features.labels import normal_label
 
 DECIMALS = ("point", "comma")
 MAX_CHARS = 16
-SPELLING = 2
+SPELLING = 3
 
 _BITS = Number(int, "a whole number from 1 to 62; 18 to 24 is usual", lambda bits: 1 <= bits <= 62)
 _INPUT, _TABLES, _STEPS = "input", "tables (the roles of other columns are inferred)", "feature steps"
@@ -31,7 +31,7 @@ class Recipe:
     # The flag names a file, and the recipe holds its text.
     template: str | None = option(None, _INPUT, "a CRF++ or Wapiti template for tokens (default: built in)", "FILE")
     label: str | None = option(
-        None, _TABLES, "the column of labels, or one of several 0/1 columns", "COL", repeats=True
+        None, _TABLES, "the column of labels; several are 0/1 columns or a path's levels", "COL", repeats=True
     )
     text: tuple[str, ...] = option((), _TABLES, "a column of text, split into words", "COL", repeats=True)
     category: tuple[str, ...] = option((), _TABLES, "a column of categories, even if numbers", "COL", repeats=True)
@@ -40,8 +40,8 @@ class Recipe:
     weight: str | None = option(None, _TABLES, "the column of row weights", "COL")
     label_sep: str | None = option(None, _TABLES, "what stands between a row's labels", "SEP")
     label_path: str | None = option(None, "taxonomy", "labels are paths, such as Home > Garden, and give it", "SEP")
-    ngrams: int = option(1, _STEPS, "word n-grams up to N (default: 1)", "N", COUNT)
-    chars: Any = option(None, _STEPS, "add each word's character n-grams; 3-5 is usual", "MIN-MAX")  # held as a pair
+    ngrams: int | None = option(None, _STEPS, "word n-grams up to N (default: by the input's size)", "N", COUNT)
+    chars: Any = option(None, _STEPS, "add character n-grams; 2-5 is usual", "MIN-MAX")  # held as a pair
     ignore: tuple[str, ...] = option((), _STEPS, "drop a feature or a table's column", "NAME", repeats=True)
     values: str = option("raw", _STEPS, "default: raw. log is log(1 + v)", choices=("raw", "binary", "log"))
     normalize: str | None = option(None, _STEPS, "scale each row to length 1", choices=("l2",))
@@ -53,6 +53,8 @@ class Recipe:
     id: str | None = option(None, _TABLES, "a column that is no feature, and that ooc-predict carries along", "COL")
     key: str | None = option(None, _TABLES, "a column that names each row; a later row replaces an earlier", "COL")
     split_by: str | None = option(None, _TABLES, "rows with the same value here are held out together", "COL")
+    sequence_by: str | None = option(None, _TABLES, "a row is a token, and this column names its sequence", "COL")
+    sheet: str | None = option(None, _TABLES, "of a workbook (default: all that have the first one's header)", "NAME")
     all_names: bool = option(False, _STEPS, "keep the name of a feature that only one row has")
     codes: bool = option(False, _INPUT, "keep labels as written, so that 250 and 250.0 are two")
     # The flag's names move to `column_names`. A table's reader then settles this as each column's name and kind.
@@ -64,9 +66,12 @@ class Recipe:
     label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
     token_columns: int | None = None  # conll: the columns before the label
     multilabel: bool = False  # the format says so, whatever the rows hold
-    label_form: str | None = None  # tables: a label cell is a "list" of labels, or a 0/1 "vector"
+    # Tables: a label cell is a "list" of labels or a 0/1 "vector"; or the labels stand in a list of "objects"; or the
+    # label columns are the "levels" of a path.
+    label_form: str | None = None
+    class_names: tuple[str, ...] = ()  # of the labels 0, 1, 2 and so on, if the first input had them
     label_width: int | None = None  # the length of those vectors
-    delimiter: str | None = None  # of the first table, if it had no header to show it
+    delimiter: str | None = None  # of the first table
 
     def __post_init__(self) -> None:
         # Lists from JSON, TOML and argparse become tuples, and names are composed as all input is.
@@ -77,14 +82,16 @@ class Recipe:
         if self.columns and not isinstance(next(iter(self.columns)), list | tuple):
             object.__setattr__(self, "column_names", self.columns)
             object.__setattr__(self, "columns", None)
-        for name in ("label", "id", "key", "split_by"):
+        for name in ("label", "id", "key", "split_by", "sequence_by", "sheet"):
             if isinstance(getattr(self, name), int):
                 object.__setattr__(self, name, str(getattr(self, name)))
         if isinstance(self.column_names, str):
             object.__setattr__(self, "column_names", [name.strip() for name in self.column_names.split(",")])
+        if self.sequence_by:
+            object.__setattr__(self, "sequences", True)
         if self.chars is not None:
             object.__setattr__(self, "chars", _lengths(self.chars))
-        for name in ("text", "category", "number", "ignore", "column_names", "label_columns"):
+        for name in ("text", "category", "number", "ignore", "column_names", "label_columns", "class_names"):
             given = getattr(self, name) or ()
             items = [given] if isinstance(given, str | int) else given
             object.__setattr__(self, name, tuple(unicodedata.normalize("NFC", str(item)) for item in items))
@@ -131,7 +138,7 @@ def _lengths(given: Any) -> tuple[int, int]:
         shortest, longest = int(match[1]), int(match[2] or match[1])
         if 1 <= shortest <= longest <= MAX_CHARS:
             return shortest, longest
-    raise UsageError(f"--chars can't be {text!r}. Give MIN-MAX, from 1 to {MAX_CHARS}; 3-5 is usual.")
+    raise UsageError(f"--chars can't be {text!r}. Give MIN-MAX, from 1 to {MAX_CHARS}; 2-5 is usual.")
 
 
 def codec_name(encoding: str) -> str:

@@ -16,6 +16,7 @@ from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.formats import TABLES
 from ooc_ingest.base.system import temporary_folder
+from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.formats.memory.matrix import label_sets
@@ -52,7 +53,7 @@ def as_sources(data: Any, recipe: Recipe, labels: Any = None, weights: Any = Non
             raise UsageError("A matrix of sequences needs lengths: the number of rows in each.")
         return [MatrixSource(data, labels, weights, lengths)]
     is_indicator = getattr(labels, "ndim", 1) == 2 and labels.shape[1] > 1
-    if is_indicator and recipe.spelling > 1 and not recipe.sequences and recipe.template is None:
+    if is_indicator and recipe.spelling >= spelling.VECTORS and not recipe.sequences and recipe.template is None:
         labels = _label_sets(labels)
     if hasattr(data, "columns"):
         _require(recipe, "a data frame", *TABLES, *_TEXTS)

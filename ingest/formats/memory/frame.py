@@ -2,118 +2,252 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats.memory.rows import MemorySource, beside, chunks, peeked
-from ooc_ingest.formats.tables.columns import MIXED, NUMBER, SAMPLE_ROWS, SETTLING_ROWS, check_header, named_columns
-from ooc_ingest.formats.tables.labels import LISTS, as_text, settle_labels
-from ooc_ingest.formats.tables.parquet import saved_index
-from ooc_ingest.formats.tables.records import Flattener, Sample, id_of, sample_columns, value_at
+from ooc_ingest.formats.memory.rows import MemorySource, as_weights, peeked
+from ooc_ingest.formats.tables.cells import ColumnCells, Numbers, Spans, as_list, as_text
+from ooc_ingest.formats.tables.columns import IGNORED, MIXED, NUMBER, SAMPLE_ROWS, Schema, check_header, sample_rows
+from ooc_ingest.formats.tables.features import table_batches
+from ooc_ingest.formats.tables.label_forms import settle_labels
+from ooc_ingest.formats.tables.records import Sample, inner_cells, sample_of_columns
 from ooc_ingest.formats.tables.settling import open_schema, settle_columns
-from ooc_ingest.formats.tables.table import block_bytes, objects
+from ooc_ingest.formats.tables.slicing import cost_per_byte, slices
+from ooc_ingest.formats.tables.table import Table
+
+_SAMPLE_BYTES = 4 << 20
 
 
 class FrameSource(MemorySource):
-    """A pandas or polars data frame, or an Arrow table, as CSV. A missing value gives no feature.
+    """A pandas, dask or polars data frame, or an Arrow table, as CSV. A missing value gives no feature.
 
-    Labels and weights are the recipe's columns, unless they are given here.
+    Labels and weights are the recipe's columns, unless they are given here. A dask frame is computed a partition at a
+    time.
     """
 
     def __init__(self, frame: Any, labels: Any = None, weights: Any = None) -> None:
         super().__init__("the data frame")
-        self._frame, self._labels, self._weights = frame, labels, weights
-        self._is_pandas = hasattr(frame, "iloc")
-        self._names = list(map(str, frame.column_names if hasattr(type(frame), "column_names") else frame.columns))
-        check_header(self._names, self.name)
-        kinds = [dtype.kind for dtype in frame.dtypes] if self._is_pandas else []
-        self._numeric = {index for index, kind in enumerate(kinds) if kind in "iuf"}  # taken together, for speed
-        self._index = [] if self._is_pandas else saved_index(getattr(frame, "schema", None))
+        self._frame = frame.to_arrow() if hasattr(frame, "to_arrow") and not hasattr(frame, "iloc") else frame
+        self._labels, self._weights = labels, weights
+        is_arrow = hasattr(type(self._frame), "column_names")
+        check_header(list(map(str, self._frame.column_names if is_arrow else frame.columns)), self.name)
 
     def resolve(self, recipe: Recipe) -> Recipe:
         recipe = self.as_format(recipe, "csv", recipe.sequences or recipe.template is not None)
         if recipe.columns is not None:
             return recipe
-        recipe = settle_columns(recipe, self._sample(recipe), self, True, self._labels is None, self._index)
-        if self._labels is None or recipe.sequences:
+        first = next(self._parts(recipe))
+        recipe = settle_columns(recipe, first.sample(), self, True, self._labels is None, first.saved_index)
+        if self._labels is None:
+            return replace(recipe, class_names=first.class_names(recipe.label))
+        if recipe.sequences:
             return recipe
-        self._labels, first = peeked(self._labels, SAMPLE_ROWS)
-        return settle_labels(recipe, first)
+        self._labels, labels = peeked(self._labels, SAMPLE_ROWS)
+        return settle_labels(recipe, labels)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        sample = self._sample(recipe)
-        index_name = str(self._frame.index.name) if self._is_pandas and self._frame.index.name is not None else None
-        id_in_index = (
-            index_name is not None and index_name in (reading.id, *reading.carried) and index_name not in sample
-        )
-        header = sample | {str(index_name): []} if id_in_index else sample
-        schema = open_schema(recipe, header, self, reading, True, self._labels is None, self._index)
-        block = [index for index in sorted(self._numeric) if schema[self._names[index]].kind in (NUMBER, MIXED)]
-        others = sorted(set(range(len(self._names))) - set(block))
-        filled = (cell for cell in chain.from_iterable(sample.values()) if isinstance(cell, (str, *LISTS)))
-        text_bytes = sum(len(cell) * (1 if isinstance(cell, str) else 4) for cell in filled)
-        row_bytes = 3 * len(self._names) + text_bytes // min(len(self._frame) or 1, SAMPLE_ROWS)
-        rows = beside(range(len(self._frame)), self._labels, self._weights, self.name)
-        for chunk in chunks(rows, block_bytes(recipe, reading), lambda _: row_bytes):
-            table, start, stop = chunk.table(schema, reading), chunk.items[0], chunk.items[-1] + 1
-            cells = Flattener(table)
-            if block:
-                numbers = self._frame.iloc[start:stop].iloc[:, block].to_numpy(np.float64, na_value=np.nan)
-                cells.add_block([self._names[index] for index in block], numbers)
-            for index in others:
-                cells.add_column(self._names[index], *self._cells(index, start, stop))
-            cells.finish()
-            for name in schema.carried_columns:
-                if id_in_index and name == index_name:
-                    table.carried[name] = list(map(id_of, self._frame.index[start:stop]))
-                else:
-                    table.carried[name] = self._ids(name, start, stop)
-            yield from table.batches()
+        return table_batches(self._tables(recipe, reading), recipe.sequences)
 
-    def _ids(self, name: str, start: int, stop: int) -> list[str]:
-        outer = name if name in self._names else name.partition(".")[0]
+    def _parts(self, recipe: Recipe) -> Iterator[_Part]:
+        if not hasattr(type(self._frame), "npartitions"):
+            yield _Part(self._frame, recipe)
+            return
+        for number, partition in enumerate(self._frame.partitions, 1):
+            frame = partition.compute()
+            if len(frame) or number == self._frame.npartitions:
+                yield _Part(frame, recipe)
+
+    def _tables(self, recipe: Recipe, reading: Reading) -> Iterator[Table]:
+        labels, weights = _Beside(self._labels, "labels"), _Beside(self._weights, "weights")
+        schema, done = None, 0
+        for part in self._parts(recipe):
+            if schema is None:
+                if recipe.class_names:
+                    recipe = replace(recipe, class_names=part.class_names(recipe.label) or recipe.class_names)
+                index = {name: [] for name in (reading.id, *reading.carried) if name and name == part.index_name}
+                sample = index | part.sample()
+                schema = open_schema(recipe, sample, self, reading, True, self._labels is None, part.saved_index)
+            for table in part.tables(schema, reading, done):
+                table.labels = labels.take(len(table))
+                given = weights.take(len(table))
+                table.weights = None if given is None else as_weights(as_list(given))
+                done += len(table)
+                yield table
+        labels.check_used_up()
+        weights.check_used_up()
+
+
+class _Beside:
+    """The labels or the weights that come beside a frame's rows."""
+
+    def __init__(self, items: Iterable[Any] | None, what: str) -> None:
+        self._what, self._done = what, 0
+        is_array = getattr(items, "ndim", 0) == 1 and isinstance(getattr(items, "dtype", None), np.dtype)
+        self._numbers = np.asarray(items) if is_array and items.dtype.kind in "iub" else None  # type: ignore[union-attr]
+        self._items = None if items is None or self._numbers is not None else iter(items)
+
+    def take(self, count: int) -> ColumnCells | None:
+        taken = self._next(count)
+        if taken is not None and len(taken) < count:
+            raise DataError(f"There are too few {self._what} for the data frame. Give one each.")
+        return taken
+
+    def check_used_up(self) -> None:
+        if self._next(1):
+            raise DataError(f"There are too many {self._what} for the data frame. Give one each.")
+
+    def _next(self, count: int) -> ColumnCells | None:
+        if self._numbers is None:
+            return None if self._items is None else list(islice(self._items, count))
+        values = self._numbers[self._done : self._done + count]
+        self._done += count
+        return Numbers(values, np.ones(len(values), np.bool_))
+
+
+class _Part:
+    """A pandas frame or an Arrow table."""
+
+    def __init__(self, frame: Any, recipe: Recipe) -> None:
+        self._frame, self._recipe = frame, recipe
+        self._is_pandas = hasattr(frame, "iloc")
+        names = list(map(str, frame.columns if self._is_pandas else frame.column_names))
+        self._places = {name: place for place, name in enumerate(names)}
+        self._columns: dict[str, _Column] = {}
+        self._numeric: set[str] = set()
+        self.index_name: str | None = None
+        self.saved_index: list[str] = []
         if self._is_pandas:
-            column = self._frame.iloc[start:stop, self._names.index(outer)]
-            values = column.astype(object).where(column.notna(), None).tolist()
+            self._numeric = {name for name, dtype in zip(names, frame.dtypes, strict=True) if dtype.kind in "iuf"}
+            self.index_name = None if frame.index.name is None else str(frame.index.name)
         else:
-            column = self._frame[outer][start:stop]
-            values = column.to_list() if hasattr(column, "to_list") else column.to_pylist()
-        return [id_of(value_at({outer: value}, name)) for value in values]
+            from ooc_ingest.formats.tables.arrow import saved_index
 
-    def _cells(self, index: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """A column's cells that are not missing, and where they are."""
+            self.saved_index = [name for name in saved_index(frame.schema) if isinstance(name, str)]
+
+    def class_names(self, label: str | None) -> tuple[str, ...]:
         if self._is_pandas:
-            column = self._frame.iloc[start:stop, index]
-            present = column.notna().to_numpy()
-            column = column[present]
-            if column.dtype.name == "category":  # of numbers too
-                return column.cat.remove_unused_categories().map(as_text).to_numpy(object), present
-            return (column if column.dtype.kind in "iufbO" else column.astype(str)).to_numpy(), present
-        column = self._frame[self._names[index]][start:stop]
-        present = ~np.asarray(column.is_null(), np.bool_)
-        column = column.filter(present)
-        values = np.asarray(column)
-        if values.ndim > 1 or values.dtype.kind in "OV":  # polars gives a struct as a row without its keys
-            return objects(column.to_list() if hasattr(column, "to_list") else column.to_pylist()), present
-        if values.dtype.kind == "f":
-            present[present], values = ~np.isnan(values), values[~np.isnan(values)]
-        return values if values.dtype.kind in "iufbO" else values.astype(str).astype(object), present
+            return ()
+        from ooc_ingest.formats.tables.arrow import class_names
 
-    def _sample(self, recipe: Recipe) -> Sample:
-        sample: Sample = {}
-        wanted = list(named_columns(recipe))
-        count = SAMPLE_ROWS if recipe.columns else min(SETTLING_ROWS, 250_000 // max(len(self._names), 1) + 20)
-        for index, name in enumerate(self._names):
-            is_plain = index in self._numeric and recipe.columns is not None
-            values = np.zeros(1) if is_plain else self._cells(index, 0, count)[0]
-            if values.dtype.kind == "O":
-                sample |= {name: []} | sample_columns(({name: value} for value in values), wanted)
+        return class_names(self._frame.schema, label)
+
+    def sample(self) -> Sample:
+        """Once the recipe is settled, only nested columns, dates and what may be an index are looked at."""
+        schema, columns = Schema(self._recipe, self._places, ""), {}
+        for name in self._places:
+            count = 0
+            if schema.needs_sample(name) or (name not in self._numeric and self._column(name).may_nest):
+                count = sample_rows(self._recipe, len(self._places))
+            while count > 1 and self._column(name).size(slice(0, count)) > _SAMPLE_BYTES:
+                count //= 2
+            columns[name] = as_list(self._column(name).cells(slice(0, count))) if count else []
+        return sample_of_columns(columns, self._recipe)
+
+    def tables(self, schema: Schema, reading: Reading, done: int) -> Iterator[Table]:
+        used = [name for name in self._places if schema[name].kind != IGNORED]
+        block = {
+            name: self._places[name] for name in used if name in self._numeric and schema[name].kind in (NUMBER, MIXED)
+        }
+        others = {name: self._column(name) for name in used if name not in block}
+        costs = {name: cost_per_byte(schema, name, column.is_nested) for name, column in others.items()}
+
+        def cost_of(part: slice) -> float:
+            return sum(column.size(part) * costs[name] for name, column in others.items())
+
+        for part in slices(len(self._frame), len(used), cost_of, reading):
+            table = Table(schema, reading, np.arange(done + part.start + 1, done + part.stop + 1))
+            if block:
+                numbers = self._frame.iloc[part].iloc[:, list(block.values())]
+                table.add_numbers(list(block), numbers.to_numpy(np.float64, na_value=np.nan))
+            for name, column in others.items():
+                column.add_to(table, name, part)
+            for name in schema.carried_columns:
+                outer = name if name in self._places or name == self.index_name else name.partition(".")[0]
+                table.carried[name] = inner_cells(self._column(outer).cells(part), outer, name)
+            yield table
+
+    def _column(self, name: str) -> _Column:
+        if name not in self._columns:
+            rules = self._recipe.spelling
+            if not self._is_pandas:
+                self._columns[name] = _ArrowColumn(self._frame[name], self._frame.schema.field(name), rules)
             else:
-                sample[name] = values.tolist() or [0.0] * (index in self._numeric)
-        return sample
+                series = (
+                    self._frame.iloc[:, self._places[name]] if name in self._places else self._frame.index.to_series()
+                )
+                self._columns[name] = _pandas_column(series, rules)
+        return self._columns[name]
+
+
+def _pandas_column(series: Any, rules: int) -> _Column:
+    if getattr(series.dtype, "storage", None) != "pyarrow":
+        return _PandasColumn(series, rules)
+    import pyarrow
+
+    array = pyarrow.chunked_array(series.array.__arrow_array__())
+    return _ArrowColumn(array, pyarrow.field("", array.type), rules)
+
+
+class _ArrowColumn:
+    def __init__(self, array: Any, field: Any, rules: int) -> None:
+        from ooc_ingest.formats.tables import arrow
+
+        self._arrow, self._rules = arrow, rules
+        self._array = arrow.with_periods(array, field) if rules >= spelling.MAPS_AND_DURATIONS else array
+        self.is_nested = self.may_nest = field.type.num_fields > 0
+
+    def size(self, part: slice) -> int:
+        return self._arrow.decoded_bytes(self._array[part])
+
+    def cells(self, part: slice) -> ColumnCells:
+        return self._arrow.cells_of(self._array[part], self._rules)
+
+    def add_to(self, table: Table, name: str, part: slice) -> None:
+        self._arrow.add_array(table, name, self._array[part], nan_is_missing=True)
+
+
+class _PandasColumn:
+    def __init__(self, series: Any, rules: int) -> None:
+        self._series, self._rules = series, rules
+        self._categories = None
+        if series.dtype.name == "category":  # of numbers too
+            categories = _PandasColumn(series.cat.categories.to_series(), rules).cells(slice(None))
+            self._categories = Spans.of([*map(as_text, as_list(categories)), ""])  # a missing value's code is -1
+        self._has_objects = self._categories is None and series.dtype.kind == "O" and "period" not in series.dtype.name
+        self.may_nest = series.dtype == object
+        self.is_nested = self.may_nest and not all(isinstance(cell, str) for cell in series.iloc[:100].dropna())
+
+    def size(self, part: slice) -> int:
+        if self._categories is not None:
+            return int(self._categories[self._series.array[part].codes].lengths.sum())
+        if not self._has_objects:
+            return 0
+        return sum(map(length_hint, np.asarray(self._series.array[part]))) * (8 if self.is_nested else 1)
+
+    def cells(self, part: slice) -> ColumnCells:
+        series = self._series.iloc[part]
+        if self._categories is not None:
+            return self._categories[series.array.codes]
+        if series.dtype.kind == "m" and self._rules >= spelling.MAPS_AND_DURATIONS:
+            series = series.dt.total_seconds()
+        present = series.notna().to_numpy()
+        if series.dtype.kind in "iufb":
+            return Numbers(series.to_numpy(getattr(series.dtype, "numpy_dtype", None), na_value=0), present)
+        values = (series if self._has_objects else series.astype(str)).to_numpy(object)
+        return (values if present.all() else np.where(present, values, None)).tolist()
+
+    def add_to(self, table: Table, name: str, part: slice) -> None:
+        table.add_column(name, self.cells(part))
+
+
+_Column = _ArrowColumn | _PandasColumn

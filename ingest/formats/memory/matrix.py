@@ -14,8 +14,9 @@ from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.memory.rows import MemorySource, as_weights, checked
+from ooc_ingest.formats.tables.cells import LISTS
 from ooc_ingest.formats.tables.columns import SAMPLE_ROWS
-from ooc_ingest.formats.tables.labels import LISTS, settle_labels
+from ooc_ingest.formats.tables.label_forms import settle_labels
 
 
 class MatrixSource(MemorySource):

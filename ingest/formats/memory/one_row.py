@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,10 +13,11 @@ from ooc_ingest.features.families import HASH_BITS
 from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.labels import normal_categories
 from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.spelling import FAMILY_KEYS
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.features.text.single import TextFeatures
+from ooc_ingest.formats.tables.cells import as_text
 from ooc_ingest.formats.tables.columns import CATEGORY, MIXED, NUMBER, TEXT, column_families, named_columns
-from ooc_ingest.formats.tables.labels import as_text
 
 _LONGEST_NAME = 200  # which bounds the caches
 
@@ -37,12 +37,10 @@ class OneRow:
             self._kinds.pop("label", None)
         self._forms = {name for name, kind in recipe.columns or () if kind != self._kinds.get(name)}
         texts = [name for name, kind in self._kinds.items() if kind == TEXT]
-        self._usable &= not (recipe.chars and len(texts) > 1)  # their n-grams are balanced together
-        self._texts = {
-            name: TextFeatures(replace(recipe, text=(name,), normalize=None, bias=False))
-            for name in (texts if self._usable else ())
-        }
-        self._only_text = TextFeatures(replace(recipe, text=tuple(texts))) if len(self._texts) == 1 else None
+        if recipe.chars and len(texts) > 1 and recipe.spelling < FAMILY_KEYS:  # their n-grams are balanced together
+            self._usable = False
+        self._texts = {name: TextFeatures(recipe, column=name) for name in (texts if self._usable else ())}
+        self._only_text = TextFeatures(recipe) if list(self._texts) == list(recipe.text[:1]) != [] else None
 
     def features(self, row: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray] | None:
         """Distinct uint64 keys and their float32 values. None for any row that needs the readers, or their errors."""

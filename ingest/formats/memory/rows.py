@@ -17,7 +17,8 @@ from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables.columns import Schema
 from ooc_ingest.formats.tables.labels import row_labels
-from ooc_ingest.formats.tables.table import BAD_WEIGHT, Table, bad_weights
+from ooc_ingest.formats.tables.table import Table
+from ooc_ingest.formats.tables.values import BAD_WEIGHT, bad_weights
 
 _END = object()
 _ROW_COST = 8  # so that rows with no features fill a chunk too
@@ -43,7 +44,8 @@ class Chunk(NamedTuple):
 
     def table(self, schema: Schema, reading: Reading) -> Table:
         table = Table(schema, reading, np.arange(self.first, self.first + len(self.items)))
-        table.labels, table.weights = self.labels, self.weights
+        table.labels = self.labels if any(label is not None for label in self.labels) else None
+        table.weights = self.weights
         return table
 
 

@@ -12,12 +12,13 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.interning import intern_terms
 from ooc_ingest.features.text.words import whole_cells
 from ooc_ingest.features.vocabulary import contents, new_vocabulary
 from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, checked, chunks
-from ooc_ingest.formats.tables.labels import LISTS, as_text
+from ooc_ingest.formats.tables.cells import LISTS, as_text
 from ooc_ingest.formats.tables.records import MAX_DEPTH, TOO_DEEP
 
 
@@ -41,7 +42,7 @@ class SequenceSource(MemorySource):
         done = 0
         # A name in Python takes several times the bytes of a non-zero in a batch.
         for chunk in chunks(sequences, reading.batch_nonzeros // 4, _size):
-            yield self._batch(chunk, done, reading, vectors=recipe.spelling > 1)
+            yield self._batch(chunk, done, reading, vectors=recipe.spelling >= spelling.VECTORS)
             done += sum(map(len, chunk.items))
 
     def _batch(self, chunk: Chunk, done: int, reading: Reading, vectors: bool) -> Batch:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,11 @@ from ooc_ingest.formats.memory.frame import FrameSource
 from ooc_ingest.formats.memory.matrix import MatrixSource
 from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, chunks, peeked
 from ooc_ingest.formats.memory.sequences import SequenceSource
-from ooc_ingest.formats.tables.columns import MIXED, SAMPLE_ROWS, TEXT, Schema, folded, named_columns
-from ooc_ingest.formats.tables.labels import LISTS, settle_labels
-from ooc_ingest.formats.tables.records import Flattener, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.cells import LISTS
+from ooc_ingest.formats.tables.columns import TEXT, Schema, folded, named_columns
+from ooc_ingest.formats.tables.features import table_batches
+from ooc_ingest.formats.tables.label_forms import settle_labels
+from ooc_ingest.formats.tables.records import sample_columns, value_at
 from ooc_ingest.formats.tables.roles import filled, is_text
 from ooc_ingest.formats.tables.settling import settle_columns
 from ooc_ingest.formats.tables.table import Table, block_bytes
@@ -87,55 +90,53 @@ class RowSource(MemorySource):
         return records, labels or [None], False
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        if recipe.label is None and not recipe.sequences:  # the labels came beside the rows, so `label` is a feature
-            recipe = replace(recipe, columns=tuple(({"label": MIXED} | dict(recipe.columns or ())).items()))
-        schema = Schema(recipe, (), self.name)
+        return table_batches(self._tables(recipe, reading), recipe.sequences)
+
+    def _tables(self, recipe: Recipe, reading: Reading) -> Iterator[Table]:
         rows = (
             (row[0], row[1], (*row, None)[2]) if _has_label(row) else (row, label, weight)
             for row, label, weight in beside(self._rows, self._labels, self._weights, self.name)
         )
+        schema = None
         for chunk in chunks(rows, block_bytes(recipe, reading), lambda features: _size(features, recipe)):
-            if chunk.first == 1:
-                _check_keys(schema, chunk, reading)
+            schema = schema or self._schema(recipe, chunk, reading)
             table = chunk.table(schema, reading)
-            cells = Flattener(table)
-            for row, features in enumerate(chunk.items):
-                if isinstance(features, LISTS):
-                    pairs: Iterable[tuple[Any, Any]] = ((name, 1) for name in features)
-                elif isinstance(features, Mapping):
-                    pairs = features.items()
-                else:
-                    table.refuse(
-                        row, f"{quoted(repr(features))} is not a dict of features or a list of names. Give one."
-                    )
-                    continue
-                for name, value in pairs:
-                    cells.add(row, name if type(name) is str else _name_of(name, table), value)
-            cells.finish()
+            if set(map(type, chunk.items)) == {dict} and set(map(type, chain.from_iterable(chunk.items))) <= {str}:
+                table.add_records(chunk.items)
+            else:
+                for row, features in enumerate(chunk.items):
+                    _add_row(table, row, features)
             for name in schema.carried_columns:
-                table.carried[name] = [id_of(value_at(features, name)) for features in chunk.items]
-            yield from table.batches()
+                table.carried[name] = [value_at(features, name) for features in chunk.items]
+            yield table
+
+    def _schema(self, recipe: Recipe, chunk: Chunk, reading: Reading) -> Schema:
+        """Refuses first rows that have keys, but no text column of the recipe's, or none of its 0/1 labels."""
+        flags = recipe.label_columns if reading.labels_required and chunk.labels[0] is None else ()
+        records = [dict.fromkeys(row) if isinstance(row, LISTS) else row for row in chunk.items[:_SAMPLE_ROWS]]
+        wanted = [*named_columns(recipe), *reading.carried, reading.id or ""]
+        header = list(sample_columns((record for record in records if isinstance(record, Mapping)), wanted))
+        schema = Schema(recipe, header, self.name)
+        if recipe.label is None and not recipe.sequences:  # the labels came beside the rows
+            schema.take_as_feature("label")
+        present = {schema[name].name for name in header}
+        for names, flag in ((recipe.text, "text"), (flags, "label")):
+            if header and names and present.isdisjoint(names):
+                raise DataError(schema.lacks(names[0], flag))
+        schema.find_carried(reading, header)
+        return schema
 
 
-def _check_keys(schema: Schema, chunk: Chunk, reading: Reading) -> None:
-    """Refuse first rows that have keys, but no text column of the recipe's, or none of its 0/1 labels."""
-    recipe = schema.recipe
-    flags = recipe.label_columns if reading.labels_required and chunk.labels[0] is None else ()
-    texts = recipe.text
-    carried = [*reading.carried, *filter(None, [reading.id])]
-    if not carried and all(not names or _has_any(chunk.items[0], names) for names in (texts, flags)):
+def _add_row(table: Table, row: int, features: Any) -> None:
+    if isinstance(features, LISTS):
+        pairs: Iterable[tuple[Any, Any]] = ((name, 1) for name in features)
+    elif isinstance(features, Mapping):
+        pairs = features.items()
+    else:
+        table.faults[row] = f"{quoted(repr(features))} is not a dict of features or a list of names. Give one."
         return
-    records = [dict.fromkeys(row) if isinstance(row, LISTS) else row for row in chunk.items[:SAMPLE_ROWS]]
-    records = [record for record in records if isinstance(record, Mapping)]
-    header = list(sample_columns(records, [*texts, *flags, *carried]))
-    for names, flag in ((texts, "text"), (flags, "label")):
-        if header and names and set(names).isdisjoint(header):
-            raise DataError(schema.lacks(names[0], flag, header))
-    schema.find_carried(reading, header)
-
-
-def _has_any(row: Any, names: tuple[str, ...]) -> bool:
-    return isinstance(row, Mapping) and any(name in row for name in names)
+    for name, value in pairs:
+        table.add_value(row, name if type(name) is str else _name_of(name, table), value)
 
 
 def _has_label(row: Any) -> bool:

@@ -16,13 +16,15 @@ from ooc_ingest.features.text.characters import clean
 # The kinds. In a MIXED column each cell is a number or a category by itself. A FLAG is one of several 0/1 labels.
 TEXT, NUMBER, CATEGORY, MIXED = "text", "number", "category", "mixed"
 LABEL, FLAG, WEIGHT, IGNORED = "label", "0/1 label", "weight", "ignored"
-# The forms, which a recipe stores in place of their kind. In the last two, a string may spell a list or a dict.
-CODE, DATE, LIST, NESTED = "code", "date", "list", "nested"
-_KIND_OF_FORM = {CODE: CATEGORY, DATE: CATEGORY, LIST: CATEGORY, NESTED: MIXED}
+# The forms, which a recipe stores in place of their kind. A DATE is one category, and a TIME is several.
+# In a LIST or NESTED column, a string may spell a list or a dict.
+CODE, DATE, TIME, LIST, NESTED = "code", "date", "time", "list", "nested"
+_KIND_OF_FORM = {CODE: CATEGORY, DATE: CATEGORY, TIME: CATEGORY, LIST: CATEGORY, NESTED: MIXED}
 
 SAMPLE_ROWS, SAMPLE_BYTES = 1000, 1 << 19
 # The first ingest looks further, since only many rows tell a column of many customers from one that names each row.
 SETTLING_ROWS, SETTLING_BYTES = 10_000, 1 << 20
+_SAMPLE_CELLS = 200_000
 # In a column of numbers these are not faults. They stay text, as categories such as `price=NA`.
 PLACEHOLDERS = frozenset(("na", "n/a", "#n/a", "n.a.", "null", "none", "nil", "missing", "?", "-", "--", ".", "\\n"))
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
@@ -38,6 +40,17 @@ class Column(NamedTuple):
 def is_ingest(reading: Reading) -> bool:
     """Prediction and evaluation use no weights, so their input needs none."""
     return reading.labels_required and reading.names
+
+
+def sample_size(recipe: Recipe) -> tuple[int, int]:
+    """The most rows and bytes of a file to look at."""
+    return (SETTLING_ROWS, SETTLING_BYTES) if recipe.columns is None else (SAMPLE_ROWS, SAMPLE_BYTES)
+
+
+def sample_rows(recipe: Recipe, columns: int) -> int:
+    """How many rows of a typed table to look at."""
+    most = SETTLING_ROWS if recipe.columns is None else 100
+    return min(most, _SAMPLE_CELLS // max(columns, 1) + 20)
 
 
 def folded(name: str) -> str:
@@ -58,6 +71,7 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
         (FLAG, "--label", recipe.label_columns),
         (IGNORED, "--key", [recipe.key] if recipe.key else []),
         (IGNORED, "--split-by", [recipe.split_by] if recipe.split_by else []),
+        (IGNORED, "--sequence-by", [recipe.sequence_by] if recipe.sequence_by else []),
         (IGNORED, "--id", [recipe.id] if recipe.id else []),
         (IGNORED, "--ignore", recipe.ignore),
     ):
@@ -93,6 +107,7 @@ class Schema:
         index: Collection[str] = (),
     ) -> None:
         self.recipe, self.source = recipe, source
+        self.families = column_families(recipe)
         self.header = list(header)
         own = set(map(folded, self.header)) if partition else ()
         self.partition = {name: value for name, value in (partition or {}).items() if folded(name) not in own}
@@ -111,6 +126,18 @@ class Schema:
 
     def __getitem__(self, name: str) -> Column:
         return self._known.get(name) or Column(name, self._other)
+
+    def take_as_feature(self, name: str) -> None:
+        """Give a column that only looks like the label's the role that any other new column has."""
+        if self._named.get(name) == LABEL:
+            self._known = {written: column for written, column in self._known.items() if column.name != name}
+
+    def needs_sample(self, name: str) -> bool:
+        """Whether the first cells of a typed column can change how it is read, or raise a doubt."""
+        column = self[name]
+        if self.recipe.columns is None:
+            return column.kind != IGNORED
+        return name not in self._known or column.kind == LABEL or column.form in (DATE, TIME, NESTED)
 
     def _is_part(self, name: str) -> bool:
         """Whether it is a key inside a nested column, which some rows have and others lack."""
@@ -163,14 +190,14 @@ class Schema:
 
     def find_carried(self, reading: Reading, header: Sequence[str]) -> None:
         """Find the columns that the reading wants as written. Such a column is a feature only if it was in training."""
-        flags = {self.recipe.split_by: "split-by", self.recipe.key: "key"}
-        for name in dict.fromkeys([*reading.carried, *filter(None, [reading.id])]):
+        flags = {self.recipe.split_by: "split-by", self.recipe.key: "key", self.recipe.sequence_by: "sequence-by"}
+        for name in dict.fromkeys([*reading.carried, *filter(None, [self.recipe.sequence_by, reading.id])]):
             if (spelt := self.spelt(name, header)) is not None:
                 self._known.setdefault(spelt, Column(spelt, IGNORED))
                 self.carried[name] = spelt
             elif not header:  # only empty rows so far
                 self.carried[name] = name
-            elif name in reading.carried:
+            elif name in (*reading.carried, self.recipe.sequence_by):
                 raise UsageError(self.lacks(name, flags.get(name, "keep"), header))
             elif name != self.recipe.id:
                 raise UsageError(self.lacks(name, "id", header))

@@ -2,28 +2,42 @@
 
 from __future__ import annotations
 
+import csv
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, head_text, text_blocks
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS, SETTLING_BYTES, SETTLING_ROWS, check_header
-from ooc_ingest.formats.tables.csv_records import csv, quoting_reader, split_records
-from ooc_ingest.formats.tables.grid import Head, Records, read_grid, sample_of
+from ooc_ingest.formats.tables.columns import (
+    MIXED,
+    NUMBER,
+    SAMPLE_BYTES,
+    SAMPLE_ROWS,
+    SETTLING_BYTES,
+    SETTLING_ROWS,
+    WEIGHT,
+    Schema,
+    check_header,
+)
+from ooc_ingest.formats.tables.csv_records import long_cells, quoting_reader, split_records
+from ooc_ingest.formats.tables.features import table_batches
+from ooc_ingest.formats.tables.grid import Head, Records, first_rows, grid_tables
 from ooc_ingest.formats.tables.headers import TITLE_LINES, Wanted, header_names
+from ooc_ingest.formats.tables.numbers import Decimals, shown_mark, usual_mark
 from ooc_ingest.formats.tables.records import Sample
-from ooc_ingest.formats.tables.settling import settle_columns
+from ooc_ingest.formats.tables.settling import open_schema, settle_columns
 from ooc_ingest.formats.tables.table import MAX_CELLS, block_bytes
 
 _DELIMITERS = "\t,;|"
-_SAMPLE_BLOCK = 1 << 15
+_SAMPLE_BLOCK = 1 << 17
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
@@ -35,14 +49,16 @@ def resolve(recipe: Recipe, source: Source) -> Recipe:
         rows = max((_rows(top, delimiter) for delimiter in _DELIMITERS), key=_evenness)
         rows = rows if any(_evenness(rows)) else _rows(top, " ")
         recipe = replace(recipe, column_names=wanted.positions(rows) if rows else ())
-    head = _find_head(text, recipe, reading)
-    recipe = replace(recipe, delimiter=head.delimiter if recipe.column_names else None)
-    return settle_columns(recipe, _sample(text, head, source, SETTLING_ROWS), source, typed=False)
+    head, sample = _head_and_sample(text, source, recipe, reading, SETTLING_ROWS)
+    recipe = settle_columns(replace(recipe, delimiter=head.delimiter), sample, source, typed=False)
+    numerals = _numerals(Schema(recipe, sample, source.name), sample)
+    return replace(recipe, decimal=recipe.decimal or shown_mark(numerals, usual_mark(head.delimiter)))
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-    text = head_text(source, recipe.encoding, SAMPLE_BYTES)
-    head = _find_head(text, recipe, reading)
+    head, sample = _head_and_sample(
+        head_text(source, recipe.encoding, SAMPLE_BYTES), source, recipe, reading, SAMPLE_ROWS
+    )
     if not head.names:
         return iter(())
 
@@ -52,9 +68,23 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             "the columns, so they were read as rows. If that is wrong, save the table with commas."
         )
 
+    schema = open_schema(recipe, sample, source, reading, fixed=True)
+    decimals = Decimals.for_file(_numerals(schema, sample), recipe, head.delimiter)
     blocks = text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading))
     records = _records(blocks, head, source.limits.line_bytes, None if reading.labels_required else doubt)
-    return read_grid(source, recipe, reading, head, _sample(text, head, source), records)
+    return table_batches(grid_tables(source, schema, reading, head, sample, decimals, records), recipe.sequences)
+
+
+def _head_and_sample(text: str, source: Source, recipe: Recipe, reading: Reading, rows: int) -> tuple[Head, Sample]:
+    with long_cells():
+        head = _find_head(text, recipe, reading)
+    check_header(head.names, f"{source.name}, line {head.line}" if head.line else "--columns")
+    return first_rows(_records(_sample_blocks(text), head), head, recipe, reading, rows)
+
+
+def _numerals(schema: Schema, sample: Sample) -> Iterator[str]:
+    columns = (cells[:SAMPLE_ROWS] for name, cells in sample.items() if schema[name].kind in (NUMBER, MIXED, WEIGHT))
+    return chain.from_iterable(columns)
 
 
 def _top(text: str) -> tuple[int, list[str]]:
@@ -99,7 +129,9 @@ def _find_head(text: str, recipe: Recipe, reading: Reading) -> Head:
     elif head.names:
         head = _with_row_names(head, top[head.last_line :])
         head = head._replace(line=blank + head.line, last_line=blank + head.last_line)
-    return head._replace(escapes=recipe.spelling > 1 and bool(head.names) and _has_escapes(text, head))
+    return head._replace(
+        escapes=recipe.spelling >= spelling.BACKSLASH_QUOTES and bool(head.names) and _has_escapes(text, head)
+    )
 
 
 def _best_head(top: list[str], delimiters: str, wanted: Wanted) -> Head:
@@ -163,13 +195,16 @@ def _has_escapes(text: str, head: Head) -> bool:
         return head.delimiter == " " and text.startswith('"')
     faults = [
         sum(
-            index in records.faults or 1 < len(row) < len(head.names) or any(row[len(head.names) :])
+            len(records.faults.keys() | {index for index, row in records.uneven.items() if _is_misfit(row, head)})
             for records in islice(_records(_sample_blocks(text), head._replace(escapes=escapes)), 100)
-            for index, row in enumerate(records.cells)
         )
         for escapes in (False, True)
     ]
     return faults[1] < faults[0] or (faults == [0, 0] and head.delimiter in "\t " and text.startswith('"'))
+
+
+def _is_misfit(row: list[str], head: Head) -> bool:
+    return 1 < len(row) < len(head.names) or any(row[len(head.names) :])
 
 
 def _sample_blocks(text: str) -> Iterator[Block]:
@@ -178,11 +213,6 @@ def _sample_blocks(text: str) -> Iterator[Block]:
         end = text.find("\n", at + _SAMPLE_BLOCK) + 1 or len(text)
         yield Block(text[at:end].encode(), line)
         at, line = end, line + text.count("\n", at, end)
-
-
-def _sample(text: str, head: Head, source: Source, count: int = SAMPLE_ROWS) -> Sample:
-    check_header(head.names, f"{source.name}, line {head.line}" if head.line else "--columns")
-    return sample_of(_records(_sample_blocks(text), head), head, count) if head.names else {}
 
 
 def _records(

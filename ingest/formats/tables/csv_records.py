@@ -1,34 +1,60 @@
-"""Lines to rows of cells. Python's csv module reads the quoting; this adds line numbers and recovery from faults."""
+"""Lines to rows of cells. Plain lines are cut at their delimiters, and Python's csv module reads the quoted ones."""
 
 from __future__ import annotations
 
+import csv
 import re
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from importlib.util import find_spec, module_from_spec
-from itertools import chain, repeat
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.formats.decoding import Block
+from ooc_ingest.formats.tables.cells import Spans
 from ooc_ingest.formats.tables.grid import Records
 from ooc_ingest.formats.tables.table import MAX_CELLS
 
 _HELD_LINES = 100_000  # the most that wait for a closing quote
-_LINE_COST = 60  # the bytes of a string besides its characters
-# A copy of the csv module's parser for ourselves, since the limit on a cell's size is a setting of the whole module.
-csv: Any = module_from_spec(find_spec("_csv"))  # type: ignore[arg-type]
-csv.__spec__.loader.exec_module(csv)
-csv.field_size_limit(MAX_LINE_BYTES)
+_NEWLINE, _QUOTE, _SPACE = b'\n" '
+_FIELD_LIMIT = threading.RLock()
 
 
 class _Record(NamedTuple):
     cells: list[str]
     lines: int
-    fault: str
+    fault: str = ""
     may_go_on: bool = False  # more lines might mend the fault
     in_doubt: bool = False
+
+
+class _Lines:
+    """Whole lines. They become Python strings only if the csv module needs them."""
+
+    def __init__(self, data: bytes, first_line: int) -> None:
+        self.data, self.first_line = data, first_line
+        buffer = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero(buffer == _NEWLINE)
+        self.spans = Spans(buffer, np.concatenate(([0], ends[:-1] + 1)), ends)
+
+    @cached_property
+    def strings(self) -> list[str]:
+        return self.spans.tolist()
+
+
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """The csv module's limit on a cell is a setting of the whole process, so it is raised only while we read."""
+    with _FIELD_LIMIT:
+        before = csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
 
 
 def split_records(
@@ -38,44 +64,34 @@ def split_records(
 
     `doubt` is given each line at which both would fit. A record may take `longest` bytes.
     """
-    lines: list[str] = []
-    first = size = 0
+    held = b""  # the lines from a quote that is still open
+    first_line = held_lines = size = 0
     for block in chain(blocks, [None]):
-        if block is not None:
-            first = first if lines else block.first_line
-            held, size = bool(lines), max(size, len(block.data))
-            lines += block.data.decode().split("\n")[:-1]
-            if not held and (cells := _one_a_line(lines, delimiter, width, block.data)):
-                yield Records(cells, list(range(first, first + len(lines))), lines, {})
-                lines = []
+        more = block is not None
+        if block is not None and held:
+            held += block.data
+            held_lines += block.data.count(b"\n")
+            more = len(held) <= longest and held_lines <= _HELD_LINES
+            if more and b'"' not in block.data:
                 continue
-        more = (
-            block is not None
-            and len(lines) <= _HELD_LINES
-            and sum(map(sys.getsizeof, lines)) <= longest + _LINE_COST * len(lines)
-        )
-        if more and held and b'"' not in block.data:  # type: ignore[union-attr]
+        elif block is not None:
+            held, first_line = block
+            size = min(max(size, len(held)), 1 << 22)
+        if not held:
             continue
-        records, at, filled = Records([], [], [], {}), 0, 0
-        while at < len(lines) and (record := _next_record(lines, at, delimiter, width, more)):
-            row, count, fault, _, in_doubt = record
-            if in_doubt and doubt:
-                doubt(first + at)
-            if fault:
-                records.faults[len(records.cells)] = fault
-            records.cells.append(row)
-            records.lines.append(first + at)
-            records.written.append("\n".join(lines[at : at + count]))
-            at, filled = at + count, filled + len(records.written[-1]) + 8
-            if filled > size:  # the lines held for a quote that never closed are many blocks
+        lines, at, is_open = _Lines(held, first_line), 0, False
+        while at < len(lines.spans) and not is_open:
+            # The lines held for a quote that never closed are many blocks, and a wide row may be short.
+            stop = int(np.searchsorted(lines.spans.stops, lines.spans.starts[at] + size))
+            stop = max(min(stop, at + size // width), at + 1)
+            records, at, is_open = _records(lines, at, stop, delimiter, width, more, doubt)
+            if len(records):
                 yield records
-                records, filled = Records([], [], [], {}), 0
-        lines, first = lines[at:], first + at
-        if records.cells:
-            yield records
+        held = held[lines.spans.starts[at] :] if is_open else b""
+        first_line, held_lines = first_line + at, len(lines.spans) - at
 
 
-def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = False) -> Any:
+def quoting_reader(lines: Sequence[str], at: int, delimiter: str, strict: bool = False) -> Any:
     def rest(cells: int = 0) -> Iterator[str]:
         for line in map(lines.__getitem__, range(at, len(lines))):
             if '"' in line and (cells := cells + line.count(delimiter)) >= MAX_CELLS:
@@ -85,27 +101,74 @@ def quoting_reader(lines: list[str], at: int, delimiter: str, strict: bool = Fal
     return csv.reader(rest(), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _one_a_line(lines: list[str], delimiter: str, width: int, data: bytes) -> list[list[str]] | None:
-    """The usual case, with no Python step for each line."""
-    if max(map(len, lines)) > MAX_CELLS or lines.count("") > _HELD_LINES:
-        return None
-    if b'"' not in data:
-        return list(map(str.split, lines, repeat(None if delimiter == " " else delimiter)))
-    try:
-        # Spaces at a cell's start are kept, for ids, unless they stand before its opening quote.
-        spaces = delimiter == " " or b'  "' in data or any(f'{mark} "'.encode() in data for mark in (delimiter, "\n"))
-        spaces |= data.startswith(b" ")
-        cells = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=spaces, strict=True))
-    except csv.Error:
-        return None
-    return cells if len(cells) == len(lines) and (delimiter != "\t" or set(map(len, cells)) <= {0, width}) else None
+def _records(
+    lines: _Lines, start: int, stop: int, delimiter: str, width: int, more: bool, doubt: Callable[[int], None] | None
+) -> tuple[Records, int, bool]:
+    """The records that start in these lines, the next line, and whether the record there needs more lines."""
+    written = lines.spans[start:stop]
+    cells, is_plain = _cut(written, delimiter, width)
+    records = Records(cells, np.arange(start, stop) + lines.first_line, written, {}, {})
+    if is_plain.all():
+        return records, stop, False
+    is_record, found, after, is_open = np.ones(stop - start, np.bool_), {}, start, False
+    with long_cells():
+        for at in (np.flatnonzero(~is_plain) + start).tolist():
+            if at < after:
+                continue
+            record = _next_record(lines.strings, at, delimiter, width, more)
+            if record is None:
+                is_record[at - start :], stop, is_open = False, at, True
+                break
+            if record.in_doubt and doubt:
+                doubt(lines.first_line + at)
+            found[at - start], after = record, at + record.lines
+            if record.lines > 1:
+                is_record[at - start + 1 : after - start] = False
+    rows = np.array(list(found), np.int64)
+    quoted = Records.of([record.cells for record in found.values()], (), (), {}, width)
+    records.cells = cells.replaced(rows, quoted.cells)
+    records.uneven = {int(rows[index]): row for index, row in quoted.uneven.items()}
+    records.faults = {row: record.fault for row, record in found.items() if record.fault}
+    last_lines = np.arange(len(written))
+    last_lines[rows] += np.array([record.lines - 1 for record in found.values()], np.int64)
+    records.written = Spans(written.data, written.starts, lines.spans.stops[start + last_lines])
+    return records.where(is_record), max(stop, after), is_open
+
+
+def _cut(lines: Spans, delimiter: str, width: int) -> tuple[Spans, np.ndarray]:
+    """Consecutive lines as cells, [lines, width], and which lines are plain. The others' cells mean nothing.
+
+    A plain line has `width` cells. If a cell starts with a quote, it ends with one and has none between.
+    """
+    first, shape = int(lines.starts[0]), (len(lines), width)
+    data = lines.data[first : lines.stops[-1] + 1]
+    if delimiter == " " or (len(lines) == 1 and len(data) > MAX_CELLS):
+        return Spans(data, np.zeros(shape, np.int64), np.zeros(shape, np.int64)), np.zeros(len(lines), np.bool_)
+    stops = np.flatnonzero((data == ord(delimiter)) | (data == _NEWLINE))
+    starts = np.empty_like(stops)
+    starts[0] = 0
+    np.add(stops[:-1], 1, out=starts[1:])
+    last_cells = np.searchsorted(stops, lines.stops - first)
+    is_plain = np.diff(last_cells, prepend=-1) == width
+    if len(quotes := np.flatnonzero(data == _QUOTE)):
+        cells, counts = np.unique(np.searchsorted(stops, quotes), return_counts=True)
+        first_bytes = data[starts[cells]]
+        is_simple = (first_bytes == _QUOTE) & (data[stops[cells] - 1] == _QUOTE) & (counts == 2)
+        needs_csv = ~is_simple & ((first_bytes == _QUOTE) | (first_bytes == _SPACE))
+        is_plain[np.searchsorted(last_cells, cells[needs_csv])] = False
+        starts[cells[is_simple]] += 1
+        stops[cells[is_simple]] -= 1
+    if is_plain.all():
+        return Spans(data, starts.reshape(shape), stops.reshape(shape)), is_plain
+    places = np.maximum(last_cells[:, np.newaxis] + np.arange(1 - width, 1), 0)
+    return Spans(data, starts[places], stops[places]), is_plain
 
 
 def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bool) -> _Record | None:
     """The record at lines[at], or None if it may go on after `lines`."""
     if lines[at].count(delimiter) >= MAX_CELLS:
         return _Record([""], 1, f"the row has more than the limit of {MAX_CELLS:,} cells. Check its line ends.")
-    plain = _Record(lines[at].split(None if delimiter == " " else delimiter), 1, "")
+    plain = _Record(lines[at].split(None if delimiter == " " else delimiter), 1)
     if '"' not in lines[at]:
         return plain
     record = _quoted_record(lines, at, delimiter)
@@ -125,7 +188,7 @@ def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bo
 def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
     reader = quoting_reader(lines, at, delimiter, strict=True)
     try:
-        return _Record(next(reader), reader.line_num, "")
+        return _Record(next(reader), reader.line_num)
     except csv.Error as error:
         what = "is followed by more text" if "expected after" in str(error) else "is not closed"
     if spaced := delimiter != " " and bool(re.search(rf'" +(?:[{delimiter}]|$)', lines[at + reader.line_num - 1])):
@@ -135,6 +198,6 @@ def _quoted_record(lines: list[str], at: int, delimiter: str) -> _Record:
         with suppress(csv.Error):
             cells = next(reader)
             if re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", "\n".join(lines[at : at + reader.line_num])):
-                return _Record(cells, reader.line_num, "")
+                return _Record(cells, reader.line_num)
     fault = f'a quoted cell {what}. End it with ", and write each " inside it as "".'
     return _Record([], reader.line_num, fault, spaced or what == "is not closed")

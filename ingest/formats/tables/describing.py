@@ -19,6 +19,7 @@ _ROLES = {
     columns.NUMBER: "numbers",
     columns.CATEGORY: "categories",
     columns.CODE: "codes",
+    columns.TIME: "times",
     columns.DATE: "dates as categories",
     columns.LIST: "lists of categories",
     columns.NESTED: "lists or nested",

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ooc_ingest.base.escaping import quoted, shell_words
-from ooc_ingest.formats.tables.columns import DATE, LABEL, Schema
+from ooc_ingest.formats.tables.columns import DATE, LABEL, TIME, Schema
+from ooc_ingest.formats.tables.label_forms import likely_separator
 
-_ENOUGH_ROWS = 20
 _KNOWN_DATE = re.compile(r"\s*(?:[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9]{11})")
 
 
@@ -18,13 +18,13 @@ def doubts(schema: Schema, sample: Mapping[str, Sequence[Any]]) -> Iterator[str]
     recipe = schema.recipe
     for written, cells in sample.items():
         name, kind, form = schema[written]
-        if kind == LABEL and not (recipe.label_sep or recipe.label_path or recipe.label_form):
-            if separator := label_separator(cells):
+        if kind == LABEL and not (recipe.label_sep or recipe.label_path or recipe.label_form or recipe.codes):
+            if separator := likely_separator(cells):
                 yield (
                     f"the labels in the column {quoted(name)} look joined, and each cell was taken for one label. "
                     f"If a row has several, ingest with --label-sep {shell_words(separator)}"
                 )
-        elif form == DATE and (other := _other_spelling(cells)):
+        elif form in (DATE, TIME) and (other := _other_spelling(cells)):
             yield (
                 f"the column {quoted(name)} has {quoted(other)}, where the first input had dates such as 2024-03-31. "
                 "Such cells are new categories. Write the dates alike."
@@ -41,20 +41,3 @@ def counts_rows(cells: Sequence[Any]) -> bool:
     """Whether the cells are 0, 1, 2 and so on, or 1, 2, 3."""
     first = int(str(cells[0]) == "1")
     return all(str(cell) == str(number) for number, cell in enumerate(cells, first))
-
-
-def label_separator(cells: Sequence[Any]) -> str | None:
-    """What seems to stand between several labels in a cell: their parts are shared, as the words of names are not."""
-    labels = {cell.strip() for cell in cells if isinstance(cell, str)} - {""}
-    for separator in ",;|\t+&/ ":
-        split = [{part.strip() for part in label.split(separator)} - {""} for label in labels if separator in label]
-        joined = [parts for parts in split if len(parts) > 1]
-        if not joined:
-            continue
-        parts = set().union(*joined) | {label for label in labels if separator not in label}
-        if separator in ",;|\t":
-            if len(parts) < len(labels) or any(each <= labels for each in joined):
-                return separator
-        elif len(labels) >= _ENOUGH_ROWS and len(parts) <= 0.7 * len(labels):
-            return separator
-    return None

@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats.tables.columns import FLAG, IGNORED, LABEL, WEIGHT, folded, is_ingest, named_columns
+from ooc_ingest.formats.tables.columns import (
+    FLAG,
+    IGNORED,
+    LABEL,
+    SAMPLE_ROWS,
+    WEIGHT,
+    folded,
+    is_ingest,
+    named_columns,
+)
 from ooc_ingest.formats.tables.numbers import readings
+from ooc_ingest.formats.tables.records import Sample
 
 TITLE_LINES = 50
+
+_FEWEST_ROWS = 8
+_NAME = re.compile(r"[^\W\d][\w.-]{0,30}(?: [\w.-]{1,20})?")
 
 
 def header_names(cells: Sequence[str]) -> list[str]:
@@ -17,6 +31,23 @@ def header_names(cells: Sequence[str]) -> list[str]:
     while names and not names[-1]:
         names.pop()
     return names
+
+
+def starts_with_header(sample: Sample, recipe: Recipe) -> bool:
+    """Whether the first row of a table whose names were given is a header: it has only names, which no row repeats.
+
+    It must also differ from the rows below in two columns, since a first row may have a rare label.
+    """
+    kinds, unlike = named_columns(recipe), 0
+    for name, cells in sample.items():
+        if len(cells) < _FEWEST_ROWS or not _NAME.fullmatch(cells[0].strip()) or cells[0] in cells[1:]:
+            return False
+        below = cells[1:SAMPLE_ROWS]
+        repeat = 4 * len(set(below)) <= len(below)
+        if kinds.get(name) == LABEL and not repeat:
+            return False
+        unlike += repeat or not any(_NAME.fullmatch(cell.strip()) for cell in below)
+    return unlike >= 2
 
 
 class Wanted:

@@ -16,8 +16,17 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.formats.decoding import text_pieces
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS
-from ooc_ingest.formats.tables.json_rows import DECODER, LONG_NUMBER, TOO_MANY, Row, has_too_many, read_rows, sample_of
+from ooc_ingest.formats.tables.columns import SAMPLE_ROWS, sample_size
+from ooc_ingest.formats.tables.json_rows import (
+    DECODER,
+    LONG_NUMBER,
+    TOO_MANY,
+    Row,
+    Rows,
+    has_too_many,
+    read_rows,
+    sample_of,
+)
 from ooc_ingest.formats.tables.records import TOO_DEEP, Sample
 from ooc_ingest.formats.tables.settling import settle_columns
 from ooc_ingest.formats.tables.table import block_bytes
@@ -39,20 +48,21 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     size = max(block_bytes(recipe, reading), 1)
     chunks = _Splitter(source).chunks(text_pieces(source, recipe.encoding, reading, size=size), reading.live)
     if not reading.live:
-        return read_rows(source, recipe, reading, _sample(source, recipe), chunks)
+        return read_rows(source, recipe, reading, _sample(source, recipe), map(Rows.of, chunks))
     first = next(chunks, [])
     sample = sample_of(first[:SAMPLE_ROWS], source, recipe)
-    return read_rows(source, recipe, reading, sample, filter(None, chain([first], chunks)))
+    return read_rows(source, recipe, reading, sample, map(Rows.of, filter(None, chain([first], chunks))))
 
 
 def _sample(source: Source, recipe: Recipe) -> Sample:
     rows: list[Row] = []
+    count, size = sample_size(recipe)
     with closing(text_pieces(source, recipe.encoding, None, size=_PIECE_BYTES, peek=True)) as pieces:
         for chunk in _Splitter(source).chunks(pieces, live=False):
             rows += chunk
-            if len(rows) >= SAMPLE_ROWS or sum(len(row.written) for row in rows) >= SAMPLE_BYTES:
+            if len(rows) >= count or sum(len(row.written) for row in rows) >= size:
                 break
-    return sample_of(rows[:SAMPLE_ROWS], source, recipe)
+    return sample_of(rows[:count], source, recipe)
 
 
 class _Splitter:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import folded, named_columns
-from ooc_ingest.formats.tables.records import TOO_DEEP, Flattener, Sample, id_of, sample_columns, value_at
+from ooc_ingest.formats.tables.cells import Spans
+from ooc_ingest.formats.tables.columns import Schema, folded, named_columns
+from ooc_ingest.formats.tables.features import table_batches
+from ooc_ingest.formats.tables.records import TOO_DEEP, Sample, sample_columns, value_at
 from ooc_ingest.formats.tables.settling import open_schema
 from ooc_ingest.formats.tables.table import MAX_CELLS, Table
 
@@ -37,6 +40,18 @@ class Row(NamedTuple):
     line: int
     written: str
     record: dict[str, Any] | str  # or what is wrong with it
+
+
+class Rows(NamedTuple):
+    """The fields of many a Row."""
+
+    lines: Sequence[int]
+    written: Sequence[str]
+    records: Sequence[Any]
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> Rows:
+        return cls(*zip(*rows, strict=True))
 
 
 def has_too_many(text: str) -> bool:
@@ -104,25 +119,23 @@ def sample_of(rows: list[Row], source: Source, recipe: Recipe) -> Sample:
 
 
 def read_rows(
-    source: Source, recipe: Recipe, reading: Reading, sample: Sample, chunks: Iterable[list[Row]]
+    source: Source, recipe: Recipe, reading: Reading, sample: Sample, chunks: Iterable[Rows]
 ) -> Iterator[Batch]:
     schema = open_schema(recipe, sample, source, reading, fixed=False)
-    for rows in chunks:
-        table = Table(schema, reading, np.array([row.line for row in rows], np.int64))
-        cells = Flattener(table)
-        for row, (_, _, record) in enumerate(rows):
-            if isinstance(record, str):
-                table.refuse(row, record)
-            else:
-                for name, value in record.items():
-                    cells.add(row, name, value)
-        cells.finish()
-        table.carried = {name: [_id(row, name) for row in rows] for name in schema.carried_columns}
-        echo = [re.sub(r"\s*\n\s*", " ", row.written) for row in rows] if reading.echo else None
-        del rows
-        yield from table.batches(echo)
+    return table_batches(map(partial(_table, schema, reading), chunks), recipe.sequences)
 
 
-def _id(row: Row, name: str) -> str:
-    value = value_at(row.record, name)
-    return id_of(value_at(_AS_WRITTEN.decode(row.written), name) if isinstance(value, float) else value)
+def _table(schema: Schema, reading: Reading, rows: Rows) -> Table:
+    table, records = Table(schema, reading, np.array(rows.lines, np.int64)), rows.records
+    if str in set(map(type, records)):
+        table.faults = {row: record for row, record in enumerate(records) if isinstance(record, str)}
+        records = [{} if isinstance(record, str) else record for record in records]
+    table.add_records(records)
+    for name in schema.carried_columns:
+        cells = [value_at(record, name) for record in records]
+        for row in [row for row, cell in enumerate(cells) if type(cell) is float]:
+            cells[row] = value_at(_AS_WRITTEN.decode(rows.written[row]), name)
+        table.carried[name] = cells
+    if reading.echo:
+        table.echo = Spans.of([re.sub(r"\s*\n\s*", " ", written) for written in rows.written])
+    return table

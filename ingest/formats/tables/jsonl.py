@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
+
+import msgspec
 
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.reading import Reading
@@ -11,11 +14,13 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, first_characters, head_text, text_blocks
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables import json as json_array
-from ooc_ingest.formats.tables.columns import SAMPLE_BYTES, SAMPLE_ROWS
-from ooc_ingest.formats.tables.json_rows import Row, parse_row, read_rows, refuse_other_layouts, sample_of
+from ooc_ingest.formats.tables.columns import sample_size
+from ooc_ingest.formats.tables.json_rows import Row, Rows, parse_row, read_rows, refuse_other_layouts, sample_of
 from ooc_ingest.formats.tables.records import Sample
 from ooc_ingest.formats.tables.settling import settle_columns
-from ooc_ingest.formats.tables.table import block_bytes
+from ooc_ingest.formats.tables.table import MAX_CELLS, block_bytes
+
+_DECODER = msgspec.json.Decoder(dict)
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
@@ -46,20 +51,30 @@ def _rows(block: Block) -> Iterator[Row]:
 
 
 def _sample(source: Source, recipe: Recipe) -> Sample:
-    block = Block(head_text(source, recipe.encoding, SAMPLE_BYTES).encode(), 1)
-    return sample_of(list(islice(_rows(block), SAMPLE_ROWS)), source, recipe)
+    count, size = sample_size(recipe)
+    block = Block(head_text(source, recipe.encoding, size).encode(), 1)
+    return sample_of(list(islice(_rows(block), count)), source, recipe)
 
 
-def _chunks(blocks: Iterable[Block], source: Source, reading: Reading) -> Iterator[list[Row]]:
+def _parsed(block: Block) -> Rows | None:
+    """msgspec reads a block of sound objects. Python's json module takes a little more, and says what is wrong."""
+    lines = block.data.decode().split("\n")[:-1]
+    if max(map(len, lines)) <= MAX_CELLS:
+        with suppress(ValueError, RecursionError):
+            return Rows(
+                range(block.first_line, block.first_line + len(lines)), lines, list(map(_DECODER.decode, lines))
+            )
+    rows = list(_rows(block))
+    return Rows.of(rows) if rows else None
+
+
+def _chunks(blocks: Iterable[Block], source: Source, reading: Reading) -> Iterator[Rows]:
     expected, warned = None, reading.labels_required
-    for block in blocks:
-        if rows := list(_rows(block)):
-            expected = expected or rows[0].line
-            if not warned and rows[-1].line - expected >= len(rows):
-                line = next(line for line, row in enumerate(rows, expected) if row.line != line)
-                reading.warn(
-                    f"{source.name}, line {line}: an empty line is no row, and gets no answer. Write one as {{}}."
-                )
-                warned = True
-            expected = rows[-1].line + 1
-            yield rows
+    for rows in filter(None, map(_parsed, blocks)):
+        expected = expected or rows.lines[0]
+        if not warned and rows.lines[-1] - expected >= len(rows.lines):
+            line = next(line for line, found in enumerate(rows.lines, expected) if found != line)
+            reading.warn(f"{source.name}, line {line}: an empty line is no row, and gets no answer. Write one as {{}}.")
+            warned = True
+        expected = rows.lines[-1] + 1
+        yield rows

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
 
-from ooc_ingest.base.jit import lean_kernel
-from ooc_ingest.features.text.characters import pack
-from ooc_ingest.formats.numbers import parse_number
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats.tables.cells import Spans
+from ooc_ingest.formats.tables.kernels import parse_numbers
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -41,43 +40,68 @@ def readings(cell: str) -> dict[str, float]:
     return values
 
 
+def usual_mark(delimiter: str) -> str:
+    return "comma" if delimiter == ";" else "point"
+
+
+def shown_mark(sample: Iterable[str], usual: str) -> str | None:
+    """The decimal mark of most cells that are numbers with only one of the two, if there are such cells."""
+    cells = set(filterfalse(str.isdecimal, map(str.strip, sample)))
+    pointed = set(filter(_POINTED.fullmatch, cells))  # most numbers, which need no closer look
+    votes = Counter(next(iter(values)) for values in map(readings, cells - pointed) if len(values) == 1)
+    votes += Counter(point=len(pointed))
+    return max(_SPELLINGS, key=lambda mark: (votes[mark], mark == usual)) if votes else None
+
+
 class Decimals(NamedTuple):
-    """How one file writes numbers."""
+    """How one input writes numbers."""
 
     mark: str  # point or comma
-    settled: bool  # by the file's other numbers or by --decimal; if not, `mark` is only what its delimiter suggests
+    settled: bool  # by the file's other numbers or by the recipe; if not, `mark` is only what its delimiter suggests
+    strict: bool = True  # once it is settled, a number with the other mark is a fault
+    disputed: bool = False  # the recipe has one mark and the file suggests the other
 
     @classmethod
-    def of(cls, sample: Iterable[str], told: str | None, usual: str) -> Decimals:
-        cells = set(filterfalse(str.isdecimal, sample))
-        pointed = set(filter(_POINTED.fullmatch, cells))  # most numbers, which need no closer look
-        votes = Counter(next(iter(values)) for values in map(readings, cells - pointed) if len(values) == 1)
-        votes += Counter(point=len(pointed))
-        if votes:
-            return cls(max(_SPELLINGS, key=lambda mark: (votes[mark], mark == (told or usual))), True)
-        return cls(told or usual, told is not None)
+    def for_file(cls, sample: Iterable[str], recipe: Recipe, delimiter: str) -> Decimals:
+        """A file with another delimiter than the first input's is another program's, and may have its own mark."""
+        usual = usual_mark(delimiter)
+        shown = shown_mark(sample, recipe.decimal or usual)
+        if recipe.decimal and recipe.delimiter:
+            is_alike = delimiter == recipe.delimiter
+            suggested = shown if is_alike else usual if shown is None and delimiter in (",", ";") else None
+            if suggested not in (None, recipe.decimal):
+                return cls(suggested or usual, settled=False, disputed=True)
+        return cls(shown or recipe.decimal or usual, settled=bool(shown or recipe.decimal))
 
-    def parse(self, cells: Sequence[str]) -> np.ndarray:
+    @classmethod
+    def for_types(cls, recorded: str | None) -> Decimals:
+        """For the strings of an input that has types."""
+        return cls(recorded or "point", settled=recorded is not None, strict=False)
+
+    def parse(self, cells: Spans) -> np.ndarray:
         """float64: the cells that are plain numbers. The rest are NaN, and are for `parse_odd`."""
-        packed = pack(cells)
-        data = packed.data
         if self.mark == "comma":
-            data = np.frombuffer(bytearray(data).translate(_SWAP_MARKS), np.uint8)
+            packed = cells.packed()
+            data = np.frombuffer(packed.data.tobytes().translate(_SWAP_MARKS), np.uint8)
+            cells = Spans(data, packed.offsets[:-1], packed.offsets[1:])
         values = np.empty(len(cells))
-        _parse_all(data, packed.offsets, values)
+        parse_numbers(*cells.arrays(), values)
+        if self.disputed:
+            long = np.flatnonzero(cells.lengths > 4)
+            values[long[cells.data[cells.stops[long] - 4] == ord(".")]] = np.nan
         return values
 
-    def parse_odd(self, cell: str) -> float | None:
-        """None if it is no number. NaN if it is one only with the other decimal mark, or could be either of two."""
+    def parse_odd(self, cell: str) -> float | str | None:
+        """The cell's value, or why it can't be told. None if it is no number with either mark."""
         values = readings(cell)
         if not values:
             return None
-        if self.settled:
-            return values.get(self.mark, math.nan)
-        return next(iter(values.values())) if len(set(values.values())) == 1 else math.nan
-
-
-@lean_kernel
-def _parse_all(data: np.ndarray, offsets: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = parse_number(data, offsets[i], offsets[i + 1]) if offsets[i] < offsets[i + 1] else np.nan
+        if self.settled and self.mark in values:
+            return values[self.mark]
+        if self.settled and self.strict:
+            return f"is no number with a decimal {self.mark}. Write all numbers alike"
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        if self.disputed:
+            return "could be either of two numbers, as the first input had the other decimal mark. Write them alike"
+        return "has a decimal or a thousands mark. Say which with --decimal point|comma"

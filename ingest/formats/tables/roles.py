@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ooc_ingest.features.labels import are_codes, normal_label
+from ooc_ingest.formats.tables.cells import LISTS
 from ooc_ingest.formats.tables.columns import (
     CATEGORY,
     CODE,
@@ -22,9 +23,10 @@ from ooc_ingest.formats.tables.columns import (
     PLACEHOLDERS,
     SAMPLE_ROWS,
     TEXT,
+    TIME,
 )
-from ooc_ingest.formats.tables.labels import LISTS
 from ooc_ingest.formats.tables.numbers import readings
+from ooc_ingest.formats.tables.times import seconds_of
 
 _FEWEST_ROWS = 10  # below which the cells of any column may all differ by chance
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
@@ -50,7 +52,7 @@ def infer_role(name: str, cells: Sequence[Any], typed: bool) -> str:
         return _role_of_numbers(name, cells)
     role = form_of(cells, kind)
     if role not in (CATEGORY, CODE):
-        return role
+        return TIME if role == DATE else role
     strings = filled(cells)
     if is_text(name, strings):
         return TEXT
@@ -111,6 +113,8 @@ def _last_word(name: str) -> str:
 def _kind_of(cells: Sequence[Any], typed: bool) -> str:
     strings = filled(cells)
     written = set(strings)
+    if written and all(seconds_of(cell) is not None for cell in written):
+        return NUMBER
     if typed:
         # A number in quotes is a code, unless it has a fraction. But no writer of numbers spells one in two ways.
         if all(map(_PLAIN_NUMBER.fullmatch, written)) and any("." in cell for cell in written):

@@ -10,8 +10,10 @@ from typing import Any
 
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.reading import Reading
+from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
+from ooc_ingest.formats.tables.cells import LISTS
 from ooc_ingest.formats.tables.columns import (
     ANY_KEYS,
     CATEGORY,
@@ -30,7 +32,7 @@ from ooc_ingest.formats.tables.columns import (
     named_columns,
 )
 from ooc_ingest.formats.tables.doubts import counts_rows, doubts
-from ooc_ingest.formats.tables.labels import settle_labels
+from ooc_ingest.formats.tables.label_forms import are_levels, settle_labels
 from ooc_ingest.formats.tables.lists import are_nested, parse_nested
 from ooc_ingest.formats.tables.partitions import partition_of
 from ooc_ingest.formats.tables.records import Sample, sample_columns
@@ -81,7 +83,12 @@ def settle_columns(
     may_nest = [name for name in sample if is_tokens or schema[name].kind in (MIXED, CATEGORY)]
     sample = _parsed(sample, [name for name in may_nest if _is_printed(sample[name])], recipe)
     schema = _schema(recipe, sample, source, index)
-    for flag, column in (("key", recipe.key), ("split-by", recipe.split_by), ("id", recipe.id)):
+    for flag, column in (
+        ("key", recipe.key),
+        ("split-by", recipe.split_by),
+        ("sequence-by", recipe.sequence_by),
+        ("id", recipe.id),
+    ):
         if column and not schema.spelt(column, schema.header):
             raise UsageError(schema.lacks(column, flag))
     if is_tokens:
@@ -92,6 +99,10 @@ def settle_columns(
     label = recipe.label or ("label" if labelled and not recipe.label_columns else None)
     multilabel = recipe.multilabel or recipe.label_sep is not None or bool(recipe.label_columns)
     settled = replace(recipe, label=label, multilabel=multilabel)
+    if recipe.label_path and are_levels([cells for name, cells in sample.items() if schema[name].kind == FLAG]):
+        settled = replace(settled, multilabel=False, label_form="levels")
+    elif label and _is_in_a_list(label, sample):
+        settled = replace(settled, multilabel=True, label_form="objects")
     roles, left_out = {}, {}
     for written, cells in (sample | {name: [value] for name, value in schema.partition.items()}).items():
         name, kind, _ = schema[written]
@@ -114,6 +125,12 @@ def settle_columns(
     return replace(settled, text=tuple(texts), columns=tuple(roles.items()))
 
 
+def _is_in_a_list(name: str, sample: Sample) -> bool:
+    """Whether a column such as `tags.name` is a key of the objects in a list."""
+    outers = (name[: mark.start()] for mark in re.finditer(r"\.", name))
+    return any(isinstance(cell, LISTS) for outer in outers for cell in sample.get(outer, ()))
+
+
 def _check_ignored(schema: Schema) -> None:
     """Refuse a name of --ignore that is no column and no feature of one, since the column that was meant would stay."""
     header = set(map(folded, schema.header))
@@ -127,7 +144,7 @@ def _check_ignored(schema: Schema) -> None:
 
 
 def _schema(recipe: Recipe, sample: Sample, source: Source, index: Collection[str]) -> Schema:
-    if recipe.spelling == 1:
+    if recipe.spelling < spelling.SAVED_INDEX_AND_PARTITIONS:
         return Schema(recipe, sample, source.name)
     # Rows from Python settle no columns, so there a later `index` may be a feature that the model has.
     unsure = recipe.columns is not None and recipe.format == "jsonl"

@@ -1,16 +1,16 @@
-"""Tables in which a row is a sequence: a list of tokens and a list of tags. A template gives the features."""
+"""Tables of sequences: a row has a list of tokens and a list of tags, or one token. A template gives the features."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from itertools import chain, pairwise
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import cached_property, lru_cache
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import RowLimits
@@ -18,29 +18,34 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
+from ooc_ingest.formats.tables.cells import LISTS, as_list, as_spans, as_text
 from ooc_ingest.formats.tables.columns import CATEGORY, LABEL, TEXT, WEIGHT, Schema
-from ooc_ingest.formats.tables.labels import LISTS, as_text, row_labels
+from ooc_ingest.formats.tables.labels import class_name, row_labels
 from ooc_ingest.formats.tables.lists import parse_nested
+from ooc_ingest.formats.tables.table import Table
+from ooc_ingest.formats.tables.values import values_of
 
 if TYPE_CHECKING:
     from ooc_ingest.features.template.expansion import Expander
 
-_USUAL_TOKENS = ("tokens", "words")
-_USUAL_TAGS = ("label", "labels", "tags", "ner_tags")
+_USUAL_TOKENS = ("tokens", "words", "token", "word")
+_USUAL_TAGS = ("label", "labels", "tags", "ner_tags", "tag")
 
 
 def settle_tokens(recipe: Recipe, sample: Mapping[str, Sequence[Any]], source: str, labelled: bool) -> Recipe:
     """The template's columns are those of --text and then those of --category. No other is read."""
     from ooc_ingest.features.template.syntax import builtin_template, parse_template
 
-    idle = {"--ngrams": recipe.ngrams > 1, "--chars": recipe.chars, "--label-sep": recipe.label_sep}
+    idle = {"--ngrams": (recipe.ngrams or 1) > 1, "--chars": recipe.chars, "--label-sep": recipe.label_sep}
     for flag in (flag for flag, given in (idle | {"a second --label": recipe.label_columns}).items() if given):
         raise UsageError(f"{flag} is not for sequences, where a token has one tag and a template. Leave it out.")
-    label = recipe.label or (next((name for name in _USUAL_TAGS if name in sample), "label") if labelled else None)
+    label = recipe.label or (next(_among(_USUAL_TAGS, sample), "label") if labelled else None)
     worded = [name for name, cells in sample.items() if name != label and _are_words(cells)]
-    usual = [name for name in _USUAL_TOKENS if name in sample] or (worded if len(worded) == 1 else ["tokens"])
+    usual = list(_among(_USUAL_TOKENS, sample)) or (worded if len(worded) == 1 else ["tokens"])
     recipe = replace(recipe, sequences=True, label=label, text=recipe.text or tuple(usual[:1]))
     Schema(recipe, sample, source).require([LABEL] * labelled + [WEIGHT, TEXT, CATEGORY], UsageError)
+    if not recipe.sequence_by:
+        _refuse_single_tokens(sample.get(recipe.text[0], ()), source)
     names = [*recipe.text, *recipe.category]
     template = builtin_template(0, range(1, len(names))) if recipe.template is None else recipe.template
     for line, macro in parse_template(template).macros():
@@ -51,6 +56,20 @@ def settle_tokens(recipe: Recipe, sample: Mapping[str, Sequence[Any]], source: s
             )
     columns = tuple((name, TEXT if name in recipe.text else CATEGORY) for name in names)
     return replace(recipe, template=template, columns=columns, token_columns=len(names))
+
+
+def _among(usual: Sequence[str], header: Iterable[str]) -> Iterator[str]:
+    """The header's spelling of each of the usual names that it has."""
+    spellings = {name.lower(): name for name in header}
+    return (spellings[name] for name in usual if name in spellings)
+
+
+def _refuse_single_tokens(cells: Sequence[Any], source: str) -> None:
+    if len(cells) >= 5 and all(isinstance(cell, str) and len(cell.split()) <= 1 for cell in cells):
+        raise UsageError(
+            f"{source}: each row has one token, so each would be a sequence of its own. Name the column that tells "
+            "the sequences apart, such as a sentence's number, with --sequence-by COL."
+        )
 
 
 def refuse_token_lists(label: str, sample: Mapping[str, Sequence[Any]], source: str) -> None:
@@ -91,103 +110,160 @@ def _items(cell: Any) -> list[Any] | None:
     return [] if cell is None else list(cell) if isinstance(cell, LISTS) else None
 
 
-class TokenTable(Protocol):
-    """What sequences need of the Table that gathered their cells."""
+class _Sequence(NamedTuple):
+    """Each list has an item for each token. Those of a sequence without tokens have one, where that is noted."""
 
-    schema: Schema
-    reading: Reading
-    limits: RowLimits
-    lines: np.ndarray
-    labels: Sequence[Any]
-    tokens: dict[str, list[Any]]
-
-    def refuse(self, row: int, problem: str) -> None: ...
-
-    def carried_fields(self, rows: np.ndarray) -> dict[str, Any]: ...
+    columns: list[list[Any]]  # as the recipe lists them
+    tags: list[Any]
+    weight: float
+    lines: list[int]  # or one
+    carried: list[list[str]]  # as the schema lists them; or one
+    fault: tuple[int, str] | None  # with its line
 
 
-class TokenRows:
-    """A table's rows as sequences."""
+def sequence_batches(tables: Iterable[Table]) -> Iterator[Batch]:
+    """At prediction a row without tokens is a batch of no rows and one sequence, so that it gets an answer."""
+    tables = iter(tables)
+    if (first := next(tables, None)) is None:
+        return
+    maker = _BatchMaker(first.schema, first.reading)
+    chunks = map(_rows_of, chain([first], tables))
+    del first
+    for sequences in _joined_tokens(chunks, maker) if maker.recipe.sequence_by else chunks:
+        yield from maker.batches(sequences)
 
-    def __init__(self, table: TokenTable, weights: np.ndarray | None) -> None:
-        recipe = table.schema.recipe
-        assert recipe.template is not None
-        self._table, self._weights, self._expander = table, weights, _expander(recipe.template, table.limits)
-        self._names = [name for name, _ in recipe.columns or ()]
-        empty = [None] * len(table.lines)
-        self._columns: list[Any] = [list(map(_items, table.tokens.get(name, empty))) for name in self._names]
-        self._tags: list[Any] = list(map(_items, table.labels))
-        for row in range(len(table.lines)):
-            if problem := self._problem(row):
-                table.refuse(row, problem)
 
-    def _problem(self, row: int) -> str | None:
-        tokens, needs_tags = self._columns[0][row], self._table.reading.labels_required
-        for name, column in zip(self._names, self._columns, strict=True):
-            if column[row] is None or not {*map(type, column[row])}.isdisjoint((dict, *LISTS)):
+def _rows_of(table: Table) -> list[_Sequence]:
+    """Each row as a sequence. Under --sequence-by, that is one token."""
+    recipe, missing = table.schema.recipe, [None] * len(table)
+    values = values_of(table)
+    label = next((column.name for column in table.columns if column.kind == LABEL), "")
+    tags = as_list(table.whole.get(label, missing) if table.labels is None else table.labels)
+    columns = [as_list(table.whole.get(name, missing)) for name, _ in recipe.columns or ()]
+    carried = [as_spans(table.carried[name]).tolist() for name in table.schema.carried.values()]
+    weights = [1.0] * len(table) if values.weights is None else values.weights.tolist()
+    faults = values.faults | table.cell_faults | table.faults
+    items: Any = (lambda cell: [cell]) if recipe.sequence_by else _items
+    rows = []
+    for row, line in enumerate(table.lines.tolist()):
+        own = [items(column[row]) for column in columns]
+        count = max(len(own[0] or ()), 1)
+        fault = (line, faults[row]) if row in faults else None
+        cells = [[column[row]] * count for column in carried]
+        rows.append(_Sequence(own, items(tags[row]), weights[row], [line] * count, cells, fault))
+    return rows
+
+
+def _joined_tokens(chunks: Iterable[list[_Sequence]], maker: _BatchMaker) -> Iterator[list[_Sequence]]:
+    """Runs of rows that name the same sequence. A row that names none goes on with the one above it."""
+    name_at = list(maker.schema.carried).index(str(maker.recipe.sequence_by))
+    last: _Sequence | None = None
+    for tokens in chunks:
+        finished = []
+        for token in tokens:
+            if last is None or token.carried[name_at][0].strip() not in ("", last.carried[name_at][0].strip()):
+                finished += [last] if last else []
+                last = token
+            elif len(last.lines) <= maker.most_tokens:  # one more is enough to refuse it
+                for own, (cell,) in zip(
+                    [*last.columns, last.tags, last.lines], [*token.columns, token.tags, token.lines], strict=True
+                ):
+                    own.append(cell)
+                for own, (cell,) in zip(last.carried, token.carried, strict=True):
+                    own.append(cell or own[0])
+                last = last._replace(fault=last.fault or token.fault)
+        yield finished
+    yield [last] if last else []
+
+
+class _BatchMaker:
+    def __init__(self, schema: Schema, reading: Reading) -> None:
+        self.schema, self.recipe, self._reading = schema, schema.recipe, reading
+        assert self.recipe.template is not None
+        self._limits = RowLimits.within(reading.memory)
+        self._expander = _expander(self.recipe.template, self._limits)
+        self._per_token = max(self._expander.features_per_item, 1)
+        self.most_tokens = min(self._limits.items, self._limits.nonzeros // self._per_token)
+
+    def batches(self, sequences: list[_Sequence]) -> Iterator[Batch]:
+        held: list[_Sequence] = []
+        tokens = 0
+        for sequence in filter(None, map(self._checked, sequences)):
+            count = len(sequence.columns[0])
+            is_answered = not count and not self._reading.labels_required
+            if held and (is_answered or (tokens + count) * self._per_token > self._reading.batch_nonzeros):
+                yield from self._within_limits(held)
+                held, tokens = [], 0
+            if is_answered:
+                yield self._empty_batch(sequence)
+            elif count:
+                held.append(sequence)
+                tokens += count
+        if held:
+            yield from self._within_limits(held)
+
+    def _checked(self, sequence: _Sequence) -> _Sequence | None:
+        """None if it is a bad row."""
+        problem = None if sequence.fault else self._problem(sequence)
+        if sequence.fault or problem:
+            self._reading.reject(self.schema.source, *(sequence.fault or (sequence.lines[0], str(problem))))
+            return None
+        count = len(sequence.columns[0])
+        return sequence if _are_plain(sequence.tags, count) else sequence._replace(tags=[None] * count)
+
+    def _problem(self, sequence: _Sequence) -> str | None:
+        tokens, tags = sequence.columns[0], sequence.tags
+        for (name, _), column in zip(self.recipe.columns or (), sequence.columns, strict=True):
+            if column is None or not _are_plain(column, len(column)):
                 return f"the column {quoted(name)} is not a list of tokens. Give a list of strings."
-            if len(column[row]) != len(tokens):
-                return f"{quoted(name)} has {len(column[row])} items for {len(tokens)} tokens. Give one each."
-        limits = self._table.limits
-        most = min(limits.items, limits.nonzeros // max(self._expander.features_per_item, 1))
-        if len(tokens) > most:
-            return f"the sequence passes the limit of {most:,} tokens for this template. Split it.{limits.remedy}"
-        tags = self._tags[row] or []
-        if len(tags) != len(tokens) or not {*map(type, tags)}.isdisjoint((dict, *LISTS)):
-            self._tags[row] = [None] * len(tokens)
-            return f"there are {len(tokens)} tokens and {len(tags)} tags. Give a list of one tag each." * needs_tags
-        if needs_tags and any(tag is None or tag != tag or not str(tag).strip() for tag in set(tags)):
+            if len(column) != len(tokens):
+                return f"{quoted(name)} has {len(column)} items for {len(tokens)} tokens. Give one each."
+        if len(tokens) > self.most_tokens:
+            limit = f"the limit of {self.most_tokens:,} tokens for this template"
+            return f"the sequence passes {limit}. Split it.{self._limits.remedy}"
+        if not self._reading.labels_required:
+            return None
+        if not _are_plain(tags or [], len(tokens)):
+            return f"there are {len(tokens)} tokens and {len(tags or [])} tags. Give a list of one tag each."
+        names = self.recipe.class_names
+        if any(tag is None or tag != tag or not class_name(str(tag).strip(), names) for tag in set(tags or ())):
             return "a tag is empty. Give each token a tag."
         return None
 
-    def batches(self, good: np.ndarray) -> Iterator[Batch]:
-        """At prediction a row without tokens is a batch of no rows and one sequence, so that it gets an answer."""
-        table, rows = self._table, np.flatnonzero(good)
-        lengths, start = np.array([len(self._columns[0][row]) for row in rows], np.int64), 0
-        for empty in [] if table.reading.labels_required else np.flatnonzero(lengths == 0).tolist():
-            yield from self._batches(rows[start:empty], lengths[start:empty])
-            carried, start = table.carried_fields(rows[empty : empty + 1]), empty + 1
-            bounds, keys = np.zeros(1, np.int64), np.empty(0, np.uint64)
-            yield Batch(
-                bounds, np.empty(0, np.uint32), None, keys, None, bounds, np.empty(0, np.int32), [],
-                sequence_indptr=np.zeros(2, np.int64), source=table.schema.source, **carried,
-            )  # fmt: skip
-        yield from self._batches(rows[start:], lengths[start:])
+    @cached_property
+    def _tag_recipe(self) -> Recipe:
+        return Recipe(class_names=self.recipe.class_names)
 
-    def _batches(self, rows: np.ndarray, lengths: np.ndarray) -> Iterator[Batch]:
-        table, rows, indptr = self._table, rows[lengths > 0], offsets_of(lengths[lengths > 0])
-        parts = -(-int(indptr[-1]) * max(self._expander.features_per_item, 1) // table.reading.batch_nonzeros)
-        cuts = np.unique(np.searchsorted(indptr, np.linspace(0, indptr[-1], parts + 1)))
-        pending = list(pairwise(cuts.tolist()))[::-1]
-        while pending:
-            first, stop = pending.pop()
-            if batch := self._batch(rows[first:stop], indptr[first : stop + 1] - indptr[first]):
-                yield batch
-            elif stop - first > 1:
-                pending += [((first + stop) // 2, stop), (first, (first + stop) // 2)]
-            else:
-                table.reading.reject(
-                    table.schema.source,
-                    int(table.lines[rows[first]]),
-                    f"the sequence passes the limit of {table.limits.features:,} different features or "
-                    f"{table.limits.name_bytes >> 20} MB of names. Split it.{table.limits.remedy}",
-                )
+    def _within_limits(self, sequences: list[_Sequence]) -> Iterator[Batch]:
+        if batch := self._batch(sequences):
+            yield batch
+        elif half := len(sequences) // 2:
+            yield from self._within_limits(sequences[:half])
+            yield from self._within_limits(sequences[half:])
+        else:
+            self._reading.reject(
+                self.schema.source,
+                sequences[0].lines[0],
+                f"the sequence passes the limit of {self._limits.features:,} different features or "
+                f"{self._limits.name_bytes >> 20} MB of names. Split it.{self._limits.remedy}",
+            )
 
-    def _batch(self, rows: np.ndarray, indptr: np.ndarray) -> Batch | None:
-        table, lengths = self._table, np.diff(indptr)
-        columns = [_strings(list(chain.from_iterable(column[row] for row in rows))) for column in self._columns]
-        read = list(chain.from_iterable(columns[column] for column in self._expander.columns))
+    def _batch(self, sequences: list[_Sequence]) -> Batch | None:
+        lengths = np.array([len(sequence.lines) for sequence in sequences])
+        indptr = offsets_of(lengths)
+        columns = [_strings(_chained(own)) for own in zip(*(sequence.columns for sequence in sequences), strict=True)]
+        read = _chained(columns[column] for column in self._expander.columns)
         distinct = {token: index for index, token in enumerate(dict.fromkeys(read))}
         items = np.fromiter(map(distinct.__getitem__, read), np.int32, len(read))
         items = np.ascontiguousarray(items.reshape(len(self._expander.columns), indptr[-1]).T)
         expansion = self._expander.expand(pack([token or "_" for token in distinct]), items, indptr)
         if expansion is None:
             return None
-        tags = list(chain.from_iterable(self._tags[row] for row in rows))
-        labels, echo = row_labels(tags, None), None
-        if table.reading.echo:
-            echo = pack(["\t".join(cells).removesuffix("\t") for cells in zip(*columns, _strings(tags), strict=True)])
-        of_token = np.repeat(rows, lengths)
+        tags = _chained(sequence.tags for sequence in sequences)
+        labels, echo = row_labels(tags, None, self._tag_recipe), None
+        if self._reading.echo:
+            named = [class_name(tag, self.recipe.class_names) for tag in _strings(tags)]
+            echo = pack(["\t".join(cells).removesuffix("\t") for cells in zip(*columns, named, strict=True)])
         return Batch(
             expansion.indptr,
             expansion.columns,
@@ -197,13 +273,46 @@ class TokenRows:
             offsets_of(labels.counts),
             labels.labels,
             labels.names,
-            weights=None if self._weights is None else self._weights[of_token].astype(np.float32),
+            weights=np.repeat(np.array([sequence.weight for sequence in sequences], np.float32), lengths),
             sequence_indptr=indptr,
-            source=table.schema.source,
-            lines=table.lines[of_token],
+            source=self.schema.source,
+            lines=np.array(_chained(sequence.lines for sequence in sequences), np.int64),
             text=echo,
-            **table.carried_fields(of_token),
+            **self._carried(sequences),
         )
+
+    def _empty_batch(self, sequence: _Sequence) -> Batch:
+        bounds = np.zeros(1, np.int64)
+        return Batch(
+            indptr=bounds,
+            columns=np.empty(0, np.uint32),
+            values=None,
+            keys=np.empty(0, np.uint64),
+            names=None,
+            label_indptr=bounds,
+            labels=np.empty(0, np.int32),
+            label_names=[],
+            sequence_indptr=np.zeros(2, np.int64),
+            source=self.schema.source,
+            **self._carried([sequence]),
+        )
+
+    def _carried(self, sequences: list[_Sequence]) -> dict[str, Any]:
+        """The fields `ids` and `cells` of a batch."""
+        columns = dict(zip(self.schema.carried, zip(*(each.carried for each in sequences), strict=True), strict=True))
+        reading = self._reading
+        return {
+            "ids": Strings.of(_chained(columns[reading.id])) if reading.id in columns else None,
+            "cells": {name: Strings.of(_chained(columns[name])) for name in reading.carried},
+        }
+
+
+def _chained(lists: Iterable[list[Any]]) -> list[Any]:
+    return list(chain.from_iterable(lists))
+
+
+def _are_plain(items: list[Any] | None, count: int) -> bool:
+    return items is not None and len(items) == count and {*map(type, items)}.isdisjoint((dict, *LISTS))
 
 
 def _strings(items: list[Any]) -> list[str]:

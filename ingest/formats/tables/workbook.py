@@ -1,14 +1,14 @@
-"""The rows of a workbook's sheets, through openpyxl, in bounded memory.
+"""The rows of a workbook's sheets, in bounded memory.
 
-openpyxl reads the workbook's parts and turns XML into values. Its own loops keep every string, every style and a trace
-of every row, so the loop here is ours, and the strings that cells share wait in a temporary file.
+openpyxl's reader keeps every string and a trace of every row, and can't give both a formula and its result. So the XML
+is streamed here, the strings that cells share wait in a temporary file, and openpyxl reads dates and their formats.
 """
 
 from __future__ import annotations
 
+import posixpath
 import re
 import tempfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
@@ -16,14 +16,14 @@ from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from struct import Struct
 from typing import IO, Any, NamedTuple
-from xml.etree.ElementTree import Element, XMLPullParser
+from xml.etree.ElementTree import Element, XMLPullParser, fromstring
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.labels import as_text
+from ooc_ingest.formats.tables.cells import as_text
 
 MAX_ROWS, MAX_COLUMNS, MAX_STYLES = 1 << 20, 1 << 14, 1 << 16  # Excel's own
 MAX_PART_BYTES = 2 << 20  # of XML: a row, a string, or a part that is read whole, such as the list of sheets
@@ -31,11 +31,12 @@ MAX_ROW_CHARACTERS = 1 << 22
 MAX_SHEET_BYTES, MAX_STYLES_BYTES = 4 << 30, 64 << 20  # of XML. The shared strings count as a sheet
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
+_VALUE, _FORMULA, _INLINE = (_MAIN + tag for tag in ("v", "f", "is"))
 _STYLES = "xl/styles.xml"
 _ASIAN_DATES = (*range(27, 37), *range(50, 59))  # built-in formats that openpyxl lacks
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _BOUNDS = Struct("<qq")
-# openpyxl lets whatever its parsers raise come through.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, ValueError, TypeError, AttributeError)
 _DAMAGE += (OverflowError, RuntimeError, OSError)  # type: ignore[assignment]
 
@@ -43,11 +44,15 @@ _DAMAGE += (OverflowError, RuntimeError, OSError)  # type: ignore[assignment]
 class SheetRow(NamedTuple):
     number: int
     cells: list[str]  # up to the last that was written, even as an empty string
-    fault: str
+    numbers: list[int]  # the columns, from 0, whose cells are numbers and not text
+    unsaved: list[int]  # those with a formula without its result
+    errors: list[int]  # those with an error, such as #N/A
+    fault: str = ""
 
 
 @contextmanager
-def open_workbook(source: Source, reading: Reading | None) -> Iterator[Workbook]:
+def open_workbook(source: Source, reading: Reading | None, padded: bool) -> Iterator[Workbook]:
+    """If it is `padded`, a whole number keeps the zeros that its format shows before it."""
     try:
         import openpyxl  # noqa: F401
     except ImportError:
@@ -56,7 +61,7 @@ def open_workbook(source: Source, reading: Reading | None) -> Iterator[Workbook]
         file = stack.enter_context(source.open_seekable(reading))
         spools = [stack.enter_context(tempfile.TemporaryFile(dir=temporary_folder())) for _ in range(2)]
         with _damage_named(source.name):
-            book = Workbook(source.name, file, _SharedStrings(*spools))
+            book = Workbook(source.name, file, _SharedStrings(*spools), padded)
         yield book
 
 
@@ -88,13 +93,9 @@ class _SharedStrings:
         self._data.flush()
         self._ends.flush()
 
-    def __getitem__(self, index: int) -> int:
-        """Only the number, so that a row is measured before its strings are fetched."""
+    def __getitem__(self, index: int) -> str:
         if not 0 <= index < self._count:
             raise IndexError(f"no string {index}")
-        return index
-
-    def text(self, index: int) -> str:
         self._ends.seek(8 * index)
         start, stop = _BOUNDS.unpack(self._ends.read(_BOUNDS.size))
         return (self._cached if stop - start < 1000 else self._read)(start, stop)
@@ -105,41 +106,40 @@ class _SharedStrings:
 
 
 class Workbook:
-    def __init__(self, name: str, file: IO[bytes], strings: _SharedStrings) -> None:
-        from openpyxl.reader.excel import ExcelReader
-        from openpyxl.xml.constants import SHARED_STRINGS
+    def __init__(self, name: str, file: IO[bytes], strings: _SharedStrings, padded: bool) -> None:
+        from openpyxl.utils import cell, datetime
 
-        self._name, self._strings = name, strings
-        reader = ExcelReader(file, read_only=True, data_only=True, keep_links=False)
-        self._archive = reader.archive
-        self._archive.read = self._read_small
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about what it would lose in saving
-            reader.read_manifest()
-            reader.read_workbook()
-            found = list(reader.parser.find_sheets())
-        self._epoch = reader.wb.epoch
-        self.sheets = {
-            sheet.name: link.target
-            for sheet, link in found
-            if sheet.state == "visible" and "chartsheet" not in link.Type
-        }
-        if part := reader.package.find(SHARED_STRINGS):
-            elements = self._elements(part.PartName[1:], 1, MAX_SHEET_BYTES)
-            strings.fill(_text_of(element) for _, element in elements)
-        self._dates: set[int] = set()
-        self._durations: set[int] = set()
+        self._name, self._strings, self._archive = name, strings, zipfile.ZipFile(file)
+        self._column_number, self._times = cell.column_index_from_string, datetime
+        listed = self._small_part("[Content_Types].xml")
+        parts = {item.get("ContentType", "").rpartition(".")[2]: item.get("PartName", "")[1:] for item in listed}
+        main = parts.get("main+xml") or "xl/workbook.xml"
+        folder, file_name = posixpath.split(main)
+        book, links = self._small_part(main), self._small_part(posixpath.join(folder, "_rels", f"{file_name}.rels"))
+        worksheets = [link for link in links if link.attrib["Type"].endswith("/worksheet")]
+        targets = {link.get("Id"): posixpath.join("/", folder, link.attrib["Target"]) for link in worksheets}
+        sheets = [sheet for sheet in book.iter(f"{_MAIN}sheet") if sheet.get(_LINK) in targets]
+        self._parts = {sheet.attrib["name"]: posixpath.normpath(targets[sheet.get(_LINK)])[1:] for sheet in sheets}
+        self.sheets = list(self._parts)
+        self.visible_sheets = [sheet.attrib["name"] for sheet in sheets if sheet.get("state", "visible") == "visible"]
+        self._epoch = datetime.MAC_EPOCH if _is_set(book, "workbookPr", "date1904") else datetime.WINDOWS_EPOCH
+        # A program that can't compute formulas saves 0 for each, and asks Excel to compute them all.
+        self._zero_is_unsaved = _is_set(book, "calcPr", "fullCalcOnLoad")
+        if part := parts.get("sharedStrings+xml"):
+            strings.fill(_text_of(element) for _, element in self._elements(part, 1, MAX_SHEET_BYTES))
+        self._is_duration: dict[str, bool] = {}  # for each style of a date or a duration
+        self._digits: dict[str, int] = {}  # for each style that pads with zeros
         if _STYLES in self._archive.namelist():
-            self._find_date_styles()
+            self._read_styles(padded)
 
     def _too_large(self, what: str, limit: int) -> DataError:
         return DataError(f"{self._name}: {what} passes the limit of {limit >> 20:,} MB. Save the sheet as CSV.")
 
-    def _read_small(self, part: str) -> bytes:
+    def _small_part(self, part: str) -> Element:
         if self._archive.getinfo(part).file_size > MAX_PART_BYTES:
             raise self._too_large(f"the part {part!r}", MAX_PART_BYTES)
         with self._archive.open(part) as stream:
-            return _without_entities(stream.read(MAX_PART_BYTES))
+            return fromstring(_without_entities(stream.read(MAX_PART_BYTES)))
 
     def _elements(self, part: str, depth: int, limit: int, last: str = "") -> Iterator[tuple[str, Element]]:
         """Each element that many levels below the root, after its parent's tag. It is then forgotten.
@@ -172,7 +172,7 @@ class Workbook:
         if last:
             raise ValueError(f"{part} is not in Excel's usual XML")
 
-    def _find_date_styles(self) -> None:
+    def _read_styles(self, padded: bool) -> None:
         """A date is a number whose cell has a style with a date's format."""
         from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format, is_timedelta_format
 
@@ -182,54 +182,76 @@ class Workbook:
                 formats[int(element.get("numFmtId", 0))] = element.get("formatCode")
             elif parent == "cellXfs":
                 written = formats.get(int(element.get("numFmtId", 0)))
-                self._dates.update([style] * is_date_format(written))
-                self._durations.update([style] * is_timedelta_format(written))
+                if is_date_format(written):
+                    self._is_duration[str(style)] = is_timedelta_format(written)
+                elif padded and re.fullmatch("00+", written or ""):
+                    self._digits[str(style)] = len(written)
                 style += 1
             if max(style, len(formats)) > MAX_STYLES:
                 raise ValueError(f"it has over {MAX_STYLES:,} styles")
 
     def rows(self, sheet: str) -> Generator[SheetRow, None, None]:
-        from openpyxl.worksheet._reader import WorkSheetParser
-
-        formats, last = {"date_formats": self._dates, "timedelta_formats": self._durations}, 0
-        parser = WorkSheetParser(None, self._strings, data_only=True, epoch=self._epoch, **formats)
+        last = 0
         with _damage_named(self._name):
-            for parent, element in self._elements(self.sheets[sheet], 2, MAX_SHEET_BYTES, "sheetData"):
+            for parent, element in self._elements(self._parts[sheet], 2, MAX_SHEET_BYTES, "sheetData"):
                 if parent != "sheetData":
                     continue
-                if len(element) > MAX_COLUMNS:
-                    raise ValueError(f"a row has over {MAX_COLUMNS:,} cells")
-                number, cells = parser.parse_row(element)
-                parser.row_dimensions.clear()
+                number = int(element.get("r") or last + 1)
                 if not last < number <= MAX_ROWS:
                     raise ValueError(f"row {number} follows row {last}")
                 last = number
-                yield self._row(number, cells, element)
+                yield self._row(number, element)
 
-    def _row(self, number: int, parsed: list[dict[str, Any]], element: Element) -> SheetRow:
-        cells: list[str] = []
-        fault, size = "", 0
-        for cell, written in zip(parsed, element, strict=True):
-            value, column = cell["value"], cell["column"]
-            if value is None:
-                if written.find(f"{_MAIN}f") is not None and cell["data_type"] != "str":
-                    fault = (
-                        f"column {column} has a formula without its result. Open the workbook in Excel, and save it."
-                    )
-                if cell["data_type"] == "n":  # only formatted
-                    continue
-            elif written.get("t") == "s":
-                value = self._strings.text(value)
-            elif isinstance(value, str):
-                value = _unescaped(value)
-            cells += [""] * (column - len(cells))
-            cells[column - 1] = "" if value is None else as_text(value)
-            size += len(cells[column - 1])
+    def _row(self, number: int, element: Element) -> SheetRow:
+        row, column, size = SheetRow(number, [], [], [], []), -1, 0
+        for cell in element:
+            place, kind, value = cell.get("r"), cell.get("t", "n"), cell.findtext(_VALUE)
+            column = self._column_number(place.rstrip("0123456789")) - 1 if place else column + 1
+            if column >= MAX_COLUMNS:
+                raise ValueError(f"a row has over {MAX_COLUMNS:,} cells")
+            if cell.find(_FORMULA) is not None and kind != "str":
+                if not value or (value == "0" and kind == "n" and self._zero_is_unsaved):
+                    row.unsaved.append(column)
+            elif kind == "n" and not value:  # only formatted
+                continue
+            if kind == "n" and cell.get("s") not in self._is_duration:
+                row.numbers.append(column)
+            elif kind == "e":
+                row.errors.append(column)
+            row.cells.extend([""] * (column + 1 - len(row.cells)))
+            row.cells[column] = self._text(cell, kind, value)
+            size += len(row.cells[column])
             if size > MAX_ROW_CHARACTERS:
-                return SheetRow(
-                    number, [""], f"the row passes the limit of {MAX_ROW_CHARACTERS:,} characters. Split it."
-                )
-        return SheetRow(number, cells, fault)
+                fault = f"the row passes the limit of {MAX_ROW_CHARACTERS:,} characters. Split it."
+                return SheetRow(number, [""], [], [], [], fault)
+        return row
+
+    def _text(self, cell: Element, kind: str, value: str | None) -> str:
+        """The cell as a CSV file would hold it."""
+        if kind == "inlineStr":
+            return "".join(map(_text_of, cell.iterfind(_INLINE)))
+        if not value:
+            return ""
+        if kind == "s":
+            return self._strings[int(value)]
+        if kind == "b":
+            return as_text(bool(int(value)))
+        if kind == "d":
+            return str(self._times.from_ISO8601(value))
+        if kind != "n":
+            return _unescaped(value)
+        style, number = cell.get("s", ""), int(value) if value.lstrip("-").isdecimal() else float(value)
+        if style not in self._is_duration:
+            text = as_text(number)
+            return text.zfill(self._digits[style]) if style in self._digits and text.isdecimal() else text
+        try:
+            return str(self._times.from_excel(number, self._epoch, timedelta=self._is_duration[style]))
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+
+
+def _is_set(book: Element, tag: str, attribute: str) -> bool:
+    return any(element.get(attribute) in ("1", "true") for element in book.iterfind(_MAIN + tag))
 
 
 def _without_entities(data: bytes) -> bytes:

@@ -6,7 +6,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.formats.memory.sources import FrameSource, MatrixSource, RowSource, SequenceSource
-from tests.ingest.formats.tables.reading import PREDICTING, read, save
+from tests.ingest.formats.tables.reading import PREDICTING, day, read, save
 
 MATRIX = np.array([[0, 1.5, 0], [0, 0, 0], [2, 0, -1], [0, 0, 0]])
 
@@ -65,7 +65,7 @@ def test_a_frames_own_types():
         "new": pd.array([None, True], "boolean"),
     }
     assert read(FrameSource(pd.DataFrame(columns, index=[9, 4]), ["p", "q"])).features == [
-        {"day=2020-01-02": 1, "shop=7": 1, "stock": 3},
+        day("day", 2020, 1, 2, "Thursday") | {"shop=7": 1, "stock": 3},
         {"shop=8": 1, "new=true": 1},
     ]
 

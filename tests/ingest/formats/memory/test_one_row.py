@@ -27,7 +27,7 @@ STEPS = st.fixed_dictionaries(
         "chars": st.sampled_from([None, "2-3"]),
         "ngrams": st.integers(1, 2),
         "bias": st.booleans(),
-        "spelling": st.integers(1, 2),
+        "spelling": st.integers(1, 3),
     }
 )
 

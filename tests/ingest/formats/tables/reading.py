@@ -32,6 +32,13 @@ def save(folder, content, name="data"):
     return path
 
 
+def day(column, year, month, number, weekday):
+    """The features of a date."""
+    return dict.fromkeys(
+        (f"{column}={part}" for part in (f"year {year}", f"month {month:02}", f"day {number:02}", weekday)), 1
+    )
+
+
 def read(source, recipe=None, reading=None, **flags):
     """With a `recipe` from an earlier read, as prediction does; otherwise as a first ingest with these flags."""
     sources, reading = expand_inputs([source]), Reading(**reading or {})

@@ -13,13 +13,13 @@ from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.labels import normal_label
 from ooc_ingest.formats import Reading, expand_inputs
 from ooc_ingest.formats.tables import jsonl
-from tests.ingest.formats.tables.reading import PREDICTING, read, save
+from tests.ingest.formats.tables.reading import PREDICTING, day, read, save
 from tests.ingest.formats.tables.writers import FILES, TABLES
 
 FRAME = pd.DataFrame(
     {
         "label": [True, False, True],
-        "note": ["Fresh bread", None, "bread, again"],
+        "note": ["Fresh bread", None, "bread again"],
         "shop": [3, None, 12],
         "price": [2.5, 4, None],
         "new": [True, False, False],
@@ -29,7 +29,7 @@ FRAME = pd.DataFrame(
         "v": [[0.5, 2.0], [0.0, 1.0], [3.0, 0.0]],
     }
 )
-FLAGS = {"text": "note", "category": "shop"}
+FLAGS = {"text": "note", "category": ["shop", "day", "at"]}
 FEATURES = [
     {"note=fresh": 1, "note=bread": 1, "shop=3": 1, "price": 2.5, "new=true": 1, "day=2023-05-06": 1}
     | {"at=2023-05-06 10:30:00.25": 1, "tags=x": 1, "tags=y z": 1, "v.0": 0.5, "v.1": 2},
@@ -70,12 +70,22 @@ def test_zones_decimals_and_pandas_milliseconds(tmp_path):
     frame = pd.DataFrame(
         {"label": ["a"], "at": [pd.Timestamp("2023-05-07 00:30", tz="Europe/Oslo")], "k": [Decimal("3.00")]}
     )
-    results = [read(FILES[kind](tmp_path, frame), category="k") for kind in ("csv", "jsonl", "parquet")]
+    results = [read(FILES[kind](tmp_path, frame), category=["k", "at"]) for kind in ("csv", "jsonl", "parquet")]
     assert [result.features for result in results] == [[{"at=2023-05-06 22:30:00": 1, "k=3": 1}]] * 3
     assert (
         read(save(tmp_path, '{"label":"a","at":1683412200000,"k":3}'), results[0].recipe).features
         == results[0].features
     )
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_time_gives_its_parts(tmp_path, kind):
+    frame = pd.DataFrame({"label": "a", "at": pd.to_datetime(["1969-12-31 23:30", "2024-02-29 00:00", None])})
+    result = read(FILES[kind](tmp_path, frame))
+    features = [day("at", 1969, 12, 31, "Wednesday") | {"at=hour 23": 1}, day("at", 2024, 2, 29, "Thursday"), {}]
+    assert result.features == read(TABLES["pandas"](tmp_path, frame), result.recipe).features == features
+    later = save(tmp_path, "label,at\na,1970-01-01T01:30+02:00\na,1709164800000\na,soon\n")
+    assert read(later, result.recipe).features == [*features[:2], {"at=soon": 1}]
 
 
 def test_dates_in_another_spelling_get_a_warning_at_an_append(tmp_path):
@@ -144,7 +154,7 @@ def test_a_date_that_python_cannot_hold_is_no_damage(tmp_path):
     farther = pa.array([0, 2**62], pa.timestamp("ms"))
     columns = {"label": ["a", "b"], "top": farther, "in": pa.StructArray.from_arrays([far], ["t"])}
     pq.write_table(pa.table(columns), tmp_path / "data")
-    first, second = read(tmp_path / "data").features
+    first, second = read(tmp_path / "data", category=["top", "in.t"]).features
     assert first == {"top=1970-01-01": 1, "in.t=1970-01-01": 1} and len(second) == 2 and first.keys().isdisjoint(second)
 
 

@@ -9,7 +9,7 @@ from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, expand_inputs, resolve_recipe
 from ooc_ingest.formats.tables import csv as csv_reader
-from tests.ingest.features.test_text import pythons_words
+from tests.ingest.features.test_text import plain_words
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
 
 
@@ -18,7 +18,7 @@ def table(tmp_path, content, **flags):
 
 
 def test_text_numbers_categories_weights_and_labels(tmp_path):
-    content = "id,title,price,country,zip,w,tags\n7,Red shoe!,2.5,NL,01234,2,a|b\n8,,0,NA,99999,0.5,\n9,NA,NA,,,1,b\n"
+    content = "id,title,price,country,zip,w,tags\n7,Red shoe,2.5,NL,01234,2,a|b\n8,,0,NA,99999,0.5,\n9,NA,NA,,,1,b\n"
     flags = {"label": "tags", "label_sep": "|", "text": "title", "weight": "w", "ignore": "id", "ngrams": 2}
     result = table(tmp_path, content, **flags)
     assert result.features == [
@@ -46,14 +46,16 @@ def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, texts, delimi
     rows = [["text", "n", "label"], *([text, number + 1, "x"] for number, text in enumerate(texts))]
     csv.writer(written, delimiter=delimiter, quoting=quoting).writerows(rows)
     result = table(tmp_path_factory.mktemp("csv"), written.getvalue(), text="text", reading={"batch_nonzeros": size})
-    assert [set(row) for row in result.features] == [{"n", *(f"text={w}" for w in pythons_words(t))} for t in texts]
+    assert [set(row) for row in result.features] == [
+        {"n", *(f"text={w}" for w in plain_words(t, symbols=True))} for t in texts
+    ]
     assert [row["n"] for row in result.features] == list(range(1, len(texts) + 1))
 
 
 def test_quotes_in_plain_tsv_swallow_nothing(tmp_path):
     result = table(tmp_path, 'label\ttext\nx\t"open\ny\tshut"\nz\t"a" b\nw\t"never shut\nv\tc\n', text="text")
     assert result.labels == [["x"], ["y"], ["z"], ["w"], ["v"]]
-    assert result.features[2] == {"text=a": 1, "text=b": 1}
+    assert result.features[2] == {'text="': 2, "text=a": 1, "text=b": 1}
 
 
 @pytest.mark.parametrize(

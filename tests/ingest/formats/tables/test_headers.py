@@ -5,9 +5,10 @@ import pytest
 
 from ooc_ingest.base.errors import DataError
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
+from tests.ingest.formats.tables.writers import FILES
 
 ROWS = [["cat", "Purrs, softly"], ["dog", "Barks"]]
-FEATURES = [{"text=purrs": 1, "text=softly": 1}, {"text=barks": 1}]
+FEATURES = [{"text=purrs": 1, "text=,": 1, "text=softly": 1}, {"text=barks": 1}]
 
 
 @pytest.mark.parametrize("delimiter", [*"\t,;| ", "xlsx"])
@@ -43,9 +44,13 @@ def test_a_nameless_column_is_left_out_and_a_wrong_count_is_named(tmp_path):
         read(save(tmp_path, "k1,a,5\n"), columns="label,n")
 
 
-def test_a_header_under_other_names_gets_a_warning(tmp_path):
-    result = read(save(tmp_path, "Kind\tSaying\n" + "a\tx\nb\ty\n" * 10), columns="label,text", text="text")
-    assert "'Kind'" in result.warnings[0]
+@pytest.mark.parametrize("kind", ["tsv", "xlsx"])
+def test_a_header_under_other_names_is_no_row(tmp_path, kind):
+    frame = pd.DataFrame({"Kind": ["a", "b"] * 6, "Saying": [f"so it goes {n}" for n in range(12)]})
+    result = read(FILES[kind](tmp_path, frame), columns="label,text")
+    assert result.labels == [["a"], ["b"]] * 6 and "'Kind'" in result.warnings[0]
+    rare_first = save(tmp_path, "rare,so it goes\n" + "a,on and on\n" * 12)
+    assert read(rare_first, columns="label,text").labels[0] == ["rare"]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +69,8 @@ def test_a_header_under_other_names_gets_a_warning(tmp_path):
 )
 def test_what_r_and_spark_write(tmp_path, saved):
     result = read(save(tmp_path, saved), text="text")
-    assert result.features == [{"text=say": 1, "text=hi": 1, "text=now": 1, "n": 1.5}, {"text=go": 1, "n": 2}]
+    words = [{name: value for name, value in row.items() if name[-1].isalpha()} for row in result.features]
+    assert words == [{"text=say": 1, "text=hi": 1, "text=now": 1, "n": 1.5}, {"text=go": 1, "n": 2}]
     assert result.labels == [["a"], ["b"]]
 
 

@@ -125,11 +125,20 @@ def test_many_labels_are_spelt_as_each_is(labels, spelling):
 
 
 @pytest.mark.parametrize("separator", [",", "; ", "|", " "])
-def test_labels_that_look_joined_get_a_warning(tmp_path, separator):
-    cells = [f"t{a}{separator}t{b}" for a in range(6) for b in range(6) if a != b]
-    (warning,) = column(tmp_path, cells).warnings
-    assert "look joined" in warning and warning.replace("'", "").endswith(f"--label-sep {separator[0]}")
-    assert not column(tmp_path, cells, label_sep=separator).warnings
+def test_cells_that_join_labels_are_split(tmp_path, separator):
+    labels = [f"<http://example.org/t{n}>" for n in range(4)]
+    sets = [[label] for label in labels] + [[a, b] for a in labels for b in labels if a < b]
+    cells = list(map(separator.join, sets))
+    result = column(tmp_path, cells)
+    assert (result.labels, result.recipe.multilabel, result.warnings) == (sets, True, [])
+    assert column(tmp_path, cells, codes=True).labels == [[cell] for cell in cells]
+
+
+def test_pairs_that_may_be_one_label_or_two_get_a_warning(tmp_path):
+    cells = [f"{size},{colour}" for size in "SML" for colour in ("red", "blue", "grey")]
+    result = column(tmp_path, cells)
+    assert result.labels == [[cell] for cell in cells] and result.warnings[0].endswith("--label-sep ,")
+    assert column(tmp_path, cells, label_sep=",").labels[0] == ["S", "red"]
 
 
 def test_names_with_commas_and_spaces_get_none(tmp_path):

@@ -12,6 +12,7 @@ from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, expand_inputs, read_batches
 from ooc_ingest.formats.memory.sources import FrameSource, RowSource
+from tests.ingest.features.test_text import plain_words
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
 from tests.ingest.formats.tables.writers import TABLES
 
@@ -38,7 +39,7 @@ def test_the_answers_line_up_with_the_rows(tmp_path_factory, kind, rows, width, 
     source = TABLES[kind](tmp_path_factory.mktemp("rows"), pd.DataFrame(rows)[names])
     found = read(source, recipe_of(*names), PREDICTING | {"batch_nonzeros": size}).features
     expected = [
-        {f"text={word}" for word in "".join(c if c in "ab" else " " for c in row["text"] or "").split()}
+        {f"text={word}" for word in plain_words(row["text"] or "", symbols=True)}
         | ({"n"} if row["n"] and width > 1 else set())
         | ({f"town={row['town']}"} if row["town"] and width > 2 else set())
         for row in rows
@@ -112,7 +113,9 @@ def test_a_pipes_rows_come_as_they_are_written(tmp_path, writes):
             os.write(pipe, text.encode())
             batch = next(batches)
             assert gave_up.is_alive() and batch.rows == 1
-            assert [name for column in batch.columns if "=" in (name := batch.names[column])] == [word] * bool(word)
+            assert [name for column in batch.columns if (name := batch.names[column])[5:].isalpha()] == [word] * bool(
+                word
+            )
     finally:
         gave_up.cancel()
     os.close(pipe)

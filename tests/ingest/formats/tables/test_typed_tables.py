@@ -12,7 +12,7 @@ import pytest
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.formats.memory.sources import FrameSource, RowSource
-from tests.ingest.formats.tables.reading import PREDICTING, read, save
+from tests.ingest.formats.tables.reading import PREDICTING, day, read, save
 
 RECORDS = [
     {"label": "a", "title": "Crème brûlée", "price": 2.5, "shop": 2**60 + 1, "land": "NA", "new": True, "w": 2},
@@ -22,7 +22,17 @@ RECORDS = [
 FLAGS = {"text": "title", "category": "shop", "weight": "w"}
 FEATURES = [
     {"title=crème": 1, "title=brûlée": 1, "price": 2.5, f"shop={2**60 + 1}": 1, "land=NA": 1, "new=true": 1},
-    {"title=say": 1, "title=hi": 1, "title=then": 1, "title=go": 1, "shop=7": 1, "land=NL": 1, "new=false": 1},
+    {
+        'title="': 2,
+        "title=,": 1,
+        "title=say": 1,
+        "title=hi": 1,
+        "title=then": 1,
+        "title=go": 1,
+        "shop=7": 1,
+        "land=NL": 1,
+        "new=false": 1,
+    },
     {"price": -1, "shop=7": 1, "new=true": 1},
 ]
 NESTED = [
@@ -72,7 +82,7 @@ def test_nested_values(tmp_path, kind):
 def test_json_keys_may_come_late_or_in_another_case(tmp_path):
     first = read(as_jsonl(tmp_path, [{"label": 1, "text": "a", "zip": "12"}]), text="text")
     later = read(as_jsonl(tmp_path, [{"Label": 1.0, "TEXT": "e\u0301 \ud83d", "Zip": 12, "n": 2}]), first.recipe)
-    assert (later.features, later.labels) == ([{"text=é": 1, "zip=12": 1, "n": 2}], [["1"]])
+    assert (later.features, later.labels) == ([{"text=é": 1, "text=?": 1, "zip=12": 1, "n": 2}], [["1"]])
     with pytest.raises(DataError, match="no column 'text'"):
         read(as_jsonl(tmp_path, [{"body": "a"}]), first.recipe, PREDICTING)
 
@@ -110,7 +120,10 @@ def test_parquet_from_pandas_with_an_index_categories_and_dates(tmp_path):
     columns = {"label": [1, 2], "size": pd.Categorical(["S", None]), "day": [datetime.date(2020, 1, 2), None]}
     pd.DataFrame(columns, index=[5, 3]).to_parquet(tmp_path / "data", index=True)
     result = read(tmp_path / "data")
-    assert (result.features, result.labels) == ([{"size=S": 1, "day=2020-01-02": 1}, {}], [["1"], ["2"]])
+    assert (result.features, result.labels) == (
+        [{"size=S": 1} | day("day", 2020, 1, 2, "Thursday"), {}],
+        [["1"], ["2"]],
+    )
 
 
 def test_in_parquet_null_is_missing_and_nan_is_a_fault(tmp_path):

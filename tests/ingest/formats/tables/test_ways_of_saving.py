@@ -28,7 +28,7 @@ FLAGS |= {"headerless": {"text": "title", "columns": "label,title,price"}, "toke
 WAYS = {
     "mark": lambda text: codecs.BOM_UTF8 + text.encode(),
     "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16-be": lambda text: text.encode("utf-16-be"),
+    "utf-16-be": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "no last newline": lambda text: text.rstrip("\n"),
@@ -80,7 +80,7 @@ def test_conll_spacing(tmp_path, old, new):
         CLEAN["csv"].replace("land\n", "land,,\n").replace("NA\n", "NA,,\n"),
         CLEAN["csv"].replace("hiver", "label,title,price,land\nhiver"),
         CLEAN["csv"].replace(',"Café', ', "Café').replace('Paris",', 'Paris" , '),
-        '"land","price","title","label"\n"NA","1.5","Café ""noir"" à Paris","été"\n"Côte","1,200","thé","hiver"\n',
+        '"land","price","title","label"\n"NA","1.5","Café, ""noir"" à Paris","été"\n"Côte","1,200","thé","hiver"\n',
     ],
     ids=["tabs", "title", "semicolons", "header case", "trailing commas", "header again", "padding", "all quoted"],
 )

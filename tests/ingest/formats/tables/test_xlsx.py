@@ -39,7 +39,16 @@ def test_the_sheet_and_the_row_that_have_the_names(tmp_path):
     moved = [["Sales by label"], [], *([None, *row] for row in ROWS)]
     result = read(save(tmp_path, workbook(notes=[["Read me"]], rows=moved)), text="text")
     assert (result.features, result.labels, result.lines, result.warnings) == (FEATURES, [["a"], ["7"]], [4, 5], [])
-    assert "only the sheet 'may'" in read(save(tmp_path, workbook(may=ROWS, june=ROWS)), text="text").warnings[0]
+
+
+def test_every_sheet_with_the_first_ones_header_is_read(tmp_path):
+    june = [["n", "Label", "text"], [3, "c", "z"], ["many", "d", "z"]]
+    path = save(tmp_path, workbook(may=ROWS, notes=[["Read me"]], june=june, costs=[["label", "cost"], ["e", 1]]))
+    result = read(path, reading={"skip_bad": 1})
+    assert result.labels == [["a"], ["7"], ["c"]] and "sheet 'june', line 3" in result.skipped[0]
+    assert read(path, sheet="Costs").features == [{"cost": 1}]
+    with pytest.raises(UsageError, match="no sheet 'july'; it has 'may', 'notes'"):
+        read(path, sheet="july")
 
 
 @pytest.mark.parametrize(
