@@ -48,7 +48,7 @@ def test_ingest_says_how_it_read_a_table(tmp_path, monkeypatch, capsys):
         "left out: 'Unnamed: 0'",
         "commonest labels: 'b' (2), '\\x1b[2J' (1)",
     ]
-    assert lines[-1] == "Next: ooc-train d.store -o d.model --auto"
+    assert lines[-1] == "Next: ooc-train d.store -o d.model"
 
 
 def test_the_flags_of_a_table_repeat_under_append(tmp_path, monkeypatch, capsys):

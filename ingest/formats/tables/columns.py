@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.families import TEXT_KINDS, families_of
+from ooc_ingest.features.families import HASH_BITS, TEXT_KINDS, families_of
+from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import clean
 
@@ -85,10 +87,20 @@ def named_columns(recipe: Recipe) -> dict[str, str]:
     return kinds
 
 
+@lru_cache(maxsize=8)
 def column_families(recipe: Recipe) -> dict[str, int]:
     """The first key of the family of each column of numbers or categories."""
     families = families_of(recipe).values()
     return {family.column: family.first_key for family in families if family.kind not in TEXT_KINDS}
+
+
+def category_key(recipe: Recipe, column: str, cell: str) -> int:
+    """The key of the feature `column=cell`, for a cell in its normal spelling."""
+    return in_family(key_of(f"{column}={cell}"), column_families(recipe).get(column))
+
+
+def in_family(key: int, first_key: int | None) -> int:
+    return key if first_key is None else first_key + key % (1 << HASH_BITS)
 
 
 class Schema:
