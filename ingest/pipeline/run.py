@@ -12,7 +12,6 @@ from typing import Any
 from ooc_ingest.base import clock, system
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import UsageError
-from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
@@ -23,7 +22,7 @@ from ooc_ingest.pipeline.identity import missing_row_data
 from ooc_ingest.pipeline.recognition import Candidate
 from ooc_ingest.pipeline.tasks import Job, Workers
 from ooc_ingest.pipeline.taxonomy import TaxonomyRules, settle_taxonomy
-from ooc_ingest.store import Store, open_store
+from ooc_ingest.store import open_store
 from ooc_ingest.store.capacity import Capacity
 from ooc_ingest.store.manifest import Manifest, is_store, require_store
 from ooc_ingest.store.snapshots import has_older_snapshots
@@ -31,7 +30,7 @@ from ooc_ingest.store.transaction import Edit, Transaction, change_store
 
 Input = str | os.PathLike[str] | Source
 
-_OF_A_FILE = ("encoding", "column_names")  # not of the features, so an append may give its own
+_OF_A_FILE = ("encoding", "column_names", "sheet")  # not of the features, so an append may give its own
 
 
 @dataclass(frozen=True)
@@ -134,8 +133,6 @@ def ingest(
         with open_store(output) as store:
             if outcome.added_rows:
                 _warn_of_idle_flags(store.recipe, store.labels, progress)
-                if store.recipe.column_names and not change.extends:
-                    _warn_of_header(store, progress)
     if outcome.deleted_rows and has_older_snapshots(output):
         progress.warn("another run is reading the store, so the deleted rows' bytes stay until the next ooc-ingest.")
     return IngestResult(
@@ -167,17 +164,6 @@ def _warn_of_idle_flags(recipe: Recipe, labels: list[str], progress: Progress) -
         progress.warn("--ngrams did nothing, since no column is text. Name one with --text COLUMN.")
     if recipe.label_path and not any((recipe.label_path.strip() or recipe.label_path) in label for label in labels):
         progress.warn(f"no label has the --label-path separator {recipe.label_path!r}, so the taxonomy is flat.")
-
-
-def _warn_of_header(store: Store, progress: Progress) -> None:
-    """Where the columns were named by hand, a header of other names is read as a row, with a label of its own."""
-    label_indptr, labels, *_ = store.segments[0].targets()
-    lone = store.label_counts == 1
-    if label_indptr[1] and lone[labels[0]] and lone.sum() == 1 and store.rows >= 5 * len(store.labels):
-        progress.warn(
-            f"only the first row has the label {quoted(store.labels[labels[0]])}. If that row is a header, name the "
-            "columns as it does, and leave out --columns."
-        )
 
 
 def _check_options(has_inputs: bool, modes: dict[str, bool], keep_last: int | None, editing_flags: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -21,7 +22,7 @@ from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.option import options_of
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.labels import normal_label
-from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.recipe import SPELLING, Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.formats.decoding import read_text
 from ooc_ingest.formats.tables.labels import as_text
@@ -94,4 +95,4 @@ def ingest(
 
 def label_name(label: Any, path_separator: str | None = None) -> str:
     """How a store and a model spell a label that was given as a Python value."""
-    return normal_label(as_text(label), path_separator)
+    return normal_label(unicodedata.normalize("NFC", as_text(label)), path_separator, SPELLING)

@@ -167,7 +167,7 @@ def test_what_is_not_needed_is_not_imported(run, line, unwanted):
 
 
 @pytest.mark.parametrize("header", ["v1,v2\n", ""])
-def test_a_header_that_was_read_as_a_row_is_warned_of(tmp_path, caplog, header):
+def test_a_header_under_named_columns_is_warned_of(tmp_path, caplog, header):
     (tmp_path / "rows.csv").write_text(header + "ham,see you\nspam,win now\n" * 10)
     ooc.ingest(tmp_path / "rows.csv", tmp_path / "store", columns="label,text", text="text")
-    assert ("only the first row has the label 'v1'" in caplog.text) == bool(header)
+    assert ("was taken for a header" in caplog.text) == bool(header)

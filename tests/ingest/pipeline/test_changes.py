@@ -20,7 +20,7 @@ from tests.ingest.store.building import content_of
 from tests.ingest.store.faults import image_of
 
 WORDS = [f"w{number}" for number in range(300)]
-TEXT = {"text": ["text"], "all_names": True}
+TEXT = {"text": ["text"], "all_names": True, "ngrams": 2}
 
 
 @pytest.fixture(autouse=True)
@@ -95,7 +95,7 @@ def test_any_series_of_changes_gives_the_store_of_a_fresh_ingest(monkeypatch, ke
         Capacity, "within", lambda *given, **named: dataclasses.replace(within(*given, **named), rows=3)
     )
     monkeypatch.setattr(Capacity, "merge_columns", 5)
-    flags = TEXT | {"format": "csv", "ngrams": 2} | ({"key": "id"} if keyed else {})
+    flags = TEXT | {"format": "csv"} | ({"key": "id"} if keyed else {})
 
     @settings(max_examples=8, deadline=None, derandomize=True, database=None)
     @given(ROWS, st.lists(STEP, min_size=2, max_size=5))
