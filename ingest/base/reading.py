@@ -39,6 +39,8 @@ class Reading:
     on_bytes: Callable[[int], None] | None = None  # called with each further count of bytes read, as stored
     skipped: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # doubts about how the input was read; see `warn`
+    remarks: dict[str, None] = field(default_factory=dict)  # for the summary, each once
+    spellings: Any = None  # features.label_checks.Spellings, of the input that is being read
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
     ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
     categories: dict[str, Counter[str]] = field(default_factory=dict)  # of a table's first rows, unless ingesting
@@ -52,6 +54,7 @@ class Reading:
             raise self._too_many(self.skipped[self.skip_bad])
         for warning in other.warnings:
             self.warn(warning)
+        self.remarks |= other.remarks
         self.unlabelled += other.unlabelled
         self.ignored |= {name: met or self.ignored.get(name, False) for name, met in other.ignored.items()}
         if self.collisions and other.collisions:
@@ -65,7 +68,8 @@ class Reading:
 
     def notes(self) -> list[str]:
         """What to tell the user after the pass, besides `skipped` and `warnings`."""
-        notes = [self.collisions.summary()] if self.collisions else []
+        notes = list(self.remarks)[:_MOST_WARNINGS]
+        notes += [self.collisions.summary()] if self.collisions else []
         notes += [f"--ignore {quoted(name)} matched no feature." for name, met in self.ignored.items() if not met]
         if self.unlabelled:
             notes.append(f"Left out {self.unlabelled:,} vw row(s) without a label, as Vowpal Wabbit does in training.")

@@ -8,6 +8,8 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
 
+from ooc_ingest.features.spelling import PLAIN_TRUTHS_AND_TIMES
+
 # No leading zeros and no bare exponents: `007` and `1e5` are more often codes than numbers.
 _NUMBER = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-][0-9]{1,2})?")
 _NUMERAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.([0-9]+))?")
@@ -37,7 +39,9 @@ def normal_label(text: str, path_separator: str | None = None, spelling: int = 2
     if codes:
         return text
     if not _NUMBER.fullmatch(text):
-        return text if spelling == 1 else normal_time(text) if ":" in text else TRUTHS.get(text, text)
+        return (
+            text if spelling < PLAIN_TRUTHS_AND_TIMES else normal_time(text) if ":" in text else TRUTHS.get(text, text)
+        )
     number = Decimal(text)
     if number == number.to_integral_value():
         return f"{number.to_integral_value():f}" if number else "0"
@@ -66,7 +70,7 @@ def normal_categories(cells: list[str], spelling: int) -> list[str]:
     """Stripped cells as categories, which from spelling 2 are spelt as labels are. Most take no Python step."""
     names = (
         TRUTHS
-        if spelling == 1
+        if spelling < PLAIN_TRUTHS_AND_TIMES
         else {cell: normal_label(cell) for cell in set(_RESPELT.findall("\0".join(["", *cells])))}
     )
     return list(map(names.get, cells, cells)) if names else cells

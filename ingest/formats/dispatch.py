@@ -68,6 +68,8 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
         _check_id(reading.id, name)
         if source.warning:
             reading.warn(source.warning)
+        if source.note:
+            reading.remarks[source.note] = None
         batches = _reader(name).read(source, recipe, reading)
     for batch in batches:
         if batch.rows:

@@ -15,6 +15,7 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_DOCUMENTS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.formats.decoding import text_pieces
+from ooc_ingest.formats.listing import refuse_mixed_parts
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.streams import Read
 
@@ -39,6 +40,8 @@ class Documents(Source):
             folders.add(file.folder)
             size += file.size or 0
         self.size, self.limits, self._flat = size, file.limits, folders == {""}
+        # Only the folders above the last count, since a class may be called train.
+        refuse_mixed_parts(name, sorted({folder.rpartition("/")[0] for folder in folders}))
         # An archive has its classes in a folder of its own name, often with a README beside them.
         top = os.path.commonprefix([folder.split("/") for folder in folders if folder])  # noqa: RUF071
         is_wrapped = any(folder.count("/") >= len(top) for folder in folders) and (file.member or not separator)

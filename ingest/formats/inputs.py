@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import glob
 import os
-import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -17,14 +15,18 @@ from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.detect import holds_rows
 from ooc_ingest.formats.documents import Documents
+from ooc_ingest.formats.listing import (
+    Litter,
+    is_note,
+    refuse_mixed_parts,
+    refuse_part_of_versioned_table,
+    refuse_versioned_table,
+)
 from ooc_ingest.formats.source import Source, file_source, valid_name
 
 Input = str | os.PathLike[str] | Source
 Files = Callable[[], Iterator[Source]]  # listed anew each time, since they may be very many
 
-_NOT_DATA = re.compile(r"[._].*|~\$.*|.*~|Thumbs\.db|desktop\.ini", re.DOTALL)
-_NOTES = re.compile(r"(?:^|/)(?:readme|licen[cs]e|copying|changelog)(?:\.(?:txt|md|rst|pdf|html))?$", re.IGNORECASE)
-_SPLIT = re.compile(r"(?<![a-z])(?:train(?:ing)?|test)(?![a-z])")
 _SAMPLE_FOLDERS, _SAMPLE_FILES = 8, 3
 
 
@@ -47,9 +49,9 @@ def expand_inputs(
             sources.append(Source("standard input"))
             sources[-1].limits = limits
         elif os.path.isdir(item):
-            sources += _sources_of(os.fsdecode(item), partial(_files_under, os.fsdecode(item), "", (), limits), recipe)
+            sources += _sources_of(os.fsdecode(item), *_folder_files(os.fsdecode(item), limits), recipe)
         elif inside := _in_archive(Path(item), limits):
-            sources += _sources_of(os.fsdecode(item), _members(*inside), recipe)
+            sources += _sources_of(os.fsdecode(item), *_members(*inside), recipe)
         else:
             sources += _unpacked(file_source(item, limits), recipe)
     if not sources:
@@ -67,29 +69,38 @@ def _matched(inputs: Iterable[Input]) -> Iterator[Input]:
         yield from found or [item]
 
 
-def _sources_of(name: str, files: Files, recipe: Recipe) -> list[Source]:
+def _sources_of(name: str, files: Files, litter: Litter, recipe: Recipe) -> list[Source]:
     if (first := next(files(), None)) is None:
         raise DataError(f"{name} holds no files to read. Check the path.")
+    sources: list[Source]
     if recipe.format == "folders" or _are_class_folders(files, recipe):
-        return [Documents(valid_name(name), files, recipe.label_path)]
-    most = first.limits.row_files if first.member else sys.maxsize - 1
-    found = list(islice(files(), most + 1))
-    if len(found) > most:
-        raise DataError(f"{name} has more files of rows than the limit of {most:,} for this --memory. Raise that.")
-    found = [file for file in found if not _NOTES.search(file.member)] or found
-    if len({word for file in found for word in _SPLIT.findall(file.member.lower()[-200:])} - {"training"}) > 1:
-        found[0].warning = (
-            f"{name} has files named for both training and testing, and all are read. To read one, give its path "
-            f"in the archive, such as {found[0].name}."
-        )
-    return [source for file in found for source in _unpacked(file, recipe)]
+        sources = [Documents(valid_name(name), files, recipe.label_path)]
+    else:
+        most = first.limits.row_files if first.member else sys.maxsize - 1
+        found = list(islice(files(), most + 1))
+        if len(found) > most:
+            raise DataError(f"{name} has more files of rows than the limit of {most:,} for this --memory. Raise that.")
+        found = _without_notes(found, litter)
+        refuse_mixed_parts(name, (f"{file.folder}/{os.path.basename(file.name)}".lstrip("/") for file in found))
+        sources = [source for file in found for source in _unpacked(file, recipe)]
+    sources[0].note = f"{litter.note(valid_name(name))} {sources[0].note}".strip()
+    return sources
+
+
+def _without_notes(files: list[Source], litter: Litter) -> list[Source]:
+    names = [os.path.basename(file.name) for file in files]
+    if all(map(is_note, names)):
+        return files
+    for name in filter(is_note, names):
+        litter.add(name)
+    return [file for file, name in zip(files, names, strict=True) if not is_note(name)]
 
 
 def _unpacked(file: Source, recipe: Recipe) -> list[Source]:
     """An archive in an archive is left for the reader to refuse."""
     if file.member or not _is_archive(file):
         return [file]
-    return _sources_of(file.name, _members(file, "", file.folder), recipe)
+    return _sources_of(file.name, *_members(file, "", file.folder), recipe)
 
 
 def _is_archive(file: Source) -> bool:
@@ -104,11 +115,16 @@ def _in_archive(path: Path, limits: RowLimits) -> tuple[Source, str] | None:
     return archive, path.relative_to(above).as_posix() + "/"
 
 
-def _members(archive: Source, inside: str, folder: str = "") -> Files:
+def _members(archive: Source, inside: str, folder: str = "") -> tuple[Files, Litter]:
     from ooc_ingest.formats.archives import Member, list_archive
 
+    litter = Litter()
+
     def is_wanted(name: str) -> bool:
-        return f"{name}/".startswith(inside) and not any(map(_NOT_DATA.fullmatch, name[len(inside) :].split("/")))
+        if not f"{name}/".startswith(inside):
+            return False
+        refuse_versioned_table(archive.name, name)
+        return not any(map(litter.takes, name[len(inside) :].split("/")))
 
     entries = list_archive(archive, is_wanted)
 
@@ -118,36 +134,47 @@ def _members(archive: Source, inside: str, folder: str = "") -> Files:
             member.folder = f"{folder}/{entry.name[len(inside) :].rpartition('/')[0]}".strip("/")
             yield member
 
-    return members
+    return members, litter
 
 
-def _files_under(path: str, folder: str, above: tuple[str, ...], limits: RowLimits) -> Iterator[Source]:
-    if os.path.realpath(path) in above:  # a link back up
-        return
-    if os.path.exists(os.path.join(path, "zarr.json")):
-        if above:
+def _folder_files(top: str, limits: RowLimits) -> tuple[Files, Litter]:
+    refuse_part_of_versioned_table(top)
+    if os.path.exists(os.path.join(top, "zarr.json")):
+        raise UsageError(f"{top} is a store, not input. Give the files that hold the rows.")
+    litter = Litter()
+
+    def files_under(path: Path, folder: str, above: tuple[str, ...]) -> Iterator[Source]:
+        if os.path.realpath(path) in above:  # a link back up
             return
-        raise UsageError(f"{path} is a store, not input. Give the files that hold the rows.")
-    try:
-        names = sorted(os.listdir(path))
-    except OSError as error:
-        raise UsageError(f"{path} can't be listed: {error.strerror}. Check its permissions.") from None
-    parent = Path(path)
-    for name in names:
-        if _NOT_DATA.fullmatch(name):
-            continue
-        if os.path.isdir(below := parent / name):
-            inner = f"{folder}/{valid_name(name)}".lstrip("/")
-            yield from _files_under(str(below), inner, (*above, os.path.realpath(path)), limits)
-        else:
-            file = file_source(below, limits)
-            file.folder = folder
-            yield file
+        try:
+            names = sorted(os.listdir(path))
+        except OSError as error:
+            raise UsageError(f"{path} can't be listed: {error.strerror}. Check its permissions.") from None
+        for name in names:
+            inner, below = f"{folder}/{valid_name(name)}".lstrip("/"), path / name
+            if name in ("_delta_log", ".hoodie") or path.name == "metadata":
+                refuse_versioned_table(top, inner)
+            if litter.takes(name):
+                continue
+            if not os.path.isdir(below):
+                file = file_source(below, limits)
+                file.folder = folder
+                yield file
+            elif os.path.exists(below / "zarr.json"):  # a store
+                litter.add(name)
+            else:
+                yield from files_under(below, inner, (*above, os.path.realpath(path)))
+
+    def files() -> Iterator[Source]:
+        litter.clear()
+        return files_under(Path(top), "", ())
+
+    return files, litter
 
 
 def _are_class_folders(files: Files, recipe: Recipe) -> bool:
     """Whether there are several folders, whose files are mostly not in any format of rows."""
-    if recipe.format not in ("auto", "fasttext") or recipe.spelling == 1 or recipe.template or recipe.sequences:
+    if recipe.format not in ("auto", "fasttext") or recipe.template or recipe.sequences:
         return False
     if recipe.label not in (None, "label") or recipe.column_names or recipe.label_columns or recipe.label_sep:
         return False

@@ -33,7 +33,7 @@ class Source:
     folder = ""  # the folders between the folder or archive that was given and this file, such as "a/b"
     member = ""  # its name in the archive at `path`, if it is in one
     limits = RowLimits()
-    warning = ""  # for whoever reads it
+    warning = note = ""  # for whoever reads it
     live = False  # a pipe whose writer may wait for answers: a read gives the lines that are there, however few
 
     def __init__(self, name: str, path: Path | None = None, size: int | None = None) -> None:

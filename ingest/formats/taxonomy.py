@@ -13,6 +13,7 @@ from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.limits import MAX_TAXONOMY_DEPTH, MAX_TAXONOMY_LINE
 from ooc_ingest.features.labels import are_codes, normal_label
+from ooc_ingest.features.spelling import TAXONOMY_LAYOUTS
 from ooc_ingest.features.taxonomy import Taxonomy, TaxonomyBuilder
 from ooc_ingest.formats.decoding import text_blocks
 from ooc_ingest.formats.signatures import unread_text
@@ -60,7 +61,7 @@ def read_taxonomy(
     lines = _lines(source, encoding)
     layout: Layout = spaced
     try:
-        if spelling > 1 and (head := _head(lines)):
+        if spelling >= TAXONOMY_LAYOUTS and (head := _head(lines)):
             _refuse_other_formats(source, "\n".join(line for _, line in head[:20]))
             layout = _likeliest(head, labels)
             codes = codes or are_codes(_names(layout, head))

@@ -15,6 +15,7 @@ from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.hashing import xxh64
 from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.spelling import EMPTY_LIBSVM_ROWS
 from ooc_ingest.features.vocabulary import NAMED, Vocabulary, intern, intern_all
 from ooc_ingest.formats.decoding import Block, count_lines, head_text
 from ooc_ingest.formats.lines.parsing import (
@@ -65,7 +66,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         partial(_parse, sequences=recipe.sequences), _PROBLEMS, "any label, such as 0", named=False
     )
     # Only where rows may lack a label, as also under a header, is a row without features an empty line.
-    if not reading.labels_required and recipe.spelling > 1 and not recipe.sequences:
+    if not reading.labels_required and recipe.spelling >= EMPTY_LIBSVM_ROWS and not recipe.sequences:
         head = head_text(source, recipe.encoding).encode()
         line_format = replace(line_format, empty_lines_are_rows=bool(_UNLABELLED.match(head)))
     at_top = reading.byte_range is None or reading.byte_range.start == 0
@@ -77,7 +78,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             if header := _HEADER.match(block.data, start):
                 promised = int(header[1])
                 block = Block(block.data[header.end() + 1 :], block.first_line + block.data.count(b"\n", 0, start) + 1)
-                line_format = replace(line_format, empty_lines_are_rows=recipe.spelling > 1)
+                line_format = replace(line_format, empty_lines_are_rows=recipe.spelling >= EMPTY_LIBSVM_ROWS)
         if block.data:
             batch = batch_of(block, source, recipe, reading, line_format)
             rows += batch.rows

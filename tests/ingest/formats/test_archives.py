@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 from ooc_ingest.base.errors import DataError, OocError
-from ooc_ingest.formats import Reading, archives, expand_inputs
+from ooc_ingest.formats import archives, expand_inputs
 from ooc_ingest.formats.streams import decompressed
 from ooc_ingest.pipeline.run import ingest
 from tests.ingest.formats.lines.fuzz import damaged
@@ -48,12 +48,6 @@ def test_a_compressed_tar_is_not_decompressed_again_for_each_file(save, monkeypa
     files = {f"{part}": f"{part} 1:1 # {'.' * 30_000}" for part in range(40)}
     assert [read.labels for read in rows_of(save(archive("tar.gz", files)))] == [(name,) for name in files]
     assert len(windows) <= 4
-
-
-def test_training_and_test_files_together_are_reported(save):
-    reading = Reading()
-    rows_of(save(archive("zip", {"train.svm": "a 1:1", "test.svm": "b 1:1"})), reading)
-    assert "both training and testing" in reading.warnings[0]
 
 
 @pytest.mark.parametrize("way", ["zip", "tar.gz"])

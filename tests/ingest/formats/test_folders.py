@@ -42,7 +42,7 @@ def test_each_file_has_its_own_encoding(tmp_path):
     }
     folder = packed(tmp_path, "folder", files | {"b/3": text.encode("cp1252")})
     assert [read.features for read in rows_of(folder, encoding="cp1252")] == [{"text=thé": 1, "text=vert": 1}] * 5
-    with pytest.raises(DataError, match=r"b/3, line 1: 0xE9.*--encoding"):
+    with pytest.raises(DataError, match=r"b/2, line 1: 0xE9.*--encoding"):
         rows_of(folder)
 
 
