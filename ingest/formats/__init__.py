@@ -6,7 +6,7 @@ imported when they are first used.
 """
 
 from ooc_ingest.base.reading import ByteRange, Reading
-from ooc_ingest.formats.dispatch import first_labels, read_batches, resolve_recipe
+from ooc_ingest.formats.dispatch import describe_input, first_labels, read_batches, resolve_recipe
 from ooc_ingest.formats.inputs import expand_inputs
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.splitting import split_source
@@ -15,6 +15,7 @@ __all__ = [
     "ByteRange",
     "Reading",
     "Source",
+    "describe_input",
     "expand_inputs",
     "first_labels",
     "read_batches",

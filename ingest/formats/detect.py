@@ -15,6 +15,7 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import first_characters, head_text
+from ooc_ingest.formats.lines.conll_layout import CHUNK_TAG, are_chunk_tags, layout_of
 from ooc_ingest.formats.signatures import unread_text
 from ooc_ingest.formats.source import Source
 
@@ -24,7 +25,7 @@ _LINE_CHARACTERS = 2000
 _COMMENTS = r"(?:(?://|#)[^\n]*+\s*+|/\*.*?\*/\s*+)*+"
 _JSON_OBJECT = re.compile(_COMMENTS + r"""\{\s*+(?:["'][^\n]*["']\s*:|\}|"?[^\n"]*\Z)""", re.DOTALL)
 _JSON_ARRAY = re.compile(_COMMENTS + r"\[\s*+(?:[{\[]|\]\s*\Z|\Z)", re.DOTALL)
-_RELEASED_JSON = re.compile(r'(\[\s*)?\{\s*("[^\n]*"\s*:|\})')
+_PLAIN_JSON = re.compile(r'(\[\s*)?\{\s*("[^\n]*"\s*:|\})')
 _LIBSVM = re.compile(
     r"\s*(?:[^\s:|]+,\s+)*+(?:[^\s:|]+\s+)?(?:(?:qid|cost):\S+\s+)*+-?\d+:[^\s|]*(?:\s+\S+:|\s*(?:#|$))"
 )
@@ -35,7 +36,7 @@ _ATTRIBUTE = re.compile(r".+=.*|.+:[-+.\d][-+.\deE]*|__[BE]OS__")
 _PLAIN_ATTRIBUTE = re.compile(r"(?!\w+://)[^\W\d][^\s=]*(?:=.*|:[-+.\d][-+.\deE]*)|__[BE]OS__")
 _LABEL_HEADER = re.compile(r"""(^|[,;\t|])\s*"?labels?"?\s*($|[,;\t|])""", re.IGNORECASE)
 
-_TAG = re.compile(r"O|[BIESLUM](?:[-_]\S+)?|\S+-[BIESLU]")
+_DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+,? \d\d?:\d\d")
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan")
 _SPACED_CELL = re.compile(r'"(?:[^"\\]|\\.|"")*"|\S+')
 _TABLE_SUFFIX = re.compile(r"\.[ct]sv(?:\.\w{2,3})?$", re.IGNORECASE)
@@ -55,8 +56,6 @@ def table_format(source: Source, recipe: Recipe) -> str:
     head = first_characters(source, recipe.encoding)
     if what := unread_text(head):
         raise DataError(f"{source.name} is {what}.")
-    if recipe.spelling == 1:
-        return "csv" if not _RELEASED_JSON.match(head) else "json" if head[0] == "[" else "jsonl"
     if head[:1] not in "{[/#":
         return "csv"
     return "jsonl" if _JSON_OBJECT.match(head) else "json" if _JSON_ARRAY.match(head) else "csv"
@@ -77,7 +76,7 @@ def format_of(source: Source, recipe: Recipe) -> str:
     if source.kind in TABLES:
         return source.kind
     head = first_characters(source, recipe.encoding, wait=False)  # an empty line is a row, and wants its answer
-    if _RELEASED_JSON.match(head) and f'"{recipe.text[0]}"' in head:
+    if _PLAIN_JSON.match(head) and f'"{recipe.text[0]}"' in head:
         return table_format(source, recipe)
     lines = _first_lines(head)
     if _names_column(lines[0], recipe.text, source.name):
@@ -97,12 +96,14 @@ def detect_format(source: Source, recipe: Recipe) -> str:
         raise _unclear(source, text, [""])
     if any(getattr(recipe, option, None) for option in _TABLE_OPTIONS):
         return table
+    if _is_published_conll(text, recipe):
+        return "conll"
     if recipe.template is not None and not recipe.text:
         return table if recipe.label and not recipe.label.isdigit() and _has_header(lines[:1], recipe) else "conll"
     listed = None if _has_header(lines, recipe) else _listed_format(lines)
     if listed or recipe.text or recipe.label_sep:
         return listed or table
-    told = recipe.sequences or recipe.boundaries or ".conll" in source.name.lower() or recipe.spelling == 1
+    told = recipe.sequences or recipe.boundaries or ".conll" in source.name.lower()
     if recipe.label is not None:  # a table's column by name, or a CoNLL file's by number or by its CoNLL-U name
         by_number = recipe.label.isdigit() and _column_format(every, told) == "conll"
         return "conll" if by_number or _row_format(lines) == "conll" else "csv"
@@ -125,7 +126,7 @@ def holds_rows(source: Source, recipe: Recipe) -> bool:
     lines = [line for line in every if line]
     if not lines:
         return False
-    if _RELEASED_JSON.match(head) or _has_header(lines, recipe) or _listed_format(lines) or _row_format(lines):
+    if _PLAIN_JSON.match(head) or _has_header(lines, recipe) or _listed_format(lines) or _row_format(lines):
         return True
     whole = lines[:-1] if len(head) > 1 << 12 else lines  # the last may be cut short
     for separator in (r"\t", r"[,;](?! )", r"(?<=\d) +(?=[-\d])"):
@@ -154,7 +155,7 @@ def _unclear(source: Source, text: str, lines: list[str]) -> UsageError:
         hint = " If each file is a text and its folder is its class, use --format folders."
     return UsageError(
         f"{source.name}: the format is not clear from the first lines, which start {quoted(text)}. "
-        f"Name it with --format: {', '.join(READERS)}.{hint}"
+        f"Name it with --format: {', '.join(name for name in READERS if name != 'text')}.{hint}"
     )
 
 
@@ -184,11 +185,45 @@ def _listed_format(lines: list[str]) -> str | None:
     return next((name for name, it in READERS.items() if it.line and _most(lines, re.compile(it.line).search)), None)
 
 
+def _is_published_conll(text: str, recipe: Recipe) -> bool:
+    """Whether these are token lines under a header, or with the tag first, and empty lines part their sequences."""
+    layout = layout_of(text)
+    tokens = sum(map(len, layout.sequences))
+    lines = [line for line in _first_lines(text) if line and not line.startswith(("#", "-DOCSTART-"))]
+    if layout.width < 2 or not 1 < len(layout.sequences) < tokens or tokens < 0.75 * len(lines):
+        return False
+    cells = [cell for column in range(layout.width) for cell in layout.column(column)]
+    if _most(cells, re.compile(r"[ =]|^\[|.:.").search, 0.2):  # texts, lists or attributes
+        return False
+    if layout.header:
+        has_tags = any(are_chunk_tags(layout.column(column)) for column in range(layout.width))
+        return has_tags or recipe.sequences or len(layout.sequences) > 2
+    return not recipe.text and (are_chunk_tags(layout.column(0)) or recipe.label == "0")
+
+
+def _is_under_header(lines: list[str]) -> bool:
+    """Whether one of the first lines has only names, and as many as the lines below it have cells."""
+    for index, line in enumerate(lines[:5]):
+        if _VW.match(line) or re.search(r"^\s*#|:", line):
+            continue
+        for separator in ",;\t|":
+            names = line.split(separator)
+            widths = Counter(row.count(separator) + 1 for row in lines[index + 1 :])
+            fits = 2 * widths[len(names)] > widths.total() or _LABEL_HEADER.search(line)
+            if len(names) > 1 and fits and not any(_NUMBER.fullmatch(name.strip()) for name in names):
+                return not (_LIBSVM.match(lines[0]) or _VW.match(lines[0]))
+    return False
+
+
 def _row_format(lines: list[str]) -> str | None:
     if _most([line for line in lines if not line.startswith("#")], _CONLL_U.fullmatch):
         return "conll"
+    if _is_under_header(lines):
+        return None
     if _most(lines, _VW.match) and not _LABEL_HEADER.search(lines[0]):
         return "vw"
+    if _most(lines, _DATE_AND_TIME.search):  # 10:30 would pass for a feature
+        return None
     if _most([line for line in lines if not _LABELS_ONLY.fullmatch(line)], _LIBSVM.match):
         return "libsvm"
     return None
@@ -239,7 +274,7 @@ def _has_sequences(cells: list[list[str]], width: int | None) -> bool:
 
 def _are_tokens(cells: list[list[str]], width: int) -> bool:
     rows = [row for row in cells if len(row) == width]
-    if _most([row[-1] for row in rows], _TAG.fullmatch, 0.8):
+    if _most([row[-1] for row in rows], CHUNK_TAG.fullmatch, 0.8):
         return True
     words, labels = [row[0] for row in rows], [row[-1] for row in rows]
     is_header = any(cell.lower() in ("label", "labels") for cell in rows[0]) or (

@@ -27,6 +27,8 @@ _FLAGS = {"column_names": "--columns", "label_columns": "--label, given several 
 
 def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
     """Settle what the flags leave open, by looking at the input. A recipe that is settled comes back equal."""
+    if recipe.format == "text" and not recipe.sequences and recipe.columns is not None:
+        recipe = replace(recipe, format="fasttext")  # for a model of texts, each line is one
     if _is_settled(recipe) and sources and not _in_memory(sources[0]):
         return _checked(recipe)  # without a look, so that nothing waits on a pipe
     filled = (source for source in sources if not _is_empty(source, recipe.encoding))
@@ -76,6 +78,13 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
             yield from apply_steps(batch, recipe, reading)
         elif batch.sequence_indptr is not None and len(batch.sequence_indptr) == 2 and not reading.labels_required:
             yield batch
+
+
+def describe_input(recipe: Recipe) -> str:
+    """Say in a sentence how a resolved recipe reads its input."""
+    if recipe.format == "conll":
+        return f"Reading the input as conll, with columns counted from 0: {_reader('conll').describe(recipe)}."
+    return f"Reading the input as {recipe.format}."
 
 
 def first_labels(sources: Sequence[Source], recipe: Recipe) -> list[str]:

@@ -64,7 +64,7 @@ def _files(source: Source, reading: Reading) -> Iterator[tuple[Source, str, byte
 def _batch(documents: list[_Document], done: int, source: Source, recipe: Recipe, reading: Reading) -> Batch:
     names, labels, texts = zip(*documents, strict=True)
     numbers = {label: number for number, label in enumerate(dict.fromkeys(filter(None, labels)))}
-    batch, oversized = text_batch(pack(texts, lower=True), recipe, source.limits)
+    batch, oversized = text_batch(pack(texts), recipe, source.limits, reading.names)
     batch.label_indptr = offsets_of(np.array(list(map(bool, labels))))
     batch.labels, batch.label_names = np.array([numbers[label] for label in labels if label], np.int32), list(numbers)
     batch.source, batch.lines = source.name, np.arange(done + 1, done + 1 + len(names))

@@ -25,7 +25,7 @@ _TITLE_LINES = 5
 _MOST_KEYED_ROWS, _MOST_KEYED_CHARACTERS = 100_000, 1 << 23
 _NUMBERS = re.compile(r"[\d\s]*")
 _INDENT = re.compile(r"(?:[ \t\xa0\u3000│├└─]|\|(?=  )|[|`]--|[-*+•](?= )|-(?=-))*+")
-_NUMBERED = re.compile(r"(\d+) - (?=\S)")
+_ID_AND_PATH = re.compile(r'\s*"?([^\s,;|"]*\d[^\s,;|"]*)"?( +[-:] +| *[\t,;|] *)(\S.*)')
 _ENDING = r"(?:[ _.-]?(?:id|name|code|key|label|node|category|class))*"
 _PARENT = re.compile(rf"(?:parent|broader|hypernym|superclass|source|from){_ENDING}|pid")
 _CHILD = re.compile(
@@ -46,6 +46,8 @@ def layouts_of(head: list[tuple[int, str]]) -> list[Layout]:
     if tables := _table_layouts(head):
         return tables
     lines = [line for _, line in head]
+    if separator := _separator_after_ids(lines):
+        return [partial(_with_ids, separator=separator, by_id=by_id) for by_id in (False, True)]
     tabbed = any("\t" in line.strip() for line in lines)
     likely: list[Layout] = []
     unlikely: list[Layout] = []
@@ -115,16 +117,72 @@ def _share_a_top(layout: Layout, head: list[tuple[int, str]], having: int) -> bo
 
 
 def _separated(lines: Lines, separator: str) -> Paths:
-    """`Home > Garden`. Google's product taxonomy has a number in front, as in `536 - Home & Garden`."""
+    """`Home > Garden`."""
     for index, (number, line) in enumerate(lines):
         line = line.strip()
         if line[:1] == line[-1:] == '"':  # saved as a table of one column
             line = line[1:-1].replace('""', '"')
         if index == 0 and _is_level_header([line]):
             continue
-        if separator in ARROWS and (numbered := _NUMBERED.match(line)):
-            line = line[numbered.end() :]
         yield number, [part.strip() for part in line.split(separator, _MOST_CELLS) if part.strip()]
+
+
+def _separator_after_ids(lines: list[str]) -> str | None:
+    """Return what parts the names, if each line is an id and a path, as in Google's `536 - Home > Garden`."""
+    matches = [_ID_AND_PATH.fullmatch(line) for line in lines]
+    rows = [match for match in matches if match]
+    if not rows or not all(matches[1:]):  # the first line may be a header
+        return None
+    delimiter = rows[0][2].strip(" ")
+    if delimiter not in _DELIMITERS:
+        return next((arrow for arrow in ARROWS if any(f" {arrow} " in row[3] for row in rows)), ">")
+    if len({row[1] for row in rows}) < len(rows) or any(_ID_AND_PATH.match(row[3] + delimiter + "x") for row in rows):
+        return None  # paths of ids
+    arrows = (arrow for arrow in ARROWS if any(f" {arrow} " in row[3] for row in rows))
+    paths = [row[3].rstrip(delimiter) for row in rows]
+    tops = {path.split(delimiter)[0] for path in paths}
+    return next(arrows, delimiter if len(tops) < len(set(paths)) == len(paths) else None)
+
+
+def _with_ids(lines: Lines, separator: str, by_id: bool) -> Paths:
+    """Each line is an id and a path. The nodes go by their names, or `by_id`."""
+    id_of: dict[str, str] = {}
+    links: list[tuple[int, str, str]] = []  # held until every path has its id
+    held = 0
+    for index, (number, line) in enumerate(lines):
+        if not (match := _ID_AND_PATH.fullmatch(line)):
+            if index == 0:
+                continue
+            raise LayoutFault(f"line {number}: {quoted(line)} has no id before its path, as the others have. Add one.")
+        cells = (
+            _split(number, match[3], separator) if separator in _DELIMITERS else match[3].strip('" ').split(separator)
+        )
+        path = [cell.strip() for cell in cells if cell.strip()]
+        if not by_id:
+            yield number, path
+            continue
+        id_of.setdefault("\n".join(path), match[1])
+        links.append((number, match[1], "\n".join(path[:-1])))
+        held += len(line)
+        _check_held(number, len(links), held)
+    unlisted: set[str] = set()  # an inner node without a line of its own is named by its path
+    for number, node, above in links:
+        nodes = [node]
+        while above:
+            nodes.append(id_of.get(above) or above.replace("\n", " > "))
+            if above in id_of or above in unlisted or len(nodes) > MAX_TAXONOMY_DEPTH:
+                break
+            unlisted.add(above)
+            above = above.rpartition("\n")[0]
+        yield number, nodes[::-1]
+
+
+def _check_held(number: int, rows: int, characters: int) -> None:
+    if rows > _MOST_KEYED_ROWS or characters > _MOST_KEYED_CHARACTERS:
+        raise LayoutFault(
+            f"line {number}: a taxonomy whose parents must be looked up is over the limit of {_MOST_KEYED_ROWS:,} "
+            f"rows or {_MOST_KEYED_CHARACTERS >> 20} MB. Give a table `parent,child` that names both as the labels do."
+        )
 
 
 def _cells(lines: Lines, separator: str) -> Paths:
@@ -232,11 +290,7 @@ def _table(
             name_of[_key(cells[child])] = cells[name] or cells[child]
             links.append((number, path))
             held += len(cells[name]) + len(link[0]) + len(link[1])
-            if len(links) > _MOST_KEYED_ROWS or held > _MOST_KEYED_CHARACTERS:
-                raise LayoutFault(
-                    f"line {number}: a table whose nodes go by name and whose parents go by id is over the limit of "
-                    f"{_MOST_KEYED_ROWS:,} rows or {_MOST_KEYED_CHARACTERS >> 20} MB. Put the parents' names in it."
-                )
+            _check_held(number, len(links), held)
     for number, path in links:
         yield number, [name_of.get(_key(key), key) for key in path]
 

@@ -18,14 +18,16 @@ from ooc_ingest.features.template.syntax import parse_template
 from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.vocabulary import NAMED, Vocabulary, contents, intern, new_vocabulary
 from ooc_ingest.formats.decoding import Block, text_blocks
-from ooc_ingest.formats.lines.conll_layout import COMMENT, DOCUMENT_START, find_layout, label_column, resolve
+from ooc_ingest.formats.lines.conll_columns import describe, label_column, resolve
+from ooc_ingest.formats.lines.conll_layout import COMMENT, DOCUMENT_START, find_layout, is_running_text
 from ooc_ingest.formats.source import Source
 
-__all__ = ["read", "resolve"]
+__all__ = ["describe", "read", "resolve"]
 
 _TAB, _NEWLINE, _SPACE, _HASH, _HYPHEN, _POINT = b"\t\n #-."
 # What a line is. A token's columns are parted by any blanks, or by tabs alone.
 _EMPTY, _SKIPPED, _BAD, _BY_BLANKS, _BY_TABS = range(5)
+_IF_TEXT = " For running text, give --format text."
 
 
 def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
@@ -43,14 +45,23 @@ class _Reader:
         self.layout = find_layout(source, recipe.encoding)
         full, label, wanted = recipe.token_columns + 1, label_column(recipe), self.expander.columns
         self.width = self.layout.width or full
-        if self.width == full - 1:
+        self.universal = self.layout.universal
+        if not reading.labels_required and is_running_text(self.layout, recipe.token_columns):
+            raise DataError(
+                f"{source.name}, line {self.layout.first_line}: this looks like running text, and not a token on each "
+                "line. Give --format text. If the lines are columns, put tabs between them."
+            )
+        only_words = self.width == 1 and len(wanted) == 1
+        if only_words:
+            wanted = [0]
+        elif self.width == full - 1:
             wanted = [column - (column > label) for column in wanted]
-        readable = max(wanted, default=0) < self.width and (label == full - 1 or self.width == full - 1)
+        readable = only_words or (max(wanted, default=0) < self.width and full - 1 in (label, self.width))
         if self.width != full and (reading.labels_required or not readable):
-            remedy = "with the label" if reading.labels_required else "with or without the label"
+            remedy = "with the label." if reading.labels_required else f"with or without the label.{_IF_TEXT}"
             raise DataError(
                 f"{source.name}, line {self.layout.first_line}: there are {self.width} columns, and the training data "
-                f"has {full}. Give the same columns, {remedy}."
+                f"has {full}. Give the same columns, {remedy}"
             )
         self.token_columns = np.array(wanted, np.int64)
         self.label_columns = np.array([label] if self.width == full else [], np.int64)
@@ -60,6 +71,8 @@ class _Reader:
         data = np.frombuffer(bytearray(block.data), np.uint8)
         starts = np.concatenate(([0], np.flatnonzero(data == _NEWLINE) + 1))
         kinds = self._kinds(block.data, data, starts)
+        if self.layout.header and 0 <= self.layout.first_line - block.first_line < len(kinds):
+            kinds[self.layout.first_line - block.first_line] = _SKIPPED
         lines, indptr = self._sequences(block, starts, kinds)
         parts = -(-len(lines) * max(self.expander.features_per_item, 1) // self.reading.batch_nonzeros)
         cuts = np.unique(np.searchsorted(indptr, np.linspace(0, len(lines), parts + 1)))
@@ -88,16 +101,16 @@ class _Reader:
 
     def _kinds(self, text: bytes, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
         kinds, doubtful = np.empty(len(starts) - 1, np.uint8), np.zeros(len(starts) - 1, np.bool_)
-        _classify(data, starts, self.width, self.layout.universal, np.empty((0, 2), np.int64), kinds, doubtful)
+        _classify(data, starts, self.width, self.universal, np.empty((0, 2), np.int64), kinds, doubtful)
         last_comment = -1
         for index in np.flatnonzero(doubtful).tolist():
-            line = text[starts[index] : starts[index + 1]].strip()
+            line = text[starts[index] : starts[index + 1]].strip().decode()
             if line.split(None, 1)[0] == DOCUMENT_START:
                 kinds[index] = _EMPTY
-            elif line.startswith(b"#"):
+            elif line.startswith("#"):
                 # `#` is a token too. A comment is `# key = value`, or stands before a sequence and is no row.
                 leading = index - 1 == last_comment or kinds[index - 1] == _EMPTY
-                no_row = kinds[index] == _BAD or (self.layout.tabs and b"\t" not in line)
+                no_row = kinds[index] == _BAD or (self.layout.tabs and "\t" not in line)
                 if COMMENT.fullmatch(line) or (leading and no_row):
                     kinds[index] = _SKIPPED
                     last_comment = index if leading else last_comment
@@ -116,6 +129,7 @@ class _Reader:
                 problem = (
                     f"{quoted(text)} doesn't have the {self.width} columns of line {self.layout.first_line}. Give "
                     "every token the same columns, with tabs between them if a token holds a space."
+                    + ("" if self.reading.labels_required else _IF_TEXT)
                 )
             self.reading.reject(self.name, block.first_line + int(lines[row]), problem)
             sizes[sequence[row]] = 0

@@ -14,7 +14,6 @@ from ooc_ingest.base.limits import MAX_ROW_LABELS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import take_rows
-from ooc_ingest.features.text.characters import lower_case
 from ooc_ingest.features.vocabulary import FULL, NAMED, Vocabulary, intern, new_vocabulary
 from ooc_ingest.formats.decoding import Block, count_lines, text_blocks
 from ooc_ingest.formats.lines.empty_lines import without_last_empty_lines
@@ -69,7 +68,7 @@ def _batch(block: Block, source: Source, recipe: Recipe, reading: Reading) -> Ba
         written = quoted(block.data[starts[line] : min(starts[line + 1] - 1, starts[line] + 300)])
         reading.reject(source.name, block.first_line + line, _PROBLEMS[kinds[line]].format(written))
 
-    batch, oversized = text_batch(_lowered(data, starts), recipe, source.limits)
+    batch, oversized = text_batch(Strings(data, starts), recipe, source.limits, reading.names)
     batch.label_indptr, batch.labels = label_indptr, labels[: label_indptr[-1]]
     batch.label_names = label_names(vocabulary)
     batch.source, batch.lines = source.name, np.arange(count) + block.first_line
@@ -82,13 +81,6 @@ def _batch(block: Block, source: Source, recipe: Recipe, reading: Reading) -> Ba
     return without_oversized(
         batch, oversized[rows], source.limits, reading, lambda row: (source.name, block.first_line + rows[row])
     )
-
-
-def _lowered(data: np.ndarray, starts: np.ndarray) -> Strings:
-    text = data.tobytes()
-    data = np.frombuffer(bytearray(lower_case(text)), np.uint8)
-    # A few letters change their length with their case.
-    return Strings(data, starts if text.isascii() else np.concatenate(([0], np.flatnonzero(data == NEWLINE) + 1)))
 
 
 @lean_kernel

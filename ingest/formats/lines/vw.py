@@ -25,6 +25,7 @@ from ooc_ingest.formats.lines.parsing import (
     EMPTY,
     NEWLINE,
     ROW,
+    TAB,
     Lines,
     find,
     skip_blanks,
@@ -60,6 +61,17 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
 
 
 @helper
+def _after_key(data: np.ndarray, at: int, bar: int) -> int:
+    """Skip the key of a `key<TAB>example` line, as Vowpal Wabbit does. Other tabs are taken for spaces."""
+    tab = find(data, at, bar, np.int64(TAB))
+    if tab == bar or find(data, tab + 1, bar, np.int64(TAB)) < bar:
+        return at
+    label = skip_blanks(data, tab)
+    has_label = data[label] != _QUOTE and shared.word_end(data, label, np.int64(_BAR)) < bar
+    return label if has_label else at
+
+
+@helper
 def _read_head(
     data: np.ndarray, at: int, lines: Lines, line: int, labels: Vocabulary, labels_required: bool
 ) -> tuple[int, int, int]:
@@ -67,6 +79,7 @@ def _read_head(
     bar = find(data, at, find(data, at, len(data), np.int64(NEWLINE)), np.int64(_BAR))
     if data[bar] != _BAR:
         return _NO_BAR, at, bar
+    at = _after_key(data, at, bar)
     field = 0  # the label, the importance, the base
     while at < bar:
         end = shared.word_end(data, at, np.int64(_BAR))

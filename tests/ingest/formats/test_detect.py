@@ -39,6 +39,9 @@ def test_samples(shared_data, expected):
         ("The\tB\ncat\tI\n\nA\tB\n", "conll"),
         ("# text = Hi\n1\tHi\thi\tINTJ\tUH\tA=b|C=d\t0\troot\t_\tSpaceAfter=No\n", "conll"),
         ("Export of May\n\nText;Label\nred shoe;a\n", "csv"),
+        ("label,city,at\nok,Oslo,2031-01-02 10:30\nbad,Lima,2031-01-02 11:45:00\n", "csv"),
+        ("Orders\n\nstate\tat\nok\t10:30\nbad\t11:45\n", "csv"),
+        ("a,b\na,c 1:1\nb,c 2:1\nb 1:1\nc 1:1\n", "libsvm"),
         ("label|text\na|red shoe\n", "csv"),
         ("kind,size\na,1\nb,2\n", "csv"),
         ("kind\twords\na\tred shoe\nb\tblue\n", "csv"),
@@ -78,6 +81,8 @@ def test_a_settled_recipe_stays(save):
         "Fruit\n\nred round apple\ngreen long bean\nred long pepper\n",
         "red round apple\r\r\ngreen long bean\r\r\n",
         "a fine film\tpos\nso dull\tneg\n\nwhat a bore\tneg\n",
+        "ok,Oslo,02/01/2031 10:30\nbad,Lima,02/01/2031 11:45\n",
+        "kind|words\na|red shoe\nb|blue hat\n",
         "1 age:3 size:2\n0 age:5 size:1\n",
     ],
 )

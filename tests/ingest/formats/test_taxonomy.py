@@ -195,3 +195,20 @@ def test_a_dict_of_parents_or_of_children():
     with pytest.raises(DataError, match=r"looks reversed.*map a top node to None"):
         read({"c": ["a", "b"]}, all_parents=True)
     assert read({"c": ["a", "b"], "a": None}, all_parents=True).parents_of("c") == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "separator"),
+    [("# v1", "{} - {}", " > "), ("", "{}   : {}", " > "), ("id,path", '{},"{}"', " > "), ("", "{}\t{}", "\t")],
+)
+def test_ids_before_paths(save, header, line, separator):
+    paths = {"3": "Home>Garden tools>Hoes", "1": "Home", "2": "Home>Garden tools", "4": "Home>Garden tools>Rakes"}
+    lines = [line.format(id, path.replace(">", separator)) for id, path in (paths | {"5": "Home>Lamps"}).items()]
+    path = save("\n".join([header, *lines]))
+    assert read_taxonomy(path, labels=lambda: ["3", "5"]).parent == {"1": None, "2": "1", "3": "2", "4": "2", "5": "1"}
+    assert read_taxonomy(path, labels=lambda: ["Hoes"]).parent == SHOP
+
+
+def test_ids_only_on_leaves(save):
+    taxonomy = read_taxonomy(save("7 - A > B > C\n8 - A > B > D\n"), labels=lambda: ["7"])
+    assert taxonomy.parent == {"A": None, "A > B": "A", "7": "A > B", "8": "A > B"}

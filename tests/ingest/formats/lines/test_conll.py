@@ -3,7 +3,7 @@ import pytest
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import expand_inputs, read_batches, resolve_recipe
+from ooc_ingest.formats import describe_input, expand_inputs, read_batches, resolve_recipe
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
 
 WORD = "U:%x[0,0]\nB"
@@ -92,3 +92,50 @@ def test_conll_2000_has_the_features_that_crfpp_finds(shared_data):
 def test_a_model_of_token_lists_takes_conll(tmp_path):
     lists = read(save(tmp_path, '{"tokens": ["Ann", "ran"], "tags": ["B", "O"]}'), sequences=True)
     assert read(save(tmp_path, "Ann B\nran O\n"), lists.recipe).content == lists.content
+
+
+SENTENCES = [[("Ann", "B-PER"), ("saw", "O"), ("Lima", "B-LOC")], [("It", "O"), ("rained", "O"), (".", "O")]] * 2
+
+
+def published(line, header=""):
+    return header + "\n".join(
+        "".join(line.format(word=word, tag=tag, n=n, s=s) + "\n" for n, (word, tag) in enumerate(sentence, 1))
+        for s, sentence in enumerate(SENTENCES)
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "header", "flags", "word", "tag"),
+    [
+        ("{n}\t{word}\t{tag}", "", {}, 1, 2),
+        ("doc{s} {s}-{n} {word} {tag}", "", {}, 2, 3),
+        ("{tag}\t{word}", "", {}, 1, 0),
+        ("{tag} {word}", "", {"label": "0"}, 1, 0),
+        ("{tag} {word}", "", {"format": "conll"}, 1, 0),
+        ("{word}\t{tag}", "word\ttag\n", {}, 0, 1),
+        ("{word} {tag}", "Wort Klasse\n", {}, 0, 1),
+        ("{n}\t{tag}\t{word}", "id\tner_tags\ttokens\n\n", {}, 2, 1),
+        ("{word}\t{tag}", "word\ttag\n", {"sequences": True, "text": "word", "label": "tag"}, 0, 1),
+    ],
+)
+def test_as_tagging_files_are_published(tmp_path, line, header, flags, word, tag):
+    clean = read(save(tmp_path, published("{word} {tag}")))
+    result = read(save(tmp_path, published(line, header)), **flags)
+    assert result.content == clean.content
+    assert f"column {word} is the word, and column {tag} is the tag." in describe_input(result.recipe)
+    for text in (published(line, header), published("{word}")):
+        assert read(save(tmp_path, text), result.recipe, PREDICTING).features == clean.features
+
+
+def test_tags_of_any_spelling_may_come_first(tmp_path):
+    text = "".join(f"noun w{number}\nverb v{number}\n\n" for number in range(40))
+    assert read(save(tmp_path, text), format="conll").labels[:2] == [["noun"], ["verb"]]
+
+
+@pytest.mark.parametrize(
+    "text", ["Then we met Ann.\n", "We saw Ann\nShe saw us\n", "Ann\nran home\n", "我们见到了安。\n"]
+)
+def test_running_text_is_not_taken_for_tokens(tmp_path, text):
+    recipe = read(save(tmp_path, published("{word} {tag}"))).recipe
+    with pytest.raises(DataError, match="--format text"):
+        read(save(tmp_path, text), recipe, PREDICTING)

@@ -88,3 +88,9 @@ def test_names_may_be_much_longer_than_the_line(save):
     namespace = "n" * 1000
     (read,) = rows_of(save(f"1 |{namespace} " + " ".join(map(str, range(500)))))
     assert read == row("1", {f"{namespace}^{number}": 1 for number in range(500)})
+
+
+def test_a_key_before_a_tab_is_dropped_as_vowpal_wabbit_drops_it(save):
+    text = "17\ta |f x\nuser 18\tb 2 'id|f x\nc\t|f x\nd\t3\t|f x\ne\ttag|f x\n"
+    weights = {"a": 1, "b": 2, "c": 1, "d": 3, "e": 1}
+    assert rows_of(save(text)) == [row(label, {"f^x": 1}, weight) for label, weight in weights.items()]
