@@ -67,15 +67,6 @@ class Taxonomy:
             pending += new
         return found
 
-    def merged(self, other: Taxonomy, first_parent: bool = False, all_parents: bool = False) -> Taxonomy:
-        """Both as one. Where they disagree, `first_parent` keeps this one's parents, and `all_parents` all."""
-        tree = TaxonomyBuilder(first_parent, all_parents)
-        for path in self._links():
-            tree.add_path(path, "the earlier taxonomy", several=True)
-        for path in other._links():
-            tree.add_path(path, "the new taxonomy")
-        return tree.finished()
-
     def updated(self, given: Taxonomy) -> Taxonomy:
         """Return this taxonomy with the nodes of `given` added, or moved to the parents that they have there.
 
@@ -166,8 +157,7 @@ class TaxonomyBuilder:
         self._others: dict[str, dict[str, str]] = {}  # each node's further parents, and where they were given
         self._other_links = self._bytes = 0
 
-    def add_path(self, nodes: list[str], place: str, several: bool = False) -> None:
-        """With `several`, a further parent is kept whatever the rule is."""
+    def add_path(self, nodes: list[str], place: str) -> None:
         if len(nodes) > MAX_TAXONOMY_DEPTH:
             raise _too_deep(place, nodes[MAX_TAXONOMY_DEPTH])
         for node in nodes:
@@ -181,7 +171,7 @@ class TaxonomyBuilder:
                 self.parent[node], self._place[node] = parent, place
             elif known == parent or parent in self._others.get(node, ()):
                 continue
-            elif several or self._all_parents:
+            elif self._all_parents:
                 self._others.setdefault(node, {})[parent] = place
                 self._other_links += 1
                 self._bytes += _LINK_BYTES + len(parent)

@@ -58,32 +58,12 @@ def test_label_paths():
     assert taxonomy.parent == {"Home": None, "Home > Other": "Home", "Toys": None, "Toys > Other": "Toys"}
 
 
-def test_merging():
-    old = Taxonomy({"a": None, "b": "a"})
-    assert old.merged(Taxonomy({"top": None, "a": "top", "c": "a"})).parent == {
-        "top": None,
-        "a": "top",
-        "b": "a",
-        "c": "a",
-    }
-    moved = Taxonomy({"x": None, "b": "x"})
-    assert old.merged(moved, first_parent=True).parent["b"] == "a"
-    with pytest.raises(DataError, match="second parent"):
-        old.merged(moved)
-    with pytest.raises(DataError, match="cycle"):
-        old.merged(Taxonomy({"b": None, "a": "b"}))
-
-
 def test_all_parents(save):
     taxonomy = read_taxonomy(save("top a c\nb c d\nb c\ntop d\n"), all_parents=True)
     assert taxonomy.parent == {"top": None, "a": "top", "c": "a", "b": None, "d": "c"}
     assert taxonomy.other_parents == {"c": ["b"], "d": ["top"]}
     assert taxonomy.ancestors("d") == {"top", "a", "b", "c", "d"}
     assert Taxonomy.from_json(json.loads(json.dumps(taxonomy.to_json()))) == taxonomy
-    assert taxonomy.merged(taxonomy) == taxonomy
-    new = Taxonomy({"x": None, "c": "x"})
-    assert taxonomy.merged(new, all_parents=True).parents_of("c") == ["a", "b", "x"]
-    assert taxonomy.merged(new, first_parent=True).parents_of("c") == ["a", "b"]
     assert Taxonomy({"a": None, "b": "a"}).to_json() == {"nodes": ["a", "b"], "parents": [-1, 0]}
 
 
