@@ -40,7 +40,7 @@ class Reading:
     skipped: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # doubts about how the input was read; see `warn`
     remarks: dict[str, None] = field(default_factory=dict)  # for the summary, each once
-    spellings: Any = None  # features.label_checks.Spellings, of the input that is being read
+    spellings: Any = None  # formats.label_checks.Spellings, of the input that is being read
     unlabelled: int = 0  # vw rows that were left out because they are only for testing
     ignored: dict[str, bool] = field(default_factory=dict)  # whether each name of --ignore was met
     categories: dict[str, Counter[str]] = field(default_factory=dict)  # of a table's first rows, unless ingesting

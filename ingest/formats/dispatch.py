@@ -17,6 +17,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import text_pieces
 from ooc_ingest.formats.detect import detect_format, format_of
 from ooc_ingest.formats.documents import Documents
+from ooc_ingest.formats.label_checks import check_spellings
 from ooc_ingest.formats.source import Source
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
         batches = _reader(name).read(source, recipe, reading)
     for batch in batches:
         if batch.rows:
+            check_spellings(batch.label_names, source.name, recipe, reading)
             yield from apply_steps(batch, recipe, reading)
         elif batch.sequence_indptr is not None and len(batch.sequence_indptr) == 2 and not reading.labels_required:
             yield batch

@@ -9,7 +9,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.limits import MAX_ROW_LABELS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
@@ -83,6 +83,17 @@ def _batch(block: Block, source: Source, recipe: Recipe, reading: Reading) -> Ba
     )
 
 
+@helper
+def _unquote(data: np.ndarray, start: int, stop: int) -> None:
+    """Put spaces in place of the quotes around a CSV cell, and of the first of each doubled one."""
+    at = start
+    while at < stop:
+        if data[at] == _QUOTE:
+            data[at] = SPACE
+            at += data[at + 1] == _QUOTE
+        at += 1
+
+
 @lean_kernel
 def _take_labels(
     data: np.ndarray,
@@ -96,16 +107,16 @@ def _take_labels(
     at = count = np.int64(0)
     for line in range(len(kinds)):
         first, kind = at, EMPTY
+        is_cell = data[first] == _QUOTE and starts_with(data, first + 1, _PREFIX)  # the line was saved as CSV
         while data[np.uint64(at)] != NEWLINE:
             byte = data[np.uint64(at)]
             if kind == EMPTY and not is_blank(byte):
                 kind = ROW
             if byte == _UNDERSCORE and starts_with(data, at, _PREFIX):
-                # A line that was saved as a CSV cell starts with a quote.
-                if at > first and not is_blank(data[at - 1]) and not (at == first + 1 and data[first] == _QUOTE):
+                if at > first and not is_blank(data[at - 1]) and not (at == first + 1 and is_cell):
                     kind = _JOINED
                 start, end = at + len(_PREFIX), word_end(data, at, np.int64(NEWLINE))
-                stop = end - (data[first] == _QUOTE and data[end - 1] == _QUOTE)
+                stop = end - (is_cell and data[end - 1] == _QUOTE)
                 for inside in range(start, stop):
                     if starts_with(data, inside, _PREFIX):
                         kind = _JOINED
@@ -120,5 +131,7 @@ def _take_labels(
                     at += 1
             else:
                 at += 1
+        if is_cell:
+            _unquote(data, first, at)
         at += 1
         starts[line + 1], kinds[line], label_indptr[line + 1] = at, kind, count

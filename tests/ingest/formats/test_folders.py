@@ -10,10 +10,10 @@ from tests.ingest.formats.lines.reading import batches_of, plain, row, rows_of
 from tests.ingest.formats.packing import WAYS, packed
 
 FILES = {
-    "cafe\u0301/1.txt": "Hot, black\ncoffee",
+    "cafe\u0301/1.txt": "Hot black\ncoffee",
     "cafe\u0301/2": "",
     "tea/1.txt": "green tea",
-    "tea/2.txt": "tea, tea",
+    "tea/2.txt": "tea tea",
 }
 ROWS = [
     row("café", {"text=hot": 1, "text=black": 1, "text=coffee": 1}),

@@ -1,9 +1,9 @@
 import pytest
 
 from ooc_ingest.base.errors import DataError
-from ooc_ingest.features.label_checks import label_warnings
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading
+from ooc_ingest.formats.label_checks import label_warnings
 from tests.ingest.formats.lines.reading import rows_of
 
 

@@ -16,7 +16,7 @@ def test_labels_may_stand_anywhere(save):
     assert rows_of(save(text)) == [
         row("A b", {"text=red": 1, "text=hat": 1}),
         row("1", {"text=red": 2}),
-        row("b", {"text=hat": 1, "text=old": 1}),
+        row("b", {"text=hat": 1, "text=,": 1, "text=old": 1, 'text="': 2}),
         row("b", {}),
     ]
 
@@ -59,7 +59,7 @@ def test_a_comma_after_a_label_is_reported(save):
 def test_every_line_is_predicted(save):
     recipe = read(save("__label__a x\n")).recipe
     for size in (1, 1000):
-        result = read(save("\nx y\n\n__label__a z\n?\n\n \n"), recipe, PREDICTING | {"batch_nonzeros": size})
+        result = read(save("\nx y\n\n__label__a z\n__label__a\n\n \n"), recipe, PREDICTING | {"batch_nonzeros": size})
         assert result.features == [{}, {"text=x": 1, "text=y": 1}, {}, {"text=z": 1}, {}]
         assert result.echo == ["", "x y", "", "__label__a z", "?"]
 

@@ -11,7 +11,7 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 
-_ZERO_DECIMALS = re.compile(r"\s*[0-9]+\.0+\s*")
+_ZERO_DECIMALS = re.compile(r"\0(([0-9]+)\.0+)(?![^\0])")
 _MOST_KEPT = 20_000
 _LISTED = 3
 
@@ -25,7 +25,7 @@ class Spellings:
     with_decimals: dict[str, str] = field(default_factory=dict)  # 250.0, under its name 250
 
 
-def check_spellings(written: list[str], names: list[str], source: str, recipe: Recipe, reading: Reading) -> None:
+def check_spellings(written: list[str], source: str, recipe: Recipe, reading: Reading) -> None:
     """Stop an ingest if one input has both 250 and 250.0. They may be one number, or two codes."""
     if recipe.codes or recipe.label_path or not (reading.labels_required and reading.names):
         return
@@ -34,12 +34,11 @@ def check_spellings(written: list[str], names: list[str], source: str, recipe: R
     seen: Spellings = reading.spellings
     if len(seen.written) < _MOST_KEPT:
         seen.written.update(written)
-    twins: list[tuple[str, str]] = []
-    if names != written:
-        for label, name in zip(written, names, strict=True):
-            if label != name and _ZERO_DECIMALS.fullmatch(label) and len(seen.with_decimals) < _MOST_KEPT:
-                other = name if name in seen.written else seen.with_decimals.setdefault(name, label.strip())
-                twins += [(other, label)] if other != label.strip() else []
+    twins = []
+    for label, name in _ZERO_DECIMALS.findall("\0".join(["", *written]))[: _MOST_KEPT - len(seen.with_decimals)]:
+        other = name if name in seen.written else seen.with_decimals.setdefault(name, label)
+        if other != label:
+            twins.append((other, label))
     if seen.with_decimals:
         twins += [(name, seen.with_decimals[name]) for name in sorted(seen.with_decimals.keys() & written)]
     if twins:
