@@ -35,16 +35,12 @@ class Problem:
 
     @classmethod
     def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
-        label_weights = None
-        if options.class_weight:
-            named = options.class_weight != "balanced"
-            label_weights = _named_weights(store, options.class_weight) if named else _balancing_weights(store)
         whole = total_weight(store) if options.scale == "standard" else 0.0
         constant = None if options.bias and store.recipe.bias else options.constant
         return cls(
             loss=loss,
             scale=options.scale or "none",
-            label_weights=label_weights,
+            label_weights=class_weights(store, options),
             valid_fraction=options.valid_fraction or 0.0,
             constant=constant,
             total_weight=whole,
@@ -70,10 +66,8 @@ class Problem:
         label_indptr, labels, own_weights, sequence_indptr, draws = segment.targets()
         weights = np.ones(segment.rows) if own_weights is None else own_weights.astype(np.float64)
         weights[(draws < self.valid_fraction) | ((draws >= self.fold[0]) & (draws < self.fold[1]))] = 0
-        if self.label_weights is not None:  # with several labels, their mean; with none, 1
-            counts = np.diff(label_indptr)
-            sums = np.bincount(np.repeat(np.arange(segment.rows), counts), self.label_weights[labels], segment.rows)
-            weights *= np.where(counts > 0, sums / np.maximum(counts, 1), 1)
+        if self.label_weights is not None:
+            weights *= row_factors(self.label_weights, label_indptr, labels)
         if not self.loss.sequential or sequence_indptr is None:
             sequence_indptr = np.zeros(0, np.int64)
         elif (np.repeat(weights[sequence_indptr[:-1]], np.diff(sequence_indptr)) != weights).any():
@@ -111,6 +105,22 @@ class Problem:
             scaled = some.squares * self.column_scale(some, store.rows) ** 2
             squares, longest = squares + float(scaled.sum()), float(scaled.max(initial=longest))
         return squares, longest
+
+
+def class_weights(store: Store, options: TrainOptions) -> np.ndarray | None:
+    """float64 [labels], under --class-weight."""
+    if not options.class_weight:
+        return None
+    if options.class_weight == "balanced":
+        return _balancing_weights(store)
+    return _named_weights(store, options.class_weight)
+
+
+def row_factors(label_weights: np.ndarray, label_indptr: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each row, the mean of its labels' weights, or 1 if it has none."""
+    counts = np.diff(label_indptr)
+    sums = np.bincount(np.repeat(np.arange(len(counts)), counts), label_weights[labels], len(counts))
+    return np.where(counts > 0, sums / np.maximum(counts, 1), 1)
 
 
 def total_weight(store: Store) -> float:

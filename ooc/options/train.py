@@ -24,15 +24,21 @@ from ooc_ingest.base.option import (
     option,
     options_of,
 )
+from ooc_ingest.base.sizes import parse_size
 
 FilePath = str | os.PathLike[str]
 
 _FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "tuning and scoring", "solving"
 _OUTPUT, _TREES, _FEATURES = "what is written", "label trees", "features"
+METRICS = (
+    *("accuracy", "macro_f1", "micro_f1", "auc", "average_precision", "log_loss", "calibration_error"),
+    *("precision_at_1", "precision_at_3", "precision_at_5", "ndcg_at_3", "ndcg_at_5", "recall_at_5"),
+    *("hierarchical_f1", "tree_error", "chunk_precision", "chunk_recall", "chunk_f1"),
+)
 _NAMED_WEIGHT = re.compile(r"(.+?)=\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)", re.DOTALL)
 _CLASS_WEIGHT_USE = "--class-weight can't be {!r}. Use balanced, or weights from 0 up, such as A=2,B=0.5."
 _FEATURE_WEIGHT_USE = "--feature-weight can't be {!r}. Give weights from 0 up, such as pairs=0.5,chars=0."
-_ANY = Number(float, "a number", lambda value: True)
+_PROBABILITY = Number(float, "a probability, from 0 to 1", lambda value: 0 <= value <= 1)
 _SHARE = Number(float, "a share between 0 and 1, such as 0.1", lambda value: 0 < value < 1)
 _SEED = Number(int, "a whole number from 0 up to 2^32 - 1", lambda value: 0 <= value < 1 << 32)
 
@@ -75,8 +81,9 @@ class TrainOptions:
     cross: Any = option(None, _FEATURES, "add a feature for each pair of two columns' values", "A,B", repeats=True)
     class_weight: Any = option(None, _OBJECTIVE, "balanced, or weights by label, such as A=2,B=0.5", "WEIGHTS")
     prune: float | None = option(None, _OUTPUT, "write only the scaled weights above T in size", "T", NON_NEGATIVE)
+    max_size: Any = option(None, _OUTPUT, "prune the model until its file is no larger, such as 10MB", "SIZE")
     threshold: float | None = option(
-        None, _OUTPUT, "multilabel: give the labels with a probability, or a hinge's score, of at least P", "P", _ANY
+        None, _OUTPUT, "for sets of labels: give those with a probability of at least P", "P", _PROBABILITY
     )
     trees: int | None = option(None, _TREES, "average N trees (default: 1)", "N", COUNT)
     tree_from: str | None = option(
@@ -89,9 +96,12 @@ class TrainOptions:
     valid_fraction: float | None = option(
         None, _CHOOSING, "hold this share of the store out of training, to score on", "F", _SHARE, rivals="valid"
     )
-    refit: bool = option(False, _CHOOSING, "after --path with --valid-fraction, fit the best penalty on every row")
+    refit: bool = option(False, _CHOOSING, "score on --valid-fraction, but fit the model on every row")
+    metric: str | None = option(
+        None, _CHOOSING, "the score of ooc-eval to tune and judge by (default: one that suits the data)", "NAME"
+    )
     min_score: float | None = option(
-        None, _CHOOSING, "exit 3 and keep the old model if chunk_f1, micro_f1 or accuracy is below X", "X", NON_NEGATIVE
+        None, _CHOOSING, "exit 3 and keep the old model if the metric is worse than X", "X", NON_NEGATIVE
     )
     solver: str = option("auto", _SOLVING, "default: auto", choices=_solvers)
     tol: float = option(1e-4, _SOLVING, "aim to be within T, relative, of the optimum (default: 1e-4)", "T", POSITIVE)
@@ -129,6 +139,10 @@ class TrainOptions:
             object.__setattr__(self, "feature_weight", _named_weights(self.feature_weight, _FEATURE_WEIGHT_USE))
         if self.cross is not None:
             object.__setattr__(self, "cross", _column_pairs(self.cross))
+        if self.max_size is not None:
+            object.__setattr__(self, "max_size", parse_size(self.max_size))
+        if self.metric is not None and self.metric not in METRICS:
+            raise UsageError(f"--metric can't be {self.metric!r}. Choose from {', '.join(METRICS)}.")
         if self.bias and self.intercept:
             raise UsageError("--bias and --intercept both add a constant feature. Give one of them.")
         if self.refit and self.valid_fraction is None and not self.auto:
@@ -139,7 +153,7 @@ class TrainOptions:
             raise UsageError("--valid and --valid-fraction both name the validation data. Give one of them.")
         if self.workers is not None and self.scheduler is not None:
             raise UsageError("--workers starts a cluster and --scheduler uses one that exists. Give one of them.")
-        for flag, value in (("--path", self.path), ("--min-score", self.min_score)):
+        for flag, value in (("--path", self.path), ("--min-score", self.min_score), ("--metric", self.metric)):
             if value is not None and not (self.validates or self.auto):
                 raise UsageError(f"{flag} needs data to score on. Add --valid FILE or --valid-fraction 0.1.")
         if self.path and not any(self.penalty.values()):

@@ -2,40 +2,95 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.prediction.evaluation import Scores
-from ooc.prediction.request import score_cut
 from ooc.training.auto.choice import Choice
+from ooc.training.auto.trials import RoughFitter
 from ooc.training.context import Run
 from ooc.training.fitting import Fitted
+from ooc.training.metric import OF_PROBABILITIES, signed
+from ooc.training.pruning import write_pruned
+from ooc.training.scoring import Scorer, with_threshold
+from ooc.training.validation import calibration_share
+from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.progress import begin_stage
+
+_CALIBRATION_FIT_SHARE, _LEAST_CALIBRATION_FIT_ROWS = 0.1, 4000
 
 
 @dataclass(frozen=True)
 class Assessment:
-    header: ModelHeader  # the one to publish
+    header: ModelHeader  # the one to publish, with its calibrator
     scores: Scores | None = None  # None if no rows were held out
     metric: str | None = None
     score: float | None = None
 
 
 def assess(run: Run, choice: Choice, fitted: Fitted) -> Assessment:
+    scorer = choice.scorer
     with fitted.model() as model:
-        header = model.header
-    stand_in = _stand_in(choice, fitted)
-    if stand_in is None:
+        header = with_threshold(model.header, run.given.threshold)
+    if scorer.validation is None:
+        with contextlib.suppress(BudgetError):  # the default calibrator is no reason to lose the model
+            header = _calibrated_cheaply(run, fitted, header)
         return Assessment(header)
-    with stand_in:
-        if choice.options.threshold is not None:
-            stand_in.header = replace(stand_in.header, threshold=score_cut(stand_in.header, choice.options.threshold))
-        scores = choice.scorer.evaluate(stand_in)
-    return Assessment(header, scores, scores.main_metric, scores.main_score)
+    with _stand_in(run, choice, fitted) as stand_in:
+        begin_stage(run.progress, "Scoring")
+        header = scorer.calibrated(stand_in, header)
+        scores = _scores(run, scorer, stand_in, header)
+    if fitted.options.refit and not fitted.fit.converged:
+        # A fit that stopped early may be worse than its stand-in. It has seen the rows, so they can only flatter it.
+        with fitted.model() as model:
+            own = _scores(run, scorer, model, header)
+        scores = min(scores, own, key=lambda some: signed(scorer.metric, scorer.score_in(some)))
+    return Assessment(header, scores, scorer.metric, scorer.score_in(scores))
 
 
-def _stand_in(choice: Choice, fitted: Fitted) -> SavedModel | None:
+def _scores(run: Run, scorer: Scorer, model: SavedModel, header: ModelHeader) -> Scores:
+    model.header = replace(model.header, calibrator=header.calibrator, threshold=header.threshold)
+    return scorer.evaluate(model, probabilities=run.given.report is not None or scorer.metric in OF_PROBABILITIES)
+
+
+def _stand_in(run: Run, choice: Choice, fitted: Fitted) -> SavedModel:
     """The new model itself if it has not seen the scorer's rows, or else a model like it that has not."""
-    if fitted.options.validates:
-        return fitted.model_before_refit()
-    return None if choice.stand_in is None else load_model(choice.stand_in)
+    if not fitted.options.refit:
+        return fitted.model()
+    if fitted.options.path:
+        return _pruned_alike(run, fitted, fitted.checkpoint.model(fitted.best))
+    path: Path | None = fitted.early
+    if path is None and fitted.options.min_count == choice.options.min_count:
+        path = choice.stand_in
+    if path is None:
+        with RoughFitter(run, choice.scorer.valid_fraction) as fitter:
+            path = fitter.fit(fitted.options, "Fitting without the held-out rows").path
+    return _pruned_alike(run, fitted, load_model(path))
+
+
+def _pruned_alike(run: Run, fitted: Fitted, model: SavedModel) -> SavedModel:
+    """As far as --max-size pruned the new model."""
+    if not fitted.pruned_at:
+        return model
+    with model:
+        write_pruned(run.scratch / "pruned stand-in", model, fitted.pruned_at, fitted.job)
+    return load_model(run.scratch / "pruned stand-in")
+
+
+def _calibrated_cheaply(run: Run, fitted: Fitted, header: ModelHeader) -> ModelHeader:
+    """With no validation rows, a rough fit on a sample gives a hinge its probabilities. A log loss has its own."""
+    has_own = header.loss.link is not None
+    is_late = run.given.max_time is not None and not fitted.fit.converged
+    if has_own or (is_late and fitted.early is None) or not (held_out := calibration_share(run.store)):
+        return header
+    begin_stage(run.progress, "Calibrating")
+    path = fitted.early
+    if path is None:
+        share = max(_CALIBRATION_FIT_SHARE, _LEAST_CALIBRATION_FIT_ROWS / run.store.rows)
+        with RoughFitter(run, held_out, share) as fitter:
+            path = fitter.fit(fitted.options, "Calibrating").path
+    with load_model(path) as stand_in:
+        return run.scorer(held_out).calibrated(stand_in, header, fits_threshold=header.is_label_tree)

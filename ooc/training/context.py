@@ -16,6 +16,7 @@ from ooc.model.saved import SavedModel
 from ooc.options.train import FilePath, TrainOptions
 from ooc.training.destinations import check_destinations
 from ooc.training.engine import Engine
+from ooc.training.metric import metric_for
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.scoring import Scorer
 from ooc.training.scratch import check_scratch
@@ -24,7 +25,7 @@ from ooc.training.warm_start import open_warm_start
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import scratch_directory, writer_lock
-from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.progress import Progress, begin_stage
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.store import Store, open_store
 
@@ -47,10 +48,11 @@ class Run:
     work: Counter[str] = field(default_factory=Counter)  # the solvers' epochs, iterations, evaluations and bytes_read
     warned_of_scratch: bool = False
 
-    def engine(self, options: TrainOptions) -> Engine:
+    def engine(self, options: TrainOptions, dataset: Dataset | None = None) -> Engine:
         """An engine for these options, once its scratch files are known to fit. The caller closes it."""
         with ExitStack() as stack:
-            engine = Engine(self.dataset, options, self.budget, self.scratch, self.threads, self.cluster, self.progress)
+            dataset = dataset or self.dataset
+            engine = Engine(dataset, options, self.budget, self.scratch, self.threads, self.cluster, self.progress)
             stack.enter_context(engine)
             warning = check_scratch(engine.job)
             if warning and not self.warned_of_scratch:
@@ -61,13 +63,15 @@ class Run:
 
     def scorer(self, fraction: float) -> Scorer:
         """A scorer on --valid if that is given, or else on this share of the store's rows."""
+        validation = None
         if self.valid_sources:
-            validation = read_validation(self.store, self.valid_sources, self.scratch, self.progress)
-            return Scorer(self.store, 0.0, validation, self.budget)
-        if not fraction:
-            return Scorer(self.store, 0.0, None, self.budget)
-        with spare_memory(self.budget, segment_bytes(self.store)):
-            return Scorer(self.store, fraction, hold_out(self.store, fraction, self.scratch), self.budget)
+            fraction = 0.0
+            validation = read_validation(self.store, self.valid_sources, self.given, self.scratch, self.progress)
+        elif fraction:
+            begin_stage(self.progress, "Holding out rows")
+            with spare_memory(self.budget, segment_bytes(self.store)):
+                validation = hold_out(self.store, fraction, self.given, self.scratch)
+        return Scorer(self.store, fraction, validation, self.budget, self.given, metric_for(self.store, self.given))
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from ooc.options.train import penalty_flags
 from ooc.training.assessment import Assessment
 from ooc.training.context import Run
 from ooc.training.fitting import Fitted
+from ooc.training.metric import signed
 from ooc.training.result import Refusal
 from ooc_ingest.base.errors import OocError
 from ooc_ingest.base.keys import CONSTANT
@@ -22,10 +23,12 @@ def reason_to_refuse(run: Run, fitted: Fitted, assessment: Assessment) -> Refusa
 
 def _below_min_score(run: Run, assessment: Assessment) -> Refusal | None:
     least, score = run.given.min_score, assessment.score or 0.0
-    if least is None or score >= least:
+    metric = assessment.metric or ""
+    if least is None or signed(metric, score) >= signed(metric, least):
         return None
+    side = "below" if score < least else "above"
     return Refusal(
-        reason=f"the new model's {assessment.metric} is {score:.4f}, below --min-score {least:g}",
+        reason=f"the new model's {metric} is {score:.4f}, {side} --min-score {least:g}",
         remedy=f"If new data is to blame, find its batch with ooc-inspect {run.store.path} and remove it with "
         "ooc-ingest --drop-batch.",
     )

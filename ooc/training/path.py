@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,14 +17,15 @@ from ooc.model.inspection import count_features
 from ooc.model.saved import SavedModel
 from ooc.options.train import TrainOptions, penalty_flags
 from ooc.penalties.base import Penalty
-from ooc.prediction.request import score_cut
+from ooc.training.auto.trials import write_solution
 from ooc.training.checkpoint import Checkpoint
+from ooc.training.metric import signed
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.result import Fit
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import starting_weights
 from ooc_ingest.base import clock
-from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.progress import Progress, begin_stage
 
 if TYPE_CHECKING:
     from ooc.training.engine import Engine
@@ -65,6 +67,7 @@ class PathSolver:
     progress: Progress
     deadline: float | None  # of --max-time, by `clock.now`
     work: Counter[str]
+    early: Path | None = None  # the last solve's model before the late rows joined it
 
     def run(self) -> None:
         options, fits = self.options, self.checkpoint.fits
@@ -86,9 +89,7 @@ class PathSolver:
         """Solve the best step's penalty again, as a step after the last. Its score stays that of the held-out rows."""
         step, chosen = len(self.penalties), self.checkpoint.fits[best]
         start = self._weights_of(step if self.checkpoint.has(step) else best)
-        return dataclasses.replace(
-            self._solve(step, chosen.penalty, start), threshold=chosen.threshold, score=chosen.score
-        )
+        return dataclasses.replace(self._solve(step, chosen.penalty, start), score=chosen.score)
 
     def _solve(self, step: int, penalty: dict[str, float], start: Any) -> Fit:
         options = self.options
@@ -96,6 +97,10 @@ class PathSolver:
         stopping = Stopping(tol=options.tol, gap=options.gap, max_iter=options.max_iter, max_time=time_left)
         with self.monitor.solving(step, functools.partial(self.checkpoint.save, step)) as observer:
             solution = self.engine.solve(Penalty(**penalty), stopping, start, observer, self.checkpoint.folder(step))
+            begin_stage(self.progress, "Saving the weights")
+            if solution.early is not None:
+                self.early = self.engine.job.scratch / "early"
+                write_solution(self.early, self.engine.job.header, solution.early)
             self.checkpoint.finish(step, solution)
         for name in ("epochs", "iterations", "evaluations", "bytes_read"):
             self.work[name] += int(getattr(solution, name))
@@ -115,12 +120,11 @@ class PathSolver:
         )
 
     def _scored(self, step: int, fit: Fit) -> Fit:
-        threshold = self.options.threshold
         with self.checkpoint.model(step) as model:
-            threshold = self.scorer.threshold(model) if threshold is None else score_cut(model.header, threshold)
-            model.header = dataclasses.replace(model.header, threshold=threshold)
-            score = self.scorer.evaluate(model).main_score if self.options.validates else None
-        return dataclasses.replace(fit, threshold=threshold, score=score)
+            if not self.options.path:
+                return dataclasses.replace(fit, threshold=self.scorer.score_threshold(model))
+            score = self.scorer.score(model)
+        return dataclasses.replace(fit, score=score, merit=signed(self.scorer.metric, score))
 
     def _start(self, step: int) -> Start | SavedModel | None:
         """A step starts from its own checkpoint, or else from the warm start or the step before it."""

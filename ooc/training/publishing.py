@@ -12,8 +12,7 @@ from ooc.model.saved import SavedModel
 from ooc.model.scaling import with_constant_name
 from ooc.options.train import penalty_flags
 from ooc.training.assessment import Assessment
-from ooc.training.auto.choice import Choice
-from ooc.training.auto.search import CHOICES
+from ooc.training.auto.choice import CHOICES, Choice, chosen_flags
 from ooc.training.context import Run
 from ooc.training.destinations import check_model_path
 from ooc.training.fitting import Fitted
@@ -22,7 +21,10 @@ from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import ModelRefused, Refusal, TrainResult
 from ooc_ingest.base import clock
 from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.progress import begin_stage
 from ooc_ingest.base.system import peak_resident_bytes
+
+_ROUNDED_FROM = 250_000  # weights. Pruning has moved a large model's weights further than rounding them does
 
 
 def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, refusal: Refusal | None) -> TrainResult:
@@ -35,9 +37,10 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         if refusal is None:
             check_model_path(run.output)
             header = replace(model.header, training=_provenance(run, choice, fitted, assessment))
-            write_model(
-                run.output, header, model.blocks(), with_constant_name(run.dataset.names, header), model.parts()
-            )
+            names = with_constant_name(run.dataset.names, header)
+            rounded = bool(fitted.options.prune) and model.nonzeros > _ROUNDED_FROM
+            begin_stage(run.progress, "Writing the model")
+            write_model(run.output, header, model.blocks(), names, model.parts(), rounded=rounded)
     fitted.checkpoint.remove()
     _warn(run, fitted)
     result = _result(run, choice, fitted, assessment, refusal)
@@ -66,30 +69,32 @@ def _warn(run: Run, fitted: Fitted) -> None:
         run.progress.note("The smallest penalty scored best. Name a smaller one, and the path goes down to it.")
     if not fit.converged:
         warn(f"stopped before converging ({fit.stop_reason}), with the best model so far. --warm-start can go on.")
-    elif options.intercept and options.scale == "standard" and fit.gap > 0.9:
-        warn(
-            "the result is not certified. A column whose values lie far from 0 beside their spread, as Unix times "
-            "do, can stop training early. If there is one, subtract its usual value."
-        )
     elif not fit.nonzeros and options.prune:
         warn(f"no weight is above --prune {options.prune:g}. Lower that, or the penalty.")
     elif not fit.nonzeros:
         warn(f"every weight is zero at {penalty_flags(fit.penalty)}. Lower the penalty, or leave it to be chosen.")
 
 
+def _flags(run: Run, fitted: Fitted, assessment: Assessment) -> list[str]:
+    """The flags don't name --valid, so a threshold that was fitted there is among them."""
+    if run.valid_sources and assessment.header.multilabel:
+        return chosen_flags(replace(fitted.options, threshold=assessment.header.calibration.threshold))
+    return chosen_flags(fitted.options)
+
+
 def _provenance(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment) -> dict[str, Any]:
     """How the model was made, for its header. Options that are off are left out."""
     fields = fitted.options.deciding() | {
-        "solver": fitted.solver,
+        "solver": fitted.job.solver,
         "metric": assessment.metric,
         "score": assessment.score,
         "version": __version__,
         "rows": run.store.rows,
         "store": run.store.fingerprint,
     }
-    if choice.flags is not None:
-        fields["chosen"] = choice.flags
-        fields["choices"] = {name: getattr(choice.options, name) for name in CHOICES}
+    if choice.is_tuned:
+        fields["chosen"] = _flags(run, fitted, assessment)
+        fields["choices"] = {name: getattr(fitted.options, name) for name in CHOICES}
     fields = {name: value for name, value in fields.items() if value is not None and value is not False}
     outcome = ("penalty", "objective", "lower_bound", "gap", "converged")
     return fields | {name: getattr(fitted.fit, name) for name in outcome}
@@ -106,13 +111,13 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         model=os.fsdecode(run.output),
         published=refusal is None,
         kind=assessment.header.kind,
-        solver=fitted.solver,
+        solver=fitted.job.solver,
         penalty=fit.penalty,
         objective=fit.objective,
         lower_bound=fit.lower_bound,
         gap=fit.gap,
         converged=fit.converged and len(fits) == len(fitted.penalties),
-        parameters=fitted.parameters,
+        parameters=int(fitted.job.parameters),
         nonzeros=fit.nonzeros,
         features=run.store.features,
         features_kept=min(fit.features_kept, run.store.features),
@@ -128,7 +133,7 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         path=path if fitted.options.path else [],
         seconds=clock.now() - run.started,
         peak_memory_bytes=peak_resident_bytes() + (0 if run.cluster is None else run.cluster.local_peaks()),
-        chosen=choice.flags,
+        chosen=_flags(run, fitted, assessment) if choice.is_tuned else None,
         trials=choice.trials,
         refused=None if refusal is None else refusal.reason,
     )

@@ -22,12 +22,13 @@ class Fit:
     features_kept: int
     working_columns: int
     threshold: float = 0.0
-    score: float | None = None  # the main metric on the validation data
+    score: float | None = None  # on a path, the metric on the validation data
+    merit: float = 0.0  # the score, with its sign set so that higher is better
 
 
 def best_step(fits: list[Fit]) -> int:
-    """The fit with the highest score; of equals the first, which has the largest penalty."""
-    return max(range(len(fits)), key=lambda step: fits[step].score or 0.0)
+    """The fit with the best score; of equals the first, which has the largest penalty."""
+    return max(range(len(fits)), key=lambda step: fits[step].merit)
 
 
 @dataclass(frozen=True)

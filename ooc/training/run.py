@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ooc.options.train import FilePath, TrainOptions
 from ooc.training.assessment import assess
-from ooc.training.auto.search import choose
+from ooc.training.auto.choosing import choose
 from ooc.training.context import open_run
 from ooc.training.fitting import fit_model
 from ooc.training.judging import reason_to_refuse

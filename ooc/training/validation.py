@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import secrets
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ooc.data.problem import class_weights, row_factors
+from ooc.data.segments import DatasetSegment
+from ooc.options.train import TrainOptions
 from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, refusals, reserve
 from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base import durable
@@ -19,12 +23,18 @@ from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.formats import Reading, Source
-from ooc_ingest.store import Store
+from ooc_ingest.store import Segment, Store
 from ooc_ingest.store.capacity import Capacity, select_rows
 
 _PIECES = Capacity(Budget(0), sort_bytes=0, nonzeros=1 << 17)
-_ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "sequence_indptr", "lines")
+_ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "weights", "sequence_indptr", "lines")
+_HELD_OUT_ROWS, _FEWEST_HELD_OUT, _CALIBRATION_ROWS = 5000, 500, 2000
+_HELD_OUT_OF_RARE_CLASSES = 2000
+_GROUP_FACTOR = 4  # rows that are held out together say less each, so more are needed
+_LEAST_TO_SCORE = 10
+_FEW_ROWS = 0.3  # the share of a segment's rows below which picking them beats turning it all into rows
 
 
 @contextlib.contextmanager
@@ -45,18 +55,71 @@ def segment_bytes(store: Store) -> int:
     return max(sizes, default=0)
 
 
-def stored_rows(store: Store, valid_fraction: float, held_out: bool) -> Iterator[Batch]:
-    """The store's training rows, or those held out, in small batches of whole sequences."""
+def held_out_share(store: Store, metric: str) -> float:
+    """A tenth, but enough rows to tell settings apart and no more. It is 0 where too few would be held out."""
+    examples = store.sequences or store.rows
+    wanted = _HELD_OUT_ROWS * (_GROUP_FACTOR if store.recipe.split_by else 1) / examples
+    if metric in ("auc", "average_precision", "macro_f1"):
+        outside_commonest = max(int(store.label_counts.sum() - store.label_counts.max()), 1)
+        wanted = max(wanted, _HELD_OUT_OF_RARE_CLASSES / outside_commonest)
+    return _if_enough(store, max(min(0.1, wanted), min(0.2, _FEWEST_HELD_OUT / examples)))
+
+
+def calibration_share(store: Store) -> float:
+    """What is held out only to fit a calibrator."""
+    return _if_enough(store, min(0.1, _CALIBRATION_ROWS / (store.sequences or store.rows)))
+
+
+def _if_enough(store: Store, share: float) -> float:
+    """Rows that belong together are held out together, so only a count is sure."""
+    share = float(f"{share:.2g}")
+    held = sum(int((segment.targets().draws < share).sum()) for segment in store.segments)
+    return share if _LEAST_TO_SCORE <= held < store.rows / 2 else 0.0
+
+
+def rows_of(segment: Segment, wanted: np.ndarray) -> Batch:
+    """Some of a segment's rows, in whole sequences and without names. Its memory follows the rows that are wanted."""
+    keys, rows, columns, values = [np.empty(0, np.uint64)], [np.empty(0, np.uint32)], [np.empty(0, np.uint32)], []
+    first_column = 0
+    for run in DatasetSegment.whole(segment).runs():
+        places = np.flatnonzero(wanted[run.rows])
+        owners = run.indptr.searchsorted(places, "right") - 1
+        starts_column = np.diff(owners, prepend=-1) > 0
+        keys.append(run.keys[owners[starts_column]])
+        rows.append(run.rows[places])
+        columns.append((np.cumsum(starts_column) + (first_column - 1)).astype(np.uint32))
+        first_column += len(keys[-1])
+        if run.values is not None:
+            values.append(run.values[places])
+    members = np.concatenate(rows).astype(np.min_scalar_type(segment.rows))  # numpy sorts 16 bits in linear time
+    order, targets = np.argsort(members, kind="stable"), segment.targets()
+    batch = Batch(
+        indptr=offsets_of(np.bincount(members, minlength=segment.rows)),
+        columns=np.concatenate(columns)[order],
+        values=np.concatenate(values)[order] if values else None,
+        keys=np.concatenate(keys),
+        names=None,
+        label_indptr=targets.label_indptr,
+        labels=targets.labels,
+        label_names=segment.label_names or [],
+        weights=targets.weights,
+        sequence_indptr=targets.sequence_indptr,
+    )
+    return select_rows(batch, wanted)
+
+
+def stored_rows(store: Store, below: float = 1.0) -> Iterator[Batch]:
+    """The store's rows whose draw is below a share, in small batches of whole sequences."""
     for segment in store.segments:
-        wanted = (segment.targets().draws < valid_fraction) == held_out
+        wanted = segment.targets().draws < below
         if not wanted.any():
             continue
-        batch = replace(segment.to_batch(), names=None, source=str(store.path))
-        if not wanted.all():
-            batch = select_rows(batch, wanted)
-        for piece in _PIECES.split(batch):
-            used, columns = np.unique(piece.columns, return_inverse=True)
-            yield replace(piece, keys=piece.keys[used], columns=columns.astype(np.uint32))
+        batch = rows_of(segment, wanted) if below < _FEW_ROWS else select_rows(segment.to_batch(), wanted)
+        for piece in _PIECES.split(replace(batch, names=None, source=str(store.path))):
+            used = np.zeros(len(piece.keys), bool)
+            used[piece.columns] = True
+            columns = (np.cumsum(used, dtype=np.uint32) - np.uint32(1))[piece.columns]
+            yield replace(piece, keys=piece.keys[used], columns=columns)
         del batch, piece
 
 
@@ -64,11 +127,11 @@ class ValidationSet:
     """Batches kept in a scratch file. So a bad line is met before training, and a pipe serves every penalty."""
 
     def __init__(self, batches: Iterable[Batch], scratch: Path) -> None:
-        self._path = scratch / "validation"
-        self._batches = self.rows = 0
+        self._path = scratch / f"validation-{secrets.token_hex(8)}"
+        self._batches = self.rows = self.sequences = 0
         digest = hashlib.sha256()
         with durable.write_errors(scratch), durable.create_file(self._path) as file:
-            for batch in batches:
+            for batch in map(_with_own_labels, batches):
                 arrays = {name: array for name in _ARRAYS if (array := getattr(batch, name)) is not None}
                 layout = [(name, array.dtype.str, len(array)) for name, array in arrays.items()]
                 head = json.dumps([batch.source, batch.label_names, layout]).encode() + b"\n"
@@ -77,6 +140,7 @@ class ValidationSet:
                     digest.update(part)
                 self._batches += 1
                 self.rows += batch.rows
+                self.sequences += 0 if batch.sequence_indptr is None else len(batch.sequence_indptr) - 1
         self.digest = digest.hexdigest()
 
     def __iter__(self) -> Iterator[Batch]:
@@ -88,19 +152,39 @@ class ValidationSet:
                 yield Batch(**arrays, names=None, label_names=label_names, source=source)
 
 
-def read_validation(store: Store, sources: list[Source], scratch: Path, progress: Progress) -> ValidationSet:
+def _with_own_labels(batch: Batch) -> Batch:
+    """A stored batch lists all of the store's labels, which may be far more than its rows have."""
+    used, labels = np.unique(batch.labels, return_inverse=True)
+    return replace(batch, labels=labels.astype(np.int32), label_names=[batch.label_names[at] for at in used.tolist()])
+
+
+def _class_weighted(batches: Iterable[Batch], store: Store, options: TrainOptions) -> Iterator[Batch]:
+    """Rows count in a score as they count in the loss. A label that the store lacks has the weight 1."""
+    weights = class_weights(store, options)
+    by_name = {} if weights is None else dict(zip(store.labels, weights.tolist(), strict=True))
+    for batch in batches:
+        if by_name:
+            own = np.array([by_name.get(name, 1.0) for name in batch.label_names])
+            factors = row_factors(own, batch.label_indptr, batch.labels).astype(np.float32)
+            batch = replace(batch, weights=factors if batch.weights is None else factors * batch.weights)
+        yield batch
+
+
+def read_validation(
+    store: Store, sources: list[Source], options: TrainOptions, scratch: Path, progress: Progress
+) -> ValidationSet:
     reading = Reading(names=False, batch_nonzeros=_PIECES.nonzeros)
     batches = read_all(sources, recipe_for(store.recipe, sources), reading, progress, "Reading the validation data")
-    validation = ValidationSet(batches, scratch)
+    validation = ValidationSet(_class_weighted(batches, store, options), scratch)
     if not validation.rows:
         raise DataError(f"--valid {sources[0].name} has no rows. Give labelled data in the store's format.")
     return validation
 
 
-def hold_out(store: Store, fraction: float, scratch: Path) -> ValidationSet:
+def hold_out(store: Store, fraction: float, options: TrainOptions, scratch: Path) -> ValidationSet:
     entry = 8 if any(segment.has_values for segment in store.segments) else 4
     durable.require_space(scratch, int(fraction * (entry * store.nonzeros + 8 * store.rows)), "the held-out rows")
-    validation = ValidationSet(stored_rows(store, fraction, held_out=True), scratch)
+    validation = ValidationSet(_class_weighted(stored_rows(store, fraction), store, options), scratch)
     if validation.rows in (0, store.rows):
         share, remedy = ("all", "Lower") if validation.rows else ("none", "Raise")
         raise DataError(

@@ -57,7 +57,7 @@ def run(action, *words):
         codecs.BOM_UTF8 + CONFIG.replace("\n", "\r\n").encode(),
         CONFIG.replace("\n", "\r").encode(),
         CONFIG.replace(" = ", "\t=   ").encode("utf-16"),
-        CONFIG.encode("utf-16-be"),
+        b"\xfe\xff" + CONFIG.encode("utf-16-be"),
         CONFIG.encode().replace("é".encode(), b"\xe9"),
     ],
     ids=["clean", "no last newline", "BOM and CRLF", "CR", "UTF-16", "UTF-16 unmarked", "code page in a comment"],

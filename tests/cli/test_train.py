@@ -19,11 +19,11 @@ def test_help_has_every_flag_and_loads_no_numpy():
 
 
 def test_the_summary_and_the_json(store, model):
-    outcome = run("train", store, "-o", model)
+    outcome = run("train", store, "-o", model, "--l1", 1)
     for part in ("--l1 1", "features kept", "of 24 columns", "bytes read", "peak memory", f"Next: ooc-eval {model}"):
         assert part in outcome.out
     promised = "objective lower_bound gap converged parameters nonzeros epochs iterations evaluations bytes_read"
-    result = result_of("train", store, "-o", model)
+    result = result_of("train", store, "-o", model, "--l1", 1)
     assert all(result[key] for key in [*promised.split(), "seconds", "peak_memory_bytes"])
     assert result["resumed"] is False
     assert run("train", store, "-o", model, "--quiet").err == ""
@@ -35,7 +35,7 @@ def test_penalties_not_named_are_zero(store, model):
 
 
 def test_the_trace_has_a_line_for_each_iteration(store, model, tmp_path):
-    result = result_of("train", store, "-o", model, "--trace", tmp_path / "logs" / "trace")
+    result = result_of("train", store, "-o", model, "--l1", 1, "--trace", tmp_path / "logs" / "trace")
     rows = [json.loads(line) for line in (tmp_path / "logs" / "trace").read_text().splitlines()]
     assert len(rows) >= result["iterations"] > 1
     assert {"seconds", "epoch", "objective", "nonzeros", "working_set", "bytes_read"} <= set(rows[0])
@@ -65,7 +65,11 @@ def test_an_empty_model_is_warned_of(store, model):
         ("--seed -1", "--seed can't be"),
         ("--valid-fraction 1", "between 0 and 1"),
         ("--path 3", "--valid-fraction"),
-        ("--min-score 0.5", "--valid"),
+        ("--l1 1 --min-score 0.5", "--valid"),
+        ("--l1 1 --metric auc", "--valid"),
+        ("--metric f2", "Choose from accuracy"),
+        ("--metric auc", "can't be computed"),
+        ("--max-size big", "not a size"),
         ("--path 3 --l1 0 --valid-fraction 0.2", "Name the smallest"),
         ("--valid 0.svm --valid-fraction 0.2", "not allowed with"),
         ("--valid nowhere", "doesn't exist"),

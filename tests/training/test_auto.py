@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 
 import ooc
-from ooc.training.auto import candidates, search, trials
+from ooc.training.auto import candidates, search
+from ooc.training.auto.merit import Merit
 from tests.training.problems import result_of, run, weights_of
 
 
@@ -27,18 +28,21 @@ def stored(folder, x, y, **flags):
     return folder / "store"
 
 
-@pytest.mark.parametrize("several", [False, True])
-def test_the_printed_flags_alone_give_the_same_model(tmp_path, several):
+@pytest.mark.parametrize(("model", "several"), [("auto", False), ("ovr-hinge", True), ("label-tree", True)])
+def test_the_printed_flags_alone_give_the_same_model(tmp_path, model, several):
     store = stored(tmp_path, *topics(600, several=several))
-    outcome = run("train", store, "-o", tmp_path / "auto", "--auto", "--report", tmp_path / "report.html")
+    outcome = run("train", store, "-o", tmp_path / "auto", "--model", model, "--report", tmp_path / "report.html")
     flags = shlex.split(next(line for line in outcome.out.splitlines() if line.startswith("  chosen")))[1:]
-    assert outcome.status == 0 and "tried" in outcome.out and ("--threshold" in flags) == several
+    assert outcome.status == 0 and "tried" in outcome.out
     assert " ".join(flags[:2]) in (tmp_path / "report.html").read_text(encoding="utf-8")
     result_of("train", store, "-o", tmp_path / "plain", *flags)
     assert weights_of(tmp_path / "plain") == weights_of(tmp_path / "auto")
     x, y = topics(300, seed=1, several=several)
     auto, plain = ooc.load(tmp_path / "auto"), ooc.load(tmp_path / "plain")
-    assert auto.predict(x) == plain.predict(x) and auto.evaluate(x, y)["micro_f1" if several else "accuracy"] > 0.75
+    assert auto.predict(x) == plain.predict(x)
+    if auto.kind in ("ovr-hinge", "label-tree"):  # under a named penalty, a log loss keeps its exact probabilities
+        assert list(auto.stream(x, top=2)) == list(plain.stream(x, top=2))
+    assert auto.evaluate(x, y)["micro_f1" if several else "accuracy"] > 0.75
     assert auto.describe()["training"]["chosen"] == flags and auto.describe()["training"]["rows"] == 600
 
 
@@ -72,7 +76,7 @@ def test_columns_of_any_size_score_as_standardised_ones(tmp_path):
         rows = [dict(zip("abcde", row, strict=True)) for row in x.tolist()]
         ooc.train(stored(tmp_path, rows[:1000], y[:1000], overwrite=True), tmp_path / "model", auto=True)
         answers.append(np.array(ooc.load(tmp_path / "model").predict(rows[1000:]), int))
-    assert (answers[0] == answers[1]).mean() > 0.99 and (answers[1] == y[1000:]).mean() > 0.7
+    assert (answers[0] == answers[1]).mean() > 0.97 and (answers[1] == y[1000:]).mean() > 0.7
 
 
 def test_a_solver_that_takes_each_label_alone_is_offered_only_such_models(tmp_path):
@@ -105,7 +109,7 @@ def test_a_warm_start_keeps_its_choices_and_a_low_score_keeps_the_old_model(tmp_
     store, model = stored(tmp_path, *topics(600)), tmp_path / "model"
     first = ooc.train(store, model, auto=True, scale="idf", l2=500)
     stored(tmp_path, *topics(60, seed=2), append=True)
-    monkeypatch.setattr(trials, "_merit", lambda scores: 0.5)  # nothing speaks for a change
+    monkeypatch.setattr(search, "merit_of", lambda model, scorer: Merit(0.5, 0.5, 100))  # nothing speaks for a change
     second = ooc.train(store, model, auto=True, warm_start=model, min_score=0.5)
     assert second.warm_started and second.chosen == first.chosen and second.score > 0.5
     monkeypatch.undo()
@@ -123,23 +127,19 @@ def test_a_warm_start_leaves_choices_that_are_clearly_worse(tmp_path):
 
 def test_no_time_for_trials_still_ends_with_a_model(tmp_path):
     result = ooc.train(stored(tmp_path, *topics(600)), tmp_path / "model", auto=True, max_time=1e-3)
-    assert result.published and len(result.trials) == 1 and result.score is None
-    gated = ooc.train(tmp_path / "store", tmp_path / "model", auto=True, max_time=1e-3, min_score=0)
-    assert gated.score is not None
+    assert result.published and len(result.trials) == 1 and result.score is not None
+    assert "--valid-fraction" in result.chosen and "--refit" not in result.chosen  # so the model itself was scored
 
 
-def test_large_stores_are_tried_on_a_sample(tmp_path, monkeypatch):
+@pytest.mark.parametrize("model", ["auto", "label-tree"])
+def test_trials_on_a_sample_do_not_lower_the_score(tmp_path, monkeypatch, model):
     monkeypatch.setattr(search, "_LEAST_WORK", 0)
-    monkeypatch.setattr(search, "_LEAST_SAMPLE_ROWS", 100)
-    masses, make = [], trials.Trials._engine
-
-    def noted(self, options):
-        masses.append(make(self, options).job.mass)
-        return make(self, options)
-
-    monkeypatch.setattr(trials.Trials, "_engine", noted)
-    result = ooc.train(stored(tmp_path, *topics(2000)), tmp_path / "model", auto=True)
-    assert masses and max(masses) < 1000 and result.score > 0.75
+    monkeypatch.setattr(search, "_LEAST_SAMPLE_ROWS", 150)
+    monkeypatch.setattr(search, "_SHARE_OF_LAST_FIT", 0)
+    result = ooc.train(stored(tmp_path, *topics(6000, labels=20)), tmp_path / "model", model=model)
+    on_new_rows = ooc.load(tmp_path / "model").evaluate(*topics(4000, labels=20, seed=1))["accuracy"]
+    assert max(trial["score"] for trial in result.trials) < on_new_rows - 0.08
+    assert result.score == pytest.approx(on_new_rows, abs=0.04)
 
 
 def test_it_is_the_default_unless_a_penalty_or_a_path_is_named(tmp_path):

@@ -85,8 +85,8 @@ def test_refit_is_the_best_penalty_on_every_row(fit, counts):
 @pytest.mark.parametrize("named", ["0=2, 2.0=0.5", {0: 2, "2": 0.5}])
 def test_named_class_weights_are_row_weights(fit, counts, named):
     x, y = counts
-    expected, _ = fit(x, y, {"weights": np.array([2, 1, 0.5])[y]})
-    assert fit(x, y, class_weight=named)[0].objective == pytest.approx(expected.objective, rel=2e-4)
+    expected, _ = fit(x, y, {"weights": np.array([2, 1, 0.5])[y]}, l1=1)
+    assert fit(x, y, class_weight=named, l1=1)[0].objective == pytest.approx(expected.objective, rel=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_named_class_weights_are_row_weights(fit, counts, named):
         ({"class_weight": "7=2"}, "'7', which is not a label"),
         ({"class_weight": "0=-1"}, "weights from 0 up"),
         ({"class_weight": "0:2"}, "such as A=2"),
-        ({"refit": True}, "--valid-fraction"),
+        ({"refit": True, "l1": 1}, "--valid-fraction"),
         ({"trees": 2, "model": "softmax"}, "for --model label-tree"),
         ({"threshold": 0.5}, "sets of labels"),
     ],

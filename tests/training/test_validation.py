@@ -49,19 +49,19 @@ def test_held_out_rows_are_scored_and_not_trained_on(store, model, tmp_path):
     x, y = sample(0)
     with open_store(store) as opened:
         held = np.concatenate([segment.targets().draws for segment in opened.segments]) < 0.3
-    result = result_of("train", store, "-o", model, "--valid-fraction", 0.3)
+    result = result_of("train", store, "-o", model, "--valid-fraction", 0.3, "--l1", 1)
     assert result["score"] == result_of("eval", model, write_libsvm(tmp_path / "held", x[held], y[held]))["accuracy"]
     result_of("ingest", write_libsvm(tmp_path / "rest", x[~held], y[~held]), "-o", tmp_path / "rest.store")
-    rest = result_of("train", tmp_path / "rest.store", "-o", model)
+    rest = result_of("train", tmp_path / "rest.store", "-o", model, "--l1", 1)
     assert result["objective"] == pytest.approx(rest["objective"], rel=1e-4)
 
 
 def test_whole_sequences_are_held_out_and_stay_so_as_the_store_grows(tmp_path):
-    def sequences(held_out):
+    def sequences(below):
         with open_store(tmp_path / "store") as store:
             return {
                 tuple(part.tolist())
-                for batch in stored_rows(store, 0.4, held_out)
+                for batch in stored_rows(store, below)
                 for part in np.split(batch.keys[batch.columns], batch.sequence_indptr[1:-1])
             }
 
@@ -70,11 +70,11 @@ def test_whole_sequences_are_held_out_and_stay_so_as_the_store_grows(tmp_path):
         write_store(tmp_path / "store", [batch], rows=40)
 
     add(0)
-    before = sequences(True)
+    before = sequences(0.4)
     add(90)
-    held, kept = sequences(True), sequences(False)
+    held = sequences(0.4)
     assert before and before == {sequence for sequence in held if sequence[0] < 90}
-    assert sorted([*held, *kept]) == [(start, start + 1, start + 2) for start in range(0, 180, 3)]
+    assert sequences(0.2) < held < sequences(1) == {(start, start + 1, start + 2) for start in range(0, 180, 3)}
 
 
 def test_the_gate_leaves_the_old_model(store, model, valid, tmp_path):
@@ -114,7 +114,7 @@ def test_the_ranking_hinge_cuts_where_training_f1_is_highest(tmp_path, model):
     truth = (np.arange(6) == y[:, None]) | (x[:, 6:12] > 0)
     data = write_libsvm(tmp_path / "data", x, [",".join(map(str, np.flatnonzero(row))) for row in truth])
     result_of("ingest", data, "-o", tmp_path / "store")
-    result = result_of("train", tmp_path / "store", "-o", model, "--model", "hinge", "--l2", 50, "--valid", data)
+    result = result_of("train", tmp_path / "store", "-o", model, "--model", "hinge", "--l2", 50)
     matrix = np.zeros((24, 6))
     for weight in weights_of(model):
         matrix[int(weight["feature"]) - 1, int(weight["label"])] = weight["weight"]
@@ -125,4 +125,6 @@ def test_the_ranking_hinge_cuts_where_training_f1_is_highest(tmp_path, model):
 
     fitted = f1(result_of("inspect", model)["threshold"])
     assert fitted == pytest.approx(max(map(f1, scores.ravel())), abs=2e-3) and fitted > f1(0)
-    assert (result["metric"], result["score"]) == ("micro_f1", pytest.approx(fitted))
+    assert result["score"] is None and fitted == pytest.approx(
+        result_of("eval", model, data, "--at-least", 0)["micro_f1"]
+    )

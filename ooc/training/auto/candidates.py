@@ -1,8 +1,8 @@
-"""The settings worth trying on a store, likeliest first, from its marginals."""
+"""The settings worth trying first on a store, from its number of labels and the kind of values in its columns."""
 
 from __future__ import annotations
 
-import math
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,19 +10,22 @@ import numpy as np
 
 from ooc.data.problem import total_weight
 from ooc.options.train import TrainOptions
+from ooc.registry import LABEL_TREE
+from ooc.training.auto.cost import Costs
+from ooc.training.auto.features import family_kinds, text_setting, usual_bins
+from ooc.training.choices import can_train
+from ooc_ingest.base.formats import TABLES
 from ooc_ingest.store import Store
 
-_LANES = 16
 # A flat model's work grows with the labels, and a label tree's with their logarithm. Flat models are a little more
 # accurate while labels are few, and past a thousand they cost many times more for nothing.
 _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
 _MOST_FLAT_WORK = 100_000_000
-_TREE_LABEL_WORK = 1000  # to cluster a label, and to write its weights
-_CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
 _MOST_TABLE_COLUMNS = 200  # with so few, even a thousand labels' weights are small
 _SAMPLED_COLUMNS = 1 << 18
+_OPEN_IF_NONE = ("scale", "prune", "trees", "tree_from", "min_count", "feature_weight", "bins", "cross")
 
 
 class Values(NamedTuple):
@@ -50,47 +53,27 @@ def describe_values(store: Store) -> Values:
     return Values(whole and positive, positive, numbers / max(segment.nonzeros, 1), squares / (mass or 1.0))
 
 
-def work_of(store: Store, options: TrainOptions) -> float:
-    """One pass of training over every row, in vector operations."""
-    labels = len(store.labels)
-    if options.model == "label-tree":
-        a_row = int(store.label_counts.sum()) / store.rows
-        routed = store.nonzeros * math.log(labels, _LANES) * 8 * max(a_row, 1.0) ** 0.5
-        return (routed + _TREE_LABEL_WORK * labels) * (options.trees or 1)
-    vectors = -(-labels // _LANES) * (3 if store.features > _CACHED_FEATURES else 1)
-    return max(store.nonzeros + store.rows * labels * (options.model == "chain"), 1) * vectors
-
-
-def tolerance(store: Store, options: TrainOptions) -> float:
-    """For the last fit. Answers settle long before the objective does, so a fit that is costly may stop early.
-
-    With an intercept, rough weights would depend on the columns' offsets. A label tree's nodes stop early as it is.
-    """
-    if options.intercept or options.model == "label-tree":
-        return TrainOptions.tol
-    work = work_of(store, options)
-    return 1e-4 if work < 2e6 else 1e-3 if work < 2e7 else 1e-2
-
-
-def starting_points(store: Store, given: TrainOptions) -> list[TrainOptions]:
-    """Each keeps the options that were given."""
+def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[TrainOptions]:
+    """The likeliest first. Each keeps the options that were given."""
     if given.model == "chain" or (given.model == "auto" and store.sequences and not store.multilabel):
         # Some L1 costs a tagger no accuracy, and leaves a hundredth of the weights.
-        strengths = {"l2": 0.1} if given.solver == "newton-cg" else {"l1": 0.05, "l2": 0.05}
-        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": strengths}]
+        settings: list[dict[str, Any]] = [{"model": "chain", "scale": "none", "strengths": {"l1": 0.05, "l2": 0.05}}]
         if describe_values(store).in_numbers > 0.5:
             settings.append(settings[0] | {"scale": "standard", "intercept": True})
     else:
-        model = _model(store, given)
-        settings = [_setting(store, model, *scaling) for scaling in _scalings(store, given, model)]
-        if model == "label-tree" and store.taxonomy is not None:  # clusters follow the data, and usually score higher
+        features = text_setting(store, costs) if _has_text(store) else {}
+        model = _model(store, with_user_options(store, given, features), costs)
+        settings = [_setting(store, costs, model, *scaling) for scaling in _scalings(store, given, model)]
+        settings = [features | setting for setting in settings]
+        if model == LABEL_TREE and store.taxonomy is not None:  # clusters follow the data, and usually score higher
             settings = [setting | {"tree_from": "clusters"} for setting in settings]
             settings.insert(1, settings[0] | {"tree_from": "taxonomy"})
     if store.weighted:  # the loss is a weighted sum, so the penalty is in units of a row's weight
         unit = mean_weight(store)
         for setting in settings:
             setting["strengths"] = {name: rounded(value * unit) for name, value in setting["strengths"].items()}
-    return _distinct([with_user_options(given, setting) for setting in settings])
+    candidates = [with_user_options(store, given, setting) for setting in settings]
+    return [options for index, options in enumerate(candidates) if options not in candidates[:index]]
 
 
 def mean_weight(store: Store) -> float:
@@ -99,47 +82,49 @@ def mean_weight(store: Store) -> float:
 
 def still_suits(store: Store, given: TrainOptions, earlier: dict[str, Any]) -> bool:
     """Whether an earlier model's choices go with today's store and options."""
-    model, penalties = earlier["model"], set(given.strengths or earlier["strengths"])
+    model = earlier["model"]
     if given.model not in ("auto", model) or (given.model == "auto" and (model == "chain") != bool(store.sequences)):
         return False
     if store.multilabel and model in ("softmax", "tree"):
         return False
     if store.taxonomy is None and (model == "tree" or earlier["tree_from"] == "taxonomy"):
         return False
-    takes_dual = model not in ("hinge", "tree") and "l2" in penalties and penalties <= {"l1", "l2"}
-    if model == "label-tree":
-        return takes_dual and not given.intercept and given.solver in ("auto", "dual")
-    by_label = model in ("logistic", "ovr-hinge") and "l1" in penalties and penalties <= {"l1", "l2"}
-    by_solver = {"dual": takes_dual, "newton-cg": penalties == {"l2"}, "prox-newton": by_label}.get(given.solver, True)
-    return by_solver and not (given.trees or given.tree_from)
+    if model != LABEL_TREE and (given.trees or given.tree_from):
+        return False
+    return can_train(_merged(given, earlier), store)
 
 
-def with_user_options(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
-    """The given options, with the setting's values for those that are open."""
-    taken = {name for name in ("scale", "prune", "trees", "tree_from", "threshold") if getattr(given, name) is not None}
+def with_user_options(store: Store, given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
+    """The given options, with the setting's values for those that are open, as nearly as --solver can take them."""
+    options = _merged(given, setting)
+    if options.model == "auto" or given.solver == "auto":
+        return options
+    strength = sum(options.strengths.values())
+    penalties = [options.strengths] + [{"l2": strength}, {"l1": strength / 4}] * (not given.strengths)
+    intercepts = [options.intercept, given.intercept]
+    models = [options.model] + ["logistic"] * (options.model == "softmax" and given.model == "auto")
+    for strengths, intercept, model in itertools.product(penalties, intercepts, models):
+        bias = options.bias or intercept != options.intercept
+        adapted = replace(options, strengths=strengths, intercept=intercept, bias=bias, model=model)
+        if can_train(adapted, store):
+            return adapted
+    return options  # the engine says why it can't be trained
+
+
+def _merged(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
+    taken = {name for name in _OPEN_IF_NONE if getattr(given, name) is not None}
     taken |= {"strengths"} if given.strengths else set()
     taken |= {"model"} if given.model != "auto" else set()
-    taken |= {"solver", "named"}
     taken |= {"bias", "intercept"} if given.constant else set()
-    options = replace(given, **{name: value for name, value in setting.items() if name not in taken})
-    if options.solver == "dual" and options.intercept and not given.intercept:
-        return replace(options, intercept=False, bias=True)
-    if options.solver == "prox-newton" and options.model == "softmax" and given.model == "auto":
-        options = replace(options, model="logistic")  # it solves each label alone
-    if options.solver.startswith(("bcd", "prox-newton")) and "l2" in options.strengths and not given.strengths:
-        return replace(options, strengths={"l1": sum(options.strengths.values()) / 4})  # they need a sparse penalty
-    if given.solver == "auto":
-        takes = options.model in ("ovr-hinge", "logistic", "softmax") and not options.intercept
-        takes &= options.strengths.get("l2", 0) > 0 and set(options.strengths) <= {"l1", "l2"}
-        return replace(options, solver="dual" if takes and options.scale in ("tfidf", "tf", "none") else "auto")
-    return options
+    return replace(given, **{name: value for name, value in setting.items() if name not in taken})
 
 
 def other_loss(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions | None:
     """The log loss in place of the squared hinge. It is flatter, so it takes a weaker penalty."""
     if options.model != "ovr-hinge" or given.model != "auto":
         return None
-    return with_user_options(given, vars(scaled_penalty(options, 0.1)) | {"model": _log_loss(store)})
+    other = replace(options if given.strengths else scaled_penalty(options, 0.1), model=_log_loss(store))
+    return other if can_train(other, store) else None
 
 
 def scaled_penalty(options: TrainOptions, factor: float) -> TrainOptions:
@@ -158,44 +143,50 @@ def _fits_at_once(store: Store) -> bool:
     return len(store.labels) <= _MOST_INTERCEPT_LABELS or store.features <= _MOST_TABLE_COLUMNS
 
 
+def _has_text(store: Store) -> bool:
+    return bool(store.recipe.text) or store.recipe.format in ("fasttext", "folders")
+
+
 def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, float]]:
     """Each with a row's squared length under it, which is the size of penalty that suits it."""
     values, recipe = describe_values(store), store.recipe
     a_row = max(store.nonzeros / store.rows, 1.0)
     lengths = {"none": values.row_squares or 1.0, "maxabs": a_row, "idf": a_row * 25}
     has_numbers = any(kind in ("number", "mixed") for _, kind in recipe.columns or ())
+    is_table = recipe.format in TABLES and not store.multilabel and model != LABEL_TREE
     if given.scale is not None:
         names = [given.scale]
-    elif recipe.text or recipe.format in ("fasttext", "folders"):
-        names = ["tfidf", "standard"] if has_numbers else ["tfidf"]
-    elif has_numbers or values.in_numbers > 0.5 or not values.are_positive:
-        names = ["standard"] if has_numbers or values.in_numbers > 0.5 else ["none", "standard"]
+    elif _has_text(store):  # a store without families has no bins to stand for its numbers
+        names = ["tfidf", "standard"] if has_numbers and not family_kinds(store) else ["tfidf"]
+    elif has_numbers or values.in_numbers > 0.5 or (is_table and _fits_at_once(store)):
+        names = ["standard"]
+    elif not values.are_positive:
+        names = ["none", "standard"]
     else:  # fractions may be weighted already
         names = ["tfidf", "tf"] if values.are_counts else ["none", "tfidf"]
-    if model == "label-tree" and given.scale is None:  # it has no intercept to take up the columns' offsets
+    if model == LABEL_TREE and given.scale is None:  # it has no intercept to take up the columns' offsets
         names = ["maxabs" if name == "standard" else name for name in names]
     return [(name, rounded(lengths.get(name, 1.0), 1)) for name in names]
 
 
-def _model(store: Store, given: TrainOptions) -> str:
-    if given.model != "auto":
-        return given.model
-    if given.trees or given.tree_from:
-        return "label-tree"
-    labels, other_penalties = len(store.labels), set(given.strengths) - {"l2"}
-    if labels < _LEAST_TREE_LABELS or given.intercept or given.solver not in ("auto", "dual") or other_penalties:
+def _model(store: Store, options: TrainOptions, costs: Costs) -> str:
+    if options.model != "auto":
+        return options.model
+    if options.trees or options.tree_from:
+        return LABEL_TREE
+    tree = replace(options, model=LABEL_TREE, strengths=options.strengths or {"l2": 1.0})
+    if len(store.labels) < _LEAST_TREE_LABELS or not can_train(tree, store):
         return "ovr-hinge"
-    is_slow = work_of(store, replace(given, model="ovr-hinge")) > _MOST_FLAT_WORK
-    return "label-tree" if labels > _MOST_FLAT_LABELS or is_slow else "ovr-hinge"
+    if len(store.labels) > _MOST_FLAT_LABELS:
+        return LABEL_TREE
+    return LABEL_TREE if costs.work(replace(options, model="ovr-hinge")) > _MOST_FLAT_WORK else "ovr-hinge"
 
 
-def _setting(store: Store, model: str, scale: str, l2: float) -> dict[str, Any]:
-    setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != "label-tree"}
-    # Uncentred numbers need an intercept that no penalty holds back, and the log loss suits their overlapping classes.
-    if scale == "standard" and model != "label-tree" and _fits_at_once(store):
+def _setting(store: Store, costs: Costs, model: str, scale: str, l2: float) -> dict[str, Any]:
+    setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != LABEL_TREE}
+    if scale in ("standard", "maxabs") and not _has_text(store) and (bins := usual_bins(store, costs)):
+        setting |= {"bins": bins, "strengths": {"l2": 3 * l2}}
+    # Numbers need an intercept that no penalty holds back, and the log loss suits a table's overlapping classes.
+    if scale == "standard" and model != LABEL_TREE and _fits_at_once(store):
         return setting | {"model": _log_loss(store), "bias": False, "intercept": True}
     return setting
-
-
-def _distinct(candidates: list[TrainOptions]) -> list[TrainOptions]:
-    return [options for index, options in enumerate(candidates) if options not in candidates[:index]]

@@ -1,217 +1,227 @@
-"""The search of --auto. It starts from the likeliest setting, and leaves it only for one that is clearly better."""
+"""The search of --auto. It starts from the likeliest setting, changes one thing at a time, and keeps what is better."""
 
 from __future__ import annotations
 
-from contextlib import closing
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+from ooc.model.saved import load_model
 from ooc.options.train import TrainOptions, flags_of
-from ooc.training.auto.candidates import (
-    mean_weight,
-    other_loss,
-    rounded,
-    scaled_penalty,
-    starting_points,
-    still_suits,
-    tolerance,
-    with_user_options,
-    work_of,
+from ooc.registry import LABEL_TREE
+from ooc.training.auto.candidates import mean_weight, other_loss, rounded, scaled_penalty
+from ooc.training.auto.choice import CHOICES
+from ooc.training.auto.cost import Costs
+from ooc.training.auto.features import (
+    can_drop_features,
+    family_kinds,
+    likely_crosses,
+    text_columns,
+    with_fewer_features,
+    within_memory,
 )
-from ooc.training.auto.choice import Choice
-from ooc.training.auto.trials import Trial, Trials
-from ooc.training.choices import choose_model
+from ooc.training.auto.merit import Merit, merit_of
+from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
+from ooc.training.pruning import write_pruned
+from ooc.training.scoring import Scorer
 from ooc_ingest.base import clock
-from ooc_ingest.base.errors import BudgetError, UsageError
+from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.escaping import shell_words
-from ooc_ingest.base.progress import Progress
-from ooc_ingest.store import Store
 
-CHOICES = ("model", "scale", "bias", "intercept", "strengths", "prune", "trees", "tree_from", "threshold")
-_KEPT = ("class_weight", "solver", "tol", "gap", "max_iter", "seed")
-_HELD_OUT_ROWS, _FEWEST_HELD_OUT = 5000, 500
-_LEAST_TO_SCORE = 10
-_LEAST_WORK = 60_000_000  # that the trials may take, however quick the last fit is
-_LEAST_RATE = 5_000_000  # of work a second, on a slow machine
-_LEAST_SHARE = 0.05
-_LEAST_SAMPLE_ROWS = 10_000
-_STEP, _MOST_STEPS = 3.0, 6  # of the penalty
-_TREES = 3
-_SOLVING_SHARE = 0.85  # of --max-time; the rest is for writing the model
+_LEAST_WORK = 100_000_000  # that the trials may take, however quick the last fit is
+_SHARE_OF_LAST_FIT = 0.25
+_TRIALS = 6  # that the sample is sized for
+_LEAST_SAMPLE_ROWS = 8000
+_LEAST_RATE = 10_000_000  # of work a second, on a slow machine
+_MOST_STEPS = 6  # in one direction
+_NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
+_SMALL_MODEL = 500_000  # weights, which are not worth pruning further
+_MOST_OF_ALL_CROSSES = 45
 
 
-def held_out_share(store: Store) -> float:
-    """A tenth, but enough rows to tell settings apart and no more. It is 0 where too few would be held out."""
-    examples = store.sequences or store.rows
-    share = max(min(0.1, _HELD_OUT_ROWS / examples), min(0.2, _FEWEST_HELD_OUT / examples))
-    # Equal rows are held out together, so only a count is sure.
-    held = sum(int((segment.targets().draws < share).sum()) for segment in store.segments)
-    return share if _LEAST_TO_SCORE <= held < store.rows / 2 else 0.0
+@dataclass(frozen=True)
+class Trial:
+    options: TrainOptions
+    model: RoughModel
+    merit: Merit
 
 
-def choose(run: Run) -> Choice:
-    """The options that were given, and under --auto the best that were found for the others."""
-    store, given = run.store, run.given
-    if not given.auto:
-        return Choice(given, run.scorer(given.valid_fraction or 0.0))
-    choose_model(store, given.model)  # refuses a store that no choice could mend
-    deadline = None if given.max_time is None else run.started + _SOLVING_SHARE * given.max_time
-    scorer = run.scorer(given.valid_fraction or held_out_share(store))
-    if given.min_score is not None and scorer.validation is None:
-        raise UsageError(f"--min-score needs rows to score on, and {store.path} has too few. Add --valid FILE.")
-    earlier = None if run.warm is None else run.warm.header.training.get("choices")
-    with closing(Trials(run.engine, scorer, run.scratch, run.progress)) as trials:
-        options, stand_in, tried = _search(
-            store, given, earlier, trials if scorer.validation else None, deadline, run.progress
-        )
-    changed = [name for name in _KEPT if getattr(options, name) != getattr(TrainOptions, name)]
-    flags = flags_of(options, [*CHOICES, *changed])
-    run.progress.note(f"Chose {shell_words(*flags)}")
-    if stand_in is None and given.min_score is not None and given.valid is None:  # the last fit must be scored
-        options = replace(options, valid_fraction=scorer.valid_fraction)
-    return Choice(options, scorer, deadline, flags, tried, stand_in)
+def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
+    """Leave out the weights that move no score by much. A stronger penalty or longer rows make all of them smaller."""
+    if run.given.prune is not None or options.scale == "standard" or set(options.strengths) != {"l2"}:
+        return replace(options, prune=run.given.prune)
+    size = {LABEL_TREE: 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
+    strength = max(options.strengths["l2"] / mean_weight(run.store), 1.0)
+    length = max(costs.size(options).nonzeros / run.store.rows / 16, 1.0) if options.model == LABEL_TREE else 1.0
+    return replace(options, prune=rounded(size / (strength * length) ** 0.5, 1))
 
 
-def _search(
-    store: Store,
-    given: TrainOptions,
-    earlier: dict[str, Any] | None,
-    trials: Trials | None,
-    deadline: float | None,
-    progress: Progress,
-) -> tuple[TrainOptions, Path | None, list[dict[str, Any]]]:
-    """`earlier` are the CHOICES of the warm-start model. Without `trials` there are too few rows to hold any out."""
-    candidates = starting_points(store, given)
-    if earlier is not None and still_suits(store, given, earlier):
-        candidates.insert(0, with_user_options(given, earlier | {"threshold": None, "trees": None}))
-    if trials is None:
-        progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
-        return _for_every_row(store, _pruned(store, candidates[0], given), given, 1), None, []
-    search = _Search(store, given, trials, deadline, progress)
-    best = search.run(candidates)
-    threshold = given.threshold if best.cut_short else trials.conclude(best, given.threshold)
-    if best.cut_short:
-        progress.warn("--max-time is too short to try any setting, so the likeliest is taken.")
-    if best.options.model == "label-tree" and given.valid is None:  # the last fit holds out rows to fit its own
-        threshold = given.threshold
-    tried = [
-        {
-            "flags": flags_of(trial.options, CHOICES),
-            "score": trial.merit,
-            "seconds": trial.seconds,
-            "kept": trial is best,
-        }
-        for trial in trials.done
-    ]
-    options = _for_every_row(store, replace(best.options, threshold=threshold), given, search.affordable_trees(best))
-    return options, None if best.cut_short else best.path, tried
+class Search:
+    """A small store's trials take a few seconds, and a large one's about a quarter of the work of the last fit."""
 
+    def __init__(self, run: Run, scorer: Scorer, costs: Costs, deadline: float | None) -> None:
+        self._run, self._given, self._scorer, self._costs, self._deadline = run, run.given, scorer, costs, deadline
+        self._work_left = 0.0
+        self.trials: list[Trial] = []
 
-def _pruned(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions:
-    """Leave out the weights that move no score by much. A stronger penalty makes all of them smaller."""
-    if given.prune is not None or options.scale == "standard" or set(options.strengths) != {"l2"}:
-        return replace(options, prune=given.prune)
-    size = {"label-tree": 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
-    return replace(options, prune=rounded(size / max(options.strengths["l2"] / mean_weight(store), 1.0) ** 0.5, 1))
-
-
-def _for_every_row(store: Store, options: TrainOptions, given: TrainOptions, trees: int) -> TrainOptions:
-    if options.model == "label-tree":
-        options = replace(options, trees=given.trees or trees)
-    tol = given.tol if "tol" in given.named else tolerance(store, options)
-    return replace(options, auto=False, refit=False, valid_fraction=None, min_score=None, tol=tol)
-
-
-class _Search:
-    """Trials together take about the work of the last fit. That is counted, not timed, so runs choose alike."""
-
-    def __init__(
-        self, store: Store, given: TrainOptions, trials: Trials, deadline: float | None, progress: Progress
-    ) -> None:
-        self._store, self._given, self._trials, self._deadline, self._progress = (
-            store,
-            given,
-            trials,
-            deadline,
-            progress,
-        )
-        self._tried: list[TrainOptions] = []
-        self._work_left = self._share = 0.0
-
-    def run(self, candidates: list[TrainOptions]) -> Trial:
-        first = candidates[0]
-        work = work_of(self._store, _for_every_row(self._store, first, self._given, _TREES))
-        self._work_left = max(_LEAST_WORK, work / 3)
-        share = max(self._work_left / 3 / work_of(self._store, first), _LEAST_SAMPLE_ROWS / self._store.rows)
-        if self._deadline is not None:
-            share = min(share, max(self._trial_seconds() * _LEAST_RATE / work_of(self._store, first), _LEAST_SHARE))
-        self._trials.left_out = max(self._trials.left_out, 1 - share)
-        self._share = 1 - self._trials.left_out
-        self.best = self._run(first)
-        for options in candidates[1:]:
-            self._try(options)
-        self._tune_penalty()
-        if (other := other_loss(self._store, self.best.options, self._given)) and self._try(other):
+    def run(self, candidates: list[TrainOptions], last_fit_work: float) -> Trial:
+        self._work_left = max(_LEAST_WORK, _SHARE_OF_LAST_FIT * last_fit_work)
+        with RoughFitter(self._run, self._scorer.valid_fraction, self._sample_share(candidates[0])) as self._fitter:
+            self.best = self._first_trial(candidates[0])
+            for options in candidates[1:]:
+                self._try(options)
             self._tune_penalty()
+            if self._tune_derived():
+                self._tune_penalty()
+            self._weigh_families()
+            if (other := other_loss(self._run.store, self.best.options, self._given)) and self._try(other):
+                self._tune_penalty()
+            self._fitter.release()
+            self._tune_pruning()
         return self.best
 
-    def affordable_trees(self, trial: Trial) -> int:
-        if self._deadline is None:
-            return _TREES
-        return min(max(int((self._deadline - clock.now()) / self._last_fit_seconds(trial)), 1), _TREES)
+    @property
+    def is_on_sample(self) -> bool:
+        return self._fitter.is_sample
+
+    def last_fit_seconds(self) -> float:
+        return 1.5 * self.best.model.seconds / self._fitter.share
+
+    def _sample_share(self, first: TrainOptions) -> float:
+        work = self._costs.work(replace(first, trees=None))
+        share = max(self._work_left / _TRIALS / work, _LEAST_SAMPLE_ROWS / self._run.store.rows)
+        if (seconds := self._trial_seconds()) is not None:
+            share = min(share, max(seconds * _LEAST_RATE / work, 1000 / self._run.store.rows))
+        return share
+
+    def _first_trial(self, options: TrainOptions) -> Trial:
+        while True:
+            try:
+                return self._trial(usual_prune(options, self._run, self._costs))
+            except BudgetError:
+                if not can_drop_features(options, self._given, self._costs):
+                    raise
+                options = with_fewer_features(options)
 
     def _tune_penalty(self) -> None:
-        """Step while the score rises, which may take some steps to show clearly. A step that fails ends that way.
-
-        Nearby penalties score alike, and the best of several would lead by luck, so here a change must be clearer.
-        """
-        for factor in () if self._given.strengths else (1 / _STEP, _STEP):
-            start = latest = self.best
-            for _ in range(_MOST_STEPS):
-                self._try(scaled_penalty(latest.options, factor), 2)
-                if self._trials.done[-1] is latest or not self._is_progress(self._trials.done[-1], latest):
-                    break
-                latest = self._trials.done[-1]
-            if self.best is not start:
+        if self._given.strengths:
+            return
+        is_text = self.best.options.scale in ("tf", "tfidf")  # rows of length 1, whose best penalty varies little
+        factors = (2.0, 0.5) if is_text else (3.0, 1 / 3)
+        for factor in reversed(factors) if self.best.options.model in (LABEL_TREE, "chain") else factors:
+            if self._walk(lambda options, factor=factor: scaled_penalty(options, factor)):  # type: ignore[misc]
                 return
 
-    def _is_progress(self, trial: Trial, before: Trial) -> bool:
-        return trial.options.model == before.options.model and trial.merit > before.merit + before.noise / 4
+    def _tune_derived(self) -> bool:
+        """Try fewer bins, and crosses. Returns whether the features have changed."""
+        start = self.best
+        if self._given.cross is None and self._given.scale is None and not self._run.store.sequences:
+            clear, every = likely_crosses(self._run.store, self._scorer.valid_fraction)
+            if clear:
+                self._try(replace(self.best.options, cross=clear), 0.0)
+            if len(clear) < len(every) <= _MOST_OF_ALL_CROSSES:
+                self._try(replace(self.best.options, cross=every))
+        if self._given.bins is None and self.best.options.bins and self.best.options.scale != "tfidf":
+            self._try(replace(self.best.options, bins=None), -0.5)  # the plainer model, unless bins have some effect
+        return self.best is not start
 
-    def _try(self, options: TrainOptions, lead: float = 1) -> bool:
-        """Whether the setting was tried and is the new best, which takes a `lead` in units of the noise."""
-        if _pruned(self._store, options, self._given) in self._tried or not self._can_afford(options):
+    def _weigh_families(self) -> None:
+        if self._given.feature_weight is not None or self.best.options.scale not in ("tf", "tfidf"):
+            return
+        store = self._run.store
+        kinds = family_kinds(store) | ({"bins"} if self.best.options.bins else set())
+        if "words" not in kinds:
+            return
+        columns = [name for name in text_columns(store) if "=" not in name and name not in kinds]
+        if "chars" in kinds and self.is_on_sample:  # most of the work, so they must earn their place
+            self._try(_weighted(self.best.options, "chars", 0.0), allowed_loss=2 * _NEGLIGIBLE)
+        names = [kind for kind in ("categories", "bins") if kind in kinds] + columns[1:]
+        for name in names + [kind for kind in ("chars", "positions", "pairs") if kind in kinds]:
+            if not self._walk(lambda options, name=name: _weighted(options, name, 2.0)):  # type: ignore[misc]
+                self._walk(lambda options, name=name: _weighted(options, name, 0.4))  # type: ignore[misc]
+
+    def _tune_pruning(self) -> None:
+        """Pruned copies of the best trial are scored, with no further fit."""
+        whole = self.best
+        if self._given.prune is not None or not whole.options.prune or whole.options.scale not in ("tf", "tfidf"):
+            return
+        for _ in range(_MOST_STEPS):
+            best = self.best
+            if best.model.cut_short or best.model.nonzeros / self._fitter.share < _SMALL_MODEL:
+                return
+            options = replace(best.options, prune=rounded(1.5 * (best.options.prune or 0.0)))
+            path = best.model.path.with_suffix(f".{len(self.trials)}")
+            with load_model(best.model.path) as model:
+                nonzeros = write_pruned(path, model, options.prune or 0.0)
+            trial = self._scored(options, replace(best.model, path=path, nonzeros=nonzeros))
+            if whole.merit.value - trial.merit.value > _NEGLIGIBLE:
+                return
+            self._keep(trial)
+
+    def _walk(self, step: Callable[[TrainOptions], TrainOptions]) -> bool:
+        """Take steps while the merit rises, which may take a few to show clearly. Returns whether it rose at all."""
+        start = latest = self.best
+        for _ in range(_MOST_STEPS):
+            count = len(self.trials)
+            self._try(step(latest.options))
+            if len(self.trials) == count:
+                break
+            lead, error = self.trials[-1].merit.lead_over(latest.merit)
+            if lead <= error / 2:
+                break
+            latest = self.trials[-1]
+        return latest is not start
+
+    def _try(self, options: TrainOptions, errors: float = 1.0, allowed_loss: float | None = None) -> bool:
+        """Whether the setting is the new best: by a lead of `errors` standard errors, or within `allowed_loss`."""
+        options = within_memory(options, self._given, self._costs, self._run.budget)
+        options = usual_prune(options, self._run, self._costs)
+        if any(options == trial.options for trial in self.trials) or not self._can_afford(options):
             return False
         try:
-            trial = self._run(options)
+            trial = self._trial(options)
         except BudgetError:
             return False
-        if better := not trial.cut_short and trial.merit > self.best.merit + lead * self.best.noise:
-            self.best = trial
-        return better
+        lead, error = trial.merit.lead_over(self.best.merit)
+        is_better = lead > (errors * error if allowed_loss is None else -allowed_loss)
+        if is_better and not trial.model.cut_short:
+            self._keep(trial)
+        return self.best is trial
 
-    def _run(self, options: TrainOptions) -> Trial:
-        options = _pruned(self._store, options, self._given)
-        self._tried.append(options)
-        self._work_left -= work_of(self._store, options) * self._share
-        seconds = None if self._deadline is None else self._trial_seconds()
-        trial = self._trials.run(replace(options, trees=None), seconds)
-        self._progress.note(f"Tried {' '.join(flags_of(options, CHOICES))}: {trial.merit:.4f}")
+    def _keep(self, trial: Trial) -> None:
+        self.best.model.path.unlink()
+        self.best = trial
+
+    def _trial(self, options: TrainOptions) -> Trial:
+        self._work_left -= self._work(options)
+        stage = f"Trying setting {len(self.trials) + 1}"
+        return self._scored(options, self._fitter.fit(replace(options, trees=None), stage, self._trial_seconds()))
+
+    def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
+        with load_model(rough.path) as model:
+            trial = Trial(options, rough, merit_of(model, self._scorer))
+        self.trials.append(trial)
+        self._run.progress.note(f"Tried {shell_words(*flags_of(options, CHOICES))}: {trial.merit.score:.4f}")
         return trial
 
+    def _work(self, options: TrainOptions) -> float:
+        return self._costs.work(replace(options, trees=None)) * self._fitter.share
+
     def _can_afford(self, options: TrainOptions) -> bool:
-        if self.best.cut_short:
+        if self.best.model.cut_short:
             return False
         if self._deadline is not None:
-            needed = max(trial.seconds for trial in self._trials.done) + self._last_fit_seconds(self.best)
+            needed = max(trial.model.seconds for trial in self.trials) + self.last_fit_seconds()
             if clock.now() + needed > self._deadline:
                 return False
-        return work_of(self._store, replace(options, trees=None)) * self._share <= self._work_left
+        return self._work(options) <= self._work_left or len(self.trials) < 3
 
-    def _trial_seconds(self) -> float:
-        return max((self._deadline or 0.0) - clock.now(), 0.0) / 4
+    def _trial_seconds(self) -> float | None:
+        return None if self._deadline is None else max(self._deadline - clock.now(), 0.0) / 4
 
-    def _last_fit_seconds(self, trial: Trial) -> float:
-        return 1.5 * trial.seconds / self._share
+
+def _weighted(options: TrainOptions, name: str, factor: float) -> TrainOptions:
+    """With a family's or a column's weight multiplied. One that has become slight is left out."""
+    weights = dict(options.feature_weight or {})
+    weight = rounded(weights.get(name, 1.0) * factor)
+    return replace(options, feature_weight=weights | {name: weight if weight > 0.15 else 0.0})

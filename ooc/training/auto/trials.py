@@ -1,112 +1,117 @@
-"""Training one candidate roughly, perhaps on a sample, and scoring it on the held-out rows."""
+"""Rough fits without the held-out rows. They compare settings, and stand in for the last fit when it is scored."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import functools
+import secrets
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
-from ooc.methods.protocol import Iteration, Stopping
+from ooc.data.dataset import Dataset
+from ooc.methods.protocol import Solution, Stopping
 from ooc.model.file import no_names, write_model
-from ooc.model.saved import load_model
+from ooc.model.header import ModelHeader
 from ooc.options.train import TrainOptions
 from ooc.penalties.base import Penalty
-from ooc.prediction.evaluation import Scores, fit_threshold
-from ooc.training.auto.candidates import tolerance
+from ooc.training.auto.sample import sample_store
+from ooc.training.context import Run
 from ooc.training.defaults import completed
 from ooc.training.engine import Engine
-from ooc.training.scoring import Scorer
+from ooc.training.monitor import show_iteration
 from ooc_ingest.base import clock
-from ooc_ingest.base.progress import Progress
+from ooc_ingest.base.progress import begin_stage
 
-_LOOSEST = 0.05
 _MOST_ITERATIONS = 100
+_LEAST_SAVED = 0.4  # the share of the rows that a sample must leave out to be worth writing
 
 
 @dataclass(frozen=True)
-class Trial:
-    options: TrainOptions
-    merit: float  # what candidates are compared by
-    noise: float  # a difference in merit that chance may well explain
+class RoughModel:
+    path: Path
+    nonzeros: int
     seconds: float
-    path: Path  # of its model
-    cut_short: bool  # by the time limit, so its score says little
+    cut_short: bool  # by the time limit, so that its score says little
 
 
-class Trials:
-    """Rows whose draw is below `left_out` are not trained on. The scorer's held-out rows are among them."""
+class RoughFitter:
+    """Trains on about `share` of the store, and never on the rows whose draw is below `held_out`."""
 
-    def __init__(
-        self, make_engine: Callable[[TrainOptions], Engine], scorer: Scorer, scratch: Path, progress: Progress
-    ) -> None:
-        self._make_engine, self._scorer, self._folder, self._progress = (
-            make_engine,
-            scorer,
-            scratch / "trials",
-            progress,
-        )
-        self._stack = ExitStack()
+    def __init__(self, run: Run, held_out: float, share: float = 1.0) -> None:
+        self._run, self._held_out, self._dataset = run, held_out, run.dataset
+        self._sample_files, self._engine_files = ExitStack(), ExitStack()
         self._latest: tuple[TrainOptions, Engine] | None = None
-        self.left_out = scorer.valid_fraction
-        self.done: list[Trial] = []
+        self.is_sample = False
+        if share < 1 - held_out - _LEAST_SAVED and (sample := sample_store(run, held_out, held_out + share)):
+            self._sample_files.enter_context(sample)
+            self._dataset = self._sample_files.enter_context(Dataset(sample, run.scratch, run.budget))
+            self.is_sample = True
+        self.share = self._dataset.rows / run.store.rows
 
-    def close(self) -> None:
-        self._release()
+    def __enter__(self) -> Self:
+        return self
 
-    def run(self, options: TrainOptions, seconds: float | None) -> Trial:
-        began, path = clock.now(), self._folder / str(len(self.done))
-        engine, stage = self._engine(options), f"Trying setting {len(self.done) + 1}"
+    def __exit__(self, *_: object) -> None:
+        self.release()
+        self._sample_files.close()
 
-        def observe(iteration: Iteration) -> None:
-            self._progress.update(stage, iteration.iteration, None, "iterations")
+    def release(self) -> None:
+        """Free the rows that the last fit loaded."""
+        self._latest = None
+        self._engine_files.close()
 
-        stopping = Stopping(self._tolerance(options), None, _MOST_ITERATIONS, seconds)
-        solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, self._folder / f"{path.name}.work")
-        header = replace(engine.job.header, extra=solution.extra or {})
-        write_model(path, header, solution.weights(), no_names, solution.parts(), durable=False)
+    def fit(self, options: TrainOptions, stage: str, seconds: float | None = None) -> RoughModel:
+        """The model is left in the run's scratch folder."""
+        began, path = clock.now(), self._run.scratch / f"rough-{secrets.token_hex(8)}"
+        begin_stage(self._run.progress, stage)
+        options = self._rough(options)
+        engine = self._engine(options)
+
+        observe = functools.partial(show_iteration, self._run.progress, stage)
+        stopping = Stopping(options.tol, None, options.max_iter or _MOST_ITERATIONS, seconds)
+        solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, path.with_suffix(".work"))
         cut_short = seconds is not None and not solution.converged and clock.now() - began >= seconds
-        del solution
-        with load_model(path) as model:
-            scores = self._scorer.evaluate(model)
-        merit = _merit(scores)
-        # Two models err on much the same rows, so their difference has about half the standard error of either.
-        noise = 0.5 * math.sqrt(max(merit * (1 - merit), 0.01) / scores.scores.get("sequences", scores.scores["rows"]))
-        noise /= 2 if "ndcg_at_5" in scores.scores else 1  # which averages over a row's labels too
-        self.done.append(Trial(options, merit, noise, clock.now() - began, path, cut_short))
-        return self.done[-1]
+        write_solution(path, engine.job.header, solution)
+        return RoughModel(path, solution.nonzeros, clock.now() - began, cut_short)
 
-    def conclude(self, trial: Trial, threshold: float | None) -> float | None:
-        """The threshold for label sets, fitted unless it is given."""
-        self._release()
-        with load_model(trial.path) as model:
-            if model.header.multilabel and threshold is None:
-                threshold = self._scorer.on_validation(fit_threshold, model)
-                if model.header.has_probabilities and model.header.kind != "label-tree":
-                    threshold = (1 + math.tanh(threshold / 2)) / 2  # the sigmoid
-                threshold = float(f"{threshold:.3g}")
-            return threshold
+    def _rough(self, options: TrainOptions) -> TrainOptions:
+        """A log loss is mostly made of what no model could explain, so it must be solved more closely than a hinge."""
+        tol = 3e-3 if options.model in ("logistic", "softmax") or options.intercept else 0.03
+        options = replace(options, valid=None, refit=False, path=None, min_score=None, tol=tol, gap=None, metric=None)
+        options = replace(options, auto=False, max_size=None)
+        if not self.is_sample:
+            return replace(options, valid_fraction=self._held_out or None)
+        return replace(self._for_sample(options), valid_fraction=None)
+
+    def _for_sample(self, options: TrainOptions) -> TrainOptions:
+        """Fewer rows have each feature, and the gradient that a sparse penalty must hold back is smaller."""
+        shrunk = {name: value * self.share**0.5 for name, value in options.strengths.items() if name != "l2"}
+        count = options.min_count or 1
+        options = replace(options, strengths=options.strengths | shrunk)
+        options = replace(options, min_count=max(round(count * self.share), min(count, 2)))
+        if not isinstance(options.class_weight, dict):
+            return options
+        labels, spelling = set(self._dataset.labels), self._dataset.recipe.label_name
+        present = {name: weight for name, weight in options.class_weight.items() if {name, spelling(name)} & labels}
+        return replace(options, class_weight=present or None)
 
     def _engine(self, options: TrainOptions) -> Engine:
         """The last one serves again, with the rows that it has loaded, if only the penalty's strength differs."""
-        own = replace(options, valid=None, valid_fraction=self.left_out or None, tol=self._tolerance(options), gap=None)
-        kind = replace(own, strengths=dict.fromkeys(own.strengths, 1.0))
+        kind = replace(options, strengths=dict.fromkeys(options.strengths, 1.0))
         if self._latest is None or self._latest[0] != kind:
-            self._release()
-            self._latest = kind, self._stack.enter_context(self._make_engine(completed(own, self._scorer.store)))
+            self.release()
+            engine = self._run.engine(completed(options, self._dataset), self._dataset)
+            self._latest = kind, self._engine_files.enter_context(engine)
         return self._latest[1]
 
-    def _tolerance(self, options: TrainOptions) -> float:
-        return min(tolerance(self._scorer.store, options) * (1 if options.intercept else 30), _LOOSEST)
 
-    def _release(self) -> None:
-        self._latest = None
-        self._stack.close()
+def held_out_model(run: Run, options: TrainOptions, fold: tuple[float, float]) -> Path:
+    """A rough fit, in the run's scratch folder, without the rows whose draw is from `fold[0]` up to `fold[1]`."""
+    with RoughFitter(run, 0.0) as fitter:
+        return fitter.fit(replace(options, fold=fold), "Fitting without a fold").path
 
 
-def _merit(scores: Scores) -> float:
-    """For sets of labels, how well they are ranked, since the threshold is fitted last."""
-    if "ndcg_at_5" in scores.scores:
-        return (scores.scores["precision_at_1"] + scores.scores["ndcg_at_5"]) / 2
-    return scores.main_score
+def write_solution(path: Path, header: ModelHeader, solution: Solution) -> None:
+    header = replace(header, extra=solution.extra or {})
+    write_model(path, header, solution.weights(), no_names, solution.parts(), durable=False)

@@ -1,0 +1,71 @@
+"""What a fit will cost. Work is counted and not timed, so a store gets the same choices on any machine."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ooc.data.dataset import ColumnChoice, Dataset
+from ooc.data.deriving import number_columns
+from ooc.model.family_weights import FamilyWeights
+from ooc.options.train import TrainOptions
+from ooc.registry import LABEL_TREE
+
+_LANES = 16
+_TREE_LABEL_WORK = 1000  # to cluster a label, and to write its weights
+_CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
+_LOADING = 2  # the work of reading and scaling a non-zero
+
+
+class Size(NamedTuple):
+    features: int
+    nonzeros: int
+
+
+class Costs:
+    """The size and the work of any options on one store. A unit of work is a non-zero times 16 labels, solved."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+        self._sizes: dict[tuple, Size] = {}
+        self._number_columns: int | None = None
+
+    @property
+    def number_columns(self) -> int:
+        if self._number_columns is None:
+            self._number_columns = len(number_columns(self._dataset.stored))
+        return self._number_columns
+
+    def size(self, options: TrainOptions) -> Size:
+        """Bins and crosses are counted without being derived."""
+        dataset, weights = self._dataset, options.feature_weight or {}
+        dropped = {name: 0.0 for name, weight in weights.items() if not weight}
+        key = (options.min_count or 1, *sorted(dropped))
+        if key not in self._sizes:
+            choice = ColumnChoice(options.min_count or 1, FamilyWeights.named(dataset.recipe, dropped))
+            self._sizes[key] = Size(*dataset.count(choice))
+        derived = len(options.cross or ()) * ("crosses" not in dropped)
+        if options.bins and "bins" not in dropped:
+            derived += self.number_columns * max(round(math.log(options.bins, 4)), 1)
+        return Size(self._sizes[key].features, self._sizes[key].nonzeros + derived * dataset.rows)
+
+    def work(self, options: TrainOptions) -> float:
+        store, (features, nonzeros) = self._dataset, self.size(options)
+        labels = len(store.labels)
+        if options.model == LABEL_TREE:
+            labels_a_row = max(int(store.label_counts.sum()) / store.rows, 1.0)
+            routed = nonzeros * math.log(labels, _LANES) * 3 * labels_a_row**0.5
+            return (routed + _TREE_LABEL_WORK * labels) * (options.trees or 1) + _LOADING * nonzeros
+        vectors = -(-labels // _LANES) * (2 if features > _CACHED_FEATURES and labels > 4 else 1)
+        transitions = store.rows * labels if options.model == "chain" else 0
+        return max(nonzeros + transitions, 1) * vectors + _LOADING * nonzeros
+
+    def tolerance(self, options: TrainOptions) -> float:
+        """For the last fit. Answers settle long before the objective does, so a costly fit may stop early.
+
+        A label tree's nodes stop early as it is.
+        """
+        work = self.work(options)
+        if options.model == LABEL_TREE or work < 2e6:
+            return TrainOptions.tol
+        return 1e-3 if work < 2e7 or options.model in ("logistic", "softmax") else 1e-2

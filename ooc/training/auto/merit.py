@@ -1,0 +1,111 @@
+"""Comparing two trials on the same held-out rows, and knowing how much of their difference is chance.
+
+Accuracy counts only the few rows on which two models disagree, so it is a noisy guide. Unless --metric names it,
+trials are compared by a smoothed accuracy, in which a row that is barely right counts for little more than one that is
+barely wrong. Each row has a value, so the standard error of a difference comes from the rows' own differences.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ooc.model.saved import SavedModel
+from ooc.options.predict import PredictOptions
+from ooc.prediction.predictor import Predictor
+from ooc.prediction.request import has_two_classes
+from ooc.prediction.tiles import Predictions
+from ooc.prediction.truth import TrueLabels, row_weights, true_pairs
+from ooc.training.metric import signed
+from ooc.training.scoring import Scorer
+from ooc_ingest.base.batch import Batch
+
+_LISTED = 5  # of each row's best labels
+_SOFTNESS = 0.25  # the width of the smoothed step, as a share of the median margin
+_DISCOUNTS = 1 / np.log2(np.arange(2, _LISTED + 2))
+_MOST_ROWS = 1 << 18  # whose values are kept
+
+
+@dataclass(frozen=True)
+class Merit:
+    """Higher is better. Without `rows`, only the number of examples says how far `value` can be trusted."""
+
+    value: float
+    score: float  # what is shown: the metric, or for label sets the precision at 1
+    examples: int
+    rows: np.ndarray | None = None  # each row's value
+    shares: np.ndarray | None = None  # each row's part in the mean. With the AUC they sum to 1 in each class
+
+    def lead_over(self, other: Merit) -> tuple[float, float]:
+        """The difference, and its standard error."""
+        lead = self.value - other.value
+        if self.rows is None or other.rows is None or self.shares is None:
+            # Two models err on much the same rows, so their difference has about half the standard error of either.
+            size = min(abs(self.value), 1.0)
+            return lead, 0.5 * math.sqrt(max(size * (1 - size), 0.01) / self.examples)
+        return lead, float(np.linalg.norm(self.shares * (self.rows - other.rows - lead)))
+
+
+def merit_of(model: SavedModel, scorer: Scorer) -> Merit:
+    assert scorer.validation is not None
+    validation, header = scorer.validation, model.header
+    is_smoothed = scorer.given.metric is None and scorer.metric in ("accuracy", "micro_f1")
+    is_area = scorer.metric == "auc" and has_two_classes(header)
+    if header.loss.sequential or not (is_smoothed or is_area) or validation.rows > _MOST_ROWS:
+        score = scorer.score(model)
+        return Merit(signed(scorer.metric, score), score, validation.sequences or validation.rows)
+    margins, gains, weights, first_labels = scorer.on_validation(_row_outcomes, model)
+    if is_area:
+        return _area_under_curve(margins, first_labels == 1, weights)
+    finite = np.abs(margins[np.isfinite(margins)])
+    width = _SOFTNESS * float(np.median(finite)) if len(finite) else 0.0
+    values = (1 + np.tanh(margins / (2 * max(width, 1e-30)))) / 2
+    if header.multilabel:
+        values = (values + gains) / 2
+    shares = weights / (weights.sum() or 1.0)
+    return Merit(float(shares @ values), float(shares @ (margins > 0)), len(values), values, shares)
+
+
+def _row_outcomes(model: SavedModel, batches: Iterable[Batch], memory: int) -> list[np.ndarray]:
+    predictor, numbering = Predictor(model, memory), TrueLabels(model.header)
+    request = PredictOptions(top=min(_LISTED, len(model.header.outcomes)))
+    tiles = []
+    for batch in batches:
+        true_labels = numbering.of(batch)
+        for predictions in predictor.predict(batch, request):
+            tiles.append(_tile_outcomes(predictions, true_labels, model.header.is_label_tree))
+    return [np.concatenate(arrays) for arrays in zip(*tiles, strict=True)]
+
+
+def _tile_outcomes(predictions: Predictions, true_labels: np.ndarray, has_costs: bool) -> tuple[np.ndarray, ...]:
+    """For each row: how far its best true label leads the best false one, its nDCG, its weight and its first label."""
+    assert predictions.top is not None and predictions.top_scores is not None
+    top, (rows, true) = predictions.top, true_pairs(predictions, true_labels)
+    scores = np.where(top < 0, -np.inf, -predictions.top_scores if has_costs else predictions.top_scores)
+    pairs, ranks = np.nonzero(top[rows] == true[:, None])
+    is_true = np.zeros(top.shape, bool)
+    is_true[rows[pairs], ranks] = True
+    best_true = np.where(is_true, scores, -np.inf).max(axis=1)
+    best_false = np.where(is_true, -np.inf, scores).max(axis=1)
+    margins = np.subtract(best_true, best_false, out=np.full(len(top), -np.inf), where=np.isfinite(best_true))
+    sizes = np.bincount(rows, minlength=len(top))
+    gains = is_true @ _DISCOUNTS[: top.shape[1]] / np.cumsum(_DISCOUNTS)[np.clip(sizes, 1, _LISTED) - 1]
+    first_labels = np.append(true, -1)[np.cumsum(sizes) - sizes]
+    return margins, gains, row_weights(predictions.tile), first_labels
+
+
+def _area_under_curve(margins: np.ndarray, is_second: np.ndarray, weights: np.ndarray) -> Merit:
+    """A row's value is the share of the other class that it is ranked rightly against (DeLong and others, 1988)."""
+    values, shares = np.zeros(len(margins)), np.zeros(len(margins))
+    for own in (is_second, ~is_second):
+        shares[own] = weights[own] / (weights[own].sum() or 1.0)
+    for own in (is_second, ~is_second):
+        order = np.argsort(-margins[~own])
+        against, below = -margins[~own][order], np.append(0.0, np.cumsum(shares[~own][order]))
+        with_ties = below[against.searchsorted(margins[own], "right")]
+        values[own] = (below[against.searchsorted(margins[own])] + with_ties) / 2
+    area = float(shares @ values) / 2
+    return Merit(area, area, len(values), values, shares)

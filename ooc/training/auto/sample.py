@@ -1,0 +1,53 @@
+"""A sample of a large store's rows, written once as a store on scratch, for rough fits that would cost too much."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ooc.data.deriving import number_columns
+from ooc.training.context import Run
+from ooc.training.validation import rows_of
+from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.sizes import MB
+from ooc_ingest.store import Store, open_store
+from ooc_ingest.store.capacity import Capacity
+from ooc_ingest.store.transaction import change_store
+from ooc_ingest.store.writer import SegmentWriter
+
+
+def sample_store(run: Run, low: float, high: float) -> Store | None:
+    """The rows whose draw is from `low` up to `high`, or None if they don't have two labels. The caller closes it."""
+    store, path = run.store, Path(tempfile.mkdtemp(dir=run.scratch)) / "store"
+    names = {column.first_key: column.name for column in number_columns(store)}
+    capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
+    with change_store(path, capacity, False, False) as change:
+        recipe = replace(store.recipe, multilabel=store.multilabel)
+        change.manifest.recipe = change.manifest.requested_recipe = recipe.to_json()
+        if store.taxonomy is not None and recipe.label_path is None:
+            change.manifest.taxonomy = store.taxonomy.to_json()
+        with SegmentWriter(change.folder, change.prefix, capacity) as writer:
+            for number, segment in enumerate(store.segments):
+                run.progress.update("Sampling rows", number, len(store.segments), "segments")
+                draws = segment.targets().draws
+                if (wanted := (draws >= low) & (draws < high)).any():
+                    batch = rows_of(segment, wanted)
+                    labels[batch.labels] = True
+                    writer.add(replace(batch, names=_names_of(batch, names)), 0)
+        if labels.sum() < 2:
+            return None
+        change.add_batch(writer.entries, [], ())
+        change.commit()
+    return open_store(path)
+
+
+def _names_of(batch: Batch, names: dict[int, str]) -> Strings | None:
+    """Only the columns of numbers are named, since --bins and --cross find them by name."""
+    places = np.flatnonzero(np.isin(batch.keys, np.array(list(names), np.uint64)))
+    if not len(places):
+        return None
+    some = Strings.of([names[key] for key in batch.keys[places].tolist()])
+    return Strings(some.data, some.offsets[places.searchsorted(np.arange(len(batch.keys) + 1))])
