@@ -30,6 +30,14 @@ from ooc_ingest.base.system import STOPPING_SIGNALS, default_memory, default_thr
 
 Action = Callable[[argparse.Namespace, Console], int | None]
 
+_USUAL_FLAGS = {
+    "ooc-ingest": "--output --label --ignore --key --sync --append --memory",
+    "ooc-train": "--output --update --metric --min-score --report --memory",
+    "ooc-predict": "--output --keep --top --precision --memory",
+    "ooc-eval": "--precision --json",
+    "ooc-inspect": "--weights --json",
+}
+
 
 class CommandParser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -53,6 +61,13 @@ class CommandParser(argparse.ArgumentParser):
         self.error(found)
 
     def format_help(self) -> str:
+        """The arguments and the usual flags come first, and the flags of every command last."""
+        first = self._positionals
+        first.title = "what most runs need"
+        usual = [self._option_string_actions.get(flag) for flag in _USUAL_FLAGS.get(self.prog, "").split()]
+        for group in self._action_groups:
+            group._group_actions[:] = [action for action in group._group_actions if action not in usual]
+        first._group_actions += [action for action in usual if action is not None]
         self._action_groups.sort(key=lambda group: group.title == "every command")
         return super().format_help()
 

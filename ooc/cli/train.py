@@ -17,26 +17,27 @@ if TYPE_CHECKING:
     from ooc import TrainResult
 
 DESCRIPTION = """\
-Train a sparse linear model on a store, inside --memory. --auto chooses the
-options for you. It minimises a sum over examples, not a mean:
+Train a sparse linear model on a store, inside --memory. With no penalty named,
+it chooses the model and its options on held-out rows, and prints its score.
+The model at -o is replaced atomically. After an interruption, the same command
+resumes from its checkpoint."""
+
+EPILOG = """\
+Training minimises a sum over examples, not a mean. Penalties not named are 0,
+and W_j is feature j's weights over all labels:
 
     sum of losses + l1 * |w|_1 + l2/2 * |w|_2^2
                   + group * sum_j |W_j|_2 + linf * sum_j |W_j|_inf
 
-W_j is feature j's weights over all labels. Penalties not named are 0; with none
-named, --l1 1. The model at -o is replaced atomically. After an interruption, the
-same command resumes from its checkpoint."""
-
-EPILOG = """\
 examples:
-  ooc-train news.store -o news.model --auto
-  ooc-train news.store -o news.model --l1 0.2 --memory 512MB
-  ooc-train news.store -o news.model --path 8 --valid-fraction 0.1 --report news.html
+  ooc-train news.store -o news.model
+  ooc-train news.store -o news.model --update --memory 512MB
+  ooc-train news.store -o news.model --metric macro_f1 --max-size 10MB
   ooc-train news.store -o news.model --model hinge --group 5
-  ooc-train tags.store -o tags.model --warm-start tags.model --valid dev.txt --min-score 0.9
+  ooc-train news.store -o news.model --path 8 --valid-fraction 0.1 --report news.html
 
-exit status: 0 done, 1 bad data or a failed write, 2 a wrong call, 3 refused by
---min-score, 75 another process holds the model, 130 or 143 interrupted"""
+exit status: 0 done, 1 bad data or a failed write, 2 a wrong call, 3 the new
+model was refused, 75 another process holds the model, 130 or 143 interrupted"""
 
 
 def build_parser() -> CommandParser:

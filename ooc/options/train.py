@@ -70,7 +70,7 @@ class TrainOptions:
     scale: str | None = option(
         None,
         _OBJECTIVE,
-        "the penalty is on the scaled values' weights (default: none)",
+        "the penalty is on the scaled values' weights (with a named penalty, default: none)",
         choices=("none", "maxabs", "standard", "idf", "tf", "tfidf"),
     )
     bias: bool = option(False, _OBJECTIVE, "add a constant feature after scaling", rivals="constant")
@@ -85,7 +85,7 @@ class TrainOptions:
     threshold: float | None = option(
         None, _OUTPUT, "for sets of labels: give those with a probability of at least P", "P", _PROBABILITY
     )
-    trees: int | None = option(None, _TREES, "average N trees (default: 1)", "N", COUNT)
+    trees: int | None = option(None, _TREES, "average N trees (with a named penalty, default: 1)", "N", COUNT)
     tree_from: str | None = option(
         None, _TREES, "default: the taxonomy, if the store has one", choices=("taxonomy", "clusters")
     )
