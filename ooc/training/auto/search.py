@@ -197,7 +197,7 @@ class Search:
     def _trial(self, options: TrainOptions) -> Trial:
         self._work_left -= self._work(options)
         stage = f"Trying setting {len(self.trials) + 1}"
-        return self._scored(options, self._fitter.fit(replace(options, trees=None), stage, self._trial_seconds()))
+        return self._scored(options, self._fitter.fit(options, stage, self._trial_seconds()))
 
     def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
         with load_model(rough.path) as model:

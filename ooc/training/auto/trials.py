@@ -79,7 +79,7 @@ class RoughFitter:
         """A log loss is mostly made of what no model could explain, so it must be solved more closely than a hinge."""
         tol = 3e-3 if options.model in ("logistic", "softmax") or options.intercept else 0.03
         options = replace(options, valid=None, refit=False, path=None, min_score=None, tol=tol, gap=None, metric=None)
-        options = replace(options, auto=False, max_size=None)
+        options = replace(options, auto=False, max_size=None, trees=None)
         if not self.is_sample:
             return replace(options, valid_fraction=self._held_out or None)
         return replace(self._for_sample(options), valid_fraction=None)
