@@ -10,7 +10,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ooc.data.shuffled import RowCounts, ShuffledRows, Unpacked
+from ooc.data.packed_rows import PackedRows, RowCounts, UnpackedRows
+from ooc.data.shuffled import RowFile
 from ooc.data.spill import Record, SpillBuffer
 
 # For each label block, by its first label: the duals [rows, width], and whether each row is active.
@@ -18,9 +19,10 @@ Duals = dict[int, Sequence[np.ndarray]]
 
 
 class RowBlock:
-    def __init__(self, rows: ShuffledRows, number: int, spill: SpillBuffer) -> None:
-        self.number, self.counts = number, rows.counts[number]
-        self._rows, self._spill = rows, spill
+    def __init__(self, file: RowFile, number: int, spill: SpillBuffer) -> None:
+        self.number, self.counts = number, file.counts
+        self.bytes_read = 0
+        self._file, self._spill = file, spill
         self._copy: tuple[Record, Record, RowCounts] | None = None  # a mask of the copied rows, and their words
         self._copied: dict[int, Record] = {}  # their duals
         self._rest: dict[int, Record] = {}  # those of the other rows, unless all are 0
@@ -31,15 +33,18 @@ class RowBlock:
         return self._copy is not None
 
     def _get(self, record: Record) -> Sequence[np.ndarray]:
-        self._rows.bytes_read += record.size * (record.held is None)
+        if record.held is None:
+            self.bytes_read += record.size
         return record.get()
 
-    def load(self) -> tuple[np.ndarray, RowCounts, Duals]:
-        return self._rows.read(self.number), self.counts, self.duals()
+    def load(self) -> tuple[PackedRows, Duals]:
+        self.bytes_read += 4 * self._file.written_words
+        return self._file.read(), self.duals()
 
-    def load_copy(self, keys: Iterable[int]) -> tuple[np.ndarray, RowCounts, Duals]:
+    def load_copy(self, keys: Iterable[int]) -> tuple[PackedRows, Duals]:
         assert self._copy is not None
-        return self._get(self._copy[1])[0], self._copy[2], {key: self._get(self._copied[key]) for key in keys}
+        _, words, counts = self._copy
+        return PackedRows(self._get(words)[0], counts), {key: self._get(self._copied[key]) for key in keys}
 
     def duals(self) -> Duals:
         if self._copy is None:
@@ -60,9 +65,9 @@ class RowBlock:
             self._spill.drop(self._copied[key])
             self._copied[key] = self._spill.put([array.copy() for array in arrays])
 
-    def save(self, loaded: Unpacked, first: int, duals: Duals, unfinished: Iterable[int]) -> None:
+    def save(self, loaded: UnpackedRows, first: int, duals: Duals, unfinished: Iterable[int]) -> None:
         """The block's rows are those of `loaded` from `first` on."""
-        if self._singletons is None and self._rows.has_singletons:
+        if self._singletons is None:
             self._singletons = self._spill.put(_singletons_of(loaded, first, first + self.counts.rows))
         for record in [*(self._copy or ())[:2], *self._copied.values(), *self._rest.values()]:
             self._spill.drop(record)
@@ -74,7 +79,7 @@ class RowBlock:
         if 2 * np.count_nonzero(copied) > len(copied):
             self._rest = {key: self._spill.put([array.copy() for array in arrays]) for key, arrays in duals.items()}
             return
-        words, counts = loaded.packed(first + np.flatnonzero(copied))
+        words, counts = loaded.heads.take(first + np.flatnonzero(copied))
         self._copy = self._spill.put([copied]), self._spill.put([words]), counts
         for key, (values, active) in duals.items():
             self._copied[key] = self._spill.put([values[copied], active[copied]])
@@ -86,11 +91,10 @@ class RowBlock:
         return None if self._singletons is None else self._get(self._singletons)
 
 
-def _singletons_of(loaded: Unpacked, first: int, last: int) -> list[np.ndarray]:
+def _singletons_of(loaded: UnpackedRows, first: int, last: int) -> list[np.ndarray]:
     rows = loaded.rows
-    start, stop = rows.indptr[first], rows.indptr[last]
-    own = start + np.flatnonzero(rows.columns[start:stop] >= rows.shared)
-    order = np.argsort(rows.columns[own])
     counts = rows.indptr[first + 1 : last + 1] - rows.ends[first:last]
+    own = np.repeat(rows.indptr[first + 1 : last + 1] - np.cumsum(counts), counts) + np.arange(counts.sum())
+    order = np.argsort(rows.columns[own])
     places = np.repeat(-1 - np.arange(last - first, dtype=np.int32), counts)
     return [rows.columns[own[order]], places[order], rows.values[own[order]]]

@@ -25,7 +25,7 @@ from ooc_ingest.store.merging import FeatureMarginals
 
 _SCALED_COLUMNS = 1 << 16
 _MOST_COUNT = (1 << 16) - 1  # numpy sorts 16-bit numbers in linear time
-_DAMPED_COUNTS = np.append(0.0, 1 + np.log(np.arange(1, 256)))
+DAMPED_COUNTS = np.append(0.0, 1 + np.log(np.arange(1, 256)))
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,7 @@ class Columns:
             keys[part], rarity[part] = marginals.keys, _MOST_COUNT - np.minimum(marginals.count, _MOST_COUNT)
             factors = problem.column_scale(marginals, store.rows)  # which also refuses values that are too large
             if tfidf:
-                factors = problem.idf(marginals.count, store.rows).astype(np.float32)
-                factors *= 1 if problem.family_weights is None else problem.family_weights.of(marginals.keys)
+                factors = weighted_idf(problem, marginals.keys, marginals.count, store.rows)
             if len(scale):
                 scale[part] = factors
         if tfidf and len(own_constants := constant_keys(store.recipe)):
@@ -75,9 +74,20 @@ class Columns:
     def bytes_for(store: Dataset) -> int:
         return 50 * store.features + 72 * max(segment.columns for segment in store.segments) + 48 * _SCALED_COLUMNS
 
+    def numbers_of(self, keys: np.ndarray) -> np.ndarray:
+        """int64: the column of each of some ascending keys, or -1 if it has none."""
+        ranks = positions_in(self.keys, keys)
+        return np.where(ranks >= 0, self.numbers[ranks], ranks) if len(self.keys) else ranks
+
     def model_scale(self, ranks: np.ndarray) -> np.ndarray | float:
         """What turns the scaled problem's weights into the model's."""
         return 1.0 if self.tfidf or not len(self.scale) else self.scale[self.numbers[ranks]].astype(np.float64)
+
+
+def weighted_idf(problem: Problem, keys: np.ndarray, counts: np.ndarray, rows: int) -> np.ndarray:
+    """float32: under tf-idf, each feature's idf times the weight of its family."""
+    idf = problem.idf(counts, rows).astype(np.float32)
+    return idf if problem.family_weights is None else idf * problem.family_weights.of(keys)
 
 
 def _without_sums(store: Dataset) -> Iterator[FeatureMarginals]:
@@ -150,7 +160,7 @@ def segment_rows(store: Dataset, problem: Problem, columns: Columns) -> Iterator
 
 def scale_rows(rows: SparseRows, columns: Columns) -> None:
     """Scale the values in place, and set the rows' squared lengths."""
-    _scale(rows, columns.scale, columns.tfidf, _DAMPED_COUNTS)
+    _scale(rows, columns.scale, columns.tfidf, DAMPED_COUNTS)
 
 
 def _read_segment(segment: DatasetSegment, columns: Columns, rows: SparseRows, first_row: int, first: int) -> None:

@@ -87,19 +87,28 @@ class SpillBuffer:
         self._records: set[Record] = set()
         self._lock = threading.Lock()
 
-    def _reserve(self, size: int) -> Path | None:
-        """Take `size` bytes of the room, or return the folder if they don't fit."""
+    def reserve(self, size: int) -> bool:
+        """Take `size` bytes of the room, if they fit."""
         with self._lock:
             fits = self.held_bytes + size <= self.room
-            self.held_bytes += size * fits
-        return None if fits else self.folder
+            if fits:
+                self.held_bytes += size
+        return fits
+
+    def release(self, size: int) -> None:
+        with self._lock:
+            self.held_bytes -= size
+
+    def _folder_for(self, size: int) -> Path | None:
+        """None if `size` bytes can be kept in memory, which they then take."""
+        return None if self.reserve(size) else self.folder
 
     def array(self, length: int, dtype: Any) -> SpillArray:
-        return SpillArray(length, dtype, self._reserve(length * np.dtype(dtype).itemsize))
+        return SpillArray(length, dtype, self._folder_for(length * np.dtype(dtype).itemsize))
 
     def put(self, arrays: Sequence[np.ndarray]) -> Record:
         """Store arrays until they are dropped. One that is a view keeps the whole of its base alive."""
-        record = Record(arrays, self._reserve(sum(array.nbytes for array in arrays)))
+        record = Record(arrays, self._folder_for(sum(array.nbytes for array in arrays)))
         self._records.add(record)
         return record
 

@@ -100,6 +100,12 @@ def _hold_back(block: BlockWeights, amounts: np.ndarray, share: float) -> None:
         store(block.sums, at, load(block.sums, at) - amount)
 
 
+@helper
+def release_constant(block: BlockWeights) -> None:
+    """Before a sweep, give the constant's weights their share of what is held back."""
+    _hold_back(block, block.held_back, -block.damping)
+
+
 @lean_kernel
 def sweep(
     rows: SparseRows, block: BlockWeights, state: RowDuals, count: int, seed: int, settled: float, relax: float
@@ -114,7 +120,6 @@ def sweep(
         _shuffle(state.order, count, seed)
     width, live, inverse = block.width, load(block.live, 0), 1 / block.l2
     kept, gap, objective, work, withheld = 0, 0.0, 0.0, 0, 1 - block.damping
-    _hold_back(block, block.held_back, -block.damping)
     for position in range(count):
         _fetch_ahead(rows, state, width, position, count)
         row = np.int64(state.order[position])

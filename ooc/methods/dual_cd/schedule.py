@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ooc.data.sparse_rows import SparseRows
-from ooc.methods.dual_cd.passes import HINGE, BlockWeights, RowDuals, check, constant_gap, sweep, table_penalty
+from ooc.methods.dual_cd.passes import HINGE
 from ooc_ingest.base.jit import lean_kernel
 
-SWEEP_ALL, SWEEP_ACTIVE, CHECK, CONVERGED, STALLED, LIMITED = range(6)
+SWEEP_ALL, SWEEP_ACTIVE, CHECK, CONVERGED, STALLED, LIMITED, UNCHECKED = range(7)
 SCHEDULE = np.dtype(
     [
         ("next", np.int64),  # a pass, or why there is none
@@ -33,11 +32,17 @@ SCHEDULE = np.dtype(
         ("last_check", np.int64),  # `sweeps` at the last check
         ("idle_checks", np.int64),  # in a row, without progress
         ("slow_sweeps", np.int64),  # which set the momentum; 0 for no extrapolation
+        ("certifies", np.int64),  # if 0, it stops as UNCHECKED where it would have checked its estimate
+        ("pass_rows", np.int64),  # This and the next four are sums over the present pass.
+        ("pass_active", np.int64),
+        ("pass_work", np.int64),
+        ("pass_gap", np.float64),
+        ("pass_objective", np.float64),
         ("tol", np.float64),
         ("settled", np.float64),  # see `sweep`
         ("relax", np.float64),  # likewise
         ("momentum", np.float64),
-        ("most_momentum", np.float64),
+        ("most_momentum", np.float64),  # if it starts at 0, nothing is extrapolated
         ("estimate", np.float64),  # of the gap, by the last sweep
         ("full_estimate", np.float64),  # the same, by the last pass over every row
         ("least_estimate", np.float64),  # by any sweep of every row since the last check
@@ -54,7 +59,7 @@ _SLOW = 0.4  # a sweep that leaves more of the gap than this starts the extrapol
 def new_schedule(loss: int, tol: float, seed: int, most_sweeps: int | None = None) -> Any:
     schedule = np.zeros(1, SCHEDULE)[0]
     schedule["tol"], schedule["seed"], schedule["relax"] = tol, seed % (1 << 31), 1.0
-    schedule["most_momentum"] = 0.999
+    schedule["most_momentum"], schedule["certifies"] = 0.999, 1
     schedule["most_sweeps"] = (1 << 62) if most_sweeps is None else most_sweeps
     schedule["estimate"] = schedule["full_estimate"] = schedule["least_estimate"] = schedule["least_gap"] = np.inf
     schedule["settled"] = _WIDEST_MARGIN if loss == HINGE else 0.0
@@ -72,7 +77,7 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     schedule.estimate = gap
 
     # With momentum m the gap falls by at most about m a sweep. While it falls more slowly, m is too low.
-    starting = not schedule.slow_sweeps and schedule.sweeps > 2 and ratio > _SLOW
+    starting = not schedule.slow_sweeps and schedule.sweeps > 2 and ratio > _SLOW and schedule.most_momentum > 0
     if starting or (schedule.slow_sweeps and 1 - ratio < 0.85 * (1 - schedule.momentum)):
         schedule.momentum = 0.0 if starting else min(1 - 3 / (schedule.slow_sweeps + 5), schedule.most_momentum)
         schedule.slow_sweeps += 1
@@ -86,7 +91,9 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     expected = gap * min(max(ratio, 0.05) * 1.1, 1.0) if schedule.sweeps > 1 else gap
     overdue = schedule.sweeps - schedule.last_check >= max(schedule.sweeps // 4, 32) or rising
     stale = schedule.work - schedule.last_full >= 3 * schedule.full_work or gap < schedule.full_estimate / 100
-    if expected <= schedule.tol * objective or schedule.sweeps >= schedule.most_sweeps or overdue:
+    if expected <= schedule.tol * objective or schedule.sweeps >= schedule.most_sweeps:
+        schedule.next = CHECK if schedule.certifies else UNCHECKED
+    elif overdue:
         schedule.next = CHECK
     else:
         schedule.next = SWEEP_ALL if stale or starting else SWEEP_ACTIVE
@@ -114,54 +121,3 @@ def after_check(schedule: Any, active: int, objective: float, gap: float) -> Non
         schedule.next = STALLED
     else:  # A check drops rows whose duals are 0, but extrapolation may yet move them.
         schedule.next = SWEEP_ALL if schedule.slow_sweeps else SWEEP_ACTIVE
-
-
-@lean_kernel
-def extrapolate(values: np.ndarray, previous: np.ndarray, momentum: float) -> None:
-    """A value that is moving never lands on 0, where its row would be taken for settled."""
-    factor, tiny = values.dtype.type(momentum), values.dtype.type(1e-12)
-    for at in range(len(values)):
-        value = values[at]
-        moved = value + factor * (value - previous[at])
-        values[at], previous[at] = moved if moved != 0 else value * tiny, value
-
-
-@lean_kernel
-def sweep_seed(schedule: Any) -> int:
-    return (schedule.seed << 31) + schedule.sweeps + 1
-
-
-@lean_kernel
-def list_weighted(state: RowDuals) -> int:
-    """Make every row that has a weight active, and return their count."""
-    count = 0
-    for row in range(len(state.weights)):
-        state.order[count] = row
-        count += state.weights[row] > 0
-    return count
-
-
-@lean_kernel
-def ascend(
-    rows: SparseRows, block: BlockWeights, state: RowDuals, previous: tuple[np.ndarray, ...], schedule: Any, work: int
-) -> None:
-    """Take passes over rows in memory until the block has finished, or has read `work` more non-zeros.
-
-    `previous` has arrays like the table, what is held back of it, and the duals.
-    """
-    limit = schedule.work + work
-    while schedule.next <= CHECK and schedule.work < limit:
-        if schedule.next == CHECK:
-            active, loss, gap = check(rows, block, state, schedule.settled)
-            after_check(schedule, active, loss + table_penalty(block), gap + constant_gap(block))
-            continue
-        if schedule.next == SWEEP_ALL:
-            schedule.active = schedule.rows = list_weighted(state)
-        if schedule.slow_sweeps:
-            for number, values in enumerate((block.table, block.held_back, state.duals)):
-                extrapolate(values, previous[number], schedule.momentum)
-        seed = sweep_seed(schedule)
-        active, gap, objective, read = sweep(
-            rows, block, state, schedule.active, seed, schedule.settled, schedule.relax
-        )
-        after_sweep(schedule, block.loss, active, gap, objective, read + 1)

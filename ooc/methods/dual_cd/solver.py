@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.data.sparse_rows import RowLabels, SparseRows, soft_threshold
+from ooc.methods.dual_cd.ascent import PreviousWeights, ascend, list_weighted
 from ooc.methods.dual_cd.passes import HINGE, LOSSES, SOFTMAX, BlockWeights, RowDuals, sweep
-from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, after_sweep, ascend, list_weighted, new_schedule
+from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, after_sweep, new_schedule
 from ooc.methods.dual_cd.warm import WarmStart
 from ooc.penalties.base import Penalty
 from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store
@@ -53,22 +54,32 @@ def label_blocks(loss: str, counts: np.ndarray, lanes: int = LANES) -> list[np.n
     return [np.sort(order[first : first + lanes]) for first in range(0, len(order), lanes)]
 
 
-def zero_weights(
-    loss: str, labels: int, columns: int, penalty: Penalty, dtype: Any, constant: int = 0, damping: float = 1.0
-) -> BlockWeights:
-    width = table_width(labels)
-    table = aligned_zeros((columns * width + LANES,), dtype)
+def zero_weights(loss: str, labels: int, rows: SparseRows, weights: np.ndarray, penalty: Penalty) -> BlockWeights:
+    """For `labels` labels, on rows like these, which may be a sample of all."""
+    width, dtype = table_width(labels), rows.values.dtype
+    table = aligned_zeros((rows.shared * width + LANES,), dtype)
     live, scores, steps, held_back = aligned_zeros((4, padded(width)), dtype)
     live[:labels] = 1
-    strengths = float(penalty.l2), penalty.l1 / penalty.l2
     return BlockWeights(
-        LOSSES[loss], width, *strengths, table, table, live, scores, steps, held_back, constant, damping
+        loss=LOSSES[loss],
+        width=width,
+        l2=float(penalty.l2),
+        threshold=penalty.l1 / penalty.l2,
+        table=table,
+        sums=table,
+        live=live,
+        scores=scores,
+        steps=steps,
+        held_back=held_back,
+        constant=max(rows.constant, 0),
+        damping=_constant_damping(loss, rows, weights, penalty.l2),
     )
 
 
-def constant_damping(loss: str, rows: SparseRows, weights: np.ndarray, l2: float) -> float:
+def _constant_damping(loss: str, rows: SparseRows, weights: np.ndarray, l2: float) -> float:
     """See BlockWeights. The constant is left a tenth of the curvature that a row has without it."""
-    if LOSSES[loss] != HINGE or not (count := np.count_nonzero(weights)):
+    count = np.count_nonzero(weights)
+    if LOSSES[loss] != HINGE or rows.constant < 0 or not count:
         return 1.0  # a log loss has too little curvature to gain from it
     others = float(rows.squares[:, 0].mean()) - 1 + l2 * count / (2 * float(weights.sum()))
     return min(max(others / 10, 4 / count, 0.02), 1.0)
@@ -97,12 +108,11 @@ class BlockSolver:
         self, rows: SparseRows, truth: RowLabels, loss: str, labels: np.ndarray, penalty: Penalty, seed: int = 0
     ) -> None:
         self.rows, self.labels, self._seed = rows, labels, seed
-        damped = (rows.constant, constant_damping(loss, rows, truth.weights, penalty.l2)) if rows.constant >= 0 else ()
-        self.block = zero_weights(loss, len(labels), rows.shared, penalty, rows.values.dtype, *damped)
+        self.block = zero_weights(loss, len(labels), rows, truth.weights, penalty)
         self.state = zero_duals(self.block, truth, labels)
         self.schedule = new_schedule(self.block.loss, 0.0, seed)
-        moving = self.block.table, self.block.held_back, self.state.duals
-        self._previous = tuple(np.zeros(array.shape, array.dtype) for array in moving)  # untouched without momentum
+        self._previous = PreviousWeights.of(self.block)
+        self._previous_duals = np.zeros(self.state.duals.shape, self.state.duals.dtype)
 
     def begin(self, tol: float, most_sweeps: int | None = None) -> None:
         """Start a solve to the relative duality gap `tol`, from the present duals."""
@@ -127,7 +137,7 @@ class BlockSolver:
 
     def advance(self, work: int = 1 << 60) -> bool:
         """Go on for about `work` non-zeros, and return whether there is more to do."""
-        ascend(self.rows, self.block, self.state, self._previous, self.schedule, work)
+        ascend(self.rows, self.block, self.state, self._previous, self._previous_duals, self.schedule, work)
         return bool(self.schedule["next"] <= CHECK)
 
     def solve(self, tol: float, most_sweeps: int | None = None) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.rows import Columns, load_rows, loaded_bytes, loading_bytes
 from ooc.data.sparse_rows import RowLabels, SparseRows
+from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
 from ooc.methods.dual_cd.in_memory import MemoryRows
 from ooc.methods.dual_cd.solver import BlockSolver, Sources
@@ -55,11 +56,12 @@ class RowLoader:
         problem, plan, seed = self.problem, self.plan, self.seed
         source: Any
         if plan.row_blocks:
-            from ooc.data.shuffled import ShuffledRows
+            from ooc.data.shuffled import shuffle_rows
             from ooc.methods.dual_cd.streaming import BLOCKS_A_LOAD, StreamedRows
 
-            shuffled = ShuffledRows(store, problem, columns, plan.row_blocks * BLOCKS_A_LOAD, scratch, seed, tick)
-            source = StreamedRows(shuffled, columns, self.loss, seed, plan, scratch, threads)
+            blocks, buffer = plan.row_blocks * BLOCKS_A_LOAD, SpillBuffer(scratch, 0)
+            files = shuffle_rows(store, problem, columns, blocks, buffer, seed, lambda _: tick())
+            source = StreamedRows(files, columns, self.loss, problem.loss.outputs, seed, plan, scratch, threads)
         else:
             fits = threads.count * loading_bytes(store.segments) <= plan.room
             loaded = load_rows(store.segments, problem, columns, threads if fits else None)

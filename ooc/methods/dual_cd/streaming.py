@@ -10,21 +10,22 @@ depend on the others.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ooc.data.packed_rows import PackedRows, RowScaling, UnpackedRows, unpack
 from ooc.data.row_block import RowBlock
 from ooc.data.rows import Columns
-from ooc.data.shuffled import RowCounts, ShuffledRows, Unpacked
+from ooc.data.shuffled import RowFile
 from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
-from ooc.methods.dual_cd import schedule as schedules
-from ooc.methods.dual_cd.passes import BlockWeights, check, constant_gap, sweep, table_penalty
-from ooc.methods.dual_cd.schedule import CHECK, LIMITED, SWEEP_ACTIVE, after_check, after_sweep, extrapolate
-from ooc.methods.dual_cd.solver import Sources, constant_damping, nonzero_weights, zero_duals, zero_weights
+from ooc.methods.dual_cd.ascent import PreviousWeights, begin_pass, end_pass, visit
+from ooc.methods.dual_cd.passes import BlockWeights, table_penalty
+from ooc.methods.dual_cd.schedule import CHECK, LIMITED, SWEEP_ACTIVE, new_schedule
+from ooc.methods.dual_cd.solver import Sources, nonzero_weights, zero_duals, zero_weights
 from ooc.methods.dual_cd.warm import WarmStart
 from ooc.methods.label_blocks.plan import BlockPlan
 from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
@@ -41,8 +42,7 @@ class _LabelBlock:
     weights: BlockWeights
     schedule: Any
     warm: WarmStart | None
-    sums: np.ndarray = field(default_factory=lambda: np.zeros(4))  # of what this pass's kernels return
-    previous: list[np.ndarray] = field(default_factory=list)  # for extrapolating the weights
+    previous: PreviousWeights
     estimated: bool = False
 
     @property
@@ -52,9 +52,10 @@ class _LabelBlock:
 
 @dataclass
 class StreamedRows:
-    rows: ShuffledRows
+    files: list[RowFile]
     columns: Columns
     loss: str
+    outputs: int
     seed: int
     plan: BlockPlan
     scratch: Path
@@ -69,27 +70,29 @@ class StreamedRows:
         finally:
             spill.clear()
 
+    def unpack(self, packed: PackedRows) -> UnpackedRows:
+        return unpack(packed, RowScaling.of(self.columns), self.outputs)
+
 
 class _Passes:
     def __init__(self, source: StreamedRows, task: BlockTask, listener: TaskListener, spill: SpillBuffer) -> None:
         self._source, self._task, self._listener, self._spill = source, task, listener, spill
         self._deadline = clock.now() + task.time.seconds
-        shuffled, columns = source.rows, source.columns
-        self._row_blocks = [RowBlock(shuffled, number, spill) for number in shuffled.counts]
+        self._row_blocks = self._fresh_row_blocks()
         self._loads = -(-len(self._row_blocks) // BLOCKS_A_LOAD)
         self._random = np.random.default_rng(source.seed)
         self._pace = 0.0  # seconds for a load of whole row blocks
-        damped: tuple[Any, ...] = ()
-        if columns.constant >= 0:
-            sample = shuffled.unpack(*self._row_blocks[0].load()[:2])
-            damped = columns.constant, constant_damping(source.loss, sample.rows, sample.truth.weights, task.penalty.l2)
+        sample = source.unpack(source.files[0].read())
         self._blocks = []
         for number, labels in enumerate(task.blocks):
-            weights = zero_weights(source.loss, len(labels), columns.shared, task.penalty, columns.scale.dtype, *damped)
-            schedule = schedules.new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps)
-            schedule["rows"] = sum(counts.rows for counts in shuffled.counts.values())
+            weights = zero_weights(source.loss, len(labels), sample.rows, sample.truth.weights, task.penalty)
+            schedule = new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps)
+            schedule["rows"] = sum(file.counts.rows for file in source.files)
             warm = None if task.starts is None else WarmStart.of(weights, labels, task.starts[number])
-            self._blocks.append(_LabelBlock(labels, weights, schedule, warm))
+            self._blocks.append(_LabelBlock(labels, weights, schedule, warm, PreviousWeights.of(weights)))
+
+    def _fresh_row_blocks(self) -> list[RowBlock]:
+        return [RowBlock(file, number, self._spill) for number, file in enumerate(self._source.files)]
 
     def run(self) -> list[BlockResult]:
         self._start_warm()
@@ -120,7 +123,7 @@ class _Passes:
             self._visit(group, warm, _imply)
             if 3 * self._pace * self._loads > self._task.time.seconds:
                 self._spill.clear()
-                self._row_blocks = [RowBlock(self._source.rows, part.number, self._spill) for part in self._row_blocks]
+                self._row_blocks = self._fresh_row_blocks()
                 for block in warm:
                     block.warm, block.weights.table[:] = None, 0
                 return
@@ -131,23 +134,13 @@ class _Passes:
     def _pass(self, blocks: list[_LabelBlock]) -> bool:
         """Returns False if time ran out."""
         for block in blocks:
-            block.sums[:] = 0
-            if block.schedule["slow_sweeps"] and block.schedule["next"] != CHECK:
-                moving = block.weights.table, block.weights.held_back
-                block.previous = block.previous or [np.zeros_like(values) for values in moving]
-                for values, previous in zip(moving, block.previous, strict=True):
-                    extrapolate(values, previous, block.schedule["momentum"])
+            begin_pass(block.weights, block.previous, block.schedule)
         for position, group in enumerate(self._groups(self._random.permutation(len(self._row_blocks)))):
             if position and not self._has_time():
                 return False
             self._visit(group, blocks, _step)
         for block in blocks:
-            active, first, second, work = block.sums.tolist()
-            if block.schedule["next"] == CHECK:
-                objective, gap = first + table_penalty(block.weights), second + constant_gap(block.weights)
-                after_check(block.schedule, int(active), objective, gap)
-            else:
-                after_sweep(block.schedule, block.weights.loss, int(active), first, second, int(work) + 1)
+            end_pass(block.weights, block.schedule)
             block.warm = None
         return self._has_time()
 
@@ -156,19 +149,22 @@ class _Passes:
         # Part of the way through a warm or an extrapolated sweep the table isn't the duals' sum, so they bound nothing.
         bounding, seen = [block.warm is None and not block.schedule["slow_sweeps"] for block in blocks], 0
         for block in blocks:
-            block.sums[:], block.schedule["next"], block.schedule["most_sweeps"], block.warm = 0, CHECK, 0, None
+            block.schedule["next"], block.schedule["most_sweeps"] = CHECK, 0
+            block.warm = None
+            begin_pass(block.weights, block.previous, block.schedule)
         for group in self._groups(self._random.permutation(len(self._row_blocks))) if blocks else []:
             self._visit(group, blocks, _step)
             seen += sum(part.counts.rows for part in group)
             if clock.now() + self._pace > self._deadline:
                 break
         for block, bounds in zip(blocks, bounding, strict=True):
-            active, loss, gap, _ = (block.sums * (block.schedule["rows"] / seen)).tolist()
-            objective, block.estimated = loss + table_penalty(block.weights), bool(seen < block.schedule["rows"])
+            schedule = block.schedule
+            block.estimated = bool(seen < schedule["rows"])
             if bounds and not block.estimated:
-                after_check(block.schedule, int(active), objective, gap + constant_gap(block.weights))
+                end_pass(block.weights, schedule)
             else:
-                block.schedule["objective"], block.schedule["next"] = objective, LIMITED
+                loss = schedule["pass_objective"] * schedule["rows"] / seen
+                schedule["objective"], schedule["next"] = loss + table_penalty(block.weights), LIMITED
 
     def _visit(self, group: list[RowBlock], blocks: list[_LabelBlock], action: Callable[..., Any]) -> None:
         self._load_and_apply(group, blocks, action)
@@ -179,10 +175,10 @@ class _Passes:
         shrunk = all(block.schedule["next"] == SWEEP_ACTIVE for block in blocks)
         copies = [shrunk and part.has_copy for part in group]
         parts = [part.load_copy(keys) if copy else part.load() for part, copy in zip(group, copies, strict=True)]
-        counts, duals = [part[1] for part in parts], [part[2] for part in parts]
-        words = np.concatenate([part[0] for part in parts])
+        counts, duals = [packed.counts for packed, _ in parts], [own for _, own in parts]
+        joined = PackedRows.joined([packed for packed, _ in parts])
         del parts
-        loaded = source.rows.unpack(words, RowCounts(*map(sum, zip(*counts, strict=True))))
+        loaded = source.unpack(joined)
         ends = np.cumsum([own.rows for own in counts]).tolist()
         spans = [slice(end - own.rows, end) for own, end in zip(counts, ends, strict=True)]
 
@@ -198,8 +194,9 @@ class _Passes:
                 part.save_copy(own)
             else:
                 part.save(loaded, span.start, own, [block.key for block in self._unfinished()])
+            source.bytes_read += part.bytes_read
+            part.bytes_read = 0
         self._pace = self._pace if any(copies) else clock.now() - began
-        source.bytes_read, source.rows.bytes_read = source.bytes_read + source.rows.bytes_read, 0
 
     def _table_weights(self) -> Iterator[tuple[int, np.ndarray]]:
         columns = self._source.columns
@@ -225,39 +222,34 @@ class _Passes:
                     self._listener.add(block.key, entries)
 
 
-def _imply(block: _LabelBlock, loaded: Unpacked, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _imply(block: _LabelBlock, loaded: UnpackedRows, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
     assert block.warm is not None
     state, count = zero_duals(block.weights, loaded.truth, block.labels), len(loaded.rows.ends)
     block.warm.imply_duals(loaded.rows, state)
     return state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
 
 
-def _step(block: _LabelBlock, loaded: Unpacked, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _step(block: _LabelBlock, loaded: UnpackedRows, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """A label block's pass over the loaded rows. Returns their duals, and which of them are active.
 
     Under extrapolation a row's previous duals follow its present ones.
     """
-    rows, weights, schedule, count = loaded.rows, block.weights, block.schedule, len(loaded.rows.ends)
+    weights, schedule, count = block.weights, block.schedule, len(loaded.rows.ends)
     state = zero_duals(weights, loaded.truth, block.labels)
     duals, active = state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
-    previous = np.zeros_like(duals) if schedule["slow_sweeps"] else None
+    has_momentum = schedule["slow_sweeps"] > 0
+    previous = np.zeros(len(state.duals) if has_momentum else 0, duals.dtype)
+    previous_rows = previous[:-LANES].reshape(-1, weights.width)
     for span, (values, flags) in known:
         duals[span], active[span] = values[:, : weights.width], flags
-        if previous is not None:
-            previous[span] = values[:, -weights.width :]
-    if schedule["next"] == CHECK:
-        found = (*check(rows, weights, state, schedule["settled"]), 0)
-    else:
-        chosen = np.flatnonzero(active | (schedule["next"] != SWEEP_ACTIVE))
-        state.order[: len(chosen)] = chosen
-        if block.warm is not None:
-            duals *= block.warm.ratio
-            block.warm.release()
-        if previous is not None:
-            extrapolate(duals.reshape(-1), previous.reshape(-1), schedule["momentum"])
-        seed = schedules.sweep_seed(schedule) ^ (seed << 40)
-        found = sweep(rows, weights, state, len(chosen), seed, schedule["settled"], schedule["relax"])
-    block.sums += found
+        if has_momentum:
+            previous_rows[span] = values[:, -weights.width :]
+    chosen = np.flatnonzero(active)
+    state.order[: len(chosen)] = chosen
+    if block.warm is not None:
+        duals *= block.warm.ratio
+        block.warm.release()
+    still_active = visit(loaded.rows, weights, state, previous, len(chosen), schedule, seed)
     active[:] = False
-    active[state.order[: found[0]]] = True
-    return duals if previous is None else np.hstack([duals, previous]), active
+    active[state.order[:still_active]] = True
+    return np.hstack([duals, previous_rows]) if has_momentum else duals, active

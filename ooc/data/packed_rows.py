@@ -1,0 +1,312 @@
+"""Rows packed as 32-bit words, the form in which they wait in memory, on scratch and in a solver's state.
+
+A row is its count of entries, its count of labels with two flags, its number, its weight as a float64, its labels and
+its entries. The entries are unscaled and lack the constant, and singletons come last. If all of a row's values are
+counts below 256, an entry is one word, column << 8 | count. Otherwise the row is wide: an entry is a column and a
+float32.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ooc.data.rows import DAMPED_COUNTS, Columns
+from ooc.data.segments import DatasetSegment
+from ooc.data.sparse_rows import RowLabels, SparseRows
+from ooc.losses.base import Rows
+from ooc.model.scaling import UNSCALED, damped
+from ooc.simd import unsigned_range
+from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.store.kernels import ones_as_empty
+
+ENTRIES, LABELS, NUMBER, WEIGHT = range(4)  # the places of a row's first words
+HEAD = 5  # words before its labels
+WIDE, LATE = 1 << 31, 1 << 30  # flags in the count of labels. A late row is held out until a solve has nearly ended.
+_LABEL_COUNT = LATE - 1
+_NARROW_COLUMNS = 1 << 24
+_EVERY_ROW = np.empty(0, bool)
+
+
+class RowCounts(NamedTuple):
+    rows: int = 0
+    nonzeros: int = 0
+    labels: int = 0
+
+    @classmethod
+    def total(cls, counts: Iterable[RowCounts]) -> RowCounts:
+        return cls(*map(sum, zip(*counts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        """In words, if no row is wide."""
+        return HEAD * self.rows + self.nonzeros + self.labels
+
+
+class PackedRows(NamedTuple):
+    words: np.ndarray  # uint32
+    counts: RowCounts
+
+    @classmethod
+    def joined(cls, parts: Sequence[PackedRows]) -> PackedRows:
+        if len(parts) == 1:
+            return parts[0]
+        words = np.concatenate([np.empty(0, np.uint32), *(part.words for part in parts)])
+        return cls(words, RowCounts.total(part.counts for part in parts))
+
+    def read(self) -> PackedRows:
+        """These rows, so that they can stand in for a RowFile."""
+        return self
+
+    def heads(self) -> RowHeads:
+        starts = np.zeros(self.counts.rows + 1, np.int64)
+        _find_starts(self.words, starts)
+        return RowHeads(self.words, starts)
+
+
+class RowHeads(NamedTuple):
+    """Packed rows, with the place at which each starts."""
+
+    words: np.ndarray  # uint32
+    starts: np.ndarray  # int64 [rows + 1]
+
+    def field(self, place: int) -> np.ndarray:
+        return self.words[self.starts[:-1] + place]
+
+    def labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets of the rows' labels, and the labels' places among the words."""
+        counts = self.field(LABELS) & _LABEL_COUNT
+        indptr = offsets_of(counts)
+        return indptr, np.repeat(self.starts[:-1] + HEAD - indptr[:-1], counts) + np.arange(indptr[-1])
+
+    def take(self, rows: np.ndarray | slice) -> PackedRows:
+        """A copy of some of the rows."""
+        starts, stops = self.starts[:-1][rows], self.starts[1:][rows]
+        nonzeros = int(self.words[starts + ENTRIES].sum())
+        labels = int((self.words[starts + LABELS] & _LABEL_COUNT).sum())
+        data, _ = joined_ranges(self.words.view(np.uint8), 4 * starts, 4 * stops)
+        return PackedRows(data.view(np.uint32), RowCounts(len(starts), nonzeros, labels))
+
+
+class RowScaling(NamedTuple):
+    """How packed rows become a solver's. The fields are those of Columns."""
+
+    scale: np.ndarray
+    tfidf: bool
+    shared: int
+    constant: int
+
+    @classmethod
+    def of(cls, columns: Columns) -> RowScaling:
+        return cls(columns.scale, columns.tfidf, columns.shared, columns.constant)
+
+
+class UnpackedRows(NamedTuple):
+    rows: SparseRows
+    truth: RowLabels
+    heads: RowHeads
+
+
+def pack_segment(
+    segment: DatasetSegment, truth: Rows, columns: Columns, chosen: np.ndarray, numbers: np.ndarray, late: np.ndarray
+) -> RowHeads:
+    """The segment's rows `chosen`, in that order. Features that aren't among the `columns` are left out.
+
+    `numbers` and `late` have a value for each chosen row.
+    """
+    runs = []
+    lengths, wide = np.zeros(segment.rows, np.int64), np.zeros(segment.rows, bool)
+    for run in segment.runs():
+        entries = (run.indptr, columns.numbers_of(run.keys), run.rows, ones_as_empty(run.values))
+        _measure_rows(*entries, lengths, wide)
+        runs.append(entries)
+    label_counts = np.diff(truth.label_indptr)[chosen]
+    starts = offsets_of(HEAD + label_counts + (lengths[chosen] << wide[chosen]))
+    heads = RowHeads(np.empty(starts[-1], np.uint32), starts)
+    firsts = starts[:-1]
+    heads.words[firsts + ENTRIES] = lengths[chosen]
+    heads.words[firsts + LABELS] = label_counts + WIDE * wide[chosen] + LATE * late
+    heads.words[firsts + NUMBER] = numbers
+    weights = truth.weights[chosen].astype(np.float64).view(np.uint32)
+    heads.words[firsts + WEIGHT], heads.words[firsts + WEIGHT + 1] = weights[::2], weights[1::2]
+    label_ranges = 4 * truth.label_indptr[chosen], 4 * truth.label_indptr[chosen + 1]
+    heads.words[heads.labels()[1]] = joined_ranges(truth.labels.view(np.uint8), *label_ranges)[0].view(np.uint32)
+    cursors = np.zeros((segment.rows, 2), np.int64)
+    cursors[chosen, 0], cursors[chosen, 1] = firsts + HEAD + label_counts, starts[1:]
+    for entries in runs:
+        _place_entries(*entries, columns.shared, wide, cursors, heads.words)
+    return heads
+
+
+def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.ndarray = _EVERY_ROW) -> UnpackedRows:
+    """Scaled rows, each with the constant first if there is one. A row that isn't `wanted` gets no entries."""
+    count, dtype = packed.counts.rows, scaling.scale.dtype
+    size = packed.counts.nonzeros + count
+    rows = SparseRows(
+        indptr=np.zeros(count + 1, np.int64),
+        ends=np.empty(count, np.int64),
+        columns=np.empty(size, np.uint32),
+        values=np.empty(size, dtype),
+        squares=np.empty((count, 2), dtype),
+        shared=scaling.shared,
+        constant=scaling.constant,
+    )
+    labels = np.empty(packed.counts.labels, np.int32)
+    truth = RowLabels(np.zeros(count + 1, np.int64), labels, np.empty(count, dtype), outputs)
+    heads = RowHeads(packed.words, np.zeros(count + 1, np.int64))
+    _unpack(heads, wanted, scaling.scale, scaling.tfidf, DAMPED_COUNTS.astype(dtype), rows, truth)
+    used = rows.indptr[-1]
+    return UnpackedRows(rows._replace(columns=rows.columns[:used], values=rows.values[:used]), truth, heads)
+
+
+@helper
+def label_count(words: np.ndarray, start: int) -> int:
+    return np.int64(words[start + LABELS] & _LABEL_COUNT)
+
+
+@helper
+def is_wide(words: np.ndarray, start: int) -> int:
+    return np.int64(words[start + LABELS] >> 31)
+
+
+@helper
+def entry_span(words: np.ndarray, start: int) -> tuple[int, int]:
+    """The words that hold the entries of the row at `start`. The next row starts where they stop."""
+    first = start + HEAD + label_count(words, start)
+    return first, first + (np.int64(words[start + ENTRIES]) << is_wide(words, start))
+
+
+@lean_kernel
+def _find_starts(words: np.ndarray, starts: np.ndarray) -> None:
+    for row in range(len(starts) - 1):
+        starts[row + 1] = entry_span(words, starts[row])[1]
+
+
+@lean_kernel
+def _measure_rows(
+    indptr: np.ndarray,
+    numbers: np.ndarray,
+    members: np.ndarray,
+    values: np.ndarray,
+    lengths: np.ndarray,
+    wide: np.ndarray,
+) -> None:
+    """Add a run of columns to the rows' lengths, and mark the rows that need two words for an entry."""
+    for column in range(len(numbers)):
+        if numbers[column] < 0:
+            continue
+        far = numbers[column] >= _NARROW_COLUMNS
+        for at in unsigned_range(indptr[column], indptr[column + 1]):
+            lengths[members[at]] += 1
+            value = values[at] if len(values) else np.float32(1)
+            if far or not (0 <= value < 256 and value == np.floor(value)):
+                wide[members[at]] = True
+
+
+@lean_kernel
+def _place_entries(
+    indptr: np.ndarray,
+    numbers: np.ndarray,
+    members: np.ndarray,
+    values: np.ndarray,
+    shared: int,
+    wide: np.ndarray,
+    cursors: np.ndarray,
+    words: np.ndarray,
+) -> None:
+    """Put a run of columns in their rows, from the front, and singletons from the back. A cursor of 0 takes nothing."""
+    last = np.uint64(len(members) - 1)
+    for column in range(len(numbers)):
+        number = numbers[column]
+        if number < 0:
+            continue
+        side = np.uint64(number >= shared)
+        for at in unsigned_range(indptr[column], indptr[column + 1]):
+            prefetch(words, cursors[members[min(at + np.uint64(16), last)], 0])
+            row = members[at]
+            cursor = cursors[row, side]
+            if cursor == 0:
+                continue
+            value = values[at] if len(values) else np.float32(1)
+            width = 1 + wide[row]
+            place = np.uint64(cursor - width if side else cursor)
+            cursors[row, side] = cursor - width if side else cursor + width
+            if wide[row]:
+                words[place], words[place + np.uint64(1)] = number, np.float32(value).view(np.uint32)
+            else:
+                words[place] = number << 8 | np.int64(value)
+
+
+@helper
+def _scale_row(rows: SparseRows, row: int, first: int, scale: np.ndarray, tfidf: bool) -> None:
+    """Scale a row's values from `first` on, which under tf-idf are damped already. Set its end and its squares."""
+    columns, values, entries = rows.columns, rows.values, unsigned_range(first, rows.indptr[row + 1])
+    length, unscaled = 0.0, 0.0
+    for at in entries:
+        factor = scale[columns[at]] if len(scale) else np.float32(1)
+        if tfidf and factor == UNSCALED:
+            unscaled += np.float64(values[at]) ** 2
+        else:
+            values[at] *= factor
+            length += np.float64(values[at]) ** 2
+    if tfidf and length:
+        inverse = 1 / math.sqrt(length)
+        if unscaled:
+            for at in entries:
+                values[at] *= 1.0 if scale[columns[at]] == UNSCALED else inverse
+        else:
+            for at in entries:
+                values[at] *= inverse
+        length = 1.0
+    end, own = rows.indptr[row + 1], 0.0
+    while end > first and columns[end - 1] >= rows.shared:
+        end -= 1
+        own += np.float64(values[end]) ** 2
+    rows.ends[row] = end
+    rows.squares[row, 0], rows.squares[row, 1] = length + unscaled + (first - rows.indptr[row]), own
+
+
+@lean_kernel
+def _unpack(
+    heads: RowHeads,
+    wanted: np.ndarray,
+    scale: np.ndarray,
+    tfidf: bool,
+    damped_counts: np.ndarray,
+    rows: SparseRows,
+    truth: RowLabels,
+) -> None:
+    words, columns, values = heads.words, rows.columns, rows.values
+    for row in range(len(rows.ends)):
+        start, first = heads.starts[row], rows.indptr[row]
+        source, heads.starts[row + 1] = entry_span(words, start)
+        weight = np.uint64(words[start + WEIGHT]) | np.uint64(words[start + WEIGHT + 1]) << np.uint64(32)
+        truth.weights[row] = np.uint64(weight).view(np.float64)
+        for label in range(label_count(words, start)):
+            truth.labels[truth.label_indptr[row] + label] = words[start + HEAD + label]
+        truth.label_indptr[row + 1] = truth.label_indptr[row] + label_count(words, start)
+        if len(wanted) and not wanted[row]:
+            rows.indptr[row + 1] = rows.ends[row] = first
+            continue
+        if rows.constant >= 0:
+            columns[first], values[first] = rows.constant, 1
+            first += 1
+        size = np.int64(words[start + ENTRIES])
+        rows.indptr[row + 1] = first + size
+        own_words, own_columns, own_values = words[source:], columns[first:], values[first:]
+        if is_wide(words, start):
+            for entry in range(size):
+                value = np.float64(np.uint32(own_words[2 * entry + 1]).view(np.float32))
+                own_columns[entry], own_values[entry] = own_words[2 * entry], damped(value) if tfidf else value
+        else:
+            for entry in range(size):
+                count = own_words[entry] & 255
+                own_columns[entry] = own_words[entry] >> 8
+                own_values[entry] = damped_counts[count] if tfidf else np.float32(count)
+                prefetch(scale, np.int64(own_words[entry] >> 8))
+        _scale_row(rows, row, first, scale, tfidf)
