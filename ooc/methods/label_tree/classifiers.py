@@ -1,225 +1,152 @@
 """A node's classifiers: one child against the rest under the squared hinge, 16 children at a time, by the dual solver.
 
-The calibration rows wait until the others are nearly solved. The weights of that moment, on those rows' features, make
-a second model that has never seen them, at the cost of a sweep or two.
+The late rows wait until the others are nearly solved. The weights of that moment, on those rows' features, make an
+early model that has never seen them, at the cost of a sweep.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc.data.sparse_rows import SparseRows
-from ooc.data.spill import SpillArray
-from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, check, constant_gap, sweep, table_penalty
-from ooc.methods.dual_cd.schedule import list_weighted
-from ooc.methods.dual_cd.solver import constant_damping, zero_weights
-from ooc.methods.label_tree.node_kernels import FALL, ROUNDING, Limits, Pruning, list_weights, solve_node
-from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows
-from ooc.methods.label_tree.routing import truth_bits
-from ooc.model.nodes import encode_node
+from ooc.data.packed_rows import RowScaling
+from ooc.data.spill import Record, SpillBuffer
+from ooc.methods.dual_cd.passes import HINGE, BlockWeights
+from ooc.methods.dual_cd.schedule import LIMITED, SWEEP_ACTIVE, new_schedule
+from ooc.methods.dual_cd.solver import zero_weights
+from ooc.methods.label_tree.listing import Entries, Pruning, constant_weights
+from ooc.methods.label_tree.node_ascent import HeldAscent, NodeAscent, StreamedAscent
+from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows, truth_bits
+from ooc.model.nodes import NodeBytes, encode_node
 from ooc.penalties.base import Penalty
-from ooc.simd import LANES, aligned_zeros
+from ooc.simd import LANES
 from ooc_ingest.base import clock
 
-SMALL_NODE = 1 << 20  # non-zeros times groups of children, up to which a node is solved in one call
+MOMENTUM_COLUMNS = 1 << 19  # A node with more does without momentum, which takes a second table.
+WEIGHTS, EARLY, DUALS = "weights", "early", "duals"  # what can be listed of a node
 _EARLY_GAP = 0.1
-_SETTLED = 0.2
 _MOST_SWEEPS = 1000
-_HELD_BLOCKS = 2  # With more, the duals are in scratch files.
-
-
-class TooManyWeightsError(Exception):
-    """A node has more weights than there is room to sort."""
 
 
 @dataclass(frozen=True)
 class NodeSettings:
     """What every node of a solve is trained with. It goes to dask's workers."""
 
-    features: int
     labels: int
     penalty: Penalty
-    prune: float
     gap: float  # relative, at which a node stops
     most_sweeps: int | None
     seed: int
-    scale: np.ndarray  # float32 [features], folded into the weights; empty for ones
-    calibration_columns: np.ndarray  # those that the calibration rows have
-    most_columns: int
+    scaling: RowScaling
+    pruning: Pruning
+    early_pruning: Pruning | None  # None if no row is late
+    keeps_duals: bool
     most_weights: int
 
+    @property
+    def features(self) -> int:
+        return len(self.pruning.ranks)
 
-class NodeBytes(NamedTuple):
-    data: np.ndarray  # as a model file has them
-    columns: int
-    weights: int
-    biases: np.ndarray  # float32 [children]
+    @property
+    def kinds(self) -> list[str]:
+        wanted = {WEIGHTS: True, EARLY: self.early_pruning is not None, DUALS: self.keeps_duals}
+        return [kind for kind in wanted if wanted[kind]]
 
 
 class FittedNode(NamedTuple):
-    final: NodeBytes
-    early: NodeBytes  # before the calibration rows came in
-    objective: float
-    gap: float
-    sweeps: int
-    converged: bool
+    listed: dict[str, NodeBytes]  # by kind
+    biases: dict[str, np.ndarray]  # likewise: float32 [children]
+    objective: float = 0.0
+    gap: float = 0.0
+    sweeps: int = 0
+    converged: bool = False
 
 
 class NodeSolver:
-    """Solves one node after another. `tick` is called between long steps."""
+    """Fits one node, whose labels are under the children that `child_of` gives. `tick` is called between long steps.
 
-    def __init__(self, settings: NodeSettings, scratch: Path | None, tick: Callable[[], None]) -> None:
-        self._settings, self._scratch, self._tick = settings, scratch, tick
-        self._wanted = np.zeros(settings.features, bool)
-        self._wanted[settings.calibration_columns] = True
-        self._entries = np.empty((2, 0), np.uint64)
-        self._seconds, self._work = 1e-4, 1e4  # of the small nodes so far, from a guess
-
-    def fit(self, rows: NodeRows, child_of: np.ndarray, children: int, seed: int, deadline: float) -> FittedNode:
-        """Each group of children gets a sweep or two, even after the deadline."""
-        settings, first = self._settings, next(iter(rows))
-        truth = [truth_bits(block.label_indptr, block.labels, child_of, children) for block in rows]
-        sweeps = settings.most_sweeps or _MOST_SWEEPS
-        limits = Limits(settings.gap, max(settings.gap, _EARLY_GAP), _SETTLED, sweeps, seed)
-        pruning = Pruning(rows.ids, self._wanted, settings.scale, settings.prune)
-        damping = constant_damping("ovr-hinge", first.matrix(len(rows.ids)), first.weights, settings.penalty.l2)
-        block = zero_weights("ovr-hinge", min(children, LANES), len(rows.ids), settings.penalty, np.float32, 0, damping)
-        biases = np.zeros((2, children), np.float32)
-        if len(rows) == 1 and len(first.columns) * len(truth[0]) <= SMALL_NODE:
-            return self._fit_small(first, block, truth[0], limits, pruning, biases, deadline)
-        waiting = first.calibrating.any() if len(rows) == 1 else len(settings.calibration_columns) > 0
-        del first
-        entries: tuple[list[np.ndarray], ...] = [], []
-        totals, converged, began = np.zeros(3), True, clock.now()
-        for group in range(len(truth[0])):
-            share = (deadline - began) / len(truth[0])
-            block.table[:], block.held_back[:], block.live[:] = 0, 0, group * LANES + np.arange(LANES) < children
-            ascent = _Ascent(rows, block, [bits[group] for bits in truth], limits, self._scratch, self._tick)
-            if waiting:
-                ascent.sweep(False, began + share * (group + 0.5))
-                self._list(ascent, pruning, 1, group, biases, entries)
-            objective, gap, solved = ascent.solve(began + share * (group + 1))
-            totals, converged = totals + np.array([objective, gap, ascent.sweeps]), converged and solved
-            for kind in range(1 if waiting else 2):
-                self._list(ascent, pruning, kind, group, biases, entries)
-            del ascent
-        del block
-        final, early = (_encoded(_joined(some), own) for some, own in zip(entries, biases, strict=True))
-        return FittedNode(final, early, totals[0], totals[1], int(totals[2]), converged)
-
-    def _fit_small(
-        self,
-        rows: NodeBlock,
-        block: BlockWeights,
-        truth: np.ndarray,
-        limits: Limits,
-        pruning: Pruning,
-        biases: np.ndarray,
-        deadline: float,
-    ) -> FittedNode:
-        began, count, size = clock.now(), len(rows.weights), len(rows.columns)
-        affordable = (deadline - began) * self._work / (self._seconds * size * len(truth))
-        limits = limits._replace(sweeps=int(max(min(limits.sweeps, affordable), 1)))
-        duals = aligned_zeros((count * block.width + LANES,), np.float32)
-        state = RowDuals(truth[0], rows.weights, duals, np.empty(count, np.int32))
-        early_weights = rows.weights * ~rows.calibrating if rows.calibrating.any() else rows.weights[:0]
-        if (room := min(size * biases.shape[1], self._settings.most_weights) + LANES) > self._entries.shape[1]:
-            self._entries = np.empty((2, room), np.uint64)  # of which little is ever resident
-        matrix = rows.matrix(len(pruning.ids))
-        found = solve_node(matrix, block, state, early_weights, truth, limits, pruning, biases, self._entries)
-        if min(found[:2]) < 0:
-            raise TooManyWeightsError
-        self._seconds, self._work = self._seconds + clock.now() - began, self._work + size * found[4]
-        final, early = (_encoded(self._entries[kind, : found[kind]], biases[kind]) for kind in range(2))
-        return FittedNode(final, early, *found[2:])
-
-    def _list(
-        self, ascent: _Ascent, pruning: Pruning, kind: int, group: int, biases: np.ndarray, entries: tuple[list, ...]
-    ) -> None:
-        """Add a group's weights to the final (0) or the early (1) entries."""
-        for matrix, state in ascent.blocks(True):
-            room = self._settings.most_weights - sum(map(len, entries[0] + entries[1]))
-            some = np.empty(min((len(pruning.ids) + len(matrix.columns)) * LANES, room) + LANES, np.uint64)
-            count = list_weights(matrix, ascent.block, state.duals, pruning, kind, group * LANES, biases[kind], some, 0)
-            if not 0 <= count <= room:
-                raise TooManyWeightsError
-            some.resize(count, refcheck=False)
-            entries[kind].append(some)
-            pruning = pruning._replace(ids=pruning.ids[:0])  # the other blocks add only their singletons
-
-
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    entries = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-    pieces.clear()
-    return entries
-
-
-def _encoded(entries: np.ndarray, biases: np.ndarray) -> NodeBytes:
-    entries.sort()
-    return NodeBytes(*encode_node(entries), len(entries), biases)
-
-
-class _Ascent:
-    """Dual ascent for one group of a large node's children, a block of rows at a time."""
+    `buffer` is needed only for rows of several blocks.
+    """
 
     def __init__(
         self,
+        settings: NodeSettings,
         rows: NodeRows,
-        block: BlockWeights,
-        truth: list[np.ndarray],
-        limits: Limits,
-        scratch: Path | None,
+        child_of: np.ndarray,
+        children: int,
+        buffer: SpillBuffer | None,
         tick: Callable[[], None],
     ) -> None:
-        self.block, self.sweeps = block, 0
-        self._rows, self._truth, self._limits, self._tick = rows, truth, limits, tick
-        folder = scratch if len(rows) > _HELD_BLOCKS else None
-        self._duals = [SpillArray(len(bits) * block.width + LANES, np.float32, folder) for bits in truth]
-        self._orders = [np.empty(len(bits), np.int32) for bits in truth]
+        self._settings, self._rows, self._child_of, self._children = settings, rows, child_of, children
+        self._buffer, self._tick = buffer, tick
+        self._numbers = rows.columns.numbers()
+        self._entries = {kind: Entries(settings.most_weights) for kind in settings.kinds}
+        self._biases = {kind: np.zeros(children, np.float32) for kind in settings.kinds}
+        self._singletons: dict[int, Record] = {}
 
-    def blocks(self, every_row: bool, numbers: Iterable[int] | None = None) -> Iterator[tuple[SparseRows, RowDuals]]:
-        for at in range(len(self._rows)) if numbers is None else numbers:
-            rows, truth, duals, order = self._rows[at], self._truth[at], self._duals[at], self._orders[at]
-            weights = rows.weights if every_row else rows.weights * ~rows.calibrating
-            with duals.edit(0, len(truth) * self.block.width + LANES) as values:
-                yield rows.matrix(len(self._rows.ids)), RowDuals(truth, weights, values, order)
-            self._tick()
+    def fit(self, seed: int, deadline: float) -> FittedNode:
+        """Each group of children gets a sweep or two, even after the deadline."""
+        groups, began = -(-self._children // LANES), clock.now()
+        share = (deadline - began) / groups
+        schedules = [self._fit_group(group, seed, began + share * (group + 1), share) for group in range(groups)]
+        for record in self._singletons.values():
+            assert self._buffer is not None
+            self._buffer.drop(record)
+        return FittedNode(
+            listed={kind: encode_node(entries.sorted()) for kind, entries in self._entries.items()},
+            biases=self._biases,
+            objective=sum(float(schedule["objective"]) for schedule in schedules),
+            gap=sum(float(schedule["objective"] - schedule["lower_bound"]) for schedule in schedules),
+            sweeps=sum(int(schedule["sweeps"]) for schedule in schedules),
+            converged=all(schedule["next"] != LIMITED for schedule in schedules),
+        )
 
-    def sweep(self, every_row: bool, deadline: float) -> None:
-        """Once, and then until the gap seems small enough or a limit is reached."""
-        limits, active = self._limits, dict[int, int]()
-        while True:
-            self.sweeps, gap, objective = self.sweeps + 1, 0.0, 0.0
-            # In one fixed order, the blocks' steps on the frequent features chase each other for many sweeps.
-            numbers = np.random.default_rng(limits.seed + self.sweeps).permutation(len(self._rows)).tolist()
-            for at, (matrix, state) in zip(numbers, self.blocks(every_row, numbers), strict=True):
-                count = active[at] if at in active else list_weighted(state)
-                # Each call releases a share of the constant's held-back steps. That must be once a sweep in all.
-                waiting = self.block.held_back * np.float32(1 - 1 / len(numbers))
-                self.block.held_back[:] -= waiting
-                found = sweep(matrix, self.block, state, count, limits.seed + self.sweeps, limits.settled, 1.0)
-                self.block.held_back[:] += waiting
-                active[at], gap, objective = found[0], gap + found[1], objective + found[2]
-            if gap * FALL <= (limits.gap if every_row else limits.early_gap) * objective or self._is_over(deadline):
-                return
+    def _fit_group(self, group: int, seed: int, deadline: float, seconds: float) -> Any:
+        """Returns the schedule, as it ended."""
+        settings, first_child = self._settings, group * LANES
+        most_sweeps = settings.most_sweeps or _MOST_SWEEPS
+        schedule = new_schedule(HINGE, settings.gap, seed, most_sweeps)
+        if self._rows.width > MOMENTUM_COLUMNS:
+            schedule["most_momentum"] = 0
+        ascent = self._ascent(group, schedule)
+        if settings.early_pruning is not None:
+            schedule["tol"], schedule["certifies"] = max(settings.gap, _EARLY_GAP), 0
+            ascent.run(deadline if seconds == np.inf else deadline - seconds / 2)
+            self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
+            ascent.add_late_rows()
+            schedule["tol"], schedule["certifies"], schedule["most_sweeps"] = settings.gap, 1, most_sweeps
+            schedule["next"], schedule["lower_bound"] = SWEEP_ACTIVE, 0.0
+        ascent.run(deadline)
+        self._list_weights(ascent, WEIGHTS, settings.pruning, first_child)
+        for solved in ascent.solved_rows() if settings.keeps_duals else ():
+            duals = solved.duals[:-LANES].reshape(-1, ascent.block.width)
+            self._entries[DUALS].add_duals(duals, solved.numbers, first_child)
+        if isinstance(ascent, StreamedAscent):
+            ascent.close()
+        return schedule
 
-    def solve(self, deadline: float) -> tuple[float, float, bool]:
-        """The objective, its duality gap, and whether that is small enough."""
-        least = np.inf
-        while True:
-            self.sweep(True, deadline)
-            objective, gap = table_penalty(self.block), constant_gap(self.block)
-            for matrix, state in self.blocks(True):
-                _, loss, part = check(matrix, self.block, state, 0.0)
-                objective, gap = objective + loss, gap + part
-            solved, least = gap <= self._limits.gap * objective or least <= gap < ROUNDING * objective, min(gap, least)
-            if solved or self._is_over(deadline):
-                return objective, gap, solved
+    def _ascent(self, group: int, schedule: Any) -> NodeAscent:
+        def truth_of(block: NodeBlock) -> np.ndarray:
+            return truth_bits(block.truth.label_indptr, block.truth.labels, self._child_of, self._children)[group]
 
-    def _is_over(self, deadline: float) -> bool:
-        return self.sweeps >= self._limits.sweeps or clock.now() >= deadline
+        first = self._rows.block(0)
+        block = self._zero_weights(group, first)
+        if len(self._rows) == 1:
+            return HeldAscent(first, truth_of(first), block, schedule, self._tick)
+        assert self._buffer is not None
+        return StreamedAscent(self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons)
+
+    def _zero_weights(self, group: int, sample: NodeBlock) -> BlockWeights:
+        lanes = min(self._children - group * LANES, LANES)
+        return zero_weights("ovr-hinge", lanes, sample.rows, sample.truth.weights, self._settings.penalty)
+
+    def _list_weights(self, ascent: NodeAscent, kind: str, pruning: Pruning, first_child: int) -> None:
+        entries, block = self._entries[kind], ascent.block
+        biases = self._biases[kind][first_child : first_child + LANES]
+        biases[:] = constant_weights(block, len(biases))
+        entries.add_table(block, self._numbers, pruning, first_child)
+        for solved in ascent.solved_rows() if self._rows.columns.singletons else ():
+            entries.add_singletons(block, solved.singletons, solved.duals, pruning, first_child)

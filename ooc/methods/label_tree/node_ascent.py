@@ -1,0 +1,170 @@
+"""Dual ascent for up to 16 of a node's children, on one block of rows in memory or on several that are streamed."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ooc.data.sparse_rows import SparseRows
+from ooc.data.spill import Record, SpillBuffer
+from ooc.methods.dual_cd.ascent import PreviousWeights, ascend, begin_pass, end_pass, visit
+from ooc.methods.dual_cd.passes import BlockWeights, RowDuals
+from ooc.methods.dual_cd.schedule import CHECK, SWEEP_ACTIVE, UNCHECKED
+from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows
+from ooc.simd import LANES, aligned_zeros
+from ooc_ingest.base import clock
+from ooc_ingest.base.ranges import joined_ranges
+
+_TICK_WORK = 1 << 24  # non-zeros
+_NO_DUALS = np.empty(0, np.float32)
+
+TruthOf = Callable[[NodeBlock], np.ndarray]  # uint16 [rows]: a bit for each of the children that a row is under
+
+
+class SolvedRows(NamedTuple):
+    singletons: SparseRows  # only the rows' singletons are sure to be there
+    numbers: np.ndarray  # uint32 [rows]
+    duals: np.ndarray  # [rows * width + LANES]
+
+
+class NodeAscent(ABC):
+    """Late rows take no part until `add_late_rows` is called."""
+
+    def __init__(self, block: BlockWeights, schedule: Any, tick: Callable[[], None]) -> None:
+        self.block, self.schedule = block, schedule
+        self._previous = PreviousWeights.of(block)
+        self._tick = tick
+
+    def run(self, deadline: float) -> None:
+        """Until the schedule ends. It takes one sweep even after the deadline."""
+        schedule = self.schedule
+        while schedule["next"] <= CHECK:
+            self._advance(_TICK_WORK if deadline == math.inf else 1)
+            self._tick()
+            if schedule["next"] <= CHECK and deadline < math.inf and clock.now() >= deadline:
+                schedule["most_sweeps"] = schedule["sweeps"]
+                schedule["next"] = CHECK if schedule["certifies"] else UNCHECKED
+
+    @abstractmethod
+    def _advance(self, work: int) -> None:
+        """Take at least one pass, and stop soon after `work` non-zeros."""
+
+    @abstractmethod
+    def add_late_rows(self) -> None:
+        """Give them their weights, and make them active."""
+
+    @abstractmethod
+    def solved_rows(self) -> Iterator[SolvedRows]: ...
+
+
+class HeldAscent(NodeAscent):
+    def __init__(
+        self, rows: NodeBlock, truth: np.ndarray, block: BlockWeights, schedule: Any, tick: Callable[[], None]
+    ) -> None:
+        super().__init__(block, schedule, tick)
+        self._rows = rows
+        self.state = _zero_duals(block, truth, rows.truth.weights * ~rows.late)
+        self._previous_duals = np.zeros(len(self.state.duals), np.float32)
+
+    def _advance(self, work: int) -> None:
+        ascend(self._rows.rows, self.block, self.state, self._previous, self._previous_duals, self.schedule, work)
+
+    def add_late_rows(self) -> None:
+        late, active = np.flatnonzero(self._rows.late), self.schedule["active"]
+        self.state.weights[:] = self._rows.truth.weights
+        self.state.order[active : active + len(late)] = late
+        self.schedule["active"] += len(late)
+
+    def solved_rows(self) -> Iterator[SolvedRows]:
+        yield SolvedRows(self._rows.rows, self._rows.numbers, self.state.duals)
+
+
+class StreamedAscent(NodeAscent):
+    """Between visits, a block's duals wait in the buffer without their zeros. So do its singletons."""
+
+    def __init__(
+        self,
+        rows: NodeRows,
+        truth_of: TruthOf,
+        block: BlockWeights,
+        schedule: Any,
+        tick: Callable[[], None],
+        buffer: SpillBuffer,
+        singletons: dict[int, Record],
+    ) -> None:
+        """`singletons` is filled by the first sweep, and serves the node's other groups of children too."""
+        super().__init__(block, schedule, tick)
+        self._rows, self._truth_of, self._buffer, self._singletons = rows, truth_of, buffer, singletons
+        self._kept: dict[int, Record] = {}  # which rows are active and late, the duals, and the previous duals
+        self._has_late_rows = self._adds_late_rows = False
+
+    def add_late_rows(self) -> None:
+        self._has_late_rows = self._adds_late_rows = True
+
+    def _advance(self, work: int) -> None:
+        schedule = self.schedule
+        # In one fixed order, the blocks' steps on the frequent features chase each other for many sweeps.
+        random = np.random.default_rng([int(schedule["seed"]), int(schedule["sweeps"])])
+        begin_pass(self.block, self._previous, schedule)
+        for number in random.permutation(len(self._rows)).tolist():
+            self._visit(number)
+            self._tick()
+        end_pass(self.block, schedule)
+        self._adds_late_rows = False
+
+    def _visit(self, number: int) -> None:
+        count = self._rows.blocks[number].counts.rows
+        kept = self._kept[number].get() if number in self._kept else None
+        active = np.ones(count, bool)
+        if kept is not None and self.schedule["next"] == SWEEP_ACTIVE:
+            active = kept[0] | kept[1] if self._adds_late_rows else kept[0]
+        rows = self._rows.block(number, active)
+        if number not in self._singletons:
+            self._singletons[number] = self._buffer.put(_singletons_of(rows))
+        weights = rows.truth.weights if self._has_late_rows else rows.truth.weights * ~rows.late
+        state = _zero_duals(self.block, self._truth_of(rows), weights)
+        previous = np.zeros(len(state.duals), np.float32) if self.schedule["slow_sweeps"] else _NO_DUALS
+        if kept is not None:
+            state.duals[kept[2]] = kept[3]
+            previous[kept[4]] = kept[5]
+            self._buffer.drop(self._kept.pop(number))
+        listed = np.flatnonzero(active)
+        state.order[: len(listed)] = listed
+        still_active = visit(rows.rows, self.block, state, previous, len(listed), self.schedule, number)
+        active = np.zeros(count, bool)
+        active[state.order[:still_active]] = True
+        self._kept[number] = self._buffer.put([active, rows.late, *_nonzeros(state.duals), *_nonzeros(previous)])
+
+    def solved_rows(self) -> Iterator[SolvedRows]:
+        for number, record in sorted(self._kept.items()):
+            indptr, columns, values, squares, numbers = self._singletons[number].get()
+            duals = aligned_zeros((len(numbers) * self.block.width + LANES,), np.float32)
+            places, amounts = record.get()[2:4]
+            duals[places] = amounts
+            yield SolvedRows(SparseRows(indptr, indptr[:-1], columns, values, squares, 0), numbers, duals)
+
+    def close(self) -> None:
+        for record in self._kept.values():
+            self._buffer.drop(record)
+
+
+def _zero_duals(block: BlockWeights, truth: np.ndarray, weights: np.ndarray) -> RowDuals:
+    duals = aligned_zeros((len(truth) * block.width + LANES,), np.float32)
+    return RowDuals(truth, weights, duals, np.empty(len(truth), np.int32))
+
+
+def _nonzeros(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    places = np.flatnonzero(values != 0)
+    return places.astype(np.uint32), values[places]
+
+
+def _singletons_of(block: NodeBlock) -> list[np.ndarray]:
+    rows = block.rows
+    starts, stops = 4 * rows.ends, 4 * rows.indptr[1:]
+    columns, offsets = joined_ranges(rows.columns.view(np.uint8), starts, stops)
+    values, _ = joined_ranges(rows.values.view(np.uint8), starts, stops)
+    return [offsets // 4, columns.view(np.uint32), values.view(np.float32), rows.squares, block.numbers]
