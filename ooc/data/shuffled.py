@@ -75,11 +75,12 @@ def shuffle_rows(
     seed: int,
     tick: Callable[[float], None],
     threads: Threads | None = None,
+    at_once: int = 1,
     late_fraction: float = 0.0,
 ) -> list[RowFile]:
     """Up to `blocks` blocks of the rows that have a weight. A row's number is its place in the store.
 
-    `tick` is given the share of the segments that have been read. Rows whose draws are below `late_fraction` are
+    `at_once` segments are read at a time, and `tick` is given the share that have been. Rows whose draws are below `late_fraction` are
     marked as late.
     """
     first_rows = offsets_of(np.array([segment.rows for segment in store.segments], np.int64))
@@ -97,7 +98,7 @@ def shuffle_rows(
 
     files = [RowFile(buffer) for _ in range(blocks)]
     threads = threads or Threads(1)
-    for number, pieces in enumerate(threads.map(deal, range(len(store.segments)), threads.count)):
+    for number, pieces in enumerate(threads.map(deal, range(len(store.segments)), at_once)):
         for place, piece in pieces:
             files[place].append(piece)
         tick((number + 1) / len(store.segments))

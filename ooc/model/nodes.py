@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ooc.model.packing import unpack_arrays, unpack_names
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.jit import lean_kernel
@@ -23,15 +24,16 @@ from ooc_ingest.base.ranges import joined_ranges, offsets_of
 if TYPE_CHECKING:
     from ooc.model.saved import SavedModel
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2
 # A weight is a uint32: a float32 rounded to its top 24 bits, a bit for its column's last weight, and the child's place.
+# A narrow weight is a uint16, with the number of one of the forest's 256 levels for those 24 bits.
 VALUE_BITS, LAST_BIT, CHILD_BITS = 0xFFFFFF00, 0x80, 0x7F
 MOST_CHILDREN = CHILD_BITS + 1
 NODE = np.dtype(
     [("offset", "<u8"), ("size", "<u8")]
     + [(name, "<u4") for name in ("part", "crc32", "columns", "weights", "children")]
 )
-_NAMES_A_PART = 1 << 17
+NAMES_A_PART = 1 << 17
 _BLOCK_WEIGHTS = 1 << 16
 _PIECE = 1 << 19  # bytes
 
@@ -46,6 +48,7 @@ class Forest:
     biases: np.ndarray  # float32, one for each child
     read: Callable[[int, int, int], np.ndarray]  # (part, offset, size) -> bytes
     name: str = "the model"
+    levels: np.ndarray | None = None  # uint32 [256], if the weights are narrow: each level's value bits
 
     @cached_property
     def child_indptr(self) -> np.ndarray:
@@ -68,7 +71,31 @@ class Forest:
         """A node's ascending columns and their packed weights, checked against the node's checksum."""
         offset, size, part, _, _, count, _ = self.nodes[node].item()
         data = self.read(part, offset, size)
-        return self._columns(node, zlib.crc32(data.data), data[4 * count :]), data[: 4 * count].view(np.uint32)
+        stop = self._weight_bytes * count
+        return self._columns(node, zlib.crc32(data.data), data[stop:]), self._widened(data[:stop])
+
+    def entries(self, node: int, new_columns: np.ndarray | None = None) -> np.ndarray:
+        """A node's weights as `encode_node` takes them. `new_columns` gives each column another number."""
+        columns, weights = self.weights(node)
+        entries = np.empty(len(weights), np.uint64)
+        _join_entries(columns if new_columns is None else new_columns[columns], weights, entries)
+        return entries
+
+    def biases_of(self, node: int) -> np.ndarray:
+        return self.biases[self.child_indptr[node] : self.child_indptr[node + 1]]
+
+    @property
+    def _weight_bytes(self) -> int:
+        return 4 if self.levels is None else 2
+
+    @cached_property
+    def _wide_weights(self) -> np.ndarray:
+        """The packed weight that each narrow one stands for."""
+        assert self.levels is not None
+        return (self.levels[:, None] | np.arange(256, dtype=np.uint32)).reshape(-1)
+
+    def _widened(self, data: np.ndarray) -> np.ndarray:
+        return data.view(np.uint32) if self.levels is None else self._wide_weights[data.view(np.uint16)]
 
     def weights_of(self, node: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `weights`, but only of the `wanted` columns. It holds a small piece of the node at a time."""
@@ -78,11 +105,12 @@ class Forest:
             return (self.read(part, offset + at, min(_PIECE, stop - at)) for at in range(0, stop, _PIECE))
 
         checksum = reduce(lambda so_far, piece: zlib.crc32(piece.data, so_far), pieces(size), 0)
-        columns = self._columns(node, checksum, self.read(part, offset + 4 * count, size - 4 * count))
+        stop = self._weight_bytes * count
+        columns = self._columns(node, checksum, self.read(part, offset + stop, size - stop))
         keep, places = np.zeros(len(columns), bool), columns.searchsorted(wanted).clip(max=len(columns) - 1)
         keep[places[columns[places] == wanted]] = True
         kept, first = [], 0
-        for weights in (piece.view(np.uint32) for piece in pieces(4 * count)):
+        for weights in map(self._widened, pieces(stop)):
             last = weights & LAST_BIT > 0
             owners = first + np.cumsum(last) - last
             kept.append(weights[keep[owners]])
@@ -98,33 +126,80 @@ class Forest:
         return columns
 
 
-def encode_node(entries: np.ndarray) -> tuple[np.ndarray, int]:
-    """A node's bytes and its number of columns, from ascending uint64 entries: column << 32 | packed weight."""
-    data = np.empty(9 * len(entries) + 4, np.uint8)
-    columns, size = _encode(entries, data[: 4 * len(entries)].view(np.uint32), data[4 * len(entries) :])
-    data.resize(4 * len(entries) + size, refcheck=False)
-    return data, columns
+class NodeBytes(NamedTuple):
+    data: np.ndarray  # uint8, as a model file has them
+    columns: int
+    weights: int
+
+    @classmethod
+    def of(cls, columns: np.ndarray, weights: np.ndarray) -> NodeBytes:
+        """From ascending columns and their packed weights, which may be narrow."""
+        data = np.empty(weights.nbytes + 5 * len(columns) + 4, np.uint8)
+        data[: weights.nbytes] = weights.view(np.uint8)
+        data.resize(_encode_columns(columns, data, weights.nbytes), refcheck=False)
+        return cls(data, len(columns), len(weights))
+
+
+def encode_node(entries: np.ndarray) -> NodeBytes:
+    """From ascending uint64 entries, each column << 32 | packed weight."""
+    columns, weights = np.empty(len(entries), np.uint32), np.empty(len(entries), np.uint32)
+    count = _split_entries(entries, columns, weights)
+    return NodeBytes.of(columns[:count], weights)
+
+
+def node_table(nodes: Sequence[NodeBytes], children: Sequence[int]) -> np.ndarray:
+    """NODE [nodes], for nodes whose bytes follow each other in part 0."""
+    table = np.zeros(len(nodes), NODE)
+    table["size"] = [len(node.data) for node in nodes]
+    table["offset"] = np.cumsum(table["size"]) - table["size"]
+    table["crc32"] = [zlib.crc32(node.data.data) for node in nodes]
+    table["columns"] = [node.columns for node in nodes]
+    table["weights"] = [node.weights for node in nodes]
+    table["children"] = children
+    return table
+
+
+def values_of(weights: np.ndarray) -> np.ndarray:
+    """float32, from packed weights."""
+    return (weights & np.uint32(VALUE_BITS)).view(np.float32)
 
 
 @lean_kernel
-def _encode(entries: np.ndarray, weights: np.ndarray, gaps: np.ndarray) -> tuple[int, int]:
-    """Columns are written as the gaps between them, seven bits to a byte, and padded to a whole uint32."""
-    columns, size, previous = 0, 0, np.int64(0)
+def _split_entries(entries: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> int:
+    """Returns the number of columns."""
+    count = 0
     for at in range(len(entries)):
-        column = np.int64(entries[at] >> np.uint64(32))
-        weights[at] = entries[at] & np.uint64(0xFFFFFFFF)
-        if at + 1 == len(entries) or np.int64(entries[at + 1] >> np.uint64(32)) != column:
-            weights[at] |= LAST_BIT
-            gap, previous = column - previous, column
-            while gap >= 128:
-                gaps[size] = 128 | (gap & 127)
-                gap, size = gap >> 7, size + 1
-            gaps[size] = gap
-            columns, size = columns + 1, size + 1
-    while size % 4:
-        gaps[size] = 0
+        column = entries[at] >> np.uint64(32)
+        is_last = at + 1 == len(entries) or entries[at + 1] >> np.uint64(32) != column
+        columns[count] = column
+        weights[at] = np.uint32(entries[at]) | LAST_BIT * is_last
+        count += is_last
+    return count
+
+
+@lean_kernel
+def _join_entries(columns: np.ndarray, weights: np.ndarray, entries: np.ndarray) -> None:
+    column = 0
+    for at in range(len(weights)):
+        entries[at] = np.int64(columns[column]) << 32 | weights[at] & (VALUE_BITS | CHILD_BITS)
+        column += weights[at] & LAST_BIT != 0
+
+
+@lean_kernel
+def _encode_columns(columns: np.ndarray, data: np.ndarray, size: int) -> int:
+    """Add the gaps between the columns after `size` bytes, seven bits to a byte, and pad all to a multiple of 4."""
+    previous = 0
+    for column in columns:
+        gap, previous = np.int64(column) - previous, np.int64(column)
+        while gap >= 128:
+            data[size] = 128 | (gap & 127)
+            gap, size = gap >> 7, size + 1
+        data[size] = gap
         size += 1
-    return columns, size
+    while size % 4:
+        data[size] = 0
+        size += 1
+    return size
 
 
 @lean_kernel
@@ -138,34 +213,6 @@ def _decode_columns(gaps: np.ndarray, columns: np.ndarray) -> None:
         column += np.int64(gaps[at]) << shift
         columns[place] = column
         at += 1
-
-
-def forest_extra(forest: Forest, used: np.ndarray) -> dict[str, Any]:
-    """Fields for the header's `extra`. `used` marks the columns that have a weight."""
-    counts = {"nodes": len(forest.nodes), "features": int(used.sum())}
-    counts["nonzeros"] = int(forest.nodes["weights"].sum()) + len(forest.biases)
-    return {"layout": LAYOUT_VERSION, "roots": forest.roots.tolist()} | counts
-
-
-def forest_parts(
-    forest: Forest, keys: np.ndarray, used: np.ndarray, names: Callable[[np.ndarray], Strings]
-) -> Iterator[tuple[str, np.ndarray]]:
-    """The parts of a model file. `keys` has one for each column, and `used` marks those with a weight."""
-    yield "tree.nodes", forest.nodes.view(np.uint8)
-    yield "tree.children", forest.children
-    yield "tree.biases", forest.biases
-    yield "tree.keys", keys
-    for first in range(0, len(keys), _NAMES_A_PART):
-        kept = used[first : first + _NAMES_A_PART]
-        strings, lengths = names(keys[first : first + _NAMES_A_PART][kept]), np.zeros(len(kept), "<u4")
-        lengths[kept] = np.diff(strings.offsets)
-        packed = np.frombuffer(zlib.compress(lengths.data, 1), np.uint8)
-        yield f"tree.name_lengths.{first // _NAMES_A_PART}", packed
-        yield f"tree.names.{first // _NAMES_A_PART}", strings.data[strings.offsets[0] : strings.offsets[-1]]
-    ends = forest.nodes["offset"] + forest.nodes["size"]
-    for last in np.flatnonzero(np.diff(forest.nodes["part"].astype(np.int64), append=-1)):
-        part = int(forest.nodes["part"][last])
-        yield f"tree.weights.{part}", forest.read(part, 0, int(ends[last]))
 
 
 @dataclass(frozen=True)
@@ -189,31 +236,39 @@ class SavedForest:
     def __init__(self, model: SavedModel) -> None:
         self._file = file = model.file
         settings = model.header.extra
-        if settings["layout"] != LAYOUT_VERSION:
+        self._layout = settings["layout"]
+        if not 1 <= self._layout <= LAYOUT_VERSION:
             raise StorageError(
                 f"{file.name}: the model has label trees of layout {settings['layout']}, "
                 "which only a newer ooc reads. Upgrade ooc."
             )
         self._labels = model.header.labels
-        self.calibration: list[float] = settings["calibration"]
-        self.keys = file.part("tree.keys").view(np.uint64)
+        keys = file.part("tree.keys")
+        self.keys = keys.view(np.uint64) if self._layout == 1 else np.cumsum(unpack_arrays(keys, ["<u8"])[0])
 
         def read(part: int, offset: int, size: int) -> np.ndarray:
             return file.read(file.parts[f"tree.weights.{part}"].offset + offset, size)
 
         tables = (("nodes", NODE), ("children", np.int32), ("biases", np.float32))
         nodes, children, biases = (file.part(f"tree.{name}").view(dtype) for name, dtype in tables)
-        self.forest = Forest(np.array(settings["roots"], np.int32), nodes, children, biases, read, file.name)
+        levels = file.part("tree.levels").view(np.uint32) if "tree.levels" in file.parts else None
+        self.forest = Forest(np.array(settings["roots"], np.int32), nodes, children, biases, read, file.name, levels)
 
     @cached_property
     def _names(self) -> Strings:
-        parts = range(-(-len(self.keys) // _NAMES_A_PART))
-        lengths = b"".join(zlib.decompress(self._file.part(f"tree.name_lengths.{part}").data) for part in parts)
-        text = np.concatenate([np.empty(0, np.uint8), *(self._file.part(f"tree.names.{part}") for part in parts)])
-        return Strings(text, offsets_of(np.frombuffer(lengths, "<u4")))
+        parts = [self._names_in(part) for part in range(-(-len(self.keys) // NAMES_A_PART))]
+        lengths = np.concatenate([np.empty(0, np.int64), *(np.diff(names.offsets) for names in parts)])
+        return Strings(np.concatenate([np.empty(0, np.uint8), *(names.data for names in parts)]), offsets_of(lengths))
+
+    def _names_in(self, part: int) -> Strings:
+        data = self._file.part(f"tree.names.{part}")
+        if self._layout > 1:
+            return unpack_names(data)
+        lengths = zlib.decompress(self._file.part(f"tree.name_lengths.{part}").data)
+        return Strings(data, offsets_of(np.frombuffer(lengths, "<u4")))
 
     def names(self, columns: np.ndarray) -> Strings:
-        """The names of columns, in any order. That of a column with no weight is empty."""
+        """The names of columns, in any order. One that isn't kept is empty."""
         offsets, columns = self._names.offsets, columns.astype(np.int64)
         return Strings(*joined_ranges(self._names.data, offsets[columns], offsets[columns + 1]))
 
@@ -225,7 +280,7 @@ class SavedForest:
         forest = self.forest
         for node in range(len(forest.nodes)):
             tree = int(forest.roots.searchsorted(node, "right")) - 1
-            biases: np.ndarray | None = forest.biases[forest.child_indptr[node] : forest.child_indptr[node + 1]]
+            biases: np.ndarray | None = forest.biases_of(node)
             columns, packed = forest.weights(node)
             indptr = np.concatenate([[0], np.flatnonzero(packed & LAST_BIT) + 1])
             cuts = [0, *np.flatnonzero(np.diff(indptr[:-1] // _BLOCK_WEIGHTS)) + 1, len(columns)]
@@ -233,9 +288,16 @@ class SavedForest:
                 some, weights = columns[first:last], packed[indptr[first] : indptr[last]]
                 features = np.repeat(np.arange(len(some)), np.diff(indptr[first : last + 1]))
                 weights = weights[np.lexsort((weights & CHILD_BITS, features))]
-                found = features, weights & CHILD_BITS, (weights & np.uint32(VALUE_BITS)).view(np.float32)
                 yield NodeWeights(
-                    tree, node, forest.children_of(node), biases, self.keys[some], self.names(some), *found
+                    tree=tree,
+                    node=node,
+                    children=forest.children_of(node),
+                    biases=biases,
+                    keys=self.keys[some],
+                    names=self.names(some),
+                    features=features,
+                    places=weights & CHILD_BITS,
+                    values=values_of(weights),
                 )
                 biases = None
 
@@ -249,7 +311,7 @@ def weight_lines(model: SavedModel) -> Iterator[str]:
             + (f'"label": {json.dumps(saved.child_name(child))}' if child < 0 else f'"child": {child}')
             for child in some.children.tolist()
         ]
-        names = [json.dumps(some.names[index]) for index in range(len(some.keys))]
+        names = [json.dumps(some.names[index] or str(key)) for index, key in enumerate(some.keys.tolist())]
         biases = [] if some.biases is None else enumerate(some.biases.tolist())
         terms = [('"(bias)"', place, value) for place, value in biases]
         terms += zip(map(names.__getitem__, some.features), some.places.tolist(), some.values.tolist(), strict=True)

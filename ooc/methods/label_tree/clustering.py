@@ -12,8 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from ooc import simd
-from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows
-from ooc.methods.label_tree.routing import BLOCK_BYTES
+from ooc.methods.label_tree.node_rows import BLOCK_SIZE, NodeBlock, NodeRows
 from ooc.simd import LANES, aligned_zeros, padded, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
@@ -21,7 +20,7 @@ from ooc_ingest.base.ranges import offsets_of
 
 _SHARPNESS = (2.0, 2.0, 2.0, 3.0, 3.0, 4.0)  # of the memberships at each iteration
 _LEAST_SHARE = 0.03  # of a mean's length, for an entry to be kept when the means are formed
-_CALIBRATING_WEIGHT = 1e-3  # Such a row counts only for a label that has no other.
+_LATE_WEIGHT = 1e-3  # Such a row counts only for a label that has no other.
 
 Block = tuple[np.ndarray, ...]  # indptr, ends, columns, values, item_indptr, items, weights
 
@@ -39,7 +38,7 @@ def cluster_items(
     norms, means = _norms_and_means(rows, item_of, len(sizes))
     table = aligned_zeros((len(sizes), padded(clusters)), np.float32)  # memberships, and then similarities
     table[np.arange(len(sizes)), random.permutation(len(sizes)) % clusters] = 1 / norms
-    centroids = aligned_zeros((len(rows.ids), LANES), np.float32)
+    centroids = aligned_zeros((rows.width, LANES), np.float32)
     masses, logits = sizes.astype(np.float32), np.zeros(table.shape[1], np.float32)
     logits[clusters:] = simd.NOTHING
     for step, sharpness in enumerate(_SHARPNESS):
@@ -63,14 +62,14 @@ def nearest_clusters(
     clusters = int(known.max()) + 1
     table = aligned_zeros((count, padded(clusters)), np.float32)
     table[np.arange(len(known)), known] = 1 / counts
-    centroids = aligned_zeros((len(rows.ids), LANES), np.float32)
+    centroids = aligned_zeros((rows.width, LANES), np.float32)
     lengths = _similarities(lambda: _blocks(rows, item_of), table, np.zeros(count, np.float32), centroids)
     return table[:, :clusters] / lengths[:clusters]
 
 
 def _as_items(block: NodeBlock, item_of: np.ndarray) -> Block:
-    weights = np.where(block.calibrating, np.float32(_CALIBRATING_WEIGHT), np.float32(1))
-    return *block[:4], block.label_indptr, item_of[block.labels], weights
+    weights = np.where(block.late, np.float32(_LATE_WEIGHT), np.float32(1))
+    return *block.rows[:4], block.truth.label_indptr, item_of[block.truth.labels], weights
 
 
 def _blocks(rows: NodeRows, item_of: np.ndarray) -> Iterator[Block]:
@@ -83,14 +82,14 @@ def _norms_and_means(rows: NodeRows, item_of: np.ndarray, count: int) -> tuple[n
     The products of rows in different blocks are taken to be like those of rows in the same block.
     """
     sums = np.zeros((4, count))  # of weights, squared lengths, products of rows, and those products' weights
-    squared_weights, scratch = np.zeros(count), np.zeros(len(rows.ids), np.float32)
+    squared_weights, scratch = np.zeros(count), np.zeros(rows.width, np.float32)
     means: list[Block] | None = []
     for block in _blocks(rows, item_of):
         items = block[5]
         room = (
             0
             if means is None
-            else min(int((block[1] - block[0][:-1]).sum()) * 2 // 3, BLOCK_BYTES // 8 // len(rows) - 3 * count)
+            else min(int((block[1] - block[0][:-1]).sum()) * 2 // 3, BLOCK_SIZE // len(rows) - 3 * count)
         )
         room = max(room, 0)
         mean = np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room, np.float32)

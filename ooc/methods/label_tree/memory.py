@@ -1,4 +1,4 @@
-"""How a label tree's training spends the budget."""
+"""How a label tree's training spends the budget. The model doesn't depend on it."""
 
 from __future__ import annotations
 
@@ -6,47 +6,72 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ooc.data.rows import loading_bytes, row_bytes
+from ooc.data.packed_rows import HEAD, RowCounts
+from ooc.data.rows import Columns, loading_bytes, row_bytes
 from ooc.methods.job import TrainingJob
-from ooc.methods.label_tree import routing
-from ooc.penalties.base import Penalty
+from ooc.methods.label_tree import node_rows
+from ooc.methods.label_tree.classifiers import MOMENTUM_COLUMNS
 from ooc_ingest.base.sizes import MB
 
-_KERNELS = 48 * MB  # still to be loaded, or compiled
-_COLUMN = 72  # bytes: 16 weights, or centroids, and its number
-_PROCESS = 192 * MB
+_COLUMN = 68  # bytes: 16 weights, or centroids, and its number
+_FEATURE = 22  # its key, number, rank and scale, and whether a late row has it
+_ROW = 200  # of a block: its offsets, its duals and their copies
+_ENTRY = 17  # of a block, packed and unpacked
+_LISTED = 16  # for each of a node's columns: a guess at the weights that are listed
+_SORTED = 20  # for a weight that is sorted and encoded, once the table has been freed
 
 
 @dataclass(frozen=True)
 class TreeMemory:
-    """Only `most_columns` can change the model, so it follows --memory and nothing else."""
-
-    most_columns: int  # of a node
-    most_weights: int  # likewise
-    at_once: int  # tasks
+    tasks: int  # bytes for the tasks that run at once
     buffer: int  # bytes for rows that wait; the others go to scratch files
-    search: int  # bytes for the calibration's search
+    most_weights: int  # of a node
+    loaders: int  # segments that can be read at once
+    task_bytes: int  # that any task takes, for labels and for marks on the columns
+    folds: bool  # whether singletons need no column
 
     @classmethod
-    def plan(cls, job: TrainingJob, penalty: Penalty) -> TreeMemory:
+    def plan(cls, job: TrainingJob) -> TreeMemory:
+        """Refuses a job whose top node doesn't fit."""
         store, budget, trees = job.store, job.budget, job.options.trees or 1
-        labels = len(store.labels)
-        most_columns = max((budget.size - _PROCESS) // 200, 1 << 17)
-        columns = min(store.features, most_columns)
-        block = min(row_bytes(store.segments, np.float32), routing.BLOCK_BYTES)
-        resident = 8 * store.features + (40 + 48 * trees) * labels + 8 * store.rows
-        loading = 12 * store.features + loading_bytes(store.segments)
-        loading += 2 * max(row_bytes([segment], np.float32) for segment in store.segments)
-        task = 5 * store.features + 4 * block + 200 * labels + 4 * MB
-        free = budget.free() - _KERNELS - resident
-        if not penalty.l1 and job.threads.count * (task + _COLUMN * columns) > 0.8 * free:  # then count more closely
-            repeated = sum(int((some.count > 1).sum()) for some in store.feature_marginals(1 << 17))
-            columns = min(columns, repeated)
-        task += _COLUMN * columns
-        if (shortfall := max(task, loading) - free) > 0:
-            raise budget.refusal(shortfall, "to train a label tree on this store")
-        at_once = min(job.threads.count, max(int(0.8 * free) // task, 1))
-        buffer = (free - max(at_once * task, loading)) // 2
-        # A node's weights are sorted once its table has been freed. Each then takes 16 bytes.
-        most_weights = max((free - buffer) // at_once - 2 * block, task // 4) // 16
-        return cls(most_columns, most_weights, at_once, buffer, 64 * MB)
+        labels, folds = len(store.labels), not job.penalty.l1
+        columns = store.features
+        if folds and store.choice.min_count < 2:
+            columns = sum(int(np.count_nonzero(some.count > 1)) for some in store.feature_counts())
+        everything = budget.free()
+        free = everything - _FEATURE * store.features - (40 + 48 * trees) * labels
+        free -= 8 * store.rows if job.state is not None else 0
+        whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
+        sizes = cls(0, 0, 0, 0, store.features // 2 + 200 * labels + 6 * MB, folds)
+        top = sizes.streaming_bytes(columns, whole)
+        loading = loading_bytes(store.segments) + 2 * max(row_bytes([part], np.float32) for part in store.segments)
+        if (shortfall := max(top - free, loading - free, Columns.bytes_for(store) - everything)) > 0:
+            raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
+        subtree = sizes.subtree_bytes(columns, _one_block(whole))
+        tasks = min(max(top, subtree, loading) * job.threads.count, max(top, free * 15 // 16))
+        return cls(
+            tasks=tasks,
+            buffer=(free - tasks) * 3 // 4,
+            most_weights=(top + (free - tasks) // 4 // job.threads.count) // _SORTED,
+            loaders=max(min(tasks // loading, job.threads.count), 1),
+            task_bytes=sizes.task_bytes,
+            folds=folds,
+        )
+
+    def streaming_bytes(self, columns: int, counts: RowCounts) -> int:
+        """For a task that takes these rows a block at a time, with a table of so many columns."""
+        block = _one_block(counts)
+        table = (_COLUMN + _LISTED) * columns
+        if columns <= MOMENTUM_COLUMNS:
+            table += _COLUMN * columns
+        return self.task_bytes + table + _ENTRY * block.nonzeros + _ROW * block.rows
+
+    def subtree_bytes(self, most_columns: int, counts: RowCounts) -> int:
+        """For a task that has these rows in memory, with its children's, and keeps the weights that it finds."""
+        columns = min(most_columns, counts.nonzeros // (6 if self.folds else 2))
+        return self.streaming_bytes(columns, counts) + 8 * (counts.nonzeros + HEAD * counts.rows)
+
+
+def _one_block(counts: RowCounts) -> RowCounts:
+    share = min(node_rows.BLOCK_SIZE / max(counts.size, 1), 1)
+    return RowCounts(*(int(share * count) for count in counts))

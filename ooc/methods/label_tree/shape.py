@@ -154,6 +154,13 @@ def divide(
     return (np.cumsum(np.bincount(chosen) > 0, dtype=np.int32) - 1)[chosen][items]
 
 
+def may_cluster(group: LabelGroup) -> bool:
+    """Whether `divide` may take room for centroids."""
+    if len(group.labels) <= LEAF_LABELS:
+        return False
+    return group.placed > 1 or _joined(group.depths[:-1])[-1] >= _WIDEST
+
+
 def _branches(labels: int) -> int:
     """One level of leaves if it isn't too wide, in whole vectors unless they are few; or else one vector."""
     leaves = -(-labels // LEAF_LABELS)
