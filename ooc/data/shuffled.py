@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -80,8 +81,8 @@ def shuffle_rows(
 ) -> list[RowFile]:
     """Up to `blocks` blocks of the rows that have a weight. A row's number is its place in the store.
 
-    `at_once` segments are read at a time, and `tick` is given the share that have been. Rows whose draws are below `late_fraction` are
-    marked as late.
+    `at_once` segments are read at a time, and `tick` is given the share that have been. Rows whose draws are
+    below `late_fraction` are marked as late.
     """
     first_rows = offsets_of(np.array([segment.rows for segment in store.segments], np.int64))
 
@@ -109,6 +110,6 @@ def _cut(heads: RowHeads, pieces: int) -> Iterator[PackedRows]:
     """Consecutive pieces with equal numbers of rows."""
     nonzeros, labels = offsets_of(heads.field(ENTRIES)), heads.labels()[0]
     cuts = (np.arange(pieces + 1) * (len(heads.starts) - 1) // pieces).tolist()
-    for first, stop in zip(cuts, cuts[1:], strict=False):
+    for first, stop in pairwise(cuts):
         counts = RowCounts(stop - first, int(nonzeros[stop] - nonzeros[first]), int(labels[stop] - labels[first]))
         yield PackedRows(heads.words[heads.starts[first] : heads.starts[stop]], counts)

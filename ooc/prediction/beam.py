@@ -11,7 +11,6 @@ import numpy as np
 
 from ooc.model.nodes import MOST_CHILDREN, Forest, SavedForest
 from ooc.prediction.beam_kernels import EMPTY, UNKNOWN, child_weights, load_node, visit_nodes
-from ooc.prediction.beam_probabilities import COMPETITORS, calibrated
 from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.sizes import MB
@@ -172,7 +171,7 @@ class BeamSearch:
     """A saved model's search. It adds at most `room` bytes, and several threads may use it at once."""
 
     def __init__(self, model: SavedModel, room: int, beam: int = DEFAULT_BEAM) -> None:
-        self.beam, self._multilabel = beam, model.header.multilabel
+        self.beam = beam
         self.saved = SavedForest(model)
         forest = self.saved.forest
         tables = self.saved.keys.nbytes + 8 * len(forest.children) + 96 * len(forest.nodes)
@@ -183,10 +182,8 @@ class BeamSearch:
     def search(
         self, batch: Batch, start: int, stop: int, count: int, beam: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The best labels of a prepared batch's rows and their probabilities, [rows, count], padded with -1 and 0."""
-        wanted = count if self._multilabel else max(count, COMPETITORS)
-        labels, costs = self._search.search(self._rows(batch, start, stop), wanted, beam or self.beam)
-        return labels[:, :count], calibrated(costs, self.saved.calibration, self._multilabel)[:, :count]
+        """The best labels of a prepared batch's rows and their costs, [rows, count], padded with -1 and infinity."""
+        return self._search.search(self._rows(batch, start, stop), count, beam or self.beam)
 
     def contributions(self, batch: Batch, row: int, label: int) -> tuple[np.ndarray, np.ndarray]:
         """The row's keys and CONSTANT, and what each adds to the scores of the classifiers on the way to a label."""

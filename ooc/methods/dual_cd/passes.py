@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.data.sparse_rows import SparseRows, add_row, row_scores
-from ooc.methods.dual_cd import steps
+from ooc.losses.logistic import logistic_gap, logistic_step
+from ooc.losses.ovr_hinge import hinge_gap, hinge_step
+from ooc.losses.softmax import softmax_gap, softmax_step
 from ooc.simd import LANES, absolute, add_where, largest, load, maximum, splat, store, total, where_positive
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
@@ -139,9 +141,7 @@ def sweep(
         if block.loss == SOFTMAX:
             add_singletons(block, state, row, own)
             label = np.int64(state.truth[row])
-            part, share = steps.softmax_step(
-                block.scores, state.duals, row * width, block.live, label, c, q, block.steps
-            )
+            part, share = softmax_step(block.scores, state.duals, row * width, block.live, label, c, q, block.steps)
             for lane in range(0, len(block.live), LANES):
                 store(block.steps, lane, load(block.steps, lane) * inverse)
             kept += share + part >= settled
@@ -152,9 +152,9 @@ def sweep(
                 kept += excess > -settled
                 if excess <= 0:
                     continue
-                new, part, share = steps.hinge_step(margin, alpha, live, c, q, relax)
+                new, part, share = hinge_step(margin, alpha, live, c, q, relax)
             else:
-                new, part, share = steps.logistic_step(margin, alpha, live, c, q)
+                new, part, share = logistic_step(margin, alpha, live, c, q)
                 kept += share + part >= settled
             store(state.duals, row * width, where_positive(live, new * sign, load(state.duals, row * width)))
             store(block.steps, 0, (new - alpha) * sign * inverse)
@@ -179,7 +179,7 @@ def check(rows: SparseRows, block: BlockWeights, state: RowDuals, settled: float
         if block.loss == SOFTMAX:
             add_singletons(block, state, row, own)
             label = np.int64(state.truth[row])
-            loss, part = steps.softmax_gap(block.scores, state.duals, row * width, block.live, label, c, block.steps)
+            loss, part = softmax_gap(block.scores, state.duals, row * width, block.live, label, c, block.steps)
             kept += loss + part >= settled
         else:
             _, alpha, margin = _margins(block, state, row, own)
@@ -188,9 +188,9 @@ def check(rows: SparseRows, block: BlockWeights, state: RowDuals, settled: float
                 kept += excess > -settled
                 if excess <= 0:
                     continue
-                loss, part = steps.hinge_gap(margin, alpha, live, c)
+                loss, part = hinge_gap(margin, alpha, live, c)
             else:
-                loss, part = steps.logistic_gap(margin, alpha, live, c)
+                loss, part = logistic_gap(margin, alpha, live, c)
                 kept += loss + part >= settled
         for lane in range(0, len(block.live) if own else 0, LANES):
             duals = load(state.duals, row * width + lane) * load(block.live, lane)

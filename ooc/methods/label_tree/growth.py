@@ -128,7 +128,9 @@ class Growth:
             journal.put(name, {"places": grower.divide(node.path, group, rows, deadline)})
         node.places = journal.read(name, "places")
         width = node.most_columns if rows is None else rows.width
-        children = [_Node((*node.path, child), own, width) for child, own in child_groups(group, node.places)[1].items()]
+        children = [
+            _Node((*node.path, child), own, width) for child, own in child_groups(group, node.places)[1].items()
+        ]
         wanted = [child for child in children if self._subtree_name(child) not in journal]
         for block in rows.blocks if rows is not None and wanted else ():
             router = grower.router(block.read(), group, node.places)

@@ -72,16 +72,24 @@ class _ColdSolve:
         observer: Observer | None,
         folder: Path,
     ) -> None:
-        self._job, self._memory, self._penalty, self._stopping, self._observer = job, memory, penalty, stopping, observer
+        self._job, self._memory, self._penalty, self._stopping, self._observer = (
+            job,
+            memory,
+            penalty,
+            stopping,
+            observer,
+        )
         self._began = clock.now()
         self._from_taxonomy = job.options.tree_from != "clusters" and job.store.taxonomy is not None
-        self._start = start if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy else None
+        self._start = (
+            start if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy else None
+        )
         self._finished = FinishedWork(Journal(folder / "journal"), (self._start is None, job.state is None))
         self._prune = float(job.options.prune or 0.0)
 
     def run(self) -> Solution:
         job = self._job
-        self._report(0.0, "loading rows")
+        self._report(0.0)
         label_counts, trained_rows = self._count_rows()
         columns = Columns.of(job.store, job.problem, np.float32, fold=False)
         buffer = SpillBuffer(job.scratch, self._memory.buffer)
@@ -103,7 +111,7 @@ class _ColdSolve:
             return solution
         return replace(solution, early=self._early_solution(solution, columns, late_ranks, late_counts))
 
-    def _report(self, done: float, stage: str = "") -> None:
+    def _report(self, done: float) -> None:
         if self._observer is None:
             return
         finished = self._finished
@@ -119,7 +127,6 @@ class _ColdSolve:
             lower_bound=finished.objective - finished.gap,
             weights=None,
             done=done,
-            stage=stage,
         )
         self._observer(iteration)
 
@@ -147,7 +154,7 @@ class _ColdSolve:
             blocks=int(1.02 * size / node_rows.BLOCK_SIZE) + 1,
             buffer=buffer,
             seed=job.options.seed,
-            tick=lambda done: self._report(_LOADING_SHARE * done, "loading rows"),
+            tick=lambda done: self._report(_LOADING_SHARE * done),
             threads=job.threads,
             at_once=self._memory.loaders,
             late_fraction=job.options.late_fraction or 0.0,
