@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,12 +165,12 @@ def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.nda
 
 
 @helper
-def label_count(words: np.ndarray, start: int) -> int:
+def label_count(words: np.ndarray, start: int) -> Any:
     return np.int64(words[start + LABELS] & _LABEL_COUNT)
 
 
 @helper
-def is_wide(words: np.ndarray, start: int) -> int:
+def is_wide(words: np.ndarray, start: int) -> Any:
     return np.int64(words[start + LABELS] >> 31)
 
 

@@ -188,7 +188,7 @@ def _join_entries(columns: np.ndarray, weights: np.ndarray, entries: np.ndarray)
 @lean_kernel
 def _encode_columns(columns: np.ndarray, data: np.ndarray, size: int) -> int:
     """Add the gaps between the columns after `size` bytes, seven bits to a byte, and pad all to a multiple of 4."""
-    previous = 0
+    previous = np.int64(0)
     for column in columns:
         gap, previous = np.int64(column) - previous, np.int64(column)
         while gap >= 128:

@@ -143,7 +143,7 @@ def _prune(columns: np.ndarray, weights: np.ndarray, least: float, scale: np.nda
         weight = weights[at]
         limit = least * scale[columns[column]] if len(scale) else least
         weights[kept] = weight & ~LAST_BIT
-        kept += abs(np.uint32(weight & VALUE_BITS).view(np.float32)) > limit
+        kept += int(abs(np.uint32(weight & VALUE_BITS).view(np.float32)) > limit)
         if weight & LAST_BIT:
             if kept > first_of_column:
                 weights[kept - 1] |= LAST_BIT

@@ -61,12 +61,9 @@ def list_weighted(state: RowDuals) -> int:
 def begin_pass(block: BlockWeights, previous: PreviousWeights, schedule: Any) -> None:
     schedule.pass_rows = schedule.pass_active = schedule.pass_work = 0
     schedule.pass_gap = schedule.pass_objective = 0.0
-    if schedule.next == CHECK:
-        return
-    if schedule.slow_sweeps:
+    if schedule.slow_sweeps and schedule.next != CHECK:
         _extrapolate(block.table, previous.table, schedule.momentum)
         _extrapolate(block.held_back, previous.held_back, schedule.momentum)
-    release_constant(block)
 
 
 @lean_kernel
@@ -78,10 +75,11 @@ def visit(
     active: int,
     schedule: Any,
     load: int,
+    loads: int,
 ) -> int:
     """Take the present pass over some rows, whose order starts with `active` active ones. Returns their new count.
 
-    `load` is any number that differs among a pass's visits. `previous_duals` is used only once there is momentum.
+    `load` is any number that differs among the pass's `loads`. `previous_duals` is used only once there is momentum.
     """
     if schedule.next == CHECK:
         active, objective, gap = check(rows, block, state, schedule.settled)
@@ -91,6 +89,7 @@ def visit(
             schedule.pass_rows += active
         if schedule.slow_sweeps:
             _extrapolate(state.duals, previous_duals, schedule.momentum)
+        release_constant(block, 1 / loads)
         seed = ((schedule.seed << 31) + schedule.sweeps + 1) ^ (load << 40)
         active, gap, objective, work = sweep(rows, block, state, active, seed, schedule.settled, schedule.relax)
         schedule.pass_work += work
@@ -125,5 +124,5 @@ def ascend(
     limit = schedule.work + work
     while schedule.next <= CHECK and schedule.work < limit:
         begin_pass(block, previous, schedule)
-        visit(rows, block, state, previous_duals, schedule.active, schedule, 0)
+        visit(rows, block, state, previous_duals, schedule.active, schedule, 0, 1)
         end_pass(block, schedule)

@@ -103,9 +103,9 @@ def _hold_back(block: BlockWeights, amounts: np.ndarray, share: float) -> None:
 
 
 @helper
-def release_constant(block: BlockWeights) -> None:
-    """Before a sweep, give the constant's weights their share of what is held back."""
-    _hold_back(block, block.held_back, -block.damping)
+def release_constant(block: BlockWeights, share: float) -> None:
+    """Before sweeping a `share` of all the rows, give the constant's weights their part of what is held back."""
+    _hold_back(block, block.held_back, -block.damping * share)
 
 
 @lean_kernel

@@ -9,8 +9,10 @@ depend on the others.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,9 @@ class _LabelBlock:
     schedule: Any
     warm: WarmStart | None
     previous: PreviousWeights
+    loads: int  # in a pass
     estimated: bool = False
+    start_objective: float = math.nan
 
     @property
     def key(self) -> int:
@@ -78,7 +82,7 @@ class _Passes:
     def __init__(self, source: StreamedRows, task: BlockTask, listener: TaskListener, spill: SpillBuffer) -> None:
         self._source, self._task, self._listener, self._spill = source, task, listener, spill
         self._deadline = clock.now() + task.time.seconds
-        self._row_blocks = self._fresh_row_blocks()
+        self._row_blocks = [RowBlock(file, number, spill) for number, file in enumerate(source.files)]
         self._loads = -(-len(self._row_blocks) // BLOCKS_A_LOAD)
         self._random = np.random.default_rng(source.seed)
         self._pace = 0.0  # seconds for a load of whole row blocks
@@ -89,21 +93,21 @@ class _Passes:
             schedule = new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps)
             schedule["rows"] = sum(file.counts.rows for file in source.files)
             warm = None if task.starts is None else WarmStart.of(weights, labels, task.starts[number])
-            self._blocks.append(_LabelBlock(labels, weights, schedule, warm, PreviousWeights.of(weights)))
-
-    def _fresh_row_blocks(self) -> list[RowBlock]:
-        return [RowBlock(file, number, self._spill) for number, file in enumerate(self._source.files)]
+            self._blocks.append(_LabelBlock(labels, weights, schedule, warm, PreviousWeights.of(weights), self._loads))
 
     def run(self) -> list[BlockResult]:
-        self._start_warm()
-        on_time = True
-        while on_time and self._unfinished():
-            on_time = self._pass(self._unfinished())
+        on_time = self._start_warm()
+        while self._unfinished():
+            if not self._pass(self._unfinished()):
+                on_time = False
+                break
         self._last_check(self._unfinished())
         for block, entries in self._table_weights():
             self._listener.add(block, entries)
         self._add_singletons()
-        return [BlockResult.of(each.labels, each.schedule, not on_time, each.estimated) for each in self._blocks]
+        results = [BlockResult.of(block.labels, block.schedule, not on_time, block.estimated) for block in self._blocks]
+        pairs = zip(results, self._blocks, strict=True)
+        return [replace(result, start_objective=block.start_objective) for result, block in pairs]
 
     def _unfinished(self) -> list[_LabelBlock]:
         return [block for block in self._blocks if block.schedule["next"] <= CHECK]
@@ -116,20 +120,28 @@ class _Passes:
         check_time = min(self._pace * self._loads, self._task.time.seconds / 10)
         return clock.now() + self._pace + check_time < self._deadline
 
-    def _start_warm(self) -> None:
-        """It is given up if the time allowed is for under three passes."""
-        warm = [block for block in self._blocks if block.warm is not None]
+    def _start_warm(self) -> bool:
+        """Returns False if the time allowed is for under three passes. The blocks that have a start then keep it."""
+        warm = [(block, block.warm) for block in self._blocks if block.warm is not None]
+        time = self._task.time.seconds
+        measures_start = time < math.inf or self._task.most_sweeps is not None
+        seen, on_time = 0, True
         for group in self._groups(np.arange(len(self._row_blocks))) if warm else []:
-            self._visit(group, warm, _imply)
-            if 3 * self._pace * self._loads > self._task.time.seconds:
-                self._spill.clear()
-                self._row_blocks = self._fresh_row_blocks()
-                for block in warm:
-                    block.warm, block.weights.table[:] = None, 0
-                return
-        for block in warm:
-            assert block.warm is not None
-            block.warm.conclude(self._loads, sum(part.counts.nonzeros for part in self._row_blocks))
+            self._visit(group, [block for block, _ in warm], partial(_imply, measures_start))
+            seen += sum(part.counts.rows for part in group)
+            if 3 * self._pace * self._loads > time:
+                on_time = False
+                break
+        for block, start in warm:
+            if measures_start:
+                start.loss *= block.schedule["rows"] / seen
+                block.start_objective = start.objective()
+            if on_time:
+                start.conclude(self._loads, sum(part.counts.nonzeros for part in self._row_blocks))
+            else:
+                block.schedule["objective"], block.schedule["next"] = block.start_objective, LIMITED
+                block.estimated = True
+        return on_time
 
     def _pass(self, blocks: list[_LabelBlock]) -> bool:
         """Returns False if time ran out."""
@@ -222,14 +234,18 @@ class _Passes:
                     self._listener.add(block.key, entries)
 
 
-def _imply(block: _LabelBlock, loaded: UnpackedRows, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _imply(
+    measures_start: bool, block: _LabelBlock, loaded: UnpackedRows, known: _Known, load: int
+) -> tuple[np.ndarray, np.ndarray]:
     assert block.warm is not None
     state, count = zero_duals(block.weights, loaded.truth, block.labels), len(loaded.rows.ends)
     block.warm.imply_duals(loaded.rows, state)
+    if measures_start:
+        block.warm.add_loss(loaded.rows, state)
     return state.duals[:-LANES].reshape(count, -1), np.ones(count, bool)
 
 
-def _step(block: _LabelBlock, loaded: UnpackedRows, known: _Known, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _step(block: _LabelBlock, loaded: UnpackedRows, known: _Known, load: int) -> tuple[np.ndarray, np.ndarray]:
     """A label block's pass over the loaded rows. Returns their duals, and which of them are active.
 
     Under extrapolation a row's previous duals follow its present ones.
@@ -249,7 +265,7 @@ def _step(block: _LabelBlock, loaded: UnpackedRows, known: _Known, seed: int) ->
     if block.warm is not None:
         duals *= block.warm.ratio
         block.warm.release()
-    still_active = visit(loaded.rows, weights, state, previous, len(chosen), schedule, seed)
+    still_active = visit(loaded.rows, weights, state, previous, len(chosen), schedule, load, block.loads)
     active[:] = False
     active[state.order[:still_active]] = True
     return np.hstack([duals, previous_rows]) if has_momentum else duals, active

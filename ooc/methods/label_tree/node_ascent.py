@@ -134,7 +134,9 @@ class StreamedAscent(NodeAscent):
             self._buffer.drop(self._kept.pop(number))
         listed = np.flatnonzero(active)
         state.order[: len(listed)] = listed
-        still_active = visit(rows.rows, self.block, state, previous, len(listed), self.schedule, number)
+        still_active = visit(
+            rows.rows, self.block, state, previous, len(listed), self.schedule, number, len(self._rows)
+        )
         active = np.zeros(count, bool)
         active[state.order[:still_active]] = True
         self._kept[number] = self._buffer.put([active, rows.late, *_nonzeros(state.duals), *_nonzeros(previous)])

@@ -82,7 +82,7 @@ def _mark_columns(words: np.ndarray, bits: np.ndarray, late_counts: np.ndarray) 
 
 
 @lean_kernel
-def _count_bits(bits: np.ndarray, folds: bool) -> tuple[int, int]:
+def _count_bits(bits: np.ndarray, folds: bool) -> tuple[Any, Any]:
     """Returns the counts of the chosen columns and of the singletons that are left."""
     count = singletons = np.uint64(0)
     for word in range(len(bits)):

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -49,9 +50,9 @@ class LabelTreeTrainer:
         self._memory = TreeMemory.plan(job)
 
     def solve(
-        self, penalty: Penalty, stopping: Stopping, start: SavedModel | None, observer: Observer | None, folder: Path
+        self, penalty: Penalty, stopping: Stopping, start: Any, observer: Observer | None, folder: Path
     ) -> Solution:
-        """`start` is an earlier model whose trees are kept, or None."""
+        """`start` is an earlier SavedModel whose trees are kept, or None."""
         job = self._job
         try:
             return _ColdSolve(job, self._memory, penalty, stopping, start, observer, folder).run()

@@ -171,8 +171,8 @@ def test_any_start_leads_to_the_optimum(fit, penalty, loads):
 
 
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from(["blocks", "weights"]), st.floats(0, 1), st.booleans())
-def test_an_interrupted_solve_resumes_from_its_whole_blocks(fit, tmp_path_factory, name, place, cut):
+@given(st.floats(0, 1), st.booleans())
+def test_an_interrupted_solve_resumes_from_its_whole_blocks(fit, tmp_path_factory, place, cut):
     folder, whole = tmp_path_factory.mktemp("solve"), fit(text(), lanes=8)
 
     def interrupt(iteration):
@@ -181,10 +181,10 @@ def test_an_interrupted_solve_resumes_from_its_whole_blocks(fit, tmp_path_factor
 
     with pytest.raises(KeyboardInterrupt):
         fit(text(), observer=interrupt, folder=folder, lanes=8)
-    data = bytearray((folder / name).read_bytes())
+    data = bytearray((folder / "journal").read_bytes())
     at = int(place * len(data))
     data[at:] = b"" if cut or at == len(data) else bytes([data[at] ^ 1]) + data[at + 1 :]
-    (folder / name).write_bytes(data)
+    (folder / "journal").write_bytes(data)
     resumed = fit(text(), folder=folder, lanes=8)
     np.testing.assert_array_equal(resumed.w, whole.w)
     assert resumed.objective == whole.objective

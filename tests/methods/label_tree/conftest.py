@@ -1,6 +1,6 @@
 import pytest
 
-from ooc.methods.label_tree import routing
+from ooc.methods.label_tree import node_rows
 from tests.methods.label_tree.problems import make_store, sample, train
 
 
@@ -18,4 +18,4 @@ def trained(store):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """The top node then has five blocks, and its children two."""
-    monkeypatch.setattr(routing, "BLOCK_BYTES", 50_000)
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", 7000)

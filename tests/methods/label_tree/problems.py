@@ -38,7 +38,7 @@ def make_store(path, matrix, labels, **flags):
 
 
 def train(store, model, **flags):
-    return ooc.train(store, model, **{"model": "label-tree", "threads": 1, "memory": "1GB"} | flags)
+    return ooc.train(store, model, **{"model": "label-tree", "auto": False, "threads": 1, "memory": "1GB"} | flags)
 
 
 def content(model):

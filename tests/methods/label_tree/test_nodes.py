@@ -1,5 +1,4 @@
 import json
-import zlib
 
 import numpy as np
 import pytest
@@ -9,9 +8,10 @@ from hypothesis import strategies as st
 from sklearn.svm import LinearSVC
 
 import ooc
-from ooc.methods.label_tree import classifiers, routing
+from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.defaults import default_scale
-from ooc.model.nodes import LAST_BIT, NODE, Forest, encode_node, weight_lines
+from ooc.model import nodes_writing
+from ooc.model.nodes import Forest, encode_node, node_table, weight_lines
 from ooc.model.saved import load_model
 from ooc_ingest.store import open_store
 from tests.methods.label_tree.problems import DenseTrees, content, make_store, sample, train
@@ -24,9 +24,9 @@ def node_problems(trees, matrix, labels, node):
     return reach, sp.hstack([matrix, np.ones((len(labels), 1))], "csr")[reach], np.array(truth)[:, reach]
 
 
-@pytest.mark.parametrize("block_bytes", [routing.BLOCK_BYTES, 15_000])
-def test_a_node_has_the_weights_that_scikit_learn_finds_on_its_rows(tmp_path, monkeypatch, block_bytes):
-    monkeypatch.setattr(routing, "BLOCK_BYTES", block_bytes)
+@pytest.mark.parametrize("block_size", [node_rows.BLOCK_SIZE, 2000])
+def test_a_node_has_the_weights_that_scikit_learn_finds_on_its_rows(tmp_path, monkeypatch, block_size):
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", block_size)
     matrix, labels = sample(600, labels=80)
     matrix, labels[:20] = matrix * np.float32(3), [[]] * 20
     weights = np.random.default_rng(0).choice([0, 0.5, 2], len(labels), p=[0.1, 0.45, 0.45])
@@ -68,10 +68,23 @@ def test_pruning_drops_just_the_small_weights(store, trained, tmp_path):
         assert np.array_equal((weights[:-1] * (np.abs(weights[:-1]) > 0.1))[clear], pruned[node][:-1][clear])
 
 
-def test_large_and_small_nodes_are_solved_alike(store, trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(classifiers, "SMALL_NODE", 0)
+def test_narrow_weights_are_within_three_percent_and_take_less_room(store, trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(nodes_writing, "NARROW_FROM", 0)
     train(store, tmp_path / "model", trees=2)
-    assert content(tmp_path / "model") == content(trained)
+    narrow, wide = DenseTrees(tmp_path / "model"), DenseTrees(trained)
+    for node, weights in wide.weights.items():
+        np.testing.assert_allclose(narrow.weights[node], weights, rtol=0.03)
+    assert narrow.forest.nodes["size"].sum() < 0.65 * wide.forest.nodes["size"].sum()
+
+
+def test_a_saved_model_is_pruned_as_training_would_prune_it(store, trained, tmp_path):
+    train(store, tmp_path / "model", trees=2, prune=0.3)
+    with load_model(trained) as model:
+        parts, extra = nodes_writing.pruned_parts(model, 0.3)
+        assert (extra, {name: part.tobytes() for name, part in parts}) == content(tmp_path / "model")
+        kept = sum(int((sizes > 0.3).sum()) for sizes in nodes_writing.weight_sizes(model))
+    assert extra["nonzeros"] == kept + len(DenseTrees(trained).forest.biases)
+    assert extra["features"] < content(trained)[0]["features"]
 
 
 def test_rows_that_are_held_out_leave_no_trace(tmp_path):
@@ -86,11 +99,8 @@ def test_rows_that_are_held_out_leave_no_trace(tmp_path):
 @given(st.sets(st.tuples(st.integers(0, 2**31 - 1), st.integers(0, 127), st.integers(0, 2**24 - 1)), max_size=40))
 def test_a_node_survives_its_encoding(weights):
     entries = np.array(sorted(column << 32 | value << 8 | child for column, child, value in weights), np.uint64)
-    data, count = encode_node(entries)
-    nodes = np.array([(0, len(data), 0, zlib.crc32(data), count, len(entries), 0)], NODE)
-    columns, packed = Forest(None, nodes, None, None, lambda *_: data).weights(0)
-    owners = np.cumsum(packed & LAST_BIT > 0) - (packed & LAST_BIT > 0)
-    assert np.array_equal(columns[owners].astype(np.uint64) << np.uint64(32) | packed & ~np.uint32(LAST_BIT), entries)
+    node = encode_node(entries)
+    assert np.array_equal(Forest(None, node_table([node], [0]), None, None, lambda *_: node.data).entries(0), entries)
 
 
 def test_the_listed_weights_are_all_of_them_with_their_names(trained):

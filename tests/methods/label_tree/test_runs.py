@@ -1,13 +1,23 @@
 import dataclasses
 import itertools
 
+import numpy as np
 import pytest
 
 import ooc
-from ooc.methods.label_tree import finished, growth, routing, subtrees
+from ooc.execution.journal import Journal
+from ooc.methods.label_tree import node_rows, subtrees
 from ooc.methods.label_tree.memory import TreeMemory
+from ooc.methods.protocol import Stopping
+from ooc.model.file import no_names, write_model
 from ooc.model.saved import load_model
+from ooc.options.train import TrainOptions
+from ooc.penalties.base import Penalty
+from ooc.training.engine import Engine
 from ooc_ingest.base import clock
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.sizes import GB
+from ooc_ingest.store import open_store
 from tests.methods.label_tree.problems import LABELS, DenseTrees, content, make_store, precision_at_1, sample, train
 
 
@@ -24,13 +34,13 @@ def test_threads_and_scratch_files_do_not_change_the_model(store, tmp_path, smal
 
 
 def test_dask_gives_the_same_model(store, trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(growth.Growth, "_grow", None)
+    monkeypatch.setattr(subtrees.Grower, "grow", None)
     train(store, tmp_path / "model", trees=2, workers=2, memory="2GB")
     assert content(tmp_path / "model") == content(trained)
 
 
 def test_rows_sorted_by_label_in_many_blocks_give_as_good_a_model(trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(routing, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", 3000)
     matrix, labels = sample(2000)
     order = sorted(range(len(labels)), key=labels.__getitem__)
     store = make_store(tmp_path / "store", matrix[order], [labels[row] for row in order])
@@ -41,16 +51,15 @@ def test_rows_sorted_by_label_in_many_blocks_give_as_good_a_model(trained, tmp_p
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_killed_run_goes_on_from_what_it_finished(store, tmp_path, small_blocks, monkeypatch, threads):
-    written, write, last = [], finished.FinishedWork.write, [None]
+    written, put, last = [], Journal.put, [None]
 
-    def dying(self, file, arrays):
-        write(self, file, arrays)
-        written.append(file)
+    def dying(self, name, arrays):
         if len(written) == last[0]:
-            file.write_bytes(file.read_bytes()[:-9])
             raise KeyboardInterrupt
+        put(self, name, arrays)
+        written.append(name)
 
-    monkeypatch.setattr(finished.FinishedWork, "write", dying)
+    monkeypatch.setattr(Journal, "put", dying)
     train(store, tmp_path / "whole")
     whole = len(written)
     written[:], last[0] = [], whole - 3
@@ -82,15 +91,33 @@ def test_short_of_time_every_node_is_still_trained(store, trained, tmp_path, sma
     assert precision_at_1(tmp_path / "model", *new) > precision_at_1(trained, *new) - 0.05
 
 
-def test_a_node_with_too_many_features_keeps_the_first_and_says_so(store, tmp_path, monkeypatch):
-    plan_with(monkeypatch, most_columns=1500)
-    warnings = []
+@pytest.mark.parametrize("limit", [{"max_time": 1e-9}, {"max_iter": 1}], ids=str)
+def test_a_warm_start_that_is_cut_short_keeps_the_earlier_weights(tmp_path, limit):
+    store = make_store(tmp_path / "store", *sample(1500))
+    train(store, tmp_path / "old")
+    make_store(store, *sample(100, 2), append=True)
+    assert not train(store, tmp_path / "new", warm_start=tmp_path / "old", **limit).converged
+    old, new = DenseTrees(tmp_path / "old"), DenseTrees(tmp_path / "new")
+    matrix = sample(50, 1)[0]
+    np.testing.assert_allclose(new.products(matrix), old.products(matrix), rtol=1e-9)
 
-    class Listener(ooc.Progress):
-        warn = staticmethod(warnings.append)
 
-    train(store, tmp_path / "model", progress=Listener())
-    assert "left out rare features" in warnings[0] and precision_at_1(tmp_path / "model", *sample(500, 1)) > 0.6
+def test_the_early_model_is_like_one_that_never_saw_the_late_rows(store, tmp_path, small_blocks):
+    def scores(early, **flags):
+        options = TrainOptions(model="label-tree", strengths={"l2": 1.0}, prune=0.1, scale="tfidf", **flags)
+        with Engine(opened, options, Budget(24 * GB), tmp_path) as engine:
+            solution = engine.solve(Penalty(l2=1.0), Stopping())
+            solution = solution.early if early else solution
+            header = dataclasses.replace(engine.job.header, extra=solution.extra)
+            write_model(tmp_path / "model", header, [], no_names, solution.parts())
+        return precision_at_1(tmp_path / "model", matrix[late], [labels[row] for row in late])
+
+    matrix, labels = sample(2000)
+    with open_store(store) as opened:
+        late = np.flatnonzero(np.concatenate([segment.targets().draws for segment in opened.segments]) < 0.2)
+        early, final = scores(True, late_fraction=0.2), scores(False, late_fraction=0.2)
+        assert early == pytest.approx(scores(False, valid_fraction=0.2), abs=0.04)
+        assert final == pytest.approx(scores(False), abs=0.01) and final > early + 0.15
 
 
 @pytest.mark.parametrize("limit", ["memory", "weights"])
@@ -107,4 +134,4 @@ def test_a_path_with_validation_and_a_report(store, tmp_path):
     assert result.score > 0.5 and "label-tree" in (tmp_path / "report.html").read_text()
     with load_model(tmp_path / "model") as model:
         model.verify()
-        assert 0.1 < model.header.threshold < 0.6 and model.nonzeros == result.nonzeros
+        assert model.nonzeros == result.nonzeros

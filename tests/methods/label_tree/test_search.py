@@ -6,19 +6,14 @@ import numpy as np
 import pytest
 
 import ooc
-from ooc.methods.label_tree.calibration import _fit
-from ooc.methods.label_tree.loading import _as_new_rows
-from ooc.methods.label_tree.routing import RoutedRows
-from ooc.model import nodes
+from ooc.model import nodes, nodes_writing
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
-from ooc.model.scaling import UNSCALED, idf_of
 from ooc.prediction import beam
 from ooc.prediction.beam import BeamSearch, ForestSearch
-from ooc.prediction.beam_probabilities import calibrated, logit_terms
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.sizes import MB
-from tests.methods.label_tree.problems import FEATURES, LABELS, DenseTrees, make_store, sample, train
+from tests.methods.label_tree.problems import FEATURES, LABELS, DenseTrees, sample, train
 
 
 def as_batch(matrix):
@@ -32,16 +27,15 @@ def search(path, matrix, count, width=10):
         return BeamSearch(model, 64 * MB).search(as_batch(matrix), 0, matrix.shape[0], count, width)
 
 
-@pytest.mark.parametrize("trees", [1, 3])
-def test_a_beam_as_wide_as_the_tree_scores_every_label(store, tmp_path, trees):
+@pytest.mark.parametrize(("trees", "narrow_from"), [(1, 0), (3, 10**9)])
+def test_a_beam_as_wide_as_the_tree_scores_every_label(store, tmp_path, monkeypatch, trees, narrow_from):
+    monkeypatch.setattr(nodes_writing, "NARROW_FROM", narrow_from)
     train(store, tmp_path / "model", trees=trees)
     matrix = sample(50, 1)[0]
     products = DenseTrees(tmp_path / "model").products(matrix)
-    with load_model(tmp_path / "model") as model:
-        expected = calibrated(np.sort(-np.log(products)), model.header.extra["calibration"], True)
-    labels, probabilities = search(tmp_path / "model", matrix, LABELS + 2, 1000)
-    assert (np.sort(labels) == [-1, -1, *range(LABELS)]).all() and not probabilities[:, LABELS:].any()
-    assert np.allclose(probabilities[:, :LABELS], expected, 0.02, 0)  # near ties may swap ranks
+    labels, costs = search(tmp_path / "model", matrix, LABELS + 2, 1000)
+    assert (np.sort(labels) == [-1, -1, *range(LABELS)]).all() and np.isinf(costs[:, LABELS:]).all()
+    assert np.allclose(np.exp(-costs[:, :LABELS]), -np.sort(-products), 1e-4, 0)
     assert np.allclose(np.take_along_axis(products, labels[:, :LABELS], 1), -np.sort(-products), 1e-4, 0)
     assert np.array_equal(search(tmp_path / "model", matrix, 3, 1000)[0], np.argsort(-products)[:, :3])
 
@@ -75,41 +69,6 @@ def test_neither_the_room_nor_threads_nor_single_rows_change_the_answers(trained
             assert (searcher._search._places < 0).any() and searcher._search._words.max() > 20_000
         with pytest.raises(ooc.BudgetError, match="largest node"):
             BeamSearch(model, MB)
-
-
-@pytest.mark.parametrize("several", [False, True])
-def test_probabilities_match_how_often_a_label_is_right(tmp_path, several):
-    train(make_store(tmp_path / "store", *sample(6000, 0, several)), tmp_path / "model", l2=10)
-    matrix, truth = sample(4000, 1, several)
-    labels, probabilities = search(tmp_path / "model", matrix, LABELS)
-    names = np.array(DenseTrees(tmp_path / "model").labels)[labels[:, :3]]
-    right = np.array([np.isin(row, own) for row, own in zip(names, truth, strict=True)]).ravel()
-    bins = (5 * probabilities[:, :3]).astype(int).ravel()
-    errors, sizes = np.abs(np.bincount(bins, probabilities[:, :3].ravel() - right)), np.bincount(bins)
-    assert errors.sum() / sizes.sum() < 0.03 and (errors / sizes).max() < 0.15 and sizes.min() > 100
-    assert (np.diff(probabilities) <= 0).all() and (several or probabilities.sum(axis=1).max() <= 1)
-
-
-def test_calibration_rows_are_scaled_as_new_rows_would_be():
-    idf = np.array([UNSCALED, *idf_of(np.array([5, 2, 1]), 100)], np.float32)
-    values = np.array([1, 0.3, 0.4, 0.75**0.5, 1], np.float32)
-    rows = RoutedRows(np.array([0, 4, 5]), np.array([0, 1, 2, 3, 3]), values, None, None, np.ones(2), None)
-    assert np.allclose(_as_new_rows(rows, idf, 100).values, [1, 0.6, 0.8, 0, 0])
-
-
-def test_calibration_recovers_planted_coefficients():
-    random, planted = np.random.default_rng(0), [0.7, 2.0, 0.5, -0.4, -0.5]
-    costs = np.sort(random.exponential(1.5, (10_000, 3)))
-    right = random.random(costs.shape) < calibrated(costs, planted, True)
-    terms, right = logit_terms(costs).reshape(-1, 1, 5), right.reshape(-1, 1)
-    assert np.allclose(_fit(terms, right, np.ones_like(right), np.ones(len(right))), planted, atol=0.15)
-
-
-def test_the_threshold_is_close_to_the_best_for_new_rows(trained):
-    matrix, truth = sample(2000, 1)
-    with ooc.load(trained) as model:
-        others = [model.evaluate(matrix, labels=truth, threshold=cut)["micro_f1"] for cut in (0.1, 0.2, 0.3, 0.4, 0.6)]
-        assert model.evaluate(matrix, labels=truth)["micro_f1"] > max(others) - 0.01 > min(others)
 
 
 def test_contributions_add_up_to_the_scores_on_the_path(trained):
