@@ -21,7 +21,7 @@ from ooc.methods.dual_cd.passes import (
     sweep,
     table_penalty,
 )
-from ooc.methods.dual_cd.schedule import CHECK, SWEEP_ALL, after_check, after_sweep
+from ooc.methods.dual_cd.schedule import CHECK, SWEEP_ALL, after_check, after_sweep, list_weighted
 from ooc_ingest.base.jit import lean_kernel
 
 
@@ -45,16 +45,6 @@ def _extrapolate(values: np.ndarray, previous: np.ndarray, momentum: float) -> N
         moved = value + factor * (value - previous[at])
         values[at] = moved if moved != 0 else value * tiny
         previous[at] = value
-
-
-@lean_kernel
-def list_weighted(state: RowDuals) -> int:
-    """Make every row that has a weight active, and return their count."""
-    count = 0
-    for row in range(len(state.weights)):
-        state.order[count] = row
-        count += state.weights[row] > 0
-    return count
 
 
 @lean_kernel

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ooc.methods.dual_cd.passes import HINGE
+from ooc.methods.dual_cd.passes import HINGE, RowDuals
 from ooc_ingest.base.jit import lean_kernel
 
 SWEEP_ALL, SWEEP_ACTIVE, CHECK, CONVERGED, STALLED, LIMITED, UNCHECKED = range(7)
@@ -121,3 +121,13 @@ def after_check(schedule: Any, active: int, objective: float, gap: float) -> Non
         schedule.next = STALLED
     else:  # A check drops rows whose duals are 0, but extrapolation may yet move them.
         schedule.next = SWEEP_ALL if schedule.slow_sweeps else SWEEP_ACTIVE
+
+
+@lean_kernel
+def list_weighted(state: RowDuals) -> int:
+    """Make every row that has a weight active, and return their count."""
+    count = 0
+    for row in range(len(state.weights)):
+        state.order[count] = row
+        count += state.weights[row] > 0
+    return count

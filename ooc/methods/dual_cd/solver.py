@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.data.sparse_rows import RowLabels, SparseRows, soft_threshold
-from ooc.methods.dual_cd.ascent import PreviousWeights, ascend, list_weighted
+from ooc.methods.dual_cd.ascent import PreviousWeights, ascend
 from ooc.methods.dual_cd.passes import HINGE, LOSSES, SOFTMAX, BlockWeights, RowDuals, sweep
-from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, after_sweep, new_schedule
+from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, after_sweep, list_weighted, new_schedule
 from ooc.methods.dual_cd.warm import WarmStart
 from ooc.penalties.base import Penalty
 from ooc.simd import HALF, LANES, absolute, aligned_zeros, largest, load, padded, store

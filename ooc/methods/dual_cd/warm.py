@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc.data.sparse_rows import SparseRows
-from ooc.methods.dual_cd.ascent import list_weighted
 from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, check, sweep, table_penalty
+from ooc.methods.dual_cd.schedule import list_weighted
 from ooc.simd import aligned_zeros
 from ooc_ingest.base.jit import lean_kernel
 
