@@ -61,7 +61,7 @@ def test_every_line_is_predicted(save):
     for size in (1, 1000):
         result = read(save("\nx y\n\n__label__a z\n__label__a\n\n \n"), recipe, PREDICTING | {"batch_nonzeros": size})
         assert result.features == [{}, {"text=x": 1, "text=y": 1}, {}, {"text=z": 1}, {}]
-        assert result.echo == ["", "x y", "", "__label__a z", "?"]
+        assert result.echo == ["", "x y", "", "__label__a z", "__label__a"]
 
 
 def test_a_sentence_is_not_a_header(save):
