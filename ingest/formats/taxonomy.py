@@ -18,7 +18,17 @@ from ooc_ingest.features.taxonomy import Taxonomy, TaxonomyBuilder
 from ooc_ingest.formats.decoding import text_blocks
 from ooc_ingest.formats.signatures import unread_text
 from ooc_ingest.formats.source import Source, file_source
-from ooc_ingest.formats.taxonomy_layouts import SEPARATORS, Layout, LayoutFault, Lines, Paths, layouts_of, spaced
+from ooc_ingest.formats.taxonomy_ids import id_layouts
+from ooc_ingest.formats.taxonomy_layouts import (
+    SEPARATORS,
+    Layout,
+    LayoutFault,
+    Lines,
+    Paths,
+    layouts_of,
+    spaced,
+    table_layouts,
+)
 
 _COMMENT = re.compile(r"\s*#(\s|$)")
 _STRUCTURED = re.compile(r"""\s*(?:\{\s*["']|\[\s*[{\["']|format-version:|\[Term\]|@prefix\s|digraph\b[^\n]*\{)""")
@@ -124,7 +134,7 @@ def _names(layout: Layout, head: list[tuple[int, str]]) -> set[str]:
 
 
 def _likeliest(head: list[tuple[int, str]], labels: Callable[[], Collection[str]]) -> Layout:
-    layouts = layouts_of(head)
+    layouts = table_layouts(head) or id_layouts(head) or layouts_of(head)
     if layouts == [spaced] and not any("\t" in line for _, line in head):
         return spaced
     known = set(map(normal_label, labels()))

@@ -19,13 +19,12 @@ Layout = Callable[[Lines], Paths]
 
 ARROWS = ("->", "=>", ">>", ">", "→", "»", "\u203a")
 SEPARATORS = (*ARROWS, "::", "/", "|", "\\")
-_DELIMITERS = ("\t", ",", ";", "|", " ")
+DELIMITERS = ("\t", ",", ";", "|", " ")
 _MOST_CELLS = 4 * MAX_TAXONOMY_DEPTH  # a longer line is cut here, and is then refused as too deep
-_TITLE_LINES = 5
+TITLE_LINES = 5
 _MOST_KEYED_ROWS, _MOST_KEYED_CHARACTERS = 100_000, 1 << 23
 _NUMBERS = re.compile(r"[\d\s]*")
 _INDENT = re.compile(r"(?:[ \t\xa0\u3000│├└─]|\|(?=  )|[|`]--|[-*+•](?= )|-(?=-))*+")
-_ID_AND_PATH = re.compile(r'\s*"?([^\s,;|"]*\d[^\s,;|"]*)"?( +[-:] +| *[\t,;|] *)(\S.*)')
 _ENDING = r"(?:[ _.-]?(?:id|name|code|key|label|node|category|class))*"
 _PARENT = re.compile(rf"(?:parent|broader|hypernym|superclass|source|from){_ENDING}|pid")
 _CHILD = re.compile(
@@ -42,12 +41,8 @@ class LayoutFault(DataError):
 
 
 def layouts_of(head: list[tuple[int, str]]) -> list[Layout]:
-    """Those that the first lines could be in, the likeliest first."""
-    if tables := _table_layouts(head):
-        return tables
+    """Return the layouts without a header that the first lines could be in, the likeliest first."""
     lines = [line for _, line in head]
-    if separator := _separator_after_ids(lines):
-        return [partial(_with_ids, separator=separator, by_id=by_id) for by_id in (False, True)]
     tabbed = any("\t" in line.strip() for line in lines)
     likely: list[Layout] = []
     unlikely: list[Layout] = []
@@ -127,57 +122,7 @@ def _separated(lines: Lines, separator: str) -> Paths:
         yield number, [part.strip() for part in line.split(separator, _MOST_CELLS) if part.strip()]
 
 
-def _separator_after_ids(lines: list[str]) -> str | None:
-    """Return what parts the names, if each line is an id and a path, as in Google's `536 - Home > Garden`."""
-    matches = [_ID_AND_PATH.fullmatch(line) for line in lines]
-    rows = [match for match in matches if match]
-    if not rows or not all(matches[1:]):  # the first line may be a header
-        return None
-    delimiter = rows[0][2].strip(" ")
-    if delimiter not in _DELIMITERS:
-        return next((arrow for arrow in ARROWS if any(f" {arrow} " in row[3] for row in rows)), ">")
-    if len({row[1] for row in rows}) < len(rows) or any(_ID_AND_PATH.match(row[3] + delimiter + "x") for row in rows):
-        return None  # paths of ids
-    arrows = (arrow for arrow in ARROWS if any(f" {arrow} " in row[3] for row in rows))
-    paths = [row[3].rstrip(delimiter) for row in rows]
-    tops = {path.split(delimiter)[0] for path in paths}
-    return next(arrows, delimiter if len(tops) < len(set(paths)) == len(paths) else None)
-
-
-def _with_ids(lines: Lines, separator: str, by_id: bool) -> Paths:
-    """Each line is an id and a path. The nodes go by their names, or `by_id`."""
-    id_of: dict[str, str] = {}
-    links: list[tuple[int, str, str]] = []  # held until every path has its id
-    held = 0
-    for index, (number, line) in enumerate(lines):
-        if not (match := _ID_AND_PATH.fullmatch(line)):
-            if index == 0:
-                continue
-            raise LayoutFault(f"line {number}: {quoted(line)} has no id before its path, as the others have. Add one.")
-        cells = (
-            _split(number, match[3], separator) if separator in _DELIMITERS else match[3].strip('" ').split(separator)
-        )
-        path = [cell.strip() for cell in cells if cell.strip()]
-        if not by_id:
-            yield number, path
-            continue
-        id_of.setdefault("\n".join(path), match[1])
-        links.append((number, match[1], "\n".join(path[:-1])))
-        held += len(line)
-        _check_held(number, len(links), held)
-    unlisted: set[str] = set()  # an inner node without a line of its own is named by its path
-    for number, node, above in links:
-        nodes = [node]
-        while above:
-            nodes.append(id_of.get(above) or above.replace("\n", " > "))
-            if above in id_of or above in unlisted or len(nodes) > MAX_TAXONOMY_DEPTH:
-                break
-            unlisted.add(above)
-            above = above.rpartition("\n")[0]
-        yield number, nodes[::-1]
-
-
-def _check_held(number: int, rows: int, characters: int) -> None:
+def check_held(number: int, rows: int, characters: int) -> None:
     if rows > _MOST_KEYED_ROWS or characters > _MOST_KEYED_CHARACTERS:
         raise LayoutFault(
             f"line {number}: a taxonomy whose parents must be looked up is over the limit of {_MOST_KEYED_ROWS:,} "
@@ -189,7 +134,7 @@ def _cells(lines: Lines, separator: str) -> Paths:
     """A column for each level. An empty cell before the first name stands for the one above it."""
     path: list[str] = []
     for index, (number, line) in enumerate(lines):
-        cells = _split(number, line, separator)
+        cells = split_cells(number, line, separator)
         if (index == 0 and _is_level_header(cells)) or not any(cells):
             continue
         blanks = next(column for column, cell in enumerate(cells) if cell)
@@ -227,7 +172,7 @@ def _outline(lines: Lines) -> Paths:
         yield number, list(path)
 
 
-def _split(number: int, line: str, delimiter: str) -> list[str]:
+def split_cells(number: int, line: str, delimiter: str) -> list[str]:
     if '"' not in line or line.count(delimiter) > _MOST_CELLS:
         return [cell.strip() for cell in line.split(delimiter.strip(" ") or None, _MOST_CELLS)]
     try:
@@ -240,10 +185,10 @@ def _split(number: int, line: str, delimiter: str) -> list[str]:
         ) from None
 
 
-def _table_layouts(head: list[tuple[int, str]]) -> list[Layout]:
+def table_layouts(head: list[tuple[int, str]]) -> list[Layout]:
     """A header names the column of parents and that of children. A further one may give the children's names."""
-    for index, (number, line) in enumerate(head[:_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
+    for index, (number, line) in enumerate(head[:TITLE_LINES]):
+        for delimiter in DELIMITERS:
             names = [name.strip(' "').lower() for name in line.split(delimiter.strip(" ") or None, 100)]
             parents = [column for column, name in enumerate(names) if _PARENT.fullmatch(name)]
             children = [column for column, name in enumerate(names) if _CHILD.fullmatch(name)]
@@ -255,7 +200,7 @@ def _table_layouts(head: list[tuple[int, str]]) -> list[Layout]:
                 if parents < children:
                     return []  # paths of any length, under a heading
                 delimiter = "\t" if any("\t" in row for _, row in head[1:]) else " "
-            rows = [[*_split(*pair, delimiter), *[""] * len(names)] for pair in head[index + 1 :]]
+            rows = [[*split_cells(*pair, delimiter), *[""] * len(names)] for pair in head[index + 1 :]]
             values = [{row[column] for row in rows} - {""} for column in range(len(names))]
             parent, child = max(
                 ((parent, child) for parent in parents for child in children),
@@ -273,7 +218,7 @@ def _table(
     links: list[tuple[int, list[str]]] = []  # held until every key has its name
     held = 0
     for number, line in lines:
-        cells = _split(number, line, delimiter) if number > header else []
+        cells = split_cells(number, line, delimiter) if number > header else []
         if not any(cells):
             continue
         if any(cells[width:]):
@@ -290,7 +235,7 @@ def _table(
             name_of[_key(cells[child])] = cells[name] or cells[child]
             links.append((number, path))
             held += len(cells[name]) + len(link[0]) + len(link[1])
-            _check_held(number, len(links), held)
+            check_held(number, len(links), held)
     for number, path in links:
         yield number, [name_of.get(_key(key), key) for key in path]
 

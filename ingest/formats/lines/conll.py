@@ -71,8 +71,8 @@ class _Reader:
         data = np.frombuffer(bytearray(block.data), np.uint8)
         starts = np.concatenate(([0], np.flatnonzero(data == _NEWLINE) + 1))
         kinds = self._kinds(block.data, data, starts)
-        if self.layout.header and 0 <= self.layout.first_line - block.first_line < len(kinds):
-            kinds[self.layout.first_line - block.first_line] = _SKIPPED
+        if self.layout.header:
+            kinds[: max(self.layout.first_line + 1 - block.first_line, 0)] = _EMPTY
         lines, indptr = self._sequences(block, starts, kinds)
         parts = -(-len(lines) * max(self.expander.features_per_item, 1) // self.reading.batch_nonzeros)
         cuts = np.unique(np.searchsorted(indptr, np.linspace(0, len(lines), parts + 1)))

@@ -34,6 +34,10 @@ def resolve(recipe: Recipe, source: Source) -> Recipe:
             f"{source.name}, line {layout.first_line}: there is one column. Put each token's label after it, with a "
             "space or a tab between."
         )
+    if all(re.fullmatch(r'".+"', cell) for cell in layout.column(layout.width - 1)):
+        raise DataError(
+            f"{source.name} has quotes around its cells, which CoNLL doesn't take off. Save it without them."
+        )
     label = _likely_label(layout) if recipe.label is None else _named("--label", recipe.label, layout, source)
     template = recipe.template
     if template is None:
@@ -90,7 +94,7 @@ def _likely_label(layout: Layout) -> int:
     if layout.universal and all(cell == "_" or "=" in cell for cell in layout.column(last)):
         return UNIVERSAL_COLUMNS.index("upos")
     if named := [number for number, name in enumerate(layout.header) if TAG_NAME.fullmatch(name)]:
-        return named[-1]
+        return max(named, key=lambda number: (are_chunk_tags(layout.column(number)), number))
     firsts, lasts = layout.column(0), layout.column(last)
     if are_chunk_tags(lasts, share=0.5) or _is_position(layout, 0):
         return last

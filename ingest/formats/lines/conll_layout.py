@@ -18,6 +18,7 @@ WORD_NAME = re.compile(r"(?:word|token|form|text)s?", re.IGNORECASE)
 TAG_NAME = re.compile(r"(?:\w+[ _-]?)?(?:tag|label)s?|ner?|entity|class|chunk|[ux]?pos|bio|iob2?", re.IGNORECASE)
 
 _SAMPLE_LINES = 1000
+_TITLE_ROWS = 3
 _UNIVERSAL_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
 _CLAUSE_MARK = re.compile(r".[，。！？]|[，。！？].")
 
@@ -26,7 +27,7 @@ class Layout(NamedTuple):
     width: int  # 0 if the file's start holds no token
     first_line: int
     tabs: bool  # tabs part the columns, so a token may hold spaces
-    header: tuple[str, ...]  # the columns' names, if `first_line` holds those
+    header: tuple[str, ...]  # the columns' names, if `first_line` holds those. Lines above it are a title
     sequences: list[list[list[str]]]  # the first ones: for each token, its cells
 
     def column(self, number: int) -> list[str]:
@@ -66,8 +67,9 @@ def layout_of(text: str) -> Layout:
     rows = [
         (*item[:2], row) for item, row in zip(lines, by_tabs if tabs else by_blanks, strict=True) if len(row) == width
     ]
-    first_line = rows[0][1]
-    header = tuple(rows.pop(0)[2]) if _starts_with_header([row for *_, row in rows]) else ()
+    at = _header_row([row for *_, row in rows])
+    first_line = rows[at or 0][1]
+    header, rows = ((), rows) if at is None else (tuple(rows[at][2]), rows[at + 1 :])
     sequences = [[row for *_, row in group] for _, group in groupby(rows, key=lambda item: item[0])]
     return Layout(width, first_line, tabs, header, sequences)
 
@@ -76,18 +78,22 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip(" ") for cell in line.strip(" ").split(separator, 1 << 16) if cell.strip(" ")]
 
 
-def _starts_with_header(rows: list[list[str]]) -> bool:
-    """A header has the usual names, or else a word above a column of chunk tags."""
-    first, *rest = rows
-    for column, name in enumerate(first if len(first) > 1 else ()):
-        below = {row[column] for row in rest}
-        if name in below or CHUNK_TAG.fullmatch(name):
-            continue
-        if TAG_NAME.fullmatch(name) and any(map(WORD_NAME.fullmatch, first)):
-            return True
-        if len(name) > 2 and not name.isupper() and len(rest) >= 5 and are_chunk_tags(list(below), share=1):
-            return True
-    return False
+def _header_row(rows: list[list[str]]) -> int | None:
+    """Find a row that has the usual names of columns, or else a first row with a word above chunk tags."""
+    for at, row in enumerate(rows[: _TITLE_ROWS + 1] if len(rows[0]) > 1 else ()):
+        for column, name in enumerate(row):
+            if CHUNK_TAG.fullmatch(name) or name in (other[column] for other in rows[at + 1 :]):
+                continue
+            is_first = at == 0 or not any(
+                CHUNK_TAG.fullmatch(title[column]) or title[column].isupper() for title in rows[:at]
+            )
+            if is_first and TAG_NAME.fullmatch(name) and any(map(WORD_NAME.fullmatch, row)):
+                return at
+    for column, name in enumerate(rows[0] if len(rows) > 5 else ()):
+        is_word = len(name) > 2 and not name.isupper() and not CHUNK_TAG.fullmatch(name)
+        if is_word and are_chunk_tags([row[column] for row in rows[1:]], share=1):
+            return 0
+    return None
 
 
 def are_chunk_tags(cells: list[str], share: float = 0.8) -> bool:

@@ -179,7 +179,13 @@ def test_a_dict_of_parents_or_of_children():
 
 @pytest.mark.parametrize(
     ("header", "line", "separator"),
-    [("# v1", "{} - {}", " > "), ("", "{}   : {}", " > "), ("id,path", '{},"{}"', " > "), ("", "{}\t{}", "\t")],
+    [
+        ("# v1", "{} - {}", " > "),
+        ("", "{}   : {}", " > "),
+        ("Shop,\nid,path", '{},"{}"', " > "),
+        ("", "{1};{0};x", " > "),
+        ("", "{}\t{}", "\t"),
+    ],
 )
 def test_ids_before_paths(save, header, line, separator):
     paths = {"3": "Home>Garden tools>Hoes", "1": "Home", "2": "Home>Garden tools", "4": "Home>Garden tools>Rakes"}

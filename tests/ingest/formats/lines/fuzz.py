@@ -28,6 +28,8 @@ TAXONOMIES = [
     b"1 - a > b\n2 - a > c/d\n",
     b'id,name,parent_id\n1,a,\n2,"b",1\n',
     b"level 1\tlevel 2\na\tb\n\tc\n",
+    b'id,path\n1,a\n2,"a > b"\n3,a > c > d\n',
+    b"1\ta\n2\ta\tb\n",
     b"child parent\na b\nc b\n",
 ]
 PIECES = [
@@ -86,7 +88,7 @@ def try_one(seed, path):
         path.write_bytes(damaged(chance.choice(TAXONOMIES), chance))
     try:
         rule = chance.choice([{}, {"first_parent": True}, {"all_parents": True}])
-        taxonomy = read_taxonomy(path, **rule, labels=lambda: chance.sample(["b", "a > b", "/a/c"], 2))
+        taxonomy = read_taxonomy(path, **rule, labels=lambda: chance.sample(["b", "a > b", "/a/c", "2"], 2))
         assert set(taxonomy.parent.values()) <= {None, *taxonomy.parent}
     except OocError:
         pass

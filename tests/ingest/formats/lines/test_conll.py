@@ -113,6 +113,7 @@ def published(line, header=""):
         ("{tag} {word}", "", {"label": "0"}, 1, 0),
         ("{tag} {word}", "", {"format": "conll"}, 1, 0),
         ("{word}\t{tag}", "word\ttag\n", {}, 0, 1),
+        ("{word}\t{tag}", "Our names\t\nMay\t2031\n\nToken\tNER\n", {}, 0, 1),
         ("{word} {tag}", "Wort Klasse\n", {}, 0, 1),
         ("{n}\t{tag}\t{word}", "id\tner_tags\ttokens\n\n", {}, 2, 1),
         ("{word}\t{tag}", "word\ttag\n", {"sequences": True, "text": "word", "label": "tag"}, 0, 1),
@@ -125,6 +126,11 @@ def test_as_tagging_files_are_published(tmp_path, line, header, flags, word, tag
     assert f"column {word} is the word, and column {tag} is the tag." in describe_input(result.recipe)
     for text in (published(line, header), published("{word}")):
         assert read(save(tmp_path, text), result.recipe, PREDICTING).features == clean.features
+
+
+def test_quoted_cells_are_refused(tmp_path):
+    with pytest.raises(DataError, match="has quotes around its cells"):
+        read(save(tmp_path, published('"{word}"\t"{tag}"')))
 
 
 def test_tags_of_any_spelling_may_come_first(tmp_path):
