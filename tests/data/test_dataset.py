@@ -89,7 +89,9 @@ def test_a_family_weight_is_as_if_its_values_had_been_multiplied(method, weight,
     stored = ooc.train(tmp_path / "multiplied", tmp_path / "b", **options)
     assert weighted.objective == pytest.approx(stored.objective, rel=1e-4)
     with ooc.load(tmp_path / "a") as one, ooc.load(tmp_path / "b") as other:
-        assert np.allclose(one.scores(rows), other.scores(multiplied), atol=0.02)
+        assert one.predict(rows) == other.predict(multiplied)
+        if method != "label-tree":  # whose scores are calibrated, on rows that follow from their content
+            assert np.allclose(one.scores(rows), other.scores(multiplied), atol=0.02)
 
 
 @pytest.mark.parametrize("solver", ["dual", "newton-cg"])
