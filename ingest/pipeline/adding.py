@@ -12,7 +12,7 @@ import numpy as np
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import Reading, resolve_recipe
+from ooc_ingest.formats import Reading, describe_input, resolve_recipe
 from ooc_ingest.formats.detect import is_parquet
 from ooc_ingest.formats.texts_size import with_families
 from ooc_ingest.pipeline.identity import naming_column
@@ -48,8 +48,8 @@ def settled_job(change: Transaction, job: Job, candidates: list[Candidate], grow
         reading = Reading(skip_bad=job.skip_bad, memory=job.capacity.budget.size)
         recipe = with_families(recipe, sources, reading, grows=grows)
         change.manifest.recipe, change.manifest.requested_recipe = recipe.to_json(), job.recipe.to_json()
-        if job.recipe.format == "auto":
-            progress.note(f"Reading the input as {recipe.format}.")
+        if job.recipe.format == "auto" or recipe.format == "conll":
+            progress.note(describe_input(recipe))
     if recipe.format == "xlsx" or any(item.is_file and is_parquet(item.source) for item in candidates):
         job = replace(job, capacity=Capacity.within(job.capacity.budget, parquet=True))
     change.hide_like([item.source.path for item in candidates if item.is_file and item.source.path])

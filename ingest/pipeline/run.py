@@ -16,6 +16,7 @@ from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.formats import Source, expand_inputs
+from ooc_ingest.formats.label_checks import label_warnings
 from ooc_ingest.pipeline.changing import Request, RowChange
 from ooc_ingest.pipeline.editing import Census, check_loss, hashes_to_delete, read_relabelling, relabel_rows
 from ooc_ingest.pipeline.identity import missing_row_data
@@ -133,6 +134,8 @@ def ingest(
         with open_store(output) as store:
             if outcome.added_rows:
                 _warn_of_idle_flags(store.recipe, store.labels, progress)
+                for warning in label_warnings(store.labels, store.recipe):
+                    progress.warn(warning)
     if outcome.deleted_rows and has_older_snapshots(output):
         progress.warn("another run is reading the store, so the deleted rows' bytes stay until the next ooc-ingest.")
     return IngestResult(

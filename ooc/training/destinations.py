@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ooc.model.file import is_model
 from ooc.options.train import FilePath, TrainOptions
+from ooc.training.nightly.files import previous_path
 from ooc_ingest.base.durable import check_writable, make_folders, write_errors
 from ooc_ingest.base.errors import UsageError
 
@@ -27,6 +28,8 @@ def check_destinations(store: FilePath, output: FilePath, options: TrainOptions,
     """`inputs` are the validation files."""
     check_model_path(output)
     taken: list[tuple[str, FilePath]] = [("--valid", path) for path in inputs]
+    if options.update and os.path.lexists(previous := previous_path(output)) and not is_model(previous):
+        raise UsageError(f"--update keeps the old model as {previous}, but that is something else. Move it away.")
     for flag, path in (("-o", output), ("--trace", options.trace), ("--report", options.report)):
         if path is None:
             continue

@@ -56,15 +56,16 @@ def test_the_nightly_recipe_over_a_bad_week(tmp_path):
 
     broken.unlink()
     before = model.read_bytes()
-    export(incoming / "среда.csv", 4, rows=800, shuffled=True)
+    export(incoming / "среда.csv", 4, shuffled=True)
     assert night() == 3
-    assert model.read_bytes() == before and (job / "refused" / "среда.csv").exists()
+    assert model.read_bytes() == before and "среда.csv) disagree" in log.read_text("utf-8")
     assert "Refused" in (job / "report.html").read_text(encoding="utf-8")
 
     export(incoming / "tue a.csv", 2)
     shutil.copy(job / "done" / "mon.csv", incoming / "mon again.csv")
     assert night() == 0, log.read_text("utf-8")
-    assert rows_trained_on() == 1200 and not list(incoming.iterdir()) and hidden_files(job) == []
+    assert "goes on without batch 3" in log.read_text("utf-8")
+    assert not list(incoming.iterdir()) and hidden_files(job) == [".nightly.model.state"]
     assert result_of("eval", model, export(tmp_path / "test.csv", 9))["accuracy"] > 0.98
 
 

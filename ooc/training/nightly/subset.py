@@ -1,0 +1,43 @@
+"""A store without some of its rows, for one run in one process. Only the segments that lose rows are copied."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ooc_ingest.store import Segment, Store
+from ooc_ingest.store.capacity import select_rows
+from ooc_ingest.store.manifest import Piece
+from ooc_ingest.store.merging import count_absent
+from ooc_ingest.store.writer import write_segment
+
+
+def store_without(store: Store, left_out: Iterable[np.ndarray], scratch: Path) -> Store:
+    """`left_out` has a mask of each segment's rows. The caller keeps `store` open while it uses the result."""
+    digest = hashlib.sha256(store.fingerprint.encode())
+    changed, kept = [], []
+    for number, (segment, mask) in enumerate(zip(store.segments, left_out, strict=True)):
+        digest.update(np.packbits(mask).tobytes())
+        if not mask.any():
+            kept.append(segment)
+            continue
+        changed.append(segment)
+        if not mask.all():
+            segment.verify()
+            batches, pieces = [select_rows(segment.to_batch(), ~mask)], [Piece(0, int(np.count_nonzero(~mask)))]
+            entry, _ = write_segment(scratch, f"subset-{number}", batches, pieces)
+            kept.append(Segment(scratch, entry._replace(name=str(scratch / entry.name))))
+    features, edge_features = count_absent(changed, kept, 1 << 18)
+    manifest = replace(
+        store.manifest,
+        segments=[segment.entry for segment in kept],
+        features=store.features - features,
+        edge_features=store.edge_features - edge_features,
+        edits=digest.hexdigest(),
+    )
+    return Store(store.path, manifest, store.snapshot, os.open(os.devnull, os.O_RDONLY))

@@ -1,0 +1,244 @@
+"""A run that replaces an earlier model: --update, and the gate under --update and --warm-start.
+
+The old model first scores the rows that have come since it was trained. That finds a bad export, and on a good
+night it keeps the score and the calibrator current, so that an update needs no trials of its own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from typing import Any
+
+from ooc.data.dataset import Dataset
+from ooc.model.header import ModelHeader
+from ooc.model.saved import SavedModel, load_model
+from ooc.training import gate
+from ooc.training.assessment import Assessment
+from ooc.training.auto.choice import Choice
+from ooc.training.context import Run
+from ooc.training.destinations import same_path
+from ooc.training.fitting import Fitted
+from ooc.training.nightly import record as records
+from ooc.training.nightly.comparison import Comparison
+from ooc.training.nightly.files import SeenRows, keep_previous, state_folder
+from ooc.training.nightly.new_rows import Sample
+from ooc.training.nightly.record import Record
+from ooc.training.nightly.review import Review
+from ooc.training.nightly.subset import store_without
+from ooc.training.result import Refusal
+from ooc_ingest.base import clock
+from ooc_ingest.base.errors import DataError, OocError, QualityError
+
+_GROWTH = 1.5  # by this factor in rows, either way, before --auto chooses again
+_WITHHELD_OF_NEW, _WITHHELD_OF_ALL, _FEWEST_WITHHELD = 0.2, 0.005, 30
+_HISTORY = 90
+_LISTED_LABELS = 20
+
+
+@contextlib.contextmanager
+def retraining(run: Run) -> Iterator[Retraining]:
+    with ExitStack() as stack:
+        night = Retraining(run, stack)
+        try:
+            yield night
+        except DataError as error:  # Data that the gate has found bad may not be fit to train on at all.
+            if refusal := night.refusal_of_data:
+                raise QualityError(f"{refusal.reason}. {run.output} is left as it was. {refusal.remedy}") from error
+            raise
+
+
+class Retraining:
+    """The steps that run.py takes for the sake of the model before. Without one, they only keep the record."""
+
+    def __init__(self, run: Run, stack: ExitStack) -> None:
+        self._run, self._stack = run, stack
+        self._old = _old_model(run, stack)
+        self._review = None if self._old is None else Review.of(run, self._old)
+        self._keeps_choices = self._can_keep_choices()
+        self._withheld = self._rows_to_withhold()
+        self._comparison = None if self._review is None else Comparison(self._review, self._withheld)
+        self._is_carried = False  # whether the assessment is the old model's
+        self.run = self._run_to_train()  # whose store lacks the rows that are not to be trained on
+
+    def _can_keep_choices(self) -> bool:
+        run, review = self._run, self._review
+        if not run.given.update or review is None:
+            return False
+        record, header, store = review.record, review.old.header, run.store
+        reason = None
+        if not review.can_score or header.multilabel != store.multilabel:
+            reason = "the store makes its features or labels in another way"
+        elif record.asked != records.hash_of_options(run.given):
+            reason = "the options differ from those of the old model"
+        elif run.given.path:
+            reason = "--path chooses the penalty each time"
+        elif review.refusal is not None:
+            reason = "the data has changed too much" if run.given.force else None
+        elif (len(header.labels) == 2) != (len(store.labels) == 2) or _ratio(len(store.labels), len(header.labels)) > 2:
+            reason = f"the labels have gone from {len(header.labels):,} to {len(store.labels):,}"
+        elif run.given.min_score is not None and header.training.get("score") is None:
+            reason = "the old model has no score for --min-score to judge"
+        elif run.given.auto and _ratio(store.rows, record.chosen_rows) > _GROWTH:
+            reason = f"the settings were chosen for {record.chosen_rows:,} rows, and there are now {store.rows:,}"
+        if reason:
+            run.progress.note(f"Training afresh: {reason}.")
+        return reason is None
+
+    def _rows_to_withhold(self) -> Sample | None:
+        """A few of the new rows wait a night, so that the two models can be compared on them."""
+        run, review = self._run, self._review
+        if not self._keeps_choices or review is None or review.sample is None or run.cluster is not None:
+            return None
+        rows = int(min(_WITHHELD_OF_NEW * review.sample.batches.rows, _WITHHELD_OF_ALL * run.store.rows))
+        if rows < _FEWEST_WITHHELD or run.given.validates or not review.new_rows.are_surely_unseen:
+            return None
+        return review.new_rows.collect(review.new_rows.lowest_draws(review.sample, rows))
+
+    def _run_to_train(self) -> Run:
+        run, review = self._run, self._review
+        if run.given.update:
+            run.store.verify(run.progress)
+            if run.warm is not None and run.warm.header.is_label_tree and run.given.warm_start is None:
+                run = replace(run, warm=None)  # which would keep the old tree's shape
+        if review is None or not (review.left_out or self._withheld):
+            return run
+        review.warn_of_left_out()
+        withheld = self._withheld.masks if self._withheld else {}
+        masks = (
+            review.left_out_rows(number) | withheld.get(number, False) for number in range(len(run.store.segments))
+        )
+        store = self._stack.enter_context(store_without(run.store, masks, run.scratch))
+        return replace(run, store=store, dataset=self._stack.enter_context(Dataset(store, run.scratch, run.budget)))
+
+    def kept_choice(self) -> Choice | None:
+        """The old model's settings, if they still serve."""
+        if not self._keeps_choices or self._review is None:
+            return None
+        run, given = self.run, self.run.given
+        options = given
+        if given.auto:  # which trains on the rows of --valid-fraction in the end
+            options = replace(given, **self._review.record.chosen, valid_fraction=None, refit=False, min_score=None)
+        scorer = run.scorer(options.valid_fraction or 0.0)
+        deadline = clock.now() + given.max_time if given.max_time else None
+        return Choice(options, scorer, deadline, is_tuned=given.auto)
+
+    def carried_assessment(self, fitted: Fitted) -> Assessment | None:
+        """The old model's score and calibrator, brought up to date by the new rows. None if the run has its own."""
+        review, comparison = self._review, self._comparison
+        if not self._keeps_choices or review is None or comparison is None or fitted.options.validates:
+            return None
+        old, self._is_carried = review.old.header, True
+        metric = old.training.get("metric") or review.metric
+        score = review.running_mean(old.training.get("score"), metric)
+        with fitted.model() as model:
+            calibrator = review.calibrator(self._label_rows(model.header))
+            threshold = old.threshold if old.multilabel else model.header.threshold
+            model.header = replace(model.header, threshold=threshold, calibrator=calibrator)
+            if score is None:
+                return Assessment(model.header)
+            return Assessment(model.header, review.evaluation, metric, score + comparison.lead(model, metric))
+
+    @property
+    def refusal_of_data(self) -> Refusal | None:
+        return None if self._review is None or self._run.given.force else self._review.refusal
+
+    def refusal(self, choice: Choice, fitted: Fitted, assessment: Assessment) -> Refusal | None:
+        if self._review is None or self._comparison is None or self._run.given.force:
+            return None
+        with fitted.model() as model:
+            model.header = assessment.header
+            decline = self._comparison.decline(model, choice.scorer.validation, assessment.scores, self._keeps_choices)
+        return self.refusal_of_data or decline
+
+    def recorded(self, fitted: Fitted, assessment: Assessment) -> Assessment:
+        """The assessment, whose header now has the record for the next run, and what has changed since the last."""
+        store, given, review, header = self._run.store, self._run.given, self._review, assessment.header
+        earlier = Record() if review is None else review.record
+        metric = gate.gate_metric(header)
+        expected, scored_rows = None, 0
+        if assessment.scores is not None and not self._is_carried:
+            expected, scored_rows = assessment.scores.scores.get(metric), assessment.scores.scores["rows"]
+        elif review is not None and review.metric == metric and review.refusal is None:
+            expected = review.running_mean(earlier.expected, metric)
+            scored_rows = earlier.scored_rows + (review.fair_sample.independent_rows if review.fair_sample else 0)
+        history = earlier.history
+        if given.update or history:
+            night = {"date": datetime.date.today().isoformat(), "rows": store.rows, "score": assessment.score}
+            history = [*history, night | {"metric": assessment.metric}][-_HISTORY:]
+        record = Record(
+            batches=len(store.manifest.batches),
+            batches_hash=records.hash_of_batches(store, len(store.manifest.batches)),
+            relabellings=len(store.manifest.relabellings),
+            left_out=[] if review is None else review.left_out,
+            label_rows=self._label_rows(header),
+            asked=records.hash_of_options(given),
+            chosen=records.chosen_options(given, fitted.options) if given.auto else {},
+            chosen_rows=earlier.chosen_rows if self._keeps_choices else store.rows,
+            expected=expected,
+            scored_rows=scored_rows,
+            history=history,
+        )
+        training = {records.KEY: asdict(record)} | (
+            {} if review is None else {"changes": self._changes(review, assessment)}
+        )
+        return replace(assessment, header=replace(header, training=header.training | training))
+
+    def _label_rows(self, header: ModelHeader) -> list[int]:
+        counts = dict(zip(self.run.store.labels, self.run.store.label_counts.tolist(), strict=True))
+        return [counts.get(label, 0) for label in header.labels]
+
+    def _changes(self, review: Review, assessment: Assessment) -> dict[str, Any]:
+        training, rows = review.old.header.training, self._run.store.rows
+        gained, lost = review.labels.gained(), list(review.labels.lost())
+        previous_score = training.get("score") if training.get("metric") == assessment.metric else None
+        if self._run.valid_sources and self._comparison is not None:
+            previous_score = self._comparison.old_scores.get(assessment.metric or "")
+        else:
+            previous_score = review.running_mean(previous_score, assessment.metric or review.metric)
+        return {
+            "updated": self._keeps_choices,
+            "previous_rows": training.get("rows"),
+            "added_rows": review.new_rows.added,
+            "replaced_rows": review.new_rows.replaced,
+            "deleted_rows": max(training.get("rows", 0) + review.new_rows.added - rows, 0),
+            "left_out_batches": review.left_out,
+            "new_labels": len(gained),
+            "new_label_names": gained[:_LISTED_LABELS],
+            "lost_labels": len(lost),
+            "lost_label_names": lost[:_LISTED_LABELS],
+            "previous_score": previous_score,
+        }
+
+    @contextlib.contextmanager
+    def publishing(self, refusal: Refusal | None) -> Iterator[None]:
+        """Around the replacing of the model. The state follows it, since an older state only costs time."""
+        run = self._run
+        if self._old is not None and self._old is not run.warm:
+            self._old.close()  # Windows can't replace an open file
+        keeps_files = run.given.update and refusal is None
+        if keeps_files and self._old is not None and os.path.exists(run.output):
+            keep_previous(run.output)
+        yield
+        if keeps_files:
+            SeenRows.of(self.run.store).save(state_folder(run.output), run.store.fingerprint)
+
+
+def _old_model(run: Run, stack: ExitStack) -> SavedModel | None:
+    """The model that the gate protects: that at the output, or else a warm start that is of this store."""
+    given, warm = run.given, run.warm
+    if given.warm_start is None or same_path(given.warm_start, run.output):
+        return warm
+    with contextlib.suppress(OocError):  # It is missing, or damaged and so not worth keeping.
+        model = stack.enter_context(load_model(run.output))
+        model.verify()
+        return model
+    return warm if warm is not None and Record.of(warm.header).is_of(run.store) else None
+
+
+def _ratio(first: int, second: int) -> float:
+    return max(first, second) / max(min(first, second), 1)
