@@ -32,9 +32,9 @@ class BudgetError(UsageError):
 
 
 class QualityError(OocError):
-    """A quality gate refused the new model; the old one is untouched. `result` is its TrainResult."""
+    """A guard refused a change to a store or model, which is untouched. `result` is the TrainResult, if any."""
 
-    result: Any
+    result: Any = None
     exit_status = 3
 
 

@@ -56,7 +56,8 @@ def _train(args: argparse.Namespace, console: Console) -> None:
     try:
         result = ooc.train(args.store, args.output, progress=console, **given(args, train_options()))
     except ooc.QualityError as refusal:
-        console.result(refusal.result.to_json(), _summary(refusal.result, args))
+        if refusal.result is not None:
+            console.result(refusal.result.to_json(), _summary(refusal.result, args))
         raise
     console.result(result.to_json(), _summary(result, args))
 
@@ -78,7 +79,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     if result.trials:
         rows = [[" ".join(trial["flags"]), f"{trial['score']:.4f}", "best" * trial["kept"]] for trial in result.trials]
         yield from (*table([["tried", "score", ""], *rows]), "")
-    outcome = f"Wrote {result.model}" if result.published else "Refused"
+    outcome = f"{'Updated' if result.updated else 'Wrote'} {result.model}" if result.published else "Refused"
     yield f"{outcome}: {result.kind} model with {penalty_flags(result.penalty)}, in {format_duration(result.seconds)}"
     state = ("converged" if result.converged else "not converged") + (", resumed" if result.resumed else "")
     facts = {
@@ -92,7 +93,9 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         "peak memory": f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}",
     }
     if result.metric is not None:
-        facts[result.metric] = f"{result.score:.4f} on the validation data"
+        facts[result.metric] = f"{result.score:.4f} " + ("on new rows" if result.updated else "on the validation data")
+        if result.previous_score is not None:
+            facts[result.metric] += f"; the old model has {result.previous_score:.4f}"
     if result.chosen:
         facts["chosen"] = shell_words(*result.chosen)
     if args.report is not None:

@@ -24,10 +24,11 @@ from ooc.training.validation import hold_out, read_validation, segment_bytes, sp
 from ooc.training.warm_start import open_warm_start
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.durable import scratch_directory, writer_lock
+from ooc_ingest.base.durable import no_more_readable_than, scratch_directory, writer_lock
 from ooc_ingest.base.progress import Progress, begin_stage
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.store import Store, open_store
+from ooc_ingest.store.arrays import METADATA
 
 
 @dataclass
@@ -85,13 +86,16 @@ def open_run(
         sources = [] if options.valid is None else expand_inputs(options.valid, store.recipe)
         check_destinations(store_path, output, options, [source.path for source in sources if source.path])
         stack.enter_context(writer_lock(output))
+        stack.enter_context(no_more_readable_than(store.path, store.path / METADATA))
         # Beside the model, not in the system's temporary folder, which is often kept in memory.
         scratch = stack.enter_context(scratch_directory(options.scratch or Path(os.path.realpath(output)).parent))
-        warm = None if options.warm_start is None else open_warm_start(options.warm_start, output, progress)
+        earlier = options.warm_start or (output if options.update else None)
+        warm = None if earlier is None else open_warm_start(earlier, output, progress)
         if warm is not None:
             stack.enter_context(warm)
         monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
-        store.verify(progress)
+        if not options.update:  # which checks only what it reads
+            store.verify(progress)
         cluster = None
         if options.workers or options.scheduler:
             from ooc.execution.dask.connection import open_cluster

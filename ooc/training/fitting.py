@@ -153,7 +153,7 @@ def _announce(run: Run, engine: Engine, penalties: list[dict[str, float]], score
     if resumed:
         note("Resuming from the checkpoint of an interrupted run.")
     elif run.warm is not None:
-        shared = shared_labels(run.warm.header, job.header)
+        shared, name = shared_labels(run.warm.header, job.header), run.given.warm_start or run.output
         if not shared:
-            run.progress.warn(f"--warm-start {run.given.warm_start} has none of the store's labels.")
-        note(f"Warm start from {run.given.warm_start}: {run.warm.nonzeros:,} weights, {shared:,} shared labels.")
+            run.progress.warn(f"--warm-start {name} has none of the store's labels.")
+        note(f"Warm start from {name}: {run.warm.nonzeros:,} weights, {shared:,} shared labels.")

@@ -36,7 +36,9 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
             run.warm.close()  # it may be the output, and Windows can't replace an open file
         if refusal is None:
             check_model_path(run.output)
-            header = replace(model.header, training=_provenance(run, choice, fitted, assessment))
+            header = replace(
+                model.header, training=model.header.training | _provenance(run, choice, fitted, assessment)
+            )
             names = with_constant_name(run.dataset.names, header)
             rounded = bool(fitted.options.prune) and model.nonzeros > _ROUNDED_FROM
             begin_stage(run.progress, "Writing the model")
@@ -101,7 +103,7 @@ def _provenance(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment
 
 
 def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, refusal: Refusal | None) -> TrainResult:
-    fits, fit = fitted.checkpoint.fits, fitted.fit
+    fits, fit, changes = fitted.checkpoint.fits, fitted.fit, assessment.header.training.get("changes", {})
     columns = ("penalty", "objective", "converged", "nonzeros", "features_kept", "score")
     path = [
         {name: getattr(other, name) for name in columns} | {"kept": step == fitted.best}
@@ -136,4 +138,6 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         chosen=_flags(run, fitted, assessment) if choice.is_tuned else None,
         trials=choice.trials,
         refused=None if refusal is None else refusal.reason,
+        updated=changes.get("updated", False),
+        previous_score=changes.get("previous_score"),
     )

@@ -63,6 +63,8 @@ class TrainResult:
     chosen: list[str] | None = None  # with --auto: the flags that alone give the same model
     trials: list[dict[str, Any]] | None = None  # with --auto: each candidate's flags, score, seconds and kept
     refused: str | None = None  # why it was not published
+    updated: bool = False  # with --update: it went on from the old model, and was not trained afresh
+    previous_score: float | None = None  # under the gate: the old model's
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ooc.options.train import FilePath, TrainOptions
 from ooc.training.assessment import assess
 from ooc.training.auto.choosing import choose
@@ -10,6 +12,7 @@ from ooc.training.fitting import fit_model
 from ooc.training.judging import reason_to_refuse
 from ooc.training.publishing import publish
 from ooc.training.result import TrainResult
+from ooc.training.update import retraining
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.progress import Progress
 
@@ -18,9 +21,10 @@ def run_training(
     store: FilePath, output: FilePath, options: TrainOptions, budget: Budget, threads: int, progress: Progress
 ) -> TrainResult:
     """Train on a store and atomically replace the model at `output`, or raise ModelRefused."""
-    with open_run(store, output, options, budget, threads, progress) as run:
-        choice = choose(run)
-        fitted = fit_model(run, choice)
-        assessment = assess(run, choice, fitted)
-        refusal = reason_to_refuse(run, fitted, assessment)
-        return publish(run, choice, fitted, assessment, refusal)
+    with open_run(store, output, options, budget, threads, progress) as run, retraining(run) as night:
+        choice = night.kept_choice() or choose(night.run)
+        fitted = fit_model(night.run, choice)
+        assessment = night.recorded(fitted, night.carried_assessment(fitted) or assess(night.run, choice, fitted))
+        refusal = night.refusal(choice, fitted, assessment) or reason_to_refuse(run, fitted, assessment)
+        with night.publishing(refusal):
+            return publish(replace(run, dataset=night.run.dataset), choice, fitted, assessment, refusal)

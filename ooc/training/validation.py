@@ -115,12 +115,17 @@ def stored_rows(store: Store, below: float = 1.0) -> Iterator[Batch]:
         if not wanted.any():
             continue
         batch = rows_of(segment, wanted) if below < _FEW_ROWS else select_rows(segment.to_batch(), wanted)
-        for piece in _PIECES.split(replace(batch, names=None, source=str(store.path))):
-            used = np.zeros(len(piece.keys), bool)
-            used[piece.columns] = True
-            columns = (np.cumsum(used, dtype=np.uint32) - np.uint32(1))[piece.columns]
-            yield replace(piece, keys=piece.keys[used], columns=columns)
-        del batch, piece
+        yield from in_pieces(replace(batch, names=None, source=str(store.path)))
+        del batch
+
+
+def in_pieces(batch: Batch) -> Iterator[Batch]:
+    """Small batches of whole sequences, each with only the keys that it uses."""
+    for piece in _PIECES.split(batch):
+        used = np.zeros(len(piece.keys), bool)
+        used[piece.columns] = True
+        columns = (np.cumsum(used, dtype=np.uint32) - np.uint32(1))[piece.columns]
+        yield replace(piece, keys=piece.keys[used], columns=columns)
 
 
 class ValidationSet:
@@ -158,7 +163,7 @@ def _with_own_labels(batch: Batch) -> Batch:
     return replace(batch, labels=labels.astype(np.int32), label_names=[batch.label_names[at] for at in used.tolist()])
 
 
-def _class_weighted(batches: Iterable[Batch], store: Store, options: TrainOptions) -> Iterator[Batch]:
+def class_weighted(batches: Iterable[Batch], store: Store, options: TrainOptions) -> Iterator[Batch]:
     """Rows count in a score as they count in the loss. A label that the store lacks has the weight 1."""
     weights = class_weights(store, options)
     by_name = {} if weights is None else dict(zip(store.labels, weights.tolist(), strict=True))
@@ -175,7 +180,7 @@ def read_validation(
 ) -> ValidationSet:
     reading = Reading(names=False, batch_nonzeros=_PIECES.nonzeros)
     batches = read_all(sources, recipe_for(store.recipe, sources), reading, progress, "Reading the validation data")
-    validation = ValidationSet(_class_weighted(batches, store, options), scratch)
+    validation = ValidationSet(class_weighted(batches, store, options), scratch)
     if not validation.rows:
         raise DataError(f"--valid {sources[0].name} has no rows. Give labelled data in the store's format.")
     return validation
@@ -184,7 +189,7 @@ def read_validation(
 def hold_out(store: Store, fraction: float, options: TrainOptions, scratch: Path) -> ValidationSet:
     entry = 8 if any(segment.has_values for segment in store.segments) else 4
     durable.require_space(scratch, int(fraction * (entry * store.nonzeros + 8 * store.rows)), "the held-out rows")
-    validation = ValidationSet(_class_weighted(stored_rows(store, fraction), store, options), scratch)
+    validation = ValidationSet(class_weighted(stored_rows(store, fraction), store, options), scratch)
     if validation.rows in (0, store.rows):
         share, remedy = ("all", "Lower") if validation.rows else ("none", "Raise")
         raise DataError(
