@@ -68,9 +68,9 @@ def _sample_leaves(name: str, **flags: Any) -> None:
 
 def _split_large_nodes() -> None:
     """As for nodes of many blocks of rows."""
-    from ooc.methods.label_tree import routing
+    from ooc.methods.label_tree import node_rows
 
-    with mock.patch.object(routing, "BLOCK_BYTES", 8000):
+    with mock.patch.object(node_rows, "BLOCK_SIZE", 1000):
         _train("sets", _L2, model="label-tree")
 
 

@@ -6,7 +6,7 @@ import pytest
 from tests.docs.pages import command, run_page
 
 
-@pytest.mark.parametrize("page", ["tagging", "text", "label-trees"])
+@pytest.mark.parametrize("page", ["tagging", "text", "retraining"])
 def test_walk_through_runs_and_prints_what_it_shows(page, tmp_path, capfd):
     run_page(f"docs/{page}.md", tmp_path, capfd)
     assert list(tmp_path.glob("*.model"))
