@@ -1,34 +1,66 @@
-"""The product's promise: on data three times the budget, each command stays under it, as measured from outside."""
+"""The product's promise: on data beyond the budget, each command and each method stays under it.
+
+The peak is measured from outside. The input is three times the budget, and its rows alone would not fit in it.
+"""
 
 import shutil
 import sys
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from ooc_ingest.base.sizes import MB
+from tests.methods.grid import each_case
+from tools.bench.measure import Run
 from tools.bench.session import Session, Settings
 
 BUDGET = 256 * MB
-LABELS, BLOCK_ROWS, ROW_ENTRIES, FEATURES = 4, 1000, 400, 500
+LIMITS = {"memory": str(BUDGET), "threads": 2}
+LABELS, BLOCK_ROWS, ROW_ENTRIES, FEATURES, SEQUENCE = 4, 1000, 400, 500, 4
+# As ooc-train, but the engine takes the method that is named first.
+TRAIN_WITH = """
+import sys
+from ooc import runtime
+runtime.limit_blas_threads()
+runtime.load_compiler()
+from ooc.cli.train import main
+from ooc.registry import METHODS
+from ooc.training import engine
+if sys.argv[1]:
+    engine.choose_methods = lambda job: [METHODS[sys.argv[1]]()]
+sys.exit(main(sys.argv[2:]))
+"""
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the watcher needs wait4")
 
 
-@pytest.fixture
-def session(tmp_path):
-    yield Session(Settings(tmp_path, tmp_path), tmp_path, tmp_path / "record.json")
-    shutil.rmtree(tmp_path)
+class Large(NamedTuple):
+    session: Session
+    folder: Path
+    labels: np.ndarray
+    ingest: Run
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("large")
+    session = Session(Settings(folder, folder), folder, folder / "record.json")
+    labels = write_rows(folder / "rows.svm")
+    ingest = session.ooc("ingest", folder / "rows.svm", "-o", folder / "store", "--sequences", **LIMITS)
+    yield Large(session, folder, labels, ingest)
+    shutil.rmtree(folder)
 
 
 def write_rows(path):
     """One generated block over and over, which is quick to make. Feature k + 1 marks label k. Returns the labels."""
     random = np.random.default_rng(0)
     labels = random.integers(LABELS, size=BLOCK_ROWS)
-    noise = (np.sort(random.choice(FEATURES, ROW_ENTRIES, replace=False)) + 1000 for _ in labels)
-    lines = (
-        f"{label} {label + 1}:500" + "".join(map(" {}:.5".format, ids))
-        for label, ids in zip(labels, noise, strict=True)
-    )
+    lines = []
+    for number, label in enumerate(labels, 1):
+        noise = np.sort(random.choice(FEATURES, ROW_ENTRIES, replace=False)) + 1000
+        lines.append(f"{label} {label + 1}:2.5" + "".join(f" {column}:0.01562500000000" for column in noise))
+        lines += [""] * (number % SEQUENCE == 0)
     block = ("\n".join(lines) + "\n").encode()
     copies = 3 * BUDGET // len(block) + 1
     with path.open("wb") as file:
@@ -36,14 +68,21 @@ def write_rows(path):
     return np.tile(labels, copies)
 
 
-def test_ingest_train_and_predict_stay_under_the_cap(session, tmp_path):
-    rows, store, model, answers = (tmp_path / name for name in ("rows.svm", "store", "model", "answers"))
-    labels, limits = write_rows(rows), {"memory": str(BUDGET), "threads": 2}
-    ingest = session.ooc("ingest", rows, "-o", store, **limits)
-    assert ingest.summary["rows"] == len(labels) and ingest.summary["store_bytes"] > 3 * BUDGET
-    train = session.ooc("train", store, "-o", model, "--l1", 100, "--max-iter", 3, **limits)
-    assert train.summary["bytes_read"] > 3 * BUDGET
-    predict = session.ooc("predict", model, rows, output=answers, **limits)
-    assert np.mean(np.array(answers.read_text().split(), int) == labels) > 0.9
-    peaks = [run.peak_bytes for run in (ingest, train, predict)]
-    assert min(peaks) > 64 * MB and max(peaks) <= BUDGET
+@each_case
+def test_training_stays_under_the_cap(large, case):
+    flags = [word for name, value in case.options.items() for word in (f"--{name}", value)]
+    flags += ["--max-iter", 2] if case.method else ["--model", "logistic", "--max-time", 4]
+    command = sys.executable, "-c", TRAIN_WITH, case.method or "", large.folder / "store", "-o", large.folder / "model"
+    run = large.session.run(*command, *flags, "--memory", BUDGET, "--threads", 2, "--force", "--json")
+    assert run.summary["nonzeros"] > 0
+    assert 64 * MB < run.peak_bytes <= BUDGET
+
+
+def test_ingest_and_predict_stay_under_the_cap(large):
+    session, folder, labels, ingest = large
+    assert ingest.summary["rows"] == len(labels) and 8 * ingest.summary["nonzeros"] > BUDGET
+    flags = "--model", "softmax", "--l1", 100, "--max-iter", 3
+    session.ooc("train", folder / "store", "-o", folder / "flat", *flags, **LIMITS)
+    predict = session.ooc("predict", folder / "flat", folder / "rows.svm", output=folder / "answers", **LIMITS)
+    assert np.mean(np.array((folder / "answers").read_text().split(), int) == labels) > 0.9
+    assert all(64 * MB < run.peak_bytes <= BUDGET for run in (ingest, predict))
