@@ -15,15 +15,15 @@ from ooc_ingest.base.jit import inlined, kernel
 # spread the remainder is at most (1/2 + r/4) times the second derivative along the step.
 SMALL_SPREAD = 0.5
 
-Entries = tuple[np.ndarray, np.ndarray]  # a column's rows and values
+Column = tuple[np.ndarray, np.ndarray]  # a column's rows and values
 Packed = tuple[np.ndarray, np.ndarray, np.ndarray]  # compressed columns or rows: indptr, indices and values
-Truth = tuple[np.ndarray, np.ndarray, np.ndarray]  # label_indptr, labels and row weights
+RowTargets = tuple[np.ndarray, np.ndarray, np.ndarray]  # label_indptr, labels and row weights
 
 
 class ColumnLoss(Loss):
     largest_curvature: float  # of one row's loss, along any direction of its scores
 
-    def lipschitz_constants(self, packed: Packed, truth: Truth) -> np.ndarray:
+    def lipschitz_constants(self, packed: Packed, truth: RowTargets) -> np.ndarray:
         """For each unscaled column, a bound on the loss's curvature along any direction of its weights."""
         return self.largest_curvature * _weighted_squares(packed, truth[2])
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ooc.losses.base import Rows
-from ooc.losses.by_column import ColumnLoss, Entries, Packed, Truth, hinge_remainder
+from ooc.losses.by_column import Column, ColumnLoss, Packed, RowTargets, hinge_remainder
 from ooc.losses.scratch import CURVATURE, GRADIENT, PADDING, STEP, TRUE_CURVATURE, TRUE_GRADIENT, accumulate, mark
 from ooc.simd import LANES, NOTHING, fma, load, maximum, splat, store, total, unsigned_range, where_positive
 from ooc_ingest.base.jit import kernel
@@ -29,7 +29,7 @@ class RankingHinge(ColumnLoss, name="hinge"):
     def gradient_at_zero(self, label_sums: np.ndarray) -> np.ndarray:
         return 2 * (label_sums.sum(axis=1, keepdims=True) - self.outputs * label_sums)
 
-    def lipschitz_constants(self, packed: Packed, truth: Truth) -> np.ndarray:
+    def lipschitz_constants(self, packed: Packed, truth: RowTargets) -> np.ndarray:
         return _lipschitz_constants(packed, truth, self.outputs)
 
 
@@ -95,7 +95,7 @@ def _pair_differences(change: np.ndarray, scores: np.ndarray, rows: Rows) -> Non
 
 
 @kernel
-def _lipschitz_constants(packed: Packed, truth: Truth, outputs: int) -> np.ndarray:
+def _lipschitz_constants(packed: Packed, truth: RowTargets, outputs: int) -> np.ndarray:
     # Shifting a step u to sum to 0 changes no margin. Then for a row with t true labels among m,
     # the sum over pairs of (u_a - u_k)^2 is at most t |u|^2 + m sum_a u_a^2, and also m |u|^2.
     (indptr, rows, values), (label_indptr, labels, weights) = packed, truth
@@ -115,7 +115,9 @@ def _lipschitz_constants(packed: Packed, truth: Truth, outputs: int) -> np.ndarr
 
 
 @kernel
-def ranking_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, second: bool, scratch: np.ndarray) -> None:
+def ranking_derivatives(
+    entries: Column, truth: RowTargets, scores: np.ndarray, second: bool, scratch: np.ndarray
+) -> None:
     # A lone true label isn't masked. It is then its own rival, with margin 1, and its push and pull cancel.
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span = scores.shape[1]
@@ -146,7 +148,7 @@ def ranking_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, seco
 
 
 @kernel
-def ranking_remainder(entries: Entries, truth: Truth, scores: np.ndarray, scratch: np.ndarray) -> float:
+def ranking_remainder(entries: Column, truth: RowTargets, scores: np.ndarray, scratch: np.ndarray) -> float:
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span = scores.shape[1]
     sums = splat(scores, 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ooc.losses.base import LogLoss
-from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
+from ooc.losses.by_column import SMALL_SPREAD, Column, ColumnLoss, RowTargets
 from ooc.losses.dual import LEAST_LOG, minimum
 from ooc.losses.logarithm import log
 from ooc.losses.one_vs_rest import OneVsRest
@@ -54,7 +54,7 @@ def _softplus(scores: np.ndarray, padding: np.ndarray, weights: np.ndarray) -> f
 
 @kernel
 def logistic_derivatives(
-    entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
+    entries: Column, truth: RowTargets, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
 ) -> None:
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span = scores.shape[1]
@@ -72,7 +72,7 @@ def logistic_derivatives(
 
 @kernel
 def logistic_remainder(
-    entries: Entries, weights: np.ndarray, scores: np.ndarray, lanes: np.ndarray, spread: float, scratch: np.ndarray
+    entries: Column, weights: np.ndarray, scores: np.ndarray, lanes: np.ndarray, spread: float, scratch: np.ndarray
 ) -> float:
     (rows, values), span, sums = entries, scores.shape[1], splat(weights, 0.0)
     for p in range(len(rows)):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ooc.losses.base import Rows
-from ooc.losses.by_column import ColumnLoss, Entries, Truth, hinge_remainder
+from ooc.losses.by_column import Column, ColumnLoss, RowTargets, hinge_remainder
 from ooc.losses.one_vs_rest import OneVsRest
 from ooc.losses.scratch import CURVATURE, GRADIENT, SIGNS, STEP, accumulate, mark
 from ooc.simd import LANES, fma, load, maximum, splat, store, total, where_positive
@@ -39,7 +39,9 @@ def _squared_hinge(scores: np.ndarray, padding: np.ndarray, weights: np.ndarray)
 
 
 @kernel
-def ovr_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> None:
+def ovr_derivatives(
+    entries: Column, truth: RowTargets, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
+) -> None:
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span = scores.shape[1]
     for p in range(len(rows)):
@@ -55,7 +57,9 @@ def ovr_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, lanes: n
 
 
 @kernel
-def ovr_remainder(entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> float:
+def ovr_remainder(
+    entries: Column, truth: RowTargets, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
+) -> float:
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span, sums = scores.shape[1], splat(weights, 0.0)
     for p in range(len(rows)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ooc.losses.base import LogLoss, Rows
-from ooc.losses.by_column import SMALL_SPREAD, ColumnLoss, Entries, Truth
+from ooc.losses.by_column import SMALL_SPREAD, Column, ColumnLoss, RowTargets
 from ooc.losses.dual import LEAST_LOG, minimum
 from ooc.losses.logarithm import log
 from ooc.losses.scratch import CURVATURE, GRADIENT, PADDING, SHARES, STEP, TRUE_GRADIENT, accumulate
@@ -120,7 +120,7 @@ def _shares(scores: np.ndarray, start: int, x: float, scratch: np.ndarray) -> tu
 
 
 @kernel
-def softmax_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, scratch: np.ndarray) -> None:
+def softmax_derivatives(entries: Column, truth: RowTargets, scores: np.ndarray, scratch: np.ndarray) -> None:
     (rows, values), (label_indptr, labels, weights) = entries, truth
     span = scores.shape[1]
     for p in range(len(rows)):
@@ -136,7 +136,7 @@ def softmax_derivatives(entries: Entries, truth: Truth, scores: np.ndarray, scra
 
 @kernel
 def softmax_remainder(
-    entries: Entries, weights: np.ndarray, scores: np.ndarray, spread: float, scratch: np.ndarray
+    entries: Column, weights: np.ndarray, scores: np.ndarray, spread: float, scratch: np.ndarray
 ) -> float:
     rows, values = entries
     span = scores.shape[1]

@@ -7,7 +7,7 @@ import functools
 import logging
 import pkgutil
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -104,13 +104,8 @@ class Cluster:
 
     @functools.cached_property
     def tasks(self) -> TaskPool:
-        return TaskPool(self.client, self.workers)
-
-    def map(
-        self, function: Callable[[Any], Any], items: Iterable[Any], waiting: Callable[[], None] = lambda: None
-    ) -> Iterator[Any]:
-        """`function` of each item, in order. Each worker runs one at a time. `waiting` is called each idle second."""
-        return self.tasks.results(function, items, waiting)
+        self.workers  # noqa: B018 - it waits for them, and checks their version
+        return TaskPool(self.client)
 
     def present(self) -> dict[str, int]:
         """Each worker's address and threads."""

@@ -1,16 +1,20 @@
 """Block coordinate descent over features, for the flat losses (Blondel, Seki and Uehara, 2013)."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from ooc.losses.base import Rows
 from ooc.losses.by_column import ColumnLoss, Packed
 from ooc.losses.scratch import PADDING, SCRATCH_ROWS, SIGNS
+from ooc.methods.bcd.columns import ColumnPack, plan_beside_scores
 from ooc.methods.bcd.sweep import KINDS, Run, add_scores, sweep
+from ooc.methods.job import TrainingJob
 from ooc.methods.prox_qn.descent import Descent, Point
+from ooc.methods.prox_qn.plan import Plan
 from ooc.simd import aligned_zeros
+from ooc_ingest.base.budget import Budget
 
 _SWEEPS = 2  # in a step: the evaluation that ends it costs about half of one
 
@@ -41,13 +45,22 @@ class BlockDescent(Descent):
     extrapolation of the last two, which is dropped whenever it fails to gain.
     """
 
-    by_column = search = True
+    search = True
 
     def __init__(self, seed: int, source: ColumnSource) -> None:
-        super().__init__(seed, source)
+        super().__init__(seed)
+        self.source = source
         self._kind, self._truth = KINDS.index(source.loss.name), source.rows()[:3]
         self._keys, self._ends = np.zeros(0, np.uint64), np.zeros(1, np.int64)  # of the packed columns
         self._last_move, self._streak = np.zeros(0), 0
+
+    @classmethod
+    def on(cls, objective: Any, job: TrainingJob) -> Descent:
+        return cls(job.options.seed, cast(ColumnSource, ColumnPack(objective, job.scratch)))
+
+    @staticmethod
+    def plan(make: Callable[[Budget], Plan], job: TrainingJob, itemsize: int) -> Plan:
+        return plan_beside_scores(make, job.budget, job.store, job.problem.loss, itemsize)
 
     def follow(self, sources: np.ndarray) -> None:
         self._last_move = np.append(self._last_move, 0.0)[sources] if self._streak else np.zeros(len(sources))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ooc.losses.by_column import Entries, Packed, Truth
+from ooc.losses.by_column import Column, Packed, RowTargets
 from ooc.losses.hinge import ranking_derivatives, ranking_remainder
 from ooc.losses.logistic import logistic_derivatives, logistic_remainder
 from ooc.losses.ovr_hinge import ovr_derivatives, ovr_remainder
@@ -28,7 +28,13 @@ Run = tuple[Packed, np.ndarray, np.ndarray, np.ndarray]
 
 @kernel
 def derivatives(
-    kind: int, entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, second: bool, scratch: np.ndarray
+    kind: int,
+    entries: Column,
+    truth: RowTargets,
+    scores: np.ndarray,
+    lanes: np.ndarray,
+    second: bool,
+    scratch: np.ndarray,
 ) -> None:
     """`lanes` lists the vectors of a row that hold a working weight. Only one-vs-rest losses can skip the others."""
     if kind == _SOFTMAX:
@@ -43,7 +49,7 @@ def derivatives(
 
 @kernel
 def remainder(
-    kind: int, entries: Entries, truth: Truth, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
+    kind: int, entries: Column, truth: RowTargets, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray
 ) -> float:
     if kind == _OVR_HINGE:
         return ovr_remainder(entries, truth, scores, lanes, scratch)
@@ -58,7 +64,7 @@ def remainder(
 
 
 @kernel
-def move(entries: Entries, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> None:
+def move(entries: Column, scores: np.ndarray, lanes: np.ndarray, scratch: np.ndarray) -> None:
     """scores += the column times scratch[STEP]."""
     rows, values = entries
     span = scores.shape[1]
@@ -105,7 +111,14 @@ def add_scores(run: Run, blocks: Blocks, w: np.ndarray, state: tuple) -> None:
 
 @kernel
 def sweep(
-    kind: int, run: Run, truth: Truth, blocks: Blocks, penalty: Strengths, search: bool, w: np.ndarray, state: tuple
+    kind: int,
+    run: Run,
+    truth: RowTargets,
+    blocks: Blocks,
+    penalty: Strengths,
+    search: bool,
+    w: np.ndarray,
+    state: tuple,
 ) -> None:
     """With `search`, a step starts from the Hessian's diagonal and shortens until it gains enough.
 

@@ -10,7 +10,7 @@ from ooc.data.spill import SpillBuffer
 from ooc.execution.dask.partitions import RowSpan
 from ooc.methods.job import TrainingJob
 from ooc.methods.newton_cg.descent import BlockVector, SmoothDescent
-from ooc.methods.newton_cg.plan import Demand, DensePlan
+from ooc.methods.newton_cg.plan import DensePlan, DenseSizes
 from ooc.methods.newton_cg.shard import DenseShard
 from ooc.methods.newton_cg.trainer import DenseTrainer, load_pass_kernels
 from ooc.methods.newton_cg.vectors import BLOCK_NUMBERS, DenseLayout
@@ -23,15 +23,15 @@ class DensePartition(Partition):
     """The worker's side."""
 
     def __init__(
-        self, stack: ExitStack, job: WorkerJob, pieces: list[RowSpan], threads: int, folder: str, demand: Demand
+        self, stack: ExitStack, job: WorkerJob, pieces: list[RowSpan], threads: int, folder: str, sizes: DenseSizes
     ) -> None:
         super().__init__(stack, job, pieces, threads, folder)
         problem, scratch = job.problem, self.scratch
-        load_pass_kernels(problem.loss, job.dtype, demand.products)
+        load_pass_kernels(problem.loss, job.dtype, sizes.products)
         # The first to be made are the first to be held in memory.
-        names = ["direction", "result", "w", "diagonal"] if demand.products else ["result", "w", "diagonal"]
-        demand = dataclasses.replace(demand, vectors=len(names), busy_vectors=2)
-        self.plan = DensePlan.make(job.budget, self.segments, problem.loss, demand, threads)
+        names = ["direction", "result", "w", "diagonal"] if sizes.products else ["result", "w", "diagonal"]
+        sizes = dataclasses.replace(sizes, vectors=len(names), busy_vectors=2)
+        self.plan = DensePlan.make(job.budget, self.segments, problem.loss, sizes, threads)
         layout = DenseLayout(self.store, problem, SpillBuffer(scratch, self.plan.index_room // 6))
         spill = SpillBuffer(scratch, self.plan.vector_room)
         self._vectors = {name: layout.vector(spill, job.dtype) for name in names}
@@ -127,6 +127,6 @@ class DenseClusterTrainer(DenseTrainer):
         super().__init__(job, descent)
         job.cluster.present()  # after the kernels are compiled, and before a solve plans its memory
 
-    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> DenseClusterRunner:
-        demand = dataclasses.replace(demand, cache_marginals=self.job.cache_marginals)
-        return DenseClusterRunner(WorkerGroup(self.job, dtype, DensePartition, demand), layout)
+    def runner(self, layout: DenseLayout, plan: DensePlan, sizes: DenseSizes, dtype: type) -> DenseClusterRunner:
+        sizes = dataclasses.replace(sizes, cache_marginals=self.job.cache_marginals)
+        return DenseClusterRunner(WorkerGroup(self.job, dtype, DensePartition, sizes), layout)

@@ -20,7 +20,7 @@ _LEAST_GROUP, _CACHE_SIZED_GROUP = 4 * MB, 16 * MB
 
 
 @dataclass(frozen=True)
-class Demand:
+class DenseSizes:
     """What a solver and a model ask of the plan."""
 
     parameters: int
@@ -44,19 +44,21 @@ class DensePlan:
     index_room: int  # a sixth for keys and scales, half for the segments' indexes, a third for the truth
 
     @classmethod
-    def make(cls, budget: Budget, segments: Sequence[Segment], loss: Loss, demand: Demand, threads: int) -> DensePlan:
-        itemsize, rows = demand.itemsize, sum(segment.rows for segment in segments)
-        vector_bytes = (demand.parameters + demand.parameters // 256 + 256 * LANES) * itemsize
+    def make(
+        cls, budget: Budget, segments: Sequence[Segment], loss: Loss, sizes: DenseSizes, threads: int
+    ) -> DensePlan:
+        itemsize, rows = sizes.itemsize, sum(segment.rows for segment in segments)
+        vector_bytes = (sizes.parameters + sizes.parameters // 256 + 256 * LANES) * itemsize
         row_bytes = loss.width * itemsize
-        marginal_bytes = loss.marginal_width * itemsize if demand.products else 0
-        tile_rows = min(block_rows(loss.width) + demand.longest, rows)
-        thread_bytes = _thread_bytes(loss, demand, tile_rows * marginal_bytes)
+        marginal_bytes = loss.marginal_width * itemsize if sizes.products else 0
+        tile_rows = min(block_rows(loss.width) + sizes.longest, rows)
+        thread_bytes = _thread_bytes(loss, sizes, tile_rows * marginal_bytes)
         indexing = max((24 * segment.columns + 64 * segment.rows for segment in segments), default=0)
         free = budget.free() - max(indexing, _BETWEEN_PASSES) - thread_bytes
 
         # Each group of rows goes over whole vectors, so long vectors want large groups. Rows whose marginals
         # are not kept need their scores beside the change of them.
-        group_row_bytes = row_bytes * (1 + demand.products) + _TRUTH_BYTES
+        group_row_bytes = row_bytes * (1 + sizes.products) + _TRUTH_BYTES
         least = max(tile_rows * group_row_bytes, min(_LEAST_GROUP, rows * group_row_bytes))
         if free < least:
             raise budget.refusal(least - free, "to train a dense model on this store")
@@ -70,26 +72,26 @@ class DensePlan:
         free -= (threads - 1) * thread_bytes
         index_room, own_columns = free // 4, sum(segment.columns + 1 for segment in segments)
         for size, share in (
-            (16 * demand.columns + 8 * loss.outputs, 6),
+            (16 * sizes.columns + 8 * loss.outputs, 6),
             (16 * own_columns, 2),
             (_TRUTH_BYTES * rows, 3),
         ):
             free -= min(size, index_room // share)
 
-        held = min(demand.busy_vectors, free // vector_bytes)
+        held = min(sizes.busy_vectors, free // vector_bytes)
         free -= held * vector_bytes
         cached_rows = 0
-        if demand.products and demand.cache_marginals:
+        if sizes.products and sizes.cache_marginals:
             spare = group_rows * row_bytes  # not needed if no row is scored again
             cached_rows = rows if rows * marginal_bytes <= free + spare else free // marginal_bytes
             free += spare * (cached_rows == rows) - cached_rows * marginal_bytes
         return cls(group_rows, threads, cached_rows, held * vector_bytes + free, index_room)
 
 
-def _thread_bytes(loss: Loss, demand: Demand, tile_marginals: int) -> int:
+def _thread_bytes(loss: Loss, sizes: DenseSizes, tile_marginals: int) -> int:
     """A thread is at any time either on blocks of vectors or on a tile of rows."""
-    block = min(BLOCK_NUMBERS + loss.width, demand.parameters) + loss.transition_rows * loss.outputs
-    on_blocks = 5 * block * demand.itemsize + 24 * READ_NONZEROS + 48 * min(BLOCK_COLUMNS, demand.columns)
+    block = min(BLOCK_NUMBERS + loss.width, sizes.parameters) + loss.transition_rows * loss.outputs
+    on_blocks = 5 * block * sizes.itemsize + 24 * READ_NONZEROS + 48 * min(BLOCK_COLUMNS, sizes.columns)
     tables = 128 * loss.outputs * loss.span if loss.sequential else 0
-    on_tile = tile_marginals + (4 * demand.longest + 2 * LANES) * loss.span * demand.itemsize + tables
+    on_tile = tile_marginals + (4 * sizes.longest + 2 * LANES) * loss.span * sizes.itemsize + tables
     return max(on_blocks, on_tile)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ooc.data.spill import SpillBuffer
 from ooc.methods.newton_cg.vectors import DenseLayout
-from ooc.methods.prox_qn.pack import NO_VALUES
+from ooc.methods.prox_qn.passes.pack import NO_VALUES
 from ooc.simd import LANES, aligned_zeros, fma, lane_buffer, load, padded, splat, store
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.keys import EDGE

@@ -15,7 +15,7 @@ from ooc.methods.intercept_start import with_intercept
 from ooc.methods.job import Start, TrainingJob
 from ooc.methods.loop import STALLED
 from ooc.methods.newton_cg.descent import SmoothDescent, SmoothLoop
-from ooc.methods.newton_cg.plan import Demand, DensePlan
+from ooc.methods.newton_cg.plan import DensePlan, DenseSizes
 from ooc.methods.newton_cg.products import load_product_kernels
 from ooc.methods.newton_cg.shard import DenseShard
 from ooc.methods.newton_cg.vectors import DenseLayout
@@ -72,14 +72,14 @@ class DenseTrainer:
                 return self._minimise(loop, np.float64, solution.weights())
         return solution
 
-    def runner(self, layout: DenseLayout, plan: DensePlan, demand: Demand, dtype: type) -> Any:
+    def runner(self, layout: DenseLayout, plan: DensePlan, sizes: DenseSizes, dtype: type) -> Any:
         job = self.job
         return DenseShard(job.store.segments, job.problem, layout, plan, job.threads, job.scratch, dtype)
 
-    def _plan(self, dtype: type) -> tuple[Demand, DensePlan]:
+    def _plan(self, dtype: type) -> tuple[DenseSizes, DensePlan]:
         job, descent = self.job, self._descent
         others, busy = descent.vectors(job.parameters)
-        demand = Demand(
+        sizes = DenseSizes(
             parameters=job.parameters,
             columns=job.store.features,
             longest=job.longest,
@@ -89,25 +89,25 @@ class DenseTrainer:
             products=descent.products,
             cache_marginals=job.cache_marginals and self.holds_marginals,
         )
-        plan = DensePlan.make(job.budget, job.store.segments, job.problem.loss, demand, job.threads.count)
-        vector_bytes = demand.parameters * demand.itemsize
-        spilled = demand.vectors * vector_bytes - plan.vector_room // vector_bytes * vector_bytes
+        plan = DensePlan.make(job.budget, job.store.segments, job.problem.loss, sizes, job.threads.count)
+        vector_bytes = sizes.parameters * sizes.itemsize
+        spilled = sizes.vectors * vector_bytes - plan.vector_room // vector_bytes * vector_bytes
         if spilled > 0 and spilled > (free := shutil.disk_usage(job.scratch).free):
             raise StorageError(
                 f"a dense model of {job.parameters:,} weights needs {format_size(spilled)} of scratch files, but the "
                 f"disk of {job.scratch} has {format_size(free)} free. Give --scratch a larger disk, or add --l1, "
                 "which keeps only the weights in use."
             )
-        return demand, plan
+        return sizes, plan
 
     def _minimise(self, loop: SmoothLoop, dtype: type, start: Iterable[WeightBlock]) -> Solution:
-        job, (demand, plan) = self.job, self._plan(dtype)
+        job, (sizes, plan) = self.job, self._plan(dtype)
         layout = DenseLayout(job.store, job.problem, SpillBuffer(job.scratch, plan.index_room // 6))
         spill = SpillBuffer(job.scratch, plan.vector_room)
-        *others, w = (layout.vector(spill, dtype) for _ in range(demand.vectors))
+        *others, w = (layout.vector(spill, dtype) for _ in range(sizes.vectors))
         load_weights(layout, start, w)
-        with closing(self.runner(layout, plan, demand, dtype)) as runner:
-            objective = DenseObjective(job, runner, layout, plan, demand.itemsize)
+        with closing(self.runner(layout, plan, sizes, dtype)) as runner:
+            objective = DenseObjective(job, runner, layout, plan, sizes.itemsize)
             return loop.minimise(objective, self._descent(loop, others), w)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ooc.execution.dask.partitions import RowSpan
 from ooc.execution.threads import Threads
+from ooc.methods.prox_qn.passes.shard import Shard
 from ooc.methods.prox_qn.plan import SLAB, Plan, slab_starts
-from ooc.methods.prox_qn.screening import Columns
-from ooc.methods.prox_qn.shard import Shard
+from ooc.methods.prox_qn.scan.screening import Columns
+from ooc.methods.prox_qn.scan.violators import NEAR
 from ooc.methods.prox_qn.trainer import SparseTrainer
-from ooc.methods.prox_qn.violators import NEAR
 from ooc.methods.prox_qn.warm_up import warm_up_kernels
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.methods.worker_group import Partition, WorkerGroup, WorkerJob

@@ -1,4 +1,4 @@
-"""What a sparse solver is: a method that lowers the objective on a fixed working set."""
+"""A point on a working set, and the base class of the steps that lower the objective there."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ooc.methods.intercept_bound import balance
+from ooc.methods.job import TrainingJob
 from ooc.methods.prox_qn.blocks import Block, Result, lend, split
+from ooc.methods.prox_qn.plan import Plan
 from ooc.methods.prox_qn.protocol import SparseObjective
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.penalties.base import Groups, Penalty
+from ooc_ingest.base.budget import Budget
 
 _FLOOR = 0.1  # of curvature, as a share of the penalty's pull on a weight
 _RIDGE_FLOOR = 0.03  # and of l2, beside which a smaller curvature is only noise in the model's scale
@@ -103,12 +106,20 @@ def worth_keeping(
 
 
 class Descent(ABC):
-    """`EpochLoop` chooses the working sets, and decides when to stop."""
+    """Takes steps on a fixed working set. `EpochLoop` chooses the working sets, and decides when to stop."""
 
-    by_column = False  # whether it reads the columns itself, from the ColumnSource `source`, and holds all scores
+    def __init__(self, seed: int) -> None:
+        self.random = np.random.default_rng(seed)
 
-    def __init__(self, seed: int, source: Any = None) -> None:
-        self.random, self.source = np.random.default_rng(seed), source
+    @classmethod
+    def on(cls, objective: Any, job: TrainingJob) -> "Descent":
+        """The descent for one solve of a StoreObjective."""
+        return cls(job.options.seed)
+
+    @staticmethod
+    def plan(make: Callable[[Budget], Plan], job: TrainingJob, itemsize: int) -> Plan:
+        """`make` plans the working set's memory. A descent that holds arrays of its own gives it a smaller budget."""
+        return make(job.budget)
 
     @abstractmethod
     def step(self, point: Point) -> bool:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ooc.methods.loop import STALLED, Snapshot, SolverLoop, Verdict
 from ooc.methods.protocol import Observer, Solution, Stopping, relative_gap
-from ooc.methods.prox_qn import inner, optimality
+from ooc.methods.prox_qn import optimality
 from ooc.methods.prox_qn.blocks import Block
 from ooc.methods.prox_qn.descent import Descent, Point, worth_keeping
 from ooc.methods.prox_qn.dual_point import tighten
 from ooc.methods.prox_qn.protocol import SparseObjective, SpilledObjective
-from ooc.methods.prox_qn.solver import ProxQN
-from ooc.methods.prox_qn.spilled_point import SpilledPoint
+from ooc.methods.prox_qn.spilled.point import SpilledPoint
+from ooc.methods.prox_qn.step import inner
+from ooc.methods.prox_qn.step.solver import ProxQN
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.keys import TRANSITION

@@ -18,7 +18,7 @@ class WorkingSetMethod(Method):
 
     def descent(self) -> Any:
         """The subclass of Descent that takes its steps."""
-        from ooc.methods.prox_qn.solver import ProxQN
+        from ooc.methods.prox_qn.step.solver import ProxQN
 
         return ProxQN
 

@@ -10,14 +10,14 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
-from ooc.methods.prox_qn.bands import BandedPasses
 from ooc.methods.prox_qn.blocks import Block
 from ooc.methods.prox_qn.plan import SLAB, Plan, slab_starts
 from ooc.methods.prox_qn.protocol import Evaluation, Scan, SpilledObjective
-from ooc.methods.prox_qn.screening import Columns, ScreenedColumns
-from ooc.methods.prox_qn.spilled_objective import ScratchObjective
+from ooc.methods.prox_qn.scan.screening import Columns, ScreenedColumns
+from ooc.methods.prox_qn.scan.violators import Violators, largest_mask
+from ooc.methods.prox_qn.spilled.bands import BandedPasses
+from ooc.methods.prox_qn.spilled.objective import ScratchObjective
 from ooc.methods.prox_qn.start import scaled_weights
-from ooc.methods.prox_qn.violators import Violators, largest_mask
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.model.weights import WeightBlock
 from ooc.penalties.base import Groups, Penalty

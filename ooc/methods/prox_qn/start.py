@@ -7,8 +7,8 @@ import numpy as np
 
 from ooc.losses.base import Loss
 from ooc.methods.prox_qn.blocks import CHUNK, cuts
-from ooc.methods.prox_qn.screening import ScreenedColumns
-from ooc.methods.prox_qn.violators import column_sizes, whole_columns
+from ooc.methods.prox_qn.scan.screening import ScreenedColumns
+from ooc.methods.prox_qn.scan.violators import column_sizes, whole_columns
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION

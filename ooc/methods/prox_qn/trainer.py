@@ -8,12 +8,11 @@ import numpy as np
 from ooc.methods.intercept_start import with_intercept
 from ooc.methods.job import Start, TrainingJob
 from ooc.methods.protocol import Observer, Solution, Stopping
-from ooc.methods.prox_qn.columns import ColumnPack, plan_beside_scores
 from ooc.methods.prox_qn.descent import Descent
 from ooc.methods.prox_qn.epochs import EpochLoop, largest_factor
 from ooc.methods.prox_qn.objective import Runner, StoreObjective
+from ooc.methods.prox_qn.passes.shard import Shard
 from ooc.methods.prox_qn.plan import Plan
-from ooc.methods.prox_qn.shard import Shard
 from ooc.methods.prox_qn.warm_up import warm_up_kernels
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.budget import Budget
@@ -62,9 +61,7 @@ class SparseTrainer:
         def plan(budget: Budget) -> Plan:
             return Plan.make(budget, job.store.segments, loss, job.longest, itemsize, least)
 
-        if self._descent.by_column:
-            return plan_beside_scores(plan, job.budget, job.store, loss, itemsize)
-        return plan(job.budget)
+        return self._descent.plan(plan, job, itemsize)
 
 
 def warm_up(job: TrainingJob, descent: type[Descent], dtype: type) -> None:
@@ -77,7 +74,6 @@ def warm_up(job: TrainingJob, descent: type[Descent], dtype: type) -> None:
 def _minimise(
     job: TrainingJob, descent: type[Descent], loop: EpochLoop, objective: StoreObjective, start: Start | None
 ) -> Solution:
-    source = ColumnPack(objective, job.scratch) if descent.by_column else None
-    stepper = descent(job.options.seed, source)
+    stepper = descent.on(objective, job)
     working, weights = objective.start(start() if start else [], loop.penalty)
     return loop.minimise(objective, stepper, working, weights)

@@ -11,12 +11,12 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.execution.threads import Threads
 from ooc.losses.base import Loss
-from ooc.methods.prox_qn.lists import add_listed_gradient, add_listed_scores
-from ooc.methods.prox_qn.masks import add_masked_gradient, add_masked_scores
 from ooc.methods.prox_qn.objective import StoreObjective
-from ooc.methods.prox_qn.pack import NO_VALUES
+from ooc.methods.prox_qn.passes.lists import add_listed_gradient, add_listed_scores
+from ooc.methods.prox_qn.passes.masks import add_masked_gradient, add_masked_scores
+from ooc.methods.prox_qn.passes.pack import NO_VALUES
+from ooc.methods.prox_qn.passes.shard import Shard
 from ooc.methods.prox_qn.plan import Plan
-from ooc.methods.prox_qn.shard import Shard
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES

@@ -7,26 +7,33 @@ import pytest
 import ooc
 from ooc.execution.dask import connection, tasks
 from ooc.execution.dask.connection import open_cluster
+from ooc.execution.runner import Task, TaskRunner
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.sizes import GB, parse_size
 
 
-def test_results_keep_their_order_and_a_long_wait_is_reported(cluster, tmp_path):
-    """The first task ends last, and only once the wait for it has been reported."""
-    patient = f"any(__import__('time').sleep(0.02) or __import__('os').listdir(r'{tmp_path}') for _ in range(3000))"
-    assert list(cluster.map(eval, [patient, *map(str, range(11))], (tmp_path / "waited").touch)) == [True, *range(11)]
-    assert list(cluster.map(eval, [])) == []
+def process_of(tick):
+    tick()
+    return os.getpid()
+
+
+def test_the_runner_sends_tasks_to_workers_unless_they_are_local(cluster):
+    runner, found = TaskRunner(1, 0, cluster), {}
+    for local in (True, False):
+        runner.add(Task(lambda: process_of, partial(found.__setitem__, local), local=local))
+    runner.run()
+    assert found[True] == os.getpid() != found[False]
 
 
 def test_a_tasks_error_is_raised_as_it_is(cluster):
     with pytest.raises(UsageError, match="lots"):
-        list(cluster.map(parse_size, ["1MB", "lots"]))
+        cluster.tasks.submit(parse_size, "lots").result()
 
 
 def test_a_task_is_run_again_when_its_worker_is_lost(cluster, tmp_path):
     once = f"import os\nif not os.path.exists(r'{tmp_path / 'died'}'): os.mkdir(r'{tmp_path / 'died'}'); os._exit(1)"
-    assert list(cluster.map(exec, [once, "pass"])) == [None, None] and os.listdir(tmp_path) == ["died"]
+    assert list(cluster.tasks.map(exec, [once, "pass"])) == [None, None] and os.listdir(tmp_path) == ["died"]
     assert len(cluster.await_workers(2)) == 2
 
 

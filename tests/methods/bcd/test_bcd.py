@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pytest
 
+from ooc.methods.bcd import columns
 from ooc.methods.protocol import Stopping
-from ooc.methods.prox_qn import columns
 from ooc.penalties.base import Penalty
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import GB, MB, parse_size

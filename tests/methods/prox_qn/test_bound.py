@@ -14,7 +14,7 @@ from ooc.methods.prox_qn.descent import Point
 from ooc.methods.prox_qn.dual_point import tighten
 from ooc.methods.prox_qn.optimality import lower_bound
 from ooc.methods.prox_qn.protocol import Evaluation
-from ooc.methods.prox_qn.solver import ProxQN
+from ooc.methods.prox_qn.step.solver import ProxQN
 from ooc.penalties.base import Groups, Outside, Penalty
 from tests.methods.problems import make, solve, write
 from tests.penalties.test_penalties import penalties, seeds

@@ -10,7 +10,8 @@ from ooc.data.problem import Problem
 from ooc.execution.threads import Threads
 from ooc.losses.chain.loss import Chain
 from ooc.methods.protocol import Stopping
-from ooc.methods.prox_qn import pack, plan, shard
+from ooc.methods.prox_qn import plan
+from ooc.methods.prox_qn.passes import pack, shard
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Groups, Penalty
 from ooc_ingest.base.keys import EDGE, NAMED, TRANSITION

@@ -8,7 +8,8 @@ import pytest
 
 from ooc.data import spill
 from ooc.methods.protocol import Stopping
-from ooc.methods.prox_qn import epochs, pack, plan, shard
+from ooc.methods.prox_qn import epochs, plan
+from ooc.methods.prox_qn.passes import pack, shard
 from ooc.penalties.base import Groups, Penalty
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.sizes import parse_size

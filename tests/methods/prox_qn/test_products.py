@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from ooc.methods.prox_qn.lists import add_listed_gradient, add_listed_scores
-from ooc.methods.prox_qn.products import table_width, tile_gradient, tile_scores
+from ooc.methods.prox_qn.passes.lists import add_listed_gradient, add_listed_scores
+from ooc.methods.prox_qn.passes.products import table_width, tile_gradient, tile_scores
 from ooc.simd import padded
 
 cases = given(seed=st.integers(0, 2**32), outputs=st.integers(1, 150), valued=st.booleans())

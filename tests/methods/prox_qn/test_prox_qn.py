@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ooc.methods.prox_qn import chunks, inner
 from ooc.methods.prox_qn.blocks import lend
-from ooc.methods.prox_qn.curvature import SIGNS, History
 from ooc.methods.prox_qn.descent import Point
-from ooc.methods.prox_qn.history_kernels import MEMORY, RANK
 from ooc.methods.prox_qn.protocol import Evaluation
-from ooc.methods.prox_qn.solver import ProxQN
+from ooc.methods.prox_qn.step import chunks, inner
+from ooc.methods.prox_qn.step.curvature import SIGNS, History
+from ooc.methods.prox_qn.step.history_kernels import MEMORY, RANK
+from ooc.methods.prox_qn.step.solver import ProxQN
 from ooc.penalties.base import Groups, Penalty
 from tests.penalties.test_penalties import free_prox, groups_of, penalties, seeds
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from ooc.data.spill import Record, SpillBuffer
 from ooc.execution.threads import Threads
 from ooc.losses.softmax import Softmax
-from ooc.methods.prox_qn.runs import ColumnRuns
-from ooc.methods.prox_qn.scan import ColumnScan
-from ooc.methods.prox_qn.screening import Columns
-from ooc.methods.prox_qn.violators import Violators, unseen
+from ooc.methods.prox_qn.passes.runs import ColumnRuns
+from ooc.methods.prox_qn.scan.gradients import ColumnScan
+from ooc.methods.prox_qn.scan.screening import Columns
+from ooc.methods.prox_qn.scan.violators import Violators, unseen
 from ooc.penalties.base import Penalty
 
 

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import ooc
 from ooc.methods.protocol import Stopping
-from ooc.methods.prox_qn import bands, epochs, plan
-from ooc.methods.prox_qn import spilled_objective as spilled
+from ooc.methods.prox_qn import epochs, plan
 from ooc.methods.prox_qn.objective import StoreObjective
+from ooc.methods.prox_qn.spilled import bands
+from ooc.methods.prox_qn.spilled import objective as spilled
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Penalty
 from ooc.training import warm_start

@@ -9,7 +9,7 @@ import numpy as np
 from ooc.losses.base import Rows
 from ooc.losses.chain.loss import Chain
 from ooc.losses.tree import Tree
-from ooc.methods.prox_qn.products import tile_gradient, tile_scores
+from ooc.methods.prox_qn.passes.products import tile_gradient, tile_scores
 from ooc.simd import LANES, aligned_zeros, fma, load, splat, store
 from ooc_ingest.base.jit import kernel
 from tools.bench.session import Session

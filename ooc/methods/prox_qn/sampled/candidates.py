@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.methods.prox_qn.protocol import Scan
-from ooc.methods.prox_qn.screening import Columns
-from ooc.methods.prox_qn.violators import NEAR, largest_mask, signatures_of, unseen
+from ooc.methods.prox_qn.scan.screening import Columns
+from ooc.methods.prox_qn.scan.violators import NEAR, largest_mask, signatures_of, unseen
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Outside, Penalty
 

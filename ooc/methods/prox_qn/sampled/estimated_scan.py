@@ -8,12 +8,12 @@ import numpy as np
 
 from ooc.data.spill import Record, SpillBuffer
 from ooc.losses.by_column import Packed
-from ooc.methods.prox_qn.runs import ColumnRuns
+from ooc.methods.prox_qn.passes.runs import ColumnRuns
 from ooc.methods.prox_qn.sampled.candidates import Candidates, Gradients
 from ooc.methods.prox_qn.sampled.exact import Sample
 from ooc.methods.prox_qn.sampled.sample import nodes_of
 from ooc.methods.prox_qn.sampled.shard import LeafShard, SampledRows
-from ooc.methods.prox_qn.screening import Columns
+from ooc.methods.prox_qn.scan.screening import Columns
 from ooc.simd import LANES, absolute, largest, load, padded, store, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch

@@ -7,13 +7,13 @@ import numpy as np
 
 from ooc.data.spill import SpillBuffer
 from ooc.losses.by_column import Packed
+from ooc.methods.prox_qn.passes.products import column_gradient
+from ooc.methods.prox_qn.passes.runs import ColumnRuns
 from ooc.methods.prox_qn.plan import SLAB
-from ooc.methods.prox_qn.products import column_gradient
-from ooc.methods.prox_qn.runs import ColumnRuns
 from ooc.methods.prox_qn.sampled.candidates import Candidates, Gradients
 from ooc.methods.prox_qn.sampled.leaves import Leaves
 from ooc.methods.prox_qn.sampled.shard import LeafShard
-from ooc.methods.prox_qn.screening import Columns
+from ooc.methods.prox_qn.scan.screening import Columns
 from ooc.simd import LANES, aligned_zeros
 
 _COLUMNS = 1 << 11  # whose gradient a task holds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ooc.methods.prox_qn.pack import DENSE, SPARSE, PackLayout
+from ooc.methods.prox_qn.passes.pack import DENSE, SPARSE, PackLayout
 from ooc.methods.prox_qn.sampled.exact import LeafWeights, NodeLists, RowBuffers
 from ooc.methods.prox_qn.sampled.leaves import LeafRow, Leaves
 from ooc.methods.prox_qn.sampled.plan import TABLE_CELLS

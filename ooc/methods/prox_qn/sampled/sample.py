@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.losses.by_column import Packed
-from ooc.methods.prox_qn.pack import first_from
+from ooc.methods.prox_qn.passes.pack import first_from
 from ooc.methods.prox_qn.sampled.exact import Sample
 from ooc.methods.prox_qn.sampled.leaves import Leaves
 from ooc.simd import LANES, exp, load, store, unsigned_range
@@ -27,7 +27,7 @@ class Nodes(NamedTuple):
     runs: np.ndarray  # uint32: the place of the node's first leaf, and in the upper 16 bits that after its last
 
 
-class Entries(NamedTuple):
+class SampleEntries(NamedTuple):
     pairs: np.ndarray  # uint32: places in the working set
     runs: np.ndarray  # uint32, as in Nodes
     values: np.ndarray  # float32; empty for all ones
@@ -66,7 +66,7 @@ def _list_nodes(indptr: np.ndarray, sampled: np.ndarray, leaves: Leaves, out: No
 
 @lean_kernel
 def list_entries(
-    columns: Packed, pairs: tuple, first_row: int, found: Nodes, lookup: np.ndarray, column: int, out: Entries
+    columns: Packed, pairs: tuple, first_row: int, found: Nodes, lookup: np.ndarray, column: int, out: SampleEntries
 ) -> tuple[int, int]:
     """List entries from `column` on, until `out` may not hold the next column's. Returns that column and their count.
 
@@ -100,7 +100,7 @@ def list_entries(
 def add_scores(pairs: np.ndarray, runs: np.ndarray, values: np.ndarray, change: np.ndarray, steps: np.ndarray) -> None:
     """Add to the differences between each sampled leaf's change of score and the last's.
 
-    It takes the fields of Entries one by one, since numba is slow to find a tuple's type.
+    It takes the fields of SampleEntries one by one, since numba is slow to find a tuple's type.
     """
     for at in unsigned_range(0, len(pairs)):
         step = change[pairs[at]] * values[at] if len(values) else change[pairs[at]]

@@ -10,7 +10,7 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.spill import Record, SpillBuffer
 from ooc.execution.threads import Item, Result, Threads
-from ooc.methods.prox_qn.pack import Tile, pack_segment
+from ooc.methods.prox_qn.passes.pack import Tile, pack_segment
 from ooc.methods.prox_qn.plan import Plan
 from ooc.methods.prox_qn.sampled.exact import MOST_DRAWS, LeafWeights, Sample, evaluate_rows, node_residuals
 from ooc.methods.prox_qn.sampled.leaves import Leaves

@@ -8,10 +8,10 @@ import numpy as np
 
 from ooc.data.spill import Record, SpillBuffer
 from ooc.losses.by_column import Packed
-from ooc.methods.prox_qn.runs import ColumnRuns
+from ooc.methods.prox_qn.passes.runs import ColumnRuns
 from ooc.methods.prox_qn.sampled.exact import Sample
 from ooc.methods.prox_qn.sampled.sample import (
-    Entries,
+    SampleEntries,
     add_gradient,
     add_scores,
     list_entries,
@@ -52,7 +52,7 @@ class SampledSoftmax:
         found = nodes_of(Sample(*rows.record.get()), self.shard.leaves)
         lookup, room = np.full(len(self.shard.leaves.low), -1, np.int32), _ENTRIES + len(found.nodes) + 1
         values = np.empty(room * bool(len(columns[2])), np.float32)
-        out = Entries(np.empty(room, np.uint32), np.empty(room, np.uint32), values)
+        out = SampleEntries(np.empty(room, np.uint32), np.empty(room, np.uint32), values)
         pairs, column, records = (working.indptr[:-1], working.indptr[1:], working.positions), 0, []
         while column < len(working.keys):
             column, count = list_entries(columns, pairs, rows.first_row, found, lookup, column, out)

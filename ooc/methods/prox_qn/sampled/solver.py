@@ -16,7 +16,7 @@ from ooc.methods.prox_qn.descent import Point, worth_keeping
 from ooc.methods.prox_qn.dual_point import tighten
 from ooc.methods.prox_qn.epochs import EpochLoop, fewest_pairs
 from ooc.methods.prox_qn.protocol import SparseObjective
-from ooc.methods.prox_qn.solver import ARMIJO, ProxQN
+from ooc.methods.prox_qn.step.solver import ARMIJO, ProxQN
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Outside, Penalty
 
@@ -191,7 +191,8 @@ class SampledLoop(EpochLoop):
         if self.stopping.gap is None and not crowded and self._settled(stuck=stuck):
             if self._is_loose(self.lower_bound) and self._close_gap():
                 return self._scan(stuck)
-            return True, "within --tol of the optimum, by its progress and gradient"
+            if verdict := self.settled("within --tol of the optimum, by its progress and gradient"):
+                return verdict
         return (False, STALLED) if stuck else self.limit()
 
     def _is_loose(self, bound: float) -> bool:

@@ -19,7 +19,7 @@ from ooc.methods.prox_qn.sampled.objective import LeafObjective
 from ooc.methods.prox_qn.sampled.plan import SampledPlan
 from ooc.methods.prox_qn.sampled.shard import LeafShard
 from ooc.methods.prox_qn.sampled.solver import OUTGROWN, SampledLoop
-from ooc.methods.prox_qn.solver import ProxQN
+from ooc.methods.prox_qn.step.solver import ProxQN
 from ooc.methods.prox_qn.trainer import SparseTrainer
 from ooc.methods.prox_qn.trainer import warm_up as warm_up_sparse
 from ooc.methods.prox_qn.warm_up import TinyStore

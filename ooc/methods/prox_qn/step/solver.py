@@ -1,16 +1,15 @@
 """The proximal quasi-Newton step: an L-BFGS model, its penalised minimum, and an Armijo line search."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from ooc.methods.prox_qn import inner
 from ooc.methods.prox_qn.blocks import Block, BlockedPoint
-from ooc.methods.prox_qn.chunks import Chunks
-from ooc.methods.prox_qn.curvature import History, QuadraticModel
 from ooc.methods.prox_qn.descent import Descent, Point, stiffness
-from ooc.methods.prox_qn.history_kernels import RANK
+from ooc.methods.prox_qn.step import inner
+from ooc.methods.prox_qn.step.chunks import Chunks
+from ooc.methods.prox_qn.step.curvature import History, QuadraticModel
+from ooc.methods.prox_qn.step.history_kernels import RANK
 from ooc.penalties.base import Penalty
 
 ARMIJO = 1e-4
@@ -19,7 +18,7 @@ _LONGEST_MOVE = 8.0  # of a typical score, by one weight: no quadratic model of 
 
 
 class ProxQN(Descent):
-    def __init__(self, seed: int, source: Any = None) -> None:
+    def __init__(self, seed: int) -> None:
         super().__init__(seed)
         self._history, self._chunks, self._age = History(), Chunks(), 0
         self._stale = True  # whether the history has yet to see a new curvature or working set

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.methods.prox_qn.history_kernels import RANK
+from ooc.methods.prox_qn.step.history_kernels import RANK
 from ooc.penalties.fused import UNPENALISED, Strengths, group_prox
 from ooc.simd import LANES, fma, load, splat, store, total
 from ooc_ingest.base.jit import inlined, kernel

@@ -12,9 +12,9 @@ from ooc.data.spill import Record, SpillBuffer
 from ooc.losses.base import Loss, Rows
 from ooc.losses.by_column import Packed
 from ooc.methods.prox_qn.objective import StoreObjective
+from ooc.methods.prox_qn.passes.runs import ColumnRuns
+from ooc.methods.prox_qn.passes.shard import Shard
 from ooc.methods.prox_qn.plan import Plan
-from ooc.methods.prox_qn.runs import ColumnRuns
-from ooc.methods.prox_qn.shard import Shard
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.store import Store

@@ -10,9 +10,9 @@ import numpy as np
 
 from ooc.losses.base import Loss, Rows
 from ooc.losses.chain.loss import Chain
-from ooc.methods.prox_qn.cells import split_columns
-from ooc.methods.prox_qn.pack import PackLayout, Tile, cut_blocks
-from ooc.methods.prox_qn.packed_products import PackedProducts, PackedWeights
+from ooc.methods.prox_qn.passes.cells import split_columns
+from ooc.methods.prox_qn.passes.pack import PackLayout, Tile, cut_blocks
+from ooc.methods.prox_qn.passes.packed_products import PackedProducts, PackedWeights
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.simd import aligned_zeros, padded
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ooc.data.spill import Record
 from ooc.execution.threads import Threads
-from ooc.methods.prox_qn.pack import NO_VALUES
+from ooc.methods.prox_qn.passes.pack import NO_VALUES
+from ooc.methods.prox_qn.passes.products import column_bounds, column_gradient, match_columns, row_peaks
 from ooc.methods.prox_qn.plan import SLAB
-from ooc.methods.prox_qn.products import column_bounds, column_gradient, match_columns, row_peaks
 from ooc_ingest.store.segment import Segment
 
 

@@ -16,11 +16,11 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.spill import Record, SpillBuffer
 from ooc.execution.threads import Threads
-from ooc.methods.prox_qn.pack import PackLayout, Tile, cut_blocks, pack_segment
-from ooc.methods.prox_qn.packed_products import PackedProducts, PackedWeights
+from ooc.methods.prox_qn.passes.pack import PackLayout, Tile, cut_blocks, pack_segment
+from ooc.methods.prox_qn.passes.packed_products import PackedProducts, PackedWeights
 from ooc.methods.prox_qn.plan import SLAB, Plan, block_rows, slab_starts
-from ooc.methods.prox_qn.scan import ColumnScan
-from ooc.methods.prox_qn.screening import Columns
+from ooc.methods.prox_qn.scan.gradients import ColumnScan
+from ooc.methods.prox_qn.scan.screening import Columns
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros

@@ -10,13 +10,13 @@ import numpy as np
 from ooc.data.problem import Problem
 from ooc.data.spill import Record, SpillBuffer
 from ooc.execution.threads import Result, Threads
-from ooc.methods.prox_qn.cells import ScannedCells, split_columns
-from ooc.methods.prox_qn.pack import PackLayout, Tile, drop_columns, pack_segment
+from ooc.methods.prox_qn.passes.cells import ScannedCells, split_columns
+from ooc.methods.prox_qn.passes.pack import PackLayout, Tile, drop_columns, pack_segment
+from ooc.methods.prox_qn.passes.products import table_width
+from ooc.methods.prox_qn.passes.tiles import TileEvaluator
 from ooc.methods.prox_qn.plan import SLAB, SPILLED_SLABS, Plan
-from ooc.methods.prox_qn.products import table_width
-from ooc.methods.prox_qn.scan import ColumnScan
-from ooc.methods.prox_qn.screening import Columns
-from ooc.methods.prox_qn.tiles import TileEvaluator
+from ooc.methods.prox_qn.scan.gradients import ColumnScan
+from ooc.methods.prox_qn.scan.screening import Columns
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.penalties.base import Penalty
 from ooc.simd import aligned_zeros, padded

@@ -6,7 +6,7 @@ import numpy as np
 
 from ooc.losses.base import Loss
 from ooc.methods.prox_qn.protocol import Scan
-from ooc.methods.prox_qn.screening import Columns
+from ooc.methods.prox_qn.scan.screening import Columns
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Groups, Outside, Penalty
 from ooc.simd import LANES, absolute, largest, load

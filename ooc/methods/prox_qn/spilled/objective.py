@@ -14,10 +14,10 @@ import numpy as np
 from ooc.data.spill import SpillArray
 from ooc.execution.threads import Threads
 from ooc.losses.base import Loss
-from ooc.methods.prox_qn.bands import BandedPasses
 from ooc.methods.prox_qn.blocks import Block, cuts
 from ooc.methods.prox_qn.plan import Plan
 from ooc.methods.prox_qn.protocol import Scan
+from ooc.methods.prox_qn.spilled.bands import BandedPasses
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.model.weights import WeightBlock
 from ooc.penalties.base import Penalty

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from ooc.data.spill import Record, SpillBuffer
-from ooc.losses.by_column import Entries, Packed
-from ooc.methods.prox_qn.scan import locate
+from ooc.losses.by_column import Column, Packed
+from ooc.methods.prox_qn.scan.gradients import locate
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.store.segment import Segment
 
@@ -50,7 +50,7 @@ class ColumnRuns:
 
 
 @lean_kernel
-def _append(columns: np.ndarray, lengths: np.ndarray, own: Entries, first_row: int, run: Packed) -> None:
+def _append(columns: np.ndarray, lengths: np.ndarray, own: Column, first_row: int, run: Packed) -> None:
     (own_rows, own_values), (cursors, rows, values), start = own, run, np.uint64(0)
     for at in range(len(columns)):
         length, to = np.uint64(lengths[at]), np.uint64(cursors[columns[at]])

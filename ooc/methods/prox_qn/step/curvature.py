@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.methods.prox_qn.blocks import Block, BlockedPoint
-from ooc.methods.prox_qn.history_kernels import MEMORY, RANK, remember
+from ooc.methods.prox_qn.step.history_kernels import MEMORY, RANK, remember
 
 SIGNS = np.repeat([1.0, -1.0], MEMORY)
 # The usual scale, y' D^-1 y / s'y, leans to the stiffest directions, which the remembered steps cover anyway. Half of

@@ -8,8 +8,8 @@ import numpy as np
 from ooc.methods.intercept_bound import balance
 from ooc.methods.prox_qn.blocks import Block, Result, cuts
 from ooc.methods.prox_qn.descent import worth_keeping
-from ooc.methods.prox_qn.history_kernels import RANK, copy_history
 from ooc.methods.prox_qn.protocol import SpilledObjective
+from ooc.methods.prox_qn.step.history_kernels import RANK, copy_history
 from ooc.methods.prox_qn.working_set import Pairs, WorkingSet
 from ooc.penalties.base import Penalty
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ooc.methods.prox_qn.blocks import Block, Result, lend, split
 from ooc.methods.prox_qn.descent import Point
-from ooc.methods.prox_qn.history_kernels import RANK, copy_history
+from ooc.methods.prox_qn.step.history_kernels import RANK, copy_history
 
 
 class Chunks:

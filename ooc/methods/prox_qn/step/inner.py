@@ -14,9 +14,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ooc.methods.prox_qn.blocks import Block, BlockedPoint
-from ooc.methods.prox_qn.curvature import SIGNS, QuadraticModel
-from ooc.methods.prox_qn.history_kernels import MEMORY, RANK, copy_history, newton_pass, remember
-from ooc.methods.prox_qn.inner_kernels import RUN, Subproblem, group_slopes, respond, sweep
+from ooc.methods.prox_qn.step.curvature import SIGNS, QuadraticModel
+from ooc.methods.prox_qn.step.history_kernels import MEMORY, RANK, copy_history, newton_pass, remember
+from ooc.methods.prox_qn.step.inner_kernels import RUN, Subproblem, group_slopes, respond, sweep
 from ooc.penalties.base import Penalty
 from ooc.penalties.fused import UNPENALISED
 

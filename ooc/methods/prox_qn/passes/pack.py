@@ -13,7 +13,7 @@ from ooc.data.spill import Record, SpillBuffer
 from ooc.execution.threads import Threads
 from ooc.losses.base import Loss, Rows
 from ooc.losses.by_column import Packed
-from ooc.methods.prox_qn.masks import BAND, set_bits
+from ooc.methods.prox_qn.passes.masks import BAND, set_bits
 from ooc.methods.prox_qn.plan import TILE_NONZEROS, block_rows, is_dense
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.simd import LANES, unsigned_range

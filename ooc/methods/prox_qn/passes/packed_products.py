@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc.losses.base import Loss
-from ooc.methods.prox_qn.lists import add_listed_gradient, add_listed_scores
-from ooc.methods.prox_qn.masks import BAND, add_masked_gradient, add_masked_scores
-from ooc.methods.prox_qn.pack import DENSE, MASKED, SPARSE, PackLayout, Tile
-from ooc.methods.prox_qn.products import table_width, tile_gradient, tile_scores
+from ooc.methods.prox_qn.passes.lists import add_listed_gradient, add_listed_scores
+from ooc.methods.prox_qn.passes.masks import BAND, add_masked_gradient, add_masked_scores
+from ooc.methods.prox_qn.passes.pack import DENSE, MASKED, SPARSE, PackLayout, Tile
+from ooc.methods.prox_qn.passes.products import table_width, tile_gradient, tile_scores
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc.simd import aligned_zeros
 

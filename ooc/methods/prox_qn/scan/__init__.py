@@ -1,0 +1,1 @@
+"""The search of the other columns for weights that should enter the working set."""

@@ -1,0 +1,1 @@
+"""A working set that has outgrown memory, in scratch files."""

@@ -1,0 +1,1 @@
+"""The quasi-Newton step: the L-BFGS model and its penalised minimum."""
