@@ -21,7 +21,7 @@ from tests.ingest.store.faults import crashes, failures, needs_posix_folders
 from tests.platforms.support import skip_unless_open_files_are_replaced
 from tests.training.problems import AtIteration, content_of, hidden_files, make_store, result_of, run
 
-ROOMY = {"memory": 8 << 30, "threads": 1}
+ROOMY = {"memory": 8 << 30, "threads": 1, "auto": False}
 
 
 def interrupt(store, model, iteration=3, stage="Training", **flags):
@@ -87,8 +87,8 @@ def test_a_held_signal_gets_through_a_long_iteration_or_when_repeated(monkeypatc
 def test_sigterm_exits_143_quietly_and_resumes(store, model, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(watch.TrainingMonitor, "_write_trace", lambda self, row: signal.raise_signal(signal.SIGTERM))
-        assert run("train", store, "-o", model, "--quiet") == (143, "", "")
-    assert result_of("train", store, "-o", model)["resumed"]
+        assert run("train", store, "-o", model, "--l1", 1, "--quiet") == (143, "", "")
+    assert result_of("train", store, "-o", model, "--l1", 1)["resumed"]
 
 
 def test_training_works_off_the_main_thread(store, model):

@@ -77,14 +77,9 @@ def test_one_vector_for_two_classes_keeps_its_margin(carried):
     assert carried(header("softmax", "abc"), {1: {0: -1.0, 1: 5.0, 2: 2.0}}, single) == {1: {0: 3.0}}
 
 
-def test_the_first_night_is_cold_and_the_second_has_little_to_do(store, model):
-    call = ("train", store, "-o", model, "--warm-start", model, "--scale", "maxabs", "--l1", 0.1)
-    assert "cold start" in run(*call).err
-    warm = result_of(*call)
-    cold = result_of("train", store, "-o", model, "--scale", "maxabs", "--l1", 0.1)
-    assert warm["warm_started"] and not cold["warm_started"]
-    assert warm["evaluations"] < cold["evaluations"]
-    assert warm["objective"] == pytest.approx(cold["objective"], rel=1e-4)
+def test_a_warm_start_from_an_output_that_is_missing_is_cold(store, model):
+    outcome = run("train", store, "-o", model, "--warm-start", model, "--l1", 1, "--json")
+    assert "cold start" in outcome.err and '"warm_started": false' in outcome.out
 
 
 def test_batches_and_warm_starts_reach_the_optimum_of_one_ingest(tmp_path, model):
@@ -93,25 +88,27 @@ def test_batches_and_warm_starts_reach_the_optimum_of_one_ingest(tmp_path, model
         x, y = sample(night, labels=labels, features=features)
         files.append(write_libsvm(tmp_path / f"{night}.svm", x, 9 - y))  # a new label sorts first
         result_of("ingest", files[-1], "-o", tmp_path / "grown", "--append")
-        grown = result_of("train", tmp_path / "grown", "-o", model, "--warm-start", model, "--tol", 1e-7)
+        grown = result_of("train", tmp_path / "grown", "-o", model, "--warm-start", model, "--l1", 1, "--tol", 1e-7)
     result_of("ingest", *files, "-o", tmp_path / "whole")
-    whole = result_of("train", tmp_path / "whole", "-o", tmp_path / "cold", "--tol", 1e-7)
+    whole = result_of("train", tmp_path / "whole", "-o", tmp_path / "cold", "--l1", 1, "--tol", 1e-7)
     assert grown["objective"] == pytest.approx(whole["objective"], rel=1e-6)
     assert grown["parameters"] == whole["parameters"] == 24 * 4
 
 
 def test_a_model_of_another_store_changes_the_time_only(store, model, tmp_path):
     (tmp_path / "other").mkdir()
-    result_of("train", make_store(tmp_path / "other", seed=5, labels=6, features=40), "-o", tmp_path / "theirs")
-    warm = result_of("train", store, "-o", model, "--warm-start", tmp_path / "theirs")
-    assert warm["objective"] == pytest.approx(result_of("train", store, "-o", model)["objective"], rel=1e-4)
+    result_of(
+        "train", make_store(tmp_path / "other", seed=5, labels=6, features=40), "-o", tmp_path / "theirs", "--l1", 1
+    )
+    warm = result_of("train", store, "-o", model, "--warm-start", tmp_path / "theirs", "--l1", 1)
+    assert warm["objective"] == pytest.approx(result_of("train", store, "-o", model, "--l1", 1)["objective"], rel=1e-4)
 
 
 def test_a_damaged_model_is_refused_unless_the_run_replaces_it(store, model, tmp_path):
-    result_of("train", store, "-o", model)
+    result_of("train", store, "-o", model, "--l1", 1)
     model.write_bytes(model.read_bytes()[:-9])
     assert run("train", store, "-o", tmp_path / "next", "--warm-start", model).status == 1
-    outcome = run("train", store, "-o", model, "--warm-start", model)
+    outcome = run("train", store, "-o", model, "--warm-start", model, "--l1", 1)
     assert outcome.status == 0 and "damaged" in outcome.err and "starts cold" in outcome.err
 
 

@@ -26,8 +26,10 @@ _ENTRY_BYTES = 8
 def plan_beside_scores(make: Callable[[Budget], Plan], budget: Budget, store: Store, loss: Loss, itemsize: int) -> Plan:
     """`make`'s plan for what is left after every row's scores and truth, and after room for the columns."""
     run_bytes = min(_RUN_NONZEROS + store.rows, store.nonzeros) * _ENTRY_BYTES
-    reserved = store.rows * (loss.span * itemsize + 32) + 8 * int(store.label_counts.sum()) + 3 * run_bytes
-
+    # Runs are made and swept while no segment is in transit, so they can use the room that the plan has for one.
+    idle_bytes = 2 * max(segment.nonzeros * (8 if segment.has_values else 4) for segment in store.segments)
+    reserved = store.rows * (loss.span * itemsize + 32) + 8 * int(store.label_counts.sum())
+    reserved += max(3 * run_bytes - idle_bytes, 0)
     try:
         plan = make(budget.less(reserved))
     except BudgetError as error:

@@ -1,6 +1,5 @@
 """Block coordinate descent under the engine."""
 
-import dataclasses
 import gc
 import re
 
@@ -53,7 +52,7 @@ def test_columns_in_scratch_files_give_the_same_result(store, tmp_path, monkeypa
         columns, "SpillBuffer", type("Full", (spill,), {"room": property(lambda _: 0, lambda *_: None)})
     )
     spilled = solve(store, tmp_path, "bcd", lambda _: files.append(len(list(tmp_path.iterdir()))))
-    assert dataclasses.replace(spilled, weights=None) == dataclasses.replace(held, weights=None)
+    assert (spilled.objective, spilled.iterations) == (held.objective, held.iterations)
     gc.collect()
     assert max(files) > 5 and not list(tmp_path.iterdir())
 

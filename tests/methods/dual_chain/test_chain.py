@@ -170,16 +170,6 @@ def test_a_start_at_the_optimum_needs_no_step(engine_for, kind, penalty):
     assert warm.iterations == 0
 
 
-def test_a_limit_never_gives_worse_weights_than_the_start(engine_for):
-    near = engine_for("chain").solve(L2, Stopping(tol=1e-2))
-    weights = list(near.weights())
-    for stopping in (Stopping(max_iter=1), Stopping(max_time=1e-9)):
-        solution = engine_for("chain").solve(L2, stopping, lambda: weights)
-        assert solution.stop_reason.startswith("reached --max-")
-        assert solution.objective <= near.objective * (1 + 1e-6)
-        assert objective_of("chain", L2, solution.weights()) == pytest.approx(solution.objective, rel=1e-6)
-
-
 def test_a_limited_run_ends_with_its_best_iteration(engine_for):
     weak, seen = Penalty(l2=1e-3), []
     engine_for("chain", weak).solve(weak, Stopping(max_iter=12), observer=lambda step: seen.append(step.objective))

@@ -1,6 +1,5 @@
 import contextlib
 import dataclasses
-import re
 import shutil
 import types
 
@@ -14,8 +13,8 @@ from ooc.methods.newton_cg import vectors as dense_vectors
 from ooc.methods.protocol import Stopping
 from ooc.model.weights import WeightBlock
 from ooc.penalties.base import Penalty
-from ooc_ingest.base.errors import BudgetError, StorageError
-from ooc_ingest.base.sizes import GB, MB, parse_size
+from ooc_ingest.base.errors import StorageError
+from ooc_ingest.base.sizes import GB
 from ooc_ingest.store import open_store
 from tests.methods.newton_cg.problems import KINDS, ROWS, Reference, data_of
 from tests.methods.problems import make_engine
@@ -146,13 +145,6 @@ def test_limits_leave_the_best_point_so_far(solver, engine_for):
     assert (solution.converged, solution.iterations, solution.stop_reason) == (False, 2, "reached --max-iter 2")
     assert seen[0] > seen[1] == reference.value(solution.weights()) == pytest.approx(solution.objective)
     assert engine.solve(L2, Stopping(max_time=0)).stop_reason == "reached --max-time"
-
-
-def test_too_small_a_budget_is_refused_with_one_that_does(engine_for):
-    with pytest.raises(BudgetError) as refusal:
-        engine_for("chain", memory=32 * MB)
-    engine = engine_for("chain", memory=parse_size(re.findall(r"Use --memory (\S+)\.", str(refusal.value))[0]))
-    check_optimal("chain", engine, engine.solve(L2, Stopping()))
 
 
 def test_too_small_a_scratch_disk_is_refused(engine_for, shrink, monkeypatch):

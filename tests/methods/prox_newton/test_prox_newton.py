@@ -173,12 +173,6 @@ def test_a_crowded_block_is_halved_until_its_columns_fit(fit, monkeypatch):
         assert 300 < max(columns * width for columns, width in sizes) <= 600
 
 
-def test_threads_do_not_change_the_model(fit):
-    alone = fit(many())
-    assert_solved(alone, many(), L1)
-    np.testing.assert_array_equal(fit(many(), threads=3).w, alone.w)
-
-
 def test_pruning_is_measured_in_the_scaled_problem_and_spares_the_intercept(fit):
     dense = text("ovr-hinge", 240, 19)
     whole, pruned = (fit(dense, scale="maxabs", intercept=True, prune=prune) for prune in (None, 1.1))

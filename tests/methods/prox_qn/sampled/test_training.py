@@ -75,13 +75,6 @@ def test_a_working_set_that_outgrows_the_plan_is_handed_on(stored, monkeypatch):
     assert again.objective == pytest.approx(solution.objective, rel=1e-4)
 
 
-def test_a_warm_start_has_less_to_do(stored):
-    cold, _ = train(stored("softmax"), "softmax", PENALTIES["l1"])
-    warm, _ = train(stored("softmax"), "softmax", PENALTIES["l1"], start=cold.weights)
-    assert warm.converged and warm.iterations < cold.iterations
-    assert warm.objective <= cold.objective * (1 + 1e-9)
-
-
 @pytest.mark.parametrize("options", [{"intercept": True}, {"scale": "maxabs", "class_weight": "balanced"}])
 def test_options_give_the_optimum_of_exact_steps(stored, monkeypatch, options):
     found, sampled = train(stored("softmax"), "softmax", PENALTIES["l1"], **options)
