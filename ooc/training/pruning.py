@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +12,9 @@ import numpy as np
 from ooc.data.scaled_store import pruned
 from ooc.methods.job import TrainingJob
 from ooc.model.file import no_names, write_model
+from ooc.model.nodes_writing import Names, pruned_parts, weight_sizes
 from ooc.model.saved import SavedModel, load_model
 from ooc.model.weights import WeightBlock
-from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.sizes import format_size
 
@@ -22,7 +22,6 @@ _HEADER_BYTES, _HEADER_BYTES_A_LABEL = 8192, 8  # for what is added later: the c
 _NEAR_ENOUGH = 0.97  # of --max-size
 _MOST_WRITES = 10
 _SAMPLED_WEIGHTS = 1 << 16
-Names = Callable[[np.ndarray], Strings]
 
 
 def write_pruned(
@@ -38,7 +37,8 @@ def write_pruned(
     With the `job` that made it, weights are measured as --prune measures them, in the units of the scaled columns.
     """
     if model.header.is_label_tree:
-        raise UsageError("--max-size is for flat models. Raise --prune.")
+        parts, extra = pruned_parts(model, least)
+        write_model(path, replace(model.header, extra=extra), [], no_names, parts, durable=False)
     else:
         blocks = _pruned_blocks(model.blocks(), least, job)
         write_model(path, model.header, blocks, names, model.parts(), durable=False, rounded=rounded)
@@ -92,6 +92,8 @@ def shrink(path: Path, model: SavedModel, limit: int, job: TrainingJob, names: N
 def _sampled_sizes(model: SavedModel, job: TrainingJob) -> np.ndarray:
     """Of some of the weights, as `write_pruned` measures them."""
     step = max(model.nonzeros // _SAMPLED_WEIGHTS, 1)
+    if model.header.is_label_tree:
+        return np.concatenate([some[::step].copy() for some in weight_sizes(model)])
     samples = [
         (np.repeat(block.keys, np.diff(block.indptr))[::step].copy(), np.abs(block.values[::step]))
         for block in model.blocks()

@@ -143,8 +143,6 @@ class Search:
     def _tune_pruning(self) -> None:
         """Pruned copies of the best trial are scored, with no further fit."""
         whole = self.best
-        if whole.options.model == LABEL_TREE:
-            return
         if self._given.prune is not None or not whole.options.prune or whole.options.scale not in ("tf", "tfidf"):
             return
         for _ in range(_MOST_STEPS):
