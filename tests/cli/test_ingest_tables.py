@@ -45,10 +45,20 @@ def test_ingest_says_how_it_read_a_table(tmp_path, monkeypatch, capsys):
         "numbers: 'n'",
         "categories: 'town'",
         "id: 'key'",
-        "left out: 'Unnamed: 0'",
+        "left out as row names: 'Unnamed: 0'",
         "commonest labels: 'b' (2), '\\x1b[2J' (1)",
     ]
     assert lines[-1] == "Next: ooc-train d.store -o d.model"
+
+
+def test_a_column_that_gives_the_label_away_is_named(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    label = np.sort(random.integers(0, 3, 300))
+    noisy = np.where(random.random(300) < 0.8, label, 0)
+    columns = {"label": label, "team": [f"t{n}" for n in label], "fee": label + random.random(300)}
+    columns |= {"town": [f"t{n}" for n in noisy], "age": random.normal(label), "zero": 0, "same": "x"}
+    assert ingest.main([str(FILES["csv"](tmp_path, pd.DataFrame(columns))), "-o", str(tmp_path / "s")]) == 0
+    assert "gives the label away: 'fee', 'team'. " in capsys.readouterr().out
 
 
 def test_the_flags_of_a_table_repeat_under_append(tmp_path, monkeypatch, capsys):

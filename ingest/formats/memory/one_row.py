@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ooc_ingest.features.families import HASH_BITS
 from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.labels import normal_categories
 from ooc_ingest.features.recipe import Recipe
@@ -17,7 +16,17 @@ from ooc_ingest.features.spelling import FAMILY_KEYS
 from ooc_ingest.features.text.characters import clean
 from ooc_ingest.features.text.single import TextFeatures
 from ooc_ingest.formats.tables.cells import as_text
-from ooc_ingest.formats.tables.columns import CATEGORY, MIXED, NUMBER, TEXT, column_families, named_columns
+from ooc_ingest.formats.tables.columns import (
+    CATEGORY,
+    CODE,
+    MIXED,
+    NUMBER,
+    TEXT,
+    column_families,
+    folded,
+    in_family,
+    named_columns,
+)
 
 _LONGEST_NAME = 200  # which bounds the caches
 
@@ -35,7 +44,8 @@ class OneRow:
         self._kinds = named_columns(recipe) if self._usable else {}
         if recipe.label is None and "label" not in dict(recipe.columns or ()):  # the labels came beside the rows
             self._kinds.pop("label", None)
-        self._forms = {name for name, kind in recipe.columns or () if kind != self._kinds.get(name)}
+        self._folded_names = set(map(folded, self._kinds))
+        self._forms = {name: kind for name, kind in recipe.columns or () if kind != self._kinds.get(name)}
         texts = [name for name, kind in self._kinds.items() if kind == TEXT]
         if recipe.chars and len(texts) > 1 and recipe.spelling < FAMILY_KEYS:  # their n-grams are balanced together
             self._usable = False
@@ -68,20 +78,21 @@ class OneRow:
         """The key and the value of a cell that is not text."""
         if type(name) is not str or len(name) > _LONGEST_NAME or "=" in name or name == "(bias)":
             return None
+        if name not in self._kinds and folded(name) in self._folded_names:
+            return None
+        first_key, form = self._families.get(name), self._forms.get(name)
         if type(value) in (int, float) and kind in (NUMBER, MIXED):
             if not 1e-30 < abs(value) < 1e30 or (self._recipe.values == "log" and value < -0.99):
                 return (0, 0.0) if value == 0 else None
-            return self._in_family(name, _key(name)), value
-        if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED) and name not in self._forms:
+            return in_family(_key(name), first_key), value
+        if type(value) in (str, bool, int) and kind in (CATEGORY, MIXED) and form in (None, CODE):
             cell = as_text(value).strip()
+            if not cell:
+                return 0, 0.0
             if len(cell) <= _LONGEST_NAME:
-                return (
-                    (self._in_family(name, _category_key(name, cell, self._recipe.spelling)), 1.0) if cell else (0, 0.0)
-                )
+                key = _key(f"{name}={cell}") if form == CODE else _category_key(name, cell, self._recipe.spelling)
+                return in_family(key, first_key), 1.0
         return None
-
-    def _in_family(self, column: str, key: int) -> int:
-        return self._families[column] + key % (1 << HASH_BITS) if column in self._families else key
 
     def _joined(self, parts: list[Any], others: dict[int, float]) -> tuple[np.ndarray, np.ndarray] | None:
         recipe = self._recipe

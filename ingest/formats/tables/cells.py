@@ -18,6 +18,8 @@ from ooc_ingest.formats.tables import kernels
 
 LISTS = (list, tuple, set, frozenset, np.ndarray)
 
+_FEW_STRINGS, _LONG_STRING = 100, 32
+
 
 @dataclass(frozen=True)
 class Spans:
@@ -33,6 +35,11 @@ class Spans:
         joined = "\0".join([*strings, ""])
         if joined.count("\0") > len(strings):
             joined = "".join(string.replace("\0", " ") + "\0" for string in strings)
+        return cls.of_ended(joined)
+
+    @classmethod
+    def of_ended(cls, joined: str) -> Spans:
+        """Strings that are each followed by NUL."""
         encoded = joined.encode(errors="replace")
         del joined
         if not encoded.isascii():
@@ -68,6 +75,11 @@ class Spans:
         return Strings(*joined_ranges(*self.arrays()))
 
     def tolist(self) -> list[str]:
+        if len(self) > _FEW_STRINGS and self.lengths.mean() < _LONG_STRING:  # sooner decoded together
+            packed = self.packed()
+            joined = np.insert(packed.data, packed.offsets[1:-1], 0).tobytes()
+            if joined.count(0) < len(self):
+                return joined.decode(errors="replace").split("\0")
         view = memoryview(self.data)
         bounds = zip(self.starts.tolist(), self.stops.tolist(), strict=True)
         return [str(view[start:stop], "utf-8", "replace") for start, stop in bounds]

@@ -74,19 +74,21 @@ def first_rows(
     all_records: Iterable[Records], head: Head, recipe: Recipe, reading: Reading, count: int
 ) -> tuple[Head, Sample]:
     """Up to `count` cells of each column. Where --columns gave the names, the head grows by a header of others."""
-    rows: list[list[str]] = []
-    first_line = 0
+    sample: Sample = {name: [] for name in head.names if name}
+    lines: list[int] = []
     for records in all_records if head.names else ():
         records = _data_rows(records, head, keep_empty=False)
-        sound = [index for index in range(min(len(records), count - len(rows))) if index not in records.faults]
-        first_line = first_line or (int(records.lines[sound[0]]) if sound else 0)
-        rows += (records.cells[index].tolist() for index in sound)
-        if len(rows) >= count:
+        sound = np.setdiff1d(np.arange(min(len(records), count - len(lines))), list(records.faults))
+        lines += records.lines[sound].tolist()
+        cells = Spans(*records.cells[sound].arrays()).tolist()
+        for index, name in enumerate(head.names):
+            sample.get(name, []).extend(cells[index :: len(head.names)])
+        if len(lines) >= count:
             break
-    sample = {name: [row[index] for row in rows] for index, name in enumerate(head.names) if name}
     if not head.line and reading.labels_required and starts_with_header(sample, recipe):
-        reading.warn(f"the first row, which starts {quoted(rows[0][0])}, was taken for a header, and left out.")
-        return head._replace(last_line=first_line), {name: cells[1:] for name, cells in sample.items()}
+        first_cell = next(iter(sample.values()))[0]
+        reading.warn(f"the first row, which starts {quoted(first_cell)}, was taken for a header, and left out.")
+        return head._replace(last_line=lines[0]), {name: cells[1:] for name, cells in sample.items()}
     return head, sample
 
 

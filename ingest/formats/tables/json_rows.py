@@ -16,10 +16,18 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.cells import Spans
+from ooc_ingest.formats.tables.cells import ColumnCells, Spans, as_list
 from ooc_ingest.formats.tables.columns import Schema, folded, named_columns
 from ooc_ingest.formats.tables.features import table_batches
-from ooc_ingest.formats.tables.records import TOO_DEEP, Sample, sample_columns, value_at
+from ooc_ingest.formats.tables.records import (
+    TOO_DEEP,
+    Sample,
+    columns_of,
+    inner_cells,
+    sample_columns,
+    sample_of_columns,
+    value_at,
+)
 from ooc_ingest.formats.tables.settling import open_schema
 from ooc_ingest.formats.tables.table import MAX_CELLS, Table
 
@@ -28,6 +36,7 @@ TOO_MANY = f"the row has more than the limit of {MAX_CELLS:,} values."
 LONG_NUMBER = "has a number with thousands of digits. Put it in quotes."
 
 _AS_WRITTEN = json.JSONDecoder(strict=False, parse_float=str, parse_constant=str)
+_MANY_KEYS = 1000
 _ONE_A_LINE = "Put one JSON object on each line, or all of them in one array."
 _TO_RECORDS = "Save it with to_json(orient='records', lines=True)."
 _KEY = r'\s*"((?:[^"\\]|\\.)*+)"\s*:\s*'
@@ -43,15 +52,17 @@ class Row(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The fields of many a Row."""
+    """The fields of many a Row. Sound rows may come as columns, in place of records."""
 
     lines: Sequence[int]
     written: Sequence[str]
-    records: Sequence[Any]
+    records: Sequence[Any] = ()
+    columns: dict[str, ColumnCells] | None = None
 
     @classmethod
     def of(cls, rows: list[Row]) -> Rows:
-        return cls(*zip(*rows, strict=True))
+        lines, written, records = zip(*rows, strict=True)
+        return cls(lines, written, records)
 
 
 def has_too_many(text: str) -> bool:
@@ -115,7 +126,8 @@ def sample_of(rows: list[Row], source: Source, recipe: Recipe) -> Sample:
     records = [row.record for row in rows if isinstance(row.record, dict)]
     if rows and not records:
         raise DataError(f"{source.name}, line {rows[0].line}: {rows[0].record}")
-    return sample_columns(records, named_columns(recipe))
+    columns = columns_of(records) if records and len(records[0]) < _MANY_KEYS else None
+    return sample_columns(records, named_columns(recipe)) if columns is None else sample_of_columns(columns, recipe)
 
 
 def read_rows(
@@ -126,13 +138,17 @@ def read_rows(
 
 
 def _table(schema: Schema, reading: Reading, rows: Rows) -> Table:
-    table, records = Table(schema, reading, np.array(rows.lines, np.int64)), rows.records
-    if str in set(map(type, records)):
-        table.faults = {row: record for row, record in enumerate(records) if isinstance(record, str)}
-        records = [{} if isinstance(record, str) else record for record in records]
-    table.add_records(records)
+    table = Table(schema, reading, np.array(rows.lines, np.int64))
+    table.faults = {row: record for row, record in enumerate(rows.records) if isinstance(record, str)}
+    table.add_records([{} if isinstance(record, str) else record for record in rows.records])
+    for name, column in (rows.columns or {}).items():
+        table.add_column(name, column)
     for name in schema.carried_columns:
-        cells = [value_at(record, name) for record in records]
+        if rows.columns is None:
+            cells = [value_at(record, name) for record in rows.records]
+        else:
+            outer = name if name in rows.columns else name.partition(".")[0]
+            cells = list(as_list(inner_cells(rows.columns.get(outer, [None] * len(table)), outer, name)))
         for row in [row for row, cell in enumerate(cells) if type(cell) is float]:
             cells[row] = value_at(_AS_WRITTEN.decode(rows.written[row]), name)
         table.carried[name] = cells

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
+from typing import Any
 
 import msgspec
 
@@ -14,13 +15,15 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import Block, first_characters, head_text, text_blocks
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables import json as json_array
+from ooc_ingest.formats.tables.cells import ColumnCells, Spans
 from ooc_ingest.formats.tables.columns import sample_size
 from ooc_ingest.formats.tables.json_rows import Row, Rows, parse_row, read_rows, refuse_other_layouts, sample_of
-from ooc_ingest.formats.tables.records import Sample
+from ooc_ingest.formats.tables.records import Sample, columns_of
 from ooc_ingest.formats.tables.settling import settle_columns
 from ooc_ingest.formats.tables.table import MAX_CELLS, block_bytes
 
 _DECODER = msgspec.json.Decoder(dict)
+_PIECE_ROWS, _MOST_NEW_KEYS = 256, 4
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
@@ -61,11 +64,40 @@ def _parsed(block: Block) -> Rows | None:
     lines = block.data.decode().split("\n")[:-1]
     if max(map(len, lines)) <= MAX_CELLS:
         with suppress(ValueError, RecursionError):
-            return Rows(
-                range(block.first_line, block.first_line + len(lines)), lines, list(map(_DECODER.decode, lines))
-            )
+            numbers, columns = range(block.first_line, block.first_line + len(lines)), _columns(lines)
+            return Rows(numbers, lines, list(map(_DECODER.decode, lines)) if columns is None else (), columns)
     rows = list(_rows(block))
     return Rows.of(rows) if rows else None
+
+
+def _columns(lines: list[str]) -> dict[str, ColumnCells] | None:
+    """None if most rows lack most keys.
+
+    A few rows are decoded at a time, and their strings joined while they are in the cache. That is three times as fast.
+    """
+    pieces: list[tuple[int, dict[str, str | list[Any]]]] = []
+    for start in range(0, len(lines), _PIECE_ROWS):
+        records = list(map(_DECODER.decode, lines[start : start + _PIECE_ROWS]))
+        columns = columns_of(records)
+        if columns is None or (pieces and len(columns.keys() - pieces[0][1].keys()) > _MOST_NEW_KEYS):
+            return None
+        pieces.append((len(records), {name: _joined(cells) for name, cells in columns.items()}))
+    names = dict.fromkeys(name for _, piece in pieces for name in piece)
+    return {name: _column([piece.get(name) or [None] * count for count, piece in pieces]) for name in names}
+
+
+def _joined(cells: list[Any]) -> str | list[Any]:
+    """If they are all strings without NUL, one string that has NUL after each."""
+    with suppress(TypeError):
+        joined = "\0".join(cells) + "\0"
+        return joined if joined.count("\0") == len(cells) else cells
+    return cells
+
+
+def _column(pieces: list[Any]) -> ColumnCells:
+    if all(isinstance(piece, str) for piece in pieces):
+        return Spans.of_ended("".join(pieces))
+    return list(chain.from_iterable(piece.split("\0")[:-1] if isinstance(piece, str) else piece for piece in pieces))
 
 
 def _chunks(blocks: Iterable[Block], source: Source, reading: Reading) -> Iterator[Rows]:

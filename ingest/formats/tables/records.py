@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
+from itertools import chain, repeat
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -44,6 +47,19 @@ def value_at(record: Any, name: str) -> Any:
     return value_at(record.get(outer), inner)
 
 
+def columns_of(records: Sequence[dict[str, Any]]) -> dict[str, list[Any]] | None:
+    """Each key's values, with None where a record lacks it. None if most records lack most keys."""
+    names, count = list(records[0]), sum(map(len, records))
+    if len(names) > 1 and count == len(names) * len(records):
+        with suppress(KeyError):
+            values = list(chain.from_iterable(map(itemgetter(*names), records)))
+            return {name: values[index :: len(names)] for index, name in enumerate(names)}
+    names = list(dict.fromkeys(chain.from_iterable(records)))
+    if len(names) * len(records) > 4 * count:
+        return None
+    return {name: list(map(dict.get, records, repeat(name))) for name in names}
+
+
 def inner_cells(cells: ColumnCells, outer: str, name: str) -> ColumnCells:
     """The cells of the column `name`, which is `outer` or lies inside it."""
     return cells if name == outer else [value_at({outer: cell}, name) for cell in as_list(cells)]
@@ -52,10 +68,12 @@ def inner_cells(cells: ColumnCells, outer: str, name: str) -> ColumnCells:
 def sample_of_columns(columns: Mapping[str, list[Any]], recipe: Recipe) -> Sample:
     """The first cells of typed columns, and those of the columns inside them."""
     sample: Sample = {}
+    wanted = list(named_columns(recipe))
     for name, cells in columns.items():
-        sample[name] = [cell for cell in cells if cell is not None]
-        if not set(map(type, sample[name])) <= {str, int, float, bool}:
-            sample |= sample_columns(({name: cell} for cell in sample[name]), named_columns(recipe))
+        given = [cell for cell in cells if cell is not None]
+        sample.setdefault(name, given)
+        if not set(map(type, given)) <= {str, int, float, bool}:
+            sample |= sample_columns(({name: cell} for cell in given), wanted)
     return sample
 
 
@@ -73,7 +91,7 @@ def sample_columns(records: Iterable[Mapping[str, Any]], wanted: Iterable[str]) 
 def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
     for key, value in record.items() if len(prefix) < _SAMPLED_NAME else ():
         name = f"{prefix}{key}"
-        value = dict(value) if is_map(value) else value
+        value = dict(value) if type(value) is list and is_map(value) else value
         if type(value) in (str, int, float):
             yield name, value
         elif isinstance(value, Mapping) and spark_vector(value) is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from ooc_ingest.formats.tables.numbers import readings
 from ooc_ingest.formats.tables.times import seconds_of
 
 _FEWEST_ROWS = 10  # below which the cells of any column may all differ by chance
+_MISSING = {"", *PLACEHOLDERS, *map(str.upper, PLACEHOLDERS), *map(str.title, PLACEHOLDERS)}
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _LEADING_ZERO = re.compile(r"0[0-9]+")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9].*)?")
@@ -79,8 +81,8 @@ def sole_role(cells: Sequence[Any], typed: bool) -> str:
 
 def filled(cells: Sequence[Any]) -> list[str]:
     """The strings among the cells, without those that stand for a missing value."""
-    strings = [cell.strip() for cell in cells if isinstance(cell, str)]
-    return [cell for cell in strings if cell and cell.lower() not in PLACEHOLDERS]
+    strings = list(map(str.strip, [cell for cell in cells if isinstance(cell, str)]))
+    return list(filterfalse(_MISSING.__contains__, strings))
 
 
 def is_text(name: str, strings: Sequence[str]) -> bool:
@@ -119,7 +121,7 @@ def _kind_of(cells: Sequence[Any], typed: bool) -> str:
         # A number in quotes is a code, unless it has a fraction. But no writer of numbers spells one in two ways.
         if all(map(_PLAIN_NUMBER.fullmatch, written)) and any("." in cell for cell in written):
             return CATEGORY if len(set(map(normal_label, written))) < len(written) and are_codes(written) else NUMBER
-        numbers = sum(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells)
+        numbers = sum(type(cell) in (int, float) for cell in cells)
         if numbers and numbers >= len(strings):
             return NUMBER
         return CATEGORY if strings else MIXED
@@ -140,7 +142,7 @@ def _nearly_all_differ(cells: Sequence[Any]) -> bool:
 
 
 def _role_of_numbers(name: str, cells: Sequence[Any]) -> str:
-    given = [cell for cell in cells if isinstance(cell, int | float)] or filled(cells)
+    given = [cell for cell in cells if type(cell) in (int, float)] or filled(cells)
     try:
         numbers = np.array(given, np.float64)
     except (ValueError, OverflowError):  # thousands marks, units and the like, which ids don't have

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta
-from itertools import chain, repeat
 from types import NoneType
 from typing import Any
 
@@ -22,7 +21,7 @@ from ooc_ingest.formats.tables.cells import LISTS, Cells, ColumnCells, Numbers, 
 from ooc_ingest.formats.tables.columns import CATEGORY, FLAG, IGNORED, LABEL, LIST, NESTED, TEXT, Column, Schema
 from ooc_ingest.formats.tables.lists import UNREADABLE, parse_nested, spark_vector
 from ooc_ingest.formats.tables.numbers import Decimals
-from ooc_ingest.formats.tables.records import MAX_DEPTH, TOO_DEEP, is_map, is_number
+from ooc_ingest.formats.tables.records import MAX_DEPTH, TOO_DEEP, columns_of, is_map, is_number
 
 MAX_CELLS = 250_000  # in one row of a file
 
@@ -133,10 +132,9 @@ class Table:
 
     def add_records(self, records: Sequence[dict[str, Any]]) -> None:
         """One dict for each row. They are taken by column, unless most rows lack most keys."""
-        names = dict.fromkeys(chain.from_iterable(records))
-        if len(records) > _FEW_ROWS and len(names) * len(records) <= 4 * sum(map(len, records)):
-            for name in names:
-                self.add_column(name, list(map(dict.get, records, repeat(name))))
+        if len(records) > _FEW_ROWS and (columns := columns_of(records)) is not None:
+            for name, cells in columns.items():
+                self.add_column(name, cells)
             return
         for row, record in enumerate(records):
             for name, value in record.items():

@@ -112,8 +112,8 @@ def test_codes_stay_apart_and_numbers_do_not(tmp_path):
         *[False] * 3,
         *[True] * 2,
     ]
-    late = column(tmp_path, ["8"] * 1000 + codes)
-    assert "'493' and '493.0' were taken for one number" in late.warnings[0] and "--codes" in late.warnings[0]
+    with pytest.raises(DataError, match=r"'493' and '493\.0'.*--codes"):
+        column(tmp_path, ["8"] * 1000 + codes)
 
 
 @given(
