@@ -169,17 +169,19 @@ def request_of(
     legal_tags: bool | None = None, no_legal_tags: bool = False, fixed_tags: Any = False, **options: Any
 ) -> PredictOptions:
     """Checking options takes as long as predicting a row, so the latest are remembered."""
-    plain = all(value is None or isinstance(value, int | float | str) for value in options.values())
-    make = _remembered if plain else PredictOptions
-    return make(
-        legal_tags=bool(legal_tags),
-        no_legal_tags=bool(no_legal_tags) or (legal_tags is not None and not legal_tags),
-        fixed_tags=fixed_tags is not False and fixed_tags is not None,
-        **options,
-    )
+    fixed = fixed_tags is not False and fixed_tags is not None
+    try:
+        return _remembered(legal_tags, no_legal_tags, fixed, **options)
+    except TypeError:  # a value that can't be remembered, such as a list
+        return _request(legal_tags, no_legal_tags, fixed, **options)
 
 
-_remembered = lru_cache(maxsize=64, typed=True)(PredictOptions)
+def _request(legal_tags: bool | None, no_legal_tags: bool, fixed_tags: bool, **options: Any) -> PredictOptions:
+    any_path = bool(no_legal_tags) or (legal_tags is not None and not legal_tags)
+    return PredictOptions(legal_tags=bool(legal_tags), no_legal_tags=any_path, fixed_tags=fixed_tags, **options)
+
+
+_remembered = lru_cache(maxsize=64, typed=True)(_request)
 
 
 def _given_tags(tags: Any, data: Any, recipe: Recipe) -> Any:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import itertools
 import os
-import re
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
@@ -19,8 +18,24 @@ from ooc_ingest.formats import Source
 from ooc_ingest.formats.streams import Pipe
 
 FEW_ROWS = 16
-_DATA_FILE = re.compile(
-    r"\S*\.(?:csv|tsv|txt|jsonl?|ndjson|parquet|xlsx|conll|gz|bz2|xz|zst|zip|tar|tgz)", re.IGNORECASE
+_DATA_SUFFIXES = tuple(
+    f".{name}"
+    for name in (
+        "csv",
+        "tsv",
+        "txt",
+        "json",
+        "jsonl",
+        "parquet",
+        "xlsx",
+        "conll",
+        "gz",
+        "bz2",
+        "xz",
+        "zst",
+        "zip",
+        "tar",
+    )
 )
 
 
@@ -35,7 +50,7 @@ class PlainRows:
 
     def of(self, data: Any) -> Any:
         """Texts as rows of the model's one text column. Other data is returned as it is."""
-        if self._text_column is None:
+        if self._text_column is None or (type(data) is list and data and type(data[0]) is dict):
             return data
         if isinstance(data, Iterator) and not hasattr(data, "read"):
             return self._rows(data)
@@ -54,15 +69,16 @@ class PlainRows:
 
     def _are_paths(self, items: Iterable[Any]) -> bool:
         """Whether every item names a file that exists, or is spelt as a data file's name is."""
-        return all(
-            isinstance(item, os.PathLike)
-            or (isinstance(item, str) and (_DATA_FILE.fullmatch(item) or self._exists(item)))
-            for item in items
-        )
+        for item in items:
+            if not (isinstance(item, os.PathLike) or (isinstance(item, str) and self._is_path(item))):
+                return False
+        return True
 
-    def _exists(self, name: str) -> bool:
+    def _is_path(self, name: str) -> bool:
         """A word that happens to be a folder's name is a word."""
-        if not os.path.exists(name):
+        if " " not in name and name.lower().endswith(_DATA_SUFFIXES):
+            return True
+        if not name.isprintable() or not os.access(name, os.F_OK):
             return False
         return not os.path.isdir(name) or self._takes_folders or not {"/", os.sep}.isdisjoint(name[1:])
 

@@ -13,8 +13,7 @@ from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.hashing import key_of
-from ooc_ingest.formats.tables.columns import SAMPLE_ROWS
+from ooc_ingest.formats.tables.columns import SAMPLE_ROWS, category_key
 
 _FEW_FEATURES = 50
 _FEW_CELLS = 10
@@ -53,7 +52,7 @@ class InputWatch:
             columns := {name: cells for name, cells in counted.items() if cells.total() > 1}
         ):
             return
-        keys = [key_of(f"{name}={cell}") for name, cells in columns.items() for cell in cells]
+        keys = [category_key(self._recipe, name, cell) for name, cells in columns.items() for cell in cells]
         known, strange = iter(self._decoder.knows(np.array(keys, np.uint64)).tolist()), {}
         for name, cells in columns.items():
             unknown = Counter({cell: count for cell, count in cells.items() if not next(known)})
