@@ -69,10 +69,7 @@ class PlainRows:
 
     def _are_paths(self, items: Iterable[Any]) -> bool:
         """Whether every item names a file that exists, or is spelt as a data file's name is."""
-        for item in items:
-            if not (isinstance(item, os.PathLike) or (isinstance(item, str) and self._is_path(item))):
-                return False
-        return True
+        return all(self._is_path(item) if isinstance(item, str) else isinstance(item, os.PathLike) for item in items)
 
     def _is_path(self, name: str) -> bool:
         """A word that happens to be a folder's name is a word."""

@@ -14,7 +14,7 @@ from ooc.model.family_weights import FamilyWeights
 from ooc.model.file import ModelFile, Part
 from ooc.model.header import ModelHeader
 from ooc.model.packing import key_gaps, pack_arrays, unpack_arrays
-from ooc.model.search import SEARCHES, search_keys
+from ooc.model.search import SEARCHES, plain, search_keys
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.keys import CONSTANT
@@ -25,6 +25,7 @@ from ooc_ingest.features.recipe import Recipe
 UNSCALED = -1.0  # in place of the idf of a recipe's own constants, which stay 1 and don't count in a row's length
 _PART_FEATURES = 1 << 17
 _HELD_BYTES = 32 * MB
+_CONSTANT_KEY = np.array([CONSTANT], np.uint64)
 _NO_VALUES = np.zeros(0, np.float32)
 
 
@@ -109,7 +110,7 @@ def scaled(batch: Batch, idf: IdfTable | None, constant: bool, weights: FamilyWe
     """The batch under tf-idf, less its unknown features, and with a last column of ones."""
     if idf is None and not constant:
         return batch
-    size, keys = len(batch.columns) + batch.rows * constant, np.require(batch.keys, np.uint64, ("C", "A", "W"))
+    size, keys = len(batch.columns) + batch.rows * constant, plain(batch.keys, np.uint64)
     indptr, columns, values = np.empty(batch.rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
     given = _NO_VALUES if batch.values is None else batch.values
     factors = _NO_VALUES if idf is None else idf.look_up(keys)
@@ -119,9 +120,10 @@ def scaled(batch: Batch, idf: IdfTable | None, constant: bool, weights: FamilyWe
     size = _scale_rows(batch.indptr, batch.columns, given, factors, last, indptr, columns, values)
     names = batch.names
     if constant:
-        keys = np.append(keys, np.uint64(CONSTANT))
+        keys = np.concatenate((keys, _CONSTANT_KEY))
         names = None if names is None else Strings(names.data, np.append(names.offsets, names.offsets[-1]))
-    return replace(batch, indptr=indptr, columns=columns[:size], values=values[:size], keys=keys, names=names)
+    changes = {"indptr": indptr, "columns": columns[:size], "values": values[:size], "keys": keys, "names": names}
+    return Batch(**(vars(batch) | changes))  # dataclasses.replace would be a tenth of the time of one row
 
 
 def with_constant_name(names: Callable[[np.ndarray], Strings], header: ModelHeader) -> Callable[[np.ndarray], Strings]:

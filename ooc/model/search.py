@@ -9,6 +9,11 @@ from ooc_ingest.base.jit import inlined
 SEARCHES = 32
 
 
+def plain(array: np.ndarray, dtype: type) -> np.ndarray:
+    """Contiguous, aligned and writable: a kernel would be compiled anew for any other kind of array."""
+    return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype)
+
+
 @inlined
 def search_keys(known: np.ndarray, keys: np.ndarray, first: int, places: np.ndarray) -> int:
     """Set `places` to where `known` would hold the keys from `first` on, SEARCHES at most. Returns how many.

@@ -11,9 +11,9 @@ _ANY = Number(float, "a number", lambda value: True)
 _SHARE = Number(float, "a share above 0 and below 1, such as 0.95", lambda value: 0 < value < 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelOptions:
-    """What both commands take."""
+    """What both commands take. Options compare by identity, which is quick to look up for each row of a service."""
 
     format: str | None = option(None, _READING, ", ".join(FORMATS), "NAME", choices=FORMATS)
     encoding: str | None = option(None, _READING, "the input's encoding", "NAME")
@@ -47,7 +47,7 @@ class ModelOptions:
             raise UsageError("--legal-tags and --no-legal-tags are opposites. Use one of them.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PredictOptions(ModelOptions):
     fixed_tags: bool = option(False, _DECIDING, "keep the tags that the input has, and decode those written ? or _")
     id: str | None = option(
@@ -72,7 +72,7 @@ class PredictOptions(ModelOptions):
             raise UsageError("--echo prints whole rows, and -o writes a table. Use --keep COL for each column.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class EvalOptions(ModelOptions):
     top: int = option(0, _SHOWING, "add precision, recall and nDCG among the K best labels", "K", COUNT_OR_ZERO)
     skip_bad: int = option(0, _SHOWING, "skip and report up to N unreadable rows", "N", COUNT_OR_ZERO)

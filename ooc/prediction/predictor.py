@@ -54,6 +54,7 @@ class Predictor:
             raise ShortOfMemory(f"A model of {len(self.header.labels):,} labels", 2 * held - memory)
         self._memory = memory - held - (0 if model.idf is None else model.idf.allow((memory - held) * 2 // 5))
         self.decoder = _decoder(model, self._memory)
+        self._constants = np.append(constant_keys(self.header.recipe), np.uint64(CONSTANT))
         self._plan = lru_cache(maxsize=64)(partial(_plan, self.header))
 
     @cached_property
@@ -85,9 +86,9 @@ class Predictor:
 
     def familiar_rows(self, prepared: Batch) -> np.ndarray:
         """Whether each row has a feature, other than a constant, that the model has a weight for."""
-        constants = np.append(constant_keys(self.header.recipe), np.uint64(CONSTANT))
-        known = self.decoder.knows(prepared.keys) & ~np.isin(prepared.keys, constants)
-        return np.diff(offsets_of(known[prepared.columns])[prepared.indptr]) > 0
+        known = self.decoder.knows(prepared.keys) & (prepared.keys != self._constants[:, None]).all(axis=0)
+        so_far = offsets_of(known[prepared.columns])[prepared.indptr]
+        return so_far[1:] > so_far[:-1]
 
     def _of_empty_sequence(self, batch: Batch, request: PredictOptions) -> Predictions:
         """A table's row with no tokens comes as a batch of its own, so that it too gets an answer."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ooc.model.file import BlockEntry, join_blocks
 from ooc.model.saved import SavedModel
-from ooc.model.search import SEARCHES, search_keys
+from ooc.model.search import SEARCHES, plain, search_keys
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import kernel
@@ -29,8 +29,8 @@ class TileRows(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, start: int, stop: int) -> TileRows:
-        values = _NO_VALUES if batch.values is None else _plain(batch.values, np.float32)
-        return cls(_plain(batch.indptr[start : stop + 1], np.int64), _plain(batch.columns, np.uint32), values)
+        values = _NO_VALUES if batch.values is None else plain(batch.values, np.float32)
+        return cls(plain(batch.indptr[start : stop + 1], np.int64), plain(batch.columns, np.uint32), values)
 
 
 class WeightTable(NamedTuple):
@@ -43,13 +43,8 @@ class WeightTable(NamedTuple):
     @classmethod
     def of(cls, block: WeightBlock, keys: np.ndarray, wanted: np.ndarray) -> WeightTable:
         spans = np.zeros((len(keys), 2), np.int64)
-        _find_spans(block.keys, block.indptr, _plain(keys, np.uint64), wanted, spans)
+        _find_spans(block.keys, block.indptr, plain(keys, np.uint64), wanted, spans)
         return cls(spans, block.outputs, block.values)
-
-
-def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
-    """Contiguous, aligned and writable: any other kind of array would be compiled for anew."""
-    return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype)
 
 
 def resident_size(model: SavedModel) -> int:

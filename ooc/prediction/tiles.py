@@ -45,6 +45,9 @@ class Tile(NamedTuple):
         """Tiles of at most `rows` rows, unless one row or sequence is more."""
         batch, start, stop, bounds = self
         rows = max(rows, 1)
+        if stop - start <= rows:
+            yield self
+            return
         if bounds is None:
             yield from (Tile(batch, first, min(first + rows, stop), None) for first in range(start, stop, rows))
             return
