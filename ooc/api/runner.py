@@ -31,7 +31,7 @@ from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import BudgetError, UsageError
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import Reading, Source, read_batches
+from ooc_ingest.formats import Reading, read_batches
 from ooc_ingest.formats.detect import TABLES
 
 _Result = TypeVar("_Result")
@@ -88,16 +88,15 @@ class ModelRunner:
         self, data: Any, lengths: Any, labels: Any, reading: Reading, request: PredictOptions | None = None
     ) -> Iterator[Batch]:
         recipe, spelling = self._header.recipe, {} if request is None else spelling_of(request)
-        data = self._plain.of(data)
+        data, reading.batch_nonzeros = self._plain.of(data), self._batch_nonzeros
         if spelling.get("format") == "text" and (self._plain.are_sentences(data) or not is_files(data)):
-            sources: list[Source] = [SentenceSource(data)]
-        else:
-            sources = as_sources(data, dataclasses.replace(recipe, **spelling), labels, lengths=lengths)
-            reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
+            sentences = SentenceSource(data)
+            return sentences.batches(recipe_for(recipe, [sentences], **spelling), reading)
+        sources = as_sources(data, dataclasses.replace(recipe, **spelling), labels, lengths=lengths)
         if request is not None and request.output is not None:
             check_table_path(request.output, [source.path for source in sources if source.path])
         recipe = recipe_for(recipe, sources, **spelling)
-        reading.batch_nonzeros = self._batch_nonzeros
+        reading.live = not reading.labels_required and is_files(data) and any(item.size is None for item in sources)
         return (batch for source in sources for batch in read_batches(source, recipe, reading))
 
     def for_data(self, request: PredictOptions, data: Any) -> PredictOptions:

@@ -10,11 +10,14 @@ import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
+from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats import Source
+from ooc_ingest.formats import Reading, Source, read_batches
 from ooc_ingest.formats.streams import Pipe
 
 FEW_ROWS = 16
@@ -104,12 +107,22 @@ class SentenceSource(Source):
         self._pipe = Pipe(file)
         weakref.finalize(self, file.close)
         file.write(codecs.BOM_UTF8)  # whatever the encoding of the training data was
+        self._last_empty_lines = 0  # which a reader would take for the end of a file
         for text in sentences:
             if not _is_text(text):
                 raise DataError(f"{quoted(repr(text))} is not a text. Give a string for each sentence.")
             line = text.replace("\r", " ").replace("\n", " ") if isinstance(text, str) else ""
-            file.write(line.encode(errors="replace") + b"\n")
+            if line.strip():
+                file.write(b"\n" * self._last_empty_lines + line.encode(errors="replace") + b"\n")
+            self._last_empty_lines = 0 if line.strip() else self._last_empty_lines + 1
         file.seek(0)
+
+    def batches(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
+        yield from read_batches(self, recipe, reading)
+        start, nothing = np.zeros(1, np.int64), np.zeros(0, np.uint32)
+        empty = Batch(start, nothing, None, nothing.astype(np.uint64), None, start, nothing.astype(np.int32), [])
+        empty.sequence_indptr, empty.token_spans = np.zeros(2, np.int64), np.zeros((0, 2), np.int64)
+        yield from [empty] * self._last_empty_lines
 
 
 def _is_text(item: Any) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -122,7 +121,13 @@ def scaled(batch: Batch, idf: IdfTable | None, constant: bool, weights: FamilyWe
     if constant:
         keys = np.concatenate((keys, _CONSTANT_KEY))
         names = None if names is None else Strings(names.data, np.append(names.offsets, names.offsets[-1]))
-    changes = {"indptr": indptr, "columns": columns[:size], "values": values[:size], "keys": keys, "names": names}
+    changes: dict[str, Any] = {
+        "indptr": indptr,
+        "columns": columns[:size],
+        "values": values[:size],
+        "keys": keys,
+        "names": names,
+    }
     return Batch(**(vars(batch) | changes))  # dataclasses.replace would be a tenth of the time of one row
 
 

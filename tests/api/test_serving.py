@@ -48,7 +48,9 @@ def test_sets_follow_the_probabilities(path):
     model = ooc.load(path)
     probabilities, names = model.probabilities(ROWS), np.array(model.labels)
     for threshold in (0.02, 0.9):
-        assert model.predict(ROWS, threshold=threshold) == [names[row >= threshold].tolist() for row in probabilities]
+        assert model.predict(ROWS, threshold=threshold, at_least=0) == [
+            names[row >= threshold].tolist() for row in probabilities
+        ]
     assert model.predict(ROWS, threshold=1, at_least=1) == [[name] for name in names[probabilities.argmax(axis=1)]]
     assert model.evaluate(ROWS, SETS)["precision_at_1"] == 1
 

@@ -262,3 +262,24 @@ def test_crf_keeps_to_the_tag_scheme_unless_told_otherwise():
     crf = CRF(c2=0.01).fit([[["new"], ["york"], ["is"]]] * 4, [["B-LOC", "I-LOC", "O"]] * 4)
     assert crf.predict_single([["york"]]) != ["I-LOC"]
     assert crf.set_params(legal_tags=False).predict_single([["york"]]) == ["I-LOC"]
+
+
+def test_the_threshold_of_two_classes_and_a_precision():
+    matrix, labels = words_problem(3000)
+    names = np.where(labels == 1, "spam", "ham")
+    ours = LinearClassifier().fit(matrix[:2000], names[:2000])
+    matrix, names = matrix[2000:], names[2000:]
+    spam = ours.predict_proba(matrix)[:, 1] >= 0.1
+    assert ((ours.set_params(threshold=0.1).predict(matrix) == "spam") == spam).all()
+    answers = ours.set_params(threshold=None, precision=0.95).predict(matrix)
+    answered = np.not_equal(answers, None)
+    assert 0.3 < answered.mean() < 1 and (answers == names)[answered].mean() > 0.93
+    assert ours.score(matrix, names) == (answers == names).mean()
+
+
+@pytest.mark.parametrize("label", ["e\u0301te\u0301", "\u09df"])
+def test_labels_that_are_not_in_unicodes_normal_form_come_back_as_written(label):
+    rows, labels = np.tile(np.eye(3), (4, 1)), [label, "b", "c"] * 4
+    for classifier in (LinearClassifier(l2=1), TaxonomyClassifier({label: "x", "b": "y", "c": "y"}, l2=1)):
+        assert classifier.fit(rows, labels).predict(rows).tolist() == labels
+    assert CRF().fit([[["a"], ["b"]]] * 3, [[label, "O"]] * 3).predict_single([["a"], ["b"]]) == [label, "O"]

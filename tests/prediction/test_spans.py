@@ -3,11 +3,13 @@ import itertools
 import numpy as np
 import pytest
 
+import ooc
 from ooc.options.predict import PredictOptions
 from ooc.prediction.predictor import Predictor
 from ooc_ingest.base.sizes import MB
 from tests.model.builders import batch_of, save_model, sparse_normal
 from tests.prediction.test_decoding import TAGS, every_path
+from tests.prediction.test_tables import run
 
 
 def chunks_of(path):
@@ -39,3 +41,38 @@ def test_a_chunks_probability_is_that_of_the_paths_that_have_it(tmp_path, top):
     assert dict(zip(zip(*found.spans[:3], strict=True), found.spans.probabilities, strict=True)) == pytest.approx(
         expected
     )
+
+
+@pytest.fixture(scope="module")
+def tagger(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tagger")
+    (folder / "train.conll").write_text(
+        "we O\nmet O\nZoë B-PER\nLee I-PER\nin O\nOslo B-LOC\n. O\n\nwe O\nwon O\n", "utf-8"
+    )
+    ooc.ingest(folder / "train.conll", folder / "store")
+    ooc.train(folder / "store", folder / "model", l2=0.01)
+    return folder / "model"
+
+
+def test_spans_of_running_text_count_characters(tagger, tmp_path, capsys):
+    line = "we  met Zoë   Lee in Oslo."
+    (tmp_path / "new.txt").write_text(f"we won\n\n{line}\n", "utf-8")
+    assert run(tagger, tmp_path / "new.txt", "--format", "text", "--spans", "-o", tmp_path / "out.csv") == 0
+    rows = [row.split(",")[:5] for row in (tmp_path / "out.csv").read_text("utf-8").splitlines()[1:]]
+    assert rows == [["3", "8", "17", "PER", line[8:17]], ["3", "21", "25", "LOC", "Oslo"]]
+    answers = list(ooc.load(tagger).stream(["", line, "we\nwon", " ", ""], spans=True))
+    assert [[span["text"] for span in answer["spans"]] for answer in answers] == [[], ["Zoë   Lee", "Oslo"], [], [], []]
+    assert answers[2]["tokens"] == ["we", "won"]
+    assert run(tagger, tmp_path / "new.txt") != 0
+    assert "--format text" in capsys.readouterr().err
+
+
+def test_spans_of_tokens_count_tokens(tagger, capsys):
+    assert run(tagger, tagger.parent / "train.conll", "--spans") == 0
+    lines = [line.rpartition("\t")[0] for line in capsys.readouterr().out.splitlines()]
+    assert lines == ["2\t4\tPER\tZoë Lee", "5\t6\tLOC\tOslo", "", ""]
+
+
+def test_a_tagger_keeps_to_its_scheme_by_default(tagger):
+    model = ooc.load(tagger)
+    assert model.predict([["Lee"]], no_legal_tags=True) == [["I-PER"]] != model.predict([["Lee"]])
