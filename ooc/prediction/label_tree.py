@@ -83,7 +83,7 @@ class LabelTreeDecoder:
     def _best(self, tile: Tile, request: PredictOptions, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's best labels and their costs, padded with -1 and infinity."""
         beam = max(request.beam or DEFAULT_BEAM, request.at_least or 0)  # each leaf in the beam has a label
-        return self._search._search.search(self._search._rows(tile.batch, tile.start, tile.stop), count, beam)
+        return self._search.search(tile.batch, tile.start, tile.stop, count, beam)
 
     def _probabilities(self, costs: np.ndarray) -> np.ndarray:
         values = self._calibration.beam_probabilities(costs, self._header.multilabel)
