@@ -85,6 +85,10 @@ class Manifest:
         attributes["segments"] = [entry._asdict() for entry in self.segments]
         return group_metadata({**attributes, "checksum": _checksum_of(attributes)})
 
+    def folders(self) -> set[str]:
+        """The names of all that the store has in the segments' folder."""
+        return {entry.name for entry in self.segments}
+
     def fingerprint(self) -> str:
         """A hash of the recipe, the taxonomy and the rows. Compaction doesn't change it."""
         inputs = [item for batch in self.batches if not batch.dropped for item in batch.inputs if item.added_rows]
