@@ -100,6 +100,8 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         facts["chosen"] = shell_words(*result.chosen)
     if args.report is not None:
         facts["report"] = args.report
+    if args.suspects is not None:
+        facts["suspects"] = args.suspects
     yield from (f"  {name:<15}{value}" for name, value in facts.items())
     if result.published:
         model = shell_words(result.model)

@@ -63,6 +63,7 @@ class TrainOptions:
     force: bool = option(False, _FILES, "publish a model that the comparison with the old one refused")
     trace: FilePath | None = option(None, _FILES, "write a JSON line for each iteration", "FILE")
     report: FilePath | None = option(None, _FILES, "write a self-contained page on the run and the model", "FILE.html")
+    suspects: FilePath | None = option(None, _FILES, "write the training rows whose labels look wrong", "FILE.csv")
     scratch: FilePath | None = option(None, _FILES, "where temporary files go (default: beside the model)", "DIR")
     model: str = option(
         "auto", _OBJECTIVE, "default: auto, from the store. hinge is the squared hinge", choices=_models

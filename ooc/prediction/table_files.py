@@ -28,15 +28,15 @@ _ANY_MAY_RUN = re.compile(f"\0(?:{_MAY_RUN.pattern})")
 _NUMBER = re.compile(r"\s*[-+](?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*")
 
 
-def check_table_path(path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]]) -> None:
+def check_table_path(path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> None:
     """Refuse, before any work, what can't be written or shouldn't be replaced. It loads the writer's library."""
     suffix = Path(path).suffix.lower()
     if suffix not in _SUFFIXES:
-        raise UsageError(f"-o {path}: the name gives the table's format. End it in one of {', '.join(_SUFFIXES)}.")
+        raise UsageError(f"{flag} {path}: the name gives the table's format. End it in one of {', '.join(_SUFFIXES)}.")
     if os.path.exists(path) and not os.path.isfile(path):
-        raise UsageError(f"-o {path} is not a plain file, and won't be replaced. Give another name.")
+        raise UsageError(f"{flag} {path} is not a plain file, and won't be replaced. Give another name.")
     if os.path.exists(path) and any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
-        raise UsageError(f"-o {path} is also an input, and won't be replaced. Give another name.")
+        raise UsageError(f"{flag} {path} is also an input, and won't be replaced. Give another name.")
     if suffix == ".parquet":
         if importlib.util.find_spec("pyarrow") is None:
             raise UsageError("Writing Parquet needs pyarrow. Install it with: pip install 'ooc[parquet]'")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ooc.model.file import is_model
 from ooc.options.train import FilePath, TrainOptions
+from ooc.prediction.table_files import check_table_path
 from ooc.training.nightly.files import previous_path
 from ooc_ingest.base.durable import check_writable, make_folders, write_errors
 from ooc_ingest.base.errors import UsageError
@@ -30,7 +31,8 @@ def check_destinations(store: FilePath, output: FilePath, options: TrainOptions,
     taken: list[tuple[str, FilePath]] = [("--valid", path) for path in inputs]
     if options.update and os.path.lexists(previous := previous_path(output)) and not is_model(previous):
         raise UsageError(f"--update keeps the old model as {previous}, but that is something else. Move it away.")
-    for flag, path in (("-o", output), ("--trace", options.trace), ("--report", options.report)):
+    written = {"-o": output, "--trace": options.trace, "--report": options.report, "--suspects": options.suspects}
+    for flag, path in written.items():
         if path is None:
             continue
         if Path(os.path.realpath(path)).is_relative_to(os.path.realpath(store)):
@@ -43,13 +45,16 @@ def check_destinations(store: FilePath, output: FilePath, options: TrainOptions,
             raise UsageError(f"{flag} {path} is a {what}, and won't be replaced. Give {flag} a file of its own.")
         taken.append((flag, path))
     if options.report is not None:
-        _check_report_path(Path(options.report))
+        _check_writable("--report", Path(options.report), "report.html")
+    if options.suspects is not None:
+        _check_writable("--suspects", Path(options.suspects), "suspects.csv")
+        check_table_path(options.suspects, [], "--suspects")
 
 
-def _check_report_path(report: Path) -> None:
-    if report.exists() and not report.is_file():  # a rename would put a file in the device's or pipe's place
-        raise UsageError(f"--report {report} is not a plain file. Give a name such as report.html.")
-    with write_errors(report):
-        folder = Path(os.path.realpath(report)).parent
+def _check_writable(flag: str, path: Path, example: str) -> None:
+    if path.exists() and not path.is_file():  # a rename would put a file in the device's or pipe's place
+        raise UsageError(f"{flag} {path} is not a plain file. Give a name such as {example}.")
+    with write_errors(path):
+        folder = Path(os.path.realpath(path)).parent
         make_folders(folder)
         check_writable(folder)

@@ -19,8 +19,9 @@ from ooc.training.fitting import Fitted
 from ooc.training.report.page import write_report
 from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import ModelRefused, Refusal, TrainResult
+from ooc.training.suspects import FEW_NONZEROS, Suspects, find_suspects, write_suspects
 from ooc_ingest.base import clock
-from ooc_ingest.base.errors import BudgetError
+from ooc_ingest.base.errors import BudgetError, DataError
 from ooc_ingest.base.progress import begin_stage
 from ooc_ingest.base.system import peak_resident_bytes
 
@@ -45,9 +46,10 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
             write_model(run.output, header, model.blocks(), names, model.parts(), rounded=rounded)
     fitted.checkpoint.remove()
     _warn(run, fitted)
+    suspects = _suspects(run, fitted, assessment)
     result = _result(run, choice, fitted, assessment, refusal)
     if summary is not None:
-        write_report(run.given, result, summary, run.monitor.history, run.budget.stated)
+        write_report(run, result, summary, suspects, fitted.job.method)
     if refusal is not None:
         outcome = f"{run.output} is left as it was" if os.path.exists(run.output) else "No model was written"
         raise ModelRefused(f"{refusal.reason}. {outcome}. {refusal.remedy}", result)
@@ -56,10 +58,26 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
 
 def _summary(run: Run, choice: Choice, model: SavedModel, assessment: Assessment) -> ModelSummary | None:
     try:
-        return summarise_model(model, run.warm, choice.scorer, assessment.scores)
+        return summarise_model(model, run.warm, choice.scorer, run.dataset, assessment.scores)
     except BudgetError as error:  # no reason to lose the model
         run.progress.warn(f"{run.given.report} is not written. {error}")
         return None
+
+
+def _suspects(run: Run, fitted: Fitted, assessment: Assessment) -> Suspects | None:
+    """They cost about as much as the fit, so a report has them unasked only where that is little."""
+    given, header = run.given, assessment.header
+    is_cheap = run.store.nonzeros <= FEW_NONZEROS and not (given.update or given.max_time)
+    if given.suspects is None and not (given.report is not None and is_cheap):
+        return None
+    try:
+        suspects = find_suspects(run, fitted.options, header)
+    except (BudgetError, DataError) as error:  # the model is written already
+        run.progress.warn(f"no wrong labels were looked for. {error}")
+        return None
+    if given.suspects is not None:
+        write_suspects(run, header, suspects)
+    return suspects
 
 
 def _warn(run: Run, fitted: Fitted) -> None:

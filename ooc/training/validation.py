@@ -111,12 +111,14 @@ def rows_of(segment: Segment, wanted: np.ndarray) -> Batch:
 def stored_rows(store: Store, below: float = 1.0) -> Iterator[Batch]:
     """The store's rows whose draw is below a share, in small batches of whole sequences."""
     for segment in store.segments:
-        wanted = segment.targets().draws < below
-        if not wanted.any():
-            continue
-        batch = rows_of(segment, wanted) if below < _FEW_ROWS else select_rows(segment.to_batch(), wanted)
+        yield from small_batches(store, segment, segment.targets().draws < below)
+
+
+def small_batches(store: Store, segment: Segment, wanted: np.ndarray) -> Iterator[Batch]:
+    """Some of a segment's rows, in order."""
+    if wanted.any():
+        batch = rows_of(segment, wanted) if wanted.mean() < _FEW_ROWS else select_rows(segment.to_batch(), wanted)
         yield from in_pieces(replace(batch, names=None, source=str(store.path)))
-        del batch
 
 
 def in_pieces(batch: Batch) -> Iterator[Batch]:

@@ -34,11 +34,11 @@ def test_the_report_tells_the_run_the_model_and_what_changed(store, model, valid
     result = result_of("train", store, "-o", model, *flags)
     page, after = Page(tmp_path / "report.html"), weights_of(model)
 
-    assert page.tags.count("svg") == 5 and not page.attributes & {"src", "href"}
+    assert page.tags.count("svg") == 7 and not page.attributes & {"src", "href"}
     old, new = ({(weight["feature"], weight["label"]) for weight in weights} for weights in (before, after))
     assert f"{len(new - old)} weights are new, {len(old - new)} became zero and {len(old & new)} are in" in page.text
     assert "1 new among the labels: |4|" in page.text
-    assert f"{old_score:.4f}|{result['score']:.4f}" in page.text
+    assert f"{old_score:.4f} → {result['score']:.4f}" in page.text
     top = max(after, key=lambda weight: abs(weight["weight"]))
     assert f"Weight|\n|{top['feature']}|{top['label']}|{top['weight']:+.4g}" in page.text
     row = result_of("eval", model, valid)["per_label"]["2"]
@@ -51,7 +51,7 @@ def test_the_report_tells_what_auto_tried_and_chose(store, model, tmp_path):
     assert f"the same model: {' '.join(result['chosen'])}" in text.replace("|", "")
     assert result["trials"]
     for trial in result["trials"]:
-        assert f"{' '.join(trial['flags'])}{' (best)' * trial['kept']}|{trial['score']:.4f}" in text
+        assert f"{' '.join(trial['flags'])}{trial['score']:.4f}{' (best)' * trial['kept']}" in text.replace("|", "")
 
 
 def test_the_report_of_a_dual_solve_names_its_gap_scaling_and_constant(store, model, tmp_path):
@@ -61,6 +61,7 @@ def test_the_report_of_a_dual_solve_names_its_gap_scaling_and_constant(store, mo
         Page(tmp_path / "report.html"),
         sorted(weights_of(model), key=lambda weight: -abs(weight["weight"]))[:20],
     )
+    assert "Convergence" in page.text and "Working set" not in page.text and "Memory" not in page.text
     assert "duality gap" in page.text and "for tf-idf values" in page.text
     assert any(not weight["feature"].isdigit() for weight in top)
     assert all(f"|{weight['feature']}|{weight['label']}|{weight['weight']:+.4g}" in page.text for weight in top)
@@ -81,7 +82,22 @@ def test_the_report_of_a_label_tree(tmp_path):
             key=lambda weight: abs(weight["weight"]),
         )
         assert f"|{top['weight']:+.4g}" in text
-    assert "Since the warm-start model" in text and "weights are new" not in text
+    assert "The weights, since the last model" in text and "weights are new" not in text
+
+
+def test_the_report_leads_with_what_changed_and_with_quality(store, model, tmp_path):
+    flags = ("-o", model, "--update", "--report", tmp_path / "report.html")
+    first = result_of("train", store, *flags)
+    make_store(tmp_path, seed=1)
+    second = result_of("train", store, *flags, "--suspects", tmp_path / "suspects.csv")
+    text = Page(tmp_path / "report.html").text
+    headings = ["Since the last model", "The score, run by run", "Quality", "Reliability", "Precision against coverage"]
+    headings += ["Labels that it confuses", "whose labels look wrong", "The strongest features", "The run"]
+    assert sorted(headings, key=text.index) == headings
+    assert "200 → 400" in text and "200, 0 and 0" in text and f"{second['score']:.4f}" in text and first["published"]
+    with open(tmp_path / "suspects.csv", newline="") as file:
+        row = next(csv.DictReader(file))
+    assert f"{row['row']}|{row['label']}|{row['predicted']}|" in text
 
 
 def test_names_stay_text(tmp_path):
@@ -89,7 +105,7 @@ def test_names_stay_text(tmp_path):
     with open(tmp_path / "data.csv", "w", newline="") as file:
         csv.writer(file).writerows([("label", "kind"), *[(label, f"<img {label}>") for label in labels] * 10])
     result_of("ingest", tmp_path / "data.csv", "-o", tmp_path / "store", "--label", "label")
-    outcome = run("train", tmp_path / "store", "-o", tmp_path / "<u>", "--report", tmp_path / "report.html")
+    outcome = run("train", tmp_path / "store", "-o", tmp_path / "<u>", "--l1", 1, "--report", tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert outcome.status == 0 and not {"img", "u"} & set(page.tags)
     assert labels[0] in page.texts and f"kind=<img {labels[0]}>" in page.texts
@@ -100,7 +116,7 @@ def test_names_stay_text(tmp_path):
 def test_a_refused_empty_model_has_a_report_too(store, model, valid, tmp_path):
     flags = ("--l1", 1e6, "--valid", valid, "--min-score", 0.6, "--report", tmp_path / "report.html")
     assert run("train", store, "-o", model, *flags).status == 3
-    assert "Refused: accuracy is below --min-score 0.6" in Page(tmp_path / "report.html").text
+    assert "below --min-score 0.6. Nothing was replaced" in Page(tmp_path / "report.html").text
 
 
 @pytest.mark.parametrize("axis", [Axis(), Axis(from_zero=False), Axis(logarithmic=True), Axis(binary=True)])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ooc.model.header import ModelHeader
 from ooc.model.nodes import NodeWeights, SavedForest
-from ooc.model.saved import SavedModel
+from ooc.model.saved import SavedModel, shown_name
 from ooc.model.scaling import with_constant_name
 from ooc.model.weights import WeightBlock
 from ooc.prediction.evaluation import Scores
@@ -38,9 +38,6 @@ class Changes:
 
     training: dict[str, Any]  # how the earlier model was made
     nonzeros: int
-    score: float | None  # on today's validation data
-    new_labels: list[str]
-    lost_labels: list[str]
     # None if either is a label tree, whose weights belong to its own nodes.
     counts: tuple[int, int, int] | None = None  # of the weights that are new, became zero and are in both
     largest: tuple[Weight, ...] = ()  # the differences
@@ -58,7 +55,8 @@ class Branch:
 @dataclass(frozen=True)
 class ModelSummary:
     rows: int
-    scores: dict[str, Any]  # as ooc-eval gives them
+    scores: Scores | None
+    is_held_out: bool  # whether the scores are of rows that training didn't see
     strongest: list[Weight]
     by_label: dict[str, list[Weight]]
     changes: Changes | None
@@ -67,9 +65,10 @@ class ModelSummary:
 
 
 def summarise_model(
-    model: SavedModel, warm: SavedModel | None, scorer: Scorer, held_out: Scores | None = None
+    model: SavedModel, warm: SavedModel | None, scorer: Scorer, store: Store, held_out: Scores | None
 ) -> ModelSummary:
-    header, tables = model.header, [with_constant_name(scorer.store.names, model.header)]
+    """Without held-out scores it scores the training rows, unless that would cost more than an update did."""
+    header, tables = model.header, [with_constant_name(store.names, model.header)]
     strongest = by_output = Entries.join([])
     highest = np.zeros(len(header.output_names))
     for entries in _entries(model):
@@ -85,18 +84,19 @@ def summarise_model(
         by_label.setdefault(weight[1], []).append(weight)
     return ModelSummary(
         rows=scorer.store.rows,
-        scores=(held_out or scorer.evaluate(model)).scores,
+        scores=held_out if held_out is not None or scorer.given.update else scorer.evaluate(model),
+        is_held_out=held_out is not None,
         strongest=_named(strongest, header, tables),
         by_label=by_label,
-        changes=None if warm is None else _changes(model, warm, scorer),
+        changes=None if warm is None else _changes(model, warm, store),
         header=header,
-        branches=_branches(model, scorer.store) if header.kind == "label-tree" else [],
+        branches=_branches(model, store) if header.is_label_tree else [],
     )
 
 
 def _entries(model: SavedModel) -> Iterator[Entries]:
     """A model's weights. Of label trees, those with which the first tells each label from its siblings."""
-    if model.header.kind != "label-tree":
+    if not model.header.is_label_tree:
         yield from map(Entries.of, model.blocks())
         return
     for some in takewhile(lambda some: some.tree == 0, SavedForest(model).named_weights()):
@@ -118,7 +118,7 @@ def _branches(model: SavedModel, store: Store) -> list[Branch]:
     for place, child in enumerate(children):
         labels = np.array(saved.forest.labels_under(child))
         frequent = labels[np.argsort(-store.label_counts[labels], kind="stable")[:FEATURES_A_LABEL]]
-        features = [names[index] for index in which[best.outputs == place]]
+        features = [shown_name(names[index], int(keys[index])) for index in which[best.outputs == place]]
         branches.append(Branch(len(labels), [store.labels[label] for label in frequent], features))
     return sorted(branches, key=lambda branch: -branch.size)[:BRANCHES_SHOWN]
 
@@ -139,17 +139,10 @@ def _best_of_each_output(entries: Entries) -> Entries:
     return entries.take(ranks < FEATURES_A_LABEL)
 
 
-def _changes(model: SavedModel, warm: SavedModel, scorer: Scorer) -> Changes:
+def _changes(model: SavedModel, warm: SavedModel, store: Store) -> Changes:
     new, old = model.header, warm.header
-    comparable = scorer.validation is not None and (old.recipe, old.multilabel) == (new.recipe, new.multilabel)
-    changes = Changes(
-        training=old.training,
-        nonzeros=warm.nonzeros,
-        score=scorer.evaluate(warm).main_score if comparable else None,
-        new_labels=sorted(set(new.labels) - set(old.labels)),
-        lost_labels=sorted(set(old.labels) - set(new.labels)),
-    )
-    if "label-tree" in (old.kind, new.kind):
+    changes = Changes(training=old.training, nonzeros=warm.nonzeros)
+    if old.is_label_tree or new.is_label_tree:
         return changes
     largest = Entries.join([])
     added = removed = kept = 0
@@ -158,7 +151,7 @@ def _changes(model: SavedModel, warm: SavedModel, scorer: Scorer) -> Changes:
         both = len(now.keys) + len(before.keys) - len(differences.keys)
         added, removed, kept = added + len(now.keys) - both, removed + len(before.keys) - both, kept + both
         largest = _largest(Entries.join([largest, differences.take(differences.values != 0)]))
-    tables = [warm.names, with_constant_name(scorer.store.names, new)]
+    tables = [warm.names, with_constant_name(store.names, new)]
     return replace(changes, counts=(added, removed, kept), largest=tuple(_named(largest, new, tables)))
 
 
@@ -184,7 +177,7 @@ def _named(entries: Entries, header: ModelHeader, tables: list[Callable[[np.ndar
     for table in tables:
         if len(unnamed):
             found = table(unnamed)
-            names |= {key: found[index] for index, key in enumerate(unnamed.tolist())}
+            names |= {key: shown_name(found[index], key) for index, key in enumerate(unnamed.tolist())}
             unnamed = unnamed[np.diff(found.offsets) == 0]
     labels, outputs = header.labels, header.output_names
     weights = []
