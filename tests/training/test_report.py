@@ -71,7 +71,7 @@ def test_the_report_of_a_label_tree(tmp_path):
     rows = [f"{label} {label + 1}:1 {1000 + label % 2}:1\n" for label in range(300)]
     (tmp_path / "rows.svm").write_text("".join(rows * 3))
     result_of("ingest", tmp_path / "rows.svm", "-o", tmp_path / "store")
-    flags = ("-o", tmp_path / "model", "--model", "label-tree", "--report", tmp_path / "report.html")
+    flags = ("-o", tmp_path / "model", "--model", "label-tree", "--l2", 1, "--report", tmp_path / "report.html")
     for _ in range(2):
         result_of("train", tmp_path / "store", *flags, "--warm-start", tmp_path / "model")
         text = Page(tmp_path / "report.html").text.replace("\n", "")
