@@ -62,6 +62,7 @@ class Recipe:
 
     spelling: int = SPELLING  # which rules spell words, labels, values and columns. A store keeps those it began with
     positions: bool = False  # a second copy of a text's words, weighted by how early they stand
+    punctuation: bool = False  # marks of punctuation are words, unless --ngrams or --chars named the features
     column_names: tuple[str, ...] = ()
     label_columns: tuple[str, ...] = ()  # --label, given several times; `label` is then None
     token_columns: int | None = None  # conll: the columns before the label
