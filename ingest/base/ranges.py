@@ -9,12 +9,13 @@ from numba.extending import intrinsic
 
 from ooc_ingest.base.jit import kernel
 
-_BLOCK = np.uint64(32)
+COPY_BLOCK = 32
+_BLOCK = np.uint64(COPY_BLOCK)
 _PAGE = np.uint64(4096)
 
 
 @intrinsic
-def _copy_block(typing: Any, source: Any, start: Any, target: Any, position: Any) -> Any:
+def copy_block(typing: Any, source: Any, start: Any, target: Any, position: Any) -> Any:
     """target[position : position + _BLOCK] = source[start : start + _BLOCK] for bytes, as one or two instructions."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -34,7 +35,7 @@ def copy_ranges(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, targe
         # The next range overwrites the excess. The block stays in the range's page, so no other is read from disk.
         fits = start + _BLOCK <= np.uint64(len(source)) and position + _BLOCK <= np.uint64(len(target))
         if length <= _BLOCK and fits and start % _PAGE <= _PAGE - _BLOCK:
-            _copy_block(source, start, target, position)  # type: ignore[call-arg]
+            copy_block(source, start, target, position)  # type: ignore[call-arg]
         else:
             for offset in range(length):
                 target[position + offset] = source[start + offset]

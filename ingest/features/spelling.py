@@ -22,6 +22,5 @@ VECTORS = 2  # Spark's vectors, 0/1 matrices of labels, and lists of numbers in 
 NAN_IS_MISSING = 2  # in a column of text or categories
 SAVED_INDEX_AND_PARTITIONS = 2  # a saved index is no feature, and folders named key=value are columns
 BACKSLASH_QUOTES = 2  # in CSV, as R and Spark write them
-LABELS_OF_EVERY_OBJECT = 3  # --label tags.name takes each object of a list, not only the last
 MAPS_AND_DURATIONS = 3  # a map is an object wherever it stands, and a duration is its seconds
 CELLS_AS_SHOWN = 3  # a sheet's whole number keeps the zeros of its format

@@ -2,6 +2,9 @@
 
 zarr makes their metadata and numcodecs their compressed chunks. The files are written and read here, since zarr costs
 milliseconds a slice, never syncs, and reads a lost chunk as zeros. An uncompressed array is one chunk, unpadded.
+
+Nothing is read unchecked. A large uncompressed array has a checksum for each page, so that a reader checks only the
+pages that it uses. Any other file is checked whole, when it is first used.
 """
 
 from __future__ import annotations
@@ -22,13 +25,16 @@ from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.jit import cached_result
 from ooc_ingest.base.ranges import copy_ranges, offsets_of, read_only
 from ooc_ingest.base.sizes import KB, MB
+from ooc_ingest.store.kernels import CHECKED_BYTES, matches_pages, positions_in, sum_pages
 
 METADATA = "zarr.json"
+_PAGE_SUMS = "checksums"
+_PAGED_BYTES = 128 * KB  # A smaller array is as quick to check whole.
 _COMPRESSED_CHUNK_BYTES = 2 * MB
 _WINDOW_BYTES = 8 * MB
 _FETCH_BYTES = 128 * KB  # Linux cuts a request to read ahead at the device's limit, which is rarely less than this
 _SYNC_THREADS = 8  # they only wait
-_ZSTD_LEVEL = -1  # twice as fast as level 1, and ingest waits for it
+_ZSTD_LEVEL = 1
 
 
 def damaged(path: Path, problem: str) -> StorageError:
@@ -55,11 +61,11 @@ def group_metadata(attributes: dict[str, Any]) -> bytes:
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
 
 
-def write_file(path: Path, data: bytes | np.ndarray) -> list[int]:
-    """Write without syncing, and return [size, checksum]."""
+def write_file(path: Path, data: bytes | np.ndarray, lasting: bool = True) -> list[int]:
+    """Write without syncing, and return [size, checksum]. The disk starts on a `lasting` file at once."""
     with durable.create_file(path) as file:
         file.write(memoryview(data))  # type: ignore[arg-type]
-        if len(data) > _FETCH_BYTES:
+        if lasting and len(data) > _FETCH_BYTES:
             file.flush()
             system.start_writing(file.fileno())
     return [len(data), checksum(data)]
@@ -92,7 +98,7 @@ def _array_metadata(dtype: str, compressed: bool) -> bytes:
     return files[METADATA].to_bytes()
 
 
-def write_array(folder: Path, array: np.ndarray, compressed: bool = False) -> dict[str, Any]:
+def write_array(folder: Path, array: np.ndarray, compressed: bool = False, lasting: bool = True) -> dict[str, Any]:
     """Write an array, and return the record that StoredArray takes."""
     array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
     chunk = max(min(len(array), _COMPRESSED_CHUNK_BYTES // array.itemsize) if compressed else len(array), 1)
@@ -103,7 +109,11 @@ def write_array(folder: Path, array: np.ndarray, compressed: bool = False) -> di
     for number, start in enumerate(range(0, len(array), chunk)):
         data = array[start : start + chunk].view(np.uint8)
         stored = _zstd().encode(data.tobytes().ljust(chunk * array.itemsize, b"\0")) if compressed else data
-        files[f"c.{number}"] = write_file(folder / f"c.{number}", stored)
+        files[f"c.{number}"] = write_file(folder / f"c.{number}", stored, lasting)
+    if not compressed and array.nbytes > _PAGED_BYTES:
+        sums = np.empty(-(-array.nbytes // CHECKED_BYTES), "<u4")
+        sum_pages(read_only(array.view(np.uint8)), np.uint32(files["c.0"][1]), sums)
+        files[_PAGE_SUMS] = write_file(folder / _PAGE_SUMS, sums.view(np.uint8))
     return {"type": array.dtype.name, "length": len(array), "chunk": chunk, "compressed": compressed, "files": files}
 
 
@@ -118,13 +128,15 @@ class StoredArray:
 
     def __init__(self, folder: Path, record: dict[str, Any]) -> None:
         self._folder = folder
-        self._first_chunk = folder / "c.0"
+        self._first_chunk, self._page_sums = folder / "c.0", folder / _PAGE_SUMS
         self._chunk: int = record["chunk"]
         self._compressed: bool = record["compressed"]
         self._files: dict[str, list[int]] = record["files"]
         self.dtype = np.dtype(record["type"])
         self.length: int = record["length"]
         self.stored_bytes = sum(size for size, _ in self._files.values())
+        self._is_paged = _PAGE_SUMS in self._files
+        self._is_checked = False  # its one chunk has been, whole
 
     def check_sizes(self) -> None:
         for name, (expected, _) in self._files.items():
@@ -136,50 +148,69 @@ class StoredArray:
 
     def verify(self) -> None:
         self.check_sizes()
-        buffer = np.empty(MB, np.uint8)
-        for name, (_, expected) in self._files.items():
-            path, found = self._folder / name, 0
-            with read_errors(path), open(path, "rb", buffering=0) as file:
-                while count := file.readinto(buffer.data):
-                    found = google_crc32c.extend(found, buffer[:count])
-            if found != expected:
-                raise damaged(path, "doesn't match its checksum")
+        for name in self._files:
+            self._verify_file(name)
+
+    def _verify_file(self, name: str) -> None:
+        path, (size, expected) = self._folder / name, self._files[name]
+        found = 0
+        for start in range(0, size, MB):
+            found = google_crc32c.extend(found, _read_bytes(path, start, min(start + MB, size)))
+        if found != expected:
+            raise damaged(path, "doesn't match its checksum")
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.length if stop is None else stop
         if self._compressed:
             return self.gather(np.array([start]), np.array([stop]))
         self._check_range(start, stop)
-        result = np.empty(stop - start, self.dtype)
-        if len(result):
-            with read_errors(self._first_chunk), open(self._first_chunk, "rb", buffering=0) as file:
-                file.seek(int(start) * self.dtype.itemsize)
-                rest = result.view(np.uint8)
-                while len(rest):
-                    if not (count := file.readinto(rest.data)):
-                        raise damaged(self._first_chunk, "was cut short")
-                    rest = rest[count:]
-        return result
-
-    def read_verified(self) -> np.ndarray:
-        self.verify()
-        return self.read()
-
-    def mapped(self) -> np.ndarray:
-        """All of an uncompressed array, for a search. It is unmapped when the last view of it goes."""
-        if not self.length:
+        if start == stop:
             return np.empty(0, self.dtype)
+        start, stop = int(start) * self.dtype.itemsize, int(stop) * self.dtype.itemsize
+        size, expected = self._files["c.0"]
+        if self._is_paged:
+            low, high = start & -CHECKED_BYTES, min((stop + CHECKED_BYTES - 1) & -CHECKED_BYTES, size)
+            data = _read_bytes(self._first_chunk, low, high)
+            self._check_pages(read_only(data), low, np.array([0]), np.array([high - low]))
+            return data[start - low : stop - low].view(self.dtype)
+        if stop - start < size:
+            self._check_whole()
+        data = _read_bytes(self._first_chunk, start, stop)
+        if stop - start == size and checksum(data) != expected:
+            raise damaged(self._first_chunk, "doesn't match its checksum")
+        return data.view(self.dtype)
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """The items at ascending places."""
+        if not len(indices):
+            return np.empty(0, self.dtype)
+        if self._is_paged and indices[-1] - indices[0] < CHECKED_BYTES * len(indices):
+            return self.read(indices[0], indices[-1] + 1)[indices - indices[0]]
+        if self._is_paged or self._compressed:
+            distinct, places = np.unique(indices, return_inverse=True)
+            return self.gather(distinct, distinct + 1)[places]
+        return self._searched()[indices]
+
+    def span(self, low: np.uint64, high: np.uint64) -> tuple[int, int]:
+        """Where the items from `low` to `high` of an ascending array start and stop."""
+        items = self._searched()
+        return int(items.searchsorted(low)), int(items.searchsorted(high, "right"))
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """The position of each of the sorted keys in an ascending array, or -1."""
+        return positions_in(self._searched(), keys)
+
+    def _searched(self) -> np.ndarray:
+        """All of an uncompressed array. A large one is mapped, until the last view of it goes."""
+        if self.length * self.dtype.itemsize <= _PAGED_BYTES:
+            return self.read()
+        self._check_whole()
         return self._map(0, self.length * self.dtype.itemsize, None).view(self.dtype)
 
     def gather(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """Ascending ranges, joined. Only the pages or compressed chunks that they touch are read."""
         width = self.dtype.itemsize
-        starts, stops = np.asarray(starts, np.int64) * width, np.asarray(stops, np.int64) * width
-        if (starts > stops).any() or (starts[1:] < stops[:-1]).any():
-            raise ValueError("The ranges must ascend without overlapping.")
-        filled = starts < stops
-        if not filled.all():
-            starts, stops = starts[filled], stops[filled]
+        starts, stops = (ends * width for ends in check_ranges(starts, stops))
         offsets = offsets_of(stops - starts)
         result = np.empty(offsets[-1], np.uint8)
         if not len(result):
@@ -194,8 +225,31 @@ class StoredArray:
                 if self._compressed:
                     copy_ranges(self._decompress(low // step), begins, ends, target)
                 else:
-                    copy_ranges(self._map(low, int(ends[-1]), _page_runs(begins, ends)), begins, ends, target)
+                    copy_ranges(self._checked_window(low, begins, ends), begins, ends, target)
         return result.view(self.dtype)
+
+    def _checked_window(self, low: int, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The file from `low` on, of which these ranges will be used."""
+        length = min((int(ends[-1]) + CHECKED_BYTES - 1) & -CHECKED_BYTES, self._files["c.0"][0] - low)
+        window = self._map(low, length, _page_runs(begins, ends))
+        if self._is_paged:
+            self._check_pages(window, low, begins, ends)
+        else:
+            self._check_whole()
+        return window
+
+    def _check_pages(self, data: np.ndarray, low: int, begins: np.ndarray, ends: np.ndarray) -> None:
+        """`data` is whole pages from `low` on. Those under the ranges are checked."""
+        first, stop = low // CHECKED_BYTES, -(-(low + len(data)) // CHECKED_BYTES)
+        sums = _read_bytes(self._page_sums, 4 * first, 4 * stop).view(np.uint32)
+        if not matches_pages(data, np.uint32(self._files["c.0"][1]), begins, ends, sums):
+            self.verify()  # which tells whether it is the chunk or its checksums
+            raise damaged(self._first_chunk, "doesn't match its checksum")
+
+    def _check_whole(self) -> None:
+        if not self._is_checked:
+            self._verify_file("c.0")
+            self._is_checked = True
 
     def _check_range(self, start: int, stop: int) -> None:
         if not 0 <= start <= stop <= self.length:
@@ -215,6 +269,26 @@ class StoredArray:
         if [len(data), checksum(data)] != self._files[path.name]:
             raise damaged(path, "doesn't match its checksum")
         return read_only(np.frombuffer(_zstd().decode(data), np.uint8))
+
+
+def check_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the ranges that are not empty, as int64."""
+    starts, stops = np.asarray(starts, np.int64), np.asarray(stops, np.int64)
+    if (starts > stops).any() or (starts[1:] < stops[:-1]).any():
+        raise ValueError("The ranges must ascend without overlapping.")
+    filled = starts < stops
+    return (starts, stops) if filled.all() else (starts[filled], stops[filled])
+
+
+def _read_bytes(path: Path, start: int, stop: int) -> np.ndarray:
+    rest = data = np.empty(stop - start, np.uint8)
+    with read_errors(path), open(path, "rb", buffering=0) as file:
+        file.seek(start)
+        while len(rest):
+            if not (count := file.readinto(rest.data)):
+                raise damaged(path, "was cut short")
+            rest = rest[count:]
+    return data
 
 
 def _page_runs(begins: np.ndarray, ends: np.ndarray) -> list[tuple[int, int]]:

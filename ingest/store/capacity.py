@@ -15,7 +15,7 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB, format_size
 from ooc_ingest.features.rows import take_row_data
 
-MAX_ROWS = 1 << 17
+MAX_ROWS = 1 << 16  # so that a row's number takes two bytes
 MAX_NONZEROS = 1 << 22
 _RESERVED_BYTES = 256 * MB  # the interpreter, the compiler and a reader's buffers
 _PYARROW_BYTES = 96 * MB
@@ -49,8 +49,15 @@ class Load:
     @property
     def sort_bytes(self) -> int:
         """The most that the batches and their sorted form take together."""
-        entries = 16 * self.nonzeros + 72 * self.columns + 3 * self.name_bytes
-        return entries + 64 * self.rows + 12 * self.row_labels + 100 * self.labels + 2048 * self.batches
+        while_sorting = 8 * self.nonzeros + 40 * self.columns + 2 * self.name_bytes
+        while_transposing = 16 * self.nonzeros + 24 * self.columns + self.name_bytes
+        return (
+            max(while_sorting, while_transposing)
+            + 160 * self.rows
+            + 12 * self.row_labels
+            + 100 * self.labels
+            + 2048 * self.batches
+        )
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,11 @@
 import numpy as np
 
 from ooc_ingest.base.jit import kernel
-from ooc_ingest.base.ranges import read_only
+from ooc_ingest.base.prefetch import prefetch
+from ooc_ingest.base.ranges import COPY_BLOCK, copy_block, read_only
+from ooc_ingest.features.hashing import xxh64
 
+CHECKED_BYTES = 4096  # under each checksum of a large array
 _ONE_BITS = 0x3F800000  # float32(1)
 
 
@@ -52,22 +55,123 @@ def locate(haystack: np.ndarray, needles: np.ndarray, positions: np.ndarray) -> 
 
 
 @kernel
-def column_marginals(
-    indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray, maxabs: np.ndarray
+def sum_pages(data: np.ndarray, seed: np.uint32, sums: np.ndarray) -> None:
+    """The low half of each page's XXH64. `seed` ties the checksums to the file that they were made for."""
+    for page in range(len(sums)):
+        sums[page] = np.uint32(xxh64(data, page * CHECKED_BYTES, min((page + 1) * CHECKED_BYTES, len(data)))) ^ seed
+
+
+@kernel
+def matches_pages(data: np.ndarray, seed: np.uint32, starts: np.ndarray, stops: np.ndarray, sums: np.ndarray) -> bool:
+    """Whether the pages under ascending ranges of bytes have these checksums."""
+    page = 0
+    for index in range(len(starts)):
+        page = max(page, starts[index] // CHECKED_BYTES)
+        while page * CHECKED_BYTES < stops[index]:
+            found = np.uint32(xxh64(data, page * CHECKED_BYTES, min((page + 1) * CHECKED_BYTES, len(data))))
+            if found ^ seed != sums[page]:
+                return False
+            page += 1
+    return True
+
+
+@kernel
+def count_items(items: np.ndarray, counts: np.ndarray) -> None:
+    for index in range(len(items)):
+        counts[items[index]] += 1
+
+
+@kernel
+def sum_runs(keys: np.ndarray, counts: np.ndarray, least: int) -> int:
+    """Leave each sorted key once, with the sum of its counts, unless that is under `least`. Returns how many stay."""
+    size = total = 0
+    for index in range(len(keys)):
+        key = keys[index]
+        total += counts[index]
+        is_last = np.int64(index + 1 == len(keys) or keys[index + 1] != key)
+        keys[np.uint64(size)], counts[np.uint64(size)] = key, min(total, 0xFFFFFFFF)
+        size += is_last & (total >= least)
+        total &= is_last - 1
+    return size
+
+
+@kernel
+def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indptr: np.ndarray) -> int:
+    """Lay out the columns of sorted keys, whose places among the batches' keys are `order`. Returns their number.
+
+    `cursors` has the non-zeros at each place, and gets where they start. `keys` is left with each used key once, and
+    `order` with its first used place.
+    """
+    size, end, previous = 0, np.uint32(0), np.uint64(0)
+    for index in range(len(keys)):
+        key, place = keys[index], order[index]
+        count = cursors[place]
+        if count:
+            cursors[place] = end
+            keys[np.uint64(size)], order[np.uint64(size)], indptr[np.uint64(size)] = key, place, end
+            size += (key != previous) | (size == 0)
+            end, previous = np.uint32(end + count), key
+    indptr[size] = end
+    return size
+
+
+@kernel
+def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> None:
+    out_offsets[0] = end = 0
+    for index in range(len(chosen)):
+        end += np.int64(offsets[chosen[index] + 1]) - np.int64(offsets[chosen[index]])
+        out_offsets[index + 1] = end
+
+
+@kernel
+def take_strings(
+    data: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray, out: np.ndarray
 ) -> None:
-    """sums[:, j] are the sums of w x, w |x| and w x^2 over column j."""
-    for column in range(len(indptr) - 1):
+    """`data` and `out` have COPY_BLOCK bytes to spare."""
+    last = len(chosen) - 1
+    for index in range(len(chosen)):
+        prefetch(offsets, np.int64(chosen[min(index + 32, last)]))
+        prefetch(data, np.int64(offsets[chosen[min(index + 16, last)]]))
+        start, at = np.int64(offsets[chosen[index]]), np.int64(out_offsets[index])
+        while at < out_offsets[index + 1]:
+            copy_block(data, start, out, at)  # type: ignore[call-arg]
+            start, at = start + COPY_BLOCK, at + COPY_BLOCK
+
+
+@kernel
+def keep_rows(indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, renumber: np.ndarray) -> int:
+    """Renumber the columns' rows in place, and drop those that get -1. Returns the non-zeros that are left."""
+    size = column = 0
+    while column < len(indptr) - 1:
+        entry, stop = np.int64(indptr[column]), np.int64(indptr[column + 1])
+        indptr[column] = size
+        while entry < stop:
+            row = renumber[rows[np.uint64(entry)]]
+            rows[np.uint64(size)] = row
+            if len(values):
+                values[np.uint64(size)] = values[np.uint64(entry)]
+            size += row >= 0
+            entry += 1
+        column += 1
+    indptr[column] = size
+    return size
+
+
+@kernel
+def column_marginals(
+    starts: np.ndarray, stops: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray
+) -> None:
+    """sums[:, j] are the sums of w x, w |x| and w x^2 over column j, and its largest |x|."""
+    for column in range(len(starts)):
         total = l1 = squares = largest = 0.0
-        for entry in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
+        for entry in range(np.uint64(starts[column]), np.uint64(stops[column])):
             value = np.float64(values[entry]) if len(values) else 1.0
             weighted = value * weights[rows[entry]] if len(weights) else value
             total += weighted
             l1 += abs(weighted)
             squares += weighted * value
-            if abs(value) > largest:
-                largest = abs(value)
-        sums[0, column], sums[1, column], sums[2, column] = total, l1, squares
-        maxabs[column] = largest
+            largest = max(largest, abs(value))
+        sums[0, column], sums[1, column], sums[2, column], sums[3, column] = total, l1, squares, largest
 
 
 @kernel
@@ -106,6 +210,7 @@ def sum_by_label(
 ) -> int:
     """For each column (a range of entries), the labels that its rows have and the sum of w x for each.
 
+    An empty `label_indptr` stands for one label a row.
     A column with more labels than its limit gets none. `slots` is -1 for every label, before and after.
     The outputs need room for the limits' total and one column's labels more. Returns how much is used.
     """
@@ -117,7 +222,10 @@ def sum_by_label(
             value = np.float64(values[entry]) if len(values) else 1.0
             if len(weights):
                 value *= weights[row]
-            for position in range(np.uint64(label_indptr[row]), np.uint64(label_indptr[row + 1])):
+            first, stop = np.uint64(row), np.uint64(row + 1)
+            if len(label_indptr):
+                first, stop = np.uint64(label_indptr[first]), np.uint64(label_indptr[stop])
+            for position in range(first, stop):
                 label = np.uint32(labels[position])
                 if slots[label] < 0:
                     slots[label], out_labels[end], out_sums[end] = end, label, 0.0

@@ -20,6 +20,7 @@ FORMAT = "ooc-store"
 FORMAT_VERSION = 3
 SEGMENTS = "segments"
 SNAPSHOTS = "snapshots"
+_GROUP_LISTS = ("segments", "name_tables")
 
 
 class Piece(NamedTuple):
@@ -73,6 +74,7 @@ class Manifest:
     edge_features: int = 0
     batches: list[BatchRecord] = field(default_factory=list)
     segments: list[SegmentEntry] = field(default_factory=list)
+    name_tables: list[SegmentEntry] = field(default_factory=list)  # in the segments' folder. They have no rows
     edits: str = ""  # a running hash of the deletions and relabellings
     edited_batches: int = 0  # the batches up to this id may have lost or changed rows since they were added
     relabellings: list[dict[str, str]] = field(default_factory=list)  # each --relabel, from old name to new
@@ -82,12 +84,13 @@ class Manifest:
         attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
         del attributes["version"]
         attributes["batches"] = [vars(batch) | {"inputs": list(map(_written, batch.inputs))} for batch in self.batches]
-        attributes["segments"] = [entry._asdict() for entry in self.segments]
+        for name in _GROUP_LISTS:
+            attributes[name] = [entry._asdict() for entry in attributes[name]]
         return group_metadata({**attributes, "checksum": _checksum_of(attributes)})
 
     def folders(self) -> set[str]:
         """The names of all that the store has in the segments' folder."""
-        return {entry.name for entry in self.segments}
+        return {entry.name for entry in (*self.segments, *self.name_tables)}
 
     def fingerprint(self) -> str:
         """A hash of the recipe, the taxonomy and the rows. Compaction doesn't change it."""
@@ -170,8 +173,9 @@ def read_manifest(path: Path) -> tuple[Manifest, int]:
         BatchRecord(**{**batch, "inputs": [InputRecord(**record) for record in batch["inputs"]]})
         for batch in attributes["batches"]
     ]
-    attributes["segments"] = [
-        SegmentEntry(entry["name"], entry["checksum"], [Piece(*piece) for piece in entry["pieces"]])
-        for entry in attributes["segments"]
-    ]
+    for name in _GROUP_LISTS:
+        attributes[name] = [
+            SegmentEntry(entry["name"], entry["checksum"], [Piece(*piece) for piece in entry["pieces"]])
+            for entry in attributes.get(name, ())
+        ]
     return Manifest(**attributes, version=version), expected

@@ -14,12 +14,13 @@ import numpy as np
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.keys import NAMED
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.taxonomy import Taxonomy
 from ooc_ingest.store.arrays import METADATA, damaged, group_metadata, read_errors
 from ooc_ingest.store.manifest import FORMAT, SEGMENTS, SNAPSHOTS, Manifest, require_store
-from ooc_ingest.store.merging import FeatureMarginals, merged_marginals
+from ooc_ingest.store.merging import FeatureMarginals, count_rows, merged_marginals
+from ooc_ingest.store.names import NameTable, find_names, least_rows
 from ooc_ingest.store.segment import open_segments
 from ooc_ingest.store.snapshots import pin
 
@@ -45,6 +46,7 @@ class Store:
         self._root = path.resolve()
         self.recipe = Recipe.from_json(manifest.recipe)
         self.segments, self.labels = open_segments(self._root / SEGMENTS, manifest.segments)
+        self._name_tables = [NameTable(self._root / SEGMENTS, entry) for entry in manifest.name_tables]
         self.features, self.edge_features = manifest.features, manifest.edge_features
         self.rows = sum(segment.rows for segment in self.segments)
         self.sequences = sum(segment.sequences for segment in self.segments)
@@ -88,18 +90,21 @@ class Store:
 
     @functools.cached_property
     def stored_bytes(self) -> int:
-        return sum(segment.stored_bytes for segment in self.segments) + 2 * len(self.manifest.encode())
+        return sum(group.stored_bytes for group in (*self.segments, *self._name_tables)) + 2 * len(
+            self.manifest.encode()
+        )
 
     def verify(self, progress: Progress | None = None) -> None:
-        """Check every file against its checksum, and name the first that fails."""
+        """Check every file against its checksum, and name the first that fails. Reading checks what it reads."""
         for path in (self._root / SEGMENTS / METADATA, self._root / SNAPSHOTS / METADATA):
             with read_errors(path):
                 if path.read_bytes() != group_metadata({"format": FORMAT}):
                     raise damaged(path, "has been altered")
-        done, total = 0, sum(segment.stored_bytes for segment in self.segments)
-        for segment in self.segments:
-            segment.verify()
-            done += segment.stored_bytes
+        groups = [*self.segments, *self._name_tables]
+        done, total = 0, sum(group.stored_bytes for group in groups)
+        for group in groups:
+            group.verify()
+            done += group.stored_bytes
             if progress:
                 progress.update("Verifying", done, total, "bytes")
 
@@ -116,23 +121,21 @@ class Store:
         return sums
 
     def names(self, keys: np.ndarray) -> Strings:
-        """The names of sorted, distinct keys. An id's is its decimal text; a hash that the store lacks has none."""
+        """The names of sorted, distinct keys. An id's is its decimal text.
+
+        A feature that only one row has gets none, unless the recipe keeps all names. Nor does a hash that it lacks.
+        """
         keys = np.ascontiguousarray(keys, np.uint64)
         ids = int(np.searchsorted(keys, np.uint64(NAMED)))
-        digits = keys[:ids].astype("S19")
-        starts, lengths = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
-        starts[:ids], lengths[:ids] = np.arange(ids) * digits.itemsize, np.char.str_len(digits)
-        parts, size = [digits.view(np.uint8)], digits.nbytes
-        wanted = np.arange(ids, len(keys))
-        for segment in self.segments:
-            if segment.has_names and len(wanted):
-                columns = segment.find(keys[wanted])
-                found, wanted = wanted[columns >= 0], wanted[columns < 0]
-                data, lengths[found] = segment.names(columns[columns >= 0])
-                starts[found] = size + offsets_of(lengths[found])[:-1]
-                parts.append(data)
-                size += len(data)
-        return Strings(*joined_ranges(np.concatenate(parts), starts, starts + lengths))
+        digits, hashes = keys[:ids].astype("S19"), keys[ids:]
+        found = find_names([*self._name_tables, *self.segments], hashes)
+        lengths = np.diff(found.offsets)
+        if any(segment.has_names for segment in self.segments):  # those of formats 1 and 2 have every name
+            least = least_rows(self.manifest.recipe)
+            lengths[count_rows(self.segments, hashes, least) < least] = 0
+        starts = np.append(np.arange(ids) * digits.itemsize, digits.nbytes + found.offsets[:-1])
+        stops = starts + np.append(np.char.str_len(digits), lengths)
+        return Strings(*joined_ranges(np.concatenate((digits.view(np.uint8), found.data)), starts, stops))
 
     def describe(self) -> dict[str, Any]:
         """What is in the store, as JSON."""

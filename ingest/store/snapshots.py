@@ -76,7 +76,7 @@ def collect_garbage(root: Path) -> None:
     with contextlib.suppress(OSError, StorageError):
         durable.partial_path(root / METADATA).unlink(missing_ok=True)
         current, _ = read_manifest(root / METADATA)
-        live = {entry.name for entry in current.segments}
+        live = current.folders()
         try:
             system.sync_directory(root)
             oldest = 0
@@ -90,7 +90,7 @@ def collect_garbage(root: Path) -> None:
                 if (descriptor := durable.lock_file(path)) is not None:
                     system.remove_and_close(path, descriptor)
             if path.exists():
-                live.update(entry.name for entry in read_manifest(path)[0].segments)
+                live |= read_manifest(path)[0].folders()
             else:
                 shutil.rmtree(folder)
         for folder in _numbered(root / SEGMENTS, oldest):

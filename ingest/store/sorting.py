@@ -1,25 +1,21 @@
-"""Batches of rows to the arrays of one segment: a sorted run, with its marginals."""
+"""Batches of rows to the arrays of one segment: a sorted run."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.radix import sort_keys
-from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.base.ranges import COPY_BLOCK, offsets_of
+from ooc_ingest.features.names import no_names
 from ooc_ingest.store import kernels
 from ooc_ingest.store.kernels import ones_as_empty
 
 Arrays = dict[str, np.ndarray]
 ROW_DATA, OFFSETS = "row_", "_offsets"  # how the names of the arrays for `Batch.row_data` start, and may end
-
-# A column's sums by label are cached if they are this many times fewer than its non-zeros. Otherwise
-# the column itself is about as quick to read, and the cache would double the store.
-_CACHE_SAVING = 4
-_MIN_CACHED_NONZEROS = 16
 
 
 def target_arrays(batches: list[Batch]) -> tuple[list[str], Arrays]:
@@ -36,12 +32,16 @@ def target_arrays(batches: list[Batch]) -> tuple[list[str], Arrays]:
     counts = np.concatenate([np.diff(batch.label_indptr) for batch in batches])
     if (counts != 1).any():
         arrays["label_indptr"] = offsets_of(counts)
-    if not all(_all_ones(batch.weights) for batch in batches):
+    if not all(all_ones(batch.weights) for batch in batches):
         weights = [np.ones(batch.rows, np.float32) if batch.weights is None else batch.weights for batch in batches]
         arrays["weights"] = np.concatenate(weights)
     if lengths := [np.diff(batch.sequence_indptr) for batch in batches if batch.sequence_indptr is not None]:
         arrays["sequence_indptr"] = offsets_of(np.concatenate(lengths))
     return list(numbers), arrays
+
+
+def row_array_name(name: str) -> str:
+    return name if name == "draws" else ROW_DATA + name
 
 
 def row_data_arrays(batches: list[Batch]) -> Arrays:
@@ -51,7 +51,7 @@ def row_data_arrays(batches: list[Batch]) -> Arrays:
         if not all(name in batch.row_data for batch in batches):
             continue
         parts: list[Any] = [batch.row_data[name] for batch in batches]
-        stored = name if name == "draws" else ROW_DATA + name
+        stored = row_array_name(name)
         if isinstance(parts[0], Strings):
             arrays[stored] = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
             arrays[stored + OFFSETS] = offsets_of(np.concatenate([np.diff(part.offsets) for part in parts]), np.uint32)
@@ -76,96 +76,50 @@ def column_arrays(batches: list[Batch]) -> Arrays:
     The batches' vocabularies, end to end, are sorted by key and then by batch. The running total of their counts
     in that order is where each batch's share of each column starts.
     """
-    counts = np.concatenate([np.bincount(item.columns, minlength=len(item.keys)).astype(np.uint32) for item in batches])
-    order = np.flatnonzero(counts).astype(np.uint32)
-    keys = np.concatenate([batch.keys for batch in batches]).take(order)
-    first = sort_keys(keys, order)
-    starts = offsets_of(counts.take(order), np.uint32)
-    cursors = counts
-    cursors[order] = starts[:-1]
-    first = np.flatnonzero(first)
-    arrays = {"keys": keys[first], "indptr": np.append(starts[first], starts[-1])}
-    order = order[first]
-    del keys, starts, first
-    if any(batch.names is not None and len(batch.names.data) for batch in batches):
-        arrays["names"], arrays["name_offsets"] = _names(batches, order)
+    cursors, first = np.zeros(sum(len(batch.keys) for batch in batches), np.uint32), 0
+    sizes = [len(batch.keys) for batch in batches]
+    for batch, size in zip(batches, sizes, strict=True):
+        kernels.count_items(batch.columns, cursors[first : first + size])
+        first += size
+    keys, names = np.concatenate([batch.keys for batch in batches]), [batch.names for batch in batches]
+    batches[:] = [replace(batch, keys=keys[:0].copy(), names=None) for batch in batches]
+    del batch
+    order = np.arange(len(keys), dtype=np.uint32)
+    sort_keys(keys, order)
+    indptr = np.empty(len(keys) + 1, np.uint32)
+    size = kernels.place_columns(keys, order, cursors, indptr)
+    arrays = {"keys": keys[:size], "indptr": indptr[: size + 1]}
+    if any(own is not None and len(own.data) for own in names):
+        arrays["names"], arrays["name_offsets"] = _names(names, sizes, order[:size])
+    del order, names
 
     rows = arrays["rows"] = np.empty(arrays["indptr"][-1], np.uint32)
-    if not all(_all_ones(batch.values) for batch in batches):
+    if not all(all_ones(batch.values) for batch in batches):
         arrays["values"] = np.empty(len(rows), np.float32)
     values, first_row = ones_as_empty(arrays.get("values")), 0
-    while batches:
+    for size in sizes:
         batch = batches.pop(0)
         kernels.scatter(batch.indptr, batch.columns, ones_as_empty(batch.values), first_row, cursors, rows, values)
-        cursors, first_row = cursors[len(batch.keys) :], first_row + batch.rows
+        cursors, first_row = cursors[size:], first_row + batch.rows
     return arrays
 
 
-def _all_ones(values: np.ndarray | None) -> bool:
-    return values is None or bool((values == 1).all())
+def all_ones(values: np.ndarray | None) -> bool:
+    return values is None or bool((values[:64] == 1).all() and (values == 1).all())
 
 
-def _names(batches: list[Batch], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The names at these places of the joined vocabularies, and their offsets."""
-    names = [item.names or Strings(np.empty(0, np.uint8), np.zeros(len(item.keys) + 1, np.int64)) for item in batches]
-    offsets = offsets_of(np.concatenate([np.diff(own.offsets).astype(np.uint32) for own in names]), np.uint32)
-    starts, stops = offsets.take(chosen).astype(np.int64), offsets[1:].take(chosen).astype(np.int64)
-    data = np.concatenate([own.data[own.offsets[0] : own.offsets[-1]] for own in names])
-    data, offsets = joined_ranges(data, starts, stops)
-    return data, offsets.astype(np.uint32)
-
-
-def marginal_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarray]]:
-    """The cached marginals. Those that equal the counts or each other are left out."""
-    indptr, rows = arrays["indptr"].astype(np.int64), arrays["rows"]
-    values, weights = ones_as_empty(arrays.get("values")), ones_as_empty(arrays.get("weights"))
-    if len(values) or len(weights):
-        sums, maxabs = np.empty((3, len(indptr) - 1)), np.empty(len(indptr) - 1, np.float32)
-        kernels.column_marginals(indptr, rows, values, weights, sums, maxabs)
-        yield "total", _narrowed(sums[0])
-        if not np.array_equal(sums[0], sums[1]):
-            yield "l1", _narrowed(sums[1])
-        if len(values):
-            yield "squares", _narrowed(sums[2])
-            yield "maxabs", _narrowed(maxabs)
-        del sums, maxabs
-
-    columns = np.flatnonzero(np.diff(indptr) >= _MIN_CACHED_NONZEROS)
-    starts, stops = indptr[columns], indptr[columns + 1]
-    row_labels = arrays.get("label_indptr", np.arange(len(arrays["labels"]) + 1)), arrays["labels"]
-    limits = np.minimum((stops - starts) // _CACHE_SAVING, labels)
-    counts, sum_labels, label_sums = sums_by_label(starts, stops, rows, values, weights, row_labels, labels, limits)
-    if len(label_sums):
-        yield "sum_columns", columns[counts > 0].astype(np.uint32)
-        yield "sum_indptr", offsets_of(counts[counts > 0], np.uint32)
-        yield "sum_labels", sum_labels
-        yield "sums", label_sums
-
-
-def _narrowed(sums: np.ndarray) -> np.ndarray:
-    """In the smallest type that loses nothing. Sums of word counts would otherwise outweigh their non-zeros."""
-    with np.errstate(all="ignore"):
-        for dtype in (np.uint16, np.float32):
-            if all(np.array_equal(part.astype(dtype), part) for part in (sums[:256], sums)):
-                return sums.astype(dtype)
-    return sums
-
-
-def sums_by_label(
-    starts: np.ndarray,
-    stops: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    row_labels: tuple[np.ndarray, np.ndarray],
-    labels: int,
-    limits: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How many labels each column has, then those labels and their sums. See `kernels.sum_by_label`."""
-    room = int(limits.sum()) + labels
-    counts, sum_labels, sums = np.empty(len(starts), np.int64), np.empty(room, np.int32), np.empty(room)
-    slots = np.full(labels, -1, np.int64)
-    used = kernels.sum_by_label(
-        starts, stops, rows, values, weights, *row_labels, limits, slots, counts, sum_labels, sums
-    )
-    return counts, sum_labels[:used], sums[:used]
+def _names(names: list[Strings | None], sizes: list[int], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The names at these places of the joined vocabularies, and their offsets. The list is emptied."""
+    data = np.empty(sum(len(own.data) for own in names if own is not None) + COPY_BLOCK, np.uint8)
+    offsets, first = np.zeros(sum(sizes) + 1, np.uint32), 0
+    for size in sizes:
+        own = names.pop(0) or no_names(size)
+        start, end = own.offsets[0], int(offsets[first])
+        data[end : end + own.offsets[-1] - start] = own.data[start : own.offsets[-1]]
+        offsets[first : first + size + 1] = own.offsets + (end - start)
+        first += size
+    taken_offsets = np.empty(len(chosen) + 1, np.uint32)
+    kernels.measure_strings(offsets, chosen, taken_offsets)
+    taken = np.empty(int(taken_offsets[-1]) + COPY_BLOCK, np.uint8)
+    kernels.take_strings(data, offsets, chosen, taken_offsets, taken)
+    return taken[: taken_offsets[-1]], taken_offsets

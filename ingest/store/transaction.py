@@ -8,9 +8,8 @@ import hashlib
 import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,8 @@ from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_file
-from ooc_ingest.store.capacity import Capacity, Load, select_rows
+from ooc_ingest.store.capacity import Capacity, Load
+from ooc_ingest.store.groups import remove_arrays
 from ooc_ingest.store.labels import NAME_CHARACTERS, LabelTally
 from ooc_ingest.store.manifest import (
     FORMAT,
@@ -35,7 +35,9 @@ from ooc_ingest.store.manifest import (
     joined_pieces,
     read_manifest,
 )
-from ooc_ingest.store.merging import count_absent
+from ooc_ingest.store.merging import count_rows
+from ooc_ingest.store.names import NAME_ARRAYS, NameKeeper, least_rows
+from ooc_ingest.store.rewriting import Edit, rewrite_segment
 from ooc_ingest.store.segment import Segment
 from ooc_ingest.store.snapshots import collect_garbage, next_generation, snapshot_file
 from ooc_ingest.store.writer import sync_segment, write_segment
@@ -43,14 +45,6 @@ from ooc_ingest.store.writer import sync_segment, write_segment
 # Neighbours are merged once this many fit in one segment. Fewer cost training little, and are left as they are.
 _MERGE_COUNT = 5
 _SMALL_NONZEROS = 1 << 16  # Merging this many takes about as long as writing a segment's files.
-
-
-class Edit(NamedTuple):
-    """What is to change in one segment."""
-
-    keep: np.ndarray | None = None  # bool [rows]; None keeps them all
-    renamed: Mapping[str, str] = {}  # labels
-    row_data: Mapping[str, np.ndarray] = {}  # arrays to add or replace, with an item for each of the present rows
 
 
 @contextlib.contextmanager
@@ -123,6 +117,7 @@ class Transaction:
         self._rewrites = itertools.count()
         self._allowed_mode = durable.mode_within([root, root / METADATA] if self.extends else [root])
         self.segments = self.open(self.manifest.segments)  # each numbers its own labels
+        self._names = NameKeeper(self.folder, self.prefix, self.manifest.name_tables)
 
     def open(self, entries: list[SegmentEntry]) -> list[Segment]:
         return [Segment(self.folder, entry) for entry in entries]
@@ -143,7 +138,8 @@ class Transaction:
         added = [edited for segment, edit in pairs if (edited := self._edited(segment, edit)[0])]
         self._check_labels(self.segments + added)
         self.capacity.make_room()
-        features, edge_features = count_absent(added, self.segments, self.capacity.merge_columns)
+        features, edge_features = self._names.adopt(added, self.segments, least_rows(self.manifest.recipe))
+        added = self._without_names(added)
         self.manifest.features += features
         self.manifest.edge_features += edge_features
         for segment in added:
@@ -167,6 +163,7 @@ class Transaction:
             done += segment.stored_bytes
             if progress and edited is not segment:
                 progress.update("Rewriting", done, total, "bytes")
+        self._names.purge()
         self._set_segments(after)
 
     def record_edit(self, description: bytes) -> None:
@@ -203,6 +200,12 @@ class Transaction:
         self._set_segments([segment for group in merged for segment in group])
 
     def commit(self) -> None:
+        # Copies of segments of formats 1 and 2 still have their names.
+        if named := [item for item in self.segments if item.has_names and item.entry.name.startswith(self.prefix)]:
+            others = [segment for segment in self.segments if segment not in named]
+            self._names.adopt(named, others, least_rows(self.manifest.recipe))
+            self._set_segments([self._without_names([item])[0] if item in named else item for item in self.segments])
+        self.manifest.name_tables = [table.entry for table in self._names.tables]
         encoded = self.manifest.encode()
         root, is_new = self._root, self._root != self._target
         snapshot = snapshot_file(root, self.manifest.generation)
@@ -214,10 +217,11 @@ class Transaction:
             snapshot.parent.mkdir()
             for path, data in files.items():
                 write_file(path, data)
-            written = [root / SEGMENTS / entry.name for entry in self.manifest.segments]
-            trees = (tree_of(folder) for folder in written if folder.name.startswith(self.prefix))
-            durable.restrict(itertools.chain(files, itertools.chain.from_iterable(trees)), self._allowed_mode)
-            sync_all([*files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
+            written = [self.folder / name for name in self.manifest.folders() if name.startswith(self.prefix)]
+            durable.restrict(itertools.chain(files, *map(tree_of, written)), self._allowed_mode)
+            tables = [table.path for table in self._names.tables if table.path in written]
+            unsynced = [*written, *(folder / METADATA for folder in written), *itertools.chain(*map(tree_of, tables))]
+            sync_all([*dict.fromkeys(unsynced), *files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
             if is_new:
                 durable.publish(root, self._target)
             else:
@@ -235,16 +239,19 @@ class Transaction:
                 tally.add(segment.own_labels(), place)
             tally.check(place)
 
+    def _without_names(self, segments: list[Segment]) -> list[Segment]:
+        return [Segment(self.folder, remove_arrays(item, NAME_ARRAYS)) if item.has_names else item for item in segments]
+
     def _count_lost(self, keys: np.ndarray, segments: list[Segment]) -> None:
-        """Take from the counts of features those of the sorted keys that none of the segments has."""
-        for segment in segments:
-            if len(keys):
-                keys = keys[segment.find(keys) < 0]
-        self.manifest.features -= len(keys)
-        self.manifest.edge_features -= int(np.count_nonzero(keys >= EDGE))
+        """Of these sorted keys, uncount those that the segments lack, and forget the names of those now too rare."""
+        least = least_rows(self.manifest.recipe)
+        rows = count_rows(segments, keys, least)
+        self._names.forget(keys[rows < least])
+        self.manifest.features -= int(np.count_nonzero(rows == 0))
+        self.manifest.edge_features -= int(np.count_nonzero((rows == 0) & (keys >= EDGE)))
 
     def _edited(self, segment: Segment, edit: Edit) -> tuple[Segment | None, np.ndarray]:
-        """The segment after the edit, or None if no row is left; and the keys of the columns that it has lost."""
+        """The segment after the edit, or None if no row is left; and the keys that the store may have lost by it."""
         keep = None if edit.keep is None or edit.keep.all() else edit.keep
         if keep is None and not edit.renamed and not edit.row_data:
             return segment, np.empty(0, np.uint64)
@@ -252,39 +259,21 @@ class Transaction:
             return None, segment.keys()
         self.capacity.check_rewrite(segment.load)
         self.capacity.make_room()
-        segment.verify()  # or the copy would give damaged bytes a good checksum
-        batch, pieces = segment.to_batch(), segment.entry.pieces
-        batch.row_data |= edit.row_data
-        if edit.renamed:
-            names = [edit.renamed.get(name, name) for name in batch.label_names]
-            batch.label_names, numbers = list(dict.fromkeys(names)), {}
-            renumbered = np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
-            owners = np.repeat(np.arange(batch.rows), np.diff(batch.label_indptr))
-            pairs = np.unique(owners * len(names) + renumbered[batch.labels])
-            batch.labels = (pairs % len(names)).astype(np.int32)
-            batch.label_indptr = np.searchsorted(pairs // len(names), np.arange(batch.rows + 1))
-        if keep is not None:
-            batch = select_rows(batch, keep)
-            counts = np.add.reduceat(keep, np.cumsum([0, *(piece.rows for piece in pieces[:-1])]), dtype=np.int64)
-            pieces = [Piece(piece.tag, int(count)) for piece, count in zip(pieces, counts, strict=True) if count]
-        batches = [batch]
-        del batch
-        edited, keys = self._written(batches, pieces), segment.keys()
-        return edited, keys[edited.find(keys) < 0]
+        entry, keys = rewrite_segment(self.folder, self._next_prefix(), segment, edit._replace(keep=keep))
+        sync_segment(self.folder, entry)
+        return Segment(self.folder, entry), keys
 
     def _merged(self, segments: list[Segment]) -> Segment:
         self.capacity.make_room()
-        for segment in segments:
-            segment.verify()  # or the copy would give damaged bytes a good checksum
         batches = [segment.to_batch() for segment in segments]
         _fill_row_data(batches)
-        return self._written(batches, [piece for segment in segments for piece in segment.entry.pieces])
-
-    def _written(self, batches: list[Batch], pieces: list[Piece]) -> Segment:
-        prefix = f"{self.prefix}-m{next(self._rewrites):05d}"
-        entry, _ = write_segment(self.folder, prefix, batches, joined_pieces(pieces))
+        pieces = joined_pieces(piece for segment in segments for piece in segment.entry.pieces)
+        entry = write_segment(self.folder, self._next_prefix(), batches, pieces)
         sync_segment(self.folder, entry)
         return Segment(self.folder, entry)
+
+    def _next_prefix(self) -> str:
+        return f"{self.prefix}-m{next(self._rewrites):05d}"
 
 
 def _fill_row_data(batches: list[Batch]) -> None:

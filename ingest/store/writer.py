@@ -14,50 +14,69 @@ from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.features.rows import take_row_data
 from ooc_ingest.store import sorting
-from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_array, write_file
+from ooc_ingest.store.arrays import sync_all, tree_of
 from ooc_ingest.store.capacity import Capacity, Load
 from ooc_ingest.store.content import Digest, draws_of, row_hashes
+from ooc_ingest.store.groups import GroupWriter
 from ooc_ingest.store.labels import label_keys
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
+from ooc_ingest.store.marginals import label_sum_arrays, marginal_arrays
+from ooc_ingest.store.names import NAME_ARRAYS
 
-_COMPRESSED = {"names", "sum_labels", "sums"}
+_PACKED = {"keys", "indptr", "values", "name_offsets"}
 _FEW_LABELS = 256  # Up to here, hashing their names is quicker than reading their keys.
-_SMALL_NONZEROS = 1 << 20  # Up to here, loading the codec takes longer than writing the bytes that it would save.
+_SMALL_NONZEROS = 1 << 18  # Up to here, packing would add more files than it is worth.
+
+
+def is_large(nonzeros: int) -> bool:
+    return nonzeros > _SMALL_NONZEROS
 
 
 def write_segment(
     folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece], draws: np.ndarray | None = None
-) -> tuple[SegmentEntry, list[Digest]]:
-    """Write the batches, whose list is emptied, as a segment, still to be synced. Also returns each piece's digest."""
+) -> SegmentEntry:
+    """Write the batches, whose list is emptied, as a segment, still to be synced."""
     labels, arrays = sorting.target_arrays(batches)
-    keys = label_keys(labels)
-    if len(labels) > _FEW_LABELS:
-        arrays["label_keys"] = keys
-    hashes = row_hashes(batches, keys, arrays["labels"])
+    arrays |= sorting.row_data_arrays(batches) | ({} if draws is None else {"draws": draws})
+    hashes = arrays.get(sorting.row_array_name("identities"))
+    if hashes is None or "draws" not in arrays:
+        hashes = row_hashes(batches, label_keys(labels), arrays["labels"])
+        arrays.setdefault("draws", draws_of(hashes))
     # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
     name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
+    arrays |= sorting.column_arrays(batches)
+    return SegmentEntry(name, write_arrays(folder / name, labels, arrays), pieces)
+
+
+def write_arrays(path: Path, labels: list[str], arrays: sorting.Arrays) -> int:
+    """Write a segment from its arrays, whose dict is emptied, and from what follows from them. Returns its checksum."""
+    large = is_large(len(arrays["rows"]))
+    writer = GroupWriter(path, large)
+    for name in NAME_ARRAYS if "names" in arrays else ():
+        writer.add(name, arrays.pop(name), packed=name in _PACKED, lasting=False)
     attributes: dict[str, Any] = {
         "labels": labels,
         "label_counts": np.bincount(arrays["labels"]).tolist(),
         "transitions": sorting.count_transitions(arrays, len(labels)),
     }
-    arrays["draws"] = draws_of(hashes) if draws is None else draws
-    arrays |= sorting.row_data_arrays(batches)
-    arrays |= sorting.column_arrays(batches)
-    with durable.write_errors(folder.parent):
-        (folder / name).mkdir()
-        attributes["arrays"] = {
-            key: write_array(folder / name / key, array, key in _COMPRESSED and len(arrays["rows"]) > _SMALL_NONZEROS)
-            for key, array in itertools.chain(arrays.items(), sorting.marginal_arrays(arrays, len(labels)))
-        }
-        _, checksum = write_file(folder / name / METADATA, group_metadata(attributes))
-    parts = np.split(hashes, np.cumsum([piece.rows for piece in pieces[:-1]], dtype=np.int64))
-    return SegmentEntry(name, checksum, pieces), [Digest.of(part) for part in parts]
+    for name, array in itertools.chain(marginal_arrays(arrays, large), label_sum_arrays(arrays, len(labels))):
+        writer.add(name, array)
+    if len(labels) > _FEW_LABELS:
+        arrays["label_keys"] = label_keys(labels)
+    for name, count in (("rows", len(arrays["draws"])), ("labels", len(labels))):
+        if large and count <= 1 << 16:
+            arrays[name] = arrays[name].astype(np.uint16)
+    for name in list(arrays):
+        writer.add(name, arrays.pop(name), packed=name in _PACKED)
+    return writer.finish(attributes)
 
 
 def sync_segment(folder: Path, entry: SegmentEntry) -> None:
+    """A segment's own names are left out, since they are deleted before it is published."""
+    path = folder / entry.name
+    lasting = [item for item in tree_of(path) if not item.relative_to(path).as_posix().startswith("name")]
     with durable.write_errors(folder.parent):
-        sync_all(tree_of(folder / entry.name))
+        sync_all(lasting)
 
 
 class SegmentWriter:
@@ -74,7 +93,6 @@ class SegmentWriter:
         self._pieces: list[Piece] = []
         self._load = Load()
         self.entries: list[SegmentEntry] = []
-        self.digests: dict[int, Digest] = {}
 
     def __enter__(self) -> SegmentWriter:
         return self
@@ -124,11 +142,9 @@ class SegmentWriter:
             sync_segment(self._folder, self.entries[-1])
 
     def _write(self, batches: list[Batch], pieces: list[Piece]) -> None:
-        entry, digests = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces)
+        entry = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces)
         self._sync_last()  # one segment late, when the disk has had time for it
         self.entries.append(entry)
-        for piece, digest in zip(pieces, digests, strict=True):
-            self.digests[piece.tag] = self.digests.get(piece.tag, Digest()).then(digest)
 
 
 def _compact(batch: Batch) -> Batch:

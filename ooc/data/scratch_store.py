@@ -24,7 +24,7 @@ def scratch_store(store: Store, batches: Iterator[Batch], budget: Budget, scratc
         entries = []
         for number, segment in enumerate(store.segments):
             name, pieces = f"{change.prefix}-{number:05d}", [Piece(0, segment.rows)]
-            entries.append(write_segment(change.folder, name, [next(batches)], pieces, segment.targets().draws)[0])
+            entries.append(write_segment(change.folder, name, [next(batches)], pieces, segment.targets().draws))
         change.add_batch(entries, [], ())
         change.commit()
     return open_store(path)

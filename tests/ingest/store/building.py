@@ -7,7 +7,8 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.store.capacity import MAX_NONZEROS, MAX_ROWS, Capacity
-from ooc_ingest.store.content import Digest
+from ooc_ingest.store.content import Digest, row_hashes
+from ooc_ingest.store.labels import label_keys
 from ooc_ingest.store.manifest import InputRecord
 from ooc_ingest.store.transaction import change_store
 from ooc_ingest.store.writer import SegmentWriter
@@ -44,7 +45,9 @@ def write_store(path, batches, recipe=None, *, taxonomy=None, rows=MAX_ROWS, non
         with SegmentWriter(change.folder, change.prefix, capacity, threads) as writer:
             for batch in batches:
                 writer.add(batch, 0)
-        digest = writer.digests.get(0, Digest())
+        digest = Digest()
+        for batch in batches:
+            digest = digest.then(Digest.of(row_hashes([batch], label_keys(batch.label_names), batch.labels)))
         change.add_batch(writer.entries, [InputRecord("batches", rows=digest.rows, digest=str(digest))], ())
         change.commit()
     return path
@@ -78,5 +81,5 @@ def content_of(store):
     keys, matrix = matrix_of(store)
     names = store.names(keys)
     entries = [sorted(zip(row.indices.tolist(), row.data.tolist(), strict=True)) for row in matrix]
-    rows = [{names[column]: value for column, value in row} for row in entries]
+    rows = [{names[column] or int(keys[column]): value for column, value in row} for row in entries]
     return list(zip(labels_of(store), rows, strict=True))

@@ -46,6 +46,6 @@ def stored(path):
 def leftovers(path):
     """What is in and beside a store that its manifest doesn't need."""
     with open_store(path) as store:
-        needed = {segment.entry.name for segment in store.segments} | {f"{int(store.snapshot.split('-')[0]):06d}"}
+        needed = store.manifest.folders() | {f"{int(store.snapshot.split('-')[0]):06d}"}
     inside = [entry for entry in path.glob("*/*") if entry.name not in {*needed, "zarr.json"}]
     return inside + list(path.glob(".*")) + list(path.parent.glob(".*"))

@@ -53,7 +53,7 @@ def test_a_newer_store_is_refused(tmp_path):
         ingest(export(tmp_path, 2), path, append=True)
 
 
-@pytest.mark.parametrize("lost", ["zarr.json", "segments/zarr.json", "segments/*/keys/c.0", "snapshots/*/zarr.json"])
+@pytest.mark.parametrize("lost", ["zarr.json", "segments/zarr.json", "segments/*/rows/c.0", "snapshots/*/zarr.json"])
 def test_overwrite_mends_a_damaged_store(tmp_path, lost):
     path = tmp_path / "s"
     ingest(export(tmp_path, 1), path)

@@ -25,7 +25,7 @@ def test_numbers_come_first_by_exact_value(labels):
 
 def add(tmp_path, labels):
     rows = [{"label": str(label), "x": 1} for label in labels]
-    return ooc.ingest(rows, tmp_path / "store", label="label", append=True, memory="8GB")
+    return ooc.ingest(rows, tmp_path / "store", label="label", append=True, force=True, memory="8GB")
 
 
 def test_the_limit_on_labels_counts_earlier_batches_and_long_names_but_no_repeats(tmp_path, monkeypatch):
@@ -38,24 +38,13 @@ def test_the_limit_on_labels_counts_earlier_batches_and_long_names_but_no_repeat
     assert add(tmp_path, range(45, 50)).labels == 50
 
 
-def test_a_released_store_keeps_its_version_until_it_needs_the_next(tmp_path):
+def test_a_released_store_becomes_the_newest_format_when_it_changes(tmp_path):
     fixtures = Path(__file__).parents[2] / "fixtures"
     store = shutil.copytree(fixtures / "v1/multilabel.store", tmp_path / "store")
-
-    def version_after(*arguments, **options):
-        ooc.ingest(*arguments, store, append=True, **options)
-        with open_store(store) as opened:
-            written = json.loads((store / "zarr.json").read_text())["attributes"]["format_version"]
-            assert opened.describe()["format_version"] == written
-        return written
-
-    (tmp_path / "taxonomy").write_text("a 1\na 2\nb 2\nb 3\nb 4\n")
-    assert version_after(fixtures / "inputs/more/tags.svm") == 1
-    assert version_after(fixtures / "inputs/tags.svm", taxonomy=tmp_path / "taxonomy", all_parents=True) == 2
-    (tmp_path / "taxonomy").write_text("c 1\n")
-    assert version_after(fixtures / "inputs/tags.svm", taxonomy=tmp_path / "taxonomy") == 2
     with open_store(store) as opened:
-        assert opened.taxonomy.other_parents == {"2": ["b"], "1": ["c"]}
+        assert opened.describe()["format_version"] == 1
+    ooc.ingest(fixtures / "inputs/more/tags.svm", store, append=True)
+    assert json.loads((store / "zarr.json").read_text())["attributes"]["format_version"] == 3
 
 
 @given(st.lists(st.lists(st.text("abc", max_size=3), unique=True)))

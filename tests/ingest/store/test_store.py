@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from ooc_ingest.base.keys import EDGE, NAMED, TRANSITION
 from ooc_ingest.base.radix import sort_keys
-from ooc_ingest.store import arrays, open_store
+from ooc_ingest.store import arrays, open_store, writer
 from ooc_ingest.store.capacity import select_rows
 from tests.ingest.store.building import batch_of, labels_of, matrix_of, write_store
 
@@ -73,7 +73,10 @@ def test_a_store_equals_its_matrix(tmp_path_factory, seed, rows, segment_rows, b
         assert all(segment.rows <= segment_rows for segment in store.segments)
 
         names = store.names(keys)
-        expected_names = [batch.names[column] or str(batch.keys[column]) for column in order]
+        shared = [
+            batch.names[column] * bool(count > 1) for column, count in zip(order, (dense != 0).sum(0), strict=True)
+        ]
+        expected_names = [name if key >= NAMED else str(key) for key, name in zip(keys, shared, strict=True)]
         assert [names[index] for index in range(len(keys))] == expected_names
 
         blocks = list(store.feature_marginals(max_columns))
@@ -163,35 +166,23 @@ def test_gather_joins_ranges_across_windows_and_chunks(tmp_path, monkeypatch, co
         stored.gather([5, 0], [6, 1])
 
 
-def test_plain_zarr_reads_the_store(tmp_path):
-    dense, _, batch = random_data(2, weighted=True)
-    write_store(tmp_path / "s", [batch], rows=200)
+@pytest.mark.parametrize("small_nonzeros", [0, 1 << 20])
+def test_plain_zarr_reads_the_store_as_the_manual_says(tmp_path, monkeypatch, small_nonzeros):
+    monkeypatch.setattr(writer, "_SMALL_NONZEROS", small_nonzeros)
+    monkeypatch.chdir(tmp_path)
+    dense, _, batch = random_data(2, rows=301, values="counts", weighted=True)
+    write_store(tmp_path / "news.store", [batch])
+    example = (Path(__file__).parents[3] / "docs/store.md").read_text("utf-8").split("```python")[1].split("```")[0]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        root = zarr.open(tmp_path / "s", mode="r")
-        members = dict(root.members(max_depth=None))
-    assert {"names", "sums", "l1"} <= {name.rpartition("/")[2] for name in members}
-    assert root.attrs["format_version"] == 3
-    column_of = {key: column for column, key in enumerate(batch.keys.tolist())}
-    first = 0
-    for entry in root.attrs["segments"]:
-        group = root["segments"][entry["name"]]
-        keys, rows = group["keys"][:], group["draws"].shape[0]
-        matrix = scipy.sparse.csc_array((group["values"][:], group["rows"][:], group["indptr"][:]), (rows, len(keys)))
-        columns = [column_of[key] for key in keys.tolist()]
-        assert (np.diff(keys.astype(object)) > 0).all() and matrix.has_sorted_indices
-        assert np.array_equal(matrix.toarray(), dense[first : first + rows, columns])
-        assert group["names"][:].tobytes().decode() == "".join(batch.names[column] for column in columns)
-        first += rows
-    assert first == len(dense)
-
-
-def test_the_manuals_example_runs(tmp_path, monkeypatch):
-    example = (Path(__file__).parents[3] / "docs/store.md").read_text("utf-8").split("```python")[1].split("```")[0]
-    write_store(tmp_path / "news.store", [batch_of([[1, 0], [1, 1]], ["a", "b"])])
-    monkeypatch.chdir(tmp_path)
-    exec(example, names := {})
-    assert names["matrix"].toarray().tolist() == [[1, 0], [1, 1]]
+        exec(example, found := {})
+        members = dict(found["store"].members(max_depth=None))
+    assert ("values_narrow" in found["segment"]) == (small_nonzeros == 0)
+    assert all(member[:].ndim == 1 for member in members.values() if isinstance(member, zarr.Array))
+    assert found["store"].attrs["format_version"] == 3
+    order = [column for column in np.argsort(batch.keys) if dense[:, column].any()]
+    assert np.array_equal(found["keys"], batch.keys[order]) and found["matrix"].has_sorted_indices
+    assert np.array_equal(found["matrix"].toarray(), dense[:, order])
 
 
 def test_draws_are_uniform_and_follow_content_alone(tmp_path):

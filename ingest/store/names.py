@@ -1,0 +1,161 @@
+"""The names of a store's features. Each is kept once, in a table beside the segments, and only if two rows have it.
+
+A segment is written with the names of all its columns, since no writer knows what the other rows have. Before it is
+published, the names that are worth keeping move to the tables, and the rest are deleted. Segments of formats 1 and 2
+keep their own.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.keys import EDGE, NAMED
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.store.content import Digest
+from ooc_ingest.store.groups import Group, GroupWriter
+from ooc_ingest.store.manifest import SegmentEntry
+from ooc_ingest.store.merging import count_rows, merged_counts
+from ooc_ingest.store.segment import Segment
+
+NAME_ARRAYS = ("names", "name_offsets")
+_TABLE_NAMES = 1 << 18
+_TABLE_BYTES = 16 << 20
+_LARGE_TABLE = 1 << 14  # names. For fewer, loading the codec takes longer than writing the bytes that it would save
+_SEARCHED_KEYS = 1 << 19
+
+
+class NameTable(Group):
+    """Ascending keys and their names. No two tables of a store have the same key."""
+
+    def _take_attributes(self, attributes: dict[str, Any]) -> None:
+        self._bounds = np.array(attributes["bounds"], np.uint64)  # its first key, and the one after its last
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        places, inside = np.full(len(keys), -1), slice(*keys.searchsorted(self._bounds))
+        if inside.start < inside.stop:
+            places[inside] = super().find(keys[inside])
+        return places
+
+    def overlaps(self, keys: np.ndarray) -> bool:
+        return bool(np.diff(keys.searchsorted(self._bounds)))
+
+
+def least_rows(recipe: dict[str, Any]) -> int:
+    """How many rows must have a feature for its name to be kept."""
+    return 1 if recipe.get("all_names") else 2
+
+
+def find_names(groups: Iterable[Group], keys: np.ndarray) -> Strings:
+    """For each of the sorted keys, the first name that one of the groups has for it, or none."""
+    starts, lengths = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
+    parts, size = [np.empty(0, np.uint8)], 0
+    wanted, wanted_keys = np.arange(len(keys)), keys
+    for group in groups:
+        if "names" not in group.arrays or not len(wanted):
+            continue
+        places = group.find(wanted_keys)
+        found = np.flatnonzero(places >= 0)
+        if not len(found):
+            continue
+        data, own_lengths = group.names(places[found])
+        starts[wanted[found]], lengths[wanted[found]] = size + offsets_of(own_lengths)[:-1], own_lengths
+        parts.append(data)
+        size += len(data)
+        places[found[own_lengths == 0]] = -1
+        wanted, wanted_keys = wanted[places < 0], wanted_keys[places < 0]
+    return Strings(*joined_ranges(np.concatenate(parts), starts, starts + lengths))
+
+
+class NameKeeper:
+    """Keeps a store's tables right through one transaction. `tables` are those that the store will have."""
+
+    def __init__(self, folder: Path, prefix: str, entries: list[SegmentEntry]) -> None:
+        self._folder, self._prefix, self._numbers = folder, prefix, itertools.count()
+        self.tables = [NameTable(folder, entry) for entry in entries]
+        self._forgotten: dict[str, np.ndarray] = {}  # by table, a bit for each name
+
+    def adopt(self, added: Sequence[Segment], others: Sequence[Segment], least: int) -> tuple[int, int]:
+        """Copy from `added` the names of the features that now have `least` rows in all.
+
+        Returns how many features, and how many edge features, `added` have and `others` lack.
+        """
+        features = edge_features = 0
+        older, wanted = list(self.tables), [np.empty(0, np.uint64)]
+        has_names = any(segment.has_names for segment in added)
+        for keys, counts in _regrouped(merged_counts(added), _SEARCHED_KEYS if others else 0):
+            for table in older:
+                if table.overlaps(keys):
+                    unknown = table.find(keys) < 0
+                    keys, counts = keys[unknown], counts[unknown]
+            is_new = count_rows(others, keys, 1) == 0 if others else np.ones(len(keys), bool)
+            features += int(np.count_nonzero(is_new))
+            edge_features += int(np.count_nonzero(is_new[keys.searchsorted(np.uint64(EDGE)) :]))
+            if has_names:
+                wanted.append(keys[(keys >= NAMED) & ((counts >= least) | ~is_new)])
+            if sum(map(len, wanted)) >= _TABLE_NAMES:
+                self._add_tables(np.concatenate(wanted), added)
+                wanted = wanted[:1]
+        self._add_last_table(np.concatenate(wanted), added, len(older) == len(self.tables))
+        return features, edge_features
+
+    def forget(self, keys: np.ndarray) -> None:
+        """Mark the names of these sorted keys, for `purge` to delete."""
+        for table in self.tables:
+            places = table.find(keys)
+            if (places >= 0).any():
+                marks = np.zeros(table.length("keys"), bool)
+                marks[places[places >= 0]] = True
+                self._forgotten[table.entry.name] = np.packbits(marks) | self._forgotten.get(table.entry.name, 0)
+
+    def purge(self) -> None:
+        tables, self.tables = self.tables, []
+        for table in tables:
+            if (bits := self._forgotten.pop(table.entry.name, None)) is None:
+                self.tables.append(table)
+                continue
+            kept = np.flatnonzero(np.unpackbits(bits, count=table.length("keys")) == 0)
+            offsets = table.arrays["name_offsets"].read().astype(np.int64)
+            names = joined_ranges(table.arrays["names"].read(), offsets[kept], offsets[kept + 1])
+            self._write(table.arrays["keys"].read()[kept], Strings(*names))
+
+    def _add_last_table(self, keys: np.ndarray, sources: Sequence[Group], is_only: bool) -> None:
+        """The newest tables join it while they are of like size, so that many appends leave few tables."""
+        joined: list[Group] = []
+        while is_only and self.tables and self.tables[-1].length("keys") <= min(2 * len(keys), _TABLE_NAMES // 2):
+            joined.append(self.tables.pop())
+            keys = np.sort(np.concatenate((keys, joined[-1].arrays["keys"].read())))
+        self._add_tables(keys, [*joined, *sources])
+
+    def _add_tables(self, keys: np.ndarray, sources: Sequence[Group]) -> None:
+        longest = max((group.length("names") / max(group.length("keys"), 1) for group in sources), default=0)
+        for part in np.array_split(keys, int(len(keys) * longest) // _TABLE_BYTES + 1):
+            self._write(part, find_names(sources, part))
+
+    def _write(self, keys: np.ndarray, names: Strings) -> None:
+        named = np.flatnonzero(np.diff(names.offsets))
+        if not len(named):
+            return
+        keys, offsets = keys[named], np.append(names.offsets[named], names.offsets[-1]).astype(np.uint32)
+        name = f"{self._prefix}-names{next(self._numbers):05d}-{str(Digest.of(keys))[:8]}"
+        writer = GroupWriter(self._folder / name, len(keys) > _LARGE_TABLE)
+        writer.add("keys", keys, packed=True)
+        writer.add("name_offsets", offsets, packed=True)
+        writer.add("names", names.data, compressed=True)
+        checksum = writer.finish({"bounds": [int(keys[0]), int(keys[-1]) + 1]})
+        self.tables.append(NameTable(self._folder, SegmentEntry(name, checksum, [])))
+
+
+def _regrouped(blocks: Iterable[tuple[np.ndarray, np.ndarray]], size: int) -> Iterable[Sequence[np.ndarray]]:
+    """Blocks of keys and counts, joined until each has at least `size`."""
+    held: list[tuple[np.ndarray, np.ndarray]] = []
+    for block in itertools.chain(blocks, [None]):
+        held += [] if block is None else [block]
+        if held and (block is None or sum(len(keys) for keys, _ in held) >= size):
+            yield [np.concatenate(arrays) for arrays in zip(*held, strict=True)]
+            held = []
