@@ -14,7 +14,6 @@ FAMILY_KEYS = 3  # a key holds its feature's family, and character n-grams run a
 PLAIN_TRUTHS_AND_TIMES = 2  # True is true, and a timestamp has one spelling, in labels and categories
 EMPTY_LIBSVM_ROWS = 2  # at prediction, an empty line among rows without labels is a row
 TAXONOMY_LAYOUTS = 2  # a taxonomy may be an outline or a table, and not only paths with blanks
-WIDER_TEMPLATE = 3  # the built-in template
 
 # Tables
 PRINTED_LISTS = 2  # a label cell may spell a list, as in ['a', 'b']

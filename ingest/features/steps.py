@@ -11,14 +11,13 @@ import numpy as np
 
 from ooc_ingest.base import limits
 from ooc_ingest.base.batch import Batch, Strings
-from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.keys import EDGE, NAMED
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.families import HASH_BITS, TEXT_KINDS, families_of
 from ooc_ingest.features.folding import Collisions, folded
 from ooc_ingest.features.hashing import key_of
-from ooc_ingest.features.labels import are_codes, normal_labels
+from ooc_ingest.features.labels import normal_labels
 from ooc_ingest.features.names import joined, no_names
 from ooc_ingest.features.pairs import pair_name_bytes, paired_counts, with_pairs
 from ooc_ingest.features.recipe import Recipe
@@ -74,21 +73,8 @@ def _with_normal_labels(batch: Batch, recipe: Recipe, reading: Reading) -> Batch
     numbers = dict(zip(dict.fromkeys(filter(None, names)), count(), strict=False))
     renumber = np.full(len(batch.label_names), DROP, np.int32)
     renumber[used] = np.fromiter(map(numbers.get, names, repeat(DROP)), np.int32, len(names))
-    if len(numbers) < len(names) and recipe.spelling > 1 and are_codes(written):
-        _warn_of_merged_codes(written, recipe, reading)
     indptr, labels, _ = tidy(batch.label_indptr, batch.labels.astype(np.uint32), None, renumber)
     return replace(batch, label_indptr=indptr, labels=labels.view(np.int32), label_names=list(numbers))
-
-
-def _warn_of_merged_codes(written: list[str], recipe: Recipe, reading: Reading) -> None:
-    first: dict[str, str] = {}
-    for label in map(str.strip, written if reading.labels_required and not recipe.label_path else ()):
-        if (other := first.setdefault(recipe.label_name(label), label)) != label:
-            reading.warn(
-                f"the labels {quoted(other)} and {quoted(label)} were taken for one number, though others look like "
-                "codes. To keep each as written, ingest everything again with --codes."
-            )
-            return
 
 
 def _kept_columns(batch: Batch, recipe: Recipe, reading: Reading) -> np.ndarray | None:

@@ -11,6 +11,8 @@ from tests.ingest.store.building import write_store
 from tests.ingest.store.exports import export, leftovers, nights, stored
 from tests.ingest.store.test_store import random_data
 
+pytestmark = pytest.mark.usefixtures("packed_as_large_segments_are")
+
 
 def flipped(data):
     middle = len(data) // 2

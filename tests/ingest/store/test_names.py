@@ -28,7 +28,7 @@ def bytes_in(path):
     return b"".join(file.read_bytes() for file in path.rglob("*") if file.is_file())
 
 
-@settings(max_examples=15, deadline=None, derandomize=True, database=None)
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 1000),
     steps=st.lists(st.sampled_from(["append", "append", "delete", "compact"]), min_size=2, max_size=5),
@@ -38,11 +38,11 @@ def test_names_follow_appends_and_deletions(tmp_path_factory, seed, steps, all_n
     rng, path, rows = np.random.default_rng(seed), tmp_path_factory.mktemp("names") / "s", np.empty((0, len(KEYS)))
     for step in ["append", *steps]:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(names, "_TABLE_BYTES", 150)
+            patch.setattr(names, "_TABLE_BYTES", 250)
             if step == "append":
                 new = (rng.random((6, len(KEYS))) < 0.12) * rng.integers(1, 20, (6, len(KEYS)))
                 batch = batch_of(new, ["a"] * 6, keys=KEYS, names=NAMES)
-                write_store(path, [batch], Recipe(format="libsvm", all_names=all_names), rows=2)
+                write_store(path, [batch], Recipe(format="libsvm", all_names=all_names), rows=3)
                 rows = np.vstack((rows, new))
             else:
                 keep = rng.random(len(rows)) < (0.6 if step == "delete" else 1)

@@ -17,6 +17,8 @@ from ooc_ingest.store import arrays, open_store, writer
 from ooc_ingest.store.capacity import select_rows
 from tests.ingest.store.building import batch_of, labels_of, matrix_of, write_store
 
+pytestmark = pytest.mark.usefixtures("packed_as_large_segments_are")
+
 
 def random_data(seed, rows=300, columns=60, values="signed", multilabel=False, weighted=False, sequences=False):
     rng = np.random.default_rng(seed)
