@@ -8,6 +8,7 @@ from ooc_ingest.base.ranges import COPY_BLOCK, copy_block, read_only
 from ooc_ingest.features.hashing import xxh64
 
 CHECKED_BYTES = 4096  # under each checksum of a large array
+_AHEAD = 32  # entries, whose places are fetched before they are needed
 _ONE_BITS = 0x3F800000  # float32(1)
 
 
@@ -22,13 +23,17 @@ def scatter(
     out_values: np.ndarray,
 ) -> None:
     """Transpose: an entry (i, j) goes to position cursors[j], which then advances, and is given index first + i."""
+    last = np.uint64(indptr[-1] - 1)
     for major in range(len(indptr) - 1):
         for entry in range(np.uint64(indptr[major]), np.uint64(indptr[major + 1])):
+            ahead = np.int64(cursors[indices[min(entry + np.uint64(_AHEAD), last)]])
+            prefetch(out_indices, ahead)
             minor = indices[entry]
             position = cursors[minor]
             cursors[minor] = position + 1
             out_indices[position] = first + major
             if len(out_values):
+                prefetch(out_values, ahead)
                 out_values[position] = values[entry] if len(values) else np.float32(1)
 
 

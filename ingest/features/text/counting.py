@@ -47,7 +47,7 @@ class Counts(NamedTuple):
 def new_counts(features: int, nonzeros: int, ngrams: int) -> Counts:
     """Room for so many different features. Only the slots are touched before they are used."""
     slots = 16
-    while slots < features + features // 4 + 2:
+    while slots < 2 * features + 2:
         slots *= 2
     return Counts(
         np.zeros(slots, np.uint32),
@@ -83,9 +83,9 @@ def _look_up(counts: Counts, waiting: int, features: int, size: int, row_start: 
     slots, keys, places, spans, columns, values, group = counts
     one, mask = np.uint64(1), np.uint64(len(slots) - 1)
     for index in range(np.uint64(waiting)):
-        key = keys[0] = group[0, index]  # so that a free slot ends the search
+        key = group[0, index]
         slot = _slot_of(counts, key)
-        while keys[slots[slot]] != key:
+        while (slots[slot] != 0) & (keys[slots[slot]] != key):
             slot = (slot + one) & mask
         following = np.uint64(features + 1)
         keys[following], places[following], spans[following] = key, 0, group[1, index]

@@ -11,7 +11,9 @@ import numpy as np
 from ooc_ingest.features.spelling import MARKS_JOIN_WORDS, SYMBOLS_ARE_WORDS, UNSPACED_LETTERS_ARE_WORDS
 from ooc_ingest.features.text.characters import CODE_POINTS, PAGE, pages_in
 
-UNKNOWN, SEPARATOR, LETTER, MARK, WHOLE_WORD, SYMBOL = range(6)
+IN_WORD, JOINS = 1, 2  # bits of a role: the character is in a word, and that goes on if the next one joins too
+UNKNOWN, SEPARATOR, MARK = 0, 4, 8
+LETTER, SYMBOL, WHOLE_WORD = IN_WORD | JOINS, IN_WORD, IN_WORD | MARK
 
 # The blocks of the scripts that are written without spaces: where each starts, and where it stops.
 _UNSPACED = (

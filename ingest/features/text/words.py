@@ -8,10 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_ingest.base.batch import Strings
-from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.features.names import copy_bytes
 from ooc_ingest.features.text.characters import code_point, lower_ascii, pack
-from ooc_ingest.features.text.scripts import LETTER, MARK, SEPARATOR, UNKNOWN, WHOLE_WORD, learn_roles, word_roles
+from ooc_ingest.features.text.scripts import (
+    IN_WORD,
+    JOINS,
+    LETTER,
+    MARK,
+    SEPARATOR,
+    UNKNOWN,
+    WHOLE_WORD,
+    learn_roles,
+    word_roles,
+)
 
 SPARE_BYTES = 32
 _SPACE = 32
@@ -87,6 +97,15 @@ def _character_ngrams(data: np.ndarray, start: int, stop: int, fewest: int, most
     return total
 
 
+@helper
+def _end_word(previous: int, role: int, data: np.ndarray, end: int, starts: np.ndarray, count: int) -> tuple[int, int]:
+    """End the word between characters of these roles, if one ends there. Returns the new `end` and `count`."""
+    ends = previous & IN_WORD & ~((previous & role & JOINS) >> 1)
+    data[np.uint64(end)] = _SPACE
+    starts[np.uint64(count + 1)] = end + 1
+    return end + ends, count + ends
+
+
 @lean_kernel
 def find_words(
     text: np.ndarray,
@@ -102,34 +121,28 @@ def find_words(
 ) -> bool:
     """Fill the last four, as Terms has them. False at a character whose role is not known yet."""
     # Whether a byte ends a word, or is kept, is arithmetic and not a branch: word ends can't be predicted.
-    end = count = starts[0] = 0
+    end = count = starts[0] = np.int64(0)
     for cell in range(len(offsets) - 1):
         at, stop, previous = offsets[cell], offsets[cell + 1], np.int64(SEPARATOR)
-        while at < stop:
-            byte = text[np.uint64(at)]
-            if byte < 0x80:
-                role, after = np.int64(roles[byte]), at + 1
-            else:
-                code, after = code_point(text, at)
-                role = np.int64(roles[code])
-                if role == UNKNOWN:
-                    return False
-                if role == MARK:
-                    if previous == LETTER or previous == WHOLE_WORD:  # noqa: SIM109
-                        end = copy_bytes(text, at, after, data, end)
-                    at = after
-                    continue
-            ends_word = np.int64((previous != SEPARATOR) & ((previous != LETTER) | (role != LETTER)))
-            data[np.uint64(end)] = _SPACE
-            end += ends_word
-            starts[np.uint64(count + 1)] = end
-            count += ends_word
-            if byte < 0x80:
+        while True:
+            while at < stop and text[np.uint64(at)] < 0x80:
+                byte = text[np.uint64(at)]
+                role = np.int64(roles[byte])
+                end, count = _end_word(previous, role, data, end, starts, count)
                 data[np.uint64(end)] = lower_ascii(byte)
-                end += role != SEPARATOR
-            elif role != SEPARATOR:
+                at, end, previous = at + 1, end + (role & IN_WORD), role
+            if at >= stop:
+                break
+            code, after = code_point(text, at)
+            role = np.int64(roles[code])
+            if role == UNKNOWN:
+                return False
+            if role != MARK:
+                end, count = _end_word(previous, role, data, end, starts, count)
+                previous = role
+            if role & IN_WORD or (role == MARK and (previous == LETTER or previous == WHOLE_WORD)):  # noqa: SIM109
                 end = copy_bytes(text, at, after, data, end)
-            at, previous = after, role
+            at = after
         if previous != SEPARATOR:
             data[end] = _SPACE
             end += 1
