@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.store.kernels import add_marginals, sum_runs
 from ooc_ingest.store.packing import BLOCK
@@ -127,3 +128,9 @@ def count_rows(segments: Sequence[Segment], keys: np.ndarray, enough: int) -> np
             counts[open_places[found]] += stops - starts
             open_places = open_places[counts[open_places] < enough]
     return np.minimum(counts, enough)
+
+
+def count_absent(segments: Sequence[Segment], keys: np.ndarray) -> tuple[int, int]:
+    """How many of the sorted keys no segment has, and how many of those are edge features."""
+    absent = keys[count_rows(segments, keys, 1) == 0]
+    return len(absent), int(np.count_nonzero(absent >= EDGE))
