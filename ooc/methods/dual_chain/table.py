@@ -12,6 +12,7 @@ from ooc.data.rows import Columns
 from ooc.data.spill import SpillArray
 from ooc.methods.dual_chain.blocks import ChainLayout
 from ooc.methods.dual_chain.steps import ChainSetting
+from ooc.methods.start import locate_weights
 from ooc.model.weights import WeightBlock
 from ooc.simd import aligned_zeros
 from ooc_ingest.base.keys import EDGE, TRANSITION
@@ -116,24 +117,23 @@ class ChainTable:
         for start, stop in self.ranges():
             with self.cells.edit(start, stop, keep=False) as cells:
                 cells[:] = 0
-        layout, known_keys = self.layout, self.columns.keys
-        for block in weights:
-            each = int(block.outputs.max(initial=0)) // layout.labels + 1
-            step = max(_BLOCK_WEIGHTS // (layout.span * each), 1)
-            for start in range(0, len(block.keys), step):
-                keys, indptr = block.keys[start : start + step], block.indptr[start : start + step + 1]
-                firsts, scale = np.full(len(keys), -1), np.ones(len(keys))
-                ranks = known_keys.searchsorted(keys)
-                known = np.flatnonzero(ranks < len(known_keys))
-                known = known[known_keys[ranks[known]] == keys[known]]
-                firsts[known] = layout.first_rows(self.columns.numbers[ranks[known]])
-                scale[known] = self.columns.model_scale(ranks[known])
-                if layout.links:
-                    firsts[keys >= TRANSITION] = keys[keys >= TRANSITION] - np.uint64(TRANSITION)
-                dense, entries = np.zeros((len(keys), each * layout.labels)), slice(indptr[0], indptr[-1])
-                dense[np.repeat(np.arange(len(keys)), np.diff(indptr)), block.outputs[entries]] = block.values[entries]
-                rows = (firsts[firsts >= 0, None] + np.arange(each)).reshape(-1)
-                self._set(rows, (dense / scale[:, None])[firsts >= 0].reshape(-1, layout.labels), setting)
+        layout = self.layout
+        for block, ranks, scale in locate_weights(weights, self.columns):
+            firsts = np.full(len(ranks), -1)  # each feature's first row of the table
+            firsts[ranks >= 0] = layout.first_rows(self.columns.numbers[ranks[ranks >= 0]])
+            if layout.links:
+                is_transition = block.keys >= TRANSITION
+                firsts[is_transition] = block.keys[is_transition] - np.uint64(TRANSITION)
+            height = int(block.outputs.max(initial=0)) // layout.labels + 1
+            step = max(_BLOCK_WEIGHTS // (layout.span * height), 1)
+            for start in range(0, len(ranks), step):
+                part, indptr = slice(start, start + step), block.indptr[start : start + step + 1]
+                features, entries = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr)), slice(indptr[0], indptr[-1])
+                dense = np.zeros((len(indptr) - 1, height * layout.labels))
+                dense[features, block.outputs[entries]] = block.values[entries] / scale[part][features]
+                known = firsts[part] >= 0
+                rows = (firsts[part][known, None] + np.arange(height)).reshape(-1)
+                self._set(rows, dense[known].reshape(-1, layout.labels), setting)
 
     def _set(self, rows: np.ndarray, weights: np.ndarray, setting: ChainSetting) -> None:
         """Rows whose weights are all 0 are passed over: they may belong to another feature."""

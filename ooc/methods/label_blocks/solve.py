@@ -74,6 +74,7 @@ class BlockSolve:
         self._penalty, self._stopping, self._observer = penalty, stopping, observer
         self._tol = min(stopping.tol, stopping.gap or math.inf)
         self._outputs = self._job.problem.loss.outputs
+        self._prune = (self._job.options.prune or 0.0) if self._job.method.prunes else 0.0
         self._warned = False
         self._earlier_bytes, self._remote_bytes = data.bytes_read(), 0
         self._starts: BlockStarts | None = None
@@ -119,7 +120,7 @@ class BlockSolve:
             raise
         if start is not None and self._keeps_start.any():
             block = int(self._keeps_start.argmax())
-            for entries in entries_by_rank(start(), columns, self._keeps_start, job.options.prune or 0.0):
+            for entries in entries_by_rank(start(), columns, self._keeps_start, self._prune):
                 self._finished.add(block, entries)
         return self._solution()
 
@@ -180,7 +181,7 @@ class BlockSolve:
             tol=self._tol,
             most_sweeps=self._stopping.max_iter,
             time=time,
-            prune=self._job.options.prune or 0.0,
+            prune=self._prune,
             gap=self._stopping.gap,
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from ooc.data.rows import Columns
 from ooc.data.spill import SpillArray, SpillBuffer
 from ooc.methods.dual_cd.solver import entry_type
+from ooc.methods.start import locate_weights
 from ooc.model.weights import WeightBlock
 from ooc_ingest.base.jit import lean_kernel
 
@@ -30,11 +31,9 @@ class BlockStarts:
         self.counts = np.zeros(len(blocks), np.int64)
         for number, labels in enumerate(blocks):
             self._block_of[labels] = number
-        for given in weights:
-            ranks = np.minimum(columns.keys.searchsorted(given.keys), len(columns.keys) - 1)
+        for given, ranks, scale in locate_weights(weights, columns):
             numbers = columns.numbers[ranks].astype(np.int64)
-            numbers[(columns.keys[ranks] != given.keys) | (numbers >= columns.shared)] = -1
-            scale = np.broadcast_to(columns.model_scale(ranks), len(ranks)).copy()
+            numbers[(ranks < 0) | (numbers >= columns.shared)] = -1
             entries, starts = np.empty(len(given.values), self._type), np.zeros(len(blocks) + 2, np.int64)
             arrays = (np.require(array, None, ("C", "A", "W")) for array in (given.indptr, given.outputs, given.values))
             _sort_by_block(*arrays, numbers, scale, self._block_of, starts, entries)
@@ -95,12 +94,10 @@ def entries_by_rank(
     weights: Iterable[WeightBlock], columns: Columns, wanted: np.ndarray, prune: float
 ) -> Iterator[np.ndarray]:
     """A model's weights for the outputs in the mask `wanted`, as runs that FinishedWeights takes."""
-    for given in weights:
-        ranks = np.minimum(columns.keys.searchsorted(given.keys), len(columns.keys) - 1)
+    for given, ranks, scale in locate_weights(weights, columns):
         sizes = np.diff(given.indptr)
-        known = np.repeat(columns.keys[ranks] == given.keys, sizes)
-        values = given.values / np.repeat(np.broadcast_to(columns.model_scale(ranks), len(ranks)), sizes)
-        kept = known & wanted[given.outputs] & (np.abs(values) > prune)
+        values = given.values / np.repeat(scale, sizes)
+        kept = np.repeat(ranks >= 0, sizes) & wanted[given.outputs] & (np.abs(values) > prune)
         if kept.any():
             entries = np.empty(np.count_nonzero(kept), entry_type(columns.scale.dtype))
             entries["column"] = np.repeat(ranks, sizes)[kept]

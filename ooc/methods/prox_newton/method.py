@@ -16,7 +16,6 @@ class ProximalNewton(Method, name="prox-newton"):
     models = ("logistic", "ovr-hinge")
     uses_workers = True
     rank = 30
-    prunes = True
     keeps_few_weights = True
 
     def penalty_refusal(self, penalty: Penalty) -> str | None:

@@ -128,7 +128,7 @@ class ColumnSource:
                 result = self._advance(solver, block, labels, task, deadline, listener)
                 result = replace(result, start_objective=start_objective)
                 if result.outcome != CROWDED:
-                    for _, entries in self._weights(solver, block, labels, task.prune):
+                    for _, entries in self._weights(solver, block, labels):
                         listener.add(block, entries)
                     return result
                 start = self._listed(labels, solver.working.columns, solver.working.weights)
@@ -181,7 +181,7 @@ class ColumnSource:
         def tick() -> None:
             nonlocal ticked
             running, ticked = [result(RUNNING)] if labels[0] == block else [], clock.now()
-            listener.tick(running, lambda: self._weights(solver, block, labels, task.prune))
+            listener.tick(running, lambda: self._weights(solver, block, labels))
 
         def overdue() -> bool:
             if clock.now() >= ticked + _TICK_SECONDS:
@@ -291,11 +291,9 @@ class ColumnSource:
         entries["column"], entries["output"], entries["value"] = columns[places], labels[lanes], weights[places, lanes]
         return entries
 
-    def _weights(self, solver: ProxNewton, block: int, labels: np.ndarray, prune: float) -> Iterator[tuple[int, Any]]:
+    def _weights(self, solver: ProxNewton, block: int, labels: np.ndarray) -> Iterator[tuple[int, Any]]:
         working = solver.working
         ranks, weights = self._ranks[working.columns], working.weights
-        if prune:
-            weights = np.where(np.abs(weights) > prune * working.penalised[:, None], weights, 0.0)
         order = np.argsort(ranks)
         if len(entries := self._listed(labels, ranks[order], weights[order])):
             yield block, entries

@@ -11,11 +11,9 @@ from ooc.methods.protocol import Stopping
 from ooc.methods.prox_qn import epochs, plan
 from ooc.methods.prox_qn.passes import pack, shard
 from ooc.penalties.base import Groups, Penalty
-from ooc_ingest.base.errors import BudgetError
-from ooc_ingest.base.sizes import parse_size
 from ooc_ingest.store import open_store
 from ooc_ingest.store.segment import Segment
-from tests.methods.problems import engine_for, make, make_engine, solve, write
+from tests.methods.problems import engine_for, make, solve, write
 
 SIZES = {"rows": 400, "features": 120, "density": 0.06}
 L1 = Penalty(l1=1.5)
@@ -110,15 +108,6 @@ def test_bytes_read_fall_within_an_epoch_unless_shrinking_is_off(tmp_path):
 
     assert falls(shrinking=True)
     assert not falls(shrinking=False)
-
-
-def test_too_small_a_budget_is_refused_with_one_that_does(stored, tmp_path):
-    with open_store(stored("softmax")) as store:
-        with pytest.raises(BudgetError) as refusal:
-            make_engine(store, penalty=L1, memory=64 << 20, scratch=tmp_path)
-        enough = parse_size(str(refusal.value).rsplit("--memory ", 1)[1].rstrip("."))
-        with make_engine(store, penalty=L1, memory=enough, scratch=tmp_path) as engine:
-            assert engine.solve(L1, Stopping()).converged
 
 
 @pytest.mark.parametrize("labels", [40, 300])

@@ -81,7 +81,7 @@ def objective_on(path, wide, penalty, chosen):
     With l2, a node and its only child stay apart.
     """
     with open_store(path) as store, make_engine(store, penalty, path.parent, model=wide.kind, precise=True) as engine:
-        job, keys = engine.job, np.concatenate([part.keys for part in store.feature_marginals(100)])
+        job, keys = engine._trainer.job, np.concatenate([part.keys for part in store.feature_marginals(100)])
         runner = SampledTrainer(job).runner
         with closing(
             LeafObjective(store, job.problem, penalty, runner, np.float64, path.parent, job.mass)
