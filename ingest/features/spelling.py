@@ -7,7 +7,7 @@ asks `recipe.spelling >= RULE`.
 # Text
 MARKS_JOIN_WORDS = 2  # a combining mark stays with its letter
 UNSPACED_LETTERS_ARE_WORDS = 2  # in Chinese, Japanese, Thai and the like
-SYMBOLS_ARE_WORDS = 3  # punctuation and emoji
+EMOJI_ARE_WORDS = 3
 FAMILY_KEYS = 3  # a key holds its feature's family, and character n-grams run across words
 
 # Labels and input

@@ -1,8 +1,8 @@
 """Which families of features a new store gets from its text, when no flag names them.
 
-Words and pairs always. Positions add a third to a store, and characters make it ten times as large, so each is added
-only where the text is short enough for ingest and the trials to stay quick. The text itself is measured, and not its
-file, so that the same rows give the same features in any format.
+Words, with punctuation, and pairs always. Positions add a third to a store, and characters make it ten times as
+large, so each is added only where the text is short enough for ingest and the trials to stay quick. The text itself is
+measured, and not its file, so that the same rows give the same features in any format.
 """
 
 from __future__ import annotations
@@ -36,14 +36,16 @@ _BYTES_PER_NONZERO = 4
 
 
 def with_families(recipe: Recipe, sources: Sequence[Source], reading: Reading, grows: bool) -> Recipe:
-    """A resolved recipe with `ngrams`, `chars` and `positions` settled. `grows` says that appends are expected.
+    """A resolved recipe with `ngrams`, `chars`, `positions` and `punctuation` settled.
 
-    Bad input raises what it would raise under `reading`, which is left as it is.
+    `grows` says that appends are expected. Bad input raises what it would raise under `reading`, which is not changed.
     """
     if recipe.ngrams is not None or recipe.chars:
         return replace(recipe, ngrams=recipe.ngrams or 1)
-    # Under --degree 2 the products of words stand for the pairs.
-    if recipe.degree == 2 or not any(kind == "words" for kind, _ in families_of(recipe)):
+    if not any(kind == "words" for kind, _ in families_of(recipe)):
+        return replace(recipe, ngrams=1)
+    recipe = replace(recipe, punctuation=True)
+    if recipe.degree == 2:  # the products of words stand for the pairs
         return replace(recipe, ngrams=1)
     # Under --hash-bits training can't weigh the families.
     if recipe.hash_bits or sum(source.size or 0 for source in sources) > _LARGE_INPUT:

@@ -20,8 +20,8 @@ from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.text.counting import FULL, NEXT_WORD, NGRAMS, new_counts
 from ooc_ingest.features.text.interning import STEP, intern_terms
 from ooc_ingest.features.text.mapping import mapped
-from ooc_ingest.features.text.scripts import word_roles
-from ooc_ingest.features.text.words import SPARE_BYTES, Lengths, packed_words
+from ooc_ingest.features.text.scripts import WordRules, word_roles
+from ooc_ingest.features.text.words import SPARE_BYTES, Lengths, find_terms
 from ooc_ingest.features.vocabulary import contents, new_vocabulary
 
 _SPACE = 32
@@ -110,12 +110,13 @@ def _features(texts: Strings, column: str, recipe: Recipe, names: bool, limits: 
     prefix, settings = pack([f"{column}="]), family_settings(column, recipe)
     if settings is None:
         return _named_features(texts, prefix, recipe, limits)
-    terms = packed_words(texts, recipe.ngrams, None, recipe.spelling)
+    rules = WordRules(recipe.spelling, recipe.punctuation)
+    terms = find_terms(texts, Lengths.of(recipe.ngrams, None), rules)
     data: np.ndarray = terms.data.base  # type: ignore[assignment]
     sizes = terms.features + recipe.positions * np.diff(terms.indptr)
     char_offsets = np.full(len(texts) + 1, len(terms.data))
     if recipe.chars:
-        counting.collapse_spaces(texts.data, texts.offsets, word_roles(recipe.spelling), data, char_offsets)
+        counting.collapse_spaces(texts.data, texts.offsets, word_roles(rules), data, char_offsets)
         sizes += np.diff(char_offsets) * (recipe.chars[1] - recipe.chars[0] + 1)
     if sizes.max(initial=0) > limits.nonzeros:
         return None
@@ -141,7 +142,7 @@ def _features(texts: Strings, column: str, recipe: Recipe, names: bool, limits: 
 
 def _named_features(texts: Strings, prefix: Strings, recipe: Recipe, limits: RowLimits) -> Batch | None:
     """For keys without a family, each of which is the hash of its name."""
-    terms = packed_words(texts, recipe.ngrams, recipe.chars, recipe.spelling)
+    terms = find_terms(texts, Lengths.of(recipe.ngrams, recipe.chars), WordRules(recipe.spelling, recipe.punctuation))
     if terms.features.max(initial=0) > limits.nonzeros:
         return None
     indptr = offsets_of(terms.features)

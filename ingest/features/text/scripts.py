@@ -5,10 +5,11 @@ from __future__ import annotations
 import unicodedata
 from bisect import bisect
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ooc_ingest.features.spelling import MARKS_JOIN_WORDS, SYMBOLS_ARE_WORDS, UNSPACED_LETTERS_ARE_WORDS
+from ooc_ingest.features.spelling import EMOJI_ARE_WORDS, MARKS_JOIN_WORDS, UNSPACED_LETTERS_ARE_WORDS
 from ooc_ingest.features.text.characters import CODE_POINTS, PAGE, pages_in
 
 IN_WORD, JOINS = 1, 2  # bits of a role: the character is in a word, and that goes on if the next one joins too
@@ -32,22 +33,31 @@ _UNSPACED = (
 )
 _COMMON_HAN = slice(0x4E00, 0xA000)
 _EMOJI = range(0x1F000, 0x1FB00)  # with those that are newer than Python's tables
+_PICTOGRAPHS = range(0x2190, 0x2C00)  # the older emoji are among these
 _HALF_WIDTH_VOICING = "\uff9e\uff9f"  # letters to Unicode, but marks in use
 
 
+class WordRules(NamedTuple):
+    """The fields of a recipe that say what a word is."""
+
+    spelling: int
+    punctuation: bool = False
+
+
 @cache
-def word_roles(spelling: int) -> np.ndarray:
+def word_roles(rules: WordRules) -> np.ndarray:
     """The role of each code point. Beyond ASCII it is UNKNOWN until `learn_roles` has met it."""
     roles = np.zeros(CODE_POINTS, np.uint8)
-    roles[_COMMON_HAN] = _role("\u4e00", spelling)
-    _fill(roles, 0, spelling)
+    roles[_COMMON_HAN] = _role("\u4e00", rules)
+    _fill(roles, 0, rules)
     return roles
 
 
-def learn_roles(roles: np.ndarray, text: np.ndarray, spelling: int) -> None:
+def learn_roles(rules: WordRules, text: np.ndarray) -> None:
+    roles = word_roles(rules)
     for start in pages_in(text):
         if not roles[start : start + PAGE].all():
-            _fill(roles, start, spelling)
+            _fill(roles, start, rules)
 
 
 def unspaced_letters(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -57,15 +67,16 @@ def unspaced_letters(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return (first >> 4 == 0xE) & (np.searchsorted(_UNSPACED, codes, "right") % 2 == 1)
 
 
-def _fill(roles: np.ndarray, start: int, spelling: int) -> None:
-    roles[start : start + PAGE] = [_role(chr(code), spelling) for code in range(start, start + PAGE)]
+def _fill(roles: np.ndarray, start: int, rules: WordRules) -> None:
+    roles[start : start + PAGE] = [_role(chr(code), rules) for code in range(start, start + PAGE)]
 
 
-def _role(character: str, spelling: int) -> int:
-    is_mark = unicodedata.category(character)[0] == "M" or character in _HALF_WIDTH_VOICING
-    if spelling >= MARKS_JOIN_WORDS and is_mark:
+def _role(character: str, rules: WordRules) -> int:
+    code, category = ord(character), unicodedata.category(character)
+    if rules.spelling >= MARKS_JOIN_WORDS and (category[0] == "M" or character in _HALF_WIDTH_VOICING):
         return MARK
-    if not (character.isalnum() or character == "_"):
-        is_symbol = unicodedata.category(character)[0] in "PS" or ord(character) in _EMOJI
-        return SYMBOL if spelling >= SYMBOLS_ARE_WORDS and is_symbol else SEPARATOR
-    return WHOLE_WORD if spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(_UNSPACED, ord(character)) % 2 else LETTER
+    if character.isalnum() or character == "_":
+        return WHOLE_WORD if rules.spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(_UNSPACED, code) % 2 else LETTER
+    if rules.spelling >= EMOJI_ARE_WORDS and (code in _EMOJI or (category == "So" and code in _PICTOGRAPHS)):
+        return SYMBOL
+    return SYMBOL if rules.punctuation and category[0] in "PS" else SEPARATOR

@@ -23,7 +23,7 @@ from ooc_ingest.features.text.counting import (
     new_counts,
 )
 from ooc_ingest.features.text.interning import GROUP_BYTES, GROUP_NAMES, STEP, intern_cells
-from ooc_ingest.features.text.scripts import learn_roles, word_roles
+from ooc_ingest.features.text.scripts import WordRules, learn_roles, word_roles
 from ooc_ingest.features.text.words import SPARE_BYTES, Lengths, find_words
 from ooc_ingest.features.vocabulary import FIRST_BITS, Vocabulary
 
@@ -39,7 +39,8 @@ class TextFeatures:
     """
 
     def __init__(self, recipe: Recipe, column: str | None = None) -> None:
-        self._spelling, self._roles = recipe.spelling, word_roles(recipe.spelling)
+        self._rules = WordRules(recipe.spelling, recipe.punctuation)
+        self._roles = word_roles(self._rules)
         values = {"raw": _RAW, "binary": _BINARY, "log": _LOG}[recipe.values]
         is_row = column is None
         steps = values, is_row and recipe.normalize is not None, key_of("(bias)") if is_row and recipe.bias else 0
@@ -68,7 +69,7 @@ class TextFeatures:
             outcome, keys, values = self._kernel(data, self._roles, self._settings, self._steps)
             if outcome != _NEW_CHARACTER:
                 return (keys, values) if outcome == _DONE else None
-            learn_roles(self._roles, data, self._spelling)
+            learn_roles(self._rules, data)
 
 
 @kernel

@@ -19,6 +19,7 @@ from ooc_ingest.features.text.scripts import (
     SEPARATOR,
     UNKNOWN,
     WHOLE_WORD,
+    WordRules,
     learn_roles,
     word_roles,
 )
@@ -50,23 +51,18 @@ class Terms(NamedTuple):
     features: np.ndarray  # int64 [cells]: how many each gives
 
 
-def words(texts: Sequence[str], ngrams: int | None, chars: tuple[int, int] | None = None, spelling: int = 1) -> Terms:
-    r"""The words of each text, in lower case. Under spelling 1 they are what `re.findall(r"\w+", text)` finds.
+def find_terms(texts: Strings, lengths: Lengths, rules: WordRules) -> Terms:
+    r"""The words of texts that are composed, and in lower case but for ASCII. `data` has room to spare after it.
 
-    Under spelling 2 a combining mark stays with its letter, and in a script without spaces each letter is a word.
-    Under spelling 3 so is each punctuation mark and each symbol.
+    Under spelling 1 they are what `re.findall(r"\w+", text)` finds. From spelling 2 a combining mark stays with its
+    letter, and in a script without spaces each letter is a word. From spelling 3 so is each emoji.
     """
-    return packed_words(pack(texts, lower=True), ngrams, chars, spelling)
-
-
-def packed_words(texts: Strings, ngrams: int | None, chars: tuple[int, int] | None, spelling: int) -> Terms:
-    """As `words`, for texts that are composed, and in lower case but for ASCII. `data` has room to spare after it."""
     room = len(texts.data) + len(texts)
     data, starts = np.empty(3 * room + len(texts) + SPARE_BYTES, np.uint8), np.empty(room + 2, np.int32)
     indptr, features = np.zeros(len(texts) + 1, np.int64), np.empty(len(texts), np.int64)
-    roles, lengths = word_roles(spelling), Lengths.of(ngrams, chars)
+    roles = word_roles(rules)
     while not find_words(texts.data, texts.offsets, roles, *lengths, data, starts, indptr, features):
-        learn_roles(roles, texts.data, spelling)
+        learn_roles(rules, texts.data)
     return Terms(data[: starts[indptr[-1]]], starts, indptr, lengths, features)
 
 
@@ -76,11 +72,6 @@ def whole_cells(cells: Sequence[str]) -> Terms:
     indptr = np.arange(len(packed) + 1)
     data = np.insert(packed.data, packed.offsets[1:], _SPACE)
     return Terms(data, (packed.offsets + indptr).astype(np.int32), indptr, Lengths(1), np.ones(len(packed), np.int64))
-
-
-def features_per_byte(ngrams: int | None, chars: tuple[int, int] | None) -> float:
-    """About the most features that a byte of ordinary text gives."""
-    return ((ngrams or 1) + 1) / 4 + (chars[1] - chars[0] + 1 if chars else 0)
 
 
 @lean_kernel

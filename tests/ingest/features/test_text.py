@@ -17,9 +17,10 @@ from ooc_ingest.features.hashing import key_of
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.steps import apply_steps
 from ooc_ingest.features.text.cells import text_batch
-from ooc_ingest.features.text.characters import clean
+from ooc_ingest.features.text.characters import clean, pack
+from ooc_ingest.features.text.scripts import WordRules
 from ooc_ingest.features.text.single import TextFeatures
-from ooc_ingest.features.text.words import words
+from ooc_ingest.features.text.words import Lengths, find_terms
 from ooc_ingest.formats import expand_inputs, read_batches, resolve_recipe, texts_size
 from ooc_ingest.formats.memory.sources import RowSource
 from tests.ingest.formats.tables.reading import read
@@ -47,6 +48,10 @@ def plain_words(text, symbols=False):
     return [text[slice(*found.span())] for found in re.finditer("s|um*|w[wm]*", "".join(map(kind, text)))]
 
 
+def found_words(text, *rules):
+    return find_terms(pack([text], lower=True), Lengths(1), WordRules(*rules)).data.tobytes().decode().split(" ")[:-1]
+
+
 def ngrams_of(items, shortest, longest):
     return [items[i : i + n] for n in range(shortest, longest + 1) for i in range(len(items) - n + 1)]
 
@@ -70,7 +75,7 @@ def test_the_released_rule_is_pythons_regex(texts, ngrams):
 def test_every_character_under_the_released_rule():
     codes = [*range(1, 0xD800), *range(0xE000, 0x20100), *range(0xE0000, 0xE0200), sys.maxunicode]
     text = " ".join(map(chr, codes))
-    assert words([text], 1).data.tobytes().decode().split(" ")[:-1] == pythons_words(text)
+    assert found_words(text, 1) == pythons_words(text)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +92,13 @@ def test_every_character_under_the_released_rule():
     ],
 )
 def test_words_in_every_script(text, expected):
-    assert words([text], 1, spelling=2).data.tobytes().decode() == expected + " "
+    assert found_words(text, 2) == expected.split()
+
+
+def test_emoji_are_words_and_punctuation_may_be():
+    text = "I ❤\ufe0f it👍👍! 5€, \U0001fae8"
+    assert found_words(text, 3) == ["i", "❤", "it", "👍", "👍", "5", "\U0001fae8"]
+    assert found_words(text, 3, True) == ["i", "❤", "it", "👍", "👍", "!", "5", "€", ",", "\U0001fae8"]
 
 
 @settings(max_examples=60)
@@ -110,7 +121,7 @@ def test_families(texts, ngrams, shortest, more):
         scale = (np.linalg.norm(1 + np.log(list(words.values()))) or 1) / (np.linalg.norm(list(values.values())) or 1)
         return {name: scale * value for name, value in values.items()}
 
-    rows = features_of(texts, ngrams=ngrams, chars=(shortest, shortest + more), positions=True, spelling=3)
+    rows = features_of(texts, ngrams=ngrams, chars=(shortest, shortest + more), positions=True, punctuation=True)
     for text, features in zip(texts, rows, strict=True):
         found = plain_words(text, symbols=True)
         counts = Counter("t=" + " ".join(gram) for gram in ngrams_of(found, 1, ngrams))
@@ -122,7 +133,9 @@ def test_families(texts, ngrams, shortest, more):
 
 
 def test_a_key_is_in_its_family_and_ignore_finds_it():
-    recipe = Recipe(format="csv", text="t", columns=[("t", "text")], ngrams=3, chars="2-3", positions=True, spelling=3)
+    recipe = Recipe(
+        format="csv", text="t", columns=[("t", "text")], ngrams=3, chars="2-3", positions=True, punctuation=True
+    )
     text = "The 👍 card, the extraordinarily_long_identifier 上海"
     batch = text_batch(Strings.of([text]), "t", recipe)
     names = [batch.names[column] for column in range(len(batch.keys))]
@@ -131,12 +144,14 @@ def test_a_key_is_in_its_family_and_ignore_finds_it():
         family = families_of(recipe)[kind, "t"]
         assert family.first_key <= key < family.stop_key
     dropped = ["t=card", "t=the 👍 card", "t=#[d, ]", "t=@上", "t=#[上海]", "t=the extraordinarily_long_identifier"]
-    kept = features_of([text], ngrams=3, chars="2-3", positions=True, spelling=3, ignore=dropped)[0]
+    kept = features_of([text], ngrams=3, chars="2-3", positions=True, punctuation=True, ignore=dropped)[0]
     assert set(names) - set(kept) == {*dropped, "t=@card"}
 
 
 def test_steps_put_no_key_in_a_family():
-    recipe = Recipe(format="csv", text=[f"t{n}" for n in range(1000)], ngrams=2, chars="2", positions=True, spelling=3)
+    recipe = Recipe(
+        format="csv", text=[f"t{n}" for n in range(1000)], ngrams=2, chars="2", positions=True, punctuation=True
+    )
     tags = {family.first_key >> HASH_BITS for family in families_of(recipe).values()}
     assert tags.isdisjoint(key >> HASH_BITS for key in (NAMED, key_of("(bias)"), PRODUCTS))
     source = RowSource([({"t": "a b c d"}, "x")])
@@ -163,6 +178,7 @@ def test_the_families_follow_the_size_of_the_text(rows, flags, expected, monkeyp
     recipe = source.resolve(Recipe(text="t", spelling=3, **flags))
     recipe = texts_size.with_families(recipe, [source], Reading(), grows=False)
     assert (recipe.ngrams, recipe.chars, recipe.positions) == expected
+    assert recipe.punctuation == ("ngrams" not in flags and "chars" not in flags)
     assert sum(batch.rows for batch in read_batches(source, recipe)) == len(rows)
 
 
@@ -188,6 +204,7 @@ def test_characters_weigh_as_much_as_words(flags):
             "bias": st.booleans(),
             "spelling": st.sampled_from([1, 2, 3, 3]),
             "positions": st.booleans(),
+            "punctuation": st.booleans(),
         }
     ),
 )
@@ -204,6 +221,6 @@ def test_one_text_gives_the_readers_row(text, flags):
 
 def test_wordnet_has_its_known_number_of_features(shared_data):
     sources = expand_inputs([shared_data / "wordnet/train.tsv.gz"])
-    batches = list(read_batches(sources[0], resolve_recipe(Recipe(text="text", ngrams=2, spelling=2), sources)))
+    batches = list(read_batches(sources[0], resolve_recipe(Recipe(text="text", ngrams=2), sources)))
     assert sum(batch.rows for batch in batches) == 74_000
     assert len(np.unique(np.concatenate([batch.keys[batch.columns] for batch in batches]))) == 558_215
