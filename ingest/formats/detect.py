@@ -29,6 +29,7 @@ _PLAIN_JSON = re.compile(r'(\[\s*)?\{\s*("[^\n]*"\s*:|\})')
 _LIBSVM = re.compile(
     r"\s*(?:[^\s:|]+,\s+)*+(?:[^\s:|]+\s+)?(?:(?:qid|cost):\S+\s+)*+-?\d+:[^\s|]*(?:\s+\S+:|\s*(?:#|$))"
 )
+_NAMED_PAIRS = re.compile(r"[^\s:]+(?: +[^\s:]+:[-+.\deE]+)+")
 _LABELS_ONLY = re.compile(r"\s*(#.*|[^\s:|]+(,\s+[^\s:|]+)*\s*(#.*)?|\d+\s+\d+\s+\d+\s*)")
 _VW = re.compile(r"\s*(?:[^\s|#][^\s|]*\s+)*+\||\s*(?:[^\s|#=]+\s+){0,3}[^\s|#=]+\|[^\s|]*[ \t]+\S")
 _CONLL_U = re.compile(r"\d+([-.]\d+)?(\t[^\t]+){9}")
@@ -94,7 +95,7 @@ def detect_format(source: Source, recipe: Recipe) -> str:
     lines = [line for line in every if line]
     if not lines:
         raise _unclear(source, text, [""])
-    if any(getattr(recipe, option, None) for option in _TABLE_OPTIONS):
+    if any(getattr(recipe, option) for option in _TABLE_OPTIONS):
         return table
     if _is_published_conll(text, recipe):
         return "conll"
@@ -146,7 +147,9 @@ def _is_spaced_table(lines: list[str]) -> bool:
 def _unclear(source: Source, text: str, lines: list[str]) -> UsageError:
     widths = {len(line.split()) for line in lines}
     hint = ""
-    if len(widths) == 1 and len(lines) > 1 and min(widths) > 1:
+    if _most(lines, _NAMED_PAIRS.fullmatch):
+        hint = " If the rows are a label and name:value pairs, put ` |` after each label, and use --format vw."
+    elif len(widths) == 1 and len(lines) > 1 and min(widths) > 1:
         hint = (
             " If it is a table, name its columns with --columns, such as --columns a,b,label. "
             "If it is one sequence of tokens, use --format conll."

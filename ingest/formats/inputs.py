@@ -143,16 +143,17 @@ def _folder_files(top: str, limits: RowLimits) -> tuple[Files, Litter]:
         raise UsageError(f"{top} is a store, not input. Give the files that hold the rows.")
     litter = Litter()
 
-    def files_under(path: Path, folder: str, above: tuple[str, ...]) -> Iterator[Source]:
+    def files_under(path: str, folder: str, above: tuple[str, ...]) -> Iterator[Source]:
         if os.path.realpath(path) in above:  # a link back up
             return
         try:
             names = sorted(os.listdir(path))
         except OSError as error:
             raise UsageError(f"{path} can't be listed: {error.strerror}. Check its permissions.") from None
+        prefix = "" if path == os.curdir else os.path.join(path, "")
         for name in names:
-            inner, below = f"{folder}/{valid_name(name)}".lstrip("/"), path / name
-            if name in ("_delta_log", ".hoodie") or path.name == "metadata":
+            inner, below = f"{folder}/{valid_name(name)}".lstrip("/"), prefix + name
+            if name in ("_delta_log", ".hoodie") or folder.endswith("metadata"):
                 refuse_versioned_table(top, inner)
             if litter.takes(name):
                 continue
@@ -160,14 +161,14 @@ def _folder_files(top: str, limits: RowLimits) -> tuple[Files, Litter]:
                 file = file_source(below, limits)
                 file.folder = folder
                 yield file
-            elif os.path.exists(below / "zarr.json"):  # a store
+            elif os.path.exists(os.path.join(below, "zarr.json")):  # a store
                 litter.add(name)
             else:
                 yield from files_under(below, inner, (*above, os.path.realpath(path)))
 
     def files() -> Iterator[Source]:
         litter.clear()
-        return files_under(Path(top), "", ())
+        return files_under(str(Path(top)), "", ())
 
     return files, litter
 

@@ -24,7 +24,7 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
     if source.path is None or source.size is None or source.size <= part_bytes or source.member or source.compression:
         return [None]
     name = format_of(source, recipe)
-    if not READERS[name].splits or getattr(recipe, "sequence_by", None) or not _is_plain(source, recipe):
+    if not READERS[name].splits or recipe.sequence_by or not _is_plain(source, recipe):
         return [None]
     boundary = _SEQUENCE_END if recipe.sequences and name not in TABLES else _ROW_END
     parts: list[ByteRange | None] = []

@@ -56,7 +56,8 @@ _UNLABELLED = re.compile(_PREAMBLE.pattern + rb"[ \t]*(?:\d+|qid):")
 _NOT_A_PAIR, _BAD_ID, _QID_CHANGES = range(FORMAT_FAULTS, FORMAT_FAULTS + 3)
 _PROBLEMS = {
     _NOT_A_PAIR: "expected id:value, such as 7:0.5, but found {}. Correct the line, or name the right --format.",
-    _BAD_ID: "the id in {} is not a whole number of 0 or more. For features with names, use --format vw or crfsuite.",
+    _BAD_ID: "the id in {} is not a whole number of 0 or more. For features with names, put ` |` after each row's "
+    "label, and use --format vw.",
     _QID_CHANGES: "{} differs from the line above, but a qid doesn't end a sequence. Put an empty line between them.",
 }
 

@@ -9,6 +9,7 @@ from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import expand_inputs, resolve_recipe
 from ooc_ingest.formats.detect import detect_format
+from tests.ingest.formats.lines.reading import row, rows_of
 
 SAMPLES = {
     "libsvm": ["formats/svmlight/*", "small/*", "lshtc1/task*", "ocr/*", "news20/*", "bibtex/*"],
@@ -138,3 +139,10 @@ def written(write):
 def test_other_formats_are_named(save, content, message, flags):
     with pytest.raises(DataError, match=message):
         resolve_recipe(Recipe(**flags), expand_inputs(save(content)))
+
+
+@pytest.mark.parametrize("format", ["auto", "libsvm"])
+def test_the_advice_for_named_features_gives_rows(save, format):
+    with pytest.raises((UsageError, DataError), match=r"put ` \|` after each .*label, and use --format vw"):
+        rows_of(save("a age:3\nb size:2\n"), format=format)
+    assert rows_of(save("a | age:3\nb | size:2\n"), format="vw") == [row("a", {"age": 3}), row("b", {"size": 2})]
