@@ -65,6 +65,7 @@ class Solution:
     weights: Callable[[], Iterator[WeightBlock]]  # valid until the next solve
     parts: Callable[[], Iterable[tuple[str, np.ndarray]]] = tuple  # further parts of the model file
     extra: dict[str, Any] | None = None  # for its header
+    is_estimate: bool = False  # whether the objective and the bound come from a sample of the rows
     has_scaling: bool = False  # whether `parts` has the table of idf already
     early: Solution | None = None  # a model from before the held-out rows were trained on, if the method made one
 

@@ -60,7 +60,7 @@ class Engine:
             begin_stage(progress, "Choosing the features")
             if not isinstance(store, Dataset):
                 store = self._resources.enter_context(Dataset(store, Path(scratch), budget))
-            store = store.select(store.choice_for(options))
+            store = store.select(store.choice_for(options)) if state is None else state.select(store, options)
             penalty = Penalty(**options.penalty)
             problem, header = make_problem(store, choose_model(store, options.model), penalty, options)
             parameters = _count_parameters(store, problem, header)

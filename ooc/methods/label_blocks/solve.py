@@ -296,4 +296,5 @@ class BlockSolve:
             evaluations=sum(result.sweeps + result.checks for result in results),
             bytes_read=self._bytes_read(),
             weights=self._finished.blocks,
+            is_estimate=is_estimate,
         )
