@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ooc_ingest.base.batch import Batch
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.features.hashing import mixed_keys
 from ooc_ingest.features.names import written_names
-from ooc_ingest.features.rows import take_strings, tidied
+from ooc_ingest.features.rows import tidied
 from ooc_ingest.features.vocabulary import EDGE, NAMED
 
 _SPACE_BITS = NAMED | EDGE
@@ -68,12 +69,16 @@ class Collisions:
         return hashes
 
 
-def folded(batch: Batch, collisions: Collisions, named: bool) -> Batch:
-    """Observations on label pairs have 2^B columns of their own, since their weights have another shape."""
-    # In the order of first use, so that a column's name doesn't depend on where the batches were cut.
+def folded(batch: Batch, collisions: Collisions, named: bool, all_names: bool) -> Batch:
+    """Observations on label pairs have 2^B columns of their own, since their weights have another shape.
+
+    A column has the name of its first feature. Unless `all_names`, that must be an id, or be in two of these rows.
+    """
     first_use = np.full(len(batch.keys), -1, np.int32)
     first_use[batch.columns[::-1]] = np.arange(len(batch.columns), dtype=np.int32)[::-1]
     order = batch.columns[np.sort(first_use[first_use >= 0])].astype(np.uint32, copy=False)
+    is_private = (np.bincount(batch.columns, minlength=len(batch.keys)) < 2) & (batch.keys >= NAMED) & (not all_names)
+    order = order[np.argsort(is_private[order], kind="stable")]
     keys = batch.keys[order]
     hashes = np.where(keys < EDGE, NAMED, EDGE) | (mixed_keys(keys) & ~_SPACE_BITS)
     collisions.add(hashes)
@@ -81,7 +86,11 @@ def folded(batch: Batch, collisions: Collisions, named: bool) -> Batch:
     first = sort_keys(buckets, order)
     renumber = np.empty(len(batch.keys), np.int32)
     renumber[order] = np.cumsum(first) - 1
-    names = take_strings(written_names(batch), order[first]) if named else None
+    names = None
+    if named:
+        written, chosen = written_names(batch), order[first]
+        starts, stops = written.offsets[chosen], written.offsets[chosen + ~is_private[chosen]]
+        names = Strings(*joined_ranges(written.data, starts, stops))
     return replace(tidied(batch, renumber), keys=buckets[first], names=names)
 
 

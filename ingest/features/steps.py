@@ -55,7 +55,7 @@ def apply_steps(batch: Batch, recipe: Recipe, reading: Reading) -> Iterator[Batc
         piece = _with_constants(piece, recipe)
         if recipe.hash_bits:
             reading.collisions = reading.collisions or Collisions(recipe.hash_bits)
-            piece = _finite(folded(piece, reading.collisions, reading.names), reading)
+            piece = _finite(folded(piece, reading.collisions, reading.names, recipe.all_names), reading)
         if piece.rows:
             weighted = piece.weights is not None and (piece.weights != 1).any()
             yield replace(

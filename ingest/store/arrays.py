@@ -37,14 +37,14 @@ _SYNC_THREADS = 8  # they only wait
 _ZSTD_LEVEL = 1
 
 
-def damaged(path: Path, problem: str) -> StorageError:
+def damaged(path: str | Path, problem: str) -> StorageError:
     return StorageError(
         f"{path} {problem}, so the store is damaged. Restore it from a backup, or ingest again with --overwrite."
     )
 
 
 @contextlib.contextmanager
-def read_errors(path: Path) -> Iterator[None]:
+def read_errors(path: str | Path) -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, NotADirectoryError):
@@ -72,7 +72,8 @@ def write_file(path: Path, data: bytes | np.ndarray, lasting: bool = True) -> li
 
 
 def tree_of(folder: Path) -> list[Path]:
-    return [folder, *folder.rglob("*")]
+    below = (Path(parent, name) for parent, folders, files in os.walk(folder) for name in (*folders, *files))
+    return [folder, *below]
 
 
 def sync_all(paths: list[Path]) -> None:
@@ -126,9 +127,9 @@ def _zstd() -> Any:
 class StoredArray:
     """Reads one array. It keeps no file open, so any number of them may be used, from any thread."""
 
-    def __init__(self, folder: Path, record: dict[str, Any]) -> None:
-        self._folder = folder
-        self._first_chunk, self._page_sums = folder / "c.0", folder / _PAGE_SUMS
+    def __init__(self, folder: str | Path, record: dict[str, Any]) -> None:
+        self._folder = os.fspath(folder)  # as text, since making Paths would be most of the time that opening takes
+        self._first_chunk, self._page_sums = self._path("c.0"), self._path(_PAGE_SUMS)
         self._chunk: int = record["chunk"]
         self._compressed: bool = record["compressed"]
         self._files: dict[str, list[int]] = record["files"]
@@ -138,9 +139,12 @@ class StoredArray:
         self._is_paged = _PAGE_SUMS in self._files
         self._is_checked = False  # its one chunk has been, whole
 
+    def _path(self, name: str) -> str:
+        return self._folder + os.sep + name
+
     def check_sizes(self) -> None:
         for name, (expected, _) in self._files.items():
-            path = self._folder / name
+            path = self._path(name)
             with read_errors(path):
                 size = os.stat(path).st_size
             if size != expected:
@@ -152,7 +156,7 @@ class StoredArray:
             self._verify_file(name)
 
     def _verify_file(self, name: str) -> None:
-        path, (size, expected) = self._folder / name, self._files[name]
+        path, (size, expected) = self._path(name), self._files[name]
         found = 0
         for start in range(0, size, MB):
             found = google_crc32c.extend(found, _read_bytes(path, start, min(start + MB, size)))
@@ -263,10 +267,9 @@ class StoredArray:
                 raise damaged(self._first_chunk, "was cut short") from None
 
     def _decompress(self, number: int) -> np.ndarray:
-        path = self._folder / f"c.{number}"
-        with read_errors(path):
-            data = path.read_bytes()
-        if [len(data), checksum(data)] != self._files[path.name]:
+        path, (size, expected) = self._path(f"c.{number}"), self._files[f"c.{number}"]
+        data = _read_bytes(path, 0, size)
+        if checksum(data) != expected:
             raise damaged(path, "doesn't match its checksum")
         return read_only(np.frombuffer(_zstd().decode(data), np.uint8))
 
@@ -280,7 +283,7 @@ def check_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.
     return (starts, stops) if filled.all() else (starts[filled], stops[filled])
 
 
-def _read_bytes(path: Path, start: int, stop: int) -> np.ndarray:
+def _read_bytes(path: str, start: int, stop: int) -> np.ndarray:
     rest = data = np.empty(stop - start, np.uint8)
     with read_errors(path), open(path, "rb", buffering=0) as file:
         file.seek(start)

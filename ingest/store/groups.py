@@ -36,7 +36,8 @@ class Group:
         self.entry, self.path = entry, folder / entry.name
         metadata = self._read_metadata()
         attributes = json.loads(metadata)["attributes"]
-        self._stored = {name: StoredArray(self.path / name, record) for name, record in attributes["arrays"].items()}
+        inside = f"{self.path}{os.sep}"
+        self._stored = {name: StoredArray(inside + name, record) for name, record in attributes["arrays"].items()}
         for array in self._stored.values():
             array.check_sizes()
         self.arrays: dict[str, StoredArray | PackedArray] = dict(self._stored)
@@ -81,11 +82,6 @@ class Group:
         """The items of an array of offsets at these ascending places, and those after them."""
         both = self.arrays[name].take((indices[:, None] + np.arange(2)).ravel()).astype(np.int64)
         return both[0::2].copy(), both[1::2].copy()
-
-    def names(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The joined names of the keys at these ascending places, and their lengths."""
-        starts, stops = self.spans("name_offsets", places)
-        return self.arrays["names"].gather(starts, stops), stops - starts
 
 
 class GroupWriter:

@@ -5,10 +5,13 @@ import numpy as np
 from ooc_ingest.base.jit import kernel
 from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import COPY_BLOCK, copy_block, read_only
+from ooc_ingest.features.families import HASH_BITS
 from ooc_ingest.features.hashing import xxh64
 
 CHECKED_BYTES = 4096  # under each checksum of a large array
 _AHEAD = 32  # entries, whose places are fetched before they are needed
+_NEAR = 16  # keys, which are compared with a needle all at once
+SEEN_BITS = 27
 _ONE_BITS = 0x3F800000  # float32(1)
 
 
@@ -43,20 +46,38 @@ def locate(haystack: np.ndarray, needles: np.ndarray, positions: np.ndarray) -> 
     low, size = 0, len(haystack)
     for index in range(len(needles)):
         needle = needles[index]
-        high, step = low, 1
-        while high < size and haystack[high] < needle:
+        high, step = low + _NEAR - 1, _NEAR
+        while high < size and haystack[np.uint64(high)] < needle:
             low = high + 1
             high += step
             step += step
-        if high > size:
-            high = size
-        while low < high:
+        high = min(high, size)
+        while high - low >= _NEAR or (low < high and low + _NEAR > size):
             middle = (low + high) >> 1
-            if haystack[middle] < needle:
+            if haystack[np.uint64(middle)] < needle:
                 low = middle + 1
             else:
                 high = middle
-        positions[index] = low if low < size and haystack[low] == needle else -1
+        if low + _NEAR <= size:
+            before = 0
+            for offset in range(_NEAR):
+                before += haystack[np.uint64(low + offset)] < needle
+            low += before
+        positions[index] = low if low < size and haystack[np.uint64(low)] == needle else -1
+
+
+@kernel
+def skip_lone_names(keys: np.ndarray, indptr: np.ndarray, seen: np.ndarray, nameless: int, places: np.ndarray) -> None:
+    """Give the place `nameless` to each column of one row whose key is not in the bitmap, and add all keys to it.
+
+    A key's bit follows from the top of its family's hash, so ascending keys pass through the bitmap in order.
+    """
+    for column in range(len(keys)):
+        bit = (keys[column] >> np.uint64(HASH_BITS - SEEN_BITS)) & np.uint64((1 << SEEN_BITS) - 1)
+        byte, mask = bit >> np.uint64(3), np.uint8(1 << (bit & np.uint64(7)))
+        is_lone = np.int64((seen[byte] & mask == 0) & (indptr[column + 1] - indptr[column] == 1))
+        seen[byte] |= mask
+        places[column] += (nameless - np.int64(places[column])) * is_lone
 
 
 @kernel

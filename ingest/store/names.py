@@ -1,6 +1,6 @@
 """The names of a store's features. Each is kept once, in a table beside the segments, and only if two rows have it.
 
-A segment is written with the names of all its columns, since no writer knows what the other rows have. Before it is
+A segment is written with names of its own, since no writer knows all that the other rows have. Before it is
 published, the names that are worth keeping move to the tables, and the rest are deleted. Segments of formats 1 and 2
 keep their own.
 """
@@ -17,8 +17,10 @@ import numpy as np
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.keys import EDGE, NAMED
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.store.background import Background
 from ooc_ingest.store.content import Digest
 from ooc_ingest.store.groups import Group, GroupWriter
+from ooc_ingest.store.kernels import positions_in
 from ooc_ingest.store.manifest import SegmentEntry
 from ooc_ingest.store.merging import count_rows, merged_counts
 from ooc_ingest.store.segment import Segment
@@ -55,21 +57,31 @@ def find_names(groups: Iterable[Group], keys: np.ndarray) -> Strings:
     """For each of the sorted keys, the first name that one of the groups has for it, or none."""
     starts, lengths = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
     parts, size = [np.empty(0, np.uint8)], 0
-    wanted, wanted_keys = np.arange(len(keys)), keys
     for group in groups:
-        if "names" not in group.arrays or not len(wanted):
+        if "names" not in group.arrays or not len(keys) or (isinstance(group, NameTable) and not group.overlaps(keys)):
             continue
-        places = group.find(wanted_keys)
-        found = np.flatnonzero(places >= 0)
-        if not len(found):
-            continue
-        data, own_lengths = group.names(places[found])
-        starts[wanted[found]], lengths[wanted[found]] = size + offsets_of(own_lengths)[:-1], own_lengths
-        parts.append(data)
-        size += len(data)
-        places[found[own_lengths == 0]] = -1
-        wanted, wanted_keys = wanted[places < 0], wanted_keys[places < 0]
+        found, own_starts, own_stops = _named_in(group, keys)
+        new = np.flatnonzero(lengths[found] == 0)
+        found, own_starts, own_stops = found[new], own_starts[new], own_stops[new]
+        parts.append(group.arrays["names"].gather(own_starts, own_stops))
+        lengths[found] = own_stops - own_starts
+        starts[found] = size + offsets_of(own_stops - own_starts)[:-1]
+        size += len(parts[-1])
     return Strings(*joined_ranges(np.concatenate(parts), starts, starts + lengths))
+
+
+def _named_in(group: Group, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which of the sorted keys the group may have a name for, and where in its names those start and stop."""
+    start, stop = group.arrays["keys"].span(keys[0], keys[-1])
+    if stop - start > 2 * len(keys):
+        places = group.find(keys)
+        found = np.flatnonzero(places >= 0)
+        return found, *group.spans("name_offsets", places[found])
+    offsets = group.arrays["name_offsets"].read(start, stop + 1)
+    named = np.flatnonzero(offsets[1:] != offsets[:-1])
+    found = positions_in(keys, group.arrays["keys"].read(start, stop)[named])
+    hits = np.flatnonzero(found >= 0)
+    return found[hits], offsets[named[hits]].astype(np.int64), offsets[named[hits] + 1].astype(np.int64)
 
 
 class NameKeeper:
@@ -80,7 +92,7 @@ class NameKeeper:
         self.tables = [NameTable(folder, entry) for entry in entries]
         self._forgotten: dict[str, np.ndarray] = {}  # by table, a bit for each name
 
-    def adopt(self, added: Sequence[Segment], others: Sequence[Segment], least: int) -> tuple[int, int]:
+    def adopt(self, added: Sequence[Segment], others: Sequence[Segment], least: int, threads: int) -> tuple[int, int]:
         """Copy from `added` the names of the features that now have `least` rows in all.
 
         Returns how many features, and how many edge features, `added` have and `others` lack.
@@ -88,19 +100,20 @@ class NameKeeper:
         features = edge_features = 0
         older, wanted = list(self.tables), [np.empty(0, np.uint64)]
         has_names = any(segment.has_names for segment in added)
-        for keys, counts in _regrouped(merged_counts(added), _SEARCHED_KEYS if others else 0):
-            for table in older:
-                if table.overlaps(keys):
-                    unknown = table.find(keys) < 0
-                    keys, counts = keys[unknown], counts[unknown]
-            is_new = count_rows(others, keys, 1) == 0 if others else np.ones(len(keys), bool)
-            features += int(np.count_nonzero(is_new))
-            edge_features += int(np.count_nonzero(is_new[keys.searchsorted(np.uint64(EDGE)) :]))
-            if has_names:
-                wanted.append(keys[(keys >= NAMED) & ((counts >= least) | ~is_new)])
-            if sum(map(len, wanted)) >= _TABLE_NAMES:
-                self._add_tables(np.concatenate(wanted), added)
-                wanted = wanted[:1]
+        with Background(threads > 1, "ooc-names") as background:
+            for keys, counts in _regrouped(merged_counts(added), _SEARCHED_KEYS if others else 0):
+                for table in older:
+                    if table.overlaps(keys):
+                        unknown = table.find(keys) < 0
+                        keys, counts = keys[unknown], counts[unknown]
+                is_new = count_rows(others, keys, 1) == 0 if others else np.ones(len(keys), bool)
+                features += int(np.count_nonzero(is_new))
+                edge_features += int(np.count_nonzero(is_new[keys.searchsorted(np.uint64(EDGE)) :]))
+                if has_names:
+                    wanted.append(keys[np.flatnonzero((keys >= NAMED) & ((counts >= least) | ~is_new))])
+                if sum(map(len, wanted)) >= _TABLE_NAMES:
+                    background.run(self._add_tables, np.concatenate(wanted), added)
+                    wanted = wanted[:1]
         self._add_last_table(np.concatenate(wanted), added, len(older) == len(self.tables))
         return features, edge_features
 

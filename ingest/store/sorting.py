@@ -70,11 +70,14 @@ def count_transitions(arrays: Arrays, labels: int) -> list[list[int]]:
     return np.column_stack([pairs // labels, pairs % labels, counts]).tolist()
 
 
-def column_arrays(batches: list[Batch]) -> Arrays:
+def column_arrays(batches: list[Batch], seen: np.ndarray | None = None) -> Arrays:
     """Transpose the batches into columns in key order. The list is emptied, to free each batch when it is done.
 
     The batches' vocabularies, end to end, are sorted by key and then by batch. The running total of their counts
     in that order is where each batch's share of each column starts.
+
+    `seen` is a bitmap of the keys of all the store's other rows, to which these are added. With it, a feature that
+    only one row has so far gets no name. The segment that has its second row will have that.
     """
     cursors, first = np.zeros(sum(len(batch.keys) for batch in batches), np.uint32), 0
     sizes = [len(batch.keys) for batch in batches]
@@ -90,6 +93,8 @@ def column_arrays(batches: list[Batch]) -> Arrays:
     size = kernels.place_columns(keys, order, cursors, indptr)
     arrays = {"keys": keys[:size], "indptr": indptr[: size + 1]}
     if any(own is not None and len(own.data) for own in names):
+        if seen is not None:
+            kernels.skip_lone_names(keys[:size], indptr, seen, len(keys), order)
         arrays["names"], arrays["name_offsets"] = _names(names, sizes, order[:size])
     del order, names
 
@@ -109,15 +114,19 @@ def all_ones(values: np.ndarray | None) -> bool:
 
 
 def _names(names: list[Strings | None], sizes: list[int], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The names at these places of the joined vocabularies, and their offsets. The list is emptied."""
+    """The names at these places of the joined vocabularies, and their offsets. The list is emptied.
+
+    The place after the last has an empty name.
+    """
     data = np.empty(sum(len(own.data) for own in names if own is not None) + COPY_BLOCK, np.uint8)
-    offsets, first = np.zeros(sum(sizes) + 1, np.uint32), 0
+    offsets, first = np.zeros(sum(sizes) + 2, np.uint32), 0
     for size in sizes:
         own = names.pop(0) or no_names(size)
         start, end = own.offsets[0], int(offsets[first])
         data[end : end + own.offsets[-1] - start] = own.data[start : own.offsets[-1]]
         offsets[first : first + size + 1] = own.offsets + (end - start)
         first += size
+    offsets[-1] = offsets[-2]
     taken_offsets = np.empty(len(chosen) + 1, np.uint32)
     kernels.measure_strings(offsets, chosen, taken_offsets)
     taken = np.empty(int(taken_offsets[-1]) + COPY_BLOCK, np.uint8)

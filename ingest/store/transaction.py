@@ -114,6 +114,7 @@ class Transaction:
         self.manifest.generation = max(next_generation(root), self.manifest.generation + 1)
         self.folder = root / SEGMENTS
         self.prefix = f"{self.manifest.generation:06d}"
+        self.threads = 1  # that it may use
         self._rewrites = itertools.count()
         self._allowed_mode = durable.mode_within([root, root / METADATA] if self.extends else [root])
         self.segments = self.open(self.manifest.segments)  # each numbers its own labels
@@ -138,7 +139,9 @@ class Transaction:
         added = [edited for segment, edit in pairs if (edited := self._edited(segment, edit)[0])]
         self._check_labels(self.segments + added)
         self.capacity.make_room()
-        features, edge_features = self._names.adopt(added, self.segments, least_rows(self.manifest.recipe))
+        features, edge_features = self._names.adopt(
+            added, self.segments, least_rows(self.manifest.recipe), self.threads
+        )
         added = self._without_names(added)
         self.manifest.features += features
         self.manifest.edge_features += edge_features
@@ -203,7 +206,7 @@ class Transaction:
         # Copies of segments of formats 1 and 2 still have their names.
         if named := [item for item in self.segments if item.has_names and item.entry.name.startswith(self.prefix)]:
             others = [segment for segment in self.segments if segment not in named]
-            self._names.adopt(named, others, least_rows(self.manifest.recipe))
+            self._names.adopt(named, others, least_rows(self.manifest.recipe), self.threads)
             self._set_segments([self._without_names([item])[0] if item in named else item for item in self.segments])
         self.manifest.name_tables = [table.entry for table in self._names.tables]
         encoded = self.manifest.encode()

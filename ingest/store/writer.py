@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +14,11 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.features.rows import take_row_data
 from ooc_ingest.store import sorting
 from ooc_ingest.store.arrays import sync_all, tree_of
+from ooc_ingest.store.background import Background
 from ooc_ingest.store.capacity import Capacity, Load
 from ooc_ingest.store.content import Digest, draws_of, row_hashes
 from ooc_ingest.store.groups import GroupWriter
+from ooc_ingest.store.kernels import SEEN_BITS
 from ooc_ingest.store.labels import label_keys
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
 from ooc_ingest.store.marginals import label_sum_arrays, marginal_arrays
@@ -33,9 +34,14 @@ def is_large(nonzeros: int) -> bool:
 
 
 def write_segment(
-    folder: Path, prefix: str, batches: list[Batch], pieces: list[Piece], draws: np.ndarray | None = None
+    folder: Path,
+    prefix: str,
+    batches: list[Batch],
+    pieces: list[Piece],
+    draws: np.ndarray | None = None,
+    seen: np.ndarray | None = None,
 ) -> SegmentEntry:
-    """Write the batches, whose list is emptied, as a segment, still to be synced."""
+    """Write the batches, whose list is emptied, as a segment, still to be synced. See `column_arrays` for `seen`."""
     labels, arrays = sorting.target_arrays(batches)
     arrays |= sorting.row_data_arrays(batches) | ({} if draws is None else {"draws": draws})
     hashes = arrays.get(sorting.row_array_name("identities"))
@@ -44,7 +50,7 @@ def write_segment(
         arrays.setdefault("draws", draws_of(hashes))
     # With the content in the name, a reader can't take a rebuilt store's segment for the one that it opened.
     name = f"{prefix}-{str(Digest.of(hashes))[:8]}"
-    arrays |= sorting.column_arrays(batches)
+    arrays |= sorting.column_arrays(batches, seen)
     return SegmentEntry(name, write_arrays(folder / name, labels, arrays), pieces)
 
 
@@ -74,21 +80,23 @@ def write_arrays(path: Path, labels: list[str], arrays: sorting.Arrays) -> int:
 def sync_segment(folder: Path, entry: SegmentEntry) -> None:
     """A segment's own names are left out, since they are deleted before it is published."""
     path = folder / entry.name
-    lasting = [item for item in tree_of(path) if not item.relative_to(path).as_posix().startswith("name")]
     with durable.write_errors(folder.parent):
-        sync_all(lasting)
+        sync_all(
+            [path, *(item for array in path.iterdir() if not array.name.startswith("name") for item in tree_of(array))]
+        )
 
 
 class SegmentWriter:
     """Cuts a stream of batches into segments. Each batch has a tag, by which its rows can be found again.
 
-    With a second thread, one segment is sorted while the caller reads the next one's rows.
+    With a second thread, one segment is sorted while the caller reads the next one's rows. If it `is_alone`, the store
+    has no other rows than these and needs no name that only one has, so most such names are never written.
     """
 
-    def __init__(self, folder: Path, prefix: str, capacity: Capacity, threads: int = 1) -> None:
+    def __init__(self, folder: Path, prefix: str, capacity: Capacity, threads: int = 1, is_alone: bool = False) -> None:
+        self._seen = np.zeros(1 << SEEN_BITS - 3, np.uint8) if is_alone else None
         self._folder, self._prefix, self._capacity = folder, prefix, capacity
-        self._pool = ThreadPoolExecutor(1, "ooc-sort") if threads > 1 and capacity.can_overlap else None
-        self._pending: Future[None] | None = None
+        self._background = Background(threads > 1 and capacity.can_overlap, "ooc-sort")
         self._batches: list[Batch] = []
         self._pieces: list[Piece] = []
         self._load = Load()
@@ -98,14 +106,12 @@ class SegmentWriter:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        try:
-            if failure is None:
-                self._flush()
-                self._wait()
-                self._sync_last()
-        finally:
-            if self._pool:
-                self._pool.shutdown()
+        if failure is not None:
+            self._background.__exit__(failure)
+            return
+        with self._background:
+            self._flush()
+        self._sync_last()
 
     def add(self, batch: Batch, tag: int) -> None:
         if not batch.rows:
@@ -118,31 +124,24 @@ class SegmentWriter:
             self._pieces.append(Piece(tag, part.rows))
             self._load += load
         self._capacity.make_room()
-        if self._pending and self._capacity.is_tight():
-            self._wait()
+        if self._capacity.is_tight():
+            self._background.wait()
 
     def _flush(self) -> None:
         if not self._batches:
             return
-        self._wait()
+        self._background.wait()
         batches, pieces = self._batches, joined_pieces(self._pieces)
         self._batches, self._pieces, self._load = [], [], Load()
         self._capacity.make_room()
-        if self._pool:
-            self._pending = self._pool.submit(self._write, batches, pieces)
-        else:
-            self._write(batches, pieces)
-
-    def _wait(self) -> None:
-        if self._pending:
-            self._pending.result()
+        self._background.run(self._write, batches, pieces)
 
     def _sync_last(self) -> None:
         if self.entries:
             sync_segment(self._folder, self.entries[-1])
 
     def _write(self, batches: list[Batch], pieces: list[Piece]) -> None:
-        entry = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces)
+        entry = write_segment(self._folder, f"{self._prefix}-{len(self.entries):05d}", batches, pieces, seen=self._seen)
         self._sync_last()  # one segment late, when the disk has had time for it
         self.entries.append(entry)
 

@@ -42,7 +42,8 @@ def write_store(path, batches, recipe=None, *, taxonomy=None, rows=MAX_ROWS, non
     with change_store(path, capacity, append=True, overwrite=False) as change:
         change.manifest.recipe = change.manifest.requested_recipe = recipe.to_json()
         change.manifest.taxonomy = taxonomy and taxonomy.to_json()
-        with SegmentWriter(change.folder, change.prefix, capacity, threads) as writer:
+        change.threads, is_alone = threads, not change.segments and not recipe.all_names
+        with SegmentWriter(change.folder, change.prefix, capacity, threads, is_alone) as writer:
             for batch in batches:
                 writer.add(batch, 0)
         digest = Digest()

@@ -20,7 +20,7 @@ from ooc_ingest.store.rewriting import Edit
 from ooc_ingest.store.transaction import change_store
 from tests.ingest.store.building import batch_of, matrix_of, write_store
 
-KEYS = np.uint64(NAMED) + np.arange(40, dtype=np.uint64) ** 7
+KEYS = np.uint64(NAMED) + np.arange(40, dtype=np.uint64) ** 7 * 99
 NAMES = [f"<secret {number}>" for number in range(len(KEYS))]
 
 
@@ -80,3 +80,11 @@ def test_a_released_store_gives_no_name_of_one_row_before_or_after_an_append(tmp
     check()
     ooc.ingest([({recipe.text[0]: "unheard again"}, "x")], path, append=True)
     check()
+
+
+def test_a_folded_column_is_not_named_after_one_rows_feature(tmp_path):
+    rows = [({"text": f"secret{number} " + "usual" * (number > 3)}, "ab"[number % 2]) for number in range(40)]
+    ooc.ingest(rows, tmp_path / "s", text="text", ngrams=1, hash_bits=2)
+    with open_store(tmp_path / "s") as store:
+        found = store.names(matrix_of(store)[0])
+    assert sorted(found[index] for index in range(len(found))) == ["", "", "", "text=usual"]

@@ -15,6 +15,7 @@ from ooc_ingest.base.keys import EDGE, NAMED, TRANSITION
 from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.store import arrays, open_store, writer
 from ooc_ingest.store.capacity import select_rows
+from ooc_ingest.store.kernels import positions_in
 from tests.ingest.store.building import batch_of, labels_of, matrix_of, write_store
 
 pytestmark = pytest.mark.usefixtures("packed_as_large_segments_are")
@@ -117,6 +118,16 @@ def test_keys_sort_as_numpy_sorts_them(size):
         first = sort_keys(found, order)
         assert np.array_equal(order, np.argsort(keys, kind="stable")) and np.array_equal(found, keys[order])
         assert np.array_equal(found[first], np.unique(keys))
+
+
+@pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 40, 5000])
+def test_sorted_keys_are_found_where_numpy_finds_them(size):
+    rng = np.random.default_rng(size)
+    haystack = np.unique(rng.integers(0, 3 * size + 1, size, np.uint64))
+    for count in (1, 7, 300, 20_000):
+        needles = np.sort(rng.integers(0, 3 * size + 3, count, np.uint64))
+        expected = np.where(np.isin(needles, haystack), haystack.searchsorted(needles), -1)
+        assert np.array_equal(positions_in(haystack, needles), expected)
 
 
 def test_segments_transpose_back_to_their_rows(tmp_path):
