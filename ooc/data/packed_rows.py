@@ -19,7 +19,7 @@ from ooc.data.segments import DatasetSegment
 from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.losses.base import Rows
 from ooc.model.scaling import UNSCALED, damped
-from ooc.simd import unsigned_range
+from ooc.simd import LANES, fma, load, splat, store, total, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
@@ -94,16 +94,20 @@ class RowHeads(NamedTuple):
 
 
 class RowScaling(NamedTuple):
-    """How packed rows become a solver's. The fields are those of Columns."""
+    """How packed rows become a solver's. The first fields are those of Columns."""
 
     scale: np.ndarray
     tfidf: bool
     shared: int
     constant: int
+    has_unscaled: bool  # whether the recipe has constants of its own, which tf-idf leaves alone
 
     @classmethod
     def of(cls, columns: Columns) -> RowScaling:
-        return cls(columns.scale, columns.tfidf, columns.shared, columns.constant)
+        unscaled = np.count_nonzero(columns.scale == UNSCALED) if columns.tfidf else 0
+        return cls(
+            columns.scale, columns.tfidf, columns.shared, columns.constant, bool(unscaled > (columns.constant >= 0))
+        )
 
 
 class UnpackedRows(NamedTuple):
@@ -146,7 +150,7 @@ def pack_segment(
 def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.ndarray = _EVERY_ROW) -> UnpackedRows:
     """Scaled rows, each with the constant first if there is one. A row that isn't `wanted` gets no entries."""
     count, dtype = packed.counts.rows, scaling.scale.dtype
-    size = packed.counts.nonzeros + count
+    size = packed.counts.nonzeros + count + LANES
     rows = SparseRows(
         indptr=np.zeros(count + 1, np.int64),
         ends=np.empty(count, np.int64),
@@ -159,7 +163,7 @@ def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.nda
     labels = np.empty(packed.counts.labels, np.int32)
     truth = RowLabels(np.zeros(count + 1, np.int64), labels, np.empty(count, dtype), outputs)
     heads = RowHeads(packed.words, np.zeros(count + 1, np.int64))
-    _unpack(heads, wanted, scaling.scale, scaling.tfidf, DAMPED_COUNTS.astype(dtype), rows, truth)
+    _unpack(heads, wanted, scaling, DAMPED_COUNTS.astype(dtype), rows, truth)
     used = rows.indptr[-1]
     return UnpackedRows(rows._replace(columns=rows.columns[:used], values=rows.values[:used]), truth, heads)
 
@@ -243,40 +247,60 @@ def _place_entries(
 
 
 @helper
-def _scale_row(rows: SparseRows, row: int, first: int, scale: np.ndarray, tfidf: bool) -> None:
-    """Scale a row's values from `first` on, which under tf-idf are damped already. Set its end and its squares."""
-    columns, values, entries = rows.columns, rows.values, unsigned_range(first, rows.indptr[row + 1])
-    length, unscaled = 0.0, 0.0
-    for at in entries:
-        factor = scale[columns[at]] if len(scale) else np.float32(1)
-        if tfidf and factor == UNSCALED:
-            unscaled += np.float64(values[at]) ** 2
+def _entry(words: np.ndarray, wide: int, entry: int) -> tuple[int, float]:
+    """The column and the value of one of the entries that `words` start with."""
+    if wide:
+        return words[2 * entry], np.uint32(words[2 * entry + 1]).view(np.float32)
+    return words[entry] >> 8, np.float32(words[entry] & 255)
+
+
+@helper
+def _unpack_entries(
+    words: np.ndarray,
+    wide: int,
+    scaling: RowScaling,
+    damped_counts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill a row's columns, and its values times their scale. Under tf-idf, an unscaled value is left as 0."""
+    scale = scaling.scale
+    if scaling.tfidf and not wide:
+        for entry in range(len(columns)):
+            column = words[entry] >> np.uint32(8)
+            columns[entry] = column
+            values[entry] = damped_counts[words[entry] & np.uint32(255)] * max(scale[np.uint64(column)], np.float32(0))
+        return
+    for entry in range(len(columns)):
+        column, value = _entry(words, wide, entry)
+        columns[entry] = column
+        if scaling.tfidf:
+            values[entry] = damped(np.float64(value)) * max(scale[np.uint64(column)], 0.0)
         else:
-            values[at] *= factor
-            length += np.float64(values[at]) ** 2
-    if tfidf and length:
-        inverse = 1 / math.sqrt(length)
-        if unscaled:
-            for at in entries:
-                values[at] *= 1.0 if scale[columns[at]] == UNSCALED else inverse
-        else:
-            for at in entries:
-                values[at] *= inverse
-        length = 1.0
-    end, own = rows.indptr[row + 1], 0.0
-    while end > first and columns[end - 1] >= rows.shared:
-        end -= 1
-        own += np.float64(values[end]) ** 2
-    rows.ends[row] = end
-    rows.squares[row, 0], rows.squares[row, 1] = length + unscaled + (first - rows.indptr[row]), own
+            values[entry] = value * scale[np.uint64(column)] if len(scale) else value
+
+
+@helper
+def _normalise(values: np.ndarray, first: int, stop: int, tfidf: bool) -> float:
+    """Under tf-idf, give these values length 1. Returns their squared length. It overwrites the next LANES values."""
+    squares = splat(values, 0.0)
+    store(values, stop, squares)
+    for at in range(first, stop, LANES):
+        squares = fma(load(values, at), load(values, at), squares)
+    length = np.float64(total(squares))
+    if not (tfidf and length):
+        return length
+    inverse = 1 / math.sqrt(length)
+    for at in range(first, stop, LANES):
+        store(values, at, load(values, at) * inverse)
+    return 1.0
 
 
 @lean_kernel
 def _unpack(
     heads: RowHeads,
     wanted: np.ndarray,
-    scale: np.ndarray,
-    tfidf: bool,
+    scaling: RowScaling,
     damped_counts: np.ndarray,
     rows: SparseRows,
     truth: RowLabels,
@@ -293,20 +317,20 @@ def _unpack(
         if len(wanted) and not wanted[row]:
             rows.indptr[row + 1] = rows.ends[row] = first
             continue
+        squares = 0.0
         if rows.constant >= 0:
             columns[first], values[first] = rows.constant, 1
-            first += 1
-        size = np.int64(words[start + ENTRIES])
-        rows.indptr[row + 1] = first + size
-        own_words, own_columns, own_values = words[source:], columns[first:], values[first:]
-        if is_wide(words, start):
-            for entry in range(size):
-                value = np.float64(np.uint32(own_words[2 * entry + 1]).view(np.float32))
-                own_columns[entry], own_values[entry] = own_words[2 * entry], damped(value) if tfidf else value
-        else:
-            for entry in range(size):
-                count = own_words[entry] & 255
-                own_columns[entry] = own_words[entry] >> 8
-                own_values[entry] = damped_counts[count] if tfidf else np.float32(count)
-                prefetch(scale, np.int64(own_words[entry] >> 8))
-        _scale_row(rows, row, first, scale, tfidf)
+            first, squares = first + 1, 1.0
+        stop, wide = first + np.int64(words[start + ENTRIES]), is_wide(words, start)
+        _unpack_entries(words[source:], wide, scaling, damped_counts, columns[first:stop], values[first:stop])
+        squares += _normalise(values, first, stop, scaling.tfidf)
+        for at in range(first, stop if scaling.has_unscaled else first):
+            if scaling.scale[columns[at]] == UNSCALED:
+                values[at] = _entry(words[source:], wide, at - first)[1]
+                squares += np.float64(values[at]) ** 2
+        end, singleton_squares = stop, 0.0
+        while end > first and columns[end - 1] >= rows.shared:
+            end -= 1
+            singleton_squares += np.float64(values[end]) ** 2
+        rows.indptr[row + 1], rows.ends[row] = stop, end
+        rows.squares[row, 0], rows.squares[row, 1] = squares, singleton_squares

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +75,11 @@ class StreamedRows:
             spill.clear()
 
     def unpack(self, packed: PackedRows) -> UnpackedRows:
-        return unpack(packed, RowScaling.of(self.columns), self.outputs)
+        return unpack(packed, self._scaling, self.outputs)
+
+    @cached_property
+    def _scaling(self) -> RowScaling:
+        return RowScaling.of(self.columns)
 
 
 class _Passes:
