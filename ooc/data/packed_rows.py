@@ -64,9 +64,7 @@ class PackedRows(NamedTuple):
         return self
 
     def heads(self) -> RowHeads:
-        starts = np.zeros(self.counts.rows + 1, np.int64)
-        _find_starts(self.words, starts)
-        return RowHeads(self.words, starts)
+        return RowHeads.of(self.words, self.counts.rows)
 
 
 class RowHeads(NamedTuple):
@@ -74,6 +72,12 @@ class RowHeads(NamedTuple):
 
     words: np.ndarray  # uint32
     starts: np.ndarray  # int64 [rows + 1]
+
+    @classmethod
+    def of(cls, words: np.ndarray, rows: int) -> RowHeads:
+        starts = np.zeros(rows + 1, np.int64)
+        _find_starts(words, starts)
+        return cls(words, starts)
 
     def field(self, place: int) -> np.ndarray:
         return self.words[self.starts[:-1] + place]

@@ -14,6 +14,7 @@ from ooc.data.problem import Problem
 from ooc.data.segments import RUN_NONZEROS, DatasetSegment
 from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.execution.threads import Threads
+from ooc.losses.base import Rows
 from ooc.model.scaling import UNSCALED, constant_keys, damped
 from ooc.simd import unsigned_range
 from ooc_ingest.base.jit import lean_kernel
@@ -79,6 +80,14 @@ class Columns:
         ranks = positions_in(self.keys, keys)
         return np.where(ranks >= 0, self.numbers[ranks], ranks) if len(self.keys) else ranks
 
+    @property
+    def folded_scale(self) -> np.ndarray:
+        """By column, what a model's weights are multiplied by. Empty for ones."""
+        return self.scale[:0] if self.tfidf else self.scale
+
+    def folded_scale_by_rank(self) -> np.ndarray:
+        return self.scale[self.numbers] if len(self.folded_scale) else self.folded_scale
+
     def model_scale(self, ranks: np.ndarray) -> np.ndarray | float:
         """What turns the scaled problem's weights into the model's."""
         return 1.0 if self.tfidf or not len(self.scale) else self.scale[self.numbers[ranks]].astype(np.float64)
@@ -101,6 +110,11 @@ class LabelledRows(NamedTuple):
     rows: SparseRows
     truth: RowLabels
     sequence_indptr: np.ndarray  # int64 [sequences + 1]; empty unless the loss is a chain
+
+
+def trained_label_counts(truth: Rows, labels: int) -> np.ndarray:
+    """How many of the rows that have a weight have each label."""
+    return np.bincount(truth.labels[np.repeat(truth.weights > 0, np.diff(truth.label_indptr))], minlength=labels)
 
 
 def row_bytes(segments: Sequence[DatasetSegment], dtype: Any) -> int:

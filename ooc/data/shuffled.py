@@ -67,6 +67,15 @@ class RowFile:
         self._held = []
 
 
+def append_rows(files: list[RowFile], rows: PackedRows, buffer: SpillBuffer, block_size: int) -> None:
+    """Add rows to the last of the files, or to a new one if they would take it past `block_size`."""
+    if not rows.counts.rows:
+        return
+    if not files or files[-1].counts.size + rows.counts.size > block_size:
+        files.append(RowFile(buffer))
+    files[-1].append(rows)
+
+
 def shuffle_rows(
     store: Dataset,
     problem: Problem,
@@ -95,7 +104,9 @@ def shuffle_rows(
         late = segment.targets().draws[chosen] < late_fraction
         heads = pack_segment(segment, truth, columns, chosen, first_rows[number] + chosen, late)
         places = random.permutation(blocks).tolist()
-        return [(place, piece) for place, piece in zip(places, _cut(heads, blocks), strict=True) if piece.counts.rows]
+        return [
+            (place, piece) for place, piece in zip(places, cut_rows(heads, blocks), strict=True) if piece.counts.rows
+        ]
 
     files = [RowFile(buffer) for _ in range(blocks)]
     threads = threads or Threads(1)
@@ -106,7 +117,7 @@ def shuffle_rows(
     return [file for file in files if file.counts.rows]
 
 
-def _cut(heads: RowHeads, pieces: int) -> Iterator[PackedRows]:
+def cut_rows(heads: RowHeads, pieces: int) -> Iterator[PackedRows]:
     """Consecutive pieces with equal numbers of rows."""
     nonzeros, labels = offsets_of(heads.field(ENTRIES)), heads.labels()[0]
     cuts = (np.arange(pieces + 1) * (len(heads.starts) - 1) // pieces).tolist()

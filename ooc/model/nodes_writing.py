@@ -42,15 +42,15 @@ class ForestWriter:
 
     def __init__(self, forest: Forest, keys: np.ndarray, least: float, scale: np.ndarray = _UNSCALED) -> None:
         self._forest, self._least, self._scale = forest, least, scale
-        self.used = np.zeros(len(keys), bool)
+        self._used = np.zeros(len(keys), bool)
         self._weights, smallest, largest = 0, math.inf, 0.0
         for node in range(len(forest.nodes)):
             columns, weights = self._pruned(node)
             sizes = np.abs(values_of(weights))
-            self.used[columns] = True
+            self._used[columns] = True
             self._weights += len(weights)
             smallest, largest = float(sizes.min(initial=smallest)), float(sizes.max(initial=largest))
-        self._keys = keys[self.used]
+        self.keys = keys[self._used]
         self._levels = None
         if least > 0 and self._weights >= NARROW_FROM and smallest < largest <= _WIDEST_RANGE * smallest:
             self._levels = _Levels(smallest, largest)
@@ -62,16 +62,16 @@ class ForestWriter:
             "layout": LAYOUT_VERSION,
             "roots": self._forest.roots.tolist(),
             "nodes": len(self._forest.nodes),
-            "features": len(self._keys),
+            "features": len(self.keys),
             "nonzeros": self._weights + len(self._forest.biases),
         }
 
     def parts(self, names: Names) -> Iterator[Part]:
         yield "tree.children", self._forest.children
         yield "tree.biases", self._forest.biases
-        yield "tree.keys", pack_arrays(key_gaps(self._keys))
-        for part, first in enumerate(range(0, len(self._keys), NAMES_A_PART)):
-            yield f"tree.names.{part}", pack_names(names(self._keys[first : first + NAMES_A_PART]))
+        yield "tree.keys", pack_arrays(key_gaps(self.keys))
+        for part, first in enumerate(range(0, len(self.keys), NAMES_A_PART)):
+            yield f"tree.names.{part}", pack_names(names(self.keys[first : first + NAMES_A_PART]))
         if self._levels is not None:
             yield "tree.levels", self._levels.bits
         tables: list[np.ndarray] = []
@@ -85,7 +85,7 @@ class ForestWriter:
 
     def _encoded_nodes(self) -> Iterator[list[NodeBytes]]:
         """A part's nodes at a time."""
-        new_columns = np.cumsum(self.used, dtype=np.uint32) - np.uint32(1)
+        new_columns = np.cumsum(self._used, dtype=np.uint32) - np.uint32(1)
         nodes, size = [], 0
         for node in range(len(self._forest.nodes)):
             columns, weights = self._pruned(node)

@@ -51,6 +51,9 @@ SCHEDULE = np.dtype(
         ("least_gap", np.float64),
     ]
 )
+# Far from the optimum, the last rows of a sweep leave the weights of frequent columns well off their mean. Shorter
+# steps in the last sweep that is allowed leave them nearer.
+SHORT_STEP = 0.5
 _MOST_IDLE_CHECKS = 6
 _WIDEST_MARGIN = 0.5
 _SLOW = 0.4  # a sweep that leaves more of the gap than this starts the extrapolation
@@ -81,7 +84,10 @@ def after_sweep(schedule: Any, loss: int, active: int, gap: float, objective: fl
     if starting or (schedule.slow_sweeps and 1 - ratio < 0.85 * (1 - schedule.momentum)):
         schedule.momentum = 0.0 if starting else min(1 - 3 / (schedule.slow_sweeps + 5), schedule.most_momentum)
         schedule.slow_sweeps += 1
-    schedule.relax = 1.0 if schedule.slow_sweeps else 1.25
+    if schedule.slow_sweeps:
+        schedule.relax = 1.0
+    else:
+        schedule.relax = SHORT_STEP if schedule.sweeps + 1 >= schedule.most_sweeps else 1.25
     if loss == HINGE:
         schedule.settled = min(np.sqrt(gap / objective) / 8, _WIDEST_MARGIN)
     else:  # a row that is dropped must be at rest, and under a log loss none ever is

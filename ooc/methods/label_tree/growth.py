@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from ooc.data.packed_rows import PackedRows, RowCounts
-from ooc.data.shuffled import RowFile
+from ooc.data.packed_rows import RowCounts
+from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.spill import SpillBuffer
 from ooc.execution.runner import Task, TaskRunner, Tick, Work
 from ooc.execution.time_shares import TimeShares
@@ -53,11 +53,6 @@ class _Node:
     @property
     def own_work(self) -> float:
         return work_under(self.group) / self.group.levels
-
-    def add_rows(self, rows: PackedRows, buffer: SpillBuffer) -> None:
-        if not self.files or self.files[-1].counts.size + rows.counts.size > node_rows.BLOCK_SIZE:
-            self.files.append(RowFile(buffer))
-        self.files[-1].append(rows)
 
     def delete_rows(self) -> None:
         for file in self.files:
@@ -135,8 +130,7 @@ class Growth:
         for block in rows.blocks if rows is not None and wanted else ():
             router = grower.router(block.read(), group, node.places)
             for child in wanted:
-                if (piece := router.rows_of(child.path[-1])).counts.rows:
-                    child.add_rows(piece, self._buffer)
+                append_rows(child.files, router.rows_of(child.path[-1]), self._buffer, node_rows.BLOCK_SIZE)
             tick()
         return children
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ooc.methods.dual_cd.method import DualMethod
 from ooc.methods.job import Trainer, TrainingJob
+from ooc.methods.state import can_keep_state
 from ooc.options.train import TrainOptions
 from ooc.registry import LABEL_TREE
 from ooc_ingest.store import Store
@@ -28,6 +29,9 @@ class LabelTree(DualMethod, name="label-tree", solver="dual"):
     def is_quick(self, job: TrainingJob) -> bool:
         return True
 
+    def updates(self, job: TrainingJob) -> bool:
+        return can_keep_state(job.store, job.options)
+
     def trainer(self, job: TrainingJob) -> Trainer:
         from ooc.methods.label_tree.trainer import LabelTreeTrainer
 
@@ -36,8 +40,8 @@ class LabelTree(DualMethod, name="label-tree", solver="dual"):
     def scratch_bytes(self, job: TrainingJob) -> tuple[int, int]:
         # A node's rows are copied for its children, and those of a large node wait on scratch.
         rows, nonzeros = job.training_size
-        held = 8 * nonzeros + 25 * rows
-        return held - job.budget.size, 3 * held - job.budget.size // 4
+        held = 4 * nonzeros + 25 * rows
+        return held - job.budget.size, 4 * held - job.budget.size // 4
 
     def largest_factor(self, trainer: Trainer) -> float:
         return _PATH_RANGE

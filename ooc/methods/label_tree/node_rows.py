@@ -102,8 +102,7 @@ def _set_bits(label_indptr: np.ndarray, labels: np.ndarray, child_of: np.ndarray
     for row in range(bits.shape[1]):
         for entry in unsigned_range(label_indptr[row], label_indptr[row + 1]):
             child = child_of[labels[entry]]
-            if child >= 0:
-                bits[child // LANES, row] |= 1 << child % LANES
+            bits[child // LANES, row] |= 1 << child % LANES
 
 
 @lean_kernel

@@ -1,283 +1,66 @@
-"""The trainer of label trees: it plans the memory, reads the store, grows the trees and gives their model's parts."""
+"""The trainer of label trees. It updates the kept trees if it can, and otherwise trains them from the start."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ooc.data.packed_rows import RowCounts, RowScaling
-from ooc.data.rows import Columns
-from ooc.data.scaled_store import scaling_parts
-from ooc.data.shuffled import RowFile, shuffle_rows
-from ooc.data.spill import SpillBuffer
-from ooc.execution.journal import Journal
-from ooc.execution.runner import TaskRunner
-from ooc.execution.time_shares import TimeShares
 from ooc.methods.job import TrainingJob
-from ooc.methods.label_tree import node_rows, shape
-from ooc.methods.label_tree.classifiers import EARLY, WEIGHTS, NodeSettings
-from ooc.methods.label_tree.earlier import with_earlier_weights
+from ooc.methods.label_tree.cold import ColdSolve
 from ooc.methods.label_tree.finished import FinishedWork
-from ooc.methods.label_tree.growth import Growth
-from ooc.methods.label_tree.listing import Pruning, TooManyWeightsError
+from ooc.methods.label_tree.listing import TooManyWeightsError
 from ooc.methods.label_tree.memory import TreeMemory
-from ooc.methods.label_tree.node_columns import NodeColumns
-from ooc.methods.label_tree.node_rows import NodeRows
+from ooc.methods.label_tree.update import TreeUpdate
 from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
-from ooc.model.file import Part, no_names
-from ooc.model.nodes import Forest, SavedForest
-from ooc.model.nodes_writing import ForestWriter
-from ooc.model.saved import SavedModel
-from ooc.model.scaling import idf_parts
+from ooc.methods.state import DamagedStateError, can_keep_state
 from ooc.penalties.base import Penalty
 from ooc_ingest.base import clock
-from ooc_ingest.base.errors import DataError
-
-_GAP_A_TOL, _LOOSEST_GAP = 100, 0.02  # A node's relative gap is that times --tol: a closer solve predicts no better.
-_GROWING_SHARE = 0.85  # of --max-time. The rest is for writing the model.
-_LOADING_SHARE = 0.2  # of the work, as progress shows it
 
 
 class LabelTreeTrainer:
     def __init__(self, job: TrainingJob) -> None:
-        self._job = replace(job, problem=replace(job.problem, constant=None))  # each node adds its own constant
-        self._memory = TreeMemory.plan(job)
+        state = job.state if can_keep_state(job.store, job.options) else None
+        problem = replace(job.problem, constant=None)  # each node adds its own constant
+        self._job = replace(job, problem=problem, state=state)
+        self._memory = None if state is not None and state.fields else TreeMemory.plan(self._job)
 
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Any, observer: Observer | None, folder: Path
     ) -> Solution:
         """`start` is an earlier SavedModel whose trees are kept, or None."""
-        job = self._job
+        job, began = self._job, clock.now()
+
+        def show(done: float, finished: FinishedWork | None = None) -> None:
+            if observer is not None:
+                observer(_iteration(clock.now() - began, done, finished, job.store.stored_bytes))
+
+        if self._memory is None:
+            try:
+                return TreeUpdate(job, penalty, show).run()
+            except DamagedStateError:
+                job.state.forget("the state is damaged")
+                job.state.discard()
+            job = self._job = replace(job, store=job.store.select(job.store.choice))
+            self._memory = TreeMemory.plan(job)
         try:
-            return _ColdSolve(job, self._memory, penalty, stopping, start, observer, folder).run()
+            return ColdSolve(job, self._memory, penalty, stopping, start, show, folder).run()
         except TooManyWeightsError:
             raise job.budget.refusal(job.budget.size // 2, "for a node's weights", "a larger --prune") from None
 
 
-class _ColdSolve:
-    """Trains every node on all of its rows."""
-
-    def __init__(
-        self,
-        job: TrainingJob,
-        memory: TreeMemory,
-        penalty: Penalty,
-        stopping: Stopping,
-        start: SavedModel | None,
-        observer: Observer | None,
-        folder: Path,
-    ) -> None:
-        self._job, self._memory, self._penalty, self._stopping, self._observer = (
-            job,
-            memory,
-            penalty,
-            stopping,
-            observer,
-        )
-        self._began = clock.now()
-        self._from_taxonomy = job.options.tree_from != "clusters" and job.store.taxonomy is not None
-        self._start = (
-            start if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy else None
-        )
-        self._finished = FinishedWork(Journal(folder / "journal"), (self._start is None, job.state is None))
-        self._prune = float(job.options.prune or 0.0)
-
-    def run(self) -> Solution:
-        job = self._job
-        self._report(0.0)
-        label_counts, trained_rows = self._count_rows()
-        columns = Columns.of(job.store, job.problem, np.float32, fold=False)
-        buffer = SpillBuffer(job.scratch, self._memory.buffer)
-        files: list[RowFile] = []
-        try:
-            files = self._shuffled_rows(columns, trained_rows, buffer)
-            late_counts = np.zeros(len(columns.keys) if job.options.late_fraction else 0, np.uint32)
-            top = NodeColumns((file.read() for file in files), len(columns.keys), self._memory.folds, late_counts)
-            late_ranks = np.flatnonzero(late_counts[columns.numbers]) if len(late_counts) else np.empty(0, np.int64)
-            late_counts = late_counts[columns.numbers[late_ranks]]
-            settings = self._settings(columns, late_ranks)
-            self._grow(settings, self._roots(label_counts), NodeRows(files, top, settings.scaling), buffer)
-        finally:
-            for file in files:
-                file.delete()
-            buffer.clear()
-        solution = self._solution(columns)
-        if settings.early_pruning is None:
-            return solution
-        return replace(solution, early=self._early_solution(solution, columns, late_ranks, late_counts))
-
-    def _report(self, done: float) -> None:
-        if self._observer is None:
-            return
-        finished = self._finished
-        iteration = Iteration(
-            seconds=clock.now() - self._began,
-            epoch=1,
-            iteration=finished.nodes,
-            objective=finished.objective,
-            nonzeros=finished.weights,
-            working_set=0,
-            working_columns=0,
-            bytes_read=self._job.store.stored_bytes,
-            lower_bound=finished.objective - finished.gap,
-            weights=None,
-            done=done,
-        )
-        self._observer(iteration)
-
-    def _count_rows(self) -> tuple[np.ndarray, int]:
-        """Of the rows that have a weight: each label's count, and the count of all."""
-        store = self._job.store
-        counts, rows = np.zeros(len(store.labels), np.int64), 0
-        for segment in store.segments:
-            truth = self._job.problem.rows(segment)
-            trained = truth.weights > 0
-            counts += np.bincount(truth.labels[np.repeat(trained, np.diff(truth.label_indptr))], minlength=len(counts))
-            rows += int(trained.sum())
-        if not counts.any():
-            raise DataError(f"{store.path}: no row that is trained on has a label. Add rows, or hold out fewer.")
-        return counts, rows
-
-    def _shuffled_rows(self, columns: Columns, trained_rows: int, buffer: SpillBuffer) -> list[RowFile]:
-        """Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label."""
-        job, store = self._job, self._job.store
-        size = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum())).size * trained_rows / store.rows
-        return shuffle_rows(
-            store,
-            job.problem,
-            columns,
-            blocks=int(1.02 * size / node_rows.BLOCK_SIZE) + 1,
-            buffer=buffer,
-            seed=job.options.seed,
-            tick=lambda done: self._report(_LOADING_SHARE * done),
-            threads=job.threads,
-            at_once=self._memory.loaders,
-            late_fraction=job.options.late_fraction or 0.0,
-        )
-
-    def _settings(self, columns: Columns, late_ranks: np.ndarray) -> NodeSettings:
-        job, stopping = self._job, self._stopping
-        ranks = np.empty(len(columns.keys), np.uint32)
-        ranks[columns.numbers] = np.arange(len(ranks), dtype=np.uint32)
-        pruning = Pruning(ranks, np.empty(0, bool), columns.scale[:0] if columns.tfidf else columns.scale, self._prune)
-        early_pruning = None
-        if len(late_ranks):
-            early_pruning = pruning._replace(wanted=np.zeros(len(ranks), bool))
-            early_pruning.wanted[columns.numbers[late_ranks]] = True
-        return NodeSettings(
-            labels=len(job.store.labels),
-            penalty=self._penalty,
-            gap=stopping.gap or min(_GAP_A_TOL * stopping.tol, _LOOSEST_GAP),
-            most_sweeps=stopping.max_iter,
-            seed=job.options.seed,
-            scaling=RowScaling.of(columns),
-            pruning=pruning,
-            early_pruning=early_pruning,
-            keeps_duals=False,
-            most_weights=self._memory.most_weights,
-        )
-
-    def _earlier_numbers(self) -> np.ndarray:
-        """The number that each of the earlier model's labels has now, or -1."""
-        assert self._start is not None
-        numbers = {label: number for number, label in enumerate(self._job.store.labels)}
-        return np.array([numbers.get(label, -1) for label in self._start.header.labels])
-
-    def _roots(self, counts: np.ndarray) -> list[shape.LabelGroup]:
-        store, groups = self._job.store, []
-        earlier = None if self._start is None else SavedForest(self._start).forest
-        for tree in range(self._job.options.trees or 1):
-            if self._from_taxonomy:
-                group = shape.from_taxonomy(store.taxonomy, store.labels, counts, tree)
-            else:
-                group = shape.unguided(counts)
-            if earlier is not None and tree < len(earlier.roots):
-                group = shape.from_earlier(earlier, tree, self._earlier_numbers(), group, counts)
-            groups.append(group)
-        return groups
-
-    def _grow(self, settings: NodeSettings, roots: list[shape.LabelGroup], rows: NodeRows, buffer: SpillBuffer) -> None:
-        job, max_time = self._job, self._stopping.max_time
-
-        def report() -> None:
-            self._report(_LOADING_SHARE + (1 - _LOADING_SHARE) * growth.share_done)
-
-        runner = TaskRunner(job.threads.count, self._memory.tasks, job.cluster, report)
-        time = TimeShares(math.inf if max_time is None else self._began + _GROWING_SHARE * max_time)
-        growth = Growth(settings, self._memory, buffer, self._finished, runner, time)
-        growth.run(roots, rows)
-        self._report(1.0)
-
-    def _final_forest(self, keys: np.ndarray, outcomes: np.ndarray) -> Forest:
-        forest = self._finished.forest(WEIGHTS)
-        rough = ~outcomes["converged"] & (outcomes["gap"] >= _LOOSEST_GAP * outcomes["objective"])
-        if self._start is None or not rough.any():
-            return forest
-        nodes, earlier = np.flatnonzero(rough).tolist(), SavedForest(self._start)
-        return with_earlier_weights(forest, keys, nodes, earlier, self._earlier_numbers(), self._finished.journal)
-
-    def _stop_reason(self, outcomes: np.ndarray) -> str:
-        stopping, unconverged = self._stopping, np.count_nonzero(~outcomes["converged"])
-        if not unconverged:
-            return "converged"
-        limit = "the limit on sweeps" if stopping.max_iter is None else f"--max-iter {stopping.max_iter}"
-        if stopping.max_time is not None:
-            limit = "its share of --max-time"
-        reason = f"{unconverged:,} of {len(outcomes):,} nodes reached {limit}"
-        untrained = np.count_nonzero(outcomes["sweeps"] == 0)
-        if not untrained:
-            return reason
-        if self._start is not None:
-            return f"{reason}, and {untrained:,} are as they were"
-        return f"{reason}, and {untrained:,} have only their labels' frequencies"
-
-    def _solution(self, columns: Columns) -> Solution:
-        job, outcomes = self._job, self._finished.outcomes()
-        forest = self._final_forest(columns.keys, outcomes)
-        writer = ForestWriter(forest, columns.keys, self._prune, _scale_by_rank(columns))
-        objective = math.fsum(outcomes["objective"])
-        return Solution(
-            objective=objective,
-            lower_bound=objective - math.fsum(outcomes["gap"]),
-            converged=bool(outcomes["converged"].all()),
-            stop_reason=self._stop_reason(outcomes),
-            nonzeros=writer.extra["nonzeros"],
-            features_kept=writer.extra["features"],
-            working_columns=len(columns.keys),
-            epochs=1,
-            iterations=len(outcomes),
-            evaluations=int(outcomes["sweeps"].sum()),
-            bytes_read=job.store.stored_bytes,
-            weights=lambda: iter(()),
-            parts=lambda: itertools.chain(writer.parts(job.store.names), scaling_parts(job.store, job.problem)),
-            extra=writer.extra | {"from_taxonomy": self._from_taxonomy},
-            has_scaling=True,
-        )
-
-    def _early_solution(
-        self, final: Solution, columns: Columns, late_ranks: np.ndarray, late_counts: np.ndarray
-    ) -> Solution:
-        """The model from before the late rows came in, on their features. `late_counts` are by `late_ranks`."""
-        store, problem = self._job.store, self._job.problem
-        writer = ForestWriter(self._finished.forest(EARLY), columns.keys, self._prune, _scale_by_rank(columns))
-        late_keys = columns.keys[late_ranks]
-
-        def parts() -> Iterator[Part]:
-            yield from writer.parts(no_names)
-            if problem.scales_rows:  # A feature that the other rows would not have chosen is unknown, as in a new row.
-                counts = np.concatenate([some.count for some in store.feature_counts()])[late_ranks]
-                known = counts - late_counts >= store.choice.min_count
-                yield from idf_parts(store.recipe, [(late_keys[known], problem.idf(counts[known], store.rows))])
-
-        return replace(final, parts=parts, extra=writer.extra | {"from_taxonomy": self._from_taxonomy})
-
-
-def _scale_by_rank(columns: Columns) -> np.ndarray:
-    """What is folded into the model's weights; empty for ones."""
-    return columns.scale[:0] if columns.tfidf or not len(columns.scale) else columns.scale[columns.numbers]
+def _iteration(seconds: float, done: float, finished: FinishedWork | None, bytes_read: int) -> Iteration:
+    """An iteration is a finished node."""
+    return Iteration(
+        seconds=seconds,
+        epoch=1,
+        iteration=0 if finished is None else finished.nodes,
+        objective=0.0 if finished is None else finished.objective,
+        nonzeros=0 if finished is None else finished.weights,
+        working_set=0,
+        working_columns=0,
+        bytes_read=0 if finished is None else bytes_read,
+        lower_bound=0.0 if finished is None else finished.objective - finished.gap,
+        weights=None,
+        done=done,
+    )

@@ -1,13 +1,24 @@
 """Small generated problems with many labels, and label trees as dense arrays."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
 import ooc
+from ooc.methods.protocol import Stopping
+from ooc.model.file import no_names, write_model
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
+from ooc.options.train import TrainOptions
+from ooc.penalties.base import Penalty
 from ooc.prediction.beam_kernels import OFFSET, STEEPNESS
+from ooc.training.engine import Engine
+from ooc_ingest.base.budget import Budget
+from ooc_ingest.base.durable import scratch_directory
+from ooc_ingest.base.sizes import GB
+from ooc_ingest.store import open_store
 
 FEATURES, LABELS, TOPICS = 3000, 150, 10
 
@@ -41,6 +52,20 @@ def train(store, model, **flags):
     return ooc.train(store, model, **{"model": "label-tree", "auto": False, "threads": 1, "memory": "1GB"} | flags)
 
 
+def solve(store, model, state=None, early=False, **options):
+    """Write the model of one solve by the engine, and return the solution."""
+    options = TrainOptions(**{"model": "label-tree", "strengths": {"l2": 1.0}, "prune": 0.1} | options)
+    with (
+        open_store(store) as opened,
+        scratch_directory(model.parent) as scratch,
+        Engine(opened, options, Budget(24 * GB), scratch, state=state) as engine,
+    ):
+        solution = engine.solve(Penalty(l2=1.0), Stopping(gap=options.gap))
+        solution = solution.early if early else solution
+        write_model(model, replace(engine.job.header, extra=solution.extra), [], no_names, solution.parts())
+    return solution
+
+
 def content(model):
     """All that predictions depend on."""
     with load_model(model) as saved:
@@ -62,6 +87,13 @@ class DenseTrees:
 
     def under(self, child):
         return frozenset(self.labels[label] for label in self.forest.labels_under(child))
+
+    def problem(self, matrix, labels, node):
+        """The rows that reach a node, with a constant, and for each child whether they are under it."""
+        under = self.under(node)
+        reach = np.array([node in self.forest.roots or bool(under & set(own)) for own in labels])
+        truth = [[bool(group & set(own)) for own in labels] for group in map(self.under, self.forest.children_of(node))]
+        return reach, sp.hstack([matrix, np.ones((len(labels), 1))], "csr")[reach], np.array(truth)[:, reach]
 
     def groups(self):
         return {self.under(node) for node in self.weights}

@@ -2,7 +2,6 @@ import json
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.svm import LinearSVC
@@ -15,13 +14,6 @@ from ooc.model.nodes import Forest, encode_node, node_table, weight_lines
 from ooc.model.saved import load_model
 from ooc_ingest.store import open_store
 from tests.methods.label_tree.problems import DenseTrees, content, make_store, sample, train
-
-
-def node_problems(trees, matrix, labels, node):
-    """The rows that reach a node, with a constant, and for each child whether they are under it."""
-    reach = np.array([node in trees.forest.roots or bool(trees.under(node) & set(own)) for own in labels])
-    truth = [[bool(trees.under(child) & set(own)) for own in labels] for child in trees.forest.children_of(node)]
-    return reach, sp.hstack([matrix, np.ones((len(labels), 1))], "csr")[reach], np.array(truth)[:, reach]
 
 
 @pytest.mark.parametrize("block_size", [node_rows.BLOCK_SIZE, 2000])
@@ -37,7 +29,7 @@ def test_a_node_has_the_weights_that_scikit_learn_finds_on_its_rows(tmp_path, mo
     trees, scale = DenseTrees(tmp_path / "model"), 1 / np.append(np.maximum(matrix.max(axis=0).toarray(), 1e-9), 1)
     objective = 0.0
     for node, found in trees.weights.items():
-        reach, rows, truth = node_problems(trees, matrix, labels, node)
+        reach, rows, truth = trees.problem(matrix, labels, node)
         rows = rows.multiply(scale).tocsr()
         for child, signs in enumerate(2.0 * truth - 1):
             ours = found[:, child] / scale
@@ -53,7 +45,7 @@ def test_with_l1_the_weights_meet_the_conditions_of_the_optimum(tmp_path):
     matrix, labels = sample(300, labels=20)
     train(make_store(tmp_path / "store", matrix, labels), tmp_path / "model", l1=0.3, prune=0, gap=1e-8)
     trees = DenseTrees(tmp_path / "model")
-    (_, rows, truth), weights = node_problems(trees, matrix, labels, 0), trees.weights[0]
+    (_, rows, truth), weights = trees.problem(matrix, labels, 0), trees.weights[0]
     signs = 2.0 * truth.T - 1
     gradient = rows.T @ (-2 * signs * np.maximum(1 - signs * (rows @ weights), 0)) + weights
     assert np.abs(gradient + 0.3 * np.sign(weights))[weights != 0].max() < 0.02

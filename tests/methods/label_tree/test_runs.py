@@ -8,17 +8,19 @@ import ooc
 from ooc.execution.journal import Journal
 from ooc.methods.label_tree import node_rows, subtrees
 from ooc.methods.label_tree.memory import TreeMemory
-from ooc.methods.protocol import Stopping
-from ooc.model.file import no_names, write_model
 from ooc.model.saved import load_model
-from ooc.options.train import TrainOptions
-from ooc.penalties.base import Penalty
-from ooc.training.engine import Engine
 from ooc_ingest.base import clock
-from ooc_ingest.base.budget import Budget
-from ooc_ingest.base.sizes import GB
 from ooc_ingest.store import open_store
-from tests.methods.label_tree.problems import LABELS, DenseTrees, content, make_store, precision_at_1, sample, train
+from tests.methods.label_tree.problems import (
+    LABELS,
+    DenseTrees,
+    content,
+    make_store,
+    precision_at_1,
+    sample,
+    solve,
+    train,
+)
 
 
 def plan_with(monkeypatch, **changes):
@@ -104,12 +106,7 @@ def test_a_warm_start_that_is_cut_short_keeps_the_earlier_weights(tmp_path, limi
 
 def test_the_early_model_is_like_one_that_never_saw_the_late_rows(store, tmp_path, small_blocks):
     def scores(early, **flags):
-        options = TrainOptions(model="label-tree", strengths={"l2": 1.0}, prune=0.1, scale="tfidf", **flags)
-        with Engine(opened, options, Budget(24 * GB), tmp_path) as engine:
-            solution = engine.solve(Penalty(l2=1.0), Stopping())
-            solution = solution.early if early else solution
-            header = dataclasses.replace(engine.job.header, extra=solution.extra)
-            write_model(tmp_path / "model", header, [], no_names, solution.parts())
+        solve(store, tmp_path / "model", early=early, scale="tfidf", **flags)
         return precision_at_1(tmp_path / "model", matrix[late], [labels[row] for row in late])
 
     matrix, labels = sample(2000)

@@ -1,0 +1,210 @@
+"""An update of kept label trees: the changed rows, and some others in turn, go down each tree and revise its nodes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ooc.data.packed_rows import NUMBER, RowScaling
+from ooc.data.shuffled import RowFile, append_rows
+from ooc.data.spill import SpillBuffer
+from ooc.methods.job import TrainingJob
+from ooc.methods.label_tree import node_rows
+from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
+from ooc.methods.label_tree.earlier import moved_entries
+from ooc.methods.label_tree.kept_forest import StagedForest, read_forest
+from ooc.methods.label_tree.listing import Pruning
+from ooc.methods.label_tree.node_columns import NodeColumns
+from ooc.methods.label_tree.node_rows import NodeRows, Router
+from ooc.methods.label_tree.placing import place_labels
+from ooc.methods.label_tree.revising import Revision, entries_of_rows, merged, revise_node
+from ooc.methods.protocol import Solution
+from ooc.methods.state_changes import Changes
+from ooc.methods.state_columns import KeptNames
+from ooc.model.nodes import Forest, encode_node, values_of
+from ooc.model.nodes_writing import ForestWriter
+from ooc.penalties.base import Penalty
+from ooc.prediction.beam_kernels import UNKNOWN
+from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.sizes import MB
+
+KEPT_SHARE = 0.5  # of --prune: the state keeps smaller weights than the model, so that they can grow night by night
+_MOST_BUFFER = 256 * MB
+_READING_SHARE = 0.3  # of the work, as progress shows it
+
+
+class TreeUpdate:
+    """`report` is given the share of the work that is done."""
+
+    def __init__(self, job: TrainingJob, penalty: Penalty, report: Callable[[float], None]) -> None:
+        self._job, self._penalty, self._report = job, penalty, report
+        self._buffer = SpillBuffer(job.scratch, min(job.budget.free() // 8, _MOST_BUFFER))
+        self._changes = Changes(job.state, job.store, job.problem, self._buffer, node_rows.BLOCK_SIZE)
+        self._old, self._old_duals = read_forest(job.state, WEIGHTS), read_forest(job.state, DUALS)
+        self._prune = float(job.options.prune or 0.0)
+        self._child_of = np.zeros(len(self._changes.store_labels), np.int32)
+        self._dual_sum = self._gap = 0.0
+        self._sweeps = 0
+
+    def run(self) -> Solution:
+        changes, state = self._changes, self._job.state
+        changes.add_new_rows(lambda: self._report(0.0))
+        shape, beside_new = self._shape_with_new_labels()
+        blocks = changes.rows_to_visit(beside_new, lambda: self._report(_READING_SHARE / 2))
+        names = KeptNames(state, self._job.store, changes.kept)
+        try:
+            forest = self._revise(shape, blocks)
+        finally:
+            for block in blocks:
+                block.delete()
+        solution = self._solution(forest, names)
+        state.finish(changes.fields)
+        state.updated = True
+        return solution
+
+    def _shape_with_new_labels(self) -> tuple[Forest, np.ndarray]:
+        """The kept forest with new labels as the last children of their nodes, and which labels are their siblings."""
+        old, changes = self._old, self._changes
+        columns, is_live = changes.kept.columns, changes.store_labels >= 0
+        is_placed = np.zeros(len(is_live), bool)
+        is_placed[~old.children[old.children < 0]] = True
+        ranks = np.full(columns.shared, UNKNOWN, np.uint32)
+        ranks[changes.old_numbers] = np.arange(len(changes.old_numbers))
+        scaling = RowScaling.of(columns if columns.tfidf else replace(columns, scale=columns.scale[:0]))
+        blocks = (block.read() for block in changes.new_blocks)
+        joining = place_labels(old, np.flatnonzero(is_live & ~is_placed).tolist(), blocks, scaling, ranks, is_live)
+        nodes, beside_new = old.nodes.copy(), np.zeros(len(is_live), bool)
+        places, labels = [], []
+        for node, own in sorted(joining.items()):
+            nodes["children"][node] += len(own)
+            places += [old.child_indptr[node + 1]] * len(own)
+            labels += [~label for label in own]
+            children = old.children_of(node)
+            beside_new[~children[children < 0]] = True
+        children, biases = np.insert(old.children, places, labels), np.insert(old.biases, places, 0)
+        return replace(old, nodes=nodes, children=children, biases=biases), beside_new
+
+    def _revise(self, shape: Forest, blocks: list[RowFile]) -> Forest:
+        """Stage the next state's weights and duals, and return the weights."""
+        state, columns = self._job.state, self._changes.kept.columns
+        ranks = np.full(columns.shared, UNKNOWN, np.uint32)
+        ranks[columns.numbers] = np.arange(len(columns.numbers))
+        pruning = Pruning(ranks, ranks != UNKNOWN, columns.folded_scale, KEPT_SHARE * self._prune)
+        in_turn = np.append(self._changes.in_turn, np.zeros(state.new_rows, bool))
+        self._revision = Revision(
+            self._penalty, pruning, columns.numbers, in_turn, self._job.options.seed + len(in_turn)
+        )
+        self._scaling, self._new_ranks = RowScaling.of(columns), ranks[self._changes.old_numbers]
+        stays = _staying_children(shape, self._changes.store_labels >= 0)
+        child_counts = np.add.reduceat(stays, shape.child_indptr[:-1], dtype=np.int64)
+        weights, duals = StagedForest(state, WEIGHTS), StagedForest(state, DUALS)
+        waiting = dict.fromkeys(shape.roots.tolist(), blocks)
+        sizes = offsets_of(self._old_duals.nodes["weights"] + 1)
+        for node in np.flatnonzero(child_counts).tolist():
+            own_blocks = waiting.pop(node, [])
+            own_stays = stays[shape.child_indptr[node] : shape.child_indptr[node + 1]]
+            if own_blocks:
+                for place, child in enumerate(shape.children_of(node).tolist()):
+                    self._child_of[shape.labels_under(child)] = place
+                waiting |= self._route(shape.children_of(node), own_stays, own_blocks)
+            self._revise_node(node, shape.biases_of(node), own_stays, own_blocks, weights, duals)
+            for block in own_blocks if own_blocks is not blocks else ():
+                block.delete()
+            self._report(_READING_SHARE + (1 - _READING_SHARE) * sizes[node + 1] / sizes[-1])
+        new_numbers = (np.cumsum(child_counts > 0) - 1).astype(np.int32)
+        children = shape.children[stays]
+        children[children >= 0] = new_numbers[children[children >= 0]]
+        tables = new_numbers[shape.roots], child_counts[child_counts > 0], children, shape.biases[stays]
+        duals.finish(*tables)
+        return weights.finish(*tables)
+
+    def _route(self, children: np.ndarray, stays: np.ndarray, blocks: list[RowFile]) -> dict[int, list[RowFile]]:
+        routed: dict[int, list[RowFile]] = {place: [] for place in np.flatnonzero(stays & (children >= 0)).tolist()}
+        for block in blocks if routed else ():
+            router = Router(block.read(), self._child_of, len(children))
+            for place, files in routed.items():
+                append_rows(files, router.rows_of(place), self._buffer, node_rows.BLOCK_SIZE)
+        return {int(children[place]): files for place, files in routed.items()}
+
+    def _revise_node(
+        self,
+        node: int,
+        biases: np.ndarray,
+        stays: np.ndarray,
+        blocks: list[RowFile],
+        staged_weights: StagedForest,
+        staged_duals: StagedForest,
+    ) -> None:
+        """A large node's weights and duals are held one at a time."""
+
+        def without_gone_children(entries: np.ndarray) -> np.ndarray:
+            return (
+                entries
+                if stays.all()
+                else moved_entries(entries, dict(zip(np.flatnonzero(stays).tolist(), itertools.count())))
+            )
+
+        visited, new_duals = np.empty(0, np.uint32), np.empty(0, np.uint64)
+        if blocks:
+            visited = np.sort(np.concatenate([block.read().heads().field(NUMBER) for block in blocks]))
+            old_duals, _ = entries_of_rows(self._old_duals.entries(node), visited)
+        weights = self._old.entries(node, self._new_ranks)
+        if (is_unused := weights >= np.uint64(UNKNOWN << 32)).any():
+            weights = weights[~is_unused]
+        if blocks:
+            columns = NodeColumns((block.read() for block in blocks), self._scaling.shared, folds=False)
+            rows = NodeRows(blocks, columns, self._scaling)
+            weights, new_duals, gap, sweeps = revise_node(
+                self._revision, rows, self._child_of, weights, biases, old_duals
+            )
+            self._gap, self._sweeps = self._gap + gap, self._sweeps + sweeps
+            del rows
+        staged_weights.add(encode_node(without_gone_children(weights)))
+        del weights
+        is_visited = np.zeros(len(self._revision.in_turn), bool)
+        is_visited[visited] = True
+        duals = self._old_duals.entries(node)
+        duals = without_gone_children(merged(duals[~is_visited[duals.view(np.uint32)[1::2]]], new_duals))
+        self._dual_sum += float(np.abs(values_of(duals.view(np.uint32)[::2])).sum(dtype=np.float64))
+        staged_duals.add(encode_node(duals))
+
+    def _solution(self, forest: Forest, names: KeptNames) -> Solution:
+        """At the optimum the objective is half the sum of the duals. The rows in turn estimate the others' gap."""
+        job, changes, columns = self._job, self._changes, self._changes.kept.columns
+        children = forest.children.copy()
+        children[children < 0] = ~changes.store_labels[~children[children < 0]]
+        writer = ForestWriter(
+            replace(forest, children=children), columns.keys, self._prune, columns.folded_scale_by_rank()
+        )
+        names.renew(writer.keys, job.state)
+        return Solution(
+            objective=self._dual_sum / 2 + self._gap * (1 / changes.revisited - 1),
+            lower_bound=self._dual_sum / 2,
+            converged=True,
+            stop_reason="updated, and the objective and its bound are estimates",
+            nonzeros=writer.extra["nonzeros"],
+            features_kept=writer.extra["features"],
+            working_columns=len(columns.keys),
+            epochs=1,
+            iterations=len(forest.nodes),
+            evaluations=self._sweeps,
+            bytes_read=changes.bytes_read,
+            weights=lambda: iter(()),
+            parts=lambda: itertools.chain(writer.parts(names), changes.kept.idf_parts(job.store, job.problem)),
+            extra=writer.extra | {"from_taxonomy": changes.fields["from_taxonomy"]},
+            has_scaling=True,
+        )
+
+
+def _staying_children(forest: Forest, is_live: np.ndarray) -> np.ndarray:
+    """For each of the forest's children, whether it is a live label or has one under it."""
+    stays, has_label = np.zeros(len(forest.children), bool), np.zeros(len(forest.nodes), bool)
+    for node in reversed(range(len(forest.nodes))):
+        children = forest.children_of(node)
+        own = np.where(children < 0, is_live[np.maximum(~children, 0)], has_label[np.maximum(children, 0)])
+        stays[forest.child_indptr[node] : forest.child_indptr[node + 1]] = own
+        has_label[node] = own.any()
+    return stays

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ooc.data.packed_rows import HEAD, RowHeads
+from ooc.methods import state_changes
+from ooc.methods.label_tree import node_rows, revising, update
+from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
+from ooc.methods.label_tree.kept_forest import read_forest
+from ooc.methods.state import SolverState
+from ooc.methods.state_rows import KeptRows
+from ooc.model.nodes import SavedForest
+from ooc.model.saved import load_model
+from tests.methods.label_tree.problems import DenseTrees, make_store, precision_at_1, sample, solve
+
+
+class Nights:
+    """Syncs a store with some rows, and trains on it with a state."""
+
+    def __init__(self, folder, **options):
+        self.store, self.model, self.folder, self.options = (
+            folder / "store",
+            folder / "model",
+            folder / "state",
+            options,
+        )
+
+    def __call__(self, matrix, labels, commit=True, **options):
+        make_store(self.store, matrix, labels, sync=True, force=True)
+        state = SolverState(self.folder)
+        self.solution = solve(self.store, self.model, state=state, **self.options | options)
+        state.commit() if commit else state.discard()
+        return state
+
+
+def rows_of(data, rows):
+    return data[0][rows], [data[1][row] for row in rows]
+
+
+@pytest.mark.parametrize(("scale", "block_size"), [("none", 3000), ("maxabs", node_rows.BLOCK_SIZE)])
+def test_updates_reach_the_optimum_of_the_rows_that_are_left(tmp_path, monkeypatch, scale, block_size):
+    """Rows come, go and are corrected, and so do labels. The weights then meet the conditions of the optimum."""
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", block_size)
+    monkeypatch.setattr(revising, "SWEEPS", 8 if scale == "none" else 60)
+    matrix, labels = sample(700, labels=80)
+    matrix = matrix if scale == "none" else sp.csr_matrix((matrix > 0) * np.float32(2))
+    first = [row for row in range(660) if "L7" not in labels[row]]
+    last = [row for row in range(20, 700) if "L9" not in labels[row]]
+    nights = Nights(tmp_path, prune=0.0, scale=scale, gap=1e-6, trees=2)
+    assert not nights(*rows_of((matrix, labels), first)).updated
+    labels[100:110] = [["L1"]] * 10
+    matrix, labels = rows_of((matrix, labels), last)
+    state = nights(matrix, labels)
+    assert state.updated and state.new_rows > 50 and state.deleted_rows > 30
+    for _ in range(6):
+        assert nights(matrix, labels).updated
+    trees, factor = DenseTrees(nights.model), 1 if scale == "none" else 0.5
+    assert "L7" in trees.under(0) and "L9" not in trees.labels
+    objective = 0.0
+    for node, weights in trees.weights.items():
+        _, rows, truth = trees.problem(matrix * factor, labels, node)
+        signs, weights = 2.0 * truth.T - 1, np.vstack([weights[:-1] / factor, weights[-1:]])
+        excess = np.maximum(1 - signs * (rows @ weights), 0)
+        assert np.abs(rows.T @ (-2 * signs * excess) + weights)[:-1].max() < 0.25
+        objective += (excess**2).sum() + (weights**2).sum() / 2
+    assert nights.solution.objective == pytest.approx(objective, rel=0.01)
+
+
+@pytest.mark.parametrize("whole_labels", [False, True])
+def test_nights_of_few_revisits_end_as_accurate_as_a_cold_run(tmp_path, monkeypatch, whole_labels):
+    monkeypatch.setattr(state_changes, "LEAST_REVISITED", 0)
+    data, new = sample(3000, 0, False), sample(3000, 1, False)
+    order = np.argsort([int(label[1:]) for label in data[1]], kind="stable") if whole_labels else np.arange(3000)
+    nights = Nights(tmp_path, scale="tfidf")
+    updated = [nights(*rows_of(data, order[:count])).updated for count in range(2520, 3001, 60)]
+    assert updated == [False] + 8 * [True]
+    solve(nights.store, tmp_path / "cold", scale="tfidf")
+    assert precision_at_1(nights.model, *new) > precision_at_1(tmp_path / "cold", *new) - 0.015
+
+
+def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path):
+    rows = [(f"k{row}", f"L{row % 3}", f"word{row % 3} other{row % 7}") for row in range(60)]
+    secret = [(f"s{row}", "Lsecret", "word0 topsecret") for row in range(3)]
+
+    def night(rows):
+        (tmp_path / "rows.csv").write_text("id,label,text\n" + "".join(",".join(row) + "\n" for row in rows))
+        make_store(tmp_path / "store", tmp_path / "rows.csv", None, text="text", key="id", sync=True, force=True)
+        state = SolverState(tmp_path / "state")
+        solve(tmp_path / "store", tmp_path / "model", state=state, scale="tfidf")
+        state.commit()
+        kept = [KeptRows.read(state, name).numbers for name in state.fields["blocks"]]
+        duals = read_forest(state, DUALS).weights(0)[0]
+        assert len(np.concatenate(kept)) == len(rows) and np.isin(duals, np.concatenate(kept)).all()
+        with load_model(tmp_path / "model") as model:
+            saved = SavedForest(model)
+            names = saved.names(np.arange(len(saved.keys)))
+            return state, [names[at] for at in range(len(saved.keys))], sum(len(keys) for keys, _ in model.idf.blocks())
+
+    _, names, features = night(rows + secret)
+    state, later_names, later_features = night(rows)
+    assert state.updated and "topsecret" in " ".join(names) and "topsecret" not in " ".join(later_names)
+    assert "word0" in " ".join(later_names) and later_features < features
+    assert not any(b"Lsecret" in path.read_bytes() for path in (tmp_path / "state").iterdir())
+
+
+def test_it_says_why_it_trains_cold(tmp_path):
+    data, nights = sample(400, labels=20), Nights(tmp_path)
+    assert nights(*rows_of(data, range(200))).reason == "no state was kept"
+    assert nights(*rows_of(data, range(230))).updated
+    assert "60 rows have come or gone" in nights(*rows_of(data, range(260))).reason
+    assert "options" in nights(*rows_of(data, range(260)), prune=0.2).reason
+
+
+@pytest.mark.parametrize("part", ["manifest", "identities", "columns", "rows-0", "names", WEIGHTS, DUALS])
+def test_a_damaged_state_only_costs_a_cold_run(tmp_path, part):
+    data, nights = sample(220, labels=20), Nights(tmp_path)
+    nights(*rows_of(data, range(200)))
+    (path,) = nights.folder.glob(f"{part}.*")
+    damaged = bytearray(path.read_bytes())
+    damaged[-20] ^= 1
+    path.write_bytes(damaged)
+    assert not nights(*rows_of(data, range(210))).updated
+    assert nights(*data).updated
+
+
+def test_a_refused_or_killed_update_leaves_the_kept_state(tmp_path, monkeypatch):
+    data, nights = sample(220, labels=20), Nights(tmp_path)
+    nights(*rows_of(data, range(200)))
+    before = {path.name: path.read_bytes() for path in nights.folder.iterdir()}
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(update, "ForestWriter", None)
+        nights(*rows_of(data, range(5, 220)))
+    assert nights(*rows_of(data, range(5, 220)), commit=False).updated
+    assert {path.name: path.read_bytes() for path in nights.folder.iterdir()} == before
+
+
+@given(st.lists(st.lists(st.integers(0, 2**32 - 1), max_size=5), max_size=5))
+def test_any_words_survive_their_encoding(rows):
+    words = np.array([word for row in rows for word in [len(row), *[0] * (HEAD - 1), *row]], np.uint32)
+    kept = KeptRows.of(RowHeads.of(words, len(rows)))
+    assert np.array_equal(kept.heads().words, words)
+    chosen = np.arange(len(rows)) % 2 == 1
+    assert np.array_equal(kept.select(chosen).heads().words, kept.heads().take(np.flatnonzero(chosen)).words)
