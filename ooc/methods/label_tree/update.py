@@ -184,7 +184,7 @@ class TreeUpdate:
             objective=self._dual_sum / 2 + self._gap * (1 / changes.revisited - 1),
             lower_bound=self._dual_sum / 2,
             converged=True,
-            stop_reason="updated, and the objective and its bound are estimates",
+            stop_reason="updated",
             nonzeros=writer.extra["nonzeros"],
             features_kept=writer.extra["features"],
             working_columns=len(columns.keys),
@@ -196,6 +196,7 @@ class TreeUpdate:
             parts=lambda: itertools.chain(writer.parts(names), changes.kept.idf_parts(job.store, job.problem)),
             extra=writer.extra | {"from_taxonomy": changes.fields["from_taxonomy"]},
             has_scaling=True,
+            is_estimate=True,
         )
 
 
