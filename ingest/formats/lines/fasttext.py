@@ -9,7 +9,7 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.limits import MAX_ROW_LABELS
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
@@ -83,17 +83,6 @@ def _batch(block: Block, source: Source, recipe: Recipe, reading: Reading) -> Ba
     )
 
 
-@helper
-def _unquote(data: np.ndarray, start: int, stop: int) -> None:
-    """Put spaces in place of the quotes around a CSV cell, and of the first of each doubled one."""
-    at = start
-    while at < stop:
-        if data[at] == _QUOTE:
-            data[at] = SPACE
-            at += data[at + 1] == _QUOTE
-        at += 1
-
-
 @lean_kernel
 def _take_labels(
     data: np.ndarray,
@@ -131,7 +120,5 @@ def _take_labels(
                     at += 1
             else:
                 at += 1
-        if is_cell:
-            _unquote(data, first, at)
         at += 1
         starts[line + 1], kinds[line], label_indptr[line + 1] = at, kind, count

@@ -19,7 +19,8 @@ from tests.ingest.formats.lines.reading import rows_of
 
 SEEDS = {
     "libsvm": b"3 9 4\n1, 2 qid:3 cost:2 0:1.5e-3 123456789012345678901:2 # c\n\n-1 7:1 12345678:-.5\n\xc3\xa9 4:1\n",
-    "vw": b"1 2 0 'tag |a:2 x y:0.5 :3 c:red |b z\n\n2,3 t|\xc3\xa9 x\n| y:-1e3\n",
+    "vw": b"1 2 0 'tag |a:2 x y:0.5 :3 c:red |b z\n\n2,3 t|\xc3\xa9 x\nk\t1 | y\n| y:-1e3\n",
+    "conll": b"id\ttag\tword\n1\tB-X\t\xc3\xa9\n2\tO\ta b\n3\tO\t#\n\n# k = v\n1\tO\tc\n2\tB-X\td\n",
     "crfsuite": b"@weight:2\nA\tw=\\:\tx:0.5\tp=\\\\\nB w=a b:2\n\n\\:\tw=\xc3\xa9\t\n",
     "fasttext": b'__label__a __label__\xc3\xa9 Some \xe4\xb8\xad\xcc\x81 text\n\n"__label__b x"\ny\t__label__1\n',
 }

@@ -16,7 +16,7 @@ def test_labels_may_stand_anywhere(save):
     assert rows_of(save(text)) == [
         row("A b", {"text=red": 1, "text=hat": 1}),
         row("1", {"text=red": 2}),
-        row("b", {"text=hat": 1, "text=,": 1, "text=old": 1, 'text="': 2}),
+        row("b", {"text=hat": 1, "text=old": 1}),
         row("b", {}),
     ]
 
