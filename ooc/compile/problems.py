@@ -8,10 +8,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import shutil
 from collections import ChainMap
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -111,6 +113,30 @@ def _append_objects(kind: str, **flags: Any) -> None:
             model.weights()
 
 
+def _retrain_nightly(name: str, **flags: Any) -> None:
+    """Rows that come, change and go, and a model that follows them."""
+    header, *lines = Path(write_sample(name)).read_text("utf-8").splitlines()
+    keyed = [f"{line},row{number}" for number, line in enumerate(lines)]
+    for night in (keyed[:-20], keyed[5:]):
+        Path("night.csv").write_text("\n".join([f"{header},id", *night]), "utf-8")
+        ooc.ingest("night.csv", "nightly", sync=True, force=True, key="id", **SAMPLES[name].flags, **_QUIET)
+        ooc.train("nightly", "updated", update=True, force=True, **flags, **_QUIET)
+    shutil.rmtree("nightly")
+    Path("updated").unlink()
+
+
+def _read_as_earlier_releases() -> None:
+    """Their stores and models make text into features in their own way."""
+    from ooc_ingest.features.recipe import Recipe
+    from ooc_ingest.pipeline.run import ingest
+
+    recipe = Recipe(spelling=2, ngrams=2, chars="3-4", text=("text",), ignore=("size", "kind", "weight"))
+    ingest(write_sample("grams"), "earlier", recipe, overwrite=True, threads=1)
+    ooc.train("earlier", "model", max_iter=2, **_L2, **_QUIET)
+    with ooc.load("model") as model:
+        model.predict([{"text": "Wörd1 Wörd2"}])
+
+
 def _apply_penalties() -> None:
     """As they are applied beside a penalty that a program has defined."""
     import numpy as np
@@ -134,6 +160,7 @@ def _reading() -> Iterator[Problem]:
     yield from (partial(_append_objects, kind) for kind in ("dense", "sparse", "records"))
     yield partial(_append_objects, "records", text="text", ngrams=2, chars="3-4")
     yield _apply_penalties
+    yield _read_as_earlier_releases
 
 
 def _solving(solver: str, tol: float) -> Iterator[Problem]:
@@ -166,6 +193,12 @@ def _label_trees() -> Iterator[Problem]:
     yield partial(_predict, "classes", _L2, model="label-tree", trees=2)
 
 
+def _updates() -> Iterator[Problem]:
+    for model in ("label-tree", "ovr-hinge", "softmax"):
+        yield partial(_retrain_nightly, "classes", model=model, l2=1.0, scale="tfidf")
+    yield partial(_retrain_nightly, "classes")
+
+
 def _predicting() -> Iterator[Problem]:
     yield from (partial(_predict, name, _L1, model=model) for name, model in _models() if name != "wide")
     yield from (partial(_predict, name, auto=True, report="report.html") for name in ("classes", "sets", "chain"))
@@ -178,6 +211,7 @@ def _groups() -> Iterator[tuple[str, Iterator[Problem]]]:
         yield f"{solver} {precision}", _solving(solver, tol)
     yield "sampling", _sampling()
     yield "label trees", _label_trees()
+    yield "updates", _updates()
     yield "predicting", _predicting()
     for precision, tol in _TOLERANCES.items():
         yield f"options {precision}", _with_options(tol)

@@ -49,7 +49,7 @@ def _cells(row: Row) -> str:
 
 def _record(row: Row) -> str:
     fields = {"text": row.words, "vector": row.features[:3], "tags": row.words.split(), "size": row.features[0] / 4}
-    return json.dumps({"label": [f"c{row.label}", f"d{row.features[0]}"], **fields})
+    return json.dumps({"label": [f"c{row.label}", f"d{row.features[0]}"], "code": row.features[1], **fields})
 
 
 def _tokens(row: Row) -> str:
@@ -83,7 +83,8 @@ SAMPLES = STORES | {
     "hashed": STORES["binary"]._replace(flags={"hash_bits": 6, "ignore": "1", "values": "binary"}),
     "large ids": Sample("svm", 2, lambda row: f"{row.label} {row.features[-2] << 20}:1", {}),
     "grams": Sample("csv", 5, _cells, _TEXT | {"ngrams": 3, "chars": "3-4", "category": "size"}, _TABLE),
-    "records": Sample("jsonl", 5, _record, _TEXT),
+    "words": Sample("csv", 5, _cells, {"ignore": ["text=wörd1", "size", "kind", "weight"]}, _TABLE),
+    "records": Sample("jsonl", 5, _record, _TEXT | {"category": "code"}),
     "tokens": Sample("jsonl", 3, _tokens, {"label": "label", "sequences": True}),
     "built-in": Sample("conll", 3, _tagged, {"boundaries": True}),
     "patterns": Sample("conll", 3, _tagged, {"template": "patterns"}),
