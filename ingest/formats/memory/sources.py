@@ -24,9 +24,9 @@ from ooc_ingest.formats.memory.matrix import MatrixSource
 from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, chunks, peeked
 from ooc_ingest.formats.memory.sequences import SequenceSource
 from ooc_ingest.formats.tables.cells import LISTS
-from ooc_ingest.formats.tables.columns import TEXT, Schema, folded, named_columns
+from ooc_ingest.formats.tables.columns import NUMBER, TEXT, Schema, folded, named_columns
 from ooc_ingest.formats.tables.features import table_batches
-from ooc_ingest.formats.tables.label_forms import settle_labels
+from ooc_ingest.formats.tables.label_forms import settle_label_columns, settle_labels
 from ooc_ingest.formats.tables.records import sample_columns, value_at
 from ooc_ingest.formats.tables.roles import filled, is_text
 from ooc_ingest.formats.tables.settling import settle_columns
@@ -54,32 +54,29 @@ class RowSource(MemorySource):
         if recipe.columns is not None:
             return recipe
         recipe = replace(recipe, id=recipe.id or recipe.key)
-        records, labels, in_rows = self._first(recipe, 1)
-        has_strings = any(isinstance(value, str) for record in records for value in record.values())
-        if recipe.sequences or isinstance(labels[0], LISTS) or has_strings:
-            records, labels, in_rows = self._first(recipe, _SAMPLE_ROWS)
+        records, labels, in_rows = self._first(recipe)
+        sample = sample_columns(records, named_columns(recipe))
         if recipe.sequences:
-            return settle_columns(recipe, sample_columns(records, named_columns(recipe)), self, True, in_rows)
+            return settle_columns(recipe, sample, self, True, in_rows)
         if in_rows and not recipe.label_columns:
             recipe = replace(recipe, label=recipe.label or "label")
         if isinstance(labels[0], LISTS):
             name = recipe.label or "labels"
-            refuse_token_lists(name, sample_columns(records, ()) | {name: labels}, self.name)
-        several = recipe.multilabel or recipe.label_sep is not None or bool(recipe.label_columns)
+            refuse_token_lists(name, sample | {name: labels}, self.name)
         # Only text is inferred. Dicts are often features already, with any keys and any type of value.
         named = set(map(folded, named_columns(recipe)))
-        sample = sample_columns(records, ())
         inferred = [name for name in sample if folded(name) not in named and is_text(name, filled(sample[name]))]
-        recipe = replace(recipe, text=(*recipe.text, *inferred))
-        columns = tuple((name, TEXT) for name in recipe.text)
-        return settle_labels(replace(recipe, columns=columns, multilabel=several), labels)
+        texts = (*recipe.text, *inferred)
+        columns = [(name, TEXT) for name in texts] + [(name, NUMBER) for name in recipe.number]
+        recipe = settle_label_columns(replace(recipe, text=texts, columns=tuple(columns)), sample)
+        return settle_labels(recipe, labels)
 
-    def _first(self, recipe: Recipe, count: int) -> tuple[list[Mapping[Any, Any]], list[Any], bool]:
+    def _first(self, recipe: Recipe) -> tuple[list[Mapping[Any, Any]], list[Any], bool]:
         """The first rows that are dicts, the first labels, and whether those stand in the dicts."""
-        self._rows, rows = peeked(self._rows, count)
+        self._rows, rows = peeked(self._rows, _SAMPLE_ROWS)
         labels = [row[1] for row in rows if _has_label(row)]
         if self._labels is not None:
-            self._labels, labels = peeked(self._labels, count)
+            self._labels, labels = peeked(self._labels, _SAMPLE_ROWS)
         if not rows or (self._labels is not None and not labels):
             raise DataError("There are no rows to read. A generator can be read only once.")
         records = [

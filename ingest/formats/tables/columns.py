@@ -162,7 +162,8 @@ class Schema:
         remedy = "Give the columns that the first input had."
         if self.recipe.columns is None or flag in ("id", "keep"):
             remedy = f"Name one of them with --{flag}."
-            if self.recipe.columns is None and self.recipe.format in ("csv", "xlsx") and not self.recipe.column_names:
+            may_lack_header = self.recipe.format in ("csv", "xlsx") and not self.recipe.column_names
+            if may_lack_header and self.recipe.columns is None and self._present.isdisjoint(self._named):
                 remedy += " If the table has no header, name its columns with --columns A,B,..."
         has, it = ("have", "they") if self.source == "the rows" else ("has", "it")
         return f"{self.source} {has} no column {quoted(name)}; {it} {has} {found or 'none'}. {remedy}"

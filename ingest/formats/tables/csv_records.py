@@ -105,14 +105,16 @@ def _records(
     lines: _Lines, start: int, stop: int, delimiter: str, width: int, more: bool, doubt: Callable[[int], None] | None
 ) -> tuple[Records, int, bool]:
     """The records that start in these lines, the next line, and whether the record there needs more lines."""
-    written = lines.spans[start:stop]
+    written = lines.spans[np.arange(start, stop)]
     cells, is_plain = _cut(written, delimiter, width)
     records = Records(cells, np.arange(start, stop) + lines.first_line, written, {}, {})
     if is_plain.all():
         return records, stop, False
-    is_record, found, after, is_open = np.ones(stop - start, np.bool_), {}, start, False
+    is_record, after, is_open = np.ones(stop - start, np.bool_), start, False
+    odd = np.flatnonzero(~is_plain)
     with long_cells():
-        for at in (np.flatnonzero(~is_plain) + start).tolist():
+        found = dict(zip(odd.tolist(), _one_a_line(written[odd], delimiter, width), strict=False))
+        for at in () if found else (odd + start).tolist():
             if at < after:
                 continue
             record = _next_record(lines.strings, at, delimiter, width, more)
@@ -121,17 +123,16 @@ def _records(
                 break
             if record.in_doubt and doubt:
                 doubt(lines.first_line + at)
-            found[at - start], after = record, at + record.lines
+            if record.fault:
+                records.faults[at - start] = record.fault
+            found[at - start], after = record.cells, at + record.lines
             if record.lines > 1:
                 is_record[at - start + 1 : after - start] = False
+                written.stops[at - start] = lines.spans.stops[after - 1]
     rows = np.array(list(found), np.int64)
-    quoted = Records.of([record.cells for record in found.values()], (), (), {}, width)
+    quoted = Records.of(list(found.values()), (), (), {}, width)
     records.cells = cells.replaced(rows, quoted.cells)
     records.uneven = {int(rows[index]): row for index, row in quoted.uneven.items()}
-    records.faults = {row: record.fault for row, record in found.items() if record.fault}
-    last_lines = np.arange(len(written))
-    last_lines[rows] += np.array([record.lines - 1 for record in found.values()], np.int64)
-    records.written = Spans(written.data, written.starts, lines.spans.stops[start + last_lines])
     return records.where(is_record), max(stop, after), is_open
 
 
@@ -150,18 +151,31 @@ def _cut(lines: Spans, delimiter: str, width: int) -> tuple[Spans, np.ndarray]:
     np.add(stops[:-1], 1, out=starts[1:])
     last_cells = np.searchsorted(stops, lines.stops - first)
     is_plain = np.diff(last_cells, prepend=-1) == width
-    if len(quotes := np.flatnonzero(data == _QUOTE)):
-        cells, counts = np.unique(np.searchsorted(stops, quotes), return_counts=True)
-        first_bytes = data[starts[cells]]
-        is_simple = (first_bytes == _QUOTE) & (data[stops[cells] - 1] == _QUOTE) & (counts == 2)
-        needs_csv = ~is_simple & ((first_bytes == _QUOTE) | (first_bytes == _SPACE))
-        is_plain[np.searchsorted(last_cells, cells[needs_csv])] = False
-        starts[cells[is_simple]] += 1
-        stops[cells[is_simple]] -= 1
+    if quotes := np.count_nonzero(is_quote := data == _QUOTE):
+        first_bytes = data[starts]
+        is_simple = (first_bytes == _QUOTE) & is_quote[stops - 1] & (stops - starts > 1)
+        if quotes > 2 * np.count_nonzero(is_simple):
+            counts = np.bincount(np.searchsorted(stops, np.flatnonzero(is_quote)), minlength=len(stops))
+            is_simple &= counts == 2
+            needs_csv = (counts > 0) & ~is_simple & ((first_bytes == _QUOTE) | (first_bytes == _SPACE))
+            is_plain[np.searchsorted(last_cells, np.flatnonzero(needs_csv))] = False
+        starts += is_simple
+        stops -= is_simple
     if is_plain.all():
         return Spans(data, starts.reshape(shape), stops.reshape(shape)), is_plain
     places = np.maximum(last_cells[:, np.newaxis] + np.arange(1 - width, 1), 0)
     return Spans(data, starts[places], stops[places]), is_plain
+
+
+def _one_a_line(lines: Spans, delimiter: str, width: int) -> list[list[str]]:
+    """The cells of lines that are each a sound record, with no Python step for each line. Otherwise nothing."""
+    if delimiter == " " or lines.lengths.max() > MAX_CELLS:
+        return []
+    try:
+        rows = list(csv.reader(lines.tolist(), delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return []
+    return rows if len(rows) == len(lines) and set(map(len, rows)) == {width} else []
 
 
 def _next_record(lines: list[str], at: int, delimiter: str, width: int, more: bool) -> _Record | None:

@@ -38,7 +38,7 @@ LONG_NUMBER = "has a number with thousands of digits. Put it in quotes."
 _AS_WRITTEN = json.JSONDecoder(strict=False, parse_float=str, parse_constant=str)
 _MANY_KEYS = 1000
 _ONE_A_LINE = "Put one JSON object on each line, or all of them in one array."
-_TO_RECORDS = "Save it with to_json(orient='records', lines=True)."
+_TO_RECORDS = "Save it with to_json(orient='records', lines=True, date_format='iso')."
 _KEY = r'\s*"((?:[^"\\]|\\.)*+)"\s*:\s*'
 _NUMBERED = re.compile(rf'\s*\{{{_KEY}\{{\s*"[0-9]+"\s*:')
 _WRAPPED = re.compile(rf"\s*\{{{_KEY}\[\s*\{{")

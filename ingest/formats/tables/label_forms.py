@@ -12,9 +12,10 @@ from ooc_ingest.base.escaping import quoted
 from ooc_ingest.features.labels import are_codes, normal_label
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.tables.cells import LISTS, as_text
-from ooc_ingest.formats.tables.columns import SAMPLE_ROWS
+from ooc_ingest.formats.tables.columns import SAMPLE_ROWS, folded
 from ooc_ingest.formats.tables.labels import IS_SET, label_vector, row_labels
 from ooc_ingest.formats.tables.lists import are_nested, is_quoted_list
+from ooc_ingest.formats.tables.records import Sample
 
 _ENOUGH_LABELS = 20
 _PLAIN_SEPARATORS = ",;|\t"
@@ -47,10 +48,17 @@ def settle_labels(recipe: Recipe, cells: Sequence[Any]) -> Recipe:
     return recipe
 
 
-def are_levels(columns: Sequence[Sequence[Any]]) -> bool:
-    """Whether several label columns hold names, and not 0 and 1."""
-    cells = {as_text(cell) for column in columns for cell in column if cell is not None}
-    return any(normal_label(cell).lower() not in IS_SET for cell in cells)
+def settle_label_columns(recipe: Recipe, sample: Sample) -> Recipe:
+    """Whether a row has several labels by the flags or by a list of objects, or one label in several levels."""
+    names = set(map(folded, recipe.label_columns))
+    cells = {as_text(cell) for name in sample if folded(name) in names for cell in sample[name] if cell is not None}
+    if recipe.label_path and any(normal_label(cell).lower() not in IS_SET for cell in cells):
+        return replace(recipe, label_form="levels")
+    label = recipe.label or ""
+    outer_columns = (label[: mark.start()] for mark in re.finditer(r"\.", label))
+    if any(isinstance(cell, LISTS) for outer in outer_columns for cell in sample.get(outer, ())):
+        return replace(recipe, multilabel=True, label_form="objects")
+    return replace(recipe, multilabel=recipe.multilabel or recipe.label_sep is not None or bool(names))
 
 
 def likely_separator(cells: Sequence[Any]) -> str | None:

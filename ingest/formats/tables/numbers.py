@@ -104,4 +104,6 @@ class Decimals(NamedTuple):
             return next(iter(values.values()))
         if self.disputed:
             return "could be either of two numbers, as the first input had the other decimal mark. Write them alike"
-        return "has a decimal or a thousands mark. Say which with --decimal point|comma"
+        return (
+            "has a decimal or a thousands mark. Write it with no thousands mark, or ingest with --decimal point|comma"
+        )

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import IO, Any
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +16,7 @@ from ooc_ingest.base.system import temporary_folder
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.tables.arrow import cells_of
 from ooc_ingest.formats.tables.cells import Spans
-from ooc_ingest.formats.tables.parquet_layout import footer_bytes, footer_parts, pages_of
+from ooc_ingest.formats.tables.parquet_layout import footer_bytes, footer_parts, pages_of, row_group_places
 
 MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
 
@@ -23,17 +24,22 @@ MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
 _OPTIONS = {"buffer_size": 1 << 14, "pre_buffer": False, "page_checksum_verification": True}
 _FOOTER_GROWTH = 9
 _BATCH_BYTES = 8 << 20
+_ROW_GROUP_PLACES: WeakKeyDictionary[Source, list[int]] = WeakKeyDictionary()  # an ingest opens its first input twice
 
 
 class ParquetFile:
     def __init__(self, source: Source, stream: IO[bytes]) -> None:
         self._source, self._stream = source, stream
-        # What pages may take together. A decompressor may have as much, and a little more.
+        # What pages may take together: half of what a decompressor may have.
         self._room = (source.limits.window or 1 << 40) // 2
         length = footer_bytes(stream)
         if length > self._room:
             raise self._too_large("its footer", length, "larger row groups")
-        self._footers = footer_parts(stream) if _FOOTER_GROWTH * length > self._room // 2 else iter(())
+        self._footers: Iterator[bytes] = iter(())
+        if _FOOTER_GROWTH * length > self._room // 2:
+            if source not in _ROW_GROUP_PLACES:
+                _ROW_GROUP_PLACES[source] = row_group_places(stream)
+            self._footers = footer_parts(stream, _ROW_GROUP_PLACES[source])
         self._file = self._opened(next(self._footers, None))
         self.schema = self._file.schema_arrow
         if self._file.metadata.num_columns > MAX_COLUMNS:

@@ -60,17 +60,23 @@ def footer_bytes(stream: IO[bytes]) -> int:
     return length if end[4:] == MAGIC and length < size - 8 else 0
 
 
-def footer_parts(stream: IO[bytes]) -> Iterator[bytes]:
-    """The footer as several small files without data, each of which lists some of the row groups."""
+def row_group_places(stream: IO[bytes]) -> list[int]:
+    """In the footer: where the list of row groups starts, where each of them does, and where the list ends."""
     length = footer_bytes(stream)
-    first = stream.seek(-8 - length, 2)
-    footer = stream.read(length)
+    stream.seek(-8 - length, 2)
     try:
-        list_start, *bounds = _struct(footer, 0)[0][_ROW_GROUPS]
+        return list(_struct(stream.read(length), 0)[0][_ROW_GROUPS])
     except _DAMAGE:
         raise OSError("its footer can't be read") from None
-    before, after = footer[:list_start], footer[bounds[-1] :]
-    del footer
+
+
+def footer_parts(stream: IO[bytes], places: list[int]) -> Iterator[bytes]:
+    """The footer as several small files without data, each of which lists some of the row groups."""
+    length, (list_start, *bounds) = footer_bytes(stream), places
+    first = stream.seek(-8 - length, 2)
+    before = stream.read(list_start)
+    stream.seek(first + bounds[-1])
+    after = stream.read(length - bounds[-1])
     step = max(len(bounds) * _FOOTER_PART_BYTES // length, 1)
     for start, stop in pairwise([*range(0, len(bounds) - 1, step), len(bounds) - 1]):
         stream.seek(first + bounds[start])

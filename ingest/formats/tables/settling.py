@@ -13,7 +13,6 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.cells import LISTS
 from ooc_ingest.formats.tables.columns import (
     ANY_KEYS,
     CATEGORY,
@@ -32,7 +31,7 @@ from ooc_ingest.formats.tables.columns import (
     named_columns,
 )
 from ooc_ingest.formats.tables.doubts import counts_rows, doubts
-from ooc_ingest.formats.tables.label_forms import are_levels, settle_labels
+from ooc_ingest.formats.tables.label_forms import settle_label_columns, settle_labels
 from ooc_ingest.formats.tables.lists import are_nested, parse_nested
 from ooc_ingest.formats.tables.partitions import partition_of
 from ooc_ingest.formats.tables.records import Sample, sample_columns
@@ -97,12 +96,7 @@ def settle_columns(
     _check_ignored(schema)
     flagged = named_columns(recipe)
     label = recipe.label or ("label" if labelled and not recipe.label_columns else None)
-    multilabel = recipe.multilabel or recipe.label_sep is not None or bool(recipe.label_columns)
-    settled = replace(recipe, label=label, multilabel=multilabel)
-    if recipe.label_path and are_levels([cells for name, cells in sample.items() if schema[name].kind == FLAG]):
-        settled = replace(settled, multilabel=False, label_form="levels")
-    elif label and _is_in_a_list(label, sample):
-        settled = replace(settled, multilabel=True, label_form="objects")
+    settled = settle_label_columns(replace(recipe, label=label), sample)
     roles, left_out = {}, {}
     for written, cells in (sample | {name: [value] for name, value in schema.partition.items()}).items():
         name, kind, _ = schema[written]
@@ -123,12 +117,6 @@ def settle_columns(
         roles |= {name: sole_role(cells, typed) for name, cells in left_out.items()}
     texts = dict.fromkeys([*recipe.text, *(name for name, role in roles.items() if role == TEXT)])
     return replace(settled, text=tuple(texts), columns=tuple(roles.items()))
-
-
-def _is_in_a_list(name: str, sample: Sample) -> bool:
-    """Whether a column such as `tags.name` is a key of the objects in a list."""
-    outers = (name[: mark.start()] for mark in re.finditer(r"\.", name))
-    return any(isinstance(cell, LISTS) for outer in outers for cell in sample.get(outer, ()))
 
 
 def _check_ignored(schema: Schema) -> None:

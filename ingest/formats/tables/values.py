@@ -98,7 +98,7 @@ def _parse(table: Table, cells: Cells, kind: str) -> tuple[Cells, list[Cells]]:
         odd_cells = Cells(cells.rows[odd], cells.fields[odd], cells.values[odd])
         strings, _, (codes,) = encode([odd_cells])
         written = list(map(str.strip, strings.tolist()))
-        outcomes = [_odd_number(cell, kind, decimals) for cell in written]
+        outcomes = [_odd_number(cell, kind, decimals, is_ingest(table.reading)) for cell in written]
         values[odd] = np.array([outcome if isinstance(outcome, float) else np.nan for outcome in outcomes])[codes]
         others.append(odd_cells.where(np.array([outcome is None for outcome in outcomes])[codes]))
         for at in np.flatnonzero(np.array([isinstance(outcome, str) for outcome in outcomes])[codes]).tolist():
@@ -106,7 +106,7 @@ def _parse(table: Table, cells: Cells, kind: str) -> tuple[Cells, list[Cells]]:
     return cells._replace(values=values).where(~np.isnan(values)), others
 
 
-def _odd_number(cell: str, kind: str, decimals: Decimals) -> float | str | None:
+def _odd_number(cell: str, kind: str, decimals: Decimals, ingesting: bool) -> float | str | None:
     """The number in a cell that is not a plain one, or its fault, or None if it is a category. NaN if it is blank."""
     if not cell:
         return math.nan
@@ -118,7 +118,7 @@ def _odd_number(cell: str, kind: str, decimals: Decimals) -> float | str | None:
         return "is not a finite number. Correct it, or leave the cell empty"
     if (seconds := seconds_of(cell)) is not None:
         return seconds
-    remedy = ", or read the column as categories with --category and its name" if kind == NUMBER else ""
+    remedy = ", or give a new store --category and the column's name" if kind == NUMBER and ingesting else ""
     return f"is not a number. Correct it{remedy}"
 
 

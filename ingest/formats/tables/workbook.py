@@ -15,8 +15,8 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from struct import Struct
-from typing import IO, Any, NamedTuple
-from xml.etree.ElementTree import Element, XMLPullParser, fromstring
+from typing import IO, NamedTuple
+from xml.etree.ElementTree import Element, TreeBuilder, XMLParser, fromstring
 
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.reading import Reading
@@ -32,7 +32,7 @@ MAX_SHEET_BYTES, MAX_STYLES_BYTES = 4 << 30, 64 << 20  # of XML. The shared stri
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 _LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
-_VALUE, _FORMULA, _INLINE = (_MAIN + tag for tag in ("v", "f", "is"))
+_VALUE, _FORMULA, _INLINE, _TEXT, _RUN = (_MAIN + tag for tag in ("v", "f", "is", "t", "r"))
 _STYLES = "xl/styles.xml"
 _ASIAN_DATES = (*range(27, 37), *range(50, 59))  # built-in formats that openpyxl lacks
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
@@ -142,33 +142,35 @@ class Workbook:
             return fromstring(_without_entities(stream.read(MAX_PART_BYTES)))
 
     def _elements(self, part: str, depth: int, limit: int, last: str = "") -> Iterator[tuple[str, Element]]:
-        """Each element that many levels below the root, after its parent's tag. It is then forgotten.
+        """Each element one or two levels below the root, after its parent's tag. It is then forgotten.
 
         The reading stops where the parent `last` ends.
         """
         if self._archive.getinfo(part).file_size > limit:
             raise self._too_large(f"the part {part!r}", limit)
-        parser: Any = XMLPullParser(("start", "end"))
-        above: list[Element] = []
-        held, tail = 0, b""
+        builder = TreeBuilder()
+        top = builder.start("top", {})  # the root becomes its child, so the tree can be seen while it grows
+        parser, held, tail, has_ended = XMLParser(target=builder), 0, b"", False
         with self._archive.open(part) as stream:
-            while data := stream.read(1 << 15):
-                held, tail = held + len(data), _without_entities(tail + data)[-16:]
+            while not has_ended:
+                data = stream.read(1 << 14)
+                held, tail, has_ended = held + len(data), _without_entities(tail + data)[-16:], not data
                 if held > MAX_PART_BYTES:
                     raise self._too_large(f"a row or a string in {part!r}", MAX_PART_BYTES)
                 parser.feed(data)
-                for event, element in parser.read_events():
-                    if event == "start":
-                        above.append(element)
-                        continue
-                    above.pop()
-                    if len(above) == depth:
-                        yield above[-1].tag.removeprefix(_MAIN), element
-                        above[-1].clear()
-                        held = 0
-                    elif len(above) < depth and element.tag == _MAIN + last:
+                if has_ended:
+                    parser.close()
+                parents = list(top if depth == 1 else top.iterfind("*/*"))
+                for parent in parents:
+                    is_open = parent is parents[-1] and not has_ended  # then its last child may be unfinished
+                    finished, tag = parent[: -1 if is_open else None], parent.tag.removeprefix(_MAIN)
+                    del parent[: len(finished)]
+                    held = 0 if finished else held
+                    yield from ((tag, element) for element in finished)
+                    if tag == last and not is_open:
                         return
-        parser.close()
+                if depth == 2 and parents:
+                    del top[0][:-1]
         if last:
             raise ValueError(f"{part} is not in Excel's usual XML")
 
@@ -229,7 +231,7 @@ class Workbook:
     def _text(self, cell: Element, kind: str, value: str | None) -> str:
         """The cell as a CSV file would hold it."""
         if kind == "inlineStr":
-            return "".join(map(_text_of, cell.iterfind(_INLINE)))
+            return "".join(map(_text_of, cell.findall(_INLINE)))
         if not value:
             return ""
         if kind == "s":
@@ -263,8 +265,7 @@ def _without_entities(data: bytes) -> bytes:
 
 def _text_of(string: Element) -> str:
     """Its runs of text, without the hints on pronunciation."""
-    runs = [*string.iterfind(f"{_MAIN}t"), *string.iterfind(f"{_MAIN}r/{_MAIN}t")]
-    return _unescaped("".join(run.text or "" for run in runs))
+    return _unescaped("".join([run.findtext(_TEXT, "") for run in (string, *string.findall(_RUN))]))
 
 
 def _unescaped(text: str) -> str:

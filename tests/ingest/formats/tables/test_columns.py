@@ -176,6 +176,21 @@ def test_lists_of_tokens_and_tags_are_their_conll_file(tmp_path, kind, template)
         read(TABLES[kind](tmp_path, TOKENS), label="ner")
 
 
+@pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.parametrize("names", [[1, 1, 1, 2, 3, 3], ["s1", None, None, "s2", "s3", None]])
+def test_a_token_a_row(tmp_path, kind, names):
+    conll = read(save(tmp_path, "Ana B\nsings O\n. O\n\nOslo B\n\nso O\nfar O\n"), format="conll")
+    frame = pd.DataFrame({"sentence": names, "Word": ["Ana", "sings", ".", "Oslo", "so", "far"], "Tag": list("BOOBOO")})
+    source = TABLES[kind](tmp_path, frame)
+    with pytest.raises(UsageError, match=r"each row has one token.*--sequence-by"):
+        read(source, format="auto", sequences=True, text="Word", label="Tag")
+    for size in (1, 1 << 19):
+        result = read(source, sequence_by="sentence", reading={"batch_nonzeros": size})
+        assert result.content == conll.content and len(set(result.lines)) == (1 if kind == "json" else 6)
+    later = read(TABLES[kind](tmp_path, frame.drop(columns="Tag")), result.recipe, PREDICTING)
+    assert (later.features, later.lengths) == (conll.features, [3, 1, 2])
+
+
 def test_token_lists_that_do_not_fit(tmp_path):
     rows = [{"tokens": ["a", "b"], "tags": ["X"]}, {"tokens": [], "tags": []}, {"tokens": "c d", "tags": "X Y"}]
     path = save(tmp_path, "\n".join(map(json.dumps, rows)))

@@ -107,6 +107,16 @@ def test_a_bad_row_is_named_and_can_be_skipped(tmp_path, row, message):
     assert (result.features, result.labels, result.lines) == ([{"n": 0.5}, {"n": 2.5}], [["a"], ["b"]], [2, 5])
 
 
+def test_the_first_inputs_decimal_mark_holds_for_later_rows(tmp_path):
+    recipe = table(tmp_path, "label\tn\nx\t2.500,00\n").recipe
+    assert read(save(tmp_path, "n\n2.500\n"), recipe, PREDICTING).features == [{"n": 2500}]
+    assert read(save(tmp_path, "label\tn\nx\t2.5\n"), recipe).features == [{"n": 2.5}]
+    for doubtful in ("label\tn\nx\t2.500\nx\t9.99\n", "label,n\nx,2.500\n"):
+        with pytest.raises(DataError, match=r"line 2: '2\.500' .* either of two numbers"):
+            read(save(tmp_path, doubtful), recipe)
+    assert read(save(tmp_path, "label,n\nx,2.500\nx,9.99\n"), recipe).features == [{"n": 2.5}, {"n": 9.99}]
+
+
 def test_a_row_of_totals_is_no_example(tmp_path):
     with pytest.raises(DataError, match="line 4: the last row looks like a total"):
         table(tmp_path, "label,n,land\na,1,NL\nb,2,DE\nTotal,3,\n,,\n")

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ooc.api.data import as_sources
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.labels import are_codes, normal_label, normal_labels
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.memory.sources import MatrixSource
@@ -139,6 +139,33 @@ def test_pairs_that_may_be_one_label_or_two_get_a_warning(tmp_path):
     result = column(tmp_path, cells)
     assert result.labels == [[cell] for cell in cells] and result.warnings[0].endswith("--label-sep ,")
     assert column(tmp_path, cells, label_sep=",").labels[0] == ["S", "red"]
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_column_for_each_level_of_a_path(tmp_path, kind):
+    frame = pd.DataFrame({"n": 5, "top": ["Home", "Home", "Toys"], "sub": ["Garden", None, "Kites"]})
+    source = TABLES[kind](tmp_path, frame)
+    with pytest.raises(DataError, match="--label-path ' > '"):
+        read(source, label=["top", "sub"])
+    result = read(source, label=["top", "sub"], label_path=" > ")
+    assert (result.labels, result.recipe.multilabel) == ([["Home > Garden"], ["Home"], ["Toys > Kites"]], False)
+    with pytest.raises(DataError, match="an empty level above a filled one"):
+        read(TABLES[kind](tmp_path, frame.assign(top=[None, "Home", "Toys"])), result.recipe)
+
+
+@pytest.mark.parametrize("kind", ["jsonl", "parquet", "pandas", "rows"])
+def test_labels_in_a_list_of_objects(tmp_path, kind):
+    frame = pd.DataFrame({"n": 5, "tags": [[{"name": "oak"}, {"name": "elm"}], [], [{"name": "oak"}]]})
+    result = read(TABLES[kind](tmp_path, frame), label="tags.name")
+    assert (result.labels, result.recipe.multilabel) == ([["elm", "oak"], [], ["oak"]], True)
+
+
+def test_amounts_are_no_labels(tmp_path):
+    amounts = [n + 0.25 for n in range(30)]
+    with pytest.raises(UsageError, match=r"not amounts.*--codes"):
+        column(tmp_path, amounts)
+    assert column(tmp_path, amounts, codes=True).labels[1] == ["1.25"]
+    assert column(tmp_path, [0.5, 1.5] * 15).labels[1] == ["1.5"]
 
 
 def test_names_with_commas_and_spaces_get_none(tmp_path):

@@ -5,6 +5,7 @@ import gzip
 import json
 import sys
 
+import dask.dataframe
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,6 +14,7 @@ import pytest
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.formats.memory.sources import FrameSource, RowSource
 from tests.ingest.formats.tables.reading import PREDICTING, day, read, save
+from tests.ingest.formats.tables.writers import TABLES
 
 RECORDS = [
     {"label": "a", "title": "Crème brûlée", "price": 2.5, "shop": 2**60 + 1, "land": "NA", "new": True, "w": 2},
@@ -145,3 +147,59 @@ def test_damaged_parquet_and_a_missing_pyarrow(tmp_path, monkeypatch):
 def test_a_long_key_above_a_long_vector_is_refused(tmp_path):
     with pytest.raises(DataError, match=r"line 1: .* limit of 8 MB"):
         read(as_jsonl(tmp_path, [{"label": "a", "k" * 100_000: [1] * 200}]))
+
+
+def test_a_map_is_an_object_from_every_source(tmp_path):
+    maps = pa.array([[("x", 1.0), ("y", 2.0)], None], pa.map_(pa.string(), pa.float64()))
+    table = pa.table({"label": ["a", "b"], "m": maps, "s": pa.StructArray.from_arrays([maps], ["m"])})
+    pq.write_table(table, tmp_path / "data")
+    for source in (tmp_path / "data", FrameSource(table), FrameSource(table.to_pandas())):
+        assert read(source).features == [{"m.x": 1, "m.y": 2, "s.m.x": 1, "s.m.y": 2}, {}]
+
+
+@pytest.mark.parametrize("kind", [pa.string_view(), pa.large_string(), pa.dictionary(pa.int8(), pa.string())], ids=str)
+def test_strings_of_every_arrow_type(tmp_path, kind):
+    towns = pa.array(["skipped", "Oslo", None, "a town with a long name", "Zu\u0308rich"]).cast(kind)[1:]
+    table = pa.table({"label": ["a"] * 4, "town": towns})
+    pq.write_table(table, tmp_path / "data")
+    for source in (tmp_path / "data", FrameSource(table), FrameSource(pa.concat_tables([table[:1], table[1:]]))):
+        features = read(source, category="town").features
+        assert features == [{"town=Oslo": 1}, {}, {"town=a town with a long name": 1}, {"town=Zürich": 1}]
+
+
+def test_durations_and_periods_mean_the_same_from_every_source(tmp_path):
+    waits = pd.to_timedelta(["1 days 00:01:30.5", "-1s", None])
+    frame = pd.DataFrame({"label": "a", "wait": waits, "quarter": pd.PeriodIndex(["2024Q1", None, "1960Q4"], freq="Q")})
+    features = [{"wait": 86490.5, "quarter=2024Q1": 1}, {"wait": -1}, {"quarter=1960Q4": 1}]
+    for kind in ("csv", "parquet", "pandas", "arrow", "rows"):
+        assert read(TABLES[kind](tmp_path, frame)).features == features
+    assert read(TABLES["jsonl"](tmp_path, frame[["label", "wait"]])).features[:2] == [{"wait": 86490.5}, {"wait": -1}]
+
+
+def test_a_dask_frame_is_read_a_partition_at_a_time():
+    frame = pd.DataFrame(RECORDS)
+    parts = dask.dataframe.from_pandas(frame, npartitions=3)
+    with dask.config.set(scheduler="synchronous"):
+        result = read(FrameSource(parts), **FLAGS)
+    assert (result.features, result.lines) == (FEATURES, [1, 2, 3])
+
+
+def test_integer_labels_take_the_names_in_the_files_metadata(tmp_path):
+    def saved(names, **columns):
+        classes = {"_type": "ClassLabel", "names": names}
+        features = {"label": classes, "tags": {"_type": "Sequence", "feature": classes}}
+        metadata = {"huggingface": json.dumps({"info": {"features": features}})}
+        pq.write_table(pa.table(columns, metadata=metadata), tmp_path / "data")
+        return tmp_path / "data"
+
+    flat = read(saved(["neg", "pos"], label=[1, 0, -1], n=[5, 5, 5]), reading={"skip_bad": 1})
+    assert flat.labels == [["pos"], ["neg"]] and "line 3: the label is empty" in flat.skipped[0]
+    assert read(saved(["pos", "neg"], label=[1], n=[5]), flat.recipe).labels == [["neg"]]
+    assert read(save(tmp_path, "label,n\n1,5\nneg,5\n"), flat.recipe).labels == [["pos"], ["neg"]]
+    tagged = read(saved(["O", "B-LOC"], tokens=[["in", "Oslo"]], tags=[[0, 1]]), sequences=True)
+    assert tagged.labels == [["O"], ["B-LOC"]]
+
+
+def test_keys_of_python_rows_match_in_any_letter_case():
+    recipe = read(RowSource([{"label": "a", "text": "hi"}])).recipe
+    assert read(RowSource([{"Text": "hi"}]), recipe, PREDICTING).features == [{"text=hi": 1}]

@@ -1,5 +1,6 @@
 import io
 import random
+import re
 import sys
 import zipfile
 
@@ -103,11 +104,35 @@ def test_strings_that_cells_share_as_excel_saves_them(tmp_path):
     cells = '<row><c t="s"><v>0</v></c></row><row r="3"><c t="s"><v>1</v></c><c s="0"/></row>'
     kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
     listed = f'<Override PartName="/xl/s.xml" ContentType="{kind}"/><Override'.encode()
-    saved = edited(workbook(rows=[]), SHEET, lambda _: f'<worksheet xmlns="{main}"><sheetData>{cells}</sheetData>')
+    saved = edited(
+        workbook(rows=[]), SHEET, lambda _: f'<worksheet xmlns="{main}"><sheetData>{cells}</sheetData></worksheet>'
+    )
     path = save(tmp_path, edited(saved, "[Content_Types].xml", lambda data: data.replace(b"<Override", listed, 1)))
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("xl/s.xml", f'<sst xmlns="{main}">{strings}</sst>')
     assert (read(path).labels, read(path).lines) == ([["bold"]], [3])
+
+
+def test_cells_are_read_as_the_sheet_shows_them(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("label", "zip", "price"), ("a", 1234, "1.200,5"), ("b", 90210, 1.234), ("#N/A", 501, "2,5")]:
+        book.active.append(row)
+    for cell in book.active["B"]:
+        cell.number_format = "00000"
+    book.save(tmp_path / "d.xlsx")
+    result = read(tmp_path / "d.xlsx", reading={"skip_bad": 1})
+    assert result.features == [{"zip=01234": 1, "price": 1200.5}, {"zip=90210": 1, "price": 1.234}]
+    assert "line 4: the label is the error '#N/A'" in result.skipped[0]
+
+
+def test_a_zero_that_stands_in_for_a_formulas_result_is_no_value(tmp_path):
+    saved = workbook(rows=[["label", "n"], ["a", "=2*3"]])
+    saved = edited(saved, SHEET, lambda data: re.sub(rb"</f><v ?/?>(</v>)?", b"</f><v>0</v>", data))
+    with pytest.raises(DataError, match="line 2: column 2 has a formula without its result"):
+        read(save(tmp_path, saved))
+    assert read(save(tmp_path, saved), ignore="n").labels == [["a"]]
+    computed = edited(saved, "xl/workbook.xml", lambda data: data.replace(b'fullCalcOnLoad="1"', b""))
+    assert read(save(tmp_path, computed)).features == [{}]
 
 
 def test_a_missing_openpyxl(tmp_path, monkeypatch):
