@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ooc_ingest.base.batch import Batch
-from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
@@ -37,7 +37,7 @@ class FrameSource(MemorySource):
 
     def __init__(self, frame: Any, labels: Any = None, weights: Any = None) -> None:
         super().__init__("the data frame")
-        self._frame = frame.to_arrow() if hasattr(frame, "to_arrow") and not hasattr(frame, "iloc") else frame
+        self._frame = _from_polars(frame) if hasattr(frame, "to_arrow") and not hasattr(frame, "iloc") else frame
         self._labels, self._weights = labels, weights
         is_arrow = hasattr(type(self._frame), "column_names")
         check_header(list(map(str, self._frame.column_names if is_arrow else frame.columns)), self.name)
@@ -85,6 +85,13 @@ class FrameSource(MemorySource):
                 yield table
         labels.check_used_up()
         weights.check_used_up()
+
+
+def _from_polars(frame: Any) -> Any:
+    try:
+        return frame.to_arrow()
+    except ImportError:
+        raise UsageError("A polars frame is read through pyarrow: pip install 'ooc[parquet]'") from None
 
 
 class _Beside:
@@ -204,6 +211,8 @@ class _ArrowColumn:
 
         self._arrow, self._rules = arrow, rules
         self._array = arrow.with_periods(array, field) if rules >= spelling.MAPS_AND_DURATIONS else array
+        if rules < spelling.MAPS_AND_DURATIONS:
+            self._array = arrow.with_numpy_times(array)
         self.is_nested = self.may_nest = field.type.num_fields > 0
 
     def size(self, part: slice) -> int:

@@ -56,6 +56,13 @@ def with_periods(array: Any, field: Any) -> Any:
     return pa.array(names, pa.string()).take(coded.indices)
 
 
+def with_numpy_times(array: Any) -> Any:
+    """Timestamps and durations as numpy prints them, which is how older recipes read an Arrow table's."""
+    if not (types.is_timestamp(array.type) or types.is_duration(array.type)):
+        return array
+    return pa.array(np.asarray(array).astype(str), mask=np.asarray(array.is_null()))
+
+
 def decoded_bytes(array: Any) -> int:
     """What the cells would take if none shared its bytes with another."""
     if isinstance(array, pa.ChunkedArray):

@@ -86,7 +86,7 @@ def filled(cells: Sequence[Any]) -> list[str]:
 
 
 def is_text(name: str, strings: Sequence[str]) -> bool:
-    """Whether a column of strings is worth splitting into words. The more its cells repeat, the longer they must be."""
+    """Whether a column of strings is worth splitting into words. Cells that repeat must be long, or share words."""
     strings = strings[:SAMPLE_ROWS]
     if not strings or _is_called_text(name):
         return bool(strings)
@@ -100,7 +100,8 @@ def is_text(name: str, strings: Sequence[str]) -> bool:
     share = len(distinct) / len(strings)
     if len(distinct) < _FEWEST_ROWS:
         return words >= (3 if share == 1 else 8)
-    return share >= 0.8 or (share >= 0.2 and words >= 4) or words >= 8
+    share_words = 2 * len(set(joined.split())) <= len(joined.split())
+    return share >= 0.8 or (share >= 0.2 and words >= 4) or (share_words and words >= 2.5) or words >= 8
 
 
 def _is_called_text(name: str) -> bool:

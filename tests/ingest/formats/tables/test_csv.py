@@ -46,16 +46,14 @@ def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, texts, delimi
     rows = [["text", "n", "label"], *([text, number + 1, "x"] for number, text in enumerate(texts))]
     csv.writer(written, delimiter=delimiter, quoting=quoting).writerows(rows)
     result = table(tmp_path_factory.mktemp("csv"), written.getvalue(), text="text", reading={"batch_nonzeros": size})
-    assert [set(row) for row in result.features] == [
-        {"n", *(f"text={w}" for w in plain_words(t, symbols=True))} for t in texts
-    ]
+    assert [set(row) for row in result.features] == [{"n", *(f"text={w}" for w in plain_words(t))} for t in texts]
     assert [row["n"] for row in result.features] == list(range(1, len(texts) + 1))
 
 
 def test_quotes_in_plain_tsv_swallow_nothing(tmp_path):
     result = table(tmp_path, 'label\ttext\nx\t"open\ny\tshut"\nz\t"a" b\nw\t"never shut\nv\tc\n', text="text")
     assert result.labels == [["x"], ["y"], ["z"], ["w"], ["v"]]
-    assert result.features[2] == {'text="': 2, "text=a": 1, "text=b": 1}
+    assert result.features[2] == {"text=a": 1, "text=b": 1}
 
 
 @pytest.mark.parametrize(

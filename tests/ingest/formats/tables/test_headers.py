@@ -8,7 +8,7 @@ from tests.ingest.formats.tables.reading import PREDICTING, read, save
 from tests.ingest.formats.tables.writers import FILES
 
 ROWS = [["cat", "Purrs, softly"], ["dog", "Barks"]]
-FEATURES = [{"text=purrs": 1, "text=,": 1, "text=softly": 1}, {"text=barks": 1}]
+FEATURES = [{"text=purrs": 1, "text=softly": 1}, {"text=barks": 1}]
 
 
 @pytest.mark.parametrize("delimiter", [*"\t,;| ", "xlsx"])
@@ -69,8 +69,7 @@ def test_a_header_under_other_names_is_no_row(tmp_path, kind):
 )
 def test_what_r_and_spark_write(tmp_path, saved):
     result = read(save(tmp_path, saved), text="text")
-    words = [{name: value for name, value in row.items() if name[-1].isalpha()} for row in result.features]
-    assert words == [{"text=say": 1, "text=hi": 1, "text=now": 1, "n": 1.5}, {"text=go": 1, "n": 2}]
+    assert result.features == [{"text=say": 1, "text=hi": 1, "text=now": 1, "n": 1.5}, {"text=go": 1, "n": 2}]
     assert result.labels == [["a"], ["b"]]
 
 

@@ -9,7 +9,7 @@ from ooc_ingest.base.errors import DataError
 from tests.ingest.formats.tables.reading import PREDICTING, read, save
 
 RECORDS = [{"label": "a", "text": 'x "]}, y', "n": -1.5e3}, {"label": "b", "text": "é", "n": 2}]
-FEATURES = [{"text=x": 1, **{f"text={mark}": 1 for mark in '"]},'}, "text=y": 1, "n": -1500}, {"text=é": 1, "n": 2}]
+FEATURES = [{"text=x": 1, "text=y": 1, "n": -1500}, {"text=é": 1, "n": 2}]
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_the_answers_line_up_with_the_rows(tmp_path_factory, kind, rows, width, 
     source = TABLES[kind](tmp_path_factory.mktemp("rows"), pd.DataFrame(rows)[names])
     found = read(source, recipe_of(*names), PREDICTING | {"batch_nonzeros": size}).features
     expected = [
-        {f"text={word}" for word in plain_words(row["text"] or "", symbols=True)}
+        {f"text={word}" for word in plain_words(row["text"] or "")}
         | ({"n"} if row["n"] and width > 1 else set())
         | ({f"town={row['town']}"} if row["town"] and width > 2 else set())
         for row in rows

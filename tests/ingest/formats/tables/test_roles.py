@@ -26,6 +26,7 @@ COLUMNS = {
     "text": {
         "review_text": ["fine"] * ROWS,
         "short": phrases(3, 60),
+        "titles": drawn(phrases(3, 80)),
         "few_rows": phrases(5, 4),
         "from_templates": drawn(phrases(12, 30)),
         "chinese": ["".join(map(chr, RANDOM.integers(0x4E00, 0x5000, 14))) for _ in range(50)],

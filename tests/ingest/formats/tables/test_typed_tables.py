@@ -25,8 +25,6 @@ FLAGS = {"text": "title", "category": "shop", "weight": "w"}
 FEATURES = [
     {"title=crème": 1, "title=brûlée": 1, "price": 2.5, f"shop={2**60 + 1}": 1, "land=NA": 1, "new=true": 1},
     {
-        'title="': 2,
-        "title=,": 1,
         "title=say": 1,
         "title=hi": 1,
         "title=then": 1,
@@ -84,7 +82,7 @@ def test_nested_values(tmp_path, kind):
 def test_json_keys_may_come_late_or_in_another_case(tmp_path):
     first = read(as_jsonl(tmp_path, [{"label": 1, "text": "a", "zip": "12"}]), text="text")
     later = read(as_jsonl(tmp_path, [{"Label": 1.0, "TEXT": "e\u0301 \ud83d", "Zip": 12, "n": 2}]), first.recipe)
-    assert (later.features, later.labels) == ([{"text=é": 1, "text=?": 1, "zip=12": 1, "n": 2}], [["1"]])
+    assert (later.features, later.labels) == ([{"text=é": 1, "zip=12": 1, "n": 2}], [["1"]])
     with pytest.raises(DataError, match="no column 'text'"):
         read(as_jsonl(tmp_path, [{"body": "a"}]), first.recipe, PREDICTING)
 
