@@ -79,11 +79,15 @@ def tree_of(folder: Path) -> list[Path]:
 def sync_all(paths: list[Path]) -> None:
     """Sync files and folders. Doing so together, after the last write, lets them share the disk's waits."""
 
-    def sync(path: Path) -> None:
-        return system.sync_directory(path, barrier=False) if path.is_dir() else system.sync_file(path)
+    def sync(first: int) -> None:
+        for path in paths[first::_SYNC_THREADS]:
+            if path.is_dir():
+                system.sync_directory(path, barrier=False)
+            else:
+                system.sync_file(path)
 
     with ThreadPoolExecutor(_SYNC_THREADS, "ooc-sync") as pool:
-        list(pool.map(sync, paths))
+        list(pool.map(sync, range(_SYNC_THREADS)))
 
 
 @cached_result

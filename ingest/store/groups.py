@@ -42,7 +42,7 @@ class Group:
             array.check_sizes()
         self.arrays: dict[str, StoredArray | PackedArray] = dict(self._stored)
         for name, record in attributes.get("packed", {}).items():
-            parts: dict[str, Any] = {part: self.arrays.pop(f"{name}_{part}", None) for part in packing.PARTS}
+            parts: dict[str, Any] = {part: self.arrays.pop(f"{name}_{part}") for part in packing.PARTS}
             self.arrays[name] = PackedArray(record, parts)
         self.metadata_bytes = len(metadata)
         self.stored_bytes = len(metadata) + sum(array.stored_bytes for array in self._stored.values())

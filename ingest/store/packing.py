@@ -1,13 +1,12 @@
 """Large arrays whose items are mostly small, in 4, 8, 16 or 32 bits an item. Any range can still be read alone.
 
 An item that doesn't fit is 0 in the `narrow` array, and stands in the `wide` one. An ascending array is packed as the
-differences between its items. For each block of items, `ranks` has how many wide items come before it, and `bases` has
-the first item of an ascending array.
+differences between its items. The record has two numbers for each block of items: in `ranks` how many wide items
+come before it, and in `bases` the first item of an ascending array.
 """
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ooc_ingest.store.arrays import StoredArray, check_ranges
 from ooc_ingest.store.kernels import positions_in
 
 BLOCK = 4096
-PARTS = ("narrow", "wide", "ranks", "bases")
+PARTS = ("narrow", "wide")
 _WINDOW = 128 * BLOCK  # items that are unpacked at once, to take some ranges from them
 _SAMPLED = 1 << 14
 _NARROW_TYPES = {4: np.uint8, 8: np.uint8, 16: np.uint16, 32: np.uint32}
@@ -40,9 +39,10 @@ def pack(array: np.ndarray, ascends: bool) -> tuple[dict[str, Any], dict[str, np
     if bits == 4:
         pairs = (np.append(narrow, np.uint8(1)) if len(narrow) % 2 else narrow).view(np.uint16)
         narrow = (pairs | pairs >> 4).astype(np.uint8)
-    ranks = places.searchsorted(np.arange(0, len(array) + BLOCK, BLOCK)).astype(np.uint32)
-    parts = {"narrow": narrow, "wide": items[places], "ranks": ranks} | ({"bases": array[::BLOCK]} if ascends else {})
-    return {"length": len(array), "bits": bits, "differences": ascends}, parts
+    record: dict[str, Any] = {"length": len(array), "bits": bits, "differences": ascends}
+    record["ranks"] = places.searchsorted(np.arange(0, len(array) + BLOCK, BLOCK)).tolist()
+    record["bases"] = array[::BLOCK].tolist() if ascends else []
+    return record, {"narrow": narrow, "wide": items[places]}
 
 
 def _narrowed(items: np.ndarray, bits: int) -> np.ndarray:
@@ -63,14 +63,7 @@ class PackedArray:
         self._differences: bool = record["differences"]
         self.length: int = record["length"]
         self.dtype = parts["wide"].dtype
-
-    @functools.cached_property
-    def _ranks(self) -> np.ndarray:
-        return self._parts["ranks"].read().astype(np.int64)
-
-    @functools.cached_property
-    def _bases(self) -> np.ndarray:
-        return self._parts["bases"].read()
+        self._ranks, self._bases = np.array(record["ranks"], np.int64), np.array(record["bases"], self.dtype)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.length if stop is None else stop
