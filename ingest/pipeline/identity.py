@@ -1,6 +1,6 @@
 """The arrays that tell a store's rows apart, which a segment keeps as `row_data`.
 
-contents     a hash of the row's weight and features
+contents     a hash of the row's weight, its features and its cell in the column of --split-by
 key_hashes   a hash of its cell in the column of --key, or else of --id; `keys` has the cells of --key
 identities   hash + (copy + place * 2^32) * an odd number. The hash is of the contents, the labels and the key, `copy`
              numbers the rows that have the same hash, and `place` is the row's position in its sequence
@@ -75,7 +75,8 @@ def naming_column(recipe: Recipe, stored: list[Segment]) -> str | None:
 def with_identity(batch: Batch, recipe: Recipe, naming: str | None) -> Batch:
     """The batch with its `row_data`. Every row is copy 0 until it has been compared with the others."""
     sequences = batch.sequence_indptr
-    contents = content_hashes(batch)
+    groups = _of_first_rows(hash_cells(_cells(batch, recipe.split_by)), sequences) if recipe.split_by else None
+    contents = with_keys(content_hashes(batch), groups)
     hashes = with_labels(contents, batch.label_indptr, batch.labels, label_keys(batch.label_names))
     drawn = hashes = over_sequences(hashes, sequences)
     data: dict[str, Any] = {"contents": contents}
@@ -87,11 +88,10 @@ def with_identity(batch: Batch, recipe: Recipe, naming: str | None) -> Batch:
             data["keys"], drawn = batch.cells[recipe.key], keys
         elif has_only_cells(recipe):
             drawn = hashes
-    if recipe.split_by:
-        groups = _of_first_rows(hash_cells(_cells(batch, recipe.split_by)), sequences)
+    if groups is not None:
         drawn = np.where(groups == 0, drawn, groups)
-    if recipe.text and sequences is None:
-        data["cell_hashes"] = np.zeros(batch.rows, np.uint64) if batch.cell_hashes is None else batch.cell_hashes
+    if recipe.text and batch.cell_hashes is not None:
+        data["cell_hashes"] = with_keys(batch.cell_hashes, groups)
     places = np.uint64(0) if sequences is None else places_in(sequences).astype(np.uint64) << np.uint64(32)
     data["identities"] = hashes + places * np.uint64(_STEP)
     data["draws"] = draws_of(drawn)

@@ -28,6 +28,7 @@ REPEATED = 7  # the store has it already, or gets it from another input
 KNOWN = 8  # it came with an input that the store has taken before
 FATES = 9
 
+_QUICK_ROWS = 1 << 20  # So few are compared before progress would be worth showing.
 _KEPT, _EARLIER, _MET, _INPUT, _MATCHED = range(5)  # the columns of `_tally`'s counts
 
 
@@ -135,7 +136,8 @@ class Matching:
                     records["value"] = 0 if values is None else values(rows)
                     records["input"] = 0 if number in self.stored else rows.tags + 1
                 partitions.add(records if chosen.all() else records[chosen[: len(records)]])
-                self._progress.update("Comparing rows", self._starts[number + 1], len(self.fates), "rows")
+                if len(self.fates) > _QUICK_ROWS:
+                    self._progress.update("Comparing rows", self._starts[number + 1], len(self.fates), "rows")
             yield partitions
 
     def by_key(self, deleted: Iterable[np.ndarray], renews: bool) -> int:

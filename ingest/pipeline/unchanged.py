@@ -27,6 +27,7 @@ class UnchangedRows:
 
     def __init__(self, matching: Matching, recipe: Recipe, naming: str | None, file: IO[bytes]) -> None:
         self._fates, self._by_key, self._naming, self._file = matching.fates, bool(recipe.key), naming, file
+        self._split_by = recipe.split_by
         self._places: list[tuple[int, int]] = []  # each part's offset in the file, and its length
         self._only_part: np.ndarray | None = None
         self.confirmed = 0
@@ -63,6 +64,7 @@ class UnchangedRows:
 
     def wanted(self, cell_hashes: np.ndarray, cells: dict[str, Strings]) -> np.ndarray:
         """For `Reading.wanted`: which of these input rows need features. It confirms the others."""
+        cell_hashes = with_keys(cell_hashes, hash_cells(cells[self._split_by]) if self._split_by else None)
         keys = None if self._naming is None else hash_cells(cells[self._naming])
         hashes = keys if self._by_key and keys is not None else with_keys(cell_hashes, keys)
         distinct, firsts = np.unique(hashes, return_index=True)

@@ -15,6 +15,7 @@ import ooc
 from ooc_ingest.base.errors import DataError, QualityError, UsageError
 from ooc_ingest.store import open_store
 from ooc_ingest.store.capacity import Capacity
+from ooc_ingest.store.writer import SegmentWriter
 from tests.ingest.pipeline.test_append import Log
 from tests.ingest.store.building import content_of
 from tests.ingest.store.faults import image_of
@@ -274,6 +275,17 @@ def test_a_group_is_held_out_together():
     rows = [(f"customer{number % 7}", label, text) for number, (_, label, text) in enumerate(tickets(0, 70))]
     ooc.ingest(save("1.csv", rows, keyed=True), "s", split_by="id", **TEXT)
     assert sorted(Counter(sides("s").values()).values()) == [10] * 7
+    rows[0] = ("customer1", *rows[0][1:])
+    assert counts(ooc.ingest(save("2.csv", rows, keyed=True), "s", sync=True)) == (70, 1, 0, 1)
+    assert sorted(Counter(sides("s").values()).values()) == [9, *[10] * 5, 11]
+
+
+@pytest.mark.parametrize("keyed", [True, False])
+def test_a_sync_makes_features_only_for_the_rows_that_changed(monkeypatch, keyed):
+    ooc.ingest(save("1.csv", tickets(0, 50), keyed), "s", key="id" if keyed else None, **TEXT)
+    written, add = [], SegmentWriter.add
+    monkeypatch.setattr(SegmentWriter, "add", lambda *given: (written.append(given[1].rows), add(*given)))
+    assert ooc.ingest(save("2.csv", tickets(1, 52), keyed), "s", sync=True).rows == 51 and sum(written) == 2
 
 
 @pytest.mark.parametrize("mode", [{"sync": True}, {"append": True, "keep_last": 1}])
