@@ -124,7 +124,6 @@ def missing_row_data(segment: Segment) -> dict[str, np.ndarray]:
     """What a segment of format 1 or 2 lacks. Its rows keep the identities that readers have derived for them."""
     if segment.row_data("contents") is not None:
         return {}
-    segment.verify()
     return {"contents": content_hashes(segment.to_batch(names=False)), "identities": segment.identities()}
 
 

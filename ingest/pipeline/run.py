@@ -117,7 +117,9 @@ def ingest(
         rules = TaxonomyRules(first_parent, all_parents, capacity.budget.size)
         recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources, renamed, progress)
         census = Census.of(change.segments) if (sync or keep_last) and not force else None
-        job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, threads or system.default_threads())
+        change.threads = threads or system.default_threads()
+        is_alone = not change.segments and workers is None and not recipe.all_names
+        job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, change.threads, is_alone=is_alone)
         request = Request(append=append, sync=sync, force=force, keep_last=keep_last, deleted=deleted)
         # A later sync reads every file again, so hashing a whole dump would only cost time.
         candidates = _candidates(sources, given, hashed=not (sync and change.extends))

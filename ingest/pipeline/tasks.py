@@ -65,6 +65,7 @@ class Job:
     capacity: Capacity
     threads: int
     naming: str | None = None  # the column that tells equal rows apart
+    is_alone: bool = False  # as in SegmentWriter
 
 
 @dataclass
@@ -96,7 +97,7 @@ def write_parts(
         wanted=wanted,
     )
     labels = LabelTally(job.capacity)
-    with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads) as writer:
+    with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads, job.is_alone) as writer:
         for part in parts:
             reading.byte_range = part.byte_range
             for batch in read_batches(part.source, job.recipe, reading):

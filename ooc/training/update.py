@@ -102,7 +102,6 @@ class Retraining:
     def _run_to_train(self) -> Run:
         run, review = self._run, self._review
         if run.given.update:
-            run.store.verify(run.progress)
             if run.warm is not None and run.warm.header.is_label_tree and run.given.warm_start is None:
                 run = replace(run, warm=None)  # which would keep the old tree's shape
         if review is None or not (review.left_out or self._withheld):

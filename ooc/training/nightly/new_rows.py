@@ -124,7 +124,6 @@ class NewRows:
         def batches() -> Iterator[Batch]:
             for number, mask in masks.items():
                 segment = store.segments[number]
-                segment.verify()
                 draws.append(segment.targets().draws[mask])
                 label_rows[:] += _label_rows(segment, mask, len(label_rows))
                 batch = rows_of(segment, mask)

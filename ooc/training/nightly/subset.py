@@ -11,28 +11,28 @@ from pathlib import Path
 import numpy as np
 
 from ooc_ingest.store import Segment, Store
-from ooc_ingest.store.capacity import select_rows
-from ooc_ingest.store.manifest import Piece
 from ooc_ingest.store.merging import count_absent
-from ooc_ingest.store.writer import write_segment
+from ooc_ingest.store.rewriting import Edit, rewrite_segment
 
 
 def store_without(store: Store, left_out: Iterable[np.ndarray], scratch: Path) -> Store:
     """`left_out` has a mask of each segment's rows. The caller keeps `store` open while it uses the result."""
     digest = hashlib.sha256(store.fingerprint.encode())
-    changed, kept = [], []
+    kept: list[Segment] = []
+    features = edge_features = 0
     for number, (segment, mask) in enumerate(zip(store.segments, left_out, strict=True)):
         digest.update(np.packbits(mask).tobytes())
         if not mask.any():
             kept.append(segment)
             continue
-        changed.append(segment)
-        if not mask.all():
-            segment.verify()
-            batches, pieces = [select_rows(segment.to_batch(), ~mask)], [Piece(0, int(np.count_nonzero(~mask)))]
-            entry, _ = write_segment(scratch, f"subset-{number}", batches, pieces)
+        if mask.all():
+            keys = segment.keys()
+        else:
+            alone = Segment(segment.path.parent, segment.entry._replace(name=segment.path.name))
+            entry, keys = rewrite_segment(scratch, f"subset-{number}", alone, Edit(keep=~mask))
             kept.append(Segment(scratch, entry._replace(name=str(scratch / entry.name))))
-    features, edge_features = count_absent(changed, kept, 1 << 18)
+        lost, lost_edges = count_absent([*kept, *store.segments[number + 1 :]], keys)
+        features, edge_features = features + lost, edge_features + lost_edges
     manifest = replace(
         store.manifest,
         segments=[segment.entry for segment in kept],
