@@ -52,6 +52,11 @@ def _concentration(label_rows: np.ndarray) -> float:
     return float(np.sum((label_rows / max(label_rows.sum(), 1)) ** 2))
 
 
+def narrowness(sample: Sample, label_rows: np.ndarray) -> float:
+    """From 0 if the sample's labels are as mixed as the model's own, to nearly 1 if it has one of many."""
+    return max(_concentration(sample.label_rows) - _concentration(label_rows), 0.0)
+
+
 def lost_labels(labels: OldLabels) -> Refusal | None:
     lost = labels.lost()
     share = sum(lost.values()) / max(labels.rows.sum(), 1)
@@ -76,7 +81,7 @@ def disagreement(
         return None
     variance = _variance(expected, rows)
     if metric != "auc":  # A night that brings only a few labels may bring only hard ones.
-        variance += _LABEL_VARIANCE * max(_concentration(sample.label_rows) - _concentration(label_rows), 0.0)
+        variance += _LABEL_VARIANCE * narrowness(sample, label_rows)
     if expected - score < max(_LEAST_DISAGREEMENT, _LOST_SKILL * (expected - guessing), _ERRORS * math.sqrt(variance)):
         return None
     total = sample.batches.rows

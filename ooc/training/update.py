@@ -15,6 +15,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ooc.data.dataset import Dataset
+from ooc.methods.state import SolverState
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
 from ooc.training import gate
@@ -62,6 +63,9 @@ class Retraining:
         self._keeps_choices = self._can_keep_choices()
         self._withheld = self._rows_to_withhold()
         self._comparison = None if self._review is None else Comparison(self._review, self._withheld)
+        self._state = SolverState(state_folder(run.output) / "solver") if run.given.update else None
+        if self._state is not None:
+            stack.callback(self._state.discard)  # all that was staged and not committed
         self._is_carried = False  # whether the assessment is the old model's
         self.run = self._run_to_train()  # whose store lacks the rows that are not to be trained on
 
@@ -101,9 +105,12 @@ class Retraining:
 
     def _run_to_train(self) -> Run:
         run, review = self._run, self._review
-        if run.given.update:
-            if run.warm is not None and run.warm.header.is_label_tree and run.given.warm_start is None:
-                run = replace(run, warm=None)  # which would keep the old tree's shape
+        given = run.given
+        if given.update and given.auto:  # Rows that were held out for good would come back tomorrow as a change.
+            run = replace(run, given=replace(given, refit=True))
+        is_tree = run.warm is not None and run.warm.header.is_label_tree
+        if is_tree and given.warm_start is None and not (self._keeps_choices and given.strengths.get("l1")):
+            run = replace(run, warm=None)  # An update has its state, and a cold run must not keep the old shape.
         if review is None or not (review.left_out or self._withheld):
             return run
         review.warn_of_left_out()
@@ -113,6 +120,23 @@ class Retraining:
         )
         store = self._stack.enter_context(store_without(run.store, masks, run.scratch))
         return replace(run, store=store, dataset=self._stack.enter_context(Dataset(store, run.scratch, run.budget)))
+
+    def for_last_fit(self) -> Run:
+        """The run for the fit that gives the model, and the next night's state."""
+        if self._state is not None and not self._keeps_choices:
+            self._state.forget()
+        return replace(self.run, state=self._state)
+
+    def _was_updated(self, fitted: Fitted) -> bool:
+        """Whether the fit went on from the old model, by its state or by its weights."""
+        state, job = self._state, fitted.job
+        if state is None or not self._keeps_choices:
+            return False
+        if not job.method.updates(job):
+            return self.run.warm is not None
+        if not state.updated:
+            self.run.progress.note(f"Trained afresh with the same settings: {state.reason}.")
+        return state.updated
 
     def kept_choice(self) -> Choice | None:
         """The old model's settings, if they still serve."""
@@ -147,12 +171,12 @@ class Retraining:
         return None if self._review is None or self._run.given.force else self._review.refusal
 
     def refusal(self, choice: Choice, fitted: Fitted, assessment: Assessment) -> Refusal | None:
-        if self._review is None or self._comparison is None or self._run.given.force:
+        if self._comparison is None:
             return None
         with fitted.model() as model:
             model.header = assessment.header
             decline = self._comparison.decline(model, choice.scorer.validation, assessment.scores, self._keeps_choices)
-        return self.refusal_of_data or decline
+        return None if self._run.given.force else self.refusal_of_data or decline
 
     def recorded(self, fitted: Fitted, assessment: Assessment) -> Assessment:
         """The assessment, whose header now has the record for the next run, and what has changed since the last."""
@@ -164,7 +188,7 @@ class Retraining:
             expected, scored_rows = assessment.scores.scores.get(metric), assessment.scores.scores["rows"]
         elif review is not None and review.metric == metric and review.refusal is None:
             expected = review.running_mean(earlier.expected, metric)
-            scored_rows = earlier.scored_rows + (review.fair_sample.independent_rows if review.fair_sample else 0)
+            scored_rows = earlier.scored_rows + (review.typical_sample.independent_rows if review.typical_sample else 0)
         history = earlier.history
         if given.update or history:
             night = {"date": datetime.date.today().isoformat(), "rows": store.rows, "score": assessment.score}
@@ -183,7 +207,7 @@ class Retraining:
             history=history,
         )
         training = {records.KEY: asdict(record)} | (
-            {} if review is None else {"changes": self._changes(review, assessment)}
+            {} if review is None else {"changes": self._changes(review, fitted, assessment)}
         )
         return replace(assessment, header=replace(header, training=header.training | training))
 
@@ -191,7 +215,7 @@ class Retraining:
         counts = dict(zip(self.run.store.labels, self.run.store.label_counts.tolist(), strict=True))
         return [counts.get(label, 0) for label in header.labels]
 
-    def _changes(self, review: Review, assessment: Assessment) -> dict[str, Any]:
+    def _changes(self, review: Review, fitted: Fitted, assessment: Assessment) -> dict[str, Any]:
         training, rows = review.old.header.training, self._run.store.rows
         gained, lost = review.labels.gained(), list(review.labels.lost())
         previous_score = training.get("score") if training.get("metric") == assessment.metric else None
@@ -200,7 +224,7 @@ class Retraining:
         else:
             previous_score = review.running_mean(previous_score, assessment.metric or review.metric)
         return {
-            "updated": self._keeps_choices,
+            "updated": self._was_updated(fitted),
             "previous_rows": training.get("rows"),
             "added_rows": review.new_rows.added,
             "replaced_rows": review.new_rows.replaced,
@@ -223,7 +247,8 @@ class Retraining:
         if keeps_files and self._old is not None and os.path.exists(run.output):
             keep_previous(run.output)
         yield
-        if keeps_files:
+        if keeps_files and self._state is not None:
+            self._state.commit()
             SeenRows.of(self.run.store).save(state_folder(run.output), run.store.fingerprint)
 
 

@@ -25,6 +25,7 @@ from ooc_ingest.base.progress import begin_stage
 _SAMPLED_ROWS, _SAMPLED_TREE_ROWS = 10_000, 1000  # a label tree takes far longer over a row
 _REMEMBERED_ROWS = 2000  # A running mean follows about this many of the latest rows.
 _FEWEST_TO_CALIBRATE = 30
+_NARROW = 0.2
 _TRAINING_SKILL = 0.3  # of a model's lead over guessing on its own rows, that it is sure to keep on new ones
 
 
@@ -135,9 +136,16 @@ class Review:
         """The sample of new rows, if it is a fair test of the old model."""
         return self.sample if self.refusal is None and self.new_rows.are_surely_unseen else None
 
+    @property
+    def typical_sample(self) -> Sample | None:
+        """The same, if it also has the usual mix of labels, and so can stand for the rows to come."""
+        sample = self.fair_sample
+        is_typical = sample and gate.narrowness(sample, self.labels.rows) < _NARROW + 1 / sample.batches.rows
+        return sample if is_typical else None
+
     def running_mean(self, earlier: float | None, metric: str) -> float | None:
         """An earlier estimate of the old model's score, moved towards what it scored on the new rows."""
-        sample, tonight = self.fair_sample, self.scores.get(metric)
+        sample, tonight = self.typical_sample, self.scores.get(metric)
         if sample is None or tonight is None:
             return earlier
         if metric in ("macro_f1", "average_precision") and sample.batches.rows < _SAMPLED_ROWS // 2:
@@ -147,7 +155,7 @@ class Review:
 
     def calibrator(self, label_rows: list[int]) -> Calibrator | None:
         """The old model's, moved towards one that is fitted on the new rows. `label_rows` are the new model's."""
-        calibrator, sample = self.old.header.calibrator, self.fair_sample
+        calibrator, sample = self.old.header.calibrator, self.typical_sample
         if calibrator is None:
             return None
         if sample is not None and sample.batches.rows >= _FEWEST_TO_CALIBRATE:
