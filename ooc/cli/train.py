@@ -82,9 +82,10 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     outcome = f"{'Updated' if result.updated else 'Wrote'} {result.model}" if result.published else "Refused"
     yield f"{outcome}: {result.kind} model with {penalty_flags(result.penalty)}, in {format_duration(result.seconds)}"
     state = ("converged" if result.converged else "not converged") + (", resumed" if result.resumed else "")
+    certainty = "estimated" if result.gap_is_estimate else "certified"
     facts = {
         "objective": f"{result.objective:.9g}, {state}",
-        "lower bound": f"{result.lower_bound:.9g} (certified gap {result.gap:.2g})",
+        "lower bound": f"{result.lower_bound:.9g} ({certainty} gap {result.gap:.2g})",
         "weights": f"{result.nonzeros:,} non-zero" + f" of {result.parameters:,}" * (result.kind != "label-tree"),
         "features kept": _share(result.features_kept, result.features),
         "working set": _share(result.working_columns, result.features, " columns"),
@@ -93,7 +94,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         "peak memory": f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}",
     }
     if result.metric is not None:
-        facts[result.metric] = f"{result.score:.4f} " + ("on new rows" if result.updated else "on the validation data")
+        facts[result.metric] = f"{result.score:.4f} " + ("on new rows" if result.updated else "on held-out rows")
         if result.previous_score is not None:
             facts[result.metric] += f"; the old model has {result.previous_score:.4f}"
     if result.chosen:

@@ -13,21 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.data.centring import Centring
-from ooc.data.deriving import derived_store, plan_derived
+from ooc.data.deriving import derived_store, number_columns, plan_derived
 from ooc.data.problem import total_weight
 from ooc.data.segments import ChosenColumns, DatasetSegment
 from ooc.data.spill import Record, SpillBuffer
-from ooc.model.derived import BIN_KEYS, CROSS_KEYS, DerivedFeatures
-from ooc.model.family_weights import FamilyWeights
+from ooc.model.derived import BIN_KEYS, CROSS_KEYS, DerivedFeatures, SourceColumn
+from ooc.model.family_weights import FamilyWeights, kind_of
 from ooc.options.train import TrainOptions
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.base.sizes import MB
+from ooc_ingest.features.families import stored_families
 from ooc_ingest.store import Segment, Store
 from ooc_ingest.store.kernels import positions_in
-from ooc_ingest.store.merging import FeatureMarginals, merged_marginals
+from ooc_ingest.store.merging import FeatureMarginals, merged_counts, merged_marginals
 
 _MERGED_COLUMNS = 1 << 18
 _HELD_BYTES = 8 * MB  # of counts, and of marks on the segments' columns. The rest go to scratch files
@@ -41,6 +42,7 @@ class ColumnChoice:
     weights: FamilyWeights | None = None
     derived: DerivedFeatures | None = None
     centring: Centring | None = None
+    needs_maxabs: bool = True  # of `feature_counts`. Finding them reads the values of the short columns
 
     @property
     def drops_any(self) -> bool:
@@ -58,7 +60,7 @@ class ColumnChoice:
 class FeatureCounts(NamedTuple):
     keys: np.ndarray  # uint64, ascending
     count: np.ndarray  # type: ignore[assignment]  # uint32: the rows that have each
-    maxabs: np.ndarray  # float32
+    maxabs: np.ndarray  # float32; ones unless the choice needs them
 
 
 class _Shared:
@@ -69,7 +71,7 @@ class _Shared:
         self.buffer = SpillBuffer(scratch, _HELD_BYTES)
         self.plans: dict[tuple, DerivedFeatures | None] = {}
         self.derived: dict[DerivedFeatures, Store] = {}
-        self.counts: dict[tuple[DerivedFeatures | None, int], list[Record]] = {}
+        self.counts: dict[tuple[DerivedFeatures | None, int, bool], list[Record]] = {}
         self.chosen: dict[tuple, list[list[ChosenColumns]]] = {}
         self.stack = contextlib.ExitStack()
 
@@ -106,6 +108,11 @@ class Dataset(Store):
     def transition_counts(self) -> np.ndarray | None:
         return self.stored.transition_counts
 
+    @functools.cached_property
+    def number_columns(self) -> list[SourceColumn]:
+        kinds = {kind_of(family) for family in stored_families(self.recipe).values()}
+        return [] if kinds and "numbers" not in kinds else number_columns(self.stored)
+
     def choice_for(self, options: TrainOptions) -> ColumnChoice:
         store, plans, asked = self.stored, self._shared.plans, (options.bins or 0, options.cross or ())
         if asked not in plans:
@@ -114,7 +121,8 @@ class Dataset(Store):
         if options.intercept and options.scale in (None, "none", "standard"):  # other scales would change with it
             centring = Centring.find(store.feature_marginals(_MERGED_COLUMNS), store.rows, total_weight(store) or 1.0)
         weights = FamilyWeights.named(store.recipe, options.feature_weight)
-        return ColumnChoice(options.min_count or 1, weights, plans[asked], centring)
+        needs_maxabs = options.scale not in ("tf", "tfidf", "standard")
+        return ColumnChoice(options.min_count or 1, weights, plans[asked], centring, needs_maxabs)
 
     def count(self, choice: ColumnChoice) -> tuple[int, int]:
         """The features and the non-zeros that a choice leaves. It reads no column of the store."""
@@ -168,21 +176,27 @@ class Dataset(Store):
 
     def feature_counts(self) -> Iterator[FeatureCounts]:
         """The chosen features in key order. The segments' counts are merged once, for all views."""
-        choice, shared = self.choice, self._shared
+        choice, merged = self.choice, self._shared.counts
         floor = min(choice.min_count, 2)  # most features of a text are in one row, and are left out from the start
-        if (choice.derived, 1) in shared.counts:
-            floor = 1
-        if (choice.derived, floor) not in shared.counts:
-            records = []
-            for some in self._all_marginals(_MERGED_COLUMNS):
-                kept = some.count >= floor
-                counts = np.minimum(some.count[kept], np.iinfo(np.uint32).max).astype(np.uint32)
-                records.append(shared.buffer.put([some.keys[kept], counts, some.maxabs[kept].astype(np.float32)]))
-            shared.counts[choice.derived, floor] = records
-        for record in shared.counts[choice.derived, floor]:
-            keys, counts, maxabs = record.get()
+        wanted = choice.derived, floor, choice.needs_maxabs
+        serving = [(choice.derived, least, has) for least in (floor, 1) for has in (choice.needs_maxabs, True)]
+        if not any(kind in merged for kind in serving):
+            merged[wanted] = [self._shared.buffer.put(arrays) for arrays in self._merge_counts(floor)]
+        for record in next(merged[kind] for kind in serving if kind in merged):
+            keys, counts, *maxabs = record.get()
             if (taken := choice.takes(keys, counts)).any():
-                yield FeatureCounts(keys[taken], counts[taken], maxabs[taken])
+                sizes = maxabs[0][taken] if maxabs else np.ones(np.count_nonzero(taken), np.float32)
+                yield FeatureCounts(keys[taken], counts[taken], sizes)
+
+    def _merge_counts(self, floor: int) -> Iterator[list[np.ndarray]]:
+        if not self.choice.needs_maxabs:
+            segments = [segment for store in self._stores() for segment in store.segments]
+            yield from ([keys.copy(), counts.copy()] for keys, counts in merged_counts(segments, floor))
+            return
+        for some in self._all_marginals(_MERGED_COLUMNS):
+            kept = some.count >= floor
+            counts = np.minimum(some.count[kept], np.iinfo(np.uint32).max).astype(np.uint32)
+            yield [some.keys[kept], counts, some.maxabs[kept].astype(np.float32)]
 
     def _choose_columns(self) -> list[list[ChosenColumns]]:
         """For each segment, its chosen columns and those that are derived from it."""

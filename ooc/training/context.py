@@ -94,8 +94,6 @@ def open_run(
         if warm is not None:
             stack.enter_context(warm)
         monitor = stack.enter_context(closing(TrainingMonitor(options, progress)))
-        if not options.update:  # which checks only what it reads
-            store.verify(progress)
         cluster = None
         if options.workers or options.scheduler:
             from ooc.execution.dask.connection import open_cluster

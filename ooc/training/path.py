@@ -117,6 +117,7 @@ class PathSolver:
             nonzeros=nonzeros,
             features_kept=int(features),
             working_columns=int(solution.working_columns),
+            is_estimate=bool(solution.is_estimate),
         )
 
     def _scored(self, step: int, fit: Fit) -> Fit:

@@ -136,6 +136,7 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         objective=fit.objective,
         lower_bound=fit.lower_bound,
         gap=fit.gap,
+        gap_is_estimate=fit.is_estimate,
         converged=fit.converged and len(fits) == len(fitted.penalties),
         parameters=int(fitted.job.parameters),
         nonzeros=fit.nonzeros,

@@ -21,6 +21,7 @@ class Fit:
     nonzeros: int
     features_kept: int
     working_columns: int
+    is_estimate: bool = False  # the objective and its bound come from a sample of the rows
     threshold: float = 0.0
     score: float | None = None  # on a path, the metric on the validation data
     merit: float = 0.0  # the score, with its sign set so that higher is better
@@ -62,6 +63,7 @@ class TrainResult:
     peak_memory_bytes: int
     chosen: list[str] | None = None  # with --auto: the flags that alone give the same model
     trials: list[dict[str, Any]] | None = None  # with --auto: each candidate's flags, score, seconds and kept
+    gap_is_estimate: bool = False  # from a sample of the rows, and not certified
     refused: str | None = None  # why it was not published
     updated: bool = False  # with --update: it went on from the old model, and was not trained afresh
     previous_score: float | None = None  # under the gate: the old model's

@@ -18,10 +18,12 @@ from ooc_ingest.base.formats import TABLES
 from ooc_ingest.store import Store
 
 # A flat model's work grows with the labels, and a label tree's with their logarithm. Flat models are a little more
-# accurate while labels are few, and past a thousand they cost many times more for nothing.
+# accurate while labels are few. With hundreds either may be, and past a thousand they cost far more for nothing.
 _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
-_MOST_FLAT_WORK = 100_000_000
+_LITTLE_WORK = 50_000_000
+_LEAST_ROWS_FOR_BIAS = 5000
+_OFF_CENTRE = 0.96  # of the mean square, which the squared mean has at five standard deviations from 0
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
 _MOST_TABLE_COLUMNS = 200  # with so few, even a thousand labels' weights are small
 _SAMPLED_COLUMNS = 1 << 18
@@ -35,6 +37,7 @@ class Values(NamedTuple):
     are_positive: bool
     in_numbers: float  # the share that lie in columns which most rows have, and which are not all ones
     row_squares: float  # a row's mean squared length
+    is_off_centre: bool  # a column of numbers lies far from 0 beside its spread
 
 
 def describe_values(store: Store) -> Values:
@@ -42,15 +45,17 @@ def describe_values(store: Store) -> Values:
     segment = max(store.segments, key=lambda segment: segment.nonzeros)
     whole = positive = True
     numbers = squares = 0.0
+    is_off_centre = False
+    weights = segment.targets().weights
+    mass = (segment.rows if weights is None else float(weights.sum(dtype=np.float64))) or 1.0
     for start in range(0, segment.columns, _SAMPLED_COLUMNS):
         count, total, l1, own, maxabs = segment.marginals(start, min(start + _SAMPLED_COLUMNS, segment.columns))
         positive &= np.array_equal(total, l1)
         whole &= bool((maxabs % 1 == 0).all())
         numbers += count[(count >= segment.rows / 2) & ((maxabs != 1) | (own != total))].sum()
         squares += own.sum()
-    weights = segment.targets().weights
-    mass = segment.rows if weights is None else float(weights.sum(dtype=np.float64))
-    return Values(whole and positive, positive, numbers / max(segment.nonzeros, 1), squares / (mass or 1.0))
+        is_off_centre |= bool(((maxabs != 1) & (total**2 > _OFF_CENTRE * mass * own)).any())
+    return Values(whole and positive, positive, numbers / max(segment.nonzeros, 1), squares / mass, is_off_centre)
 
 
 def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[TrainOptions]:
@@ -62,8 +67,9 @@ def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[Tra
             settings.append(settings[0] | {"scale": "standard", "intercept": True})
     else:
         features = text_setting(store, costs) if _has_text(store) else {}
-        model = _model(store, with_user_options(store, given, features), costs)
-        settings = [_setting(store, costs, model, *scaling) for scaling in _scalings(store, given, model)]
+        model, values = _model(store, given), describe_values(store)
+        scalings = _scalings(store, given, model, values)
+        settings = [_setting(store, costs, model, values, *scaling) for scaling in scalings]
         settings = [features | setting for setting in settings]
         if model == LABEL_TREE and store.taxonomy is not None:  # clusters follow the data, and usually score higher
             settings = [setting | {"tree_from": "clusters"} for setting in settings]
@@ -119,6 +125,15 @@ def _merged(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     return replace(given, **{name: value for name, value in setting.items() if name not in taken})
 
 
+def flat_alternative(store: Store, options: TrainOptions, given: TrainOptions, costs: Costs) -> TrainOptions | None:
+    """A flat model in place of a label tree, if it would cost little more than a forest."""
+    if options.model != LABEL_TREE or given.model != "auto" or given.trees or given.tree_from:
+        return None
+    flat = replace(options, model="ovr-hinge", bias=True, trees=None, tree_from=None)
+    is_affordable = costs.work(flat) <= max(costs.work(replace(options, trees=3)), _LITTLE_WORK)
+    return flat if is_affordable and len(store.labels) <= _MOST_FLAT_LABELS else None
+
+
 def other_loss(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions | None:
     """The log loss in place of the squared hinge. It is flatter, so it takes a weaker penalty."""
     if options.model != "ovr-hinge" or given.model != "auto":
@@ -147,9 +162,9 @@ def _has_text(store: Store) -> bool:
     return bool(store.recipe.text) or store.recipe.format in ("fasttext", "folders")
 
 
-def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, float]]:
+def _scalings(store: Store, given: TrainOptions, model: str, values: Values) -> list[tuple[str, float]]:
     """Each with a row's squared length under it, which is the size of penalty that suits it."""
-    values, recipe = describe_values(store), store.recipe
+    recipe = store.recipe
     a_row = max(store.nonzeros / store.rows, 1.0)
     lengths = {"none": values.row_squares or 1.0, "maxabs": a_row, "idf": a_row * 25}
     has_numbers = any(kind in ("number", "mixed") for _, kind in recipe.columns or ())
@@ -169,24 +184,27 @@ def _scalings(store: Store, given: TrainOptions, model: str) -> list[tuple[str, 
     return [(name, rounded(lengths.get(name, 1.0), 1)) for name in names]
 
 
-def _model(store: Store, options: TrainOptions, costs: Costs) -> str:
+def _model(store: Store, options: TrainOptions) -> str:
     if options.model != "auto":
         return options.model
     if options.trees or options.tree_from:
         return LABEL_TREE
     tree = replace(options, model=LABEL_TREE, strengths=options.strengths or {"l2": 1.0})
-    if len(store.labels) < _LEAST_TREE_LABELS or not can_train(tree, store):
-        return "ovr-hinge"
-    if len(store.labels) > _MOST_FLAT_LABELS:
-        return LABEL_TREE
-    return LABEL_TREE if costs.work(replace(options, model="ovr-hinge")) > _MOST_FLAT_WORK else "ovr-hinge"
+    return LABEL_TREE if len(store.labels) >= _LEAST_TREE_LABELS and can_train(tree, store) else "ovr-hinge"
 
 
-def _setting(store: Store, costs: Costs, model: str, scale: str, l2: float) -> dict[str, Any]:
+def _setting(store: Store, costs: Costs, model: str, values: Values, scale: str, l2: float) -> dict[str, Any]:
     setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != LABEL_TREE}
     if scale in ("standard", "maxabs") and not _has_text(store) and (bins := usual_bins(store, costs)):
         setting |= {"bins": bins, "strengths": {"l2": 3 * l2}}
-    # Numbers need an intercept that no penalty holds back, and the log loss suits a table's overlapping classes.
-    if scale == "standard" and model != LABEL_TREE and _fits_at_once(store):
-        return setting | {"model": _log_loss(store), "bias": False, "intercept": True}
-    return setting
+    if scale != "standard" or model == LABEL_TREE or not _fits_at_once(store):
+        return setting
+    setting["model"] = _log_loss(store)  # which suits a table's overlapping classes
+    # Uncentred numbers need an intercept that no penalty holds back. With many rows a bias does as well, and is many
+    # times quicker to train, unless a column is nearly a constant itself. Then its bins can stand for it.
+    if store.rows >= _LEAST_ROWS_FOR_BIAS and family_kinds(store):
+        if not values.is_off_centre:
+            return setting
+        if "bins" in setting and store.rows >= 20 * _LEAST_ROWS_FOR_BIAS:
+            return setting | {"feature_weight": {"numbers": 0.0}}
+    return setting | {"bias": False, "intercept": True}

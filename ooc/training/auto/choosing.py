@@ -9,7 +9,7 @@ from ooc.registry import LABEL_TREE
 from ooc.training.auto.candidates import starting_points, still_suits, with_user_options
 from ooc.training.auto.choice import CHOICES, Choice, chosen_flags
 from ooc.training.auto.cost import Costs
-from ooc.training.auto.features import within_memory
+from ooc.training.auto.features import within_memory, without_costly_characters
 from ooc.training.auto.search import Search, Trial, usual_prune
 from ooc.training.choices import choose_model
 from ooc.training.context import Run
@@ -22,7 +22,7 @@ from ooc_ingest.base.escaping import shell_words
 _SPARED_SHARE = 0.05  # of the rows, which a costly last fit can do without, in order to be scored itself
 _SOLVING_SHARE = 0.85  # of --max-time; the rest is for writing the model
 _TREES = 3
-_MOST_FOREST_WORK = 1_000_000_000  # further trees add a point or so, which is not worth minutes
+_MOST_FOREST_WORK = 1_500_000_000  # further trees add a point or so, which is not worth minutes
 
 
 def choose(run: Run) -> Choice:
@@ -73,6 +73,7 @@ def _candidates(run: Run, costs: Costs) -> list[TrainOptions]:
     """The warm start's choices come first, and so stay unless others are clearly better."""
     store, given = run.store, run.given
     candidates = starting_points(store, given, costs)
+    candidates = [without_costly_characters(options, given, costs) for options in candidates]
     earlier = None if run.warm is None else run.warm.header.training.get("choices")
     if run.warm is not None and earlier and run.warm.header.recipe == store.recipe:
         earlier = {name: earlier.get(name) for name in CHOICES} | {"trees": None}

@@ -6,13 +6,13 @@ import math
 from typing import NamedTuple
 
 from ooc.data.dataset import ColumnChoice, Dataset
-from ooc.data.deriving import number_columns
 from ooc.model.family_weights import FamilyWeights
 from ooc.options.train import TrainOptions
 from ooc.registry import LABEL_TREE
 
 _LANES = 16
-_TREE_LABEL_WORK = 1000  # to cluster a label, and to write its weights
+_TREE_LEVEL_WORK = 6  # for a non-zero, to cluster, route and solve it
+_TREE_LABEL_WORK = 2000  # to cluster a label, and to write its weights
 _CACHED_FEATURES = 200_000  # past these, a block of labels' weights is out of cache, and a step takes longer
 _LOADING = 2  # the work of reading and scaling a non-zero
 
@@ -23,18 +23,18 @@ class Size(NamedTuple):
 
 
 class Costs:
-    """The size and the work of any options on one store. A unit of work is a non-zero times 16 labels, solved."""
+    """The size and the work of any options on one store. A unit of work is a non-zero times 16 labels, solved.
+
+    A laptop's core does some 50 million a second.
+    """
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
         self._sizes: dict[tuple, Size] = {}
-        self._number_columns: int | None = None
 
     @property
     def number_columns(self) -> int:
-        if self._number_columns is None:
-            self._number_columns = len(number_columns(self._dataset.stored))
-        return self._number_columns
+        return len(self._dataset.number_columns)
 
     def size(self, options: TrainOptions) -> Size:
         """Bins and crosses are counted without being derived."""
@@ -42,7 +42,8 @@ class Costs:
         dropped = {name: 0.0 for name, weight in weights.items() if not weight}
         key = (options.min_count or 1, *sorted(dropped))
         if key not in self._sizes:
-            choice = ColumnChoice(options.min_count or 1, FamilyWeights.named(dataset.recipe, dropped))
+            families = FamilyWeights.named(dataset.recipe, dropped)
+            choice = ColumnChoice(options.min_count or 1, families, needs_maxabs=False)
             self._sizes[key] = Size(*dataset.count(choice))
         derived = len(options.cross or ()) * ("crosses" not in dropped)
         if options.bins and "bins" not in dropped:
@@ -54,7 +55,7 @@ class Costs:
         labels = len(store.labels)
         if options.model == LABEL_TREE:
             labels_a_row = max(int(store.label_counts.sum()) / store.rows, 1.0)
-            routed = nonzeros * math.log(labels, _LANES) * 3 * labels_a_row**0.5
+            routed = nonzeros * math.log(labels, _LANES) * _TREE_LEVEL_WORK * labels_a_row**0.5
             return (routed + _TREE_LABEL_WORK * labels) * (options.trees or 1) + _LOADING * nonzeros
         vectors = -(-labels // _LANES) * (2 if features > _CACHED_FEATURES and labels > 4 else 1)
         transitions = store.rows * labels if options.model == "chain" else 0

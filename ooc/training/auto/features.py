@@ -18,6 +18,7 @@ from ooc_ingest.store import Store
 _TEXT_WEIGHTS = {"pairs": 0.5, "chars": 1.2, "positions": 0.5}
 _LEAST_ROWS_A_LABEL = 20  # with fewer, a feature of one row may be all that is known of a label
 _LEAST_ROWS = 2000
+_MOST_WORK_WITH_CHARACTERS = 200_000_000
 _BYTES_A_FEATURE = 256  # of --memory: room to train a block of labels at full speed, and to predict
 _FEW_FEATURES = 1 << 14
 _COUNTS = (2, 3, 5, 10, 20)
@@ -42,9 +43,18 @@ def text_setting(store: Store, costs: Costs) -> dict[str, Any]:
     weights = {kind: weight for kind, weight in _TEXT_WEIGHTS.items() if kind in kinds}
     if "numbers" in kinds and (bins := min(usual_bins(store, costs), 16)):
         weights["numbers"], setting["bins"] = 0.0, bins
-    if kinds & {"pairs", "chars"} and store.rows >= max(_LEAST_ROWS, _LEAST_ROWS_A_LABEL * len(store.labels)):
+    rows_a_label = store.label_counts.mean()
+    if kinds & {"pairs", "chars"} and store.rows >= _LEAST_ROWS and rows_a_label >= _LEAST_ROWS_A_LABEL:
         setting["min_count"] = 2
     return setting | {"feature_weight": weights or None}
+
+
+def without_costly_characters(options: TrainOptions, given: TrainOptions, costs: Costs) -> TrainOptions:
+    """Characters multiply the work by five or more, and add a point or so."""
+    weights = options.feature_weight or {}
+    if given.feature_weight is None and weights.get("chars") and costs.work(options) > _MOST_WORK_WITH_CHARACTERS:
+        return replace(options, feature_weight=weights | {"chars": 0.0})
+    return options
 
 
 def usual_bins(store: Store, costs: Costs) -> int:

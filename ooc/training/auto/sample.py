@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ooc.data.deriving import number_columns
 from ooc.training.context import Run
 from ooc.training.validation import rows_of
 from ooc_ingest.base.batch import Batch, Strings
@@ -22,7 +21,7 @@ from ooc_ingest.store.writer import SegmentWriter
 def sample_store(run: Run, low: float, high: float) -> Store | None:
     """The rows whose draw is from `low` up to `high`, or None if they don't have two labels. The caller closes it."""
     store, path = run.store, Path(tempfile.mkdtemp(dir=run.scratch)) / "store"
-    names = {column.first_key: column.name for column in number_columns(store)}
+    names = {column.first_key: column.name for column in run.dataset.number_columns}
     capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
     with change_store(path, capacity, False, False) as change:
         recipe = replace(store.recipe, multilabel=store.multilabel)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ooc.model.saved import load_model
 from ooc.options.train import TrainOptions, flags_of
 from ooc.registry import LABEL_TREE
-from ooc.training.auto.candidates import mean_weight, other_loss, rounded, scaled_penalty
+from ooc.training.auto.candidates import flat_alternative, mean_weight, other_loss, rounded, scaled_penalty
 from ooc.training.auto.choice import CHOICES
 from ooc.training.auto.cost import Costs
 from ooc.training.auto.features import (
@@ -22,6 +22,7 @@ from ooc.training.auto.features import (
 from ooc.training.auto.merit import Merit, merit_of
 from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
+from ooc.training.metric import signed
 from ooc.training.pruning import write_pruned
 from ooc.training.scoring import Scorer
 from ooc_ingest.base import clock
@@ -35,7 +36,8 @@ _LEAST_SAMPLE_ROWS = 8000
 _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
-_SMALL_MODEL = 500_000  # weights, which are not worth pruning further
+_FOREST_GAIN = 0.005  # what further trees usually add to the score of a trial's one
+_SMALL_MODEL = 1_000_000  # weights, which are not worth pruning further
 _MOST_OF_ALL_CROSSES = 45
 
 
@@ -53,7 +55,7 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
     size = {LABEL_TREE: 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
     strength = max(options.strengths["l2"] / mean_weight(run.store), 1.0)
     length = max(costs.size(options).nonzeros / run.store.rows / 16, 1.0) if options.model == LABEL_TREE else 1.0
-    return replace(options, prune=rounded(size / (strength * length) ** 0.5, 1))
+    return replace(options, prune=rounded(size / strength**0.5 / length ** (1 / 3), 1))
 
 
 class Search:
@@ -70,6 +72,7 @@ class Search:
             self.best = self._first_trial(candidates[0])
             for options in candidates[1:]:
                 self._try(options)
+            self._try_flat_model()
             self._tune_penalty()
             if self._tune_derived():
                 self._tune_penalty()
@@ -103,6 +106,15 @@ class Search:
                     raise
                 options = with_fewer_features(options)
 
+    def _try_flat_model(self) -> None:
+        """Margins of different kinds of model can't be compared, so this goes by the scores."""
+        tree = self.best
+        flat = flat_alternative(self._run.store, tree.options, self._given, self._costs)
+        if flat is not None and (trial := self._trial_if_affordable(flat)):
+            gain = signed(self._scorer.metric, trial.merit.score - tree.merit.score)
+            if gain > _FOREST_GAIN:
+                self.best = trial
+
     def _tune_penalty(self) -> None:
         if self._given.strengths:
             return
@@ -120,7 +132,7 @@ class Search:
             if clear:
                 self._try(replace(self.best.options, cross=clear), 0.0)
             if len(clear) < len(every) <= _MOST_OF_ALL_CROSSES:
-                self._try(replace(self.best.options, cross=every))
+                self._try(replace(self.best.options, cross=every), 0.0)
         if self._given.bins is None and self.best.options.bins and self.best.options.scale != "tfidf":
             self._try(replace(self.best.options, bins=None), -0.5)  # the plainer model, unless bins have some effect
         return self.best is not start
@@ -149,14 +161,14 @@ class Search:
             best = self.best
             if best.model.cut_short or best.model.nonzeros / self._fitter.share < _SMALL_MODEL:
                 return
-            options = replace(best.options, prune=rounded(1.5 * (best.options.prune or 0.0)))
+            options = replace(best.options, prune=rounded(2 * (best.options.prune or 0.0)))
             path = best.model.path.with_suffix(f".{len(self.trials)}")
             with load_model(best.model.path) as model:
                 nonzeros = write_pruned(path, model, options.prune or 0.0)
             trial = self._scored(options, replace(best.model, path=path, nonzeros=nonzeros))
             if whole.merit.value - trial.merit.value > _NEGLIGIBLE:
                 return
-            self._keep(trial)
+            self.best = trial
 
     def _walk(self, step: Callable[[TrainOptions], TrainOptions]) -> bool:
         """Take steps while the merit rises, which may take a few to show clearly. Returns whether it rose at all."""
@@ -174,23 +186,24 @@ class Search:
 
     def _try(self, options: TrainOptions, errors: float = 1.0, allowed_loss: float | None = None) -> bool:
         """Whether the setting is the new best: by a lead of `errors` standard errors, or within `allowed_loss`."""
+        if (trial := self._trial_if_affordable(options)) is None:
+            return False
+        lead, error = trial.merit.lead_over(self.best.merit)
+        if lead > (errors * error if allowed_loss is None else -allowed_loss):
+            self.best = trial
+        return self.best is trial
+
+    def _trial_if_affordable(self, options: TrainOptions) -> Trial | None:
+        """None too if it was tried already, or can't finish in the memory or the time that there is."""
         options = within_memory(options, self._given, self._costs, self._run.budget)
         options = usual_prune(options, self._run, self._costs)
         if any(options == trial.options for trial in self.trials) or not self._can_afford(options):
-            return False
+            return None
         try:
             trial = self._trial(options)
         except BudgetError:
-            return False
-        lead, error = trial.merit.lead_over(self.best.merit)
-        is_better = lead > (errors * error if allowed_loss is None else -allowed_loss)
-        if is_better and not trial.model.cut_short:
-            self._keep(trial)
-        return self.best is trial
-
-    def _keep(self, trial: Trial) -> None:
-        self.best.model.path.unlink()
-        self.best = trial
+            return None
+        return None if trial.model.cut_short else trial
 
     def _trial(self, options: TrainOptions) -> Trial:
         self._work_left -= self._work(options)
@@ -200,6 +213,9 @@ class Search:
     def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
         with load_model(rough.path) as model:
             trial = Trial(options, rough, merit_of(model, self._scorer))
+        for other in self.trials:  # only the best trial's model is used again
+            if other is not self.best:
+                other.model.path.unlink(missing_ok=True)
         self.trials.append(trial)
         self._run.progress.note(f"Tried {shell_words(*flags_of(options, CHOICES))}: {trial.merit.score:.4f}")
         return trial
