@@ -109,7 +109,7 @@ def test_a_warm_start_keeps_its_choices_and_a_low_score_keeps_the_old_model(tmp_
     store, model = stored(tmp_path, *topics(600)), tmp_path / "model"
     first = ooc.train(store, model, auto=True, scale="idf", l2=500)
     stored(tmp_path, *topics(60, seed=2), append=True)
-    monkeypatch.setattr(search, "merit_of", lambda model, scorer: Merit(0.5, 0.5, 100))  # nothing speaks for a change
+    monkeypatch.setattr(search, "merit_of", lambda *_: Merit(0.5, 0.5, 100))  # nothing speaks for a change
     second = ooc.train(store, model, auto=True, warm_start=model, min_score=0.5)
     assert second.warm_started and second.chosen == first.chosen and second.score > 0.5
     monkeypatch.undo()

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Merit:
         return lead, float(np.linalg.norm(self.shares * (self.rows - other.rows - lead)))
 
 
-def merit_of(model: SavedModel, scorer: Scorer) -> Merit:
+def merit_of(model: SavedModel, scorer: Scorer, is_logistic: bool = False) -> Merit:
+    """If every trial `is_logistic`, each cuts between two classes where it should. Then the AUC is a surer guide."""
     assert scorer.validation is not None
     validation, header = scorer.validation, model.header
     is_smoothed = scorer.given.metric is None and scorer.metric in ("accuracy", "micro_f1")
@@ -60,13 +61,16 @@ def merit_of(model: SavedModel, scorer: Scorer) -> Merit:
     margins, gains, weights, first_labels = scorer.on_validation(_row_outcomes, model)
     if is_area:
         return _area_under_curve(margins, first_labels == 1, weights)
+    shares = weights / (weights.sum() or 1.0)
+    accuracy = float(shares @ (margins > 0))
+    if is_logistic and has_two_classes(header) and not scorer.given.class_weight:
+        return replace(_area_under_curve(margins, first_labels == 1, weights), score=accuracy)
     finite = np.abs(margins[np.isfinite(margins)])
     width = _SOFTNESS * float(np.median(finite)) if len(finite) else 0.0
     values = (1 + np.tanh(margins / (2 * max(width, 1e-30)))) / 2
     if header.multilabel:
         values = (values + gains) / 2
-    shares = weights / (weights.sum() or 1.0)
-    return Merit(float(shares @ values), float(shares @ (margins > 0)), len(values), values, shares)
+    return Merit(float(shares @ values), accuracy, len(values), values, shares)
 
 
 def _row_outcomes(model: SavedModel, batches: Iterable[Batch], memory: int) -> list[np.ndarray]:

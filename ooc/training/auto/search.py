@@ -68,6 +68,7 @@ class Search:
 
     def run(self, candidates: list[TrainOptions], last_fit_work: float) -> Trial:
         self._work_left = max(_LEAST_WORK, _SHARE_OF_LAST_FIT * last_fit_work)
+        self._is_logistic = all(options.model == "logistic" for options in candidates)
         with RoughFitter(self._run, self._scorer.valid_fraction, self._sample_share(candidates[0])) as self._fitter:
             self.best = self._first_trial(candidates[0])
             for options in candidates[1:]:
@@ -212,7 +213,7 @@ class Search:
 
     def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
         with load_model(rough.path) as model:
-            trial = Trial(options, rough, merit_of(model, self._scorer))
+            trial = Trial(options, rough, merit_of(model, self._scorer, self._is_logistic))
         for other in self.trials:  # only the best trial's model is used again
             if other is not self.best:
                 other.model.path.unlink(missing_ok=True)
