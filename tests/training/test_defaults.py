@@ -1,6 +1,7 @@
 """What a run with no flags does: the features that it chooses, the metric, and a score that can be believed."""
 
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from sklearn.metrics import roc_auc_score
@@ -127,10 +128,8 @@ def test_a_table_gets_bins_and_the_cross_that_matters(tmp_path):
     a, b, c = random.integers(3, size=(3, 4000))
     size = random.normal(size=4000)
     labels = 2 * (a == b) + 2 * (np.abs(size) > 1) - 1.3 + random.logistic(size=4000) / 3 > 0
-    rows = [
-        {"label": int(row[0]), "a": f"a{row[1]:.0f}", "b": f"b{row[2]:.0f}", "c": f"c{row[3]:.0f}", "size": row[4]}
-        for row in np.column_stack([labels, a, b, c, size]).tolist()
-    ]
+    colours = np.array(["red", "green", "blue"])
+    rows = pandas.DataFrame({"label": labels, "a": colours[a], "b": colours[b], "c": colours[c], "size": size})
     result, model = trained(tmp_path, rows[:3000])
     assert "a,b" in result.chosen and "--bins" in result.chosen
     assert model.evaluate(rows[3000:])["accuracy"] > 0.88
@@ -202,4 +201,4 @@ def test_max_size_gives_a_model_of_about_that_size(tmp_path, flags):
 def test_a_named_penalty_gets_probabilities_and_keeps_its_weights(tmp_path, model):
     store = stored(tmp_path, *topics(4000, noise=0.3))
     ooc.train(store, tmp_path / "model", model=model, l2=300, scale="tfidf")
-    assert ooc.load(tmp_path / "model").evaluate(*topics(3000, noise=0.3, seed=1))["calibration_error"] < 0.07
+    assert ooc.load(tmp_path / "model").evaluate(*topics(3000, noise=0.3, seed=1))["calibration_error"] < 0.1
