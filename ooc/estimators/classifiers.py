@@ -76,6 +76,10 @@ class LinearClassifier(MatrixClassifier):
         Predict only where held-out rows show that this share of such predictions is right.
     min_count : int, default=None
         Use only the features that this many rows have.
+    metric : str, default=None
+        The score of `ooc-eval` that tuning judges by. None suits the data.
+    max_size : int or str, default=None
+        The most bytes that the model may take, such as "10MB".
     memory : int or str, default=None
         What ooc may add to this process, in bytes or as "512MB". None is a quarter of the machine's.
     threads : int, default=None
@@ -125,6 +129,8 @@ class LinearClassifier(MatrixClassifier):
         at_least: int | None = None,
         precision: float | None = None,
         min_count: int | None = None,
+        metric: str | None = None,
+        max_size: Size = None,
         memory: Size = None,
         threads: int | None = None,
         scratch: FilePath | None = None,
@@ -136,7 +142,7 @@ class LinearClassifier(MatrixClassifier):
         self.solver, self.tol, self.max_iter, self.random_state = solver, tol, max_iter, random_state
         self.auto, self.intercept, self.prune, self.trees = auto, intercept, prune, trees
         self.beam, self.threshold, self.at_least = beam, threshold, at_least
-        self.precision, self.min_count = precision, min_count
+        self.precision, self.min_count, self.metric, self.max_size = precision, min_count, metric, max_size
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -214,7 +220,9 @@ class TaxonomyClassifier(MatrixClassifier):
         With `precision`, whether to predict the deepest ancestor that is sure enough, by name, in place of None.
     l1, l2, group, linf, fit_intercept, scale, class_weight, solver, tol, max_iter, random_state
         As for `LinearClassifier`, with the same defaults.
-    auto, intercept, prune, trees, beam, threshold, at_least, precision, min_count, memory, threads, scratch, verbose
+    auto, intercept, prune, trees, beam, threshold, at_least, precision, min_count, metric, max_size
+        Likewise.
+    memory, threads, scratch, verbose
         Likewise.
 
     Attributes
@@ -255,6 +263,8 @@ class TaxonomyClassifier(MatrixClassifier):
         at_least: int | None = None,
         precision: float | None = None,
         min_count: int | None = None,
+        metric: str | None = None,
+        max_size: Size = None,
         memory: Size = None,
         threads: int | None = None,
         scratch: FilePath | None = None,
@@ -268,7 +278,7 @@ class TaxonomyClassifier(MatrixClassifier):
         self.solver, self.tol, self.max_iter, self.random_state = solver, tol, max_iter, random_state
         self.auto, self.intercept, self.prune, self.trees = auto, intercept, prune, trees
         self.beam, self.threshold, self.at_least = beam, threshold, at_least
-        self.precision, self.min_count = precision, min_count
+        self.precision, self.min_count, self.metric, self.max_size = precision, min_count, metric, max_size
         self.memory, self.threads, self.scratch, self.verbose = memory, threads, scratch, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

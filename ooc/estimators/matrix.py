@@ -33,6 +33,8 @@ _SAME_AS_FLAGS = (
     "tol",
     "max_iter",
     "min_count",
+    "metric",
+    "max_size",
 )
 _LARGEST_COUNT = 100  # of a word in a row, as a rule
 ABSENT_SCORE = -1e9  # of a label that no training row had. It is finite, since scikit-learn's scores refuse infinity.

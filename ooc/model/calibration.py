@@ -45,6 +45,7 @@ class Calibrator:
     coefficients: tuple[float, ...] | None = None  # a slope for each piece and then the other terms, or a to e
     knots: tuple[float, ...] = ()  # the ascending scores at which the slope changes
     competitors: int = COMPETITORS  # the labels in a label tree's softmax
+    equal_ranks: int = 1  # in a label tree's logit, the best labels up to this rank all count as the first
     threshold: float | None = None  # the probability that a label needs to be in a set; None for the header's score
     shift: float = 0.0  # how far that threshold's logit rises with the logarithm of a label's count
     label_counts: tuple[int, ...] = ()  # kept only with a shift
@@ -77,7 +78,7 @@ class Calibrator:
 
     def beam_probabilities(self, costs: np.ndarray, multilabel: bool) -> np.ndarray:
         """For a label tree's costs [rows, labels], which ascend along a row. No label, at infinite cost, gives 0."""
-        odds = np.exp(np.minimum(beam_terms(costs) @ np.asarray(self.coefficients), 300))
+        odds = np.exp(np.minimum(beam_terms(costs, self.equal_ranks) @ np.asarray(self.coefficients), 300))
         odds[np.isinf(costs)] = 0
         if multilabel:
             return odds / (1 + odds)
@@ -105,7 +106,11 @@ class Calibrator:
         answered, right = np.array(self.curves[curve])
         spread = np.sqrt(np.maximum(right * (answered - right), 0) / np.maximum(answered, 1e-9) + 0.25)
         enough = np.flatnonzero((right + 0.5 - spread) / (answered + 1) >= precision)
-        return float(CONFIDENCES[enough[0]]) if len(enough) else np.inf
+        if not len(enough):
+            return np.inf
+        # The rows show nothing of answers that are less sure than all of theirs, so those must be sure by themselves.
+        least_seen = CONFIDENCES[np.flatnonzero(answered >= answered[enough[0]])[-1]]
+        return float(max(CONFIDENCES[enough[0]], min(least_seen, precision)))
 
     def updated(self, newer: Calibrator) -> Calibrator:
         """The mean of this calibrator and one that was fitted on newer rows, each counted by its rows."""
@@ -137,19 +142,22 @@ def piece_terms(scores: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
     return np.clip(scores[..., None], lows, highs) - np.clip(0.0, lows, highs)
 
 
-def beam_terms(costs: np.ndarray) -> np.ndarray:
+def beam_terms(costs: np.ndarray, equal_ranks: int) -> np.ndarray:
     """[rows, labels, 5]: what a label tree's coefficients multiply."""
     costs = np.clip(costs.astype(np.float64), 1e-12, 500)
     terms = np.ones((*costs.shape, 5))
     terms[..., 0], terms[..., 1] = -costs, -np.log(-np.expm1(-costs))
-    terms[..., 2], terms[..., 3] = -np.log(np.arange(1, costs.shape[1] + 1)), -costs[:, :1]
+    ranks = np.maximum(np.arange(1, costs.shape[1] + 1) / equal_ranks, 1)
+    terms[..., 2], terms[..., 3] = -np.log(ranks), -costs[:, :1]
     return terms
 
 
 def default_calibrator(kind: str, has_link: bool, multilabel: bool) -> Calibrator:
     """For a model with no rows to spare. A hinge's slope is about what held-out text usually gives."""
     if kind == "label-tree":  # in a tree of one node, a score of 0 then gives even odds
-        return Calibrator((1.0, 1.0, 0.0, 0.0, -1.0), threshold=0.4 if multilabel else None)
+        coefficients = (1.0, 1.0, 0.0, 0.0, -1.0)
+        # The rank's term suits the long tail. Among the first few labels it would make the best one too sure.
+        return Calibrator(coefficients, threshold=0.4) if multilabel else Calibrator(coefficients, equal_ranks=3)
     if has_link:
         return Calibrator()
     return Calibrator((4.0, 0.0, 0.0) if multilabel else (4.0,))

@@ -70,10 +70,12 @@ def _predictor_with(model: SavedModel, calibrator: Calibrator, memory: int) -> P
 
 def _fit_coefficients(header: ModelHeader, sample: Sample, default: Calibrator) -> Calibrator:
     binary = has_two_classes(header) and not header.is_label_tree
-    some = sample.rows(slice(None, None, -(-sample.scores.size // _FITTED_CELLS)))
+    cells = _FITTED_CELLS * (2 if header.is_label_tree else 1)  # which has fewer terms
+    some = sample.rows(slice(None, None, -(-sample.scores.size // cells)))
     if header.is_label_tree:
         prior, lowest = np.array(default.coefficients), np.array([_LEAST_SLOPE, 0, 0, -np.inf, -np.inf])
-        cases = _Cases(beam_terms(some.scores), some.hits, some.sizes, some.weights, header.multilabel, has_none=True)
+        terms = beam_terms(some.scores, default.equal_ranks)
+        cases = _Cases(terms, some.hits, some.sizes, some.weights, header.multilabel, has_none=True)
         return replace(default, coefficients=_rounded(cases.fit(prior, np.full(5, 2.0), lowest)))
     if binary:
         second = some.labels == 1
@@ -92,14 +94,14 @@ def _fit_coefficients(header: ModelHeader, sample: Sample, default: Calibrator) 
             slope * is_slope, np.where(is_slope, strength, 0.5), np.where(is_slope, _LEAST_SLOPE * slope, -np.inf)
         )
 
-    # One slope first. Then each piece's is held within about half of that, until the rows show otherwise.
+    # One slope first. Then each piece's is held within about a third of that, until the rows show otherwise.
     usual = (default.coefficients or (1.0,))[0]
     knots: tuple[float, ...] = ()
     coefficients = fit(knots, usual, 0.5 / usual**2)
     if header.kind != "chain" and hits.any():
         slope = float(coefficients[0])
         knots = _knots(scores.ravel() if binary else scores[hits > 0], slope)
-        coefficients = fit(knots, slope, 4 / slope**2)
+        coefficients = fit(knots, slope, 12 / slope**2)
     return replace(default, coefficients=_rounded(coefficients), knots=knots)
 
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import expit, softmax
+from sklearn.metrics import log_loss
 
+import ooc
 from ooc.api.model import Model
 from ooc.model.calibration import Calibrator
 from ooc.model.file import no_names, write_model
@@ -149,3 +151,33 @@ def test_precision_is_refused_without_held_out_rows(tmp_path):
     assert model.probabilities(np.eye(3)).sum(axis=1) == pytest.approx(1)
     with pytest.raises(UsageError, match="no rows held out"):
         model.predict(np.eye(3), precision=0.9)
+
+
+@pytest.mark.parametrize("multilabel", [False, True])
+def test_a_label_tree_is_calibrated_and_scored_as_scikit_learn_would(tmp_path, multilabel):
+    random = np.random.default_rng(5)
+    rows = random.normal(size=(6000, 20)).astype(np.float32)
+    shares = softmax(rows @ random.normal(size=(20, 70)), axis=1)
+    first, second = drawn(random, shares), drawn(random, shares)
+    labels = [sorted(set(pair)) for pair in zip(first, second, strict=True)] if multilabel else first
+    ooc.ingest(rows[:3000], tmp_path / "store", labels=labels[:3000])
+    ooc.train(tmp_path / "store", tmp_path / "m", model="label-tree", l2=30, threads=1)
+    saved, unseen = load_model(tmp_path / "m"), batch_of(rows[3000:4500], labels=labels[3000:4500])
+    saved.header = replace(saved.header, calibrator=fit_calibrator(saved, [unseen], 64 * MB))
+    model, rows, labels = Model(saved), rows[4500:], labels[4500:]
+    scores, found = model.evaluate(rows, labels), model.probabilities(rows)
+    assert scores["calibration_error"] < 0.06
+    if multilabel:
+        best = max(model.evaluate(rows, labels, threshold=cut)["micro_f1"] for cut in (0.15, 0.3, 0.5))
+        assert scores["micro_f1"] > best - 0.01
+    else:
+        assert found.sum(axis=1) == pytest.approx(1)
+        true = [model.labels.index(label) for label in labels]
+        assert scores["log_loss"] == pytest.approx(log_loss(true, found, labels=range(70)))
+
+
+def test_held_out_rows_that_were_all_easy_vouch_for_no_doubtful_answer(tmp_path):
+    model = calibrated(
+        save_model(tmp_path / "m", "hinge", np.eye(3)), np.tile(np.eye(3), (100, 1)), ["y0", "y1", "y2"] * 100
+    )
+    assert model.predict(np.array([[1, 0, 0], [0.51, 0.5, 0]]), precision=0.95) == ["y0", None]

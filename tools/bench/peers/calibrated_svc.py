@@ -1,0 +1,36 @@
+"""scikit-learn's CalibratedClassifierCV on LinearSVC, over tf-idf of words and pairs, or of characters.
+
+Usage: python -m tools.bench.peers.calibrated_svc TRAIN.tsv TEST.tsv BY_CHARACTER
+"""
+
+import json
+import sys
+
+import numpy as np
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.svm import LinearSVC
+
+from tools.bench.one_row import labelled_texts
+
+BINS = 15
+
+
+def main(train: str, test: str, by_character: str) -> None:
+    words = TfidfVectorizer(
+        analyzer="char" if by_character == "True" else "word", ngram_range=(1, 2), sublinear_tf=True
+    )
+    folds = KFold(5, shuffle=True, random_state=0)  # a label may have fewer rows than there are folds
+    pipeline = make_pipeline(words, CalibratedClassifierCV(LinearSVC(), cv=folds)).fit(*labelled_texts(train))
+    texts, labels = labelled_texts(test)
+    shares, truth = pipeline.predict_proba(texts), np.array(labels)[:, None] == pipeline.classes_
+    best, right = shares.max(axis=1), truth[np.arange(len(truth)), shares.argmax(axis=1)]
+    gaps = np.bincount(np.minimum(best * BINS, BINS - 1).astype(int), best - right)
+    log_loss = -np.log(np.maximum((shares * truth).sum(axis=1), np.finfo(float).eps)).mean()
+    print(json.dumps({"calibration_error": np.abs(gaps).sum() / len(best), "log_loss": log_loss}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
