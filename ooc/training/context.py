@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ooc.data.dataset import Dataset
+from ooc.methods.state import SolverState
 from ooc.model.saved import SavedModel
 from ooc.options.train import FilePath, TrainOptions
 from ooc.training.destinations import check_destinations
@@ -48,12 +49,15 @@ class Run:
     started: float  # by `clock.now`
     work: Counter[str] = field(default_factory=Counter)  # the solvers' epochs, iterations, evaluations and bytes_read
     warned_of_scratch: bool = False
+    state: SolverState | None = None  # under --update, for the last fit
 
     def engine(self, options: TrainOptions, dataset: Dataset | None = None) -> Engine:
         """An engine for these options, once its scratch files are known to fit. The caller closes it."""
         with ExitStack() as stack:
             dataset = dataset or self.dataset
-            engine = Engine(dataset, options, self.budget, self.scratch, self.threads, self.cluster, self.progress)
+            engine = Engine(
+                dataset, options, self.budget, self.scratch, self.threads, self.cluster, self.progress, self.state
+            )
             stack.enter_context(engine)
             warning = check_scratch(engine.job)
             if warning and not self.warned_of_scratch:

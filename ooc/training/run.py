@@ -23,8 +23,9 @@ def run_training(
     """Train on a store and atomically replace the model at `output`, or raise ModelRefused."""
     with open_run(store, output, options, budget, threads, progress) as run, retraining(run) as night:
         choice = night.kept_choice() or choose(night.run)
-        fitted = fit_model(night.run, choice)
-        assessment = night.recorded(fitted, night.carried_assessment(fitted) or assess(night.run, choice, fitted))
+        fitted = fit_model(night.for_last_fit(), choice)
+        assessment = night.carried_assessment(fitted) or assess(night.run, choice, fitted)
         refusal = night.refusal(choice, fitted, assessment) or reason_to_refuse(run, fitted, assessment)
+        assessment = night.recorded(fitted, assessment)
         with night.publishing(refusal):
             return publish(replace(run, dataset=night.run.dataset), choice, fitted, assessment, refusal)
