@@ -52,6 +52,12 @@ class InputWatch:
             columns := {name: cells for name, cells in counted.items() if cells.total() > 1}
         ):
             return
+        # Most columns are cleared by their commonest value alone.
+        commonest = {name: cells.most_common(1)[0] for name, cells in columns.items()}
+        keys = [category_key(self._recipe, name, cell) for name, (cell, _) in commonest.items()]
+        for name, is_known in zip(commonest, self._decoder.knows(np.array(keys, np.uint64)).tolist(), strict=True):
+            if is_known and commonest[name][1] > _RARELY * columns[name].total():
+                del columns[name]
         keys = [category_key(self._recipe, name, cell) for name, cells in columns.items() for cell in cells]
         known, strange = iter(self._decoder.knows(np.array(keys, np.uint64)).tolist()), {}
         for name, cells in columns.items():
