@@ -26,13 +26,13 @@ class Budget:
 
     @classmethod
     def added(cls, stated: int) -> Budget:
-        """For a call of the API: `stated` on top of what the process holds now."""
+        """Make the budget of a call of the API, which may spend `stated` on top of what the process holds now."""
         system.release_freed_memory()
         return cls(stated, system.resident_bytes())
 
     @property
     def size(self) -> int:
-        """As the --memory of a command that had as much to spend. For sizes that must be the same in every run."""
+        """The --memory of a command that had as much to spend. It is the same in every run, unlike `left`."""
         return self.stated - self.others + min(self.held, _INTERPRETER)
 
     def for_data(self, on_worker: bool = False) -> int:

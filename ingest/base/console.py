@@ -28,7 +28,9 @@ class OutputClosed(Exception):
 
 
 class Console(Progress):
-    """On a terminal, progress is one line that is redrawn. In a log it is a plain line every ten seconds.
+    """Prints a command's results, messages and progress.
+
+    On a terminal, progress is one line that is redrawn. In a log it is a plain line every ten seconds.
 
     The first line comes sooner, so that a person who follows the log sees that the run has begun.
     """

@@ -228,7 +228,7 @@ def open_replaceable(path: str | os.PathLike[str]) -> BinaryIO:
 
 
 def change_time(path: Path, status: os.stat_result) -> int:
-    """It moves at any change to a file, even one that puts the time of modification back."""
+    """A time that moves at any change to a file, even one that puts its time of modification back."""
     if sys.platform == "win32":
         return windows.change_time(path)
     return status.st_ctime_ns

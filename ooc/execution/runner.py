@@ -19,10 +19,12 @@ Work = Callable[[Tick], Any]
 
 @dataclass(frozen=True)
 class Task:
-    """`start` and `finish` are called on the runner's own thread, so they need no locks. Either may add tasks.
+    """One piece of work for a TaskRunner.
 
-    `start` is called when the task's turn comes, and returns the work, which runs on a thread or a worker. The work
-    is given a function to call several times a second, which raises if the run has ended. Its result goes to `finish`.
+    `start` and `finish` are called on the runner's own thread, so they need no locks. Either may add tasks.
+
+    `start` is called when the task's turn comes, and returns the work, which runs on a thread or a worker. The work is
+    given a function to call several times a second, which raises if the run has ended. Its result goes to `finish`.
     Work that may go to a worker must be picklable, and safe to repeat, since the worker may be lost.
     """
 

@@ -13,7 +13,7 @@ from ooc_ingest.base.jit import helper
 
 @intrinsic
 def _split(typing: Any, vector: Any, wants_exponent: Any) -> Any:
-    """Of a number m 2^e >= 0 with 1 <= m < 2, either e or m."""
+    """Return the exponent e or the mantissa m of a number m 2^e >= 0, where 1 <= m < 2."""
     bits = vector.dtype.bitwidth
     mantissa, bias = (23, 127) if bits == 32 else (52, 1023)
 

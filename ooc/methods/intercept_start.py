@@ -15,17 +15,15 @@ FAR = 1000.0
 
 
 def with_intercept(job: TrainingJob, start: Start | None) -> Start | None:
-    """`start`, with every output's intercept in a block of its own at the end."""
+    """Return the start with every output's intercept in a block of its own at the end."""
     if job.problem.constant != "intercept":
         return start
     loss, keys = job.problem.loss, np.full(job.problem.loss.outputs, CONSTANT, np.uint64)
     totals = np.zeros((2, loss.outputs))  # the weight and the number of each output's rows, among those that count
     counted = 0
     for rows in map(job.problem.rows, job.store.segments):
-        weights, counted = (
-            np.repeat(rows.weights, np.diff(rows.label_indptr)),
-            counted + int(np.count_nonzero(rows.weights)),
-        )
+        weights = np.repeat(rows.weights, np.diff(rows.label_indptr))
+        counted += int(np.count_nonzero(rows.weights))
         totals += [np.bincount(rows.truth, values, loss.outputs) for values in (weights, weights > 0)]
     usual = loss.first_intercept(np.clip(totals[0] / job.mass, 1e-9, 1 - 1e-9))
     never, always = loss.is_outcome & (totals[1] == 0), loss.one_vs_rest & (totals[1] == counted)

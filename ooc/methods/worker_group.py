@@ -72,18 +72,27 @@ class _Member(NamedTuple):
 
 
 class _Lost(Exception):
-    """Its argument is the worker's address."""
+    """A worker was lost. The argument is its address."""
 
 
 class WorkerGroup:
-    """`kind` is a subclass of Partition, which is given `extra` after the arguments that all take."""
+    """Keeps a partition on each worker, and calls them all in rounds.
+
+    `kind` is a subclass of Partition, which is given `extra` after the arguments that all take.
+    """
 
     def __init__(self, training: TrainingJob, dtype: type, kind: type[Partition], *extra: Any) -> None:
         self.cluster: Cluster = training.cluster
         self.store, self.progress, self._kind, self._extra = training.store, training.progress, kind, extra
-        scratch = training.scratch.resolve() if self.cluster.local else None
-        place = self.store.path.resolve(), self.store.snapshot
-        self.job = WorkerJob(*place, training.problem, self.cluster.worker_budget, scratch, dtype, training.longest)
+        self.job = WorkerJob(
+            path=self.store.path.resolve(),
+            snapshot=self.store.snapshot,
+            problem=training.problem,
+            budget=self.cluster.worker_budget,
+            scratch=training.scratch.resolve() if self.cluster.local else None,
+            dtype=dtype,
+            longest=training.longest,
+        )
         self._members: list[_Member] = []
         self.plans: list[Any] = []  # each partition's; empty while the partitions are not open
         self.bytes_read = 0

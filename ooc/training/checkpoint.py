@@ -29,7 +29,10 @@ from ooc_ingest.base.progress import Progress
 
 
 class Checkpoint:
-    """`job` is all that the weights depend on, as JSON. What another job left is removed, never used."""
+    """Saves and restores the weights of each step of a run.
+
+    `job` is all that the weights depend on, as JSON. What another job left is removed, never used.
+    """
 
     def __init__(self, output: FilePath, header: ModelHeader, job: dict[str, Any], progress: Progress) -> None:
         target = Path(os.path.realpath(output))
@@ -72,7 +75,7 @@ class Checkpoint:
         return self._folder / f"weights-{step}"
 
     def folder(self, step: int) -> Path:
-        """For a trainer's own files. Another job's folder has another name."""
+        """The folder for a trainer's own files at this step. Another job's has another name."""
         return self._folder / f"{self._job[:16]}-{step}"
 
     def _write(self, path: Path, blocks: Iterable[WeightBlock], parts: Iterable[Part] = (), **fields: Any) -> None:

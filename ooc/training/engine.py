@@ -149,7 +149,7 @@ class Engine:
         return replace(solution, weights=weights, parts=parts, early=early)
 
     def _first_that_fits(self, methods: list[Method]) -> tuple[Method, Trainer]:
-        """If none fits, the refusal is that of the method which needs the least memory."""
+        """Take the first method whose plan fits. If none does, raise the refusal that asks for the least memory."""
         refusals = []
         for method in methods:
             try:

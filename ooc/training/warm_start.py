@@ -22,7 +22,7 @@ _BYTES_A_WEIGHT = 2000  # of the budget, for each that is kept of a model with a
 
 
 class Entries(NamedTuple):
-    """Weights one by one."""
+    """A list of weights, each with its key and output."""
 
     keys: np.ndarray  # uint64
     outputs: np.ndarray  # int64
@@ -41,7 +41,7 @@ class Entries(NamedTuple):
         return Entries(self.keys[which], self.outputs[which], self.values[which])
 
     def summed(self) -> Entries:
-        """In order of key and output, with the values that share both added up."""
+        """Sort by key and output, and add up the values that share both."""
         if not len(self.keys):
             return self
         keys, outputs, values = self.take(np.lexsort((self.outputs, self.keys)))
@@ -50,7 +50,10 @@ class Entries(NamedTuple):
 
 
 def open_warm_start(path: FilePath, output: FilePath, progress: Progress) -> SavedModel | None:
-    """None if the model is the run's own output and can't serve: a nightly job must be able to start afresh."""
+    """Open and verify the model of --warm-start.
+
+    Returns None if the model is the run's own output and can't serve: a nightly job must be able to start afresh.
+    """
     is_output = same_path(path, output)
     if not os.path.exists(path):
         if not is_output:
@@ -103,7 +106,7 @@ def matched_weights(model: SavedModel, target: ModelHeader) -> Iterator[WeightBl
 
 
 def starting_weights(model: SavedModel, job: TrainingJob) -> Iterator[WeightBlock]:
-    """`matched_weights`, or the largest of them where a sparse solver would otherwise start from far too many."""
+    """The matched weights, or the largest of them if a sparse solver would otherwise start from far too many."""
     earlier, grouped = model.header.training.get("penalty", {}), job.penalty.grouped
     alike = any(strength and name != "l2" and (name != "l1" or not grouped) for name, strength in earlier.items())
     if alike or not job.method.keeps_few_weights:

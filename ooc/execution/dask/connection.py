@@ -35,7 +35,7 @@ class Traffic:
 
 
 class Cluster:
-    """It starts, or connects, when `client` is first used: kernels can be compiled before any worker needs them."""
+    """A dask client and its workers. It starts or connects at its first use, so that kernels can be compiled first."""
 
     def __init__(self, local: int, scheduler: str | None, budget: Budget, threads: int, stack: ExitStack) -> None:
         self.local, self.scheduler = local, scheduler

@@ -49,7 +49,10 @@ def cell_lanes(
 
 @lean_kernel
 def load_factors(cells: CellLanes, group: Group, square: np.ndarray) -> bool:
-    """False if some step's log M_t spans more than the safe range. Past a sequence's end the scores are 0."""
+    """Load the factors M_t of a group of sequences.
+
+    False if some step's log M_t spans more than the safe range. Past a sequence's end the scores are 0.
+    """
     scores, _, _, base, spread, safe_range, factors = cells
     starts, lengths, _ = group
     width, active, widest = scores.shape[1], len(starts), splat(scores, 0.0)

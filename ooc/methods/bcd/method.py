@@ -26,7 +26,7 @@ class BlockCoordinateDescent(WorkingSetMethod, name="bcd"):
 
 
 class RandomBlockCoordinateDescent(BlockCoordinateDescent, name="bcd-random"):
-    """The same, with steps set by each feature's Lipschitz constant and no line search."""
+    """Block coordinate descent with steps set by each feature's Lipschitz constant, and no line search."""
 
     def descent(self) -> Any:
         from ooc.methods.bcd.solver import LipschitzDescent

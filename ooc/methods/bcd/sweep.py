@@ -120,7 +120,9 @@ def sweep(
     w: np.ndarray,
     state: tuple,
 ) -> None:
-    """With `search`, a step starts from the Hessian's diagonal and shortens until it gains enough.
+    """Take a proximal step on each column of a run.
+
+    With `search`, a step starts from the Hessian's diagonal and shortens until it gains enough.
 
     Otherwise it is 1 / the column's Lipschitz constant, which always gains.
     """

@@ -29,7 +29,7 @@ _SCORED_NONZEROS = 1 << 17
 
 
 class MemoryRows:
-    """Threads may solve tasks at once."""
+    """Solves blocks of labels on rows in memory. Several threads may solve tasks at once."""
 
     def __init__(self, loaded: LabelledRows, columns: Columns, loss: str, seed: int) -> None:
         self.rows, self.truth, self._loss, self._seed = loaded.rows, loaded.truth, loss, seed
@@ -70,7 +70,7 @@ class MemoryRows:
         return replace(result, out_of_time=True, estimated=True, start_objective=objective)
 
     def _start_objective(self, solver: BlockSolver, start: Iterable[np.ndarray], share: float) -> float:
-        """From a share of the rows with one of the labels, and of the others. It overwrites the solver's state."""
+        """Estimate a start's objective from a share of the rows. It overwrites the solver's state."""
         state, random = solver.state, np.random.default_rng(self._seed)
         warm = WarmStart.of(solver.block, solver.labels, start)
         assert warm is not None

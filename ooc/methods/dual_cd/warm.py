@@ -30,7 +30,7 @@ class WarmStart:
 
     @classmethod
     def of(cls, block: BlockWeights, labels: np.ndarray, weights: Iterable[np.ndarray]) -> WarmStart | None:
-        """From entries whose columns are the table's. None if there are none."""
+        """Make a start from entries whose columns are the table's. Returns None if there are none."""
         model = None
         lane_of = np.zeros(int(labels[-1]) + 1, np.int64)
         lane_of[labels] = np.arange(len(labels))
@@ -57,7 +57,10 @@ class WarmStart:
         self.loss += factor * check(rows, self.block._replace(table=self.model, threshold=0.0), state, 0.0)[1]
 
     def objective(self) -> float:
-        """Before `conclude`: that of the weights, with each singleton at its best. The model's own is no lower."""
+        """The weights' objective with each singleton at its best, so the model's own is no lower.
+
+        Call it before `conclude`.
+        """
         squares = table_penalty(self.block._replace(table=self.model, threshold=0.0))
         return self.loss + squares + self.block.l2 * self.block.threshold * _absolute_sum(self.model)
 

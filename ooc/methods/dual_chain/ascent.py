@@ -138,9 +138,8 @@ class ChainAscent:
                 continue
             first = self._first_rows(run)
             inside = first.clip(-old.l1, old.l1)
-            wanted = (first - inside) * (old.inverses / self.setting.inverses)[:-1, None] + inside * (
-                l1 / (old.l1 or 1)
-            )
+            wanted = (first - inside) * (old.inverses / self.setting.inverses)[:-1, None]
+            wanted += inside * (l1 / (old.l1 or 1))
             first -= self.pulls
             run *= ratio
             self._hold(run, wanted)
@@ -207,11 +206,10 @@ class ChainAscent:
         for block, duals, table in self.sequences.blocks(None, writes=action != EVALUATE):
             order = np.arange(len(duals.records))
             loss += visit(block, duals, order, table, self.setting, self.sequences.buffers, action)
-            gap, priorities = gap + duals.records[:, GAP].sum(), priorities + _priorities(duals.records).sum()
-            shares, stepped = (
-                shares + duals.records[:, SHARE].sum(),
-                stepped + np.count_nonzero(duals.records[:, SHARE]),
-            )
+            gap += duals.records[:, GAP].sum()
+            priorities += _priorities(duals.records).sum()
+            shares += duals.records[:, SHARE].sum()
+            stepped += np.count_nonzero(duals.records[:, SHARE])
         self._priority, self._mean_share = priorities / self.sequences.count, shares / stepped if stepped else 1.0
         return loss, float(gap)
 

@@ -44,7 +44,7 @@ class ChainLayout(NamedTuple):
 
 
 class SequenceSizes(NamedTuple):
-    """Of each sequence of some rows."""
+    """The number of items, table rows and entries in each sequence."""
 
     items: np.ndarray
     rows: np.ndarray
@@ -87,9 +87,17 @@ def shuffled_blocks(
         item_indptr, row_indptr = offsets_of(sizes.items[chosen]), offsets_of(sizes.rows[chosen])
         size = int(sizes.entries[chosen].sum())
         items = np.repeat(starts[chosen] - item_indptr[:-1], sizes.items[chosen]) + np.arange(item_indptr[-1])
-        pointers = item_indptr, row_indptr, np.zeros(len(chosen) + 1, np.int64), np.zeros(row_indptr[-1] + 1, np.int64)
-        entries = np.empty(size, np.uint32), np.empty(size, dtype), np.empty(size, np.uint32)
-        block = SequenceBlock(*pointers, *entries, source.truth.labels[items], weights[chosen])
+        block = SequenceBlock(
+            item_indptr=item_indptr,
+            row_indptr=row_indptr,
+            column_indptr=np.zeros(len(chosen) + 1, np.int64),
+            indptr=np.zeros(row_indptr[-1] + 1, np.int64),
+            slots=np.empty(size, np.uint32),
+            values=np.empty(size, dtype),
+            columns=np.empty(size, np.uint32),
+            truth=source.truth.labels[items],
+            weights=weights[chosen],
+        )
         _copy_entries(rows.indptr, rows.columns, rows.values, items, layout, block)
         seen = np.zeros(2 << int(sizes.entries[chosen].max()).bit_length(), np.uint32)
         _number_slots(block, layout.links, seen, usage)

@@ -36,7 +36,7 @@ _REASON = "to train this chain with --solver dual"
 
 
 class ChainPlan(NamedTuple):
-    """Sizes are in bytes."""
+    """The memory plan of the dual for chains. Sizes are in bytes."""
 
     block: int
     duals: int
@@ -61,7 +61,9 @@ class ChainPlan(NamedTuple):
         working = 3 * block + tables + TABLE_WORKING_BYTES + 5 * min(_FREQUENT_CELLS * itemsize, table)
         spare = max(budget.for_data() - _LOADING_BYTES - 16 * store.features, 32 * MB)
         table_room = table if table <= spare * 2 // 3 and not paged else min(spare // 3, table)
-        plan = cls(block, duals, data, table, table_room, loading, working)
+        plan = cls(
+            block=block, duals=duals, data=data, table=table, table_room=table_room, loading=loading, working=working
+        )
         needed = max(Columns.bytes_for(store), 24 * store.features + working + max(loading, table_room))
         if (shortfall := needed - budget.free() - freed) > 0:
             if table == table_room > spare // 3:
@@ -146,7 +148,7 @@ class StoredSequences:
         return records, most.tolist()
 
     def _make_room(self, size: int, plan: ChainPlan) -> None:
-        """For a sequence that is larger than a block."""
+        """Free memory for a sequence that is larger than a block, or refuse the job."""
         spare = self.job.budget.free() - plan.working - max(plan.table_room - plan.loading // 2, 0) - size
         if spare < 0:
             raise self.job.budget.refusal(-spare, f"{_REASON} on sequences so long", "--solver prox-qn")

@@ -160,8 +160,8 @@ class FinishedWeights:
     def _block(self, ranks: np.ndarray, outputs: np.ndarray, values: np.ndarray) -> WeightBlock:
         indptr = offsets_of(self._counts[ranks])
         scale = np.broadcast_to(self._columns.model_scale(ranks), len(ranks)).copy()
-        spare = np.zeros(self._outputs // 64 + 1, np.uint64), np.empty(self._outputs)
-        _sort_and_scale(indptr, outputs, values, scale, *spare)
+        bits, dense = np.zeros(self._outputs // 64 + 1, np.uint64), np.empty(self._outputs)
+        _sort_and_scale(indptr, outputs, values, scale, bits, dense)
         return WeightBlock(self._columns.keys[ranks], indptr, outputs, values)
 
 

@@ -49,7 +49,7 @@ class BlockPlan:
 
 
 def writing_bytes(store: Store) -> int:
-    """For listing, merging and writing weights."""
+    """The memory that listing, merging and writing the weights takes."""
     return 64 * min(MERGED_WEIGHTS, store.features * len(store.labels)) + 64 * len(store.labels) + 2 * MB
 
 

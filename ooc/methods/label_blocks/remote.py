@@ -52,14 +52,22 @@ class _Solved(NamedTuple):
 
 
 class RemoteBlocks:
+    """The command's side: it prepares tasks for the workers, and fetches their weights."""
+
     def __init__(self, job: TrainingJob, loader: Loader, plan: BlockPlan, dtype: Any) -> None:
         self.bytes_read = 0
         self._cluster, self._type, store = job.cluster, entry_type(dtype), job.store
-        # For a task's start, and its copies.
+        # The bytes for a task's start, which leaves room for its copies.
         self._room = min(job.cluster.own_budget.free() // (8 * job.cluster.workers), plan.room // 8)
-        scratch = job.scratch if job.cluster.local else None
-        place = uuid.uuid4().hex, str(store.path.resolve()), store.snapshot
-        self._setup = _Setup(*place, store.choice, job.cluster.worker_budget, loader, scratch)
+        self._setup = _Setup(
+            token=uuid.uuid4().hex,
+            store=str(store.path.resolve()),
+            snapshot=store.snapshot,
+            choice=store.choice,
+            budget=job.cluster.worker_budget,
+            loader=loader,
+            scratch=job.scratch if job.cluster.local else None,
+        )
 
     def work(self, task: BlockTask) -> Work:
         """What a worker is sent. Its result goes to `collect`."""

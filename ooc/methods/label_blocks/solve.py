@@ -57,14 +57,14 @@ class BlockData(Protocol):
 
 
 class _Listener(NamedTuple):
-    """Implements TaskListener."""
+    """The two functions of a TaskListener."""
 
     add: Callable[[int, np.ndarray], None]
     tick: Callable[[list[BlockResult], WeightRuns], None]
 
 
 class BlockSolve:
-    """`folder` holds the journal, from which a killed solve goes on."""
+    """Solves every block of labels for one penalty. A killed solve goes on from the journal in `folder`."""
 
     def __init__(
         self, data: BlockData, penalty: Penalty, stopping: Stopping, observer: Observer | None, folder: Path

@@ -56,7 +56,7 @@ class BlockResult:
 
     @classmethod
     def of(cls, labels: np.ndarray, schedule: Any, was_cut_short: bool = False, estimated: bool = False) -> BlockResult:
-        """From the state of a dual solver's schedule."""
+        """Make a result from the state of a dual solver's schedule."""
         return cls(
             labels=labels.tolist(),
             objective=float(schedule["objective"]),

@@ -31,7 +31,7 @@ class WaitingBlock(NamedTuple):
 
 
 class TimeLimit:
-    """`waiting` has the blocks that are yet to be solved, each by its first label."""
+    """Gives each task its time. `waiting` has the blocks that are yet to be solved, each by its first label."""
 
     def __init__(self, began: float, seconds: float, waiting: dict[int, WaitingBlock]) -> None:
         self._seconds, self._waiting = seconds, dict(waiting)

@@ -16,7 +16,7 @@ from ooc_ingest.base.ranges import offsets_of
 
 
 class TrueRows:
-    """Each label's rows. `weights` are those of all the rows."""
+    """Lists the rows that have each label. `weights` are those of all the rows."""
 
     def __init__(self, parts: list[Rows], outputs: int, dtype: Any) -> None:
         labels = np.concatenate([part.truth for part in parts])
@@ -30,12 +30,15 @@ class TrueRows:
 
 
 def loss_of(margins: np.ndarray, hinge: bool) -> np.ndarray:
-    """Of rows whose score times -y is `margins`."""
+    """The loss of each row, given its score times -y."""
     return np.maximum(1 + margins, 0) ** 2 if hinge else np.logaddexp(0, margins)
 
 
 class NegativeModel:
-    """Weights on the features `ranks`, the most useful first. `scores` gives the rows' under the first few."""
+    """The model of a label that no row has.
+
+    Weights on the features `ranks`, the most useful first. `scores` gives the rows' under the first few.
+    """
 
     def __init__(
         self,

@@ -59,7 +59,7 @@ class SmoothObjective(Protocol):
 
 
 class SmoothPoint(NamedTuple):
-    """With the penalty included."""
+    """Weights, with the objective and gradient there. Both include the penalty."""
 
     w: BlockVector
     gradient: BlockVector

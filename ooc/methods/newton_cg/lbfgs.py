@@ -11,7 +11,7 @@ _LONG_VECTOR = 1 << 20  # past this, going over the history costs more than a lo
 
 
 class LBFGS(SmoothDescent):
-    """What prox-qn comes to under L2 alone.
+    """Takes L-BFGS steps, which is what Prox-QN comes to under L2 alone.
 
     Pair i of the history is a step s_i and the change y_i that it made to the gradient g, oldest first.
     """

@@ -21,7 +21,7 @@ _LEAST_GROUP, _CACHE_SIZED_GROUP = 4 * MB, 16 * MB
 
 @dataclass(frozen=True)
 class DenseSizes:
-    """What a solver and a model ask of the plan."""
+    """The sizes of a model and of its solver's state, from which the memory is planned."""
 
     parameters: int
     columns: int
@@ -35,7 +35,10 @@ class DenseSizes:
 
 @dataclass(frozen=True)
 class DensePlan:
-    """`group_rows` sets the order of sums, so it follows the budget and the data. Rooms are in bytes."""
+    """The memory plan of a dense model.
+
+    `group_rows` sets the order of sums, so it follows the budget and the data. Rooms are in bytes.
+    """
 
     group_rows: int
     threads: int

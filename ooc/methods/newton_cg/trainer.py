@@ -35,9 +35,11 @@ class DenseObjective:
 
     def __init__(self, job: TrainingJob, runner: Any, layout: DenseLayout, plan: DensePlan, itemsize: int) -> None:
         self._job, self._runner, self._layout, self._plan = job, runner, layout, plan
-        self.columns, self.parameters, self._epsilon = job.store.features, job.parameters, _PRECISION[itemsize]
-        self.evaluate, self.multiply, self.intercept = runner.evaluate, runner.multiply, layout.intercept
-        self.blocks, self.features_kept = partial(weight_blocks, layout), partial(count_features, layout)
+        self._epsilon = _PRECISION[itemsize]
+        self.columns, self.parameters, self.intercept = job.store.features, job.parameters, layout.intercept
+        self.evaluate, self.multiply = runner.evaluate, runner.multiply
+        self.blocks = partial(weight_blocks, layout)
+        self.features_kept = partial(count_features, layout)
 
     @property
     def bytes_read(self) -> int:
@@ -63,7 +65,8 @@ class DenseTrainer:
     def solve(
         self, penalty: Penalty, stopping: Stopping, start: Start | None, observer: Observer | None, folder: Path
     ) -> Solution:
-        loop, dtype, start = SmoothLoop(penalty.l2, stopping, observer), self.job.dtype, with_intercept(self.job, start)
+        loop, dtype = SmoothLoop(penalty.l2, stopping, observer), self.job.dtype
+        start = with_intercept(self.job, start)
         solution = self._minimise(loop, dtype, start() if start else [])
         if solution.stop_reason == STALLED and dtype is np.float32:
             loop.earlier_bytes = solution.bytes_read

@@ -38,13 +38,13 @@ def descend(
         np.divide(1, curvature, out=intercept[1], where=curvature > 0)
         intercept[0] = -working.gradient[free[0]] * intercept[1]
         working.curvature *= 1 + _CANCELLATION * float(np.finfo(table.scores.dtype).eps)
-    strengths, lanes = (float(penalty.l1), float(penalty.l2)), np.empty(2 * LANES)
+    l1, l2, lanes = float(penalty.l1), float(penalty.l2), np.empty(2 * LANES)
     aligned, previous, first = np.zeros(table.width), intercept[0].copy(), 0.0
     for sweeps in range(1, most_sweeps + 1):
         progress = np.zeros((3, table.width))
         for number in random.permutation(len(working.parts)).tolist():
             load, own, penalised = working.parts[number]
-            sweep(load(), own, table, random.permutation(penalised), *strengths, lanes, intercept, progress)
+            sweep(load(), own, table, random.permutation(penalised), l1, l2, lanes, intercept, progress)
         gain = progress[GAIN].sum()
         first = first or gain
         close = sweeps > 1 and progress[VIOLATION].sum() < fine * table.width

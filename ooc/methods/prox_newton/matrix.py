@@ -27,7 +27,10 @@ _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # columns, rows and values
 
 
 class ColumnMatrix:
-    """With no `run_nonzeros` it is one run, in memory. Otherwise the first runs stay there while `room` lasts."""
+    """The scaled data, as runs of whole columns.
+
+    With no `run_nonzeros` it is one run, in memory. Otherwise the first runs stay there while `room` lasts.
+    """
 
     def __init__(
         self,

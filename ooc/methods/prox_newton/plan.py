@@ -56,15 +56,15 @@ def _plans(store: Dataset, outputs: int, elastic: bool, item: int, room: int) ->
             spare = 0 if held else max(shared - fixed - 4 * item * rows * lanes, 0)
             matrix_room, copy_room = max(min(spare // 2, room - loading - 2 * run), 0), spare // 6
             plan = ColumnPlan(
-                0,
-                lanes,
-                shared - matrix_room,
-                4 * item * rows,
-                fixed + copy_room,
-                capacity,
-                0 if held else _RUN_NONZEROS,
-                matrix_room,
-                copy_room,
+                row_blocks=0,
+                lanes=lanes,
+                room=shared - matrix_room,
+                lane_bytes=4 * item * rows,
+                other_bytes=fixed + copy_room,
+                capacity=capacity,
+                run_nonzeros=0 if held else _RUN_NONZEROS,
+                matrix_room=matrix_room,
+                copy_room=copy_room,
             )
             plans.append((plan, max(plan.block_bytes - plan.room, loading + (whole if held else run) - room)))
     return plans

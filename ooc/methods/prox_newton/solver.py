@@ -42,7 +42,7 @@ class Goal:
 
 
 class ProxNewton:
-    """`capacity` is the most weights, zero or not, that the working columns may have."""
+    """Solves one block of labels. Its working columns may have `capacity` weights, zero or not."""
 
     def __init__(
         self, reader: ColumnReader, table: RowTable, penalty: Penalty, goal: Goal, capacity: int, seed: int
@@ -109,8 +109,9 @@ class ProxNewton:
         # The gap is about the largest violation times the weights' size.
         wanted = self._goal.loosest_gap * self.objective
         fine = min(0.5 * wanted / max(np.abs(self.working.weights).sum(), 1e-100), 0.01 * self._penalty.l1)
-        limits = fine, 30 + 2 * self.steps, overdue
-        self._work += self.working.nonzeros * descend(self.working, self.table, self._penalty, self._random, *limits)
+        most_sweeps = 30 + 2 * self.steps
+        sweeps = descend(self.working, self.table, self._penalty, self._random, fine, most_sweeps, overdue)
+        self._work += sweeps * self.working.nonzeros
         self._search()
         self.steps += 1
         return RUNNING

@@ -50,7 +50,7 @@ class _Common(NamedTuple):
 
 
 class ColumnSource:
-    """Implements BlockSource."""
+    """Holds the data by column, and solves blocks of labels on it. Implements BlockSource."""
 
     def __init__(
         self,
@@ -280,8 +280,8 @@ class ColumnSource:
                 solver.start(columns[order[own]], values[own, None])
                 return solver.table.scores[:-LANES].copy()
 
-        listed = self._ranks[columns[order]], weights[order].astype(self._dtype)
-        model = NegativeModel(self._truth, self._hinge, task.penalty, *listed, scores_of)
+        ranks, values = self._ranks[columns[order]], weights[order].astype(self._dtype)
+        model = NegativeModel(self._truth, self._hinge, task.penalty, ranks, values, scores_of)
         return _Common(task.penalty, columns, weights, scores, objective, model)
 
     def _listed(self, labels: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class ProxNewtonTrainer(BlockTrainer):
 
 @dataclass(frozen=True)
 class ColumnLoader:
-    """Implements Loader."""
+    """Loads the store by column, in this process or in a dask worker. Implements Loader."""
 
     problem: Problem
     elastic: bool
@@ -67,12 +67,8 @@ def precision(job: TrainingJob) -> type:
     """float64 where the longest column's gradient would be too rough in float32 for the gap that is wanted."""
     problem, options = job.problem, job.options
     heaviest = 1.0 if problem.label_weights is None else float(problem.label_weights.max())
-    length = (
-        (job.mass if problem.scales_rows else problem.column_squares(job.store)[1])
-        * heaviest
-        * job.mass
-        / job.store.rows
-    ) ** 0.5
+    squares = job.mass if problem.scales_rows else problem.column_squares(job.store)[1]
+    length = (squares * heaviest * job.mass / job.store.rows) ** 0.5
     length = max(length, job.mass / job.store.rows**0.5) if problem.constant else length
     wanted = Goal(options.tol, options.gap).loosest_gap * (job.penalty.l1 + job.penalty.l2)
     return np.float64 if _FLOAT32_NOISE * length > wanted or not 1e-8 < length < 1e12 else job.dtype

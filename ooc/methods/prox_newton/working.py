@@ -12,7 +12,7 @@ from ooc.penalties.base import Penalty
 
 
 class Part(NamedTuple):
-    """Those of some selected columns that are in one run."""
+    """The selected columns that lie in one run of the matrix."""
 
     among: slice  # of the selected columns
     places: np.ndarray  # int64: in the run
@@ -30,7 +30,7 @@ class ColumnReader(Protocol):
         """Each run that has a wanted column, with the columns that it holds."""
 
     def select(self, columns: np.ndarray) -> list[Part]:
-        """For ascending columns. It makes the parts of earlier calls invalid."""
+        """Prepare to read these ascending columns. The parts from earlier calls become invalid."""
 
 
 class WorkingColumns:
@@ -63,7 +63,7 @@ class WorkingColumns:
         return WorkingColumns(self._reader, self._penalty, columns, weights)
 
     def subset(self, keep: np.ndarray) -> WorkingColumns:
-        """It keeps the derivatives."""
+        """Keep the columns in a mask, with their derivatives."""
         kept = WorkingColumns(self._reader, self._penalty, self.columns[keep], self.weights[keep])
         kept.gradient[:], kept.curvature[:] = self.gradient[keep], self.curvature[keep]
         kept.coupling[:] = self.coupling[keep]

@@ -49,7 +49,7 @@ class Block:
 
     @property
     def working(self) -> WorkingSet:
-        """Of a block on scratch, which has these arrays too."""
+        """The block's pairs. Only a block on scratch has the arrays for this."""
         return WorkingSet(self["keys"], self["scale"], self["indptr"], self["positions"])
 
 

@@ -81,7 +81,7 @@ def _strides(columns: int) -> Iterator[slice]:
 
 
 class ClusterRunner:
-    """Implements Runner."""
+    """Runs each pass on the cluster's workers, and adds up their results. Implements Runner."""
 
     def __init__(self, group: WorkerGroup, threads: Threads) -> None:
         self.group, self.loss, self.threads = group, group.job.problem.loss, threads

@@ -39,7 +39,10 @@ def fewest_pairs(objective: SparseObjective, penalty: Penalty) -> int:
 
 
 class EpochLoop(SolverLoop):
-    """Without `shrinking`, every violator enters and nothing leaves within an epoch."""
+    """Chooses the working sets of one solve, and decides when to stop.
+
+    Without `shrinking`, every violator enters and nothing leaves within an epoch.
+    """
 
     def __init__(self, penalty: Penalty, stopping: Stopping, observer: Observer | None, shrinking: bool = True) -> None:
         super().__init__(stopping, observer)

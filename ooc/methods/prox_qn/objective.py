@@ -120,7 +120,7 @@ class StoreObjective:
         return plan.pairs_left(self._working) >= 0
 
     def banded_passes(self) -> BandedPasses:
-        """They take the runner's place, in this process even on a cluster."""
+        """Replace the runner by passes that read a working set on scratch. They run here, even on a cluster."""
         self.runner.close()
         return BandedPasses(self.store.segments, self.problem, self.plan, self.threads, self.scratch, self.dtype)
 

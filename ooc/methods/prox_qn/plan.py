@@ -54,7 +54,7 @@ def is_dense(sizes: np.ndarray, span: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Plan:
-    """For a sparse solver. Each quantity but `capacity` is in bytes."""
+    """The memory plan of a solver on a working set. Each quantity but `capacity` is in bytes."""
 
     room: int  # for the working set, its pack and a scan together
     capacity: int  # pairs in a working set in memory, if their columns took no room
@@ -77,10 +77,10 @@ class Plan:
         slab_bytes = min(loss.width, SLAB) * itemsize
         in_transit = 48 * columns + 48 * rows + nonzeros * entry_bytes
         in_transit += max(nonzeros * entry_bytes, rows * slab_bytes, SPILLED_SLABS)
-        scores = (block_rows(loss.width, loss.sequential) + longest) * (
-            loss.width + 2 * loss.span
-        ) + 2 * LANES * loss.span
-        scores += 8 * _BLOCK_SCORES * loss.sequential  # a chain has longer blocks, and buffers for its label pairs
+        scored_rows = block_rows(loss.width, loss.sequential) + longest
+        scores = scored_rows * (loss.width + 2 * loss.span) + 2 * LANES * loss.span
+        if loss.sequential:  # a chain has longer blocks, and buffers for its label pairs
+            scores += 8 * _BLOCK_SCORES
         tile_bytes = (
             scores * itemsize + min(nonzeros, TILE_NONZEROS) * entry_bytes + 64 * loss.transition_rows * loss.span
         )
@@ -94,15 +94,23 @@ class Plan:
         room = free * 7 // 8
         scan_floor = max(_LEAST_SCAN, min(room // 5, room - least))
         capacity = (room - scan_floor) // _PAIR_BYTES
-        return cls(room, capacity, tile_bytes + free // 8, tile_bytes, scan_floor, loss.span, itemsize)
+        return cls(
+            room=room,
+            capacity=capacity,
+            thread_room=tile_bytes + free // 8,
+            tile_bytes=tile_bytes,
+            scan_floor=scan_floor,
+            span=loss.span,
+            itemsize=itemsize,
+        )
 
     @classmethod
     def ample(cls) -> Plan:
-        """For data too small to need a plan."""
-        return cls(1 << 40, 1 << 30, 1, 1, 1 << 30)
+        """A plan for data that is too small to need one."""
+        return cls(room=1 << 40, capacity=1 << 30, thread_room=1, tile_bytes=1, scan_floor=1 << 30)
 
     def _column_bytes(self, working: WorkingSet) -> int:
-        """With three tables: of weights, of the gradient and of the curvature."""
+        """What the columns take, with their tables of weights, gradient and curvature."""
         dense = np.count_nonzero(is_dense(working.sizes[: working.feature_columns], self.span))
         return len(working.keys) * _COLUMN_BYTES + 3 * int(dense) * self.span * self.itemsize
 
@@ -131,7 +139,7 @@ class Plan:
 
     @property
     def screened_room(self) -> int:
-        """For the list of the columns that screening leaves, and as much again for where the segments have them."""
+        """The bytes for the list of columns that screening leaves. As many again go to their places in the segments."""
         return self.scan_floor // 8
 
     def scan_columns(self, slab_bytes: int) -> int:

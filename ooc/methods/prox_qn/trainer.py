@@ -55,8 +55,11 @@ class SparseTrainer:
         if dtype not in self._warmed_up:
             self._warmed_up.add(dtype)
             warm_up(job, self._descent, dtype)
-        least = loss.transition_rows * loss.outputs + (4 * loss.width if job.penalty.grouped else 0)
-        least += 2 * loss.outputs * (job.problem.constant == "intercept")
+        least = loss.transition_rows * loss.outputs  # the pairs of the smallest working set
+        if job.penalty.grouped:
+            least += 4 * loss.width
+        if job.problem.constant == "intercept":
+            least += 2 * loss.outputs
 
         def plan(budget: Budget) -> Plan:
             return Plan.make(budget, job.store.segments, loss, job.longest, itemsize, least)

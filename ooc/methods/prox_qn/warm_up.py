@@ -68,7 +68,7 @@ def _load_store_kernels(real: Store) -> None:
 
 
 def _load_masked_products(dtype: type) -> None:
-    """For a store without values."""
+    """Load the products that only a store without values uses."""
     numbers: np.ndarray = np.zeros((1, LANES), dtype)
     nothing = np.zeros((1, 0, 8), np.uint16), 0, np.zeros(LANES + 1, np.int64), np.zeros(0, np.uint32)
     add_masked_scores(*nothing, numbers[0], numbers)

@@ -11,7 +11,7 @@ from ooc_ingest.base.keys import TRANSITION
 
 
 class Pairs(NamedTuple):
-    """In any order, and perhaps repeated."""
+    """A list of (column, position) pairs, in any order and perhaps repeated."""
 
     keys: np.ndarray  # uint64
     scale: np.ndarray  # float64: the factor on the column's values

@@ -16,7 +16,7 @@ _STRIDE = 4096  # columns of a gradient that are moved at once
 
 
 class ColumnSet(NamedTuple):
-    """Those of a working set's columns that weigh labels, with the transitions, or those that weigh label pairs."""
+    """One of the two parts of a working set: the columns on labels with the transitions, or those on label pairs."""
 
     working: WorkingSet  # on label pairs, a position is a place in `cells`
     places: np.ndarray | slice  # of its pairs in the whole working set

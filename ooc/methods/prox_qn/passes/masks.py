@@ -25,7 +25,7 @@ def set_bits(lengths: np.ndarray, columns: np.ndarray, rows: np.ndarray, bits: n
 
 @inlined
 def _rows_in(band: int, first_row: int, rows: int) -> range:
-    """Those of a block's rows that lie in a band, counted from the band's start."""
+    """The rows of a block that lie in a band, counted from the band's start."""
     return range(max(first_row - band * BAND, 0), min(first_row + rows - band * BAND, BAND))
 
 

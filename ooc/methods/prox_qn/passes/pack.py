@@ -33,7 +33,9 @@ Map = Callable[[Callable[["Tile"], None], list["Tile"]], Iterator[None]]
 
 @dataclass
 class Tile:
-    """Its record holds indptr, slots and values as `tile_scores` takes them, bits, and the fields of Rows.
+    """A run of rows, with their entries in the working set's columns.
+
+    Its record holds indptr, slots and values as `tile_scores` takes them, bits, and the fields of Rows.
 
     Where a chain has columns on label pairs, four more arrays follow for those.
     """
@@ -62,7 +64,10 @@ class PackLayout:
 
     @classmethod
     def choose(cls, working: WorkingSet, span: int, segments: Sequence[Segment], invert: bool = False) -> PackLayout:
-        """With `invert`, the caller makes up for inverted columns: those that most rows of every segment have."""
+        """Decide how each column of a working set is packed.
+
+        With `invert`, the caller makes up for inverted columns: those that most rows of every segment have.
+        """
         keys, sizes = working.keys[: working.feature_columns], working.sizes[: working.feature_columns]
         in_span = working.positions[working.indptr[1 : len(keys) + 1] - 1] < span
         kinds = np.where(in_span & is_dense(sizes, span), DENSE, SPARSE)

@@ -38,7 +38,7 @@ class PackedProducts:
         self._masked = np.searchsorted(working.positions[masked], np.arange(loss.span + 1)), slots[columns[masked]]
 
     def weights(self, w: np.ndarray) -> PackedWeights:
-        """Also loads the dense columns' weights into `table`."""
+        """Lay out `w` as the products take it, and load the dense columns' weights into `table`."""
         dense, sparse, masked, last = self.places
         self.table.reshape(-1)[self._cells] = w[dense]
         transitions = np.zeros((self.loss.transition_rows, self.loss.span))
@@ -58,7 +58,7 @@ class PackedProducts:
     def scores(
         self, tile: Tile, columns: Sequence[np.ndarray], start: int, weights: PackedWeights, out: np.ndarray
     ) -> None:
-        """Of a tile's rows from `start` on. `columns` are the first four arrays of its record."""
+        """Compute the scores of a tile's rows from `start` on. `columns` are the first four arrays of its record."""
         indptr, slots, values, bits = columns
         tile_scores(indptr[2 * start :], slots, values, self.table, out)
         if len(self.places[SPARSE]):

@@ -27,7 +27,10 @@ _REPACK_SHARE = 0.95  # repack once the working set has less than this share of 
 
 
 class Shard:
-    """Weights and gradients here are for unscaled values. `bytes_read` is a running total."""
+    """Evaluates the loss and scans the columns on some segments.
+
+    Weights and gradients here are for unscaled values. `bytes_read` is a running total.
+    """
 
     def __init__(
         self, segments: Sequence[Segment], problem: Problem, plan: Plan, threads: Threads, scratch: Path, dtype: type
@@ -57,8 +60,10 @@ class Shard:
         ]
         on_cells = (self._layouts[1], parts[1].span) if len(parts) > 1 else None
         for number, segment in enumerate(self.segments):
-            own = number, segment, self.problem.rows(segment), self._layouts[0]
-            self._tiles += pack_segment(*own, self.loss, len(working), self._pack, self.threads, on_cells)
+            rows, layout = self.problem.rows(segment), self._layouts[0]
+            self._tiles += pack_segment(
+                number, segment, rows, layout, self.loss, len(working), self._pack, self.threads, on_cells
+            )
         self.bytes_read += self._column_bytes
         self._bind(working)
 

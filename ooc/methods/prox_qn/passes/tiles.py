@@ -25,7 +25,7 @@ class _Block(NamedTuple):
 
 
 class TileEvaluator:
-    """For one working set. Threads may take different tiles at once.
+    """Evaluates tiles for one working set. Threads may take different tiles at once.
 
     `products` has those of the columns on labels and then, if the working set has some, those on label pairs.
 

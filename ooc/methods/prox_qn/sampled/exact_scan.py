@@ -28,7 +28,10 @@ def exact_scan(
     spill: SpillBuffer,
     overdue: Callable[[], bool],
 ) -> bool:
-    """At `w`, the last point that the shard evaluated, within the room of `spill`. False if it became overdue."""
+    """Scan at `w`, the last point that the shard evaluated, in the room of `spill`.
+
+    Returns False if it became overdue.
+    """
     rows, nonzeros = shard.first_rows[-1], max(spill.room // 8 // 12, 1 << 16)
     fitting = (spill.room - 12 * nonzeros) // (rows * np.dtype(shard.dtype).itemsize) - LANES
     width = SLAB if fitting >= SLAB else LANES

@@ -19,7 +19,10 @@ class SampledPlan:
 
     @property
     def _room(self) -> int:
-        """For the working set and what can be spilled. A block of columns takes under half of `scan_floor`."""
+        """The bytes for the working set and what can be spilled.
+
+        A block of columns takes under half of `scan_floor`.
+        """
         return self.plan.room - 32 * TABLE_CELLS - _THREAD_BYTES - 32 * self.rows - self.plan.scan_floor // 2
 
     @property

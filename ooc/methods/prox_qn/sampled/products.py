@@ -20,7 +20,10 @@ def leaf_layout(working: WorkingSet, leaves: Leaves) -> PackLayout:
 
 
 class LeafProducts:
-    """For the leaves from `first` to `stop`. `working` is any subset of what was packed."""
+    """Lays out weights for a run of leaves, and reads back their gradient.
+
+    `working` is any subset of what was packed.
+    """
 
     def __init__(
         self, working: WorkingSet, layout: PackLayout, leaves: Leaves, run: tuple[int, int], dtype: type

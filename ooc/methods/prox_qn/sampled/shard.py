@@ -30,7 +30,10 @@ class SampledRows(NamedTuple):
 
 
 class LeafShard:
-    """Weights and gradients here are for unscaled values. `bytes_read` is a running total."""
+    """Evaluates the exact loss, and draws the samples.
+
+    Weights and gradients here are for unscaled values. `bytes_read` is a running total.
+    """
 
     def __init__(
         self, segments: Sequence[Segment], problem: Problem, plan: Plan, threads: Threads, scratch: Path, dtype: type
@@ -87,7 +90,7 @@ class LeafShard:
         return float(loss), products.gradient(sums)
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
-        """On as many threads as have room."""
+        """Run a task on each item, on as many threads as have room."""
         return self.threads.map(task, items, self.plan.at_once(len(self._working)))
 
     def _evaluate_tile(

@@ -29,7 +29,7 @@ _TIGHTENING_ROUNDS, _TIGHTENING_STEPS = 3, 40
 
 
 class SampledModel(Protocol):
-    """It has a SparseObjective's `evaluate`, `units`, `groups` and `rounding`."""
+    """A convex model of the loss. It also has a SparseObjective's `evaluate`, `units`, `groups` and `rounding`."""
 
     curvature: np.ndarray  # at its centre
 
@@ -40,7 +40,7 @@ class SampledModel(Protocol):
 
 
 class SampledObjective(SparseObjective, Protocol):
-    """Its `evaluate` gives no curvature."""
+    """The exact loss, which can make models of itself. Its `evaluate` gives no curvature."""
 
     def model(self, point: Point, damping: float) -> SampledModel:
         """A model around the point, with `damping` times each weight's unit added to its curvature."""
@@ -159,7 +159,7 @@ class SampledLoop(EpochLoop):
         return False
 
     def _adapt(self, gained: float) -> None:
-        """As Levenberg and Marquardt do, by the share of the model's gain that was real."""
+        """Change the damping by the share of the model's gain that was real, as Levenberg and Marquardt do."""
         if gained < 0.5:
             self._damping = max(4 * self._damping, _FIRST_DAMPING)
         elif gained > 0.95:

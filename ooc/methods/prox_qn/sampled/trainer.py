@@ -57,7 +57,7 @@ class SampledTrainer:
         return replace(last, evaluations=last.evaluations + evaluations, bytes_read=last.bytes_read + bytes_read)
 
     def _minimise(self, loop: SampledLoop, start: Start | None) -> Solution | None:
-        """None if the start doesn't fit."""
+        """Run the sampled solver. Returns None if the start doesn't fit its plan."""
         job = self.job
         objective = LeafObjective(job.store, job.problem, loop.penalty, self.runner, job.dtype, job.scratch, job.mass)
         with closing(objective):

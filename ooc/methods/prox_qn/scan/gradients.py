@@ -21,7 +21,10 @@ def locate(segment: Segment, keys: np.ndarray) -> np.ndarray:
 
 
 class ColumnScan:
-    """For one scan. `room` bytes may keep where each segment has each block of keys, from one slab to the next."""
+    """Computes the gradient of stored columns during one scan.
+
+    `room` bytes may keep where each segment has each block of keys, from one slab to the next.
+    """
 
     def __init__(self, segments: Sequence[Segment], threads: Threads, room: int, width: int) -> None:
         """`width` is that of all the slabs together."""

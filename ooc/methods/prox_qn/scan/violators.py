@@ -58,7 +58,7 @@ class Violators:
         return self.penalty.l1 * (self.penalty.fused if self.penalty.grouped else NEAR) / columns.scale
 
     def add_outside(self, columns: Columns, first: int, gradient: np.ndarray, known: Iterable[WorkingSet]) -> None:
-        """`add`, for a working set that comes in parts, in key order."""
+        """Like `add`, but the working set comes in parts, in key order."""
         whole, done, cells = self.penalty.grouped or self.penalty.l2, 0, np.zeros(0, np.int64)
         for number, working in enumerate(known):
             if number and not whole:  # equal columns are known by their cells, so each part has its own `add`

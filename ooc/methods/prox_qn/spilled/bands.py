@@ -44,7 +44,10 @@ class _Piece(NamedTuple):
 
 
 class BandedPasses:
-    """Weights and gradients here are for unscaled values. Every run ends with the transitions; the last one's count."""
+    """Evaluates and scans a band of rows at a time.
+
+    Weights and gradients here are for unscaled values. Every run ends with the transitions; the last one's count.
+    """
 
     def __init__(
         self, segments: Sequence[Segment], problem: Problem, plan: Plan, threads: Threads, scratch: Path, dtype: type
@@ -189,7 +192,7 @@ class BandedPasses:
         return columns
 
     def gradient_block(self, keys: np.ndarray, first: int, floors: np.ndarray | None = None) -> np.ndarray:
-        """As Shard's."""
+        """The gradient of some columns for one slab of outputs, as `Shard.gradient_block` gives it."""
         starts = slab_starts(self.loss, keys[0])
         if first not in self._slabs:
             self._keep_residuals(range(first, starts.stop, SLAB))

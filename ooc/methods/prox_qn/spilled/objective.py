@@ -29,7 +29,7 @@ _BLOCK_SHARE = 16  # a block is at most one in so many of the pairs that memory 
 
 
 class ScratchBlock(Block):
-    """Each array has a file, which is written over while its size stays the same."""
+    """A block whose arrays each have a file, which is written over while its size stays the same."""
 
     def __init__(self, size: int, folder: Path) -> None:
         self.size, self._folder = size, folder
@@ -84,7 +84,7 @@ class Owner(Protocol):
 
 
 class ScratchObjective:
-    """Implements SpilledObjective."""
+    """The loss of a working set whose arrays are in scratch files. Implements SpilledObjective."""
 
     def __init__(self, owner: Owner) -> None:
         self._owner, self.rounding, self.passes = owner, owner.rounding, owner.banded_passes()

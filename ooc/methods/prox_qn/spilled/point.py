@@ -73,7 +73,7 @@ class SpilledPoint:
         return balance(evaluate, start, self.rounding(self.value), target * self.value / 8, out_of_time)
 
     def admit(self, entering: Pairs, near: float) -> None:
-        """Also drops the zeros whose gradient is under `near` times the penalty."""
+        """Add the entering pairs, and drop the zeros whose gradient is under `near` times the penalty."""
         # Both at once, since either rewrites the history.
         new, old = WorkingSet.of(entering)[0], self.blocks
         old = old or [self.objective.block(new.columns(0, 0), np.zeros(0))]

@@ -77,7 +77,7 @@ class History:
         self.slots.append(slot)
 
     def model(self) -> QuadraticModel | None:
-        """None if no usable step is remembered.
+        """The quadratic model, or None if no usable step is remembered.
 
         The compact form is B = D - [DS Y] [[S'DS, L], [L', -E]]^-1 [DS Y]', with E the diagonal of S'Y and L the part
         below it. With C = S'DS + L E^-1 L' = R R', that is D + Y E^-1 Y' - P P' for P = (DS + Y E^-1 L') R'^-1.

@@ -12,7 +12,7 @@ _RUN = 1024
 
 @helper
 def _dot(table: np.ndarray, start: int, vectors: np.ndarray, at: int, count: int) -> float:
-    """Of `count` numbers from these places on, in two flat arrays."""
+    """The dot product of `count` numbers from these places in two flat arrays."""
     whole, even, odd = count // (2 * LANES) * 2 * LANES, splat(table, 0.0), splat(table, 0.0)
     for j in range(0, whole, 2 * LANES):
         even = fma(load(table, start + j), load(vectors, at + j), even)

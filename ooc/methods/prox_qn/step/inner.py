@@ -49,7 +49,7 @@ def minimise(model: QuadraticModel, point: BlockedPoint, random: Generator) -> n
 
 @functools.cache
 def load_kernels(grouped: bool = False) -> None:
-    """Those that a short run may not come to, so that a memory plan made after one counts them."""
+    """Load the kernels that a short run may not reach, so that a memory plan counts them."""
     none, places, table = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, RANK), np.float32)
     problem = Subproblem(none, none, none, places, none > 0, UNPENALISED)
     flat, shares = table.ravel(), np.zeros(RANK, np.float32)
