@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import pickle
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -34,6 +35,7 @@ Result = TypeVar("Result")
 
 _ATTEMPTS = 4  # at one step
 _POLL_SECONDS = 1.0
+_LEAVING_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,8 @@ class WorkerGroup:
         for member in self._members:
             with contextlib.suppress(_Lost):
                 calls.append(self._send(member, pickle.dumps(("leave", ()))))
-        deadline = clock.now() + 2 * _POLL_SECONDS  # after an interrupt, don't wait for a long pass to end
+        # After an interrupt or an error, don't wait for a long pass to end.
+        deadline = clock.now() + (2 * _POLL_SECONDS if sys.exception() else _LEAVING_SECONDS)
         for call in calls:
             with contextlib.suppress(Exception):
                 call.result(max(deadline - clock.now(), 0.001))

@@ -201,3 +201,10 @@ def test_flags_that_a_method_cannot_honour_are_refused(case, cold, tmp_path):
         with pytest.raises(UsageError, match=f"--{next(iter(flags))}"):
             ooc.train(cold.store, tmp_path / "model", **ROOMY, **case.options, **flags)
     assert refused and not (tmp_path / "model").exists()
+
+
+def test_the_training_layer_names_no_method():
+    names = {name for method in all_methods() for name in (method.name, method.solver)}
+    sources = Path(ooc.__file__).with_name("training").rglob("*.py")
+    found = {(path.name, name) for path in sources for name in names if f'"{name}"' in path.read_text("utf-8")}
+    assert found == set()

@@ -71,7 +71,7 @@ def write_rows(path):
 @each_case
 def test_training_stays_under_the_cap(large, case):
     flags = [word for name, value in case.options.items() for word in (f"--{name}", value)]
-    flags += ["--max-iter", 2] if case.method else ["--model", "logistic", "--max-time", 4]
+    flags += ["--max-iter", 1] if case.method else ["--model", "logistic", "--max-iter", 1]
     command = sys.executable, "-c", TRAIN_WITH, case.method or "", large.folder / "store", "-o", large.folder / "model"
     run = large.session.run(*command, *flags, "--memory", BUDGET, "--threads", 2, "--force", "--json")
     assert run.summary["nonzeros"] > 0

@@ -1,7 +1,9 @@
 import json
+import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.tools.small import small_problem
@@ -13,6 +15,7 @@ from tools.bench.measure import Curve, RunError
 from tools.bench.race import export, race
 from tools.bench.render import refreshed, tables
 from tools.bench.session import Session, Settings
+from tools.bench.watch import sample_tree
 from tools.bench.wording import speedup, time_to
 
 MB = 1 << 20
@@ -33,10 +36,22 @@ def test_the_peak_is_the_commands_own_and_not_the_benchmarks(session):
     assert 80 * MB < peak < 120 * MB < ballast.nbytes
 
 
-def test_the_peak_adds_up_a_commands_children(session):
-    hold = f"import time; block = b'x' * {60 * MB}; time.sleep(2)"
+def test_the_peak_adds_up_a_commands_children():
+    hold = f"block = b'x' * {60 * MB}; print(flush=True); input()"
     parent = f"import subprocess, sys; block = b'x' * {60 * MB}; subprocess.run([sys.executable, '-c', {hold!r}])"
-    assert session.run(sys.executable, "-c", parent).peak_bytes > 120 * MB
+
+    class Sums(list):
+        def append(self, total):
+            super().append(total)
+            raise StopIteration
+
+    sums = Sums()
+    with subprocess.Popen([sys.executable, "-c", parent], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as command:
+        command.stdout.readline()
+        with pytest.raises(StopIteration):
+            sample_tree(psutil.Process(command.pid), sums)
+        command.stdin.write(b"\n")
+    assert sums[0] > 120 * MB
 
 
 def test_a_failed_command_is_an_error_with_its_message(session):

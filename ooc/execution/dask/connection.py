@@ -21,6 +21,7 @@ from ooc_ingest.base.errors import OocError, UsageError
 from ooc_ingest.base.system import peak_resident_bytes
 
 CONNECT_SECONDS = 5.0
+_LOCAL_CONNECT_SECONDS = 120.0  # our own scheduler is known to be there, however busy the machine
 JOIN_SECONDS = 30.0  # for a first worker to join a scheduler
 _REJOIN_SECONDS = 5.0  # for a nanny to replace a lost worker
 
@@ -57,10 +58,9 @@ class Cluster:
         encrypted = dask.config.get("distributed.comm.require-encryption") or address.startswith("tls://")
         if encrypted and security is None:
             _check_tls()
+        timeout = CONNECT_SECONDS if self.scheduler else _LOCAL_CONNECT_SECONDS
         try:
-            client = Client(
-                address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=True, security=security
-            )
+            client = Client(address, timeout=timeout, set_as_default=False, direct_to_workers=True, security=security)
         except OSError:
             also = " and the certificates in dask's TLS settings" if encrypted else ""
             remedy = f"Start one with `dask scheduler`, or check the address{also}"
@@ -70,7 +70,7 @@ class Cluster:
             raise UsageError(
                 f"--scheduler {address} is not an address that dask can use ({error}). {remedy}."
             ) from None
-        self._stack.callback(client.close, CONNECT_SECONDS)
+        self._stack.callback(client.close, timeout)
         return client
 
     def _start_local_cluster(self) -> tuple[str, Any]:

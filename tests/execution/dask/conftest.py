@@ -13,11 +13,12 @@ def cluster():
 
 
 @pytest.fixture
-def scheduler(cluster):
+def scheduler(cluster, monkeypatch):
     """The cluster's address, with its key in dask's settings, as a user of --scheduler would have it."""
     security = cluster.client.security
     settings = {"ca-file": security.tls_ca_file, "client.cert": security.tls_client_cert}
     settings["client.key"] = security.tls_client_key
-    assert cluster.workers == 2
+    assert len(cluster.await_workers(2)) == 2
+    monkeypatch.setattr("ooc.execution.dask.connection.CONNECT_SECONDS", 120)
     with dask.config.set({f"distributed.comm.tls.{name}": value for name, value in settings.items()}):
         yield cluster.client.scheduler.address

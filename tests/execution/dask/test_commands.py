@@ -102,6 +102,7 @@ def test_a_scheduler_without_workers_is_an_error(monkeypatch):
     from distributed import LocalCluster
 
     monkeypatch.setattr(clusters, "JOIN_SECONDS", 0.1)
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 120)
     places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         LocalCluster(n_workers=0, **places) as empty,
