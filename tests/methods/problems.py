@@ -120,7 +120,7 @@ def write(dense, folder, batches=1):
         lines.append(f"{','.join(np.array(names)[truth])} {weight} | {features}\n{end}")
     taxonomy = folder / "taxonomy.txt"
     taxonomy.write_text("".join(f"n{up} n{node}\n" for node, up in enumerate(PARENT) if up >= 0))
-    recipe = Recipe(format="vw", sequences=dense.kind == "chain")
+    recipe = Recipe(format="vw", sequences=dense.kind == "chain", all_names=True)
     for number, part in enumerate(np.array_split(lines, batches)):
         (folder / f"{number}.vw").write_text("".join(part))
         options = {"taxonomy": taxonomy if dense.kind == "tree" else None, "budget": Budget.added(1 << 30)}
