@@ -40,7 +40,7 @@ class Data:
         labels = [np.flatnonzero(row).tolist() for row in self.truth]
         names = [f"f{column}" for column in range(len(self.keys))]
         batch = batch_of(self.x, labels, keys=self.keys, names=names, weights=self.weights, lengths=self.lengths)
-        recipe = Recipe(format="libsvm", sequences=self.lengths is not None)
+        recipe = Recipe(format="libsvm", sequences=self.lengths is not None, all_names=True)
         return write_store(path, [batch], recipe, taxonomy=Taxonomy(PARENTS) if self.kind == "tree" else None, rows=40)
 
 

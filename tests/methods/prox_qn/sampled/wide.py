@@ -64,7 +64,7 @@ def write(wide, folder):
         (folder / f"{number}.vw").write_text("".join(part))
         options = {"taxonomy": folder / "taxonomy.txt" if wide.kind == "tree" else None}
         options["budget"] = Budget.added(1 << 30)
-        ingest(folder / f"{number}.vw", folder / "store", Recipe(format="vw"), append=True, **options)
+        ingest(folder / f"{number}.vw", folder / "store", Recipe(format="vw", all_names=True), append=True, **options)
     return folder / "store"
 
 
