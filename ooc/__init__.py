@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ooc.training.result import TrainResult
     from ooc_ingest.pipeline.run import IngestResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BudgetError",
     "BusyError",

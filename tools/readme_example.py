@@ -13,12 +13,12 @@ _PRODUCTS = {"Home > Garden": "hose rake seeds", "Home > Kitchen": "pan knife wh
 
 def _write_table(path: Path, rows: int, labelled: bool = True) -> None:
     generator = random.Random(rows)
-    table = [("category", "title")]
-    for category in generator.choices(list(_PRODUCTS), k=rows):
+    table = [("id", "title", "label")]
+    for number, category in enumerate(generator.choices(list(_PRODUCTS), k=rows)):
         words = [*generator.sample(["red", "large", "steel", "light", "new"], 2), *_PRODUCTS[category].split()]
-        table.append((category, " ".join([*words[:2], generator.choice(words[2:])])))
+        table.append((f"p{rows}-{number}", " ".join([*words[:2], generator.choice(words[2:])]), category))
     with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(row if labelled else row[1:] for row in table)
+        csv.writer(file).writerows(row if labelled else row[:-1] for row in table)
 
 
 def run_example(folder: Path, scripts: Path) -> None:

@@ -27,7 +27,7 @@ from ooc_ingest.formats.source import Source
 if TYPE_CHECKING:
     from ooc_ingest.base.batch import Batch
 
-_CHARS, _UNSPACED_CHARS = (2, 5), (1, 3)
+_CHARS, UNSPACED_CHARS = (2, 5), (1, 3)
 _TEXT_FOR_CHARS, _TEXT_FOR_POSITIONS = 7 * MB, 32 * MB  # in bytes of words, each with a space
 _GROWTH = 4  # how much larger a store that takes appends is expected to become
 _LARGE_INPUT = 64 * MB  # as it is stored. It is not worth measuring
@@ -52,7 +52,7 @@ def with_families(recipe: Recipe, sources: Sequence[Source], reading: Reading, g
         return replace(recipe, ngrams=2)
     scale = _GROWTH if grows else 1
     text = _measure(replace(recipe, ngrams=1, values="raw", normalize=None), sources, reading, scale)
-    chars = _UNSPACED_CHARS if 2 * text.unspaced_bytes > text.word_bytes else _CHARS
+    chars = UNSPACED_CHARS if 2 * text.unspaced_bytes > text.word_bytes else _CHARS
     return replace(
         recipe,
         ngrams=2,

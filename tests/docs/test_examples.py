@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 
@@ -12,17 +11,10 @@ def test_walk_through_runs_and_prints_what_it_shows(page, tmp_path, capfd):
     assert list(tmp_path.glob("*.model"))
 
 
-def test_taxonomy_page_and_the_readme_on_its_files(tmp_path, capfd):
+def test_taxonomy_page(tmp_path, capfd):
     run_page("docs/taxonomy.md", tmp_path, capfd)
     assert command(f"ooc-inspect '{tmp_path}/shop.model' --weights") == 0
     weights = [json.loads(line) for line in capfd.readouterr().out.splitlines()]
     largest = {row["feature"]: row["label"] for row in sorted(weights, key=lambda row: abs(row["weight"]))}
     assert largest["title=steel"] in ("Home", "Clothing") and largest["title=hose"] == "Home > Garden"
     assert {row["label"] for row in weights if row.get("own")} == {"Home"}
-
-    fresh = tmp_path / "readme"
-    fresh.mkdir()
-    for table in tmp_path.glob("*.csv"):
-        shutil.copy(table, fresh)
-    run_page("README.md", fresh, capfd)
-    assert (fresh / "shop.model").exists()

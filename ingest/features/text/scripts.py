@@ -17,7 +17,7 @@ UNKNOWN, SEPARATOR, MARK = 0, 4, 8
 LETTER, SYMBOL, WHOLE_WORD = IN_WORD | JOINS, IN_WORD, IN_WORD | MARK
 
 # The blocks of the scripts that are written without spaces: where each starts, and where it stops.
-_UNSPACED = (
+UNSPACED = (
     *(0x0E00, 0x0F00),  # Thai, Lao
     *(0x1000, 0x10A0),  # Myanmar
     *(0x1780, 0x1800),  # Khmer
@@ -64,7 +64,7 @@ def unspaced_letters(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Which of the characters at these places in UTF-8 are in a script without spaces. Rare Han is left out."""
     first, second, third = (data.take(starts + at, mode="clip").astype(np.int64) for at in range(3))
     codes = (first & 0x0F) << 12 | (second & 0x3F) << 6 | third & 0x3F
-    return (first >> 4 == 0xE) & (np.searchsorted(_UNSPACED, codes, "right") % 2 == 1)
+    return (first >> 4 == 0xE) & (np.searchsorted(UNSPACED, codes, "right") % 2 == 1)
 
 
 def _fill(roles: np.ndarray, start: int, rules: WordRules) -> None:
@@ -76,7 +76,7 @@ def _role(character: str, rules: WordRules) -> int:
     if rules.spelling >= MARKS_JOIN_WORDS and (category[0] == "M" or character in _HALF_WIDTH_VOICING):
         return MARK
     if character.isalnum() or character == "_":
-        return WHOLE_WORD if rules.spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(_UNSPACED, code) % 2 else LETTER
+        return WHOLE_WORD if rules.spelling >= UNSPACED_LETTERS_ARE_WORDS and bisect(UNSPACED, code) % 2 else LETTER
     if rules.spelling >= EMOJI_ARE_WORDS and (code in _EMOJI or (category == "So" and code in _PICTOGRAPHS)):
         return SYMBOL
     return SYMBOL if rules.punctuation and category[0] in "PS" else SEPARATOR

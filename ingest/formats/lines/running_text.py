@@ -17,7 +17,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.template.expansion import Expander
 from ooc_ingest.features.template.syntax import parse_template
 from ooc_ingest.features.text.characters import pack
-from ooc_ingest.features.text.scripts import _UNSPACED
+from ooc_ingest.features.text.scripts import UNSPACED
 from ooc_ingest.formats.decoding import Block, text_blocks
 from ooc_ingest.formats.lines.empty_lines import without_last_empty_lines
 from ooc_ingest.formats.source import Source
@@ -57,7 +57,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
 @cache
 def _token_pattern() -> re.Pattern[str]:
     marks = "".join(chr(code) for code in range(0x300, 0x10000) if unicodedata.category(chr(code))[0] == "M")
-    bounds = zip(_UNSPACED[::2], _UNSPACED[1::2], strict=True)
+    bounds = zip(UNSPACED[::2], UNSPACED[1::2], strict=True)
     unspaced = "".join(f"{chr(start)}-{chr(stop - 1)}" for start, stop in bounds)
     pattern = _TOKEN.replace("LETTERS", _LETTERS).replace("MARKS", marks).replace("UNSPACED", unspaced)
     return re.compile(pattern, re.VERBOSE)

@@ -35,7 +35,7 @@ _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _LEADING_ZERO = re.compile(r"0[0-9]+")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9].*)?")
 _TWO_WORDS = re.compile(r"[^\W\d]{2}\S*\s+\S|\S\s+\S*[^\W\d]{3}")
-_UNSPACED_LETTER = re.compile("[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")
+UNSPACED_LETTER = re.compile("[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")
 _NAME_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _ID_WORDS = {"id", "uid", "userid", "code", "zip", "zipcode", "postcode", "sku"}
 _AMOUNT_WORDS = {"amount", "balance", "bytes", "cost", "count", "duration", "income", "length", "population", "price"}
@@ -93,8 +93,8 @@ def is_text(name: str, strings: Sequence[str]) -> bool:
     distinct = {cell[:400] for cell in strings}
     joined = " ".join(distinct)
     # A word of a script without spaces has about two letters.
-    words = (len(joined.split()) + len(_UNSPACED_LETTER.findall(joined)) / 2) / len(distinct)
-    worded = sum(bool(_TWO_WORDS.search(cell)) or len(_UNSPACED_LETTER.findall(cell)) > 5 for cell in distinct)
+    words = (len(joined.split()) + len(UNSPACED_LETTER.findall(joined)) / 2) / len(distinct)
+    worded = sum(bool(_TWO_WORDS.search(cell)) or len(UNSPACED_LETTER.findall(cell)) > 5 for cell in distinct)
     if 2 * worded <= len(distinct):
         return False
     share = len(distinct) / len(strings)
