@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,7 @@ from tools.bench.environments import python_of
 from tools.bench.measure import Run
 from tools.bench.session import Session
 
-PEERS = ("svc", "svc-tuned", "fasttext", "omikuji-1", "omikuji-3", "napkinxc")
-TREE_PEERS = PEERS[3:]
+_FOREST = ("omikuji", "words")
 _QUICK_ROWS = 600
 
 
@@ -23,15 +21,20 @@ class LabelledSet:
     column: str | None = None  # of the labels, in a TSV with a `text` column; None for `rows features labels` data
     several: bool = False  # labels in that column
     ignored: tuple[str, ...] = ()
-    chars: bool = False  # the peers split it into characters, as it has no spaces
+    peer: tuple[str, str] = ("svc", "both")  # the most accurate learner and features of tools/bench/peers/tfidf.py
+
+    @property
+    def least_flags(self) -> list[str]:
+        """For ooc-ingest: only those that name the label and the columns to leave out."""
+        ignored = [word for column in self.ignored for word in ("--ignore", column)]
+        return [] if self.column is None else ["--label", self.column, *ignored]
 
     @property
     def flags(self) -> list[str]:
-        """For ooc-ingest."""
+        """For ooc-ingest: words and their pairs, as the solvers' peers take them."""
         if self.column is None:
             return []
-        flags = ["--label", self.column, "--text", "text", "--ngrams", "2"] + ["--label-sep", ","] * self.several
-        return flags + [word for column in self.ignored for word in ("--ignore", column)]
+        return [*self.least_flags, "--text", "text", "--ngrams", "2"] + ["--label-sep", ","] * self.several
 
     def files(self, session: Session) -> tuple[Path, Path]:
         """The training and the test file."""
@@ -50,17 +53,24 @@ class LabelledSet:
         return copy
 
 
+_DEBIAN = "debian/train.tsv.gz", "debian/train.tagged.tsv.gz"
 SETS = {
     one.name: one
     for one in (
+        LabelledSet("sst2", "sst2/train.tsv.gz", "label"),
+        LabelledSet("thucnews", "thucnews/train.tsv.gz", "label", peer=("svc", "letters")),
+        LabelledSet("goemotions", "goemotions/train.tsv.gz", "label", several=True),
+        LabelledSet("trec50", "trec50/train.tsv.gz", "label"),
+        LabelledSet("sections", _DEBIAN[0], "section", ignored=("package", "tags"), peer=("svc", "words")),
         LabelledSet("banking77", "banking77/train.tsv.gz", "label"),
-        LabelledSet("thucnews", "thucnews/train.tsv.gz", "label", chars=True),
-        LabelledSet("sections", "debian/train.tsv.gz", "section", ignored=("package", "tags")),
+        LabelledSet("iflytek", "iflytek/train.tsv.gz", "label", peer=("svc", "letters")),
+        LabelledSet("cwe", "cwe/train.tsv.gz", "label", several=True, peer=_FOREST),
+        LabelledSet("debtags", _DEBIAN[1], "tags", several=True, ignored=("package", "section"), peer=_FOREST),
         LabelledSet("cooking", "cooking/train.tsv.gz", "labels", several=True),
-        LabelledSet("debtags", "debian/train.tagged.tsv.gz", "tags", several=True, ignored=("package", "section")),
-        LabelledSet("delicious", "delicious/train.txt.gz"),
-        LabelledSet("citeulike", "citeulike/train.txt.gz"),
-        LabelledSet("wordnet", "wordnet/train.tsv.gz", "label"),
+        LabelledSet("wordnet", "wordnet/train.tsv.gz", "label", peer=("omikuji", "both")),
+        LabelledSet("librarian", "librarian/train.tsv.gz", "label", several=True, peer=("omikuji", "both")),
+        LabelledSet("delicious", "delicious/train.txt.gz", peer=_FOREST),
+        LabelledSet("citeulike", "citeulike/train.txt.gz", peer=_FOREST),
     )
 }
 
@@ -79,21 +89,12 @@ def run_tree_peer(session: Session, step: str, peer: str, path: Path, column: st
     return _json_run(session, "-m", module, step, peer, session.scratch / peer, path, column or "label")
 
 
-def run_peer(session: Session, peer: str, labelled: LabelledSet) -> dict[str, Any] | None:
-    """`p1`, `p3`, `p5`, `seconds` from the file to the model, and `peak_mb`; None if the peer can't be run here.
+def run_peer(session: Session, labelled: LabelledSet) -> dict[str, Any]:
+    """The `score` of the set's peer, and its `seconds` from the file to the model."""
+    module, files = "tools.bench.peers.tfidf", labelled.files(session)
+    return _json_run(session, "-m", module, *labelled.peer, *files, labelled.column or "label").summary
 
-    It uses the script that comes with the reference data. Without that, only the label trees can be run.
-    """
-    (train, test), script = labelled.files(session), session.data.parent / "yardstick" / "peers.py"
-    if peer == "fasttext" and (labelled.column is None or not shutil.which("fasttext")):
-        print("  skipped fasttext: it needs text, and its program")
-        return None
-    if script.exists():
-        flags = [labelled.column or "label"] + ["--chars"] * labelled.chars
-        return _json_run(session, "-B", script, peer, train, test, *flags).summary
-    if peer not in TREE_PEERS or labelled.chars:
-        print(f"  skipped {peer}: it needs {script}")
-        return None
-    trained = run_tree_peer(session, "train", peer, train, labelled.column)
-    scores = run_tree_peer(session, "predict", peer, test, labelled.column).summary
-    return scores | trained.summary | {"peer": peer, "peak_mb": trained.peak_bytes >> 20}
+
+def run_boosted_trees(session: Session, train: Path, test: Path) -> dict[str, Any]:
+    """The AUC as `score`, and the `seconds` from the file to the model."""
+    return _json_run(session, "-m", "tools.bench.peers.boosted_trees", train, test).summary

@@ -1,95 +1,101 @@
-"""--auto from the raw file to a model, beside what a user would run in its place."""
+"""From the raw file to a model with no flags, beside what a user would run in its place."""
 
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tools.bench.cases.case import Case
-from tools.bench.classifiers import SETS, LabelledSet, run_peer
+from tools.bench.cases.tables import click_log
+from tools.bench.classifiers import SETS, run_boosted_trees, run_peer
 from tools.bench.session import Session
-from tools.bench.wording import seconds, size
+from tools.bench.wording import seconds, size, times
 
-# The most accurate peer on each set. On banking77 two are level.
-PEERS_OF = {
-    "banking77": ("svc-tuned", "svc"),
-    "thucnews": ("svc-tuned",),
-    "sections": ("svc",),
-    "cooking": ("svc",),
-    "debtags": ("omikuji-3",),
-    "delicious": ("omikuji-3",),
-    "citeulike": ("omikuji-3",),
-    "wordnet": ("omikuji-3",),
+CLICKS = 2_000_000
+GROUPS = {
+    "small": (("sst2", "thucnews", "trec50", "banking77", "iflytek"), 1),
+    "flat": (("goemotions", "sections", "cooking"), 2.5),
+    "trees": (("cwe", "debtags", "wordnet", "librarian", "delicious", "citeulike"), 6),
 }
 
 
-def _accuracy(scores: dict[str, Any]) -> float:
-    return scores.get("precision_at_1", scores["accuracy"])
+class Outcome(NamedTuple):
+    trained: dict[str, Any]  # what ooc-train printed
+    tested: dict[str, Any]  # and ooc-eval
+    seconds: float
+    model_bytes: int
+
+    @property
+    def accuracy(self) -> float:
+        return self.tested.get("precision_at_1", self.tested["accuracy"])
+
+    @property
+    def honesty(self) -> dict[str, str]:
+        metric = self.trained["metric"]
+        return {"Metric": f"`{metric}`", "Printed, tested": f"{self.trained['score']:.3f}, {self.tested[metric]:.3f}"}
 
 
-def _ours(session: Session, labelled: LabelledSet, *ingesting: str) -> tuple[dict[str, str], float]:
-    """The cells of a row, and the seconds of ingest and training. A run that had to compile is made again."""
-    (train, test), store, model = labelled.files(session), session.scratch / "store", session.scratch / "model"
-    ingest = ["ingest", "-o", store, "--overwrite", *labelled.flags, *ingesting]
-    session.ooc(*ingest, labelled.head(session, train))  # type: ignore[arg-type]
-    runs = [session.ooc(*ingest, train), session.train(store, "--auto").run]  # type: ignore[arg-type]
-    model.unlink(missing_ok=True)
-    model.symlink_to(runs[1].summary["model"])
-    scores, taken = session.ooc("eval", model, test).summary, sum(run.summary["seconds"] for run in runs)
-    cells = {"Set": " ".join([labelled.name, *(f"`{word}`" for word in [" ".join(ingesting)] if word)])}
-    cells |= {"Labels": f"{runs[0].summary['labels']:,}", "ooc chose": runs[1].summary["kind"]}
-    cells |= {"Score": f"{_accuracy(scores):.4f}", "Time": seconds(taken)}
-    if "micro_f1" in scores:
-        fixed = session.ooc("eval", model, test, "--threshold", 0.5 * (runs[1].summary["kind"] != "ovr-hinge")).summary
-        cut = {"Fitted threshold": f"{scores['micro_f1']:.3f}", "Fixed threshold": f"{fixed['micro_f1']:.3f}"}
-        session.row("auto-thresholds", {"Set": labelled.name} | cut)
-    return cells | {"Peak": size(max(run.peak_bytes for run in runs))}, taken
+def _ours(session: Session, train: Path, test: Path, ingesting: list[str], *training: object) -> Outcome:
+    store = session.scratch / "store"
+    ingested = session.ooc("ingest", train, "-o", store, "--overwrite", *ingesting)
+    trained = session.train(store, *training)
+    tested = session.ooc("eval", trained.model, test).summary
+    taken = ingested.summary["seconds"] + trained.summary["seconds"]
+    return Outcome(trained.summary, tested, taken, trained.model.stat().st_size)
 
 
-def against_peers(name: str, session: Session) -> None:
-    labelled = SETS[name]
-    found = [result for peer in PEERS_OF[name] if (result := run_peer(session, peer, labelled))]
-    for ingesting in ((), ("--chars", "3-5"))[: 1 + (name == "banking77")]:
-        cells, taken = _ours(session, labelled, *ingesting)
-        if not found:
-            session.row("auto", cells)
-        for peer in found:
-            theirs = {"Peer": f"`{peer['peer']}`", "Its score": f"{peer['p1']:.4f}"}
-            theirs |= {"Its time": seconds(peer["seconds"]), "Its peak": size(peer["peak_mb"] << 20)}
-            session.row("auto", cells | theirs | {"Ratio": f"{peer['seconds'] / taken:.1f}x"})
+def _beside(ours: Outcome, score: float, peer: dict[str, Any]) -> dict[str, str]:
+    cells = {"ooc": f"{score:.3f}", "Time": seconds(ours.seconds), "Its score": f"{peer['score']:.3f}"}
+    return cells | {"Its time": seconds(peer["seconds"]), "Speed": times(peer["seconds"] / ours.seconds)} | ours.honesty
+
+
+def against_peers(names: tuple[str, ...], session: Session) -> None:
+    for labelled in map(SETS.__getitem__, names):
+        ours = _ours(session, *labelled.files(session), labelled.least_flags)
+        cells = {"Set": f"`{labelled.name}`", "ooc chose": ours.trained["kind"], "Peer": ", ".join(labelled.peer)}
+        session.row("auto", cells | _beside(ours, ours.accuracy, run_peer(session, labelled)))
+
+
+def _write_clicks(session: Session) -> tuple[Path, Path]:
+    """Clicks that depend on single columns, on one pair of them, and on a price that is neither low nor high."""
+    frame, random = click_log(CLICKS // (100 if session.settings.quick else 1)), np.random.default_rng(1)
+
+    def effect(*columns: str) -> np.ndarray:
+        groups = frame.groupby(list(columns)).ngroup().to_numpy()
+        return random.normal(0, 0.6, groups.max() + 1)[groups]
+
+    logits = effect("c0") + effect("c4") + effect("c9") + effect("c2", "c3") - np.abs(np.log(frame.price) - 3) - 3
+    frame["label"] = (logits + random.logistic(size=len(frame)) > 0).astype(int)
+    train, test, cut = session.scratch / "train.csv", session.scratch / "test.csv", len(frame) * 9 // 10
+    frame[:cut].to_csv(train, index=False)
+    frame[cut:].to_csv(test, index=False)
+    return train, test
 
 
 def tables(session: Session) -> None:
-    """a9a, and a generated table as it is and with its columns a millionfold apart in size."""
-    store, random = session.scratch / "store", np.random.default_rng(0)
-    files = {"a9a": (session.data / "small/a9a.gz", session.data / "small/a9a.t.gz")}
-    standard = random.normal(size=(20_000, 12))
-    labels = (standard @ random.normal(size=(12, 4)) + random.gumbel(size=(20_000, 4))).argmax(axis=1)
-    unscaled = (standard + random.uniform(-5, 5, 12)) * np.geomspace(1e-3, 1e3, 12)
-    for name, values in (("generated, standardised", standard), ("the same, unscaled", unscaled)):
-        paths = tuple(session.scratch / f"{len(files)}-{part}.csv" for part in ("train", "test"))
-        for path, rows in zip(paths, np.split(np.column_stack([labels, values]), 2), strict=True):
-            np.savetxt(path, rows, "%.7g", ",", header=",".join(["label", *"abcdefghijkl"]), comments="")
-        files[name] = paths[0], paths[1]
-    for name, (train, test) in files.items():
-        session.ooc("ingest", train, "-o", store, "--overwrite")
-        ours = session.train(store, "--auto")
-        cells = {"Table": name, "Chosen": f"`{' '.join(ours.summary['chosen'])}`"}
-        accuracy = session.ooc("eval", ours.model, test).summary["accuracy"]
-        session.row("auto-tables", cells | {"Accuracy": f"{accuracy:.4f}", "Time": seconds(ours.summary["seconds"])})
+    """The peer holds every cell as an object, so it is not run on the clicks."""
+    for name in ("adult", "access"):
+        train, test = session.data / name / "train.csv.gz", session.data / name / "test.csv.gz"
+        ours, peer = _ours(session, train, test, []), run_boosted_trees(session, train, test)
+        session.row("auto-tables", {"Table": f"`{name}`"} | _beside(ours, ours.tested["auc"], peer))
+    ours = _ours(session, *_write_clicks(session), [])
+    cells = {"Table": "generated clicks", "ooc": f"{ours.tested['auc']:.3f}", "Time": seconds(ours.seconds)}
+    session.row("auto-tables", cells | ours.honesty)
 
 
-def time_limits(session: Session) -> None:
-    for name, limit in (("sections", 4), ("citeulike", 5)):
-        labelled, store = SETS[name], session.scratch / "store"
-        train, test = labelled.files(session)
-        session.ooc("ingest", train, "-o", store, "--overwrite", *labelled.flags)
-        ours = session.train(store, "--auto", "--max-time", limit)
-        score = _accuracy(session.ooc("eval", ours.model, test).summary)
-        cells = {"Set": name, "`--max-time`": str(limit), "Took": seconds(ours.summary["seconds"])}
-        session.row("auto-limits", cells | {"Score": f"{score:.4f}"})
+def limits(session: Session) -> None:
+    labelled = SETS["sections"]
+    for flags in ((), ("--max-size", "10MB"), ("--max-size", "1MB"), ("--max-time", "2")):
+        ours = _ours(session, *labelled.files(session), labelled.least_flags, *flags)
+        cells = {"Limit": f"`{' '.join(flags)}`" if flags else "None", "Accuracy": f"{ours.accuracy:.3f}"}
+        cells |= {"Training": seconds(ours.trained["seconds"]), "Model": size(ours.model_bytes)}
+        session.row("auto-limits", cells)
 
 
-CASES = {f"auto-{name}": Case(partial(against_peers, name), 1, "--auto against the best peer") for name in PEERS_OF}
-CASES["auto-tables"] = Case(tables, 0.5, "--auto on a9a, and on unscaled numbers")
-CASES["auto-limits"] = Case(time_limits, 0.5, "--auto under --max-time")
+CASES = {
+    f"auto-{group}": Case(partial(against_peers, names), minutes, f"with no flags, against the best peer: {group} sets")
+    for group, (names, minutes) in GROUPS.items()
+}
+CASES["auto-tables"] = Case(tables, 1, "with no flags on tables, against boosted trees")
+CASES["auto-limits"] = Case(limits, 0.6, "sections under --max-size and --max-time")
