@@ -20,7 +20,8 @@ from ooc.training.validation import calibration_share
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.progress import begin_stage
 
-_CALIBRATION_FIT_SHARE, _LEAST_CALIBRATION_FIT_ROWS = 0.1, 4000
+_CALIBRATION_FIT_SHARE = 0.1
+_LEAST_ROWS_FOR_SLOPES, _LEAST_ROWS_FOR_RECORD = 4000, 500
 
 
 @dataclass(frozen=True)
@@ -81,16 +82,23 @@ def _pruned_alike(run: Run, fitted: Fitted, model: SavedModel) -> SavedModel:
 
 
 def _calibrated_cheaply(run: Run, fitted: Fitted, header: ModelHeader) -> ModelHeader:
-    """With no validation rows, a rough fit on a sample gives a hinge its probabilities. A log loss has its own."""
-    has_own = header.loss.link is not None
+    """With no validation rows, a rough fit on a sample gives a hinge its probabilities.
+
+    A log loss keeps its own, and gets only the record that --precision needs. Its stand-in must be as sure of itself
+    as it is, so the penalty for each row is the same.
+    """
     is_late = run.given.max_time is not None and not fitted.fit.converged
-    if has_own or (is_late and fitted.early is None) or not (held_out := calibration_share(run.store)):
+    if (is_late and fitted.early is None) or not (held_out := calibration_share(run.store)):
         return header
     begin_stage(run.progress, "Calibrating")
     path = fitted.early
     if path is None:
-        share = max(_CALIBRATION_FIT_SHARE, _LEAST_CALIBRATION_FIT_ROWS / run.store.rows)
+        least_rows = _LEAST_ROWS_FOR_SLOPES if header.loss.link is None else _LEAST_ROWS_FOR_RECORD
+        share = max(_CALIBRATION_FIT_SHARE, least_rows / run.store.rows)
         with RoughFitter(run, held_out, share) as fitter:
-            path = fitter.fit(fitted.options, "Calibrating").path
+            options = fitted.options
+            if header.loss.link is not None and fitter.is_sample and "l2" in options.strengths:
+                options = replace(options, strengths=options.strengths | {"l2": options.strengths["l2"] * fitter.share})
+            path = fitter.fit(options, "Calibrating").path
     with load_model(path) as stand_in:
         return run.scorer(held_out).calibrated(stand_in, header, fits_threshold=header.is_label_tree)

@@ -36,8 +36,7 @@ _LEAST_SAMPLE_ROWS = 8000
 _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
-_FOREST_GAIN = 0.005  # what further trees usually add to the score of a trial's one
-_SMALL_MODEL = 1_000_000  # weights, which are not worth pruning further
+_SMALL_MODEL = 5_000_000  # weights, which are not worth pruning further
 _MOST_OF_ALL_CROSSES = 45
 
 
@@ -63,7 +62,7 @@ class Search:
 
     def __init__(self, run: Run, scorer: Scorer, costs: Costs, deadline: float | None) -> None:
         self._run, self._given, self._scorer, self._costs, self._deadline = run, run.given, scorer, costs, deadline
-        self._work_left = 0.0
+        self._work_left, self._least_trials = 0.0, 3
         self.trials: list[Trial] = []
 
     def run(self, candidates: list[TrainOptions], last_fit_work: float) -> Trial:
@@ -74,6 +73,7 @@ class Search:
             for options in candidates[1:]:
                 self._try(options)
             self._try_flat_model()
+            self._least_trials = len(self.trials) + 2  # the penalty matters most, so it is tuned at any cost
             self._tune_penalty()
             if self._tune_derived():
                 self._tune_penalty()
@@ -113,7 +113,7 @@ class Search:
         flat = flat_alternative(self._run.store, tree.options, self._given, self._costs)
         if flat is not None and (trial := self._trial_if_affordable(flat)):
             gain = signed(self._scorer.metric, trial.merit.score - tree.merit.score)
-            if gain > _FOREST_GAIN:
+            if gain >= 0:
                 self.best = trial
 
     def _tune_penalty(self) -> None:
@@ -231,7 +231,7 @@ class Search:
             needed = max(trial.model.seconds for trial in self.trials) + self.last_fit_seconds()
             if clock.now() + needed > self._deadline:
                 return False
-        return self._work(options) <= self._work_left or len(self.trials) < 3
+        return self._work(options) <= self._work_left or len(self.trials) < self._least_trials
 
     def _trial_seconds(self) -> float | None:
         return None if self._deadline is None else max(self._deadline - clock.now(), 0.0) / 4
