@@ -6,6 +6,7 @@ import io
 import json
 import os
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, Self
 
 from ooc.api.host import FilePath, Logged, Size, check_keywords
@@ -17,7 +18,7 @@ from ooc.options.predict import EvalOptions, PredictOptions
 from ooc.prediction.evaluation import request_for, score_batches
 from ooc.prediction.table_files import check_table_path, write_predictions
 from ooc.prediction.tiles import Predictions
-from ooc_ingest.base.durable import replace_file, writer_lock
+from ooc_ingest.base.durable import no_more_readable_than, replace_file, writer_lock
 from ooc_ingest.base.errors import StorageError, UsageError
 from ooc_ingest.base.option import options_of
 from ooc_ingest.base.sizes import MB
@@ -285,7 +286,8 @@ class Model:
         from ooc.training.destinations import check_model_path
 
         check_model_path(path)
-        with writer_lock(path):
+        originals = [Path(self._saved.file.name)] if os.path.isfile(self._saved.file.name) else []
+        with writer_lock(path), no_more_readable_than(*originals):
             self._saved.verify()
             with replace_file(path) as file:
                 file.writelines(self._contents())

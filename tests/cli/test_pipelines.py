@@ -32,7 +32,7 @@ def trained(folder, name, content, training=None, **ingesting):
 def shop(tmp_path_factory):
     """A row with no word that it knows is "other"."""
     rows = "".join(f"{kind},{word}\n" for kind, word in WORDS.items()) + "other,thing\nother,item\n" * 2
-    return trained(tmp_path_factory.mktemp("shop"), "t.csv", "label,text\n" + rows, text="text", bias=True)
+    return trained(tmp_path_factory.mktemp("shop"), "t.csv", "label,text\n" + rows, text="text", ngrams=1, bias=True)
 
 
 @pytest.fixture(scope="module")
@@ -191,7 +191,8 @@ def test_thresholds_of_label_sets(run, tmp_path):
         (f"--threshold {x - 1e-9}", "x;z"),
         (f"--threshold {x + 1e-9}", "z"),
         ("--threshold 0", "x;y;z"),
-        ("--threshold 1", ""),
+        ("--threshold 1", "z"),
+        ("--threshold 1 --at-least 0", ""),
         ("--threshold 1 --at-least 2", "x;z"),
         ("--threshold 0 --at-least 1", "x;y;z"),
         ("--at-least 9", "x;y;z"),
@@ -244,7 +245,9 @@ def test_ranks_of_a_single_label(run, shop):
 
 
 def test_a_column_in_another_spelling_is_pointed_out(run, tmp_path):
-    model = trained(tmp_path, "t.csv", "label,day,town\nwet,Mon 4,Oslo\ndry,Tue 5,Lima\n")
+    model = trained(
+        tmp_path, "t.csv", "label,day,town\n" + "wet,Mon 4,Oslo\ndry,Tue 5,Lima\n" * 2, category=["day", "town"]
+    )
     for command in (predict, evaluate):
         run(command, f"{model} rows.txt", "label,day,town\nwet,4 Mon,Bern\ndry,5 Tue,Riga\n")
         assert "column 'day'" in run.warnings and "'4 Mon'" in run.warnings and "town" not in run.warnings

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ooc
+from ooc.api.inspecting import weight_lines
 from ooc.cli import predict
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.base.system import resident_bytes
@@ -138,3 +139,17 @@ def test_exported_weights_reproduce_the_scores(path, tmp_path, training):
         assert np.array(model.weights().labels)[found.argmax(axis=1)].tolist() == model.predict(TEXTS)
     else:
         assert found == pytest.approx(model.scores(TEXTS))
+
+
+def test_a_feature_that_one_row_had_is_shown_by_its_key(tmp_path):
+    rows = [{"text": text} for text in ("loaf secret", "loaf", "cup", "cup")]
+    ooc.ingest(rows, tmp_path / "store", labels=list("aabb"), text="text", ngrams=1)
+    ooc.train(tmp_path / "store", tmp_path / "model", l2=1)
+    model = ooc.load(tmp_path / "model")
+    key, *names = sorted(model.weights().features)
+    assert key.isdigit() and names == ["text=cup", "text=loaf"]
+    assert {json.loads(line)["feature"] for line in "".join(weight_lines(tmp_path / "model")).splitlines()} == {
+        key,
+        *names,
+    }
+    assert model.weights().features[model.transform(["secret"]).indices[0]] == key
