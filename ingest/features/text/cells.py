@@ -17,7 +17,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import take_strings, tidy
 from ooc_ingest.features.text import counting
 from ooc_ingest.features.text.characters import pack
-from ooc_ingest.features.text.counting import FULL, NEXT_WORD, NGRAMS, new_counts
+from ooc_ingest.features.text.counting import FULL, NEXT_WORD, NGRAMS, POSITION_WORDS, new_counts
 from ooc_ingest.features.text.interning import STEP, intern_terms
 from ooc_ingest.features.text.mapping import mapped
 from ooc_ingest.features.text.scripts import WordRules, word_roles
@@ -113,7 +113,7 @@ def _features(texts: Strings, column: str, recipe: Recipe, names: bool, limits: 
     rules = WordRules(recipe.spelling, recipe.punctuation)
     terms = find_terms(texts, Lengths.of(recipe.ngrams, None), rules)
     data: np.ndarray = terms.data.base  # type: ignore[assignment]
-    sizes = terms.features + recipe.positions * np.diff(terms.indptr)
+    sizes = terms.features + recipe.positions * np.minimum(np.diff(terms.indptr), POSITION_WORDS)
     char_offsets = np.full(len(texts) + 1, len(terms.data))
     if recipe.chars:
         counting.collapse_spaces(texts.data, texts.offsets, word_roles(rules), data, char_offsets)

@@ -25,6 +25,8 @@ from ooc_ingest.features.text.scripts import SEPARATOR
 WORDS, PAIRS, CHARS, POSITIONS, NGRAMS, FEWEST_CHARS, MOST_CHARS = range(7)
 NEXT_WORD = np.uint64(0x9E3779B97F4A7C15)
 FULL = -1
+# Only the start of a very long text gives character n-grams and positions, so that they can't put it over a limit.
+CHAR_BYTES, POSITION_WORDS = 1 << 16, 1 << 12
 _GROUP = 512
 _HASH_MASK = np.uint64((1 << HASH_BITS) - 1)
 _HALF_WEIGHT_POSITION = 4
@@ -144,7 +146,7 @@ def count_features(
 
         # The positions are the row's words again, which stand in the order of their first places.
         place = row_start
-        for word in range(first, last if positions_key else first):
+        for word in range(first, min(last, first + POSITION_WORDS) if positions_key else first):
             while place < size and counts.keys[counts.columns[place] + 1] & ~_HASH_MASK != words_key:
                 place += 1
             start, stop = np.int64(starts[word]), np.int64(starts[word + 1] - 1)
@@ -182,7 +184,7 @@ def collapse_spaces(
     for row in range(len(offsets) - 1):
         data[end] = _SPACE
         at, end = offsets[row], end + 1
-        while at < offsets[row + 1]:
+        while at < min(offsets[row + 1], offsets[row] + CHAR_BYTES):
             code, after = code_point(text, at)
             if roles[code] != SEPARATOR:
                 for byte in range(at, after):

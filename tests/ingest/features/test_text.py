@@ -132,6 +132,12 @@ def test_families(texts, ngrams, shortest, more):
         assert features == pytest.approx(dict(counts) | chars | positions, 1e-5)
 
 
+def test_only_the_start_of_a_long_text_gives_characters_and_positions():
+    (features,) = features_of(["early " + "ab " * 30_000 + "late"], chars="4", positions=True)
+    assert {"t=early", "t=@early", "t=#[earl]", "t=late"} <= set(features)
+    assert not {"t=@late", "t=#[late]"} & set(features)
+
+
 def test_a_key_is_in_its_family_and_ignore_finds_it():
     recipe = Recipe(
         format="csv", text="t", columns=[("t", "text")], ngrams=3, chars="2-3", positions=True, punctuation=True
