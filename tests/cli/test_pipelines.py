@@ -182,7 +182,7 @@ def test_a_pipe_is_answered_as_it_is_fed(run, tmp_path, monkeypatch, name, train
 
 def test_thresholds_of_label_sets(run, tmp_path):
     text = "label,text\nx;y,sun rain\nx,sun\ny,rain\nz,fog\nx;z,sun fog\n"
-    model = trained(tmp_path, "t.csv", text, {"l2": 1}, text="text", label_sep=";", bias=True)
+    model = trained(tmp_path, "t.csv", text, {"l2": 1}, text="text", ngrams=1, label_sep=";", bias=True)
     (row,) = json_lines(run(predict, f"{model} rows.txt --marginals --json", "text\nfog\n"))
     z, x, y = (row["marginals"][label] for label in "zxy")
     assert z > 0.5 > x > y
