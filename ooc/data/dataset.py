@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc.data.centring import Centring
+from ooc.data.concentration import Concentration
 from ooc.data.deriving import derived_store, number_columns, plan_derived
 from ooc.data.problem import total_weight
 from ooc.data.segments import ChosenColumns, DatasetSegment
 from ooc.data.spill import Record, SpillBuffer
 from ooc.model.derived import BIN_KEYS, CROSS_KEYS, DerivedFeatures, SourceColumn
 from ooc.model.family_weights import FamilyWeights, kind_of
-from ooc.options.train import TrainOptions
+from ooc.options.train import ROW_SCALES, TrainOptions
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import EDGE
@@ -31,6 +32,7 @@ from ooc_ingest.store.kernels import positions_in
 from ooc_ingest.store.merging import FeatureMarginals, merged_counts, merged_marginals
 
 _MERGED_COLUMNS = 1 << 18
+_CONCENTRATION_BYTES = 112 * MB
 _HELD_BYTES = 8 * MB  # of counts, and of marks on the segments' columns. The rest go to scratch files
 
 
@@ -73,6 +75,7 @@ class _Shared:
         self.derived: dict[DerivedFeatures, Store] = {}
         self.counts: dict[tuple[DerivedFeatures | None, int, bool], list[Record]] = {}
         self.chosen: dict[tuple, list[list[ChosenColumns]]] = {}
+        self.concentration: tuple[tuple, Concentration] | None = None  # the latest, and what it depends on
         self.stack = contextlib.ExitStack()
 
 
@@ -121,7 +124,7 @@ class Dataset(Store):
         if options.intercept and options.scale in (None, "none", "standard"):  # other scales would change with it
             centring = Centring.find(store.feature_marginals(_MERGED_COLUMNS), store.rows, total_weight(store) or 1.0)
         weights = FamilyWeights.named(store.recipe, options.feature_weight)
-        needs_maxabs = options.scale not in ("tf", "tfidf", "standard")
+        needs_maxabs = options.scale not in (*ROW_SCALES, "standard")
         return ColumnChoice(options.min_count or 1, weights, plans[asked], centring, needs_maxabs)
 
     def count(self, choice: ColumnChoice) -> tuple[int, int]:
@@ -197,6 +200,18 @@ class Dataset(Store):
             kept = some.count >= floor
             counts = np.minimum(some.count[kept], np.iinfo(np.uint32).max).astype(np.uint32)
             yield [some.keys[kept], counts, some.maxabs[kept].astype(np.float32)]
+
+    def concentration(self, options: TrainOptions) -> Concentration:
+        """Of the chosen features, in the rows that are trained on from the start."""
+        choice, shared = self.choice, self._shared
+        first, (low, high) = max(options.valid_fraction or 0.0, options.late_fraction), options.fold
+        settings = choice.derived, choice.min_count, _unweighted(choice.weights), first, low, high
+        if shared.concentration is None or shared.concentration[0] != settings:
+            if (shortfall := _CONCENTRATION_BYTES + 12 * self.features - shared.budget.left()) > 0:
+                raise shared.budget.refusal(shortfall, "for --scale tfdc", "--scale tfidf")
+            measured = Concentration.measure(self, lambda draws: (draws >= first) & ((draws < low) | (draws >= high)))
+            shared.concentration = settings, measured
+        return shared.concentration[1]
 
     def _choose_columns(self) -> list[list[ChosenColumns]]:
         """For each segment, its chosen columns and those that are derived from it."""

@@ -10,12 +10,14 @@ import numpy as np
 from ooc.losses.base import Loss, Rows
 from ooc.model.family_weights import FamilyWeights
 from ooc.model.scaling import idf_of
-from ooc.options.train import TrainOptions
+from ooc.options.train import ROW_SCALES, TrainOptions
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.store import Store
 
 if TYPE_CHECKING:
+    from ooc.data.concentration import Concentration
+    from ooc.data.dataset import Dataset
     from ooc_ingest.store.merging import FeatureMarginals
     from ooc_ingest.store.segment import Segment
 
@@ -32,9 +34,10 @@ class Problem:
     total_weight: float = 0.0  # of the store's rows; only `standard` scaling needs it
     family_weights: FamilyWeights | None = None
     fold: tuple[float, float] = (0.0, 0.0)  # a further range of draws that is held out
+    concentration: Concentration | None = None  # under tfdc
 
     @classmethod
-    def of(cls, store: Store, loss: Loss, options: TrainOptions) -> Problem:
+    def of(cls, store: Dataset, loss: Loss, options: TrainOptions) -> Problem:
         whole = total_weight(store) if options.scale == "standard" else 0.0
         constant = None if options.bias and store.recipe.bias else options.constant
         return cls(
@@ -46,6 +49,7 @@ class Problem:
             total_weight=whole,
             family_weights=FamilyWeights.named(store.recipe, options.feature_weight),
             fold=options.fold,
+            concentration=store.concentration(options) if options.scale == "tfdc" else None,
         )
 
     @property
@@ -55,10 +59,15 @@ class Problem:
 
     @property
     def scales_rows(self) -> bool:
-        return self.scale in ("tf", "tfidf")
+        return self.scale in ROW_SCALES
 
-    def idf(self, counts: np.ndarray, rows: int) -> np.ndarray:
-        """Where rows are scaled, each column's factor. tf is tf-idf with an idf of 1."""
+    def idf(self, keys: np.ndarray, counts: np.ndarray, rows: int) -> np.ndarray:
+        """Where rows are scaled, each column's factor. tf is tf-idf with an idf of 1.
+
+        tfdc takes the geometric mean of the idf and the concentration.
+        """
+        if self.concentration is not None:
+            return np.sqrt(idf_of(counts, rows) * self.concentration.of(keys))
         return idf_of(counts, rows) if self.scale == "tfidf" else np.ones(len(counts))
 
     def rows(self, segment: Segment) -> Rows:

@@ -95,7 +95,7 @@ class Columns:
 
 def weighted_idf(problem: Problem, keys: np.ndarray, counts: np.ndarray, rows: int) -> np.ndarray:
     """float32: under tf-idf, each feature's idf times the weight of its family."""
-    idf = problem.idf(counts, rows).astype(np.float32)
+    idf = problem.idf(keys, counts, rows).astype(np.float32)
     return idf if problem.family_weights is None else idf * problem.family_weights.of(keys)
 
 

@@ -30,7 +30,7 @@ def scaling_parts(dataset: Dataset, problem: Problem) -> Iterator[Part]:
     """What a model needs in order to scale new rows: under tf-idf, the idf of each chosen feature."""
     blocks = dataset.feature_counts() if problem.scales_rows else ()
     return idf_parts(
-        dataset.recipe, ((some.keys, problem.idf(some.count.astype(float), dataset.rows)) for some in blocks)
+        dataset.recipe, ((some.keys, problem.idf(some.keys, some.count.astype(float), dataset.rows)) for some in blocks)
     )
 
 

@@ -41,8 +41,8 @@ class LinearClassifier(MatrixClassifier):
         As `group`, with each feature's largest weight in place of its norm.
     fit_intercept : bool, default=True
         Whether to add a constant feature. It is penalised like the others, as in LIBLINEAR.
-    scale : {"none", "maxabs", "standard", "idf", "tf", "tfidf"}, default="none"
-        How values are scaled for training. `coef_` is for the unscaled values, except under "tf" and "tfidf".
+    scale : {"none", "maxabs", "standard", "idf", "tf", "tfidf", "tfdc"}, default="none"
+        How values are scaled for training. `coef_` is for the unscaled values, except under the last three.
     class_weight : "balanced" or dict, default=None
         A factor for each class's rows. "balanced" gives each class the same total of sample weights.
     solver : str, default="auto"

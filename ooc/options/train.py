@@ -30,6 +30,7 @@ FilePath = str | os.PathLike[str]
 
 _FILES, _OBJECTIVE, _CHOOSING, _SOLVING = "files", "the objective", "tuning and scoring", "solving"
 _OUTPUT, _TREES, _FEATURES = "what is written", "label trees", "features"
+ROW_SCALES = ("tf", "tfidf", "tfdc")  # which give each row length 1
 METRICS = (
     *("accuracy", "macro_f1", "micro_f1", "auc", "average_precision", "log_loss", "calibration_error"),
     *("precision_at_1", "precision_at_3", "precision_at_5", "ndcg_at_3", "ndcg_at_5", "recall_at_5"),
@@ -72,7 +73,7 @@ class TrainOptions:
         None,
         _OBJECTIVE,
         "the penalty is on the scaled values' weights (with a named penalty, default: none)",
-        choices=("none", "maxabs", "standard", "idf", "tf", "tfidf"),
+        choices=("none", "maxabs", "standard", "idf", *ROW_SCALES),
     )
     bias: bool = option(False, _OBJECTIVE, "add a constant feature after scaling", rivals="constant")
     intercept: bool = option(False, _OBJECTIVE, "the same, but with unpenalised weights", rivals="constant")

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.stats import entropy
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, normalize
 from sklearn.svm import LinearSVC
 
 import ooc
 from ooc.model import scaling
+from ooc_ingest.store import open_store
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +121,20 @@ def test_standard_scaling_is_the_same_problem_by_row_and_by_column(fit, counts):
     flags = {"model": "logistic", "scale": "standard", "l2": 10}
     by_row, by_column = (fit(*counts, solver=solver, **flags)[0].objective for solver in ("dual", "newton-cg"))
     assert by_row == pytest.approx(by_column, rel=3e-4)
+
+
+@pytest.mark.parametrize("solver", ["dual", "newton-cg"])
+def test_tfdc_weighs_columns_by_the_labels_of_the_rows_that_are_trained_on(fit, counts, tmp_path, solver):
+    x, y = counts
+    result, model = fit(x, y, model="logistic", scale="tfdc", l2=1, valid_fraction=0.3, solver=solver)
+    with open_store(tmp_path / "store") as store:
+        trained = store.segments[0].targets().draws >= 0.3
+    dense = x.toarray()
+    by_label = (dense[trained] > 0).T @ np.eye(3)[y[trained]]
+    overall, rows = entropy(np.bincount(y)), by_label.sum(axis=1)
+    concentration = 0.05 + np.maximum(1 - (rows * entropy(by_label, axis=1) / overall + 3) / (rows + 3), 0)
+    factors = np.sqrt(TfidfTransformer().fit(x).idf_ * concentration)
+    expected = normalize(np.where(dense > 0, 1 + np.log(np.maximum(dense, 1)), 0) * factors)
+    expected_fit, _ = fit(expected[trained], y[trained], model="logistic", l2=1, solver=solver)
+    assert result.objective == pytest.approx(expected_fit.objective, rel=3e-4)
+    assert model.predict(x) == ooc.load(tmp_path / "model").predict(expected)

@@ -255,7 +255,8 @@ class ColdSolve:
             if problem.scales_rows:  # A feature that the other rows would not have chosen is unknown, as in a new row.
                 counts = np.concatenate([some.count for some in store.feature_counts()])[late_ranks]
                 known = counts - late_counts >= store.choice.min_count
-                yield from idf_parts(store.recipe, [(late_keys[known], problem.idf(counts[known], store.rows))])
+                idf = problem.idf(late_keys[known], counts[known], store.rows)
+                yield from idf_parts(store.recipe, [(late_keys[known], idf)])
 
         return replace(final, parts=parts, extra=writer.extra | {"from_taxonomy": self._from_taxonomy})
 

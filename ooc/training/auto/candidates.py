@@ -18,10 +18,10 @@ from ooc_ingest.base.formats import TABLES
 from ooc_ingest.store import Store
 
 # A flat model's work grows with the labels, and a label tree's with their logarithm. Flat models are a little more
-# accurate while labels are few. With hundreds either may be, and past a thousand they cost far more for nothing.
+# accurate, so they are taken while they cost no more than a forest. Past a thousand labels they gain nothing.
 _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
-_LITTLE_WORK = 50_000_000
+_LITTLE_WORK, _MOST_FLAT_WORK = 50_000_000, 500_000_000
 _LEAST_ROWS_FOR_BIAS = 5000
 _OFF_CENTRE = 0.96  # of the mean square, which the squared mean has at five standard deviations from 0
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
@@ -67,7 +67,7 @@ def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[Tra
             settings.append(settings[0] | {"scale": "standard", "intercept": True})
     else:
         features = text_setting(store, costs) if _has_text(store) else {}
-        model, values = _model(store, given), describe_values(store)
+        model, values = _model(store, _merged(given, features), costs), describe_values(store)
         scalings = _scalings(store, given, model, values)
         settings = [_setting(store, costs, model, values, *scaling) for scaling in scalings]
         settings = [features | setting for setting in settings]
@@ -125,15 +125,6 @@ def _merged(given: TrainOptions, setting: dict[str, Any]) -> TrainOptions:
     return replace(given, **{name: value for name, value in setting.items() if name not in taken})
 
 
-def flat_alternative(store: Store, options: TrainOptions, given: TrainOptions, costs: Costs) -> TrainOptions | None:
-    """A flat model in place of a label tree, if it would cost little more than a forest."""
-    if options.model != LABEL_TREE or given.model != "auto" or given.trees or given.tree_from:
-        return None
-    flat = replace(options, model="ovr-hinge", bias=True, trees=None, tree_from=None)
-    is_affordable = costs.work(flat) <= max(costs.work(replace(options, trees=3)), _LITTLE_WORK)
-    return flat if is_affordable and len(store.labels) <= _MOST_FLAT_LABELS else None
-
-
 def other_loss(store: Store, options: TrainOptions, given: TrainOptions) -> TrainOptions | None:
     """The log loss in place of the squared hinge. It is flatter, so it takes a weaker penalty."""
     if options.model != "ovr-hinge" or given.model != "auto":
@@ -184,13 +175,19 @@ def _scalings(store: Store, given: TrainOptions, model: str, values: Values) -> 
     return [(name, rounded(lengths.get(name, 1.0), 1)) for name in names]
 
 
-def _model(store: Store, options: TrainOptions) -> str:
+def _model(store: Store, options: TrainOptions, costs: Costs) -> str:
     if options.model != "auto":
         return options.model
     if options.trees or options.tree_from:
         return LABEL_TREE
     tree = replace(options, model=LABEL_TREE, strengths=options.strengths or {"l2": 1.0})
-    return LABEL_TREE if len(store.labels) >= _LEAST_TREE_LABELS and can_train(tree, store) else "ovr-hinge"
+    if len(store.labels) < _LEAST_TREE_LABELS or not can_train(tree, store):
+        return "ovr-hinge"
+    if len(store.labels) > _MOST_FLAT_LABELS:
+        return LABEL_TREE
+    flat_work = costs.work(replace(options, model="ovr-hinge"))
+    is_affordable = flat_work <= min(costs.work(replace(tree, trees=3)), _MOST_FLAT_WORK) or flat_work <= _LITTLE_WORK
+    return "ovr-hinge" if is_affordable else LABEL_TREE
 
 
 def _setting(store: Store, costs: Costs, model: str, values: Values, scale: str, l2: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ooc.data.interactions import find_interactions
 from ooc.model.family_weights import kind_of
-from ooc.options.train import TrainOptions
+from ooc.options.train import ROW_SCALES, TrainOptions
 from ooc.training.auto.cost import Costs
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.features.families import TEXT_KINDS, stored_families
@@ -76,7 +76,7 @@ def within_memory(options: TrainOptions, given: TrainOptions, costs: Costs, budg
     if given.min_count is not None:
         return options
     most = budget.size // _BYTES_A_FEATURE
-    if given.max_size is not None and options.scale in ("tf", "tfidf"):  # each has an idf, even without a weight
+    if given.max_size is not None and options.scale in ROW_SCALES:  # each has an idf, even without a weight
         most = min(most, given.max_size // 16)
     while costs.size(options).features > most:
         options = with_fewer_features(options)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ooc.data.concentration import MOST_PAIRS, pair_count
 from ooc.model.saved import load_model
-from ooc.options.train import TrainOptions, flags_of
+from ooc.options.train import ROW_SCALES, TrainOptions, flags_of
 from ooc.registry import LABEL_TREE
-from ooc.training.auto.candidates import flat_alternative, mean_weight, other_loss, rounded, scaled_penalty
+from ooc.training.auto.candidates import mean_weight, other_loss, rounded, scaled_penalty
 from ooc.training.auto.choice import CHOICES
 from ooc.training.auto.cost import Costs
 from ooc.training.auto.features import (
@@ -22,7 +23,6 @@ from ooc.training.auto.features import (
 from ooc.training.auto.merit import Merit, merit_of
 from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
-from ooc.training.metric import signed
 from ooc.training.pruning import write_pruned
 from ooc.training.scoring import Scorer
 from ooc_ingest.base import clock
@@ -72,7 +72,7 @@ class Search:
             self.best = self._first_trial(candidates[0])
             for options in candidates[1:]:
                 self._try(options)
-            self._try_flat_model()
+            self._try_concentration()
             self._least_trials = len(self.trials) + 2  # the penalty matters most, so it is tuned at any cost
             self._tune_penalty()
             if self._tune_derived():
@@ -107,19 +107,19 @@ class Search:
                     raise
                 options = with_fewer_features(options)
 
-    def _try_flat_model(self) -> None:
-        """Margins of different kinds of model can't be compared, so this goes by the scores."""
-        tree = self.best
-        flat = flat_alternative(self._run.store, tree.options, self._given, self._costs)
-        if flat is not None and (trial := self._trial_if_affordable(flat)):
-            gain = signed(self._scorer.metric, trial.merit.score - tree.merit.score)
-            if gain >= 0:
-                self.best = trial
+    def _try_concentration(self) -> None:
+        """It needs several rows of each label, and a store small enough that most of its rows are counted."""
+        options = self.best.options
+        pairs = pair_count(self._costs.size(options).nonzeros, self._run.dataset)
+        is_open = self._given.scale is None and options.scale == "tfidf"
+        if is_open and (options.min_count or 1) > 1 and pairs <= 2 * MOST_PAIRS and options.model != LABEL_TREE:
+            self._least_trials = len(self.trials) + 1
+            self._try(replace(options, scale="tfdc"), -0.5)  # more often better than worse
 
     def _tune_penalty(self) -> None:
         if self._given.strengths:
             return
-        is_text = self.best.options.scale in ("tf", "tfidf")  # rows of length 1, whose best penalty varies little
+        is_text = self.best.options.scale in ROW_SCALES  # rows of length 1, whose best penalty varies little
         factors = (2.0, 0.5) if is_text else (3.0, 1 / 3)
         for factor in reversed(factors) if self.best.options.model in (LABEL_TREE, "chain") else factors:
             if self._walk(lambda options, factor=factor: scaled_penalty(options, factor)):  # type: ignore[misc]
@@ -134,12 +134,12 @@ class Search:
                 self._try(replace(self.best.options, cross=clear), 0.0)
             if len(clear) < len(every) <= _MOST_OF_ALL_CROSSES:
                 self._try(replace(self.best.options, cross=every), 0.0)
-        if self._given.bins is None and self.best.options.bins and self.best.options.scale != "tfidf":
+        if self._given.bins is None and self.best.options.bins and self.best.options.scale not in ROW_SCALES:
             self._try(replace(self.best.options, bins=None), -0.5)  # the plainer model, unless bins have some effect
         return self.best is not start
 
     def _weigh_families(self) -> None:
-        if self._given.feature_weight is not None or self.best.options.scale not in ("tf", "tfidf"):
+        if self._given.feature_weight is not None or self.best.options.scale not in ROW_SCALES:
             return
         store = self._run.store
         kinds = family_kinds(store) | ({"bins"} if self.best.options.bins else set())
@@ -156,7 +156,7 @@ class Search:
     def _tune_pruning(self) -> None:
         """Pruned copies of the best trial are scored, with no further fit."""
         whole = self.best
-        if self._given.prune is not None or not whole.options.prune or whole.options.scale not in ("tf", "tfidf"):
+        if self._given.prune is not None or not whole.options.prune or whole.options.scale not in ROW_SCALES:
             return
         for _ in range(_MOST_STEPS):
             best = self.best
