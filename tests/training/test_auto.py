@@ -135,6 +135,7 @@ def test_no_time_for_trials_still_ends_with_a_model(tmp_path):
 def test_trials_on_a_sample_do_not_lower_the_score(tmp_path, monkeypatch, model):
     monkeypatch.setattr(search, "_LEAST_WORK", 0)
     monkeypatch.setattr(search, "_LEAST_SAMPLE_ROWS", 150)
+    monkeypatch.setattr(search, "_USUAL_SAMPLE_ROWS", 150)
     monkeypatch.setattr(search, "_SHARE_OF_LAST_FIT", 0)
     result = ooc.train(stored(tmp_path, *topics(6000, labels=20)), tmp_path / "model", model=model)
     on_new_rows = ooc.load(tmp_path / "model").evaluate(*topics(4000, labels=20, seed=1))["accuracy"]

@@ -16,9 +16,8 @@ from ooc_ingest.store import Store
 # Pairs are rarer than words, so their idf is larger, and characters are commoner. At these weights a row's characters
 # count about as much as its words, and its pairs and positions half as much.
 _TEXT_WEIGHTS = {"pairs": 0.5, "chars": 1.2, "positions": 0.5}
-_LEAST_ROWS_A_LABEL = 20  # with fewer, a feature of one row may be all that is known of a label
-_LEAST_ROWS = 2000
-_MOST_WORK_WITH_CHARACTERS = 200_000_000
+_LEAST_ROWS = 2000  # with fewer, features of one row cost little, and may be all that is known of a label
+_MOST_WORK_WITH_CHARACTERS, _LEAST_COUNT_IF_COSTLY = 500_000_000, 5
 _BYTES_A_FEATURE = 256  # of --memory: room to train a block of labels at full speed, and to predict
 _FEW_FEATURES = 1 << 14
 _COUNTS = (2, 3, 5, 10, 20)
@@ -43,18 +42,20 @@ def text_setting(store: Store, costs: Costs) -> dict[str, Any]:
     weights = {kind: weight for kind, weight in _TEXT_WEIGHTS.items() if kind in kinds}
     if "numbers" in kinds and (bins := min(usual_bins(store, costs), 16)):
         weights["numbers"], setting["bins"] = 0.0, bins
-    rows_a_label = store.label_counts.mean()
-    if kinds & {"pairs", "chars"} and store.rows >= _LEAST_ROWS and rows_a_label >= _LEAST_ROWS_A_LABEL:
+    if kinds & {"pairs", "chars"} and store.rows >= _LEAST_ROWS:
         setting["min_count"] = 2
     return setting | {"feature_weight": weights or None}
 
 
 def without_costly_characters(options: TrainOptions, given: TrainOptions, costs: Costs) -> TrainOptions:
-    """Characters multiply the work by five or more, and add a point or so."""
+    """Characters multiply the work by five or more. Most of them are rare, and those only repeat a rare word."""
     weights = options.feature_weight or {}
-    if given.feature_weight is None and weights.get("chars") and costs.work(options) > _MOST_WORK_WITH_CHARACTERS:
-        return replace(options, feature_weight=weights | {"chars": 0.0})
-    return options
+    if not weights.get("chars") or costs.work(options) <= _MOST_WORK_WITH_CHARACTERS / 2:
+        return options
+    common = replace(options, min_count=given.min_count or _LEAST_COUNT_IF_COSTLY)
+    if given.feature_weight is not None or costs.work(common) <= _MOST_WORK_WITH_CHARACTERS:
+        return common
+    return replace(options, feature_weight=weights | {"chars": 0.0})
 
 
 def usual_bins(store: Store, costs: Costs) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ooc.data.concentration import MOST_PAIRS, pair_count
 from ooc.model.saved import load_model
@@ -32,7 +33,8 @@ from ooc_ingest.base.escaping import shell_words
 _LEAST_WORK = 100_000_000  # that the trials may take, however quick the last fit is
 _SHARE_OF_LAST_FIT = 0.25
 _TRIALS = 6  # that the sample is sized for
-_LEAST_SAMPLE_ROWS = 8000
+_USUAL_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 8000, 1000
+_MOST_TRIAL_WORK = 120_000_000  # up to which a sample has the usual rows
 _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
@@ -93,9 +95,11 @@ class Search:
 
     def _sample_share(self, first: TrainOptions) -> float:
         work = self._costs.work(replace(first, trees=None))
-        share = max(self._work_left / _TRIALS / work, _LEAST_SAMPLE_ROWS / self._run.store.rows)
+        rows = self._run.store.rows
+        usual = min(_USUAL_SAMPLE_ROWS / rows, _MOST_TRIAL_WORK / work)
+        share = max(self._work_left / _TRIALS / work, usual, _LEAST_SAMPLE_ROWS / rows)
         if (seconds := self._trial_seconds()) is not None:
-            share = min(share, max(seconds * _LEAST_RATE / work, 1000 / self._run.store.rows))
+            share = min(share, max(seconds * _LEAST_RATE / work, _LEAST_SAMPLE_ROWS / rows))
         return share
 
     def _first_trial(self, options: TrainOptions) -> Trial:
@@ -122,7 +126,7 @@ class Search:
         is_text = self.best.options.scale in ROW_SCALES  # rows of length 1, whose best penalty varies little
         factors = (2.0, 0.5) if is_text else (3.0, 1 / 3)
         for factor in reversed(factors) if self.best.options.model in (LABEL_TREE, "chain") else factors:
-            if self._walk(lambda options, factor=factor: scaled_penalty(options, factor)):  # type: ignore[misc]
+            if self._walk(partial(scaled_penalty, factor=factor)):
                 return
 
     def _tune_derived(self) -> bool:
@@ -150,8 +154,9 @@ class Search:
             self._try(_weighted(self.best.options, "chars", 0.0), allowed_loss=2 * _NEGLIGIBLE)
         names = [kind for kind in ("categories", "bins") if kind in kinds] + columns[1:]
         for name in names + [kind for kind in ("chars", "positions", "pairs") if kind in kinds]:
-            if not self._walk(lambda options, name=name: _weighted(options, name, 2.0)):  # type: ignore[misc]
-                self._walk(lambda options, name=name: _weighted(options, name, 0.4))  # type: ignore[misc]
+            # The best of so many would lead by luck, so a change must be clearer here.
+            if not self._walk(partial(_weighted, name=name, factor=2.0), errors=2.0):
+                self._walk(partial(_weighted, name=name, factor=0.4), errors=2.0)
 
     def _tune_pruning(self) -> None:
         """Pruned copies of the best trial are scored, with no further fit."""
@@ -171,16 +176,16 @@ class Search:
                 return
             self.best = trial
 
-    def _walk(self, step: Callable[[TrainOptions], TrainOptions]) -> bool:
+    def _walk(self, step: Callable[[TrainOptions], TrainOptions], errors: float = 1.0) -> bool:
         """Take steps while the merit rises, which may take a few to show clearly. Returns whether it rose at all."""
         start = latest = self.best
         for _ in range(_MOST_STEPS):
             count = len(self.trials)
-            self._try(step(latest.options))
+            self._try(step(latest.options), errors)
             if len(self.trials) == count:
                 break
             lead, error = self.trials[-1].merit.lead_over(latest.merit)
-            if lead <= error / 2:
+            if lead <= errors * error / 2:
                 break
             latest = self.trials[-1]
         return latest is not start
