@@ -21,7 +21,7 @@ from ooc_ingest.base.progress import Progress
 _BYTES_A_WEIGHT = 2000  # of the budget, for each that is kept of a model with another kind of penalty
 
 
-class Entries(NamedTuple):
+class WeightList(NamedTuple):
     """A list of weights, each with its key and output."""
 
     keys: np.ndarray  # uint64
@@ -29,24 +29,24 @@ class Entries(NamedTuple):
     values: np.ndarray  # float64
 
     @classmethod
-    def of(cls, block: WeightBlock) -> Entries:
+    def of(cls, block: WeightBlock) -> WeightList:
         return cls(np.repeat(block.keys, np.diff(block.indptr)), block.outputs.astype(np.int64), block.values)
 
     @classmethod
-    def join(cls, parts: Iterable[Entries]) -> Entries:
+    def join(cls, parts: Iterable[WeightList]) -> WeightList:
         nothing = cls(np.empty(0, np.uint64), np.empty(0, np.int64), np.empty(0))
         return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
-    def take(self, which: np.ndarray | slice) -> Entries:
-        return Entries(self.keys[which], self.outputs[which], self.values[which])
+    def take(self, which: np.ndarray | slice) -> WeightList:
+        return WeightList(self.keys[which], self.outputs[which], self.values[which])
 
-    def summed(self) -> Entries:
+    def summed(self) -> WeightList:
         """Sort by key and output, and add up the values that share both."""
         if not len(self.keys):
             return self
         keys, outputs, values = self.take(np.lexsort((self.outputs, self.keys)))
         starts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]) | (outputs[1:] != outputs[:-1])))
-        return Entries(keys[starts], outputs[starts], np.add.reduceat(values, starts))
+        return WeightList(keys[starts], outputs[starts], np.add.reduceat(values, starts))
 
 
 def open_warm_start(path: FilePath, output: FilePath, progress: Progress) -> SavedModel | None:
@@ -88,19 +88,19 @@ def matched_weights(model: SavedModel, target: ModelHeader) -> Iterator[WeightBl
     labels = _positions(source.labels, target.labels)
     transitions = []
     for block in model.blocks():
-        entries = Entries.of(block)
+        entries = WeightList.of(block)
         edges, moves = np.searchsorted(entries.keys, np.array([EDGE, TRANSITION], np.uint64))
         keys, old, values = entries.take(slice(edges))
-        parts = [Entries(keys, new[old], factor[old] * values) for new, factor in zip(outputs, factors, strict=True)]
+        parts = [WeightList(keys, new[old], factor[old] * values) for new, factor in zip(outputs, factors, strict=True)]
         if target.loss.sequential:
             keys, old, values = entries.take(slice(edges, moves))
             previous, following = labels[old // len(labels)], labels[old % len(labels)]
             pairs = np.where(following < 0, -1, previous * len(target.labels) + following)
-            parts.append(Entries(keys, pairs, values))
+            parts.append(WeightList(keys, pairs, values))
             keys, old, values = entries.take(slice(moves, None))
             previous = labels[keys - np.uint64(TRANSITION)]
             keys = previous.astype(np.uint64) + np.uint64(TRANSITION)
-            transitions.append(Entries(keys, labels[old], values).take(previous >= 0))
+            transitions.append(WeightList(keys, labels[old], values).take(previous >= 0))
         yield from _block(parts)
     yield from _block(transitions)  # renumbering may have reordered them across blocks
 
@@ -119,9 +119,9 @@ def _largest_weights(model: SavedModel, target: ModelHeader, count: int, whole: 
 
     With `whole`, each of their features counts as many weights as it has outputs.
     """
-    kept = Entries.join([])
+    kept = WeightList.join([])
     for block in matched_weights(model, target):
-        kept = Entries.join([kept, Entries.of(block)])
+        kept = WeightList.join([kept, WeightList.of(block)])
         if len(kept.keys) > count:
             sizes = np.where((kept.keys == CONSTANT) | (kept.keys >= TRANSITION), np.inf, np.abs(kept.values))
             kept = kept.take(np.argpartition(-sizes, count)[:count])
@@ -133,8 +133,8 @@ def _largest_weights(model: SavedModel, target: ModelHeader, count: int, whole: 
     yield from _block([kept])
 
 
-def _block(parts: list[Entries]) -> Iterator[WeightBlock]:
-    entries = Entries.join(part.take(part.outputs >= 0) for part in parts).summed()
+def _block(parts: list[WeightList]) -> Iterator[WeightBlock]:
+    entries = WeightList.join(part.take(part.outputs >= 0) for part in parts).summed()
     entries = entries.take(entries.values != 0)
     if len(entries.keys):
         keys, starts = np.unique(entries.keys, return_index=True)

@@ -19,7 +19,7 @@ from ooc.model.scaling import with_constant_name
 from ooc.model.weights import WeightBlock
 from ooc.prediction.evaluation import Scores
 from ooc.training.scoring import Scorer
-from ooc.training.warm_start import Entries, matched_weights
+from ooc.training.warm_start import WeightList, matched_weights
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.store import Store
@@ -69,16 +69,16 @@ def summarise_model(
 ) -> ModelSummary:
     """Without held-out scores it scores the training rows, unless that would cost more than an update did."""
     header, tables = model.header, [with_constant_name(store.names, model.header)]
-    strongest = by_output = Entries.join([])
+    strongest = by_output = WeightList.join([])
     highest = np.zeros(len(header.output_names))
     for entries in _entries(model):
-        strongest = _largest(Entries.join([strongest, entries]))
+        strongest = _largest(WeightList.join([strongest, entries]))
         favouring = _favouring(entries)
         np.maximum.at(highest, favouring.outputs, favouring.values)
     shown = np.zeros(len(highest), bool)
     shown[np.argsort(-highest, kind="stable")[:LABELS_SHOWN]] = True
     for entries in map(_favouring, _entries(model)):
-        by_output = _best_of_each_output(Entries.join([by_output, entries.take(shown[entries.outputs])]))
+        by_output = _best_of_each_output(WeightList.join([by_output, entries.take(shown[entries.outputs])]))
     by_label: dict[str, list[Weight]] = {}
     for weight in _named(by_output, header, tables):
         by_label.setdefault(weight[1], []).append(weight)
@@ -94,25 +94,25 @@ def summarise_model(
     )
 
 
-def _entries(model: SavedModel) -> Iterator[Entries]:
+def _entries(model: SavedModel) -> Iterator[WeightList]:
     """A model's weights. Of label trees, those with which the first tells each label from its siblings."""
     if not model.header.is_label_tree:
-        yield from map(Entries.of, model.blocks())
+        yield from map(WeightList.of, model.blocks())
         return
     for some in takewhile(lambda some: some.tree == 0, SavedForest(model).named_weights()):
         entries = _node_entries(some, ~some.children)
         yield entries.take(entries.outputs >= 0)
 
 
-def _node_entries(some: NodeWeights, outputs: np.ndarray) -> Entries:
-    return Entries(some.keys[some.features], outputs.astype(np.int64)[some.places], some.values.astype(np.float64))
+def _node_entries(some: NodeWeights, outputs: np.ndarray) -> WeightList:
+    return WeightList(some.keys[some.features], outputs.astype(np.int64)[some.places], some.values.astype(np.float64))
 
 
 def _branches(model: SavedModel, store: Store) -> list[Branch]:
-    saved, best = SavedForest(model), Entries.join([])
+    saved, best = SavedForest(model), WeightList.join([])
     children = saved.forest.children_of(0).tolist()
     for some in takewhile(lambda some: some.node == 0, saved.named_weights()):
-        best = _best_of_each_output(Entries.join([best, _favouring(_node_entries(some, np.arange(len(children))))]))
+        best = _best_of_each_output(WeightList.join([best, _favouring(_node_entries(some, np.arange(len(children))))]))
     keys, which = np.unique(best.keys, return_inverse=True)
     names, branches = store.names(keys), []
     for place, child in enumerate(children):
@@ -123,17 +123,17 @@ def _branches(model: SavedModel, store: Store) -> list[Branch]:
     return sorted(branches, key=lambda branch: -branch.size)[:BRANCHES_SHOWN]
 
 
-def _favouring(entries: Entries) -> Entries:
+def _favouring(entries: WeightList) -> WeightList:
     return entries.take((entries.values > 0) & (entries.keys < np.uint64(CONSTANT)))
 
 
-def _largest(entries: Entries) -> Entries:
+def _largest(entries: WeightList) -> WeightList:
     if len(entries.values) > WEIGHTS_SHOWN:
         entries = entries.take(np.argpartition(-np.abs(entries.values), WEIGHTS_SHOWN)[:WEIGHTS_SHOWN])
     return entries.take(np.argsort(-np.abs(entries.values), kind="stable"))
 
 
-def _best_of_each_output(entries: Entries) -> Entries:
+def _best_of_each_output(entries: WeightList) -> WeightList:
     entries = entries.take(np.lexsort((-entries.values, entries.outputs)))
     ranks = np.arange(len(entries.outputs)) - np.searchsorted(entries.outputs, entries.outputs)
     return entries.take(ranks < FEATURES_A_LABEL)
@@ -144,21 +144,21 @@ def _changes(model: SavedModel, warm: SavedModel, store: Store) -> Changes:
     changes = Changes(training=old.training, nonzeros=warm.nonzeros)
     if old.is_label_tree or new.is_label_tree:
         return changes
-    largest = Entries.join([])
+    largest = WeightList.join([])
     added = removed = kept = 0
     for now, before in _aligned(model.blocks(), matched_weights(warm, new)):
-        differences = Entries.join([now, before._replace(values=-before.values)]).summed()
+        differences = WeightList.join([now, before._replace(values=-before.values)]).summed()
         both = len(now.keys) + len(before.keys) - len(differences.keys)
         added, removed, kept = added + len(now.keys) - both, removed + len(before.keys) - both, kept + both
-        largest = _largest(Entries.join([largest, differences.take(differences.values != 0)]))
+        largest = _largest(WeightList.join([largest, differences.take(differences.values != 0)]))
     tables = [warm.names, with_constant_name(store.names, new)]
     return replace(changes, counts=(added, removed, kept), largest=tuple(_named(largest, new, tables)))
 
 
-def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Iterator[list[Entries]]:
+def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Iterator[list[WeightList]]:
     """Two models' weights, cut at the same keys."""
-    streams = [map(Entries.of, first), map(Entries.of, second)]
-    nothing = Entries.join([])
+    streams = [map(WeightList.of, first), map(WeightList.of, second)]
+    nothing = WeightList.join([])
     held = [nothing, nothing]
     while True:
         held = [part if len(part.keys) else next(stream, nothing) for part, stream in zip(held, streams, strict=True)]
@@ -170,7 +170,7 @@ def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Ite
         held = [part.take(~which) for part, which in zip(held, taken, strict=True)]
 
 
-def _named(entries: Entries, header: ModelHeader, tables: list[Callable[[np.ndarray], Strings]]) -> list[Weight]:
+def _named(entries: WeightList, header: ModelHeader, tables: list[Callable[[np.ndarray], Strings]]) -> list[Weight]:
     """Each feature's name comes from the first table that has one."""
     names: dict[int, str] = {}
     unnamed = np.unique(entries.keys[entries.keys < np.uint64(TRANSITION)])
