@@ -124,6 +124,11 @@ def _shrunk(run: Run, fitted: Fitted, limit: int) -> Fitted:
     return replace(fitted, fit=fit, shrunk=path, pruned_at=least)
 
 
+def can_start_from(warm: SavedModel, job: TrainingJob) -> bool:
+    """A label tree's weights belong to its nodes, and mean nothing to a flat model."""
+    return warm.header.is_label_tree == job.header.is_label_tree
+
+
 def _try_scoring(run: Run, scorer: Scorer, header: ModelHeader) -> None:
     """Score a model with no weights, so that rows which can't be scored are met now, and not after hours."""
     if scorer.validation is None:
@@ -152,6 +157,9 @@ def _announce(run: Run, engine: Engine, penalties: list[dict[str, float]], score
         note(f"Scoring by {scorer.metric} on {scorer.validation.rows:,} rows {source}.")
     if resumed:
         note("Resuming from the checkpoint of an interrupted run.")
+    elif run.warm is not None and not can_start_from(run.warm, job):
+        kinds = run.warm.header.kind, job.header.kind
+        note(f"{run.given.warm_start} is a {kinds[0]} model, which can't start a {kinds[1]} one. This is a cold start.")
     elif run.warm is not None:
         shared, name = shared_labels(run.warm.header, job.header), run.given.warm_start or run.output
         if not shared:

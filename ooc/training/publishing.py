@@ -15,7 +15,7 @@ from ooc.training.assessment import Assessment
 from ooc.training.auto.choice import CHOICES, Choice, chosen_flags
 from ooc.training.context import Run
 from ooc.training.destinations import check_model_path
-from ooc.training.fitting import Fitted
+from ooc.training.fitting import Fitted, can_start_from
 from ooc.training.report.page import write_report
 from ooc.training.report.summary import ModelSummary, summarise_model
 from ooc.training.result import ModelRefused, Refusal, TrainResult
@@ -148,7 +148,7 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         evaluations=run.work["evaluations"],
         bytes_read=run.work["bytes_read"],
         resumed=fitted.checkpoint.resumed,
-        warm_started=run.warm is not None,
+        warm_started=run.warm is not None and can_start_from(run.warm, fitted.job),
         metric=assessment.metric,
         score=assessment.score,
         path=path if fitted.options.path else [],
