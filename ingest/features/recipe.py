@@ -71,6 +71,7 @@ class Recipe:
     # label columns are the "levels" of a path.
     label_form: str | None = None
     class_names: tuple[str, ...] = ()  # of the labels 0, 1, 2 and so on, if the first input had them
+    time_formats: tuple[tuple[str, str], ...] = ()  # columns of times that are not ISO's, each with its strptime format
     label_width: int | None = None  # the length of those vectors
     delimiter: str | None = None  # of the first table
 
@@ -98,6 +99,7 @@ class Recipe:
             object.__setattr__(self, name, tuple(unicodedata.normalize("NFC", str(item)) for item in items))
         if self.columns is not None:
             object.__setattr__(self, "columns", tuple(tuple(column) for column in self.columns))
+        object.__setattr__(self, "time_formats", tuple(map(tuple, self.time_formats)))
         self._check()
 
     def _check(self) -> None:

@@ -27,7 +27,7 @@ from ooc_ingest.formats.tables.columns import (
     TIME,
 )
 from ooc_ingest.formats.tables.numbers import readings
-from ooc_ingest.formats.tables.times import seconds_of
+from ooc_ingest.formats.tables.times import seconds_of, time_format
 
 _FEWEST_ROWS = 10  # below which the cells of any column may all differ by chance
 _MISSING = {"", *PLACEHOLDERS, *map(str.upper, PLACEHOLDERS), *map(str.title, PLACEHOLDERS)}
@@ -56,6 +56,8 @@ def infer_role(name: str, cells: Sequence[Any], typed: bool) -> str:
     if role not in (CATEGORY, CODE):
         return TIME if role == DATE else role
     strings = filled(cells)
+    if format_of_times(strings):
+        return TIME
     if is_text(name, strings):
         return TEXT
     return IGNORED if _nearly_all_differ(strings) else role
@@ -72,6 +74,11 @@ def form_of(cells: Sequence[Any], kind: str) -> str:
     if kind == CATEGORY and strings and all(map(_DATE.fullmatch, strings)):
         return DATE
     return CODE if kind == CATEGORY and are_codes(strings) else kind
+
+
+def format_of_times(cells: Sequence[Any]) -> str | None:
+    """For times that are not written as ISO has them."""
+    return time_format(dict.fromkeys(filled(cells[:SAMPLE_ROWS])))
 
 
 def sole_role(cells: Sequence[Any], typed: bool) -> str:

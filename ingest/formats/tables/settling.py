@@ -24,6 +24,7 @@ from ooc_ingest.formats.tables.columns import (
     NUMBER,
     SAMPLE_ROWS,
     TEXT,
+    TIME,
     WEIGHT,
     Schema,
     folded,
@@ -35,7 +36,7 @@ from ooc_ingest.formats.tables.label_forms import settle_label_columns, settle_l
 from ooc_ingest.formats.tables.lists import are_nested, parse_nested
 from ooc_ingest.formats.tables.partitions import partition_of
 from ooc_ingest.formats.tables.records import Sample, sample_columns
-from ooc_ingest.formats.tables.roles import filled, form_of, infer_role, sole_role
+from ooc_ingest.formats.tables.roles import filled, form_of, format_of_times, infer_role, sole_role
 from ooc_ingest.formats.tables.tokens import refuse_token_lists, settle_tokens
 
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.[0-9]+)*|level_[0-9]+|__index_level_[0-9]+__|__null_dask_index__")
@@ -62,8 +63,8 @@ def open_schema(
     nested = [name for name, kind in recipe.columns or () if kind == NESTED and name in sample]
     schema = _schema(recipe, _parsed(sample, nested, recipe), source, index)
     schema.check(reading, fixed, labelled)
-    if is_ingest(reading) and not recipe.sequences:
-        for doubt in doubts(schema, sample):
+    if not recipe.sequences:
+        for doubt in doubts(schema, sample, is_ingest(reading)):
             reading.warn(doubt)
     return schema
 
@@ -97,7 +98,7 @@ def settle_columns(
     flagged = named_columns(recipe)
     label = recipe.label or ("label" if labelled and not recipe.label_columns else None)
     settled = settle_label_columns(replace(recipe, label=label), sample)
-    roles, left_out = {}, {}
+    roles, left_out, time_formats = {}, {}, []
     for written, cells in (sample | {name: [value] for name, value in schema.partition.items()}).items():
         name, kind, _ = schema[written]
         if kind == LABEL and label is None:
@@ -111,12 +112,14 @@ def settle_columns(
             roles[name] = infer_role(name, cells, typed or written not in own_columns)
             if roles[name] == IGNORED:
                 left_out[name] = cells
+            elif roles[name] == TIME and (form := format_of_times(cells)):
+                time_formats.append((name, form))
         elif kind in (TEXT, NUMBER, CATEGORY) or name not in flagged:
             roles[name] = form_of(cells, kind)
     if set(roles.values()) == {IGNORED}:
         roles |= {name: sole_role(cells, typed) for name, cells in left_out.items()}
     texts = dict.fromkeys([*recipe.text, *(name for name, role in roles.items() if role == TEXT)])
-    return replace(settled, text=tuple(texts), columns=tuple(roles.items()))
+    return replace(settled, text=tuple(texts), columns=tuple(roles.items()), time_formats=tuple(time_formats))
 
 
 def _check_ignored(schema: Schema) -> None:

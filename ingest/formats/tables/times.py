@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -15,6 +16,19 @@ _SECOND = timedelta(seconds=1)
 _DAY = 86_400
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from 1970-01-01
 _MILLISECONDS = re.compile(r"-?[0-9]{11,14}")  # since 1970, as pandas writes JSON unless it is told otherwise
+_LOCAL_DATE = re.compile(r"[0-9]{1,4}[-/. ]\w{1,3}[-/. ][0-9]|\w{3} [0-9]{1,2}, ")
+_DATE_FORMATS = (
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d-%m-%Y",
+    "%m-%d-%Y",
+    "%d.%m.%Y",
+    "%Y/%m/%d",
+    "%d %b %Y",
+    "%d-%b-%Y",
+    "%b %d, %Y",
+)
+_CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _SECONDS = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
 _PRINTED_DURATION = re.compile(rf"(-?[0-9]{{1,9}}) days?(?:,? \+?([0-9]{{1,2}}):([0-9]{{2}}):{_SECONDS})?")
 _ISO_DURATION = re.compile(rf"P(-?[0-9]{{1,9}})DT([0-9]{{1,2}})H([0-9]{{1,2}})M{_SECONDS}S")
@@ -33,13 +47,22 @@ def seconds_of(cell: str) -> float | None:
     return days * _DAY + hours * 3600 + minutes * 60 + seconds
 
 
-def time_parts(cells: Cells) -> list[Cells]:
+def time_format(cells: Collection[str]) -> str | None:
+    """The one format for `strptime` that all the cells have. None if there is none, or if day and month may swap."""
+    if not cells or not all(_LOCAL_DATE.match(cell) for cell in cells):
+        return None
+    formats = (date + clock for date in _DATE_FORMATS for clock in _CLOCK_FORMATS)
+    fitting = [form for form in formats if all(epoch_seconds(cell, form) is not None for cell in cells)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def time_parts(cells: Cells, form: str | None) -> list[Cells]:
     """Times as the categories `year 2024`, `month 03`, `day 04`, `Monday` and `hour 09`, in UTC if they have a zone.
 
     Midnight is a date alone, and has no hour. A cell that is no time stays as it is.
     """
     strings, _, (codes,) = encode([cells])
-    seconds = np.array(list(map(_epoch_seconds, strings.tolist())), np.float64)[codes]
+    seconds = np.array([epoch_seconds(cell, form) for cell in strings.tolist()], np.float64)[codes]
     is_time = ~np.isnan(seconds)
     times = Cells(cells.rows, cells.fields, seconds).where(is_time)
     days, of_day = np.divmod(times.values.astype(np.int64), _DAY)
@@ -61,12 +84,18 @@ def _named(unit: str, numbers: np.ndarray) -> Spans:
     return Spans.of([f"{unit} {number:02}" for number in used.tolist()])[codes]
 
 
-def _epoch_seconds(cell: str) -> int | None:
+def epoch_seconds(cell: str, form: str | None) -> int | None:
+    """Of a time that is written as ISO has it, in milliseconds, or in this format."""
     cell = cell.strip().removesuffix(" UTC")
-    if cell[4:5] != "-":
-        return int(cell) // 1000 if _MILLISECONDS.fullmatch(cell) else None
     try:
-        moment = datetime.fromisoformat(cell)
+        if cell[4:5] == "-" and cell[:4].isdecimal():
+            moment = datetime.fromisoformat(cell)
+        elif _MILLISECONDS.fullmatch(cell):
+            return int(cell) // 1000
+        elif form is None:
+            return None
+        else:
+            moment = datetime.strptime(cell, form)
         return ((moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH) // _SECOND
     except (ValueError, OverflowError):
         return None

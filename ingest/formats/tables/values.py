@@ -49,10 +49,11 @@ def values_of(table: Table) -> Values:
     for cells in table.strings:
         _, kind, form = table.columns[cells.fields[0]]
         if kind == TEXT:
-            fields = np.flatnonzero(np.bincount(cells.fields)).tolist()
-            texts += [(table.columns[field].name, cells.where(cells.fields == field)) for field in fields]
+            texts += _by_column(table, cells)
         elif form == TIME:
-            categories += time_parts(cells)
+            formats = dict(table.schema.recipe.time_formats)
+            for name, own in _by_column(table, cells):
+                categories += time_parts(own, formats.get(name))
         elif kind == CATEGORY or (kind == MIXED and table.decimals is None):
             categories.append(cells)
         elif kind in numeric:
@@ -72,6 +73,11 @@ def values_of(table: Table) -> Values:
         weights = np.minimum(np.abs(weights), FLOAT32_MAX).astype(np.float32)
     joined = joined._replace(values=joined.values.astype(np.float32))
     return Values(joined.where(joined.values != 0), categories, texts, weights, faults)
+
+
+def _by_column(table: Table, cells: Cells) -> list[tuple[str, Cells]]:
+    fields = np.flatnonzero(np.bincount(cells.fields)).tolist()
+    return [(table.columns[field].name, cells.where(cells.fields == field)) for field in fields]
 
 
 def _joined(parts: list[Cells]) -> Cells:

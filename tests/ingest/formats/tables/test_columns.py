@@ -88,9 +88,21 @@ def test_a_time_gives_its_parts(tmp_path, kind):
     assert read(later, result.recipe).features == [*features[:2], {"at=soon": 1}]
 
 
-def test_dates_in_another_spelling_get_a_warning_at_an_append(tmp_path):
+@pytest.mark.parametrize("written", ["%d/%m/%Y", "%m/%d/%Y %I:%M %p", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y"])
+def test_the_first_inputs_order_of_day_and_month_holds_for_later_rows(tmp_path, written):
+    first, later = (f"label,at\na,{pd.Timestamp(2024, 3, number):{written}}\n" for number in (25, 4))
+    result = read(save(tmp_path, later + "a,2024-03-04\n"), read(save(tmp_path, first)).recipe)
+    assert (result.features, result.warnings) == ([day("at", 2024, 3, 4, "Monday")] * 2, [])
+
+
+def test_dates_whose_day_and_month_may_swap_stay_categories(tmp_path):
+    assert read(save(tmp_path, "label,at\na,04/03/2024\n")).features == [{"at=04/03/2024": 1}]
+
+
+def test_dates_in_another_spelling_get_a_warning(tmp_path):
     recipe = read(save(tmp_path, "label,day\na,2023-05-06\n")).recipe
-    assert "'06/05/2023'" in read(save(tmp_path, "label,day\na,06/05/2023\n"), recipe).warnings[0]
+    for reading in ({}, PREDICTING):
+        assert "'06/05/2023'" in read(save(tmp_path, "label,day\na,06/05/2023\n"), recipe, reading).warnings[0]
 
 
 def test_strings_that_spell_a_number_twice_are_codes(tmp_path):
