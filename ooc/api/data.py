@@ -71,6 +71,8 @@ def as_sources(data: Any, recipe: Recipe, labels: Any = None, weights: Any = Non
     if recipe.sequences:
         _require(recipe, "sequences of feature dicts", "crfsuite", "vw")
         return [SequenceSource(data, labels, weights)]
+    if isinstance(data, list) and set(map(type, data)) == {dict}:  # more of a list's rows settle its columns
+        return [RowSource(data, labels, weights)]
     return [RowSource(_without_number_lists(data), labels, weights)]
 
 

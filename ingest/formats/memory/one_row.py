@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from datetime import date
 from functools import lru_cache
 from typing import Any
 
@@ -22,11 +23,13 @@ from ooc_ingest.formats.tables.columns import (
     MIXED,
     NUMBER,
     TEXT,
+    TIME,
     column_families,
     folded,
     in_family,
     named_columns,
 )
+from ooc_ingest.formats.tables.times import epoch_seconds, parts_of
 
 _LONGEST_NAME = 200  # which bounds the caches
 
@@ -44,6 +47,7 @@ class OneRow:
         self._kinds = named_columns(recipe) if self._usable else {}
         if recipe.label is None and "label" not in dict(recipe.columns or ()):  # the labels came beside the rows
             self._kinds.pop("label", None)
+        self._time_formats = dict(recipe.time_formats)
         self._folded_names = set(map(folded, self._kinds))
         self._forms = {name: kind for name, kind in recipe.columns or () if kind != self._kinds.get(name)}
         texts = [name for name, kind in self._kinds.items() if kind == TEXT]
@@ -61,6 +65,11 @@ class OneRow:
             kind = self._kinds.get(name, MIXED)
             if kind == TEXT and type(value) is str:
                 texts[name] = value
+            elif self._forms.get(name) == TIME and isinstance(value, str | date):
+                if (seconds := epoch_seconds(str(value), self._time_formats.get(name))) is None:
+                    return None
+                first_key = self._families.get(name)
+                others |= {in_family(_key(f"{name}={part}"), first_key): 1.0 for part in parts_of(seconds)}
             elif value is not None and kind in (TEXT, NUMBER, CATEGORY, MIXED):
                 feature = self._feature(name, kind, value)
                 if feature is None or feature[0] in others:

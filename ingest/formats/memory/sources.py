@@ -6,7 +6,7 @@ lines. A generator is read once, a batch at a time.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -24,7 +24,7 @@ from ooc_ingest.formats.memory.matrix import MatrixSource
 from ooc_ingest.formats.memory.rows import Chunk, MemorySource, beside, chunks, peeked
 from ooc_ingest.formats.memory.sequences import SequenceSource
 from ooc_ingest.formats.tables.cells import LISTS
-from ooc_ingest.formats.tables.columns import NUMBER, TEXT, Schema, folded, named_columns
+from ooc_ingest.formats.tables.columns import IGNORED, NUMBER, TEXT, Schema, folded, named_columns, sample_rows
 from ooc_ingest.formats.tables.features import table_batches
 from ooc_ingest.formats.tables.label_forms import settle_label_columns, settle_labels
 from ooc_ingest.formats.tables.records import sample_columns, value_at
@@ -36,6 +36,7 @@ from ooc_ingest.formats.tables.tokens import refuse_token_lists
 __all__ = ["FrameSource", "MatrixSource", "RowSource", "SequenceSource"]
 
 _SAMPLE_ROWS = 100  # of a generator, whose rows may be large
+_FEWEST_TABLE_ROWS = 10
 
 
 class RowSource(MemorySource):
@@ -63,20 +64,31 @@ class RowSource(MemorySource):
         if isinstance(labels[0], LISTS):
             name = recipe.label or "labels"
             refuse_token_lists(name, sample | {name: labels}, self.name)
-        # Only text is inferred. Dicts are often features already, with any keys and any type of value.
+        if len(records) == len(labels) and _are_a_table(records):
+            recipe = settle_columns(recipe, sample, self, True, in_rows)
+            # A generator's first rows are too few to show that a column only names the rows.
+            columns = [
+                column for column in recipe.columns or () if column[1] != IGNORED or isinstance(self._rows, Sized)
+            ]
+            recipe = replace(recipe, columns=tuple(columns))
+            return recipe if in_rows else settle_labels(recipe, labels)
+        # Other dicts are features already, with any keys and any type of value, so only text is inferred.
         named = set(map(folded, named_columns(recipe)))
         inferred = [name for name in sample if folded(name) not in named and is_text(name, filled(sample[name]))]
         texts = (*recipe.text, *inferred)
-        columns = [(name, TEXT) for name in texts] + [(name, NUMBER) for name in recipe.number]
-        recipe = settle_label_columns(replace(recipe, text=texts, columns=tuple(columns)), sample)
+        named_kinds = [(name, TEXT) for name in texts] + [(name, NUMBER) for name in recipe.number]
+        recipe = settle_label_columns(replace(recipe, text=texts, columns=tuple(named_kinds)), sample)
         return settle_labels(recipe, labels)
 
     def _first(self, recipe: Recipe) -> tuple[list[Mapping[Any, Any]], list[Any], bool]:
         """The first rows that are dicts, the first labels, and whether those stand in the dicts."""
-        self._rows, rows = peeked(self._rows, _SAMPLE_ROWS)
+        count = _SAMPLE_ROWS
+        if isinstance(self._rows, list | tuple) and self._rows and isinstance(self._rows[0], Mapping):
+            count = sample_rows(recipe, len(self._rows[0]))
+        self._rows, rows = peeked(self._rows, count)
         labels = [row[1] for row in rows if _has_label(row)]
         if self._labels is not None:
-            self._labels, labels = peeked(self._labels, _SAMPLE_ROWS)
+            self._labels, labels = peeked(self._labels, count)
         if not rows or (self._labels is not None and not labels):
             raise DataError("There are no rows to read. A generator can be read only once.")
         records = [
@@ -122,6 +134,15 @@ class RowSource(MemorySource):
                 raise DataError(schema.lacks(names[0], flag))
         schema.find_carried(reading, header)
         return schema
+
+
+def _are_a_table(records: list[Mapping[Any, Any]]) -> bool:
+    """Whether several dicts have the same names as keys, none of which has both strings and numbers."""
+    if len(records) < _FEWEST_TABLE_ROWS or any(record.keys() != records[0].keys() for record in records):
+        return False
+    types = [{type(record[key]) for record in records} for key in records[0]]
+    is_mixed = any(str in own and not own.isdisjoint((int, float)) for own in types)
+    return not is_mixed and all(type(key) is str for key in records[0])
 
 
 def _add_row(table: Table, row: int, features: Any) -> None:

@@ -15,7 +15,7 @@ _EPOCH = datetime(1970, 1, 1)
 _SECOND = timedelta(seconds=1)
 _DAY = 86_400
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from 1970-01-01
-_MILLISECONDS = re.compile(r"-?[0-9]{11,14}")  # since 1970, as pandas writes JSON unless it is told otherwise
+_MILLISECONDS = re.compile(r"-?[0-9]{11,13}")  # since 1970, as pandas writes JSON unless it is told otherwise
 _LOCAL_DATE = re.compile(r"[0-9]{1,4}[-/. ]\w{1,3}[-/. ][0-9]|\w{3} [0-9]{1,2}, ")
 _DATE_FORMATS = (
     "%d/%m/%Y",
@@ -35,7 +35,8 @@ _ISO_DURATION = re.compile(rf"P(-?[0-9]{{1,9}})DT([0-9]{{1,2}})H([0-9]{{1,2}})M{
 
 
 def normal_date(cell: str) -> str:
-    return normal_time(str(np.datetime64(int(cell), "ms"))) if _MILLISECONDS.fullmatch(cell) else cell
+    is_epoch = 11 <= len(cell) <= 14 and cell.isascii() and cell.removeprefix("-").isdigit()
+    return normal_time(str(np.datetime64(int(cell), "ms"))) if is_epoch else cell
 
 
 def seconds_of(cell: str) -> float | None:
@@ -77,6 +78,18 @@ def time_parts(cells: Cells, form: str | None) -> list[Cells]:
         times._replace(values=Spans.of(_WEEKDAYS)[days % 7]),
         times._replace(values=_named("hour", of_day // 3600)).where(of_day > 0),
     ]
+
+
+def parts_of(seconds: int) -> list[str]:
+    """What `time_parts` gives for one time."""
+    moment = _EPOCH + seconds * _SECOND
+    parts = [
+        f"year {moment.year:02}",
+        f"month {moment.month:02}",
+        f"day {moment.day:02}",
+        _WEEKDAYS[seconds // _DAY % 7],
+    ]
+    return [*parts, f"hour {moment.hour:02}"] if seconds % _DAY else parts
 
 
 def _named(unit: str, numbers: np.ndarray) -> Spans:

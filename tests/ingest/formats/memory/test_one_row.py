@@ -15,7 +15,7 @@ CELLS = (
 )
 ROWS = st.fixed_dictionaries(
     {"text": TEXTS},
-    optional={"note": TEXTS, "n": st.sampled_from([0, 1, 7.25])}
+    optional={"note": TEXTS, "n": st.sampled_from([0, 1, 7.25]), "at": st.datetimes() | st.dates().map(str)}
     | dict.fromkeys(("town", "code", "new", "label", "key"), CELLS),
 )
 STEPS = st.fixed_dictionaries(
@@ -33,7 +33,12 @@ STEPS = st.fixed_dictionaries(
 
 
 def recipe_of(**flags):
-    columns = [(name, "text") for name in flags["text"]] + [("n", "number"), ("town", "category"), ("code", "code")]
+    columns = [(name, "text") for name in flags["text"]] + [
+        ("n", "number"),
+        ("town", "category"),
+        ("code", "code"),
+        ("at", "time"),
+    ]
     return Recipe("csv", id="key", columns=columns, **flags)
 
 

@@ -91,7 +91,7 @@ def test_a_time_gives_its_parts(tmp_path, kind):
 @pytest.mark.parametrize("written", ["%d/%m/%Y", "%m/%d/%Y %I:%M %p", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y"])
 def test_the_first_inputs_order_of_day_and_month_holds_for_later_rows(tmp_path, written):
     first, later = (f"label,at\na,{pd.Timestamp(2024, 3, number):{written}}\n" for number in (25, 4))
-    result = read(save(tmp_path, later + "a,2024-03-04\n"), read(save(tmp_path, first)).recipe)
+    result = read(save(tmp_path, later + "a,2024-03-04\n"), read(save(tmp_path, first, "first")).recipe)
     assert (result.features, result.warnings) == ([day("at", 2024, 3, 4, "Monday")] * 2, [])
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from ooc_ingest.formats.tables.roles import infer_role
 from tests.ingest.formats.tables.reading import read, save
-from tests.ingest.formats.tables.writers import FILES, TABLES
+from tests.ingest.formats.tables.writers import TABLES
 
 RANDOM = np.random.default_rng(0)
 WORDS = ["late", "parcel", "refund", "card", "login", "help", "again", "thanks", "order", "today"]
@@ -62,7 +62,7 @@ def test_a_column_has_the_same_role_typed_and_written(role, name):
     assert infer_role(name, cells, typed=True) == infer_role(name, list(map(str, cells)), typed=False) == role
 
 
-@pytest.mark.parametrize("kind", [*FILES, "pandas", "arrow"])
+@pytest.mark.parametrize("kind", TABLES)
 def test_every_kind_of_table_infers_roles_and_flags_overrule_them(tmp_path, kind):
     frame = pd.DataFrame({"label": "a", "body": phrases(6, 12), "row": range(500, 512), "shop_id": [7, 8] * 6})
     source = TABLES[kind](tmp_path, frame)
