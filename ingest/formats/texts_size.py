@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from ooc_ingest.base.batch import Batch
 
 _CHARS, UNSPACED_CHARS = (2, 5), (1, 3)
-_TEXT_FOR_CHARS, _TEXT_FOR_POSITIONS = 7 * MB, 32 * MB  # in bytes of words, each with a space
+_TEXT_FOR_CHARS, _TEXT_FOR_POSITIONS = 5 * MB, 32 * MB  # in bytes of words, each with a space
+_SHORT_TEXT = 200  # bytes a row. Such rows have few words, so characters are worth twice the time
 _GROWTH = 4  # how much larger a store that takes appends is expected to become
 _LARGE_INPUT = 64 * MB  # as it is stored. It is not worth measuring
 _MOST_KEPT = 8 * MB  # of a pipe or a generator, to be read again. A longer one counts as large
@@ -53,22 +54,25 @@ def with_families(recipe: Recipe, sources: Sequence[Source], reading: Reading, g
     scale = _GROWTH if grows else 1
     text = _measure(replace(recipe, ngrams=1, values="raw", normalize=None), sources, reading, scale)
     chars = UNSPACED_CHARS if 2 * text.unspaced_bytes > text.word_bytes else _CHARS
+    for_chars = _TEXT_FOR_CHARS * (2 if text.word_bytes <= _SHORT_TEXT * text.rows else 1)
     return replace(
         recipe,
         ngrams=2,
-        chars=chars if text.is_whole and scale * text.word_bytes <= _TEXT_FOR_CHARS else None,
+        chars=chars if text.is_whole and scale * text.word_bytes <= for_chars else None,
         positions=text.is_whole and recipe.values != "binary",
     )
 
 
 @dataclass
 class _Text:
+    rows: int = 0
     word_bytes: float = 0
     unspaced_bytes: float = 0  # of those, in scripts without spaces
     is_whole: bool = False  # it was read to its end
 
     def add(self, batch: Batch, recipe: Recipe) -> None:
         assert batch.names is not None
+        self.rows += batch.rows
         counts = np.bincount(batch.columns, batch.values, len(batch.keys))
         for (kind, column), family in families_of(recipe).items():
             if kind == "words":

@@ -130,6 +130,7 @@ def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indp
     """
     size, end, previous = 0, np.uint32(0), np.uint64(0)
     for index in range(len(keys)):
+        prefetch(cursors, np.int64(order[min(index + _AHEAD, len(keys) - 1)]))
         key, place = keys[index], order[index]
         count = cursors[place]
         if count:
@@ -145,6 +146,7 @@ def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indp
 def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> None:
     out_offsets[0] = end = 0
     for index in range(len(chosen)):
+        prefetch(offsets, np.int64(chosen[min(index + _AHEAD, len(chosen) - 1)]))
         end += np.int64(offsets[chosen[index] + 1]) - np.int64(offsets[chosen[index]])
         out_offsets[index + 1] = end
 
@@ -156,8 +158,8 @@ def take_strings(
     """`data` and `out` have COPY_BLOCK bytes to spare."""
     last = len(chosen) - 1
     for index in range(len(chosen)):
-        prefetch(offsets, np.int64(chosen[min(index + 32, last)]))
-        prefetch(data, np.int64(offsets[chosen[min(index + 16, last)]]))
+        prefetch(offsets, np.int64(chosen[min(index + _AHEAD, last)]))
+        prefetch(data, np.int64(offsets[chosen[min(index + _AHEAD // 2, last)]]))
         start, at = np.int64(offsets[chosen[index]]), np.int64(out_offsets[index])
         while at < out_offsets[index + 1]:
             copy_block(data, start, out, at)  # type: ignore[call-arg]

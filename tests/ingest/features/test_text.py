@@ -173,7 +173,8 @@ def test_steps_put_no_key_in_a_family():
         (["a short text"], {"ngrams": 1}, (1, None, False)),
         (["a short text"], {"chars": "3-4"}, (1, (3, 4), False)),
         (["a short text"], {"degree": 2}, (1, None, False)),
-        (["word " * 100] * 5, {}, (2, None, True)),
+        (["word " * 10] * 30, {}, (2, (2, 5), True)),
+        (["word " * 100] * 3, {}, (2, None, True)),
         (["word " * 100] * 50, {}, (2, None, False)),
     ],
 )
