@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ooc_ingest.store import Segment
 
 _JUDGED_APART = 10  # the newest batches. Those before them are judged as one
 _SAMPLED_SEGMENTS = 4
+_WHOLE_NONZEROS = 1 << 19  # Up to here a sample is not cut up, since a label tree loads its nodes for each piece.
+_DRAWS = 1 << 24  # that there can be
 _FEWEST_LABEL_ROWS = 5
 ROWS_OF_A_GROUP = 5  # The rows of a sequence, or of a value of --split-by, tell as much as this many at most.
 # Corrected labels disagree with the old model, which learnt the wrong ones. So only a flood of them is judged.
@@ -128,11 +130,26 @@ class NewRows:
                 label_rows[:] += _label_rows(segment, mask, len(label_rows))
                 batch = rows_of(segment, mask)
                 empty.append(np.count_nonzero(np.diff(batch.indptr) <= store.recipe.bias))
-                yield from in_pieces(replace(batch, source=str(store.path)))
+                batch.source = str(store.path)
+                yield from [batch] if len(batch.columns) <= _WHOLE_NONZEROS else in_pieces(batch)
 
         validation = ValidationSet(class_weighted(batches(), store, self._run.given), self._run.scratch)
         independent_rows = min(validation.rows, ROWS_OF_A_GROUP * len(np.unique(np.concatenate(draws))))
         return Sample(masks, validation, independent_rows, label_rows, int(sum(empty)))
+
+    def share_in_met_groups(self, sample: Sample) -> float:
+        """Under --split-by, the share of the sample's rows whose group has other rows that the model was trained on."""
+        if not self._store.recipe.split_by:
+            return 0.0
+        is_met, draws = np.zeros(_DRAWS, bool), []
+        for number, segment in enumerate(self._store.segments):
+            own, met = (segment.targets().draws * _DRAWS).astype(np.int32), ~in_batches(segment, self._batches)
+            if self._seen is not None and not met.all():
+                identities = segment.identities()
+                met |= (identities <= self._seen.limit) & ~self._seen.surely_lacks(identities)
+            is_met[own[met]] = True
+            draws += [own[sample.masks[number]]] if number in sample.masks else []
+        return float(is_met[np.concatenate(draws)].mean())
 
     def _with(self, batches: Collection[int]) -> Iterator[tuple[int, Segment]]:
         wanted = set(batches)

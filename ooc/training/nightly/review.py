@@ -25,7 +25,8 @@ from ooc_ingest.base.progress import begin_stage
 _SAMPLED_ROWS, _SAMPLED_TREE_ROWS = 10_000, 1000  # a label tree takes far longer over a row
 _REMEMBERED_ROWS = 2000  # A running mean follows about this many of the latest rows.
 _FEWEST_TO_CALIBRATE = 30
-_NARROW = 0.2
+_NARROW = 0.2  # by `gate.narrowness`
+_MET_GROUPS = 0.1  # of a sample's rows. A model does far better on a group that it has met than on a new one
 _TRAINING_SKILL = 0.3  # of a model's lead over guessing on its own rows, that it is sure to keep on new ones
 
 
@@ -136,12 +137,13 @@ class Review:
         """The sample of new rows, if it is a fair test of the old model."""
         return self.sample if self.refusal is None and self.new_rows.are_surely_unseen else None
 
-    @property
+    @functools.cached_property
     def typical_sample(self) -> Sample | None:
-        """The same, if it also has the usual mix of labels, and so can stand for the rows to come."""
+        """The same, if it can stand for the rows to come: it has the usual mix of labels, and its groups are new."""
         sample = self.fair_sample
-        is_typical = sample and gate.narrowness(sample, self.labels.rows) < _NARROW + 1 / sample.batches.rows
-        return sample if is_typical else None
+        if sample is None or gate.narrowness(sample, self.labels.rows) > _NARROW + 1 / sample.batches.rows:
+            return None
+        return sample if self.new_rows.share_in_met_groups(sample) <= _MET_GROUPS else None
 
     def running_mean(self, earlier: float | None, metric: str) -> float | None:
         """An earlier estimate of the old model's score, moved towards what it scored on the new rows."""
