@@ -6,6 +6,7 @@ from typing import Any
 
 from ooc.methods.base import Method, Request
 from ooc.methods.job import Trainer, TrainingJob
+from ooc.methods.state import can_keep_state
 from ooc.penalties.base import Penalty
 
 _MOST_L1 = 10  # times l2. Beyond it few weights are left, and a working set of them is the quicker way
@@ -42,6 +43,8 @@ class DualCoordinateDescent(DualMethod, name="dual-cd", solver="dual"):
     def is_quick(self, job: TrainingJob) -> bool:
         store, problem = job.store, job.problem
         loss: Any = problem.loss
+        if job.state is not None and job.state.fields:
+            return True
         if not super().is_quick(job):
             return False
         if job.cluster is not None and not loss.one_vs_rest:  # a softmax is one task, for one worker
@@ -51,17 +54,28 @@ class DualCoordinateDescent(DualMethod, name="dual-cd", solver="dual"):
         stiffness = loss.largest_curvature * squares / store.rows / job.penalty.l2
         return stiffness <= (_STIFFEST_IF_WIDE if is_wide else _STIFFEST)
 
+    def updates(self, job: TrainingJob) -> bool:
+        """Balanced class weights move with every row."""
+        is_wanted = job.state is not None and job.options.class_weight != "balanced"
+        return is_wanted and can_keep_state(job.store, job.options)
+
     def warm_up(self, job: TrainingJob) -> None:
         from ooc.methods.dual_cd.source import warm_up
 
         warm_up(job.dtype)
 
     def trainer(self, job: TrainingJob) -> Trainer:
+        if self.updates(job):
+            from ooc.methods.dual_cd.update import FlatUpdatingTrainer
+
+            return FlatUpdatingTrainer(job)
         from ooc.methods.dual_cd.trainer import DualTrainer
 
         return DualTrainer(job)
 
     def scratch_bytes(self, job: TrainingJob) -> tuple[int, int]:
+        if job.state is not None and job.state.fields:
+            return 0, 0
         # All the rows go to scratch, or none. Copies of the active rows, and their duals, may join them.
         rows, nonzeros = job.training_size
         held = 8 * nonzeros + 40 * rows
