@@ -20,7 +20,7 @@ from ooc.methods.prox_qn.sampled.sample import SAMPLE_LEAVES
 from ooc.methods.prox_qn.working_set import WorkingSet
 from ooc_ingest.store.segment import Segment
 
-_DRAWS = 12  # for a row, on average
+_DRAWS = 8  # for a row, on average
 
 
 class SampledRows(NamedTuple):

@@ -22,10 +22,12 @@ from ooc.penalties.base import Outside, Penalty
 
 OUTGROWN = "the working set has outgrown memory"
 _STEPS = 30  # on a model, at most: about the cost of the rest of an epoch
+_EARLY_STEPS = 16  # while violators are waiting to enter, since the next scan gains more than further steps do
 _FIRST_DAMPING = 0.02  # curvature added to the model, as a share of the penalty's pull on a weight
 _CROWDED_EPOCHS = 3  # a support swells before it settles, so one crowded epoch doesn't mean that it won't fit
 _REPORT_SECONDS = 3.0  # a long epoch reports its start again, which lets Ctrl-C save a checkpoint
-_TIGHTENING_ROUNDS, _TIGHTENING_STEPS = 3, 40
+_TIGHTENING_ROUNDS, _TIGHTENING_STEPS = 4, 40
+_SLOWEST_FADING = 0.5  # the largest ratio of one epoch's gain to the last at which the gains count as geometric
 
 
 class SampledModel(Protocol):
@@ -57,6 +59,7 @@ class SampledLoop(EpochLoop):
         self.objective, self._fewest = objective, fewest_pairs(objective, self.penalty)
         self._prox_qn, self._damping, self._scanned = ProxQN(seed), _FIRST_DAMPING, False
         self._rounds = self._crowded = 0
+        self._gains: list[float] = []  # of each epoch
         zeros = np.zeros(len(w))
         self.point = Point(objective, self.penalty, working, w, gradient=zeros, curvature=zeros, map=objective.map)
         objective.select(working)
@@ -80,20 +83,22 @@ class SampledLoop(EpochLoop):
             return self._scan(False) or self.limit()
         point, first = self.point, not self._scanned  # any start scans at once: new data brings new features
         self.epochs, self._scanned = self.epochs + (not first), True
+        self._narrow(worth_keeping(point.working, point.w, point.gradient, self._near, self.objective.groups))
         model, ahead = self._model()
         before, estimates = point.value, [] if first else self._minimise_model(ahead)
-        wanted = max(self._fewest, int(np.count_nonzero(ahead.w)))
-        target = self._keep(ahead)
+        wanted = max(self._fewest, int(np.count_nonzero(ahead.w)) // 2)
+        target, expected = self._keep(ahead)
         room, in_time = self._room(wanted), not self.out_of_time()
         entering = model.propose(ahead.w, point.working, self.penalty, room) if in_time else Pairs.none()
         model.close()
         del model, ahead
         self._incomplete = len(entering.keys) >= 0.9 * room
         self._crowded = self._crowded + 1 if self._incomplete and room < min(wanted, len(point) // 3) else 0
-        if moved := self._move(*target, entering) and bool(estimates):
+        if moved := self._move(target, expected, entering) and bool(estimates):
             # The stopping rule goes by steps. Each gets its share of the real gain.
             share = (before - point.value) / max(before - estimates[-1], 1e-300)
             self.values[-1:] = [before - share * (before - value) for value in estimates]
+            self._gains.append(before - point.value)
         if self._crowded >= _CROWDED_EPOCHS:
             return False, OUTGROWN
         if first or self.out_of_time():
@@ -103,19 +108,30 @@ class SampledLoop(EpochLoop):
             moved = True
         stuck, self._stalled = self._stalled and not moved, not moved
         hopeful = relative_gap(point.value, optimality.lower_bound(point, Outside())) <= self.target
-        return self._scan(stuck) if stuck or hopeful or (self.stopping.gap is None and self._settled()) else None
+        seems_settled = self.stopping.gap is None and (self._gains_fade() or self._settled())
+        return self._scan(stuck) if stuck or hopeful or seems_settled else None
+
+    def _gains_fade(self) -> bool:
+        """Whether the epochs' gains fall geometrically, and would add up to under a third of `tol` if they went on."""
+        gains = self._gains[-3:]
+        if self._incomplete or len(gains) < 3 or min(gains) <= 0:
+            return False
+        ratio = max(gains[1] / gains[0], gains[2] / gains[1])
+        if ratio > _SLOWEST_FADING:
+            return False
+        return gains[2] * max(3 * ratio / (1 - ratio), 1) <= self.stopping.tol * self.point.value
 
     def _model(self) -> tuple[Any, Point]:
-        """A model of the weights that are likely to move, and a point on it."""
+        """A model of the loss on the working set, and a point on it."""
         point = self.point
-        self._narrow(worth_keeping(point.working, point.w, point.gradient, self._near, self.objective.groups))
         model: Any = self.objective.model(point, self._damping * self.penalty.l1)
         point.curvature = model.curvature
         return model, replace(point, objective=model, evaluations=0)
 
     def _minimise_model(self, ahead: Point) -> list[float]:
         """Returns the model's objective after each step."""
-        enough, most = self._enough(ahead), max(_STEPS, len(self.values) // 6)
+        enough = self._enough(ahead)
+        most = _EARLY_STEPS if self._incomplete else max(_STEPS, len(self.values) // 6)
         values: list[float] = []
         while len(values) < most and len(ahead) and not self.out_of_time() and self._prox_qn.step(ahead):
             values.append(ahead.value)
@@ -174,7 +190,8 @@ class SampledLoop(EpochLoop):
     def _scan(self, stuck: bool) -> Verdict | None:
         """The exact scan: admit violators, raise the bound, and decide whether to stop."""
         point = self.point
-        self._close_gap()
+        # Before the first scan, one round will do: the weights that the scan admits will open the gap again.
+        self._close_gap(_TIGHTENING_ROUNDS if self.lower_bound else self._rounds + 1)
         charge = point.solve_intercept(self.target, self.out_of_time) if point.has_intercept else 0.0
         room = self._room(max(self._fewest, len(point)))
         if (scan := self.objective.scan(point.w, self.penalty, room, self._overdue)) is None:
@@ -188,8 +205,8 @@ class SampledLoop(EpochLoop):
         if verdict := self.certified():
             return verdict
         crowded = self._incomplete and scan.outside.gauge > 1.01
-        if self.stopping.gap is None and not crowded and self._settled(stuck=stuck):
-            if self._is_loose(self.lower_bound) and self._close_gap():
+        if self.stopping.gap is None and not crowded and self._settled(stuck=stuck or self._gains_fade()):
+            if self._is_loose(self.lower_bound) and self._close_gap(_TIGHTENING_ROUNDS):
                 return self._scan(stuck)
             if verdict := self.settled("within --tol of the optimum, by its progress and gradient"):
                 return verdict
@@ -198,11 +215,11 @@ class SampledLoop(EpochLoop):
     def _is_loose(self, bound: float) -> bool:
         return relative_gap(self.point.value, bound) > math.sqrt(self.stopping.tol)
 
-    def _close_gap(self) -> bool:
+    def _close_gap(self, last_round: int) -> bool:
         """Work on the models towards a certified gap of sqrt(tol). True if the working set then has it."""
         point, moved = self.point, False
         while self._is_loose(optimality.lower_bound(point, Outside())):
-            if self.stopping.gap is not None or self._rounds >= _TIGHTENING_ROUNDS or self.limit():
+            if self.stopping.gap is not None or self._rounds >= last_round or self.limit():
                 return False
             self._rounds += 1
             model, ahead = self._model()
