@@ -10,6 +10,8 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base import clock
 
 STALLED = "rounding errors allow no further progress"
+_USUAL_EVALUATIONS = 150
+_MOST_BY_EFFORT = 0.3
 Verdict = tuple[bool, str]  # whether a run has converged, and why it stops
 
 
@@ -80,12 +82,13 @@ class SolverLoop(ABC):
         return (False, UNCERTIFIED) if evaluations >= self._last_evaluation else None
 
     def report(self) -> None:
-        value, _, read = self.totals()
+        value, evaluations, read = self.totals()
         self._values.append(value)
         if self.observer is not None:
             now = self.snapshot()
             used = self.stopping.share_used(self.iterations, self.seconds)
-            self._done = max(self._done, used, share_done(self._relative_error(), self.target))
+            estimate = share_done(self._relative_error(), self.target, evaluations / _USUAL_EVALUATIONS)
+            self._done = max(self._done, used, estimate)
             iteration = Iteration(
                 seconds=self.seconds,
                 epoch=self.epochs,
@@ -132,11 +135,11 @@ class SolverLoop(ABC):
         )
 
 
-def share_done(error: float, target: float) -> float:
+def share_done(error: float, target: float, effort: float) -> float:
     """Estimate the share of a solve's time that has passed, once its relative error has fallen from 1 to `error`.
 
-    Each digit takes longer than the last, so it is the square of the share of the digits. It is always below 1.
+    Each digit takes longer than the last, so it is the square of the share of the digits. The error says little at
+    first, so `effort` stands in then: the work so far, as a share of what a usual solve takes. It is always below 1.
     """
-    if not 0 < error < 1 or target >= 1:
-        return 0.0
-    return min((math.log(error) / math.log(target)) ** 2, 0.99)
+    digits = math.log(error) / math.log(target) if 0 < error < 1 and target < 1 else 0.0
+    return min(max(digits**2, min(effort, _MOST_BY_EFFORT)), 0.99)

@@ -1,5 +1,6 @@
 import threading
 import time
+import weakref
 from contextlib import closing
 
 import pytest
@@ -44,3 +45,16 @@ def test_a_failure_is_raised_once_no_task_is_running(failing):
         with pytest.raises(OSError, match=str(failing)):
             list(threads.map(tasks, range(20)))
         assert not tasks.running
+
+
+def test_the_pool_keeps_no_task_that_the_caller_has_taken_over():
+    """The pool's one thread is held up, so the cancelled calls are still in its queue."""
+    tasks, released = Tasks(), threading.Event()
+    kept = weakref.ref(tasks)
+    with closing(Threads(2)) as threads:
+        threads._pool.submit(released.wait)
+        results = list(threads.map(tasks, range(3)))
+        del tasks
+        is_freed = kept() is None
+        released.set()
+    assert results == [0, -1, -2] and is_freed

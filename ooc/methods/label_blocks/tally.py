@@ -10,6 +10,8 @@ import numpy as np
 from ooc.methods.label_blocks.task import BlockResult
 from ooc.methods.loop import share_done
 
+_USUAL_SWEEPS = 25
+
 
 class Totals(NamedTuple):
     objective: float
@@ -33,6 +35,7 @@ class Tally:
         self._first_gaps: dict[int, float] = {}
         self._finished = Totals(0.0, 0.0, 0, 0, 0.0)
         self._label_shares = self._shares_of_work()
+        self._done = 0.0
         self.finished_labels = 0
 
     def work_of(self, labels: Any) -> float:
@@ -66,10 +69,12 @@ class Tally:
         totals, unchecked = self._finished, len(self._counts) - self.finished_labels
         for result in self.running():
             first_gap = self._first_gaps.get(result.labels[0])
-            done = share_done(result.gap_estimate / first_gap, self._tol) if first_gap else 0.0
+            error = result.gap_estimate / first_gap if first_gap else 1.0
+            done = share_done(error, self._tol, result.sweeps / _USUAL_SWEEPS)
             totals = self._with(totals, result, done)
             unchecked -= len(result.labels) if result.checks else 0
-        return totals._replace(objective=totals.objective + unchecked * self._objective_at_zero)
+        self._done = max(self._done, totals.done)  # a block's gap may rise, but the share that is shown doesn't fall
+        return totals._replace(objective=totals.objective + unchecked * self._objective_at_zero, done=self._done)
 
     def _with(self, totals: Totals, result: BlockResult, done: float) -> Totals:
         has_objective = result.checks or done == 1
