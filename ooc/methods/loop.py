@@ -10,7 +10,6 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base import clock
 
 STALLED = "rounding errors allow no further progress"
-_USUAL_EVALUATIONS = 150
 _MOST_BY_EFFORT = 0.3
 Verdict = tuple[bool, str]  # whether a run has converged, and why it stops
 
@@ -24,6 +23,10 @@ class Snapshot(NamedTuple):
 
 class SolverLoop(ABC):
     """A subclass keeps `value`, `lower_bound` and the counts up to date, and calls `report` after each iteration."""
+
+    # For estimating the share of a solve that is done.
+    usual_evaluations = 150
+    fewest_judged = 3  # iterations, whose gain stands in for the error
 
     def __init__(self, stopping: Stopping, observer: Observer | None) -> None:
         self.stopping, self.observer, self._began = stopping, observer, clock.now()
@@ -87,7 +90,7 @@ class SolverLoop(ABC):
         if self.observer is not None:
             now = self.snapshot()
             used = self.stopping.share_used(self.iterations, self.seconds)
-            estimate = share_done(self._relative_error(), self.target, evaluations / _USUAL_EVALUATIONS)
+            estimate = share_done(self._relative_error(), self.target, evaluations / self.usual_evaluations)
             self._done = max(self._done, used, estimate)
             iteration = Iteration(
                 seconds=self.seconds,
@@ -107,7 +110,7 @@ class SolverLoop(ABC):
 
     def _relative_error(self) -> float:
         """The certified gap. While that trails, what the last third of the iterations gained stands in for it."""
-        value, window = self._values[-1], max(len(self._values) // 3, 3)
+        value, window = self._values[-1], max(len(self._values) // 3, self.fewest_judged)
         gap = relative_gap(value, self.lower_bound)
         if len(self._values) <= window or self.stopping.gap is not None or self._values[-1 - window] <= value:
             return gap

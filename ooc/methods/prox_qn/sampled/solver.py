@@ -53,6 +53,7 @@ class SampledLoop(EpochLoop):
 
     objective: SampledObjective
     point: Point
+    usual_evaluations, fewest_judged = 25, 1
     _reported = 0.0
 
     def descend_from(self, objective: SampledObjective, seed: int, working: WorkingSet, w: np.ndarray) -> Solution:

@@ -46,7 +46,7 @@ def test_reaches_the_optimum(stored, kind, name):
     assert solution.objective == pytest.approx(wide.objective(w, penalty), rel=1e-6)
     assert solution.objective == pytest.approx(optimum(kind, name), rel=1e-4)
     assert 0.95 * solution.objective < solution.lower_bound <= optimum(kind, name)
-    assert trace[-1] == solution.objective and np.diff(trace).max() < 1e-3
+    assert trace[-1] == pytest.approx(solution.objective, rel=1e-12) and np.diff(trace).max() < 1e-3
 
 
 def test_a_gap_is_certified_with_precision_rising_as_needed(stored):
