@@ -95,7 +95,8 @@ class PlainRows:
         if len(set(names)) < len(names) or sum(wanted) < len(self._features):
             return None
         rows = frame.to_numpy(dtype=object).tolist()
-        return [dict(itertools.compress(zip(names, row, strict=True), wanted)) for row in rows]
+        cells = (itertools.compress(zip(names, row, strict=True), wanted) for row in rows)
+        return [{name: None if _is_missing(value) else value for name, value in row} for row in cells]
 
 
 class SentenceSource(Source):
@@ -126,10 +127,8 @@ class SentenceSource(Source):
 
 
 def _is_text(item: Any) -> bool:
-    """A string, or what stands for a missing one."""
-    return (
-        isinstance(item, str)
-        or item is None
-        or type(item).__name__ == "NAType"
-        or (type(item) is float and item != item)
-    )
+    return isinstance(item, str) or _is_missing(item)
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType") or (type(item) is float and item != item)

@@ -190,6 +190,15 @@ def add_scores(rows: TileRows, table: WeightTable, scores: np.ndarray) -> None:
     indptr, columns, values = rows
     spans, outputs, weights = table
     width = np.uint64(scores.shape[1])
+    if width == 1:  # the sum stays in a register, and no branch depends on whether a feature has a weight
+        for row in range(len(indptr) - 1 if len(weights) else 0):
+            total = scores[row, 0]
+            for position in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                start, stop = np.uint64(spans[columns[position], 0]), np.uint64(spans[columns[position], 1])
+                value = np.float64(values[position]) if len(values) else 1.0
+                total += value * weights[start] * (stop > start)
+            scores[row, 0] = total
+        return
     for row in range(len(indptr) - 1):
         for position in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             start, stop = np.uint64(spans[columns[position], 0]), np.uint64(spans[columns[position], 1])

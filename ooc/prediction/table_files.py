@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import io
 import itertools
 import json
 import os
@@ -11,13 +12,17 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from ooc.model.header import ModelHeader
 from ooc.options.predict import PredictOptions
 from ooc.prediction.fields import in_set
 from ooc.prediction.table import Kind, PredictionTable
 from ooc.prediction.tiles import Predictions
+from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.durable import replace_file, writer_lock
 from ooc_ingest.base.errors import UsageError
+from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB
 
 _SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet")
@@ -40,7 +45,7 @@ def check_table_path(path: str | os.PathLike[str], inputs: Iterable[str | os.Pat
     if suffix == ".parquet":
         if importlib.util.find_spec("pyarrow") is None:
             raise UsageError("Writing Parquet needs pyarrow. Install it with: pip install 'ooc[parquet]'")
-        importlib.import_module("pyarrow.parquet")
+        _write_parquet(io.BytesIO(), {"id": str}, [[["1"]]])  # so that a budget counts what the library takes
 
 
 def write_predictions(header: ModelHeader, request: PredictOptions, tiles: Iterable[Predictions]) -> int:
@@ -126,19 +131,33 @@ def _write_parquet(file: BinaryIO, kinds: dict[str, Kind], pieces: Iterable[list
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
-    types |= {list[str]: pa.list_(pa.string()), list[float]: pa.list_(pa.float64())}
-    schema = pa.schema([(name, types[kind]) for name, kind in kinds.items()])
-    with pq.ParquetWriter(file, schema) as writer:
+    schema = pa.schema([(name, _arrow_array(kind, []).type) for name, kind in kinds.items()])
+    with pq.ParquetWriter(file, schema, memory_pool=pa.system_memory_pool()) as writer:
         waiting, size = [], 0
         for columns in pieces:
-            arrays = [
-                pa.array(values, kind, from_pandas=True) for values, kind in zip(columns, schema.types, strict=True)
-            ]
-            waiting.append(pa.RecordBatch.from_arrays(arrays, schema=schema))
-            size += waiting[-1].nbytes + 256 * len(arrays)
+            waiting.append(pa.RecordBatch.from_arrays(list(map(_arrow_array, kinds.values(), columns)), schema=schema))
+            size += waiting[-1].nbytes + 256 * len(columns)
             if size > _ROW_GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(waiting))
                 waiting, size = [], 0
         if waiting:
             writer.write_table(pa.Table.from_batches(waiting))
+
+
+def _arrow_array(kind: Kind, values: list[Any]) -> Any:
+    """It is made from buffers, since pyarrow.array imports pandas, which takes a quarter of a small budget."""
+    import pyarrow as pa
+
+    children, present = None, np.ones(len(values), bool)
+    if kind is str:
+        present = np.array([text is not None for text in values], bool)
+        texts = Strings.of([text or "" for text in values])
+        arrow_type, arrays = pa.string(), [texts.offsets.astype(np.int32), texts.data]
+    elif kind in (int, float):
+        numbers = np.array(values, np.int64 if kind is int else np.float64)
+        arrow_type, arrays, present = pa.from_numpy_dtype(numbers.dtype), [numbers], ~np.isnan(numbers)
+    else:
+        children = [_arrow_array(kind.__args__[0], list(itertools.chain.from_iterable(values)))]
+        arrow_type, arrays = pa.list_(children[0].type), [offsets_of(np.array(list(map(len, values)), int), np.int32)]
+    buffers = [pa.py_buffer(array) for array in (np.packbits(present, bitorder="little"), *arrays)]
+    return pa.Array.from_buffers(arrow_type, len(values), buffers, children=children)

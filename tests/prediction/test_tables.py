@@ -10,6 +10,7 @@ import pytest
 import ooc
 from ooc.api.inspecting import weight_lines
 from ooc.cli import predict
+from ooc.prediction.table_files import write_table
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.base.system import resident_bytes
 
@@ -103,6 +104,16 @@ def test_label_sets_can_be_split_again(sets_path, tmp_path, capsys):
     ]
 
 
+def test_parquet_has_lists_and_nulls(sets_path, tmp_path):
+    assert (
+        ooc.load(sets_path).write_table(["bread oven", "zebra"], tmp_path / "out.parquet", at_least=0, threshold=0.6)
+        == 2
+    )
+    assert [list(labels) for labels in read_back(tmp_path / "out.parquet")["label"]] == [["Drink", "Food"], []]
+    write_table(tmp_path / "out.parquet", {"a": str, "b": float, "c": int}, [[[None, ""], [np.nan, 0.5], [1, 2]]])
+    assert read_back(tmp_path / "out.parquet").isna().to_numpy().tolist() == [[True, True, False], [False] * 3]
+
+
 def test_a_row_gets_a_label_if_every_training_row_had_one(sets_path):
     model = ooc.load(sets_path)
     assert model.predict(["coffee"], threshold=0.99) == [["Drink"]]
@@ -117,6 +128,16 @@ def test_texts_in_any_form(path, form, count, caplog):
         assert model.predict(form(texts)) == ["bread", "=drink"] * (count // 2)
         assert [row["label"] for row in model.stream(form(texts))] == model.predict([{"text": text} for text in texts])
     assert not caplog.text
+
+
+def test_a_frame_of_one_row_skips_the_readers_and_gives_their_answer(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"text": TEXTS * 4, "price": [1.5, np.nan, 0.25] * 8, "town": ["Oslo", None] * 12})
+    ooc.ingest(frame, tmp_path / "store", labels=list("abb") * 8, text="text")
+    ooc.train(tmp_path / "store", tmp_path / "model", l2=1)
+    model = ooc.load(tmp_path / "model")
+    expected = model.scores(frame)[:6]
+    monkeypatch.delattr("ooc.api.runner.read_batches")
+    assert np.vstack([model.scores(frame[row : row + 1]) for row in range(6)]) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_list_of_files_is_still_files_and_a_folders_name_is_a_word(path, tmp_path, monkeypatch):
