@@ -21,6 +21,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Source
 from ooc_ingest.formats.decoding import read_text, text_blocks
 from ooc_ingest.formats.source import file_source
+from ooc_ingest.formats.tables.labels import as_text
 from ooc_ingest.pipeline.identity import SegmentRows, hash_cells
 from ooc_ingest.store import Segment
 from ooc_ingest.store.transaction import Edit, Transaction
@@ -48,7 +49,7 @@ def _lines(path: str | os.PathLike[str]) -> Iterator[Strings]:
 
 
 def _items(keys: Iterable[Any]) -> Iterator[Strings]:
-    texts = (unicodedata.normalize("NFC", str(key)) for key in keys)
+    texts = (unicodedata.normalize("NFC", as_text(key)) for key in keys)
     while chunk := list(itertools.islice(texts, _KEYS_AT_ONCE)):
         yield Strings.of(chunk)
 
@@ -56,7 +57,9 @@ def _items(keys: Iterable[Any]) -> Iterator[Strings]:
 def read_relabelling(given: str | os.PathLike[str] | Mapping[Any, Any], recipe: Recipe) -> dict[str, str]:
     """From each old label to its new one, spelt as the store spells labels."""
     pairs = (
-        (("relabel", str(old), str(new)) for old, new in given.items()) if isinstance(given, Mapping) else _pairs(given)
+        (("relabel", as_text(old), as_text(new)) for old, new in given.items())
+        if isinstance(given, Mapping)
+        else _pairs(given)
     )
     renamed: dict[str, str] = {}
     for place, *written in pairs:

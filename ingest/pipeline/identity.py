@@ -29,6 +29,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.store import Segment
 from ooc_ingest.store.content import content_hashes, draws_of, over_sequences, places_in, with_labels
 from ooc_ingest.store.labels import label_keys
+from ooc_ingest.store.sorting import row_array_name
 
 _STEP = 0x9E3779B97F4A7C15
 _INVERSE_STEP = pow(_STEP, -1, 1 << 64)
@@ -60,6 +61,10 @@ def with_keys(hashes: np.ndarray, key_hashes: np.ndarray | None) -> np.ndarray:
     return hashes if key_hashes is None else mixed_keys(mixed_keys(hashes) + key_hashes)
 
 
+def has_row_data(segment: Segment, name: str) -> bool:
+    return row_array_name(name) in segment.arrays
+
+
 def has_only_cells(recipe: Recipe) -> bool:
     """Whether the rows are a table's categories and numbers, so that two of them may well be equal by chance."""
     return recipe.format in TABLES and not recipe.text and not recipe.sequences
@@ -67,9 +72,7 @@ def has_only_cells(recipe: Recipe) -> bool:
 
 def naming_column(recipe: Recipe, stored: list[Segment]) -> str | None:
     """The column that tells equal rows apart. A store whose rows were written without their ids goes on without."""
-    if recipe.key or recipe.format not in TABLES:
-        return recipe.key
-    return None if stored and stored[0].row_data("key_hashes") is None else recipe.id
+    return None if stored and not has_row_data(stored[0], "key_hashes") else recipe.key or recipe.id
 
 
 def with_identity(batch: Batch, recipe: Recipe, naming: str | None) -> Batch:
@@ -81,7 +84,9 @@ def with_identity(batch: Batch, recipe: Recipe, naming: str | None) -> Batch:
     drawn = hashes = over_sequences(hashes, sequences)
     data: dict[str, Any] = {"contents": contents}
     if naming is not None:
-        keys = data["key_hashes"] = _of_first_rows(hash_cells(_cells(batch, naming)), sequences)
+        cells = _cells(batch, naming) if recipe.key else batch.cells.get(naming, batch.ids)
+        keys = np.zeros(batch.rows, np.uint64) if cells is None else _of_first_rows(hash_cells(cells), sequences)
+        data["key_hashes"] = keys
         hashes = with_keys(hashes, keys)
         if recipe.key:
             _require_keys(batch, recipe.key, keys)
@@ -122,7 +127,7 @@ def _require_keys(batch: Batch, column: str, key_hashes: np.ndarray) -> None:
 
 def missing_row_data(segment: Segment) -> dict[str, np.ndarray]:
     """What a segment of format 1 or 2 lacks. Its rows keep the identities that readers have derived for them."""
-    if segment.row_data("contents") is not None:
+    if has_row_data(segment, "contents"):
         return {}
     return {"contents": content_hashes(segment.to_batch(names=False)), "identities": segment.identities()}
 

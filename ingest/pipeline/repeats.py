@@ -7,9 +7,10 @@ from collections import Counter
 import numpy as np
 
 from ooc_ingest.base.errors import QualityError
+from ooc_ingest.base.formats import TABLES
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.pipeline.identity import has_only_cells
+from ooc_ingest.pipeline.identity import has_only_cells, has_row_data
 from ooc_ingest.pipeline.matching import CHANGING, CONFIRMED, REPEATED, REPLACED, UNMATCHED, Matching, Overlap
 
 _LEAST_SHARE = 0.005  # of an input's rows; fewer repeats than this are left alone
@@ -42,7 +43,7 @@ def take_once(matching: Matching, names: list[str], once: np.ndarray, recipe: Re
     nonzeros, rows = sum(item.nonzeros for item in matching.segments), len(matching.fates)
     is_text = bool(recipe.text) or recipe.format in ("fasttext", "folders")
     are_distinctive = is_text or (not has_only_cells(recipe) and nonzeros >= _FEW_FEATURES * rows)
-    are_distinctive |= matching.segments[-1].row_data("key_hashes") is not None
+    are_distinctive |= has_row_data(matching.segments[-1], "key_hashes") and recipe.format in TABLES
     # Until one dump is taken once, its rows look to the next like rows that repeat by nature.
     while (found := is_sent_again(overlap, are_distinctive) & ~once).any():
         once, matching.fates[:] = once | found, before

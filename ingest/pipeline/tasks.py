@@ -88,12 +88,14 @@ def write_parts(
     parts: list[Part], job: Job, on_bytes: Callable[[int], None], wanted: Callable[..., np.ndarray] | None = None
 ) -> Written:
     """Read the parts into new segments. `wanted` is as in Reading."""
+    must_name = bool(job.recipe.key or wanted)  # Otherwise an input may lack the column of --id.
     reading = Reading(
         skip_bad=job.skip_bad,
         batch_nonzeros=job.capacity.batch_nonzeros,
         on_bytes=on_bytes,
         memory=job.capacity.budget.size,
-        carried=tuple(dict.fromkeys(filter(None, (job.naming, job.recipe.split_by)))),
+        id=None if must_name else job.naming,
+        carried=tuple(dict.fromkeys(filter(None, (job.naming if must_name else None, job.recipe.split_by)))),
         wanted=wanted,
     )
     labels = LabelTally(job.capacity)

@@ -3,8 +3,10 @@
 import dataclasses
 import os
 import random
+import shutil
 import sys
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -269,6 +271,32 @@ def test_rows_with_other_ids_are_other_rows():
     ooc.ingest(save("1.csv", tickets(0, 9), keyed=True), "s", append=True, id="id", **TEXT)
     renamed = [("new-" + key, label, text) for key, label, text in tickets(0, 9)]
     assert ooc.ingest(save("2.csv", renamed, keyed=True), "s", append=True).rows == 18
+    assert ooc.ingest(save("3.csv", tickets(9, 12)), "s", append=True).rows == 21
+    for tag in "ab":
+        Path(f"{tag}.vw").write_text(f"1 '{tag}1| one two\n2 '{tag}2| three\n")
+        result = ooc.ingest(f"{tag}.vw", "v", append=True, id="tag")
+    assert result.rows == 4
+
+
+def test_sequences_are_replaced_and_deleted_by_key():
+    def tagged(name, sentences):
+        lines = (f"{key},{token[:-1]},{token[-1]}\n" for key, line in sentences.items() for token in line.split())
+        Path(name).write_text("sentence,word,label\n" + "".join(lines))
+        return name
+
+    flags = {"sequence_by": "sentence", "key": "sentence", "all_names": True}
+    ooc.ingest(tagged("1.csv", {1: "theD dogN", 2: "aD catN runsV", 3: "goV"}), "s", **flags)
+    result = ooc.ingest(tagged("2.csv", {2: "aD catN", 4: "birdsN singV"}), "s", append=True, delete=[1.0])
+    ooc.ingest(tagged("3.csv", {3: "goV", 2: "aD catN", 4: "birdsN singV"}), "fresh", **flags)
+    assert counts(result) == (5, 2, 2, 2) and held("s") == held("fresh")
+
+
+def test_the_rows_of_a_released_store_keep_their_identities():
+    fixtures = Path(__file__).parents[2] / "fixtures"
+    shutil.copytree(fixtures / "v1/multilabel.store", "s")
+    before = sides("s")
+    result = ooc.ingest([fixtures / "inputs/tags.svm", fixtures / "inputs/more/tags.svm"], "s", sync=True)
+    assert counts(result) == (7, 1, 0, 0) and before.items() < sides("s").items()
 
 
 def test_a_group_is_held_out_together():
