@@ -10,11 +10,11 @@ import numpy as np
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.store.kernels import add_marginals, sum_runs
-from ooc_ingest.store.packing import BLOCK
 from ooc_ingest.store.segment import Segment
 
 _COUNTED_COLUMNS = 1 << 17  # at once, so that they are sorted in the cache
 _READ_AHEAD_BYTES = 12 << 20  # for all the segments together
+_LEAST_AHEAD, _MOST_AHEAD = 1 << 10, 1 << 15  # columns of one segment
 
 
 class FeatureMarginals(NamedTuple):
@@ -72,7 +72,7 @@ def _blocks(
     cursors = []
     for segment in segments:
         if segment.columns:
-            ahead = max(_READ_AHEAD_BYTES // column_bytes * segment.columns // total, BLOCK // 4)
+            ahead = min(max(_READ_AHEAD_BYTES // column_bytes * segment.columns // total, _LEAST_AHEAD), _MOST_AHEAD)
             cursors.append(_Cursor(segment, read, max(max_columns * segment.columns // total, 1), ahead))
     while cursors:
         limits = [own for cursor in cursors if (own := cursor.limit()) is not None]

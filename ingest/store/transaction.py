@@ -142,7 +142,7 @@ class Transaction:
         features, edge_features = self._names.adopt(
             added, self.segments, least_rows(self.manifest.recipe), self.threads
         )
-        added = self._without_names(added)
+        added = list(map(self._without_names, added))
         self.manifest.features += features
         self.manifest.edge_features += edge_features
         for segment in added:
@@ -203,11 +203,7 @@ class Transaction:
         self._set_segments([segment for group in merged for segment in group])
 
     def commit(self) -> None:
-        # Copies of segments of formats 1 and 2 still have their names.
-        if named := [item for item in self.segments if item.has_names and item.entry.name.startswith(self.prefix)]:
-            others = [segment for segment in self.segments if segment not in named]
-            self._names.adopt(named, others, least_rows(self.manifest.recipe), self.threads)
-            self._set_segments([self._without_names([item])[0] if item in named else item for item in self.segments])
+        self._move_old_names()
         self.manifest.name_tables = [table.entry for table in self._names.tables]
         encoded = self.manifest.encode()
         root, is_new = self._root, self._root != self._target
@@ -221,15 +217,23 @@ class Transaction:
             for path, data in files.items():
                 write_file(path, data)
             written = [self.folder / name for name in self.manifest.folders() if name.startswith(self.prefix)]
-            durable.restrict(itertools.chain(files, *map(tree_of, written)), self._allowed_mode)
-            tables = [table.path for table in self._names.tables if table.path in written]
-            unsynced = [*written, *(folder / METADATA for folder in written), *itertools.chain(*map(tree_of, tables))]
-            sync_all([*dict.fromkeys(unsynced), *files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
+            durable.restrict(files, self._allowed_mode)
+            durable.restrict((path for folder in written for path in tree_of(folder)), self._allowed_mode)
+            sync_all([*self._unsynced(), *files, snapshot.parent, root / SEGMENTS, root / SNAPSHOTS, root])
             if is_new:
                 durable.publish(root, self._target)
             else:
                 with durable.no_more_readable_than(snapshot), durable.replace_file(root / METADATA) as file:
                     file.write(encoded)
+
+    def _unsynced(self) -> Iterator[Path]:
+        """The new name tables, and what changed in the new segments when they lost their names."""
+        for table in self._names.tables:
+            if table.entry.name.startswith(self.prefix):
+                yield from tree_of(table.path)
+        for segment in self.segments:
+            if segment.entry.name.startswith(self.prefix):
+                yield from (segment.path, segment.path / METADATA)
 
     def _set_segments(self, segments: list[Segment]) -> None:
         self.segments, self.manifest.segments = segments, [segment.entry for segment in segments]
@@ -242,8 +246,18 @@ class Transaction:
                 tally.add(segment.own_labels(), place)
             tally.check(place)
 
-    def _without_names(self, segments: list[Segment]) -> list[Segment]:
-        return [Segment(self.folder, remove_arrays(item, NAME_ARRAYS)) if item.has_names else item for item in segments]
+    def _move_old_names(self) -> None:
+        """Copies of segments of formats 1 and 2 still have their names, which go to the tables."""
+        named = [
+            segment for segment in self.segments if segment.has_names and segment.entry.name.startswith(self.prefix)
+        ]
+        if named:
+            others = [segment for segment in self.segments if segment not in named]
+            self._names.adopt(named, others, least_rows(self.manifest.recipe), self.threads)
+            self._set_segments([self._without_names(item) if item in named else item for item in self.segments])
+
+    def _without_names(self, segment: Segment) -> Segment:
+        return Segment(self.folder, remove_arrays(segment, NAME_ARRAYS)) if segment.has_names else segment
 
     def _count_lost(self, keys: np.ndarray, segments: list[Segment]) -> None:
         """Of these sorted keys, uncount those that the segments lack, and forget the names of those now too rare."""
