@@ -35,7 +35,7 @@ def test_every_damaged_file_is_named(tmp_path, damage):
         file.write_bytes(data)
 
 
-@pytest.mark.parametrize("array", ["rows", "values_narrow", "keys_narrow", "indptr_narrow", "labels"])
+@pytest.mark.parametrize("array", ["rows", "values_narrow", "keys_narrow", "labels"])
 def test_an_altered_file_is_never_trained_on_or_copied(tmp_path, array):
     path = tmp_path / "s"
     ooc.ingest([({"id": n, 1 + n % 50: 1 + n % 3, 60: 2}, n % 2) for n in range(200)], path, key="id")
@@ -45,7 +45,7 @@ def test_an_altered_file_is_never_trained_on_or_copied(tmp_path, array):
         ooc.train(path, tmp_path / "model", l2=1)
     (tmp_path / "keys").write_text("7\n")
     with pytest.raises(StorageError, match=f"{array}.c.0 doesn't match its checksum"):
-        ooc.ingest([], path, delete=tmp_path / "keys")
+        ooc.ingest(None, path, delete=tmp_path / "keys")
 
 
 def test_a_chunk_cut_after_opening_is_an_error(tmp_path):

@@ -13,7 +13,7 @@ import ooc
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.keys import NAMED
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.store import names, open_store
+from ooc_ingest.store import merging, names, open_store
 from ooc_ingest.store.capacity import Capacity
 from ooc_ingest.store.merging import merged_counts
 from ooc_ingest.store.rewriting import Edit
@@ -63,6 +63,28 @@ def test_names_follow_appends_and_deletions(tmp_path_factory, seed, steps, all_n
             assert common == list(zip(KEYS[counts > 1], counts[counts > 1], strict=True))
         held = bytes_in(path)
         assert [held.count(name.encode()) for name in NAMES] == list(map(bool, expected))
+
+
+@pytest.mark.usefixtures("packed_as_large_segments_are")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_many_names_fill_several_compressed_tables(tmp_path, monkeypatch, threads):
+    monkeypatch.setattr(names, "_LARGE_TABLE", 0)
+    monkeypatch.setattr(names, "_TABLE_NAMES", 2000)
+    monkeypatch.setattr(merging, "_COUNTED_COLUMNS", 3000)
+    rng = np.random.default_rng(0)
+    keys = np.uint64(NAMED) + np.sort(rng.choice(1 << 48, 30_000, replace=False)).astype(np.uint64)
+    rows, given = rng.random((6, len(keys))) < 0.2, [f"name {number}" for number in range(len(keys))]
+    path = write_store(tmp_path / "s", [batch_of(rows, ["a"] * 6, keys=keys, names=given)], rows=2, threads=threads)
+    with change_store(path, Capacity(Budget(1 << 30), 1 << 27), True, False) as change:
+        change.edit_rows([Edit(), Edit(keep=np.array([False, True])), Edit()])
+        change.commit()
+    counts = np.delete(rows, 2, axis=0).sum(axis=0)
+    with open_store(path) as store:
+        assert len(store.manifest.name_tables) > 2 and store.features == np.count_nonzero(counts)
+        for step in (1, 997):
+            found = store.names(keys[::step])
+            expected = [name if count > 1 else "" for name, count in zip(given, counts, strict=True)]
+            assert [found[index] for index in range(len(found))] == expected[::step]
 
 
 def test_a_released_store_gives_no_name_of_one_row_before_or_after_an_append(tmp_path):

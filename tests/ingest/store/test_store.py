@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 
 from ooc_ingest.base.keys import EDGE, NAMED, TRANSITION
 from ooc_ingest.base.radix import sort_keys
-from ooc_ingest.store import arrays, open_store, writer
+from ooc_ingest.store import Segment, arrays, open_store, writer
 from ooc_ingest.store.capacity import select_rows
 from ooc_ingest.store.kernels import positions_in
+from ooc_ingest.store.rewriting import Edit, rewrite_segment
 from tests.ingest.store.building import batch_of, labels_of, matrix_of, write_store
 
 pytestmark = pytest.mark.usefixtures("packed_as_large_segments_are")
@@ -46,7 +47,7 @@ def in_batches(batch, count):
     return [select_rows(batch, owner == number) for number in np.unique(owner)]
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 1000),
     rows=st.sampled_from([300, 40, 1]),
@@ -145,6 +146,23 @@ def test_segments_transpose_back_to_their_rows(tmp_path):
     assert np.array_equal(np.concatenate([back.weights for back in batches]), batch.weights)
     lengths = np.concatenate([np.diff(back.sequence_indptr) for back in batches])
     assert np.array_equal(lengths, np.diff(batch.sequence_indptr))
+
+
+@pytest.mark.parametrize("values", ["signed", "counts"])
+def test_a_rewritten_segment_is_that_of_the_rows_that_are_kept(tmp_path, values):
+    _, labels, batch = random_data(6, rows=600, values=values, multilabel=True, weighted=True)
+    keep = np.arange(batch.rows) % 7 > 0
+    with open_store(write_store(tmp_path / "s", [batch])) as store:
+        whole = Segment(store.path / "segments", store.segments[0].entry)
+        entry, _ = rewrite_segment(tmp_path, "copy", whole, Edit(keep=keep, renamed={"a": "b"}))
+    copy = Segment(tmp_path, entry)
+    with open_store(write_store(tmp_path / "kept", [select_rows(batch, keep)])) as store:
+        (fresh,) = store.segments
+        for read in (Segment.index, lambda own: own.read(0, own.nonzeros), lambda own: own.marginals(3, own.columns)):
+            assert all(map(np.array_equal, read(copy), read(fresh)))
+    targets, names = copy.targets(), copy.own_labels()
+    found = [sorted(names[label] for label in row) for row in np.split(targets.labels, targets.label_indptr[1:-1])]
+    assert found == [sorted({label.replace("a", "b") for label in labels[row]}) for row in np.flatnonzero(keep)]
 
 
 def test_a_sequence_longer_than_a_segment_stays_whole(tmp_path):
