@@ -251,7 +251,7 @@ def _place_entries(
 
 
 @helper
-def _entry(words: np.ndarray, wide: int, entry: int) -> tuple[int, float]:
+def _entry(words: np.ndarray, wide: int, entry: int) -> tuple[Any, Any]:
     """The column and the value of one of the entries that `words` start with."""
     if wide:
         return words[2 * entry], np.uint32(words[2 * entry + 1]).view(np.float32)

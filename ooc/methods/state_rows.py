@@ -74,7 +74,7 @@ def _encode(words: np.ndarray, starts: np.ndarray, data: np.ndarray, sizes: np.n
         first_byte = size
         for word in words[starts[row] : starts[row + 1]]:
             low = np.int64(word & 255)
-            code = min((low - 1) & 255, 3)
+            code = low - 1 if 1 <= low <= 3 else 3
             number = np.int64(word >> 8) << 2 | code
             length = 1 + (number >= 1 << 7) + (number >= 1 << 14) + (number >= 1 << 21)
             for byte in range(4):

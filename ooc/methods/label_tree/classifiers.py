@@ -15,7 +15,7 @@ import numpy as np
 from ooc.data.packed_rows import RowScaling
 from ooc.data.spill import Record, SpillBuffer
 from ooc.methods.dual_cd.passes import HINGE, BlockWeights
-from ooc.methods.dual_cd.schedule import LIMITED, SWEEP_ACTIVE, new_schedule
+from ooc.methods.dual_cd.schedule import LIMITED, SHORT_STEP, SWEEP_ACTIVE, new_schedule
 from ooc.methods.dual_cd.solver import zero_weights
 from ooc.methods.label_tree.listing import Entries, Pruning, constant_weights
 from ooc.methods.label_tree.node_ascent import HeldAscent, NodeAscent, StreamedAscent
@@ -39,6 +39,7 @@ class NodeSettings:
     penalty: Penalty
     gap: float  # relative, at which a node stops
     most_sweeps: int | None
+    is_quick: bool  # whether it takes `most_sweeps` whatever the gap, and estimates its objective from a sample
     seed: int
     scaling: RowScaling
     pruning: Pruning
@@ -107,19 +108,15 @@ class NodeSolver:
     def _fit_group(self, group: int, seed: int, deadline: float, seconds: float) -> Any:
         """Returns the schedule, as it ended."""
         settings, first_child = self._settings, group * LANES
-        most_sweeps = settings.most_sweeps or _MOST_SWEEPS
-        schedule = new_schedule(HINGE, settings.gap, seed, most_sweeps)
-        if self._rows.width > MOMENTUM_COLUMNS:
+        schedule = new_schedule(HINGE, settings.gap, seed, settings.most_sweeps or _MOST_SWEEPS)
+        if self._rows.width > MOMENTUM_COLUMNS or settings.is_quick:
             schedule["most_momentum"] = 0
+        schedule["certifies"] = not settings.is_quick
         ascent = self._ascent(group, schedule)
-        if settings.early_pruning is not None:
-            schedule["tol"], schedule["certifies"] = max(settings.gap, _EARLY_GAP), 0
-            ascent.run(deadline if seconds == np.inf else deadline - seconds / 2)
-            self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
-            ascent.add_late_rows()
-            schedule["tol"], schedule["certifies"], schedule["most_sweeps"] = settings.gap, 1, most_sweeps
-            schedule["next"], schedule["lower_bound"] = SWEEP_ACTIVE, 0.0
-        ascent.run(deadline)
+        if settings.is_quick:
+            self._solve_quickly(ascent, first_child, deadline)
+        else:
+            self._solve_to_gap(ascent, first_child, deadline, seconds)
         self._list_weights(ascent, WEIGHTS, settings.pruning, first_child)
         for solved in ascent.solved_rows() if settings.keeps_duals else ():
             duals = solved.duals[:-LANES].reshape(-1, ascent.block.width)
@@ -127,6 +124,32 @@ class NodeSolver:
         if isinstance(ascent, StreamedAscent):
             ascent.close()
         return schedule
+
+    def _solve_to_gap(self, ascent: NodeAscent, first_child: int, deadline: float, seconds: float) -> None:
+        settings, schedule = self._settings, ascent.schedule
+        if settings.early_pruning is not None:
+            most_sweeps = schedule["most_sweeps"]
+            schedule["tol"], schedule["certifies"] = max(settings.gap, _EARLY_GAP), 0
+            ascent.run(deadline if seconds == np.inf else deadline - seconds / 2)
+            self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
+            ascent.add_late_rows(alone=False)
+            schedule["tol"], schedule["certifies"], schedule["most_sweeps"] = settings.gap, 1, most_sweeps
+            schedule["next"] = SWEEP_ACTIVE
+        ascent.run(deadline)
+
+    def _solve_quickly(self, ascent: NodeAscent, first_child: int, deadline: float) -> None:
+        """The late rows get one sweep of their own."""
+        settings, schedule = self._settings, ascent.schedule
+        ascent.run(deadline)
+        was_cut_short = schedule["most_sweeps"] != settings.most_sweeps
+        if settings.early_pruning is not None:
+            self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
+            ascent.add_late_rows(alone=True)
+            schedule["next"], schedule["relax"], schedule["most_sweeps"] = SWEEP_ACTIVE, SHORT_STEP, 0
+            ascent.run(deadline)
+        ascent.estimate_objective()
+        if was_cut_short:
+            schedule["next"] = LIMITED
 
     def _ascent(self, group: int, schedule: Any) -> NodeAscent:
         def truth_of(block: NodeBlock) -> np.ndarray:

@@ -29,6 +29,7 @@ from ooc.methods.label_tree.listing import Pruning
 from ooc.methods.label_tree.memory import TreeMemory
 from ooc.methods.label_tree.node_columns import NodeColumns
 from ooc.methods.label_tree.node_rows import NodeRows
+from ooc.methods.label_tree.stopping import LOOSEST_GAP, node_gap, quick_sweeps
 from ooc.methods.label_tree.update import KEPT_SHARE
 from ooc.methods.protocol import Solution, Stopping
 from ooc.methods.state_changes import stage_cold_rows
@@ -42,7 +43,6 @@ from ooc.penalties.base import Penalty
 from ooc_ingest.base import clock
 from ooc_ingest.base.errors import DataError
 
-_GAP_A_TOL, _LOOSEST_GAP = 100, 0.02  # A node's relative gap is that times --tol: a closer solve predicts no better.
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for writing the model.
 _LOADING_SHARE = 0.2  # of the work, as progress shows it
 
@@ -68,6 +68,7 @@ class ColdSolve:
             start if start is not None and start.header.extra["from_taxonomy"] == self._from_taxonomy else None
         )
         self._finished = FinishedWork(Journal(folder / "journal"), (self._start is None, job.state is None))
+        self._quick_sweeps: int | None = None
         self._prune = float(job.options.prune or 0.0)
 
     def run(self) -> Solution:
@@ -83,7 +84,7 @@ class ColdSolve:
             top = NodeColumns((file.read() for file in files), len(columns.keys), self._memory.folds, late_counts)
             late_ranks = np.flatnonzero(late_counts[columns.numbers]) if len(late_counts) else np.empty(0, np.int64)
             late_counts = late_counts[columns.numbers[late_ranks]]
-            settings = self._settings(columns, late_ranks)
+            settings = self._settings(columns, late_ranks, files)
             self._grow(settings, self._roots(label_counts), NodeRows(files, top, settings.scaling), buffer)
             kept = self._stage_state(columns, files)
         finally:
@@ -127,7 +128,7 @@ class ColdSolve:
             late_fraction=job.options.late_fraction or 0.0,
         )
 
-    def _settings(self, columns: Columns, late_ranks: np.ndarray) -> NodeSettings:
+    def _settings(self, columns: Columns, late_ranks: np.ndarray, files: list[RowFile]) -> NodeSettings:
         job, stopping = self._job, self._stopping
         ranks = np.empty(len(columns.keys), np.uint32)
         ranks[columns.numbers] = np.arange(len(ranks), dtype=np.uint32)
@@ -136,11 +137,13 @@ class ColdSolve:
         if len(late_ranks):
             early_pruning = pruning._replace(wanted=np.zeros(len(ranks), bool))
             early_pruning.wanted[columns.numbers[late_ranks]] = True
+        self._quick_sweeps = quick_sweeps(self._penalty, stopping, files, RowScaling.of(columns))
         return NodeSettings(
             labels=len(job.store.labels),
             penalty=self._penalty,
-            gap=stopping.gap or min(_GAP_A_TOL * stopping.tol, _LOOSEST_GAP),
-            most_sweeps=stopping.max_iter,
+            gap=node_gap(stopping),
+            most_sweeps=self._quick_sweeps or stopping.max_iter,
+            is_quick=self._quick_sweeps is not None,
             seed=job.options.seed,
             scaling=RowScaling.of(columns),
             pruning=pruning if job.state is None else pruning._replace(least=KEPT_SHARE * self._prune),
@@ -202,7 +205,7 @@ class ColdSolve:
     def _stop_reason(self, outcomes: np.ndarray) -> str:
         stopping, unconverged = self._stopping, np.count_nonzero(~outcomes["converged"])
         if not unconverged:
-            return "converged"
+            return "converged" if self._quick_sweeps is None else f"each node has had its {self._quick_sweeps} sweeps"
         limit = "the limit on sweeps" if stopping.max_iter is None else f"--max-iter {stopping.max_iter}"
         if stopping.max_time is not None:
             limit = "its share of --max-time"
@@ -240,6 +243,7 @@ class ColdSolve:
             parts=lambda: itertools.chain(writer.parts(names), scaling_parts(job.store, job.problem)),
             extra=writer.extra | {"from_taxonomy": self._from_taxonomy},
             has_scaling=True,
+            is_estimate=self._quick_sweeps is not None,
         )
 
     def _early_solution(
@@ -263,4 +267,4 @@ class ColdSolve:
 
 def _is_rough(outcomes: np.ndarray) -> np.ndarray:
     """Whether a limit left each node far from its optimum."""
-    return ~outcomes["converged"] & (outcomes["gap"] >= _LOOSEST_GAP * outcomes["objective"])
+    return ~outcomes["converged"] & (outcomes["gap"] >= LOOSEST_GAP * outcomes["objective"])

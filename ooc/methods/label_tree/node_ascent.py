@@ -12,7 +12,7 @@ import numpy as np
 from ooc.data.sparse_rows import SparseRows
 from ooc.data.spill import Record, SpillBuffer
 from ooc.methods.dual_cd.ascent import PreviousWeights, ascend, begin_pass, end_pass, visit
-from ooc.methods.dual_cd.passes import BlockWeights, RowDuals
+from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, check, constant_gap, table_penalty
 from ooc.methods.dual_cd.schedule import CHECK, SWEEP_ACTIVE, UNCHECKED
 from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows
 from ooc.simd import LANES, aligned_zeros
@@ -20,6 +20,7 @@ from ooc_ingest.base import clock
 from ooc_ingest.base.ranges import joined_ranges
 
 _TICK_WORK = 1 << 24  # non-zeros
+_SAMPLED_ROWS = 1000
 _NO_DUALS = np.empty(0, np.float32)
 
 TruthOf = Callable[[NodeBlock], np.ndarray]  # uint16 [rows]: a bit for each of the children that a row is under
@@ -54,8 +55,24 @@ class NodeAscent(ABC):
         """Take at least one pass, and stop soon after `work` non-zeros."""
 
     @abstractmethod
-    def add_late_rows(self) -> None:
-        """Give them their weights, and make them active."""
+    def add_late_rows(self, alone: bool) -> None:
+        """Give them their weights, and make them active. If they are `alone`, no other row stays so."""
+
+    @abstractmethod
+    def _sample(self) -> tuple[SparseRows, RowDuals, float]:
+        """A fair sample of the rows, and how many times as many there are in all."""
+
+    def estimate_objective(self) -> None:
+        """Set the schedule's objective and bound as a check would, but from a sample."""
+        rows, state, factor = self._sample()
+        weights = np.zeros_like(state.weights)
+        chosen = slice(None, None, len(weights) // _SAMPLED_ROWS + 1)
+        weights[chosen] = state.weights[chosen]
+        factor *= len(weights) / len(weights[chosen])
+        _, loss, gap = check(rows, self.block, state._replace(weights=weights), 0.0)
+        objective = factor * loss + table_penalty(self.block)
+        self.schedule["objective"] = objective
+        self.schedule["lower_bound"] = max(objective - factor * gap - constant_gap(self.block), 0.0)
 
     @abstractmethod
     def solved_rows(self) -> Iterator[SolvedRows]: ...
@@ -73,11 +90,14 @@ class HeldAscent(NodeAscent):
     def _advance(self, work: int) -> None:
         ascend(self._rows.rows, self.block, self.state, self._previous, self._previous_duals, self.schedule, work)
 
-    def add_late_rows(self) -> None:
-        late, active = np.flatnonzero(self._rows.late), self.schedule["active"]
+    def add_late_rows(self, alone: bool) -> None:
+        late, active = np.flatnonzero(self._rows.late), 0 if alone else self.schedule["active"]
         self.state.weights[:] = self._rows.truth.weights
         self.state.order[active : active + len(late)] = late
-        self.schedule["active"] += len(late)
+        self.schedule["active"] = active + len(late)
+
+    def _sample(self) -> tuple[SparseRows, RowDuals, float]:
+        return self._rows.rows, self.state, 1.0
 
     def solved_rows(self) -> Iterator[SolvedRows]:
         yield SolvedRows(self._rows.rows, self._rows.numbers, self.state.duals)
@@ -100,10 +120,11 @@ class StreamedAscent(NodeAscent):
         super().__init__(block, schedule, tick)
         self._rows, self._truth_of, self._buffer, self._singletons = rows, truth_of, buffer, singletons
         self._kept: dict[int, Record] = {}  # which rows are active and late, the duals, and the previous duals
-        self._has_late_rows = self._adds_late_rows = False
+        self._has_late_rows = self._adds_late_rows = self._late_alone = False
 
-    def add_late_rows(self) -> None:
+    def add_late_rows(self, alone: bool) -> None:
         self._has_late_rows = self._adds_late_rows = True
+        self._late_alone = alone
 
     def _advance(self, work: int) -> None:
         schedule = self.schedule
@@ -117,29 +138,40 @@ class StreamedAscent(NodeAscent):
         self._adds_late_rows = False
 
     def _visit(self, number: int) -> None:
-        count = self._rows.blocks[number].counts.rows
-        kept = self._kept[number].get() if number in self._kept else None
-        active = np.ones(count, bool)
-        if kept is not None and self.schedule["next"] == SWEEP_ACTIVE:
-            active = kept[0] | kept[1] if self._adds_late_rows else kept[0]
-        rows = self._rows.block(number, active)
+        active = np.ones(self._rows.blocks[number].counts.rows, bool)
+        if number in self._kept and self.schedule["next"] == SWEEP_ACTIVE:
+            active, late = self._kept[number].get()[:2]
+            if self._adds_late_rows:
+                active = late if self._late_alone else active | late
+        rows, state, previous = self._load(number, active)
         if number not in self._singletons:
             self._singletons[number] = self._buffer.put(_singletons_of(rows))
-        weights = rows.truth.weights if self._has_late_rows else rows.truth.weights * ~rows.late
-        state = _zero_duals(self.block, self._truth_of(rows), weights)
-        previous = np.zeros(len(state.duals), np.float32) if self.schedule["slow_sweeps"] else _NO_DUALS
-        if kept is not None:
-            state.duals[kept[2]] = kept[3]
-            previous[kept[4]] = kept[5]
+        if number in self._kept:
             self._buffer.drop(self._kept.pop(number))
         listed = np.flatnonzero(active)
         state.order[: len(listed)] = listed
         still_active = visit(
             rows.rows, self.block, state, previous, len(listed), self.schedule, number, len(self._rows)
         )
-        active = np.zeros(count, bool)
+        active = np.zeros(len(active), bool)
         active[state.order[:still_active]] = True
         self._kept[number] = self._buffer.put([active, rows.late, *_nonzeros(state.duals), *_nonzeros(previous)])
+
+    def _load(self, number: int, wanted: np.ndarray) -> tuple[NodeBlock, RowDuals, np.ndarray]:
+        """A block, its duals, and under momentum its previous duals."""
+        rows = self._rows.block(number, wanted)
+        weights = rows.truth.weights if self._has_late_rows else rows.truth.weights * ~rows.late
+        state = _zero_duals(self.block, self._truth_of(rows), weights)
+        previous = np.zeros(len(state.duals), np.float32) if self.schedule["slow_sweeps"] else _NO_DUALS
+        if number in self._kept:
+            _, _, places, duals, previous_places, previous_duals = self._kept[number].get()
+            state.duals[places], previous[previous_places] = duals, previous_duals
+        return rows, state, previous
+
+    def _sample(self) -> tuple[SparseRows, RowDuals, float]:
+        sizes = [block.counts.rows for block in self._rows.blocks]
+        rows, state, _ = self._load(0, np.ones(sizes[0], bool))
+        return rows.rows, state, sum(sizes) / sizes[0]
 
     def solved_rows(self) -> Iterator[SolvedRows]:
         for number, record in sorted(self._kept.items()):

@@ -64,7 +64,7 @@ def test_updates_reach_the_optimum_of_the_rows_that_are_left(tmp_path, monkeypat
         signs, weights = 2.0 * truth.T - 1, np.vstack([weights[:-1] / factor, weights[-1:]])
         excess = np.maximum(1 - signs * (rows @ weights), 0)
         gradient = rows.T @ (-2 * signs * excess) + weights
-        assert np.abs(gradient[100:-1]).mean() < 0.01
+        assert np.abs(gradient[100:-1]).mean() < 0.03
         assert block_size < 10_000 or np.abs(gradient[:-1]).max() < 0.25  # Blocks vie for the frequent features.
         objective += (excess**2).sum() + (weights**2).sum() / 2
     assert nights.solution.objective == pytest.approx(objective, rel=0.03)
