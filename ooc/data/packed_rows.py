@@ -98,26 +98,37 @@ class RowHeads(NamedTuple):
 
 
 class RowScaling(NamedTuple):
-    """How packed rows become a solver's. The first fields are those of Columns."""
+    """How packed rows become a solver's.
 
-    scale: np.ndarray
+    Columns are in the order of their counts, so most runs of 64 have one idf. Such a run keeps just that, which lets
+    the scales stay in the processor's cache.
+    """
+
+    scales: np.ndarray  # of the solver's type; empty for ones
+    runs: np.ndarray  # uint64, for each 64 columns: 64 times the place of its first scale, plus 63 if it has 64
     tfidf: bool
-    shared: int
-    constant: int
     has_unscaled: bool  # whether the recipe has constants of its own, which tf-idf leaves alone
+    shared: int  # as in Columns
+    constant: int
 
     @classmethod
     def of(cls, columns: Columns) -> RowScaling:
-        unscaled = np.count_nonzero(columns.scale == UNSCALED) if columns.tfidf else 0
-        return cls(
-            columns.scale, columns.tfidf, columns.shared, columns.constant, bool(unscaled > (columns.constant >= 0))
-        )
+        scale = columns.scale
+        by_run = np.append(scale, np.zeros(-len(scale) % 64, scale.dtype)).reshape(-1, 64)
+        kept = np.repeat((by_run != by_run[:, :1]).any(axis=1, keepdims=True), 64, axis=1)
+        kept[:, 0] = True
+        sizes = np.where(kept[:, 1], 64, 1)
+        runs = (64 * offsets_of(sizes)[:-1] + sizes - 1).astype(np.uint64)
+        has_unscaled = columns.tfidf and np.count_nonzero(scale == UNSCALED) > (columns.constant >= 0)
+        return cls(by_run[kept], runs, columns.tfidf, bool(has_unscaled), columns.shared, columns.constant)
 
 
 class UnpackedRows(NamedTuple):
     rows: SparseRows
     truth: RowLabels
     heads: RowHeads
+    late: np.ndarray  # bool [rows]
+    numbers: np.ndarray  # uint32 [rows]
 
 
 def pack_segment(
@@ -153,7 +164,7 @@ def pack_segment(
 
 def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.ndarray = _EVERY_ROW) -> UnpackedRows:
     """Scaled rows, each with the constant first if there is one. A row that isn't `wanted` gets no entries."""
-    count, dtype = packed.counts.rows, scaling.scale.dtype
+    count, dtype = packed.counts.rows, scaling.scales.dtype
     size = packed.counts.nonzeros + count + LANES
     rows = SparseRows(
         indptr=np.zeros(count + 1, np.int64),
@@ -167,9 +178,10 @@ def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.nda
     labels = np.empty(packed.counts.labels, np.int32)
     truth = RowLabels(np.zeros(count + 1, np.int64), labels, np.empty(count, dtype), outputs)
     heads = RowHeads(packed.words, np.zeros(count + 1, np.int64))
-    _unpack(heads, wanted, scaling, DAMPED_COUNTS.astype(dtype), rows, truth)
+    unpacked = UnpackedRows(rows, truth, heads, np.empty(count, bool), np.empty(count, np.uint32))
+    _unpack(wanted, scaling, DAMPED_COUNTS.astype(dtype), unpacked)
     used = rows.indptr[-1]
-    return UnpackedRows(rows._replace(columns=rows.columns[:used], values=rows.values[:used]), truth, heads)
+    return unpacked._replace(rows=rows._replace(columns=rows.columns[:used], values=rows.values[:used]))
 
 
 @helper
@@ -259,6 +271,12 @@ def _entry(words: np.ndarray, wide: int, entry: int) -> tuple[Any, Any]:
 
 
 @helper
+def _scale_of(scaling: RowScaling, column: int) -> Any:
+    run = scaling.runs[np.uint64(column) >> np.uint64(6)]
+    return scaling.scales[(run >> np.uint64(6)) + (np.uint64(column) & run & np.uint64(63))]
+
+
+@helper
 def _unpack_entries(
     words: np.ndarray,
     wide: int,
@@ -268,20 +286,21 @@ def _unpack_entries(
     values: np.ndarray,
 ) -> None:
     """Fill a row's columns, and its values times their scale. Under tf-idf, an unscaled value is left as 0."""
-    scale = scaling.scale
     if scaling.tfidf and not wide:
         for entry in range(len(columns)):
             column = words[entry] >> np.uint32(8)
             columns[entry] = column
-            values[entry] = damped_counts[words[entry] & np.uint32(255)] * max(scale[np.uint64(column)], np.float32(0))
+            values[entry] = damped_counts[words[entry] & np.uint32(255)] * max(
+                _scale_of(scaling, column), np.float32(0)
+            )
         return
     for entry in range(len(columns)):
         column, value = _entry(words, wide, entry)
         columns[entry] = column
         if scaling.tfidf:
-            values[entry] = damped(np.float64(value)) * max(scale[np.uint64(column)], 0.0)
+            values[entry] = damped(np.float64(value)) * max(_scale_of(scaling, column), 0.0)
         else:
-            values[entry] = value * scale[np.uint64(column)] if len(scale) else value
+            values[entry] = value * _scale_of(scaling, column) if len(scaling.scales) else value
 
 
 @helper
@@ -301,18 +320,13 @@ def _normalise(values: np.ndarray, first: int, stop: int, tfidf: bool) -> float:
 
 
 @lean_kernel
-def _unpack(
-    heads: RowHeads,
-    wanted: np.ndarray,
-    scaling: RowScaling,
-    damped_counts: np.ndarray,
-    rows: SparseRows,
-    truth: RowLabels,
-) -> None:
+def _unpack(wanted: np.ndarray, scaling: RowScaling, damped_counts: np.ndarray, unpacked: UnpackedRows) -> None:
+    rows, truth, heads, late, numbers = unpacked
     words, columns, values = heads.words, rows.columns, rows.values
     for row in range(len(rows.ends)):
         start, first = heads.starts[row], rows.indptr[row]
         source, heads.starts[row + 1] = entry_span(words, start)
+        late[row], numbers[row] = words[start + LABELS] & LATE != 0, words[start + NUMBER]
         weight = np.uint64(words[start + WEIGHT]) | np.uint64(words[start + WEIGHT + 1]) << np.uint64(32)
         truth.weights[row] = np.uint64(weight).view(np.float64)
         for label in range(label_count(words, start)):
@@ -329,7 +343,7 @@ def _unpack(
         _unpack_entries(words[source:], wide, scaling, damped_counts, columns[first:stop], values[first:stop])
         squares += _normalise(values, first, stop, scaling.tfidf)
         for at in range(first, stop if scaling.has_unscaled else first):
-            if scaling.scale[columns[at]] == UNSCALED:
+            if _scale_of(scaling, columns[at]) == UNSCALED:
                 values[at] = _entry(words[source:], wide, at - first)[1]
                 squares += np.float64(values[at]) ** 2
         end, singleton_squares = stop, 0.0

@@ -151,7 +151,8 @@ class Changes:
         state_labels[self.store_labels[self.store_labels >= 0]] = np.flatnonzero(self.store_labels >= 0)
         first, random = self.first_new_row, np.random.default_rng(self.first_new_row)
         for segment, rows in zip(segments, self._new_in_segments.values(), strict=True):
-            truth, chosen = self._problem.rows(segment), random.permutation(rows)
+            truth = self._problem.rows(segment)
+            chosen = rows if len(truth.sequence_indptr) else random.permutation(rows)  # a sequence stays in order
             truth = truth._replace(labels=state_labels[truth.labels])
             numbers, late = first + np.arange(len(rows)), np.zeros(len(rows), bool)
             heads = pack_segment(DatasetSegment.whole(segment), truth, self.kept.columns, chosen, numbers, late)

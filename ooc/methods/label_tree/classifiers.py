@@ -14,7 +14,7 @@ import numpy as np
 
 from ooc.data.packed_rows import RowScaling
 from ooc.data.spill import Record, SpillBuffer
-from ooc.methods.dual_cd.passes import HINGE, BlockWeights
+from ooc.methods.dual_cd.passes import HINGE
 from ooc.methods.dual_cd.schedule import LIMITED, SHORT_STEP, SWEEP_ACTIVE, new_schedule
 from ooc.methods.dual_cd.solver import zero_weights
 from ooc.methods.label_tree.listing import Entries, Pruning, constant_weights
@@ -39,7 +39,7 @@ class NodeSettings:
     penalty: Penalty
     gap: float  # relative, at which a node stops
     most_sweeps: int | None
-    is_quick: bool  # whether it takes `most_sweeps` whatever the gap, and estimates its objective from a sample
+    is_quick: bool  # whether a node stops after about `most_sweeps`, and estimates its objective from a sample
     seed: int
     scaling: RowScaling
     pruning: Pruning
@@ -108,7 +108,10 @@ class NodeSolver:
     def _fit_group(self, group: int, seed: int, deadline: float, seconds: float) -> Any:
         """Returns the schedule, as it ended."""
         settings, first_child = self._settings, group * LANES
-        schedule = new_schedule(HINGE, settings.gap, seed, settings.most_sweeps or _MOST_SWEEPS)
+        most_sweeps = settings.most_sweeps or _MOST_SWEEPS
+        if settings.is_quick and len(self._rows) == 1:  # whose sweeps cost far less
+            most_sweeps += 2
+        schedule = new_schedule(HINGE, settings.gap, seed, most_sweeps)
         if self._rows.width > MOMENTUM_COLUMNS or settings.is_quick:
             schedule["most_momentum"] = 0
         schedule["certifies"] = not settings.is_quick
@@ -132,19 +135,21 @@ class NodeSolver:
             schedule["tol"], schedule["certifies"] = max(settings.gap, _EARLY_GAP), 0
             ascent.run(deadline if seconds == np.inf else deadline - seconds / 2)
             self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
-            ascent.add_late_rows(alone=False)
+            ascent.add_late_rows(with_sample=False)
             schedule["tol"], schedule["certifies"], schedule["most_sweeps"] = settings.gap, 1, most_sweeps
             schedule["next"] = SWEEP_ACTIVE
         ascent.run(deadline)
 
     def _solve_quickly(self, ascent: NodeAscent, first_child: int, deadline: float) -> None:
-        """The late rows get one sweep of their own."""
+        """The late rows get one sweep, with only some of the others."""
         settings, schedule = self._settings, ascent.schedule
+        most_sweeps = schedule["most_sweeps"]
         ascent.run(deadline)
-        was_cut_short = schedule["most_sweeps"] != settings.most_sweeps
+        was_cut_short = schedule["most_sweeps"] != most_sweeps
         if settings.early_pruning is not None:
             self._list_weights(ascent, EARLY, settings.early_pruning, first_child)
-            ascent.add_late_rows(alone=True)
+            ascent.add_late_rows(with_sample=True)
+            ascent.block.held_back[:] = 0  # since so few rows could not make up for its release
             schedule["next"], schedule["relax"], schedule["most_sweeps"] = SWEEP_ACTIVE, SHORT_STEP, 0
             ascent.run(deadline)
         ascent.estimate_objective()
@@ -155,16 +160,12 @@ class NodeSolver:
         def truth_of(block: NodeBlock) -> np.ndarray:
             return truth_bits(block.truth.label_indptr, block.truth.labels, self._child_of, self._children)[group]
 
-        first = self._rows.block(0)
-        block = self._zero_weights(group, first)
+        sample, lanes = self._rows.sample, min(self._children - group * LANES, LANES)
+        block = zero_weights("ovr-hinge", lanes, sample.rows, sample.truth.weights, self._settings.penalty)
         if len(self._rows) == 1:
-            return HeldAscent(first, truth_of(first), block, schedule, self._tick)
+            return HeldAscent(sample, truth_of(sample), block, schedule, self._tick)
         assert self._buffer is not None
         return StreamedAscent(self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons)
-
-    def _zero_weights(self, group: int, sample: NodeBlock) -> BlockWeights:
-        lanes = min(self._children - group * LANES, LANES)
-        return zero_weights("ovr-hinge", lanes, sample.rows, sample.truth.weights, self._settings.penalty)
 
     def _list_weights(self, ascent: NodeAscent, kind: str, pruning: Pruning, first_child: int) -> None:
         entries, block = self._entries[kind], ascent.block

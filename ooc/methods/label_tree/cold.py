@@ -205,7 +205,7 @@ class ColdSolve:
     def _stop_reason(self, outcomes: np.ndarray) -> str:
         stopping, unconverged = self._stopping, np.count_nonzero(~outcomes["converged"])
         if not unconverged:
-            return "converged" if self._quick_sweeps is None else f"each node has had its {self._quick_sweeps} sweeps"
+            return "converged" if self._quick_sweeps is None else "each node has had its sweeps"
         limit = "the limit on sweeps" if stopping.max_iter is None else f"--max-iter {stopping.max_iter}"
         if stopping.max_time is not None:
             limit = "its share of --max-time"

@@ -95,8 +95,10 @@ class Growth:
         """Divisions give the threads their work, and large tasks go first so that the threads end together."""
         return (2 * divides - 4 * node.path[0]) + node.counts.size / (node.counts.size + node_rows.BLOCK_SIZE)
 
-    def _grower(self, tick: Tick) -> Grower:
-        return Grower(self._settings, self._time.deadline, tick, self._buffer)
+    def _grower(self, node: _Node, tick: Tick) -> Grower:
+        """Duals are written at each sweep, and rows only once, so a node's duals have room of their own."""
+        buffer = SpillBuffer(self._buffer.folder, self._memory.dual_bytes(node.counts))
+        return Grower(self._settings, self._time.deadline, tick, buffer)
 
     def _timed(self, work: float, run: Callable[[float, Tick], object]) -> Work:
         """The work of a task that starts now, which is given its deadline."""
@@ -115,7 +117,7 @@ class Growth:
 
     def _divide(self, node: _Node, deadline: float, tick: Tick) -> list[_Node]:
         """Returns the children that are nodes, with their rows unless an earlier run has finished them."""
-        group, grower, journal = node.group, self._grower(tick), self._finished.journal
+        group, grower, journal = node.group, self._grower(node, tick), self._finished.journal
         node.rows = node.rows or grower.node_rows(list(node.files))
         rows = node.rows if clock.now() < self._time.deadline else None
         name = self._finished.name("division", node.path, group.labels, group.depths)
@@ -156,7 +158,7 @@ class Growth:
         def fit(deadline: float, tick: Tick) -> None:
             assert node.places is not None
             if name not in self._finished.journal:
-                fitted = self._grower(tick).fit(node.path, node.group, node.rows, node.places, deadline)
+                fitted = self._grower(node, tick).fit(node.path, node.group, node.rows, node.places, deadline)
                 subtree = Subtree([child_groups(node.group, node.places)[0]], [fitted])
                 self._finished.journal.put(name, subtree.arrays())
 
@@ -166,6 +168,7 @@ class Growth:
             self._work_done += work
 
         size = self._memory.streaming_bytes(0 if node.rows is None else node.rows.width, node.counts)
+        size += self._memory.dual_bytes(node.counts)
         self._runner.add(Task(lambda: self._timed(work, fit), finish, self._priority(node), size, local=True))
 
     def _add_subtree(self, node: _Node) -> None:

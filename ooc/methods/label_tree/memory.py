@@ -18,6 +18,7 @@ _FEATURE = 22  # its key, number, rank and scale, and whether a late row has it
 _ROW = 200  # of a block: its offsets, its duals and their copies
 _ENTRY = 17  # of a block, packed and unpacked
 _LISTED = 16  # for each of a node's columns: a guess at the weights that are listed
+_DUALS = 72  # for a row: a guess at its duals that aren't 0, and at its singletons
 _SORTED = 20  # for a weight that is sorted and encoded, once the table has been freed
 
 
@@ -26,6 +27,7 @@ class TreeMemory:
     tasks: int  # bytes for the tasks that run at once
     buffer: int  # bytes for rows that wait; the others go to scratch files
     most_weights: int  # of a node
+    most_duals: int  # bytes, likewise
     loaders: int  # segments that can be read at once
     task_bytes: int  # that any task takes, for labels and for marks on the columns
     folds: bool  # whether singletons need no column
@@ -42,17 +44,19 @@ class TreeMemory:
         free = everything - _FEATURE * store.features - (40 + 48 * trees) * labels
         free -= 8 * store.rows if job.state is not None else 0
         whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
-        sizes = cls(0, 0, 0, 0, store.features // 2 + 200 * labels + 6 * MB, folds)
+        sizes = cls(0, 0, 0, 0, 0, store.features // 2 + 200 * labels + 6 * MB, folds)
         top = sizes.streaming_bytes(columns, whole)
         loading = loading_bytes(store.segments) + 2 * max(row_bytes([part], np.float32) for part in store.segments)
         if (shortfall := max(top - free, loading - free, Columns.bytes_for(store) - everything)) > 0:
             raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
         subtree = sizes.subtree_bytes(columns, _one_block(whole))
-        tasks = min(max(top, subtree, loading) * job.threads.count, max(top, free * 15 // 16))
+        most_duals = min(_DUALS * store.rows, free - top)
+        tasks = min(max(top + most_duals, subtree, loading) * job.threads.count, free)
         return cls(
             tasks=tasks,
             buffer=(free - tasks) * 3 // 4,
             most_weights=(top + (free - tasks) // 4 // job.threads.count) // _SORTED,
+            most_duals=most_duals,
             loaders=max(min(tasks // loading, job.threads.count), 1),
             task_bytes=sizes.task_bytes,
             folds=folds,
@@ -65,6 +69,10 @@ class TreeMemory:
         if columns <= MOMENTUM_COLUMNS:
             table += _COLUMN * columns
         return self.task_bytes + table + _ENTRY * block.nonzeros + _ROW * block.rows
+
+    def dual_bytes(self, counts: RowCounts) -> int:
+        """For a streamed node's duals between sweeps. The rest go to scratch files."""
+        return min(_DUALS * counts.rows, self.most_duals)
 
     def subtree_bytes(self, most_columns: int, counts: RowCounts) -> int:
         """For a task that has these rows in memory, with its children's, and keeps the weights that it finds."""

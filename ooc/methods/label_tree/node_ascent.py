@@ -17,10 +17,11 @@ from ooc.methods.dual_cd.schedule import CHECK, SWEEP_ACTIVE, UNCHECKED
 from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows
 from ooc.simd import LANES, aligned_zeros
 from ooc_ingest.base import clock
-from ooc_ingest.base.ranges import joined_ranges
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
 
 _TICK_WORK = 1 << 24  # non-zeros
-_SAMPLED_ROWS = 1000
+_SAMPLED_ROWS = 2000  # that estimate an objective
+_OTHERS_A_LATE_ROW = 12
 _NO_DUALS = np.empty(0, np.float32)
 
 TruthOf = Callable[[NodeBlock], np.ndarray]  # uint16 [rows]: a bit for each of the children that a row is under
@@ -55,21 +56,17 @@ class NodeAscent(ABC):
         """Take at least one pass, and stop soon after `work` non-zeros."""
 
     @abstractmethod
-    def add_late_rows(self, alone: bool) -> None:
-        """Give them their weights, and make them active. If they are `alone`, no other row stays so."""
+    def add_late_rows(self, with_sample: bool) -> None:
+        """Give them their weights and make them active, beside the active rows or else beside a sample of all."""
 
     @abstractmethod
     def _sample(self) -> tuple[SparseRows, RowDuals, float]:
-        """A fair sample of the rows, and how many times as many there are in all."""
+        """Rows of which only a fair sample have a weight, and how many times as many there are in all."""
 
     def estimate_objective(self) -> None:
         """Set the schedule's objective and bound as a check would, but from a sample."""
         rows, state, factor = self._sample()
-        weights = np.zeros_like(state.weights)
-        chosen = slice(None, None, len(weights) // _SAMPLED_ROWS + 1)
-        weights[chosen] = state.weights[chosen]
-        factor *= len(weights) / len(weights[chosen])
-        _, loss, gap = check(rows, self.block, state._replace(weights=weights), 0.0)
+        _, loss, gap = check(rows, self.block, state, 0.0)
         objective = factor * loss + table_penalty(self.block)
         self.schedule["objective"] = objective
         self.schedule["lower_bound"] = max(objective - factor * gap - constant_gap(self.block), 0.0)
@@ -90,14 +87,16 @@ class HeldAscent(NodeAscent):
     def _advance(self, work: int) -> None:
         ascend(self._rows.rows, self.block, self.state, self._previous, self._previous_duals, self.schedule, work)
 
-    def add_late_rows(self, alone: bool) -> None:
-        late, active = np.flatnonzero(self._rows.late), 0 if alone else self.schedule["active"]
+    def add_late_rows(self, with_sample: bool) -> None:
+        late, active = self._rows.late, 0 if with_sample else self.schedule["active"]
+        added = np.flatnonzero(_with_others(late) if with_sample else late)
         self.state.weights[:] = self._rows.truth.weights
-        self.state.order[active : active + len(late)] = late
-        self.schedule["active"] = active + len(late)
+        self.state.order[active : active + len(added)] = added
+        self.schedule["active"] = active + len(added)
 
     def _sample(self) -> tuple[SparseRows, RowDuals, float]:
-        return self._rows.rows, self.state, 1.0
+        chosen = _sampled(len(self.state.weights))
+        return self._rows.rows, self.state._replace(weights=self.state.weights * chosen), 1 / chosen.mean()
 
     def solved_rows(self) -> Iterator[SolvedRows]:
         yield SolvedRows(self._rows.rows, self._rows.numbers, self.state.duals)
@@ -120,11 +119,11 @@ class StreamedAscent(NodeAscent):
         super().__init__(block, schedule, tick)
         self._rows, self._truth_of, self._buffer, self._singletons = rows, truth_of, buffer, singletons
         self._kept: dict[int, Record] = {}  # which rows are active and late, the duals, and the previous duals
-        self._has_late_rows = self._adds_late_rows = self._late_alone = False
+        self._has_late_rows = self._adds_late_rows = self._with_sample = False
 
-    def add_late_rows(self, alone: bool) -> None:
+    def add_late_rows(self, with_sample: bool) -> None:
         self._has_late_rows = self._adds_late_rows = True
-        self._late_alone = alone
+        self._with_sample = with_sample
 
     def _advance(self, work: int) -> None:
         schedule = self.schedule
@@ -142,7 +141,7 @@ class StreamedAscent(NodeAscent):
         if number in self._kept and self.schedule["next"] == SWEEP_ACTIVE:
             active, late = self._kept[number].get()[:2]
             if self._adds_late_rows:
-                active = late if self._late_alone else active | late
+                active = _with_others(late) if self._with_sample else active | late
         rows, state, previous = self._load(number, active)
         if number not in self._singletons:
             self._singletons[number] = self._buffer.put(_singletons_of(rows))
@@ -170,12 +169,14 @@ class StreamedAscent(NodeAscent):
 
     def _sample(self) -> tuple[SparseRows, RowDuals, float]:
         sizes = [block.counts.rows for block in self._rows.blocks]
-        rows, state, _ = self._load(0, np.ones(sizes[0], bool))
-        return rows.rows, state, sum(sizes) / sizes[0]
+        chosen = _sampled(sizes[0])
+        rows, state, _ = self._load(0, chosen)
+        return rows.rows, state._replace(weights=state.weights * chosen), sum(sizes) / chosen.sum()
 
     def solved_rows(self) -> Iterator[SolvedRows]:
         for number, record in sorted(self._kept.items()):
-            indptr, columns, values, squares, numbers = self._singletons[number].get()
+            counts, columns, values, own_squares, numbers = self._singletons[number].get()
+            indptr, squares = offsets_of(counts), np.repeat(own_squares[:, None], 2, axis=1)
             duals = aligned_zeros((len(numbers) * self.block.width + LANES,), np.float32)
             places, amounts = record.get()[2:4]
             duals[places] = amounts
@@ -184,6 +185,16 @@ class StreamedAscent(NodeAscent):
     def close(self) -> None:
         for record in self._kept.values():
             self._buffer.drop(record)
+
+
+def _with_others(late: np.ndarray) -> np.ndarray:
+    """Late rows may come in a few groups of like ones. Swept alone, they would pull the frequent features their way."""
+    wanted = _OTHERS_A_LATE_ROW * np.count_nonzero(late)
+    return late | (np.arange(len(late)) * wanted % len(late) < wanted)
+
+
+def _sampled(rows: int) -> np.ndarray:
+    return np.arange(rows) % (rows // _SAMPLED_ROWS + 1) == 0
 
 
 def _zero_duals(block: BlockWeights, truth: np.ndarray, weights: np.ndarray) -> RowDuals:
@@ -199,6 +210,7 @@ def _nonzeros(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _singletons_of(block: NodeBlock) -> list[np.ndarray]:
     rows = block.rows
     starts, stops = 4 * rows.ends, 4 * rows.indptr[1:]
-    columns, offsets = joined_ranges(rows.columns.view(np.uint8), starts, stops)
+    columns, _ = joined_ranges(rows.columns.view(np.uint8), starts, stops)
     values, _ = joined_ranges(rows.values.view(np.uint8), starts, stops)
-    return [offsets // 4, columns.view(np.uint32), values.view(np.float32), rows.squares, block.numbers]
+    counts, squares = (stops - starts).astype(np.uint32) // 4, rows.squares[:, 1].copy()
+    return [counts, columns.view(np.uint32), values.view(np.float32), squares, block.numbers]

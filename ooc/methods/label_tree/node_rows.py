@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,6 @@ from ooc.data.packed_rows import (
     ENTRIES,
     HEAD,
     LABELS,
-    LATE,
-    NUMBER,
     PackedRows,
     RowCounts,
     RowHeads,
@@ -29,6 +28,7 @@ from ooc_ingest.base.jit import lean_kernel
 
 # The `size` of the most rows that are handled at once. It doesn't follow the budget, so that the model doesn't either.
 BLOCK_SIZE = 1 << 21
+_SAMPLED_ROWS = 500
 _EVERY_ROW = np.empty(0, bool)
 
 Block = PackedRows | RowFile
@@ -62,12 +62,25 @@ class NodeRows:
         """Rows that aren't `wanted` have no entries."""
         if self._unpacked is not None:
             return self._unpacked
-        rows, truth, heads = unpack(self.blocks[number].read(), self._scaling, 0, wanted)
+        rows, truth, _, late, numbers = unpack(self.blocks[number].read(), self._scaling, 0, wanted)
         self.columns.renumber(rows)
-        block = NodeBlock(rows._replace(shared=self.width), truth, heads.field(LABELS) & LATE > 0, heads.field(NUMBER))
+        block = NodeBlock(rows._replace(shared=self.width), truth, late, numbers)
         if len(self) == 1 and not len(wanted):
             self._unpacked = block
         return block
+
+    @cached_property
+    def sample(self) -> NodeBlock:
+        """Some of the rows, which tell the solver their usual length and weight."""
+        if len(self) == 1:
+            return self.block(0)
+        heads = max(self.blocks, key=lambda block: block.counts.rows).read().heads()
+        some = heads.take(slice(None, None, len(heads.starts) // _SAMPLED_ROWS + 1))
+        return NodeRows([some], self.columns, self._scaling).block(0)
+
+    def first_blocks(self, count: int) -> NodeRows:
+        """A fair sample of the rows, over the same columns."""
+        return self if count >= len(self) else NodeRows(self.blocks[:count], self.columns, self._scaling)
 
 
 class Router:

@@ -45,7 +45,7 @@ def place_labels(
         chosen = np.unique(owners_of_labels[is_new[heads.words[places]]])
         if not len(chosen):
             continue
-        rows, truth, _ = unpack(heads.take(chosen), scaling, 0)
+        rows, truth = unpack(heads.take(chosen), scaling, 0)[:2]
         for tree in range(len(forest.roots)):
             search = ForestSearch(replace(forest, roots=forest.roots[tree : tree + 1]), _SEARCH_BYTES)
             found, costs = search.search((rows.indptr, ranks[rows.columns], rows.values), _VOTES, DEFAULT_BEAM)

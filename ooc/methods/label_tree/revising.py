@@ -54,9 +54,8 @@ def revise_node(
     new_weights, new_duals = Entries(_ANY_NUMBER), Entries(_ANY_NUMBER)
     numbers, gap, sweeps = rows.columns.numbers(), 0.0, 0
     for first_child in range(0, len(biases), LANES):
-        own_biases, sample = biases[first_child : first_child + LANES], rows.block(len(rows) - 1)
+        own_biases, sample = biases[first_child : first_child + LANES], rows.sample
         block = zero_weights("ovr-hinge", len(own_biases), sample.rows, sample.truth.weights, revision.penalty)
-        del sample
         left = _move_to_table(weights, revision.numbers, rows.columns.bits, revision.pruning.scale, first_child, block)
         weights = weights[:left]
         block.table[block.constant * block.width :][: len(own_biases)] = own_biases

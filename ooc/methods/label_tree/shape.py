@@ -7,6 +7,7 @@ and passes over any chain of only children. With no guide, every depth is 0.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -23,6 +24,7 @@ from ooc_ingest.features.taxonomy import Taxonomy
 LEAF_LABELS = 64  # a node with no more has them as its children
 _WIDEST = 64  # children of any other node
 _JOINED = 32  # children, up to which a guide's levels are joined
+_CLUSTERED_ROWS = 16  # for three items in four, which is enough to cluster them by
 _SLACK = 1.1  # by which a cluster may exceed its share
 
 
@@ -148,8 +150,10 @@ def divide(
     if count <= clusters * LEAF_LABELS:
         capacity = min(capacity, LEAF_LABELS)
     item_of[group.labels] = items
+    share = _CLUSTERED_ROWS / np.percentile(np.bincount(items, group.counts), 25)
+    sample = rows.first_blocks(math.ceil(share * len(rows)))
     chosen = cluster_items(
-        rows, item_of, sizes, clusters, max(capacity, sizes.max()), np.random.default_rng(seed), go_on
+        sample, item_of, sizes, clusters, max(capacity, sizes.max()), np.random.default_rng(seed), go_on
     )
     return (np.cumsum(np.bincount(chosen) > 0, dtype=np.int32) - 1)[chosen][items]
 

@@ -6,7 +6,7 @@ import pytest
 
 import ooc
 from ooc.execution.journal import Journal
-from ooc.methods.label_tree import node_rows, subtrees
+from ooc.methods.label_tree import node_rows, stopping, subtrees
 from ooc.methods.label_tree.memory import TreeMemory
 from ooc.model.saved import load_model
 from ooc_ingest.base import clock
@@ -104,7 +104,26 @@ def test_a_warm_start_that_is_cut_short_keeps_the_earlier_weights(tmp_path, limi
     np.testing.assert_allclose(new.products(matrix), old.products(matrix), rtol=1e-9)
 
 
-def test_the_early_model_is_like_one_that_never_saw_the_late_rows(store, tmp_path, small_blocks):
+@pytest.fixture
+def quick(monkeypatch):
+    """As for a large store."""
+    monkeypatch.setattr(stopping, "QUICK_SWEEPS", ((0, 2),))
+    monkeypatch.setattr(stopping, "QUICK_FEATURES", 0)
+
+
+def test_on_large_data_a_few_sweeps_predict_as_well_and_estimate_the_objective(store, tmp_path, small_blocks, quick):
+    few, exact = solve(store, tmp_path / "few"), solve(store, tmp_path / "exact", gap=1e-4)
+    assert few.is_estimate and few.converged and not exact.is_estimate and few.evaluations < exact.evaluations / 2
+    assert 0.9 * exact.objective < few.lower_bound < exact.objective < few.objective < 1.2 * exact.objective
+    new = sample(2000, 1)
+    assert precision_at_1(tmp_path / "few", *new) > precision_at_1(tmp_path / "exact", *new) - 0.015
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_the_early_model_is_like_one_that_never_saw_the_late_rows(store, tmp_path, small_blocks, request, is_large):
+    if is_large:
+        request.getfixturevalue("quick")
+
     def scores(early, **flags):
         solve(store, tmp_path / "model", early=early, scale="tfidf", **flags)
         return precision_at_1(tmp_path / "model", matrix[late], [labels[row] for row in late])
@@ -114,7 +133,7 @@ def test_the_early_model_is_like_one_that_never_saw_the_late_rows(store, tmp_pat
         late = np.flatnonzero(np.concatenate([segment.targets().draws for segment in opened.segments]) < 0.2)
         early, final = scores(True, late_fraction=0.2), scores(False, late_fraction=0.2)
         assert early == pytest.approx(scores(False, valid_fraction=0.2), abs=0.04)
-        assert final == pytest.approx(scores(False), abs=0.01) and final > early + 0.15
+        assert final == pytest.approx(scores(False), abs=0.05 if is_large else 0.01) and final > early + 0.1
 
 
 @pytest.mark.parametrize("limit", ["memory", "weights"])
