@@ -100,7 +100,7 @@ class NodeSolver:
             listed={kind: encode_node(entries.sorted()) for kind, entries in self._entries.items()},
             biases=self._biases,
             objective=sum(float(schedule["objective"]) for schedule in schedules),
-            gap=sum(float(schedule["objective"] - schedule["lower_bound"]) for schedule in schedules),
+            gap=sum(max(float(schedule["objective"] - schedule["lower_bound"]), 0.0) for schedule in schedules),
             sweeps=sum(int(schedule["sweeps"]) for schedule in schedules),
             converged=all(schedule["next"] != LIMITED for schedule in schedules),
         )
