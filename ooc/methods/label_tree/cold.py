@@ -18,6 +18,7 @@ from ooc.data.spill import SpillBuffer
 from ooc.execution.journal import Journal
 from ooc.execution.runner import TaskRunner
 from ooc.execution.time_shares import TimeShares
+from ooc.methods.dual_cd.kept_entries import KEPT_SHARE
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows, shape
 from ooc.methods.label_tree.classifiers import DUALS, EARLY, WEIGHTS, NodeSettings
@@ -30,7 +31,6 @@ from ooc.methods.label_tree.memory import TreeMemory
 from ooc.methods.label_tree.node_columns import NodeColumns
 from ooc.methods.label_tree.node_rows import NodeRows
 from ooc.methods.label_tree.stopping import LOOSEST_GAP, node_gap, quick_sweeps
-from ooc.methods.label_tree.update import KEPT_SHARE
 from ooc.methods.protocol import Solution, Stopping
 from ooc.methods.state_changes import stage_cold_rows
 from ooc.methods.state_columns import KeptColumns, KeptNames

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.data.sparse_rows import SparseRows, add_row
 from ooc.methods.dual_cd.passes import HINGE, BlockWeights, check
+from ooc.methods.dual_cd.revising import take_out
 from ooc.methods.dual_cd.schedule import new_schedule
 from ooc.methods.dual_cd.solver import zero_weights
 from ooc.methods.label_tree.listing import Entries, Pruning, constant_weights
@@ -17,7 +17,7 @@ from ooc.methods.label_tree.node_columns import find_column
 from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows, truth_bits
 from ooc.model.nodes import CHILD_BITS, VALUE_BITS, values_of
 from ooc.penalties.base import Penalty
-from ooc.simd import LANES, load, store
+from ooc.simd import LANES
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import joined_ranges
 
@@ -40,7 +40,7 @@ class Revision:
 class RevisedNode(NamedTuple):
     weights: np.ndarray  # ascending entries
     duals: np.ndarray  # likewise, of the visited rows only
-    gap: float  # of the rows in turn, before their sweeps
+    gap: float  # of the rows in turn, before the update
     sweeps: int
 
 
@@ -51,6 +51,13 @@ def revise_node(
 
     `duals` are the kept entries of at least the visited rows.
     """
+
+    def kept_ascent(part: NodeBlock, block: BlockWeights, first_child: int) -> HeldAscent:
+        truth = truth_bits(part.truth.label_indptr, part.truth.labels, child_of, len(biases))[first_child // LANES]
+        ascent = HeldAscent(part, truth, block, _schedule(revision.seed), lambda: None)
+        _fill_duals(ascent.state.duals[:-LANES].reshape(-1, block.width), duals, part.numbers, first_child)
+        return ascent
+
     new_weights, new_duals = Entries(_ANY_NUMBER), Entries(_ANY_NUMBER)
     numbers, gap, sweeps = rows.columns.numbers(), 0.0, 0
     for first_child in range(0, len(biases), LANES):
@@ -59,15 +66,12 @@ def revise_node(
         left = _move_to_table(weights, revision.numbers, rows.columns.bits, revision.pruning.scale, first_child, block)
         weights = weights[:left]
         block.table[block.constant * block.width :][: len(own_biases)] = own_biases
+        gap += _gap_in_turn(revision, rows, kept_ascent(sample, block, first_child))
         for part in rows:
-            truth = truth_bits(part.truth.label_indptr, part.truth.labels, child_of, len(biases))[first_child // LANES]
-            ascent = HeldAscent(part, truth, block, _schedule(revision.seed), lambda: None)
-            own_duals = ascent.state.duals[:-LANES].reshape(-1, block.width)
-            _fill_duals(own_duals, duals, part.numbers, first_child)
-            _take_out(part.rows, np.flatnonzero(part.late), block, ascent.state.duals)
-            gap += _gap_in_turn(revision, part, ascent)
+            ascent = kept_ascent(part, block, first_child)
+            take_out(part.rows, np.flatnonzero(part.late), block, ascent.state.duals)
             ascent.run(np.inf)
-            new_duals.add_duals(own_duals, part.numbers, first_child)
+            new_duals.add_duals(ascent.state.duals[:-LANES].reshape(-1, block.width), part.numbers, first_child)
             sweeps += int(ascent.schedule["sweeps"])
             del ascent
         own_biases[:] = constant_weights(block, len(own_biases))
@@ -105,9 +109,12 @@ def _fill_duals(table: np.ndarray, entries: np.ndarray, numbers: np.ndarray, fir
     table[np.repeat(np.arange(len(numbers)), counts)[own], lanes[own]] = values_of(packed[own])
 
 
-def _gap_in_turn(revision: Revision, part: NodeBlock, ascent: HeldAscent) -> float:
-    in_turn = revision.in_turn[part.numbers]
-    return check(part.rows, ascent.block, ascent.state._replace(weights=ascent.state.weights * in_turn), 0.0)[2]
+def _gap_in_turn(revision: Revision, rows: NodeRows, ascent: HeldAscent) -> float:
+    """Estimated from the rows' sample, which the ascent is on."""
+    sample = rows.sample
+    state = ascent.state._replace(weights=ascent.state.weights * revision.in_turn[sample.numbers])
+    factor = sum(block.counts.rows for block in rows.blocks) / len(sample.numbers)
+    return factor * check(sample.rows, ascent.block, state, 0.0)[2]
 
 
 @lean_kernel
@@ -126,13 +133,3 @@ def _move_to_table(
             entries[left] = entry
             left += 1
     return left
-
-
-@lean_kernel
-def _take_out(rows: SparseRows, gone: np.ndarray, block: BlockWeights, duals: np.ndarray) -> None:
-    """Subtract from the table the terms of the rows that have gone, and set their duals to 0."""
-    for row in gone:
-        store(block.steps, 0, load(duals, row * block.width) * load(block.live, 0) * (-1 / block.l2))
-        add_row(rows, row, block.table, block.width, block.steps)
-        for lane in range(block.width):
-            duals[row * block.width + lane] = 0

@@ -11,6 +11,7 @@ import numpy as np
 from ooc.data.packed_rows import NUMBER, RowScaling
 from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.spill import SpillBuffer
+from ooc.methods.dual_cd.kept_entries import KEPT_SHARE
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
@@ -31,7 +32,6 @@ from ooc.prediction.beam_kernels import UNKNOWN
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB
 
-KEPT_SHARE = 0.5  # of --prune: the state keeps smaller weights than the model, so that they can grow night by night
 _MOST_BUFFER = 256 * MB
 _READING_SHARE = 0.3  # of the work, as progress shows it
 
