@@ -149,8 +149,11 @@ class StoredArray:
     def check_sizes(self) -> None:
         for name, (expected, _) in self._files.items():
             path = self._path(name)
-            with read_errors(path):
+            try:
                 size = os.stat(path).st_size
+            except OSError:
+                with read_errors(path):  # which costs more than the call, for each of a store's files
+                    raise
             if size != expected:
                 raise damaged(path, f"has {size:,} bytes where {expected:,} were written")
 
