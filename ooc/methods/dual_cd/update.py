@@ -18,13 +18,22 @@ from ooc.methods.dual_cd.passes import table_penalty
 from ooc.methods.dual_cd.revising import LabelBlock, RowLoads
 from ooc.methods.dual_cd.solver import Sources, label_blocks, nonzero_weights, table_width
 from ooc.methods.dual_cd.trainer import DualTrainer
-from ooc.methods.dual_cd.update_trainer import Report, UnfitStateError, UpdatingTrainer, spare_bytes, spare_for_changes
+from ooc.methods.dual_cd.update_trainer import (
+    READING_SHARE,
+    USUAL_VISITS,
+    EveryLabelChanges,
+    Report,
+    UnfitStateError,
+    UpdatingTrainer,
+    spare_bytes,
+    spare_for_changes,
+)
 from ooc.methods.job import Start, Trainer, TrainingJob
 from ooc.methods.label_blocks.finished import FinishedWeights
 from ooc.methods.label_blocks.plan import writing_bytes
 from ooc.methods.label_blocks.starts import BlockStarts
 from ooc.methods.protocol import Solution, Stopping
-from ooc.methods.state_changes import Changes, stage_cold_rows
+from ooc.methods.state_changes import stage_cold_rows
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES, aligned_zeros
 from ooc_ingest.base.sizes import MB
@@ -32,8 +41,6 @@ from ooc_ingest.base.sizes import MB
 BLOCK_SIZE = 1 << 20  # the most words of rows in a load
 _BLOCK_DUALS = 1 << 19
 _LOAD_BYTES = 40 * MB  # a load, packed and unpacked, and the runs of entries that are read and written beside it
-_USUAL_VISITS = 0.15  # of the rows. The labels in a block are so few that a night of this many fits in memory
-_READING_SHARE = 0.3  # of the work, as progress shows it
 
 
 class FlatUpdatingTrainer(UpdatingTrainer):
@@ -102,16 +109,9 @@ def _lanes_that_fit(job: TrainingJob) -> tuple[int, int]:
     store, outputs = job.store, job.problem.loss.outputs
     room, beside_rows = spare_for_changes(job)
     for lanes in [outputs] if job.header.kind == "softmax" else [min(LANES >> halved, outputs) for halved in range(5)]:
-        if (needed := _block_bytes(lanes, store.features, int(_USUAL_VISITS * store.rows))) <= room:
+        if (needed := _block_bytes(lanes, store.features, int(USUAL_VISITS * store.rows))) <= room:
             return lanes, min(room - needed, beside_rows)
     raise UnfitStateError("an update would need more memory")
-
-
-class _EveryLabelChanges(Changes):
-    """A label whose rows are all held out stays. With no weights it would score 0, and so beat most others."""
-
-    def _number_labels(self, counts: np.ndarray) -> None:
-        super()._number_labels(np.ones_like(counts))
 
 
 class _Outcome(NamedTuple):
@@ -129,7 +129,7 @@ class _Update:
         self._lanes = len(job.store.labels) if job.header.kind == "softmax" else fields["lanes"]
         self._buffer = SpillBuffer(job.scratch, spare_for_changes(job)[1] // 4)
         size = _block_size(self._lanes, fields["nonzeros"], fields["cold_rows"])
-        self._changes = _EveryLabelChanges(state, job.store, job.problem, self._buffer, size)
+        self._changes = EveryLabelChanges(state, job.store, job.problem, self._buffer, size)
         names = list(map(str, range(len(fields["label_blocks"]))))
         self._old_sums, self._old_duals = state.open(SUMS, *names), state.open(DUALS, *names)
         self._blocks = self._label_blocks()
@@ -152,7 +152,7 @@ class _Update:
         job, changes, state = self._job, self._changes, self._job.state
         changes.add_new_rows(lambda: self._report(0.0))
         has_new_labels = np.full(len(changes.store_labels), len(changes.store_labels) > changes.first_new_label)
-        files = changes.rows_to_visit(has_new_labels, lambda: self._report(_READING_SHARE / 2))
+        files = changes.rows_to_visit(has_new_labels, lambda: self._report(READING_SHARE / 2))
         columns, rows = changes.kept.columns, sum(file.counts.rows for file in files)
         try:
             a_block = _block_bytes(self._lanes, columns.shared, rows)
@@ -187,7 +187,7 @@ class _Update:
 
     def _tick(self) -> None:
         if threading.current_thread() is self._caller:
-            self._report(_READING_SHARE + (1 - _READING_SHARE) * self._done)
+            self._report(READING_SHARE + (1 - READING_SHARE) * self._done)
 
     def _revise(self, number: int) -> _Outcome:
         """Bring a block of labels up to date, and stage it. The rows in turn stand for those that aren't visited."""

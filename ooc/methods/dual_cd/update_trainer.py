@@ -11,20 +11,32 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from ooc.methods.job import Start, Trainer, TrainingJob
 from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
 from ooc.methods.state import DamagedStateError
+from ooc.methods.state_changes import Changes
 from ooc.penalties.base import Penalty
 from ooc_ingest.base import clock
 from ooc_ingest.base.progress import begin_stage
 from ooc_ingest.base.sizes import MB, format_size
 
 _BLOCK_BYTES = 24 * MB  # for encoding or decoding a block of the state's rows
+USUAL_VISITS = 0.15  # of the rows. A state is kept only if a night of this many fits in memory
+READING_SHARE = 0.3  # of an update's work, as progress shows it
 Report = Callable[[float], None]  # is given the share of the work that is done
 
 
 class UnfitStateError(Exception):
     """The state can't be kept, or can't serve this run. The message says why."""
+
+
+class EveryLabelChanges(Changes):
+    """A label whose rows are all held out stays. With no weights it would score 0, and so beat most others."""
+
+    def _number_labels(self, counts: np.ndarray) -> None:
+        super()._number_labels(np.ones_like(counts))
 
 
 class UpdatingTrainer(ABC):

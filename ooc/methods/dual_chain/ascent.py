@@ -128,6 +128,25 @@ class ChainAscent:
         self._restart_tuning()
         self._reweigh(float(penalty.l1), float(penalty.l2), ratio)
 
+    def add_proximal_term(self) -> None:
+        """Given a table whose weights are its soft threshold over l2, centre the term on those weights."""
+        for number, run in enumerate(self.sequences.table_runs(writes=True)):
+            if not number:
+                self._hold(run, self._stretched(run, 1 / (self.l2 * self.setting.inverses[:-1])))
+
+    def drop_proximal_term(self) -> None:
+        """Undo `add_proximal_term`, with the weights as they now are. No step may follow."""
+        for number, run in enumerate(self.sequences.table_runs(writes=True)):
+            if not number:
+                self._first_rows(run)[:] = self._stretched(run, self.l2 * self.setting.inverses[:-1])
+        self.setting = self.sequences.setting(self.l1, self.setting.inverses[-1:].copy())
+
+    def _stretched(self, run: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The first rows, with what lies beyond the threshold multiplied by each row's factor."""
+        first = self._first_rows(run)
+        inside = first.clip(-self.l1, self.l1)
+        return (first - inside) * factors[:, None] + inside
+
     def _reweigh(self, l1: float, l2: float, ratio: float) -> None:
         """Change the penalty and the proximal term, and scale the duals' sums. The frequent features' weights stay."""
         old = self.setting

@@ -75,34 +75,40 @@ def shuffled_blocks(
 
     `usage` [the table's first rows, 2] gains the count of their values, and the weighted sum of their squares.
     """
-    rows, starts, dtype = source.rows, source.sequence_indptr, source.rows.values.dtype
-    weights = source.truth.weights[starts[:-1]].astype(np.float64)
+    weights, dtype = source.truth.weights[source.sequence_indptr[:-1]], source.rows.values.dtype
     order = random.permutation(np.flatnonzero(weights > 0))
     if not len(order):
         return
     ends = np.cumsum(sizes.in_block(layout.span, dtype.itemsize)[order])
     numbers = (ends - 1) * -(-ends[-1] // block_bytes) // ends[-1]
     for first, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(order)]):
-        chosen = order[first:stop]
-        item_indptr, row_indptr = offsets_of(sizes.items[chosen]), offsets_of(sizes.rows[chosen])
-        size = int(sizes.entries[chosen].sum())
-        items = np.repeat(starts[chosen] - item_indptr[:-1], sizes.items[chosen]) + np.arange(item_indptr[-1])
-        block = SequenceBlock(
-            item_indptr=item_indptr,
-            row_indptr=row_indptr,
-            column_indptr=np.zeros(len(chosen) + 1, np.int64),
-            indptr=np.zeros(row_indptr[-1] + 1, np.int64),
-            slots=np.empty(size, np.uint32),
-            values=np.empty(size, dtype),
-            columns=np.empty(size, np.uint32),
-            truth=source.truth.labels[items],
-            weights=weights[chosen],
-        )
-        _copy_entries(rows.indptr, rows.columns, rows.values, items, layout, block)
-        seen = np.zeros(2 << int(sizes.entries[chosen].max()).bit_length(), np.uint32)
-        _number_slots(block, layout.links, seen, usage)
-        values = np.empty(0, dtype) if (block.values == 1).all() else block.values
-        yield block._replace(values=values, columns=block.columns[: block.column_indptr[-1]].copy())
+        yield block_of(source, layout, sizes, order[first:stop], usage)
+
+
+def block_of(
+    source: LabelledRows, layout: ChainLayout, sizes: SequenceSizes, chosen: np.ndarray, usage: np.ndarray
+) -> SequenceBlock:
+    """The sequences `chosen`, in that order."""
+    rows, starts, dtype = source.rows, source.sequence_indptr, source.rows.values.dtype
+    item_indptr, row_indptr = offsets_of(sizes.items[chosen]), offsets_of(sizes.rows[chosen])
+    size = int(sizes.entries[chosen].sum())
+    items = np.repeat(starts[chosen] - item_indptr[:-1], sizes.items[chosen]) + np.arange(item_indptr[-1])
+    block = SequenceBlock(
+        item_indptr=item_indptr,
+        row_indptr=row_indptr,
+        column_indptr=np.zeros(len(chosen) + 1, np.int64),
+        indptr=np.zeros(row_indptr[-1] + 1, np.int64),
+        slots=np.empty(size, np.uint32),
+        values=np.empty(size, dtype),
+        columns=np.empty(size, np.uint32),
+        truth=source.truth.labels[items],
+        weights=source.truth.weights[starts[chosen]].astype(np.float64),
+    )
+    _copy_entries(rows.indptr, rows.columns, rows.values, items, layout, block)
+    seen = np.zeros(2 << int(sizes.entries[chosen].max()).bit_length(), np.uint32)
+    _number_slots(block, layout.links, seen, usage)
+    values = np.empty(0, dtype) if (block.values == 1).all() else block.values
+    return block._replace(values=values, columns=block.columns[: block.column_indptr[-1]].copy())
 
 
 @lean_kernel

@@ -124,7 +124,7 @@ class StoredSequences:
     def _load(self, columns: Columns, plan: ChainPlan) -> tuple[list[tuple[Record, int, int]], list[int]]:
         """Each block with its rows and sequences, and the most items, rows and columns that a sequence has."""
         layout, job, itemsize = self.layout, self.job, np.dtype(self.dtype).itemsize
-        usage = np.zeros((min(max(_FREQUENT_CELLS // layout.span, layout.links), layout.size), 2))
+        usage = no_usage(layout)
         # A block must not have more columns than a group may.
         per_entry = 1 + layout.span * itemsize // (8 + itemsize)
         size = plan.block if self.table.in_memory else min(plan.block, plan.table_room // per_entry)
@@ -143,8 +143,7 @@ class StoredSequences:
             firsts = layout.firsts[: layout.firsts.searchsorted(len(usage)) + 1]
             heights = np.diff(firsts).astype(np.int64)
             usage[layout.links :] /= np.repeat(heights, heights)[: len(usage) - layout.links, None]
-        squares = np.where(usage[:, 0] >= _FREQUENT_COUNT, usage[:, 1], 0.0)
-        self.squares = squares[: np.flatnonzero(squares).max(initial=-1) + 1]
+        self.squares = frequent_squares(usage)
         return records, most.tolist()
 
     def _make_room(self, size: int, plan: ChainPlan) -> None:
@@ -215,11 +214,26 @@ class StoredSequences:
                 yield run
 
     def setting(self, l1: float, inverses: np.ndarray) -> ChainSetting:
-        safe_range = _SAFE_RANGE[inverses.itemsize] if self.layout.depth == 1 else -1.0
-        return ChainSetting(self.layout.labels, self.layout.depth, safe_range, l1, inverses)
+        return chain_setting(self.layout, l1, inverses)
 
     def load(self, weights: Iterable[WeightBlock], setting: ChainSetting) -> None:
         self.table.load(weights, setting)
+
+
+def chain_setting(layout: ChainLayout, l1: float, inverses: np.ndarray) -> ChainSetting:
+    safe_range = _SAFE_RANGE[inverses.itemsize] if layout.depth == 1 else -1.0
+    return ChainSetting(layout.labels, layout.depth, safe_range, l1, inverses)
+
+
+def no_usage(layout: ChainLayout) -> np.ndarray:
+    """For `block_of` to count in."""
+    return np.zeros((min(max(_FREQUENT_CELLS // layout.span, layout.links), layout.size), 2))
+
+
+def frequent_squares(usage: np.ndarray) -> np.ndarray:
+    """The `squares` of Sequences."""
+    squares = np.where(usage[:, 0] >= _FREQUENT_COUNT, usage[:, 1], 0.0)
+    return squares[: np.flatnonzero(squares).max(initial=-1) + 1]
 
 
 def _union(ascending: np.ndarray, more: np.ndarray) -> np.ndarray:
