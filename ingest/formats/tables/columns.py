@@ -215,7 +215,7 @@ class Schema:
             elif name != self.recipe.id:
                 raise UsageError(self.lacks(name, "id", header))
             else:
-                reading.warn(f"there is no column {quoted(name)} in {self.source}, so the answers carry no id.")
+                reading.warn(f"there is no column {quoted(name)} in {self.source}, so its rows have no id.")
 
     @property
     def carried_columns(self) -> list[str]:
