@@ -22,7 +22,7 @@ from ooc_ingest.base.escaping import shell_words
 _SPARED_SHARE = 0.05  # of the rows, which a costly last fit can do without, in order to be scored itself
 _SOLVING_SHARE = 0.85  # of --max-time; the rest is for writing the model
 _TREES = 3
-_MOST_FOREST_WORK = 700_000_000  # further trees add a point or so, which is not worth a long wait
+_MOST_FOREST_WORK = 500_000_000  # further trees add a point or so, which is not worth a long wait
 
 
 def choose(run: Run) -> Choice:

@@ -18,8 +18,8 @@ from ooc_ingest.store.transaction import change_store
 from ooc_ingest.store.writer import SegmentWriter
 
 
-def sample_store(run: Run, low: float, high: float) -> Store | None:
-    """The rows whose draw is from `low` up to `high`, or None if they don't have two labels. The caller closes it."""
+def sample_store(run: Run, held_out: float, share: float) -> Store | None:
+    """About a share of the rows, none with a draw below `held_out`. None if they lack two labels."""
     store, path = run.store, Path(tempfile.mkdtemp(dir=run.scratch)) / "store"
     names = {column.first_key: column.name for column in run.dataset.number_columns}
     capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
@@ -31,8 +31,7 @@ def sample_store(run: Run, low: float, high: float) -> Store | None:
         with SegmentWriter(change.folder, change.prefix, capacity) as writer:
             for number, segment in enumerate(store.segments):
                 run.progress.update("Sampling rows", number, len(store.segments), "segments")
-                draws = segment.targets().draws
-                if (wanted := (draws >= low) & (draws < high)).any():
+                if (wanted := _sampled(store, number, held_out, share)).any():
                     batch = rows_of(segment, wanted)
                     labels[batch.labels] = True
                     writer.add(replace(batch, names=_names_of(batch, names)), 0)
@@ -41,6 +40,14 @@ def sample_store(run: Run, low: float, high: float) -> Store | None:
         change.add_batch(writer.entries, [], ())
         change.commit()
     return open_store(path)
+
+
+def _sampled(store: Store, number: int, held_out: float, share: float) -> np.ndarray:
+    """Under --split-by a group's rows share a draw. A few rows of every group teach more than all of a few groups."""
+    draws = store.segments[number].targets().draws
+    if store.recipe.split_by is None or store.sequences:
+        return (draws >= held_out) & (draws < held_out + share)
+    return (draws >= held_out) & (np.random.default_rng(number).random(len(draws)) < share)
 
 
 def _names_of(batch: Batch, names: dict[int, str]) -> Strings | None:

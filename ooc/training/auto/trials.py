@@ -43,7 +43,7 @@ class RoughFitter:
         self._sample_files, self._engine_files = ExitStack(), ExitStack()
         self._latest: tuple[TrainOptions, Engine] | None = None
         self.is_sample = False
-        if share < 1 - held_out - _LEAST_SAVED and (sample := sample_store(run, held_out, held_out + share)):
+        if share < 1 - held_out - _LEAST_SAVED and (sample := sample_store(run, held_out, share)):
             self._sample_files.enter_context(sample)
             self._dataset = self._sample_files.enter_context(Dataset(sample, run.scratch, run.budget))
             self.is_sample = True
