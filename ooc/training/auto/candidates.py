@@ -23,6 +23,7 @@ _MOST_FLAT_LABELS = 1024
 _LEAST_TREE_LABELS = 128
 _LITTLE_WORK, _MOST_FLAT_WORK = 50_000_000, 500_000_000
 _LEAST_ROWS_FOR_BIAS = 5000
+_MANY_CATEGORIES = 200_000
 _OFF_CENTRE = 0.96  # of the mean square, which the squared mean has at five standard deviations from 0
 _MOST_INTERCEPT_LABELS = 64  # an intercept needs a solver that holds every label's weights at once
 _MOST_TABLE_COLUMNS = 200  # with so few, even a thousand labels' weights are small
@@ -197,6 +198,8 @@ def _setting(store: Store, costs: Costs, model: str, values: Values, scale: str,
     if scale != "standard" or model == LABEL_TREE or not _fits_at_once(store):
         return setting
     setting["model"] = _log_loss(store)  # which suits a table's overlapping classes
+    if store.features > _MANY_CATEGORIES:  # under it, a value that few rows have gets next to no weight
+        setting["min_count"] = 3
     # Uncentred numbers need an intercept that no penalty holds back. With many rows a bias does as well, and is many
     # times quicker to train, unless a column is nearly a constant itself. Then its bins can stand for it.
     if store.rows >= _LEAST_ROWS_FOR_BIAS and family_kinds(store):

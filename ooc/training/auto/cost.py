@@ -69,4 +69,5 @@ class Costs:
         work = self.work(options)
         if options.model == LABEL_TREE or work < 2e6:
             return TrainOptions.tol
-        return 1e-3 if work < 2e7 or options.model in ("logistic", "softmax") else 1e-2
+        is_log_loss = options.model in ("logistic", "softmax")  # which is mostly what no model could explain
+        return 1e-3 if options.intercept or work < (1e8 if is_log_loss else 2e7) else 1e-2

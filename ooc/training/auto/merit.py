@@ -7,9 +7,11 @@ barely wrong. Each row has a value, so the standard error of a difference comes 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +28,7 @@ from ooc_ingest.base.batch import Batch
 _LISTED = 5  # of each row's best labels
 _SOFTNESS = 0.25  # the width of the smoothed step, as a share of the median margin
 _DISCOUNTS = 1 / np.log2(np.arange(2, _LISTED + 2))
-_MOST_ROWS = 1 << 18  # whose values are kept
+_MOST_ROWS, _MOST_ROWS_FOR_AUC = 8000, 200_000  # about. The others are left for the last score
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,11 @@ def merit_of(model: SavedModel, scorer: Scorer, is_logistic: bool = False) -> Me
     validation, header = scorer.validation, model.header
     is_smoothed = scorer.given.metric is None and scorer.metric in ("accuracy", "micro_f1")
     is_area = scorer.metric == "auc" and has_two_classes(header)
-    if header.loss.sequential or not (is_smoothed or is_area) or validation.rows > _MOST_ROWS:
+    if header.loss.sequential or not (is_smoothed or is_area):
         score = scorer.score(model)
         return Merit(signed(scorer.metric, score), score, validation.sequences or validation.rows)
-    margins, gains, weights, first_labels = scorer.on_validation(_row_outcomes, model)
+    step = -(-validation.rows // (_MOST_ROWS_FOR_AUC if is_area else _MOST_ROWS))
+    margins, gains, weights, first_labels = scorer.on_validation(partial(_row_outcomes, step=step), model)
     if is_area:
         return _area_under_curve(margins, first_labels == 1, weights)
     shares = weights / (weights.sum() or 1.0)
@@ -73,11 +76,12 @@ def merit_of(model: SavedModel, scorer: Scorer, is_logistic: bool = False) -> Me
     return Merit(float(shares @ values), accuracy, len(values), values, shares)
 
 
-def _row_outcomes(model: SavedModel, batches: Iterable[Batch], memory: int) -> list[np.ndarray]:
+def _row_outcomes(model: SavedModel, batches: Iterable[Batch], memory: int, step: int) -> list[np.ndarray]:
+    """Of every batch, or of one in `step`."""
     predictor, numbering = Predictor(model, memory), TrueLabels(model.header)
     request = PredictOptions(top=min(_LISTED, len(model.header.outcomes)))
     tiles = []
-    for batch in batches:
+    for batch in itertools.islice(batches, 0, None, step):
         true_labels = numbering.of(batch)
         for predictions in predictor.predict(batch, request):
             tiles.append(_tile_outcomes(predictions, true_labels, model.header.is_label_tree))

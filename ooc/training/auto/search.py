@@ -31,7 +31,7 @@ from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.escaping import shell_words
 
 _LEAST_WORK = 100_000_000  # that the trials may take, however quick the last fit is
-_SHARE_OF_LAST_FIT = 0.25
+_SHARE_OF_LAST_FIT = 0.125
 _TRIALS = 6  # that the sample is sized for
 _USUAL_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 8000, 1000
 _MOST_TRIAL_WORK = 120_000_000  # up to which a sample has the usual rows
@@ -60,7 +60,7 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
 
 
 class Search:
-    """A small store's trials take a few seconds, and a large one's about a quarter of the work of the last fit."""
+    """A small store's trials take a few seconds, and a large one's about an eighth of the work of the last fit."""
 
     def __init__(self, run: Run, scorer: Scorer, costs: Costs, deadline: float | None) -> None:
         self._run, self._given, self._scorer, self._costs, self._deadline = run, run.given, scorer, costs, deadline
@@ -89,6 +89,11 @@ class Search:
     @property
     def is_on_sample(self) -> bool:
         return self._fitter.is_sample
+
+    @property
+    def _least_lead(self) -> float:
+        """What suits a sample may not suit the whole store, so a slight gain there is no evidence."""
+        return 2 * _NEGLIGIBLE if self.is_on_sample else 0.0
 
     def last_fit_seconds(self) -> float:
         return 1.5 * self.best.model.seconds / self._fitter.share
@@ -185,7 +190,7 @@ class Search:
             if len(self.trials) == count:
                 break
             lead, error = self.trials[-1].merit.lead_over(latest.merit)
-            if lead <= errors * error / 2:
+            if lead <= max(errors * error, self._least_lead) / 2:
                 break
             latest = self.trials[-1]
         return latest is not start
@@ -195,7 +200,8 @@ class Search:
         if (trial := self._trial_if_affordable(options)) is None:
             return False
         lead, error = trial.merit.lead_over(self.best.merit)
-        if lead > (errors * error if allowed_loss is None else -allowed_loss):
+        needed = errors * error if errors <= 0 else max(errors * error, self._least_lead)
+        if lead > (needed if allowed_loss is None else -allowed_loss):
             self.best = trial
         return self.best is trial
 
