@@ -200,5 +200,5 @@ def test_max_size_gives_a_model_of_about_that_size(tmp_path, flags):
 @pytest.mark.parametrize("model", ["ovr-hinge", "label-tree"])
 def test_a_named_penalty_gets_probabilities_and_keeps_its_weights(tmp_path, model):
     store = stored(tmp_path, *topics(4000, noise=0.3))
-    ooc.train(store, tmp_path / "model", model=model, l2=300, scale="tfidf")
+    ooc.train(store, tmp_path / "model", model=model, l2=30, scale="tfidf", prune=0)
     assert ooc.load(tmp_path / "model").evaluate(*topics(3000, noise=0.3, seed=1))["calibration_error"] < 0.1
