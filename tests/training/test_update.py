@@ -1,5 +1,7 @@
 """--update and the gate, over good nights and bad ones."""
 
+import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -12,7 +14,9 @@ import pytest
 import ooc
 from ooc.model.saved import load_model
 from ooc.training.fitting import Fitted
+from ooc_ingest.base import system
 from tests.ingest.pipeline.test_append import Log
+from tests.ingest.store.faults import image_of, restore
 
 TOPICS = ["billing", "delivery", "returns", "accounts", "privacy"]
 
@@ -178,6 +182,49 @@ def test_shuffling_is_seen_behind_a_rare_class():
         assert update().published
     ooc.ingest(shuffled(clicks(2, 2000)), "s", append=True)
     assert "auc" in refusal()
+
+
+def test_new_rows_of_known_groups_do_not_flatter_the_score():
+    def mails(night, count, senders):
+        """A sender's name gives the label away, and nothing else does."""
+        chosen = random.Random(night).choices(senders, k=count)
+        return [{"sender": f"s{sender}", "label": TOPICS[sender % 5], "text": f"from s{sender}"} for sender in chosen]
+
+    scores = []
+    for night, count in enumerate([2000, 200]):
+        ooc.ingest(mails(night, count, range(200)), "s", append=True, split_by="sender", text=["text"], ngrams=1)
+        scores.append(update().score)
+    assert scores[1] == scores[0] < 0.4
+
+
+def test_a_kill_at_any_step_of_publishing_leaves_a_whole_model(monkeypatch):
+    flags = {"model": "label-tree", "l2": 1}
+    take(tickets(0, 400))
+    update(**flags)
+    take(tickets(1, 20, ["legal"]))
+    before, replace_file, published = image_of(Path()), system.replace, set()
+
+    def replace_until(step):
+        def replace_or_die(source, target):
+            if next(renames) == step:
+                image.update(image_of(Path()))
+                raise KeyboardInterrupt
+            replace_file(source, target)
+
+        return replace_or_die
+
+    for step in itertools.count():
+        restore(Path(), before)
+        renames, image = itertools.count(), {}
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            patch.setattr(system, "replace", replace_until(step))
+            update(**flags)
+        if not image:
+            break
+        restore(Path(), image)  # as a kill would leave it, with nothing cleared away
+        published.add(training_of()["rows"])
+        assert update(**flags).published and accuracy(topics=["legal"]) > 0.7
+    assert published == {400, 420}
 
 
 def test_a_store_that_is_made_again_each_night_is_still_updated():
