@@ -5,7 +5,6 @@ import itertools
 import random
 import shutil
 import statistics
-import time
 import zlib
 from collections import Counter
 from collections.abc import Iterable
@@ -147,6 +146,7 @@ def flat_night(session: Session) -> None:
     taking = job.ingest(rows, "--append")
     rows.unlink()
     cold_runs = taking, job.train()
+    (job.folder / "model").unlink()
     job.train("--update")  # which leaves the state
     taking = job.ingest(new, "--append")
     report_night("5 GB of generated rows, 1% new", job, cold_runs, taking, job.train("--update"))
@@ -236,23 +236,23 @@ def kernel_month(session: Session) -> None:
 
 
 def late_append(session: Session) -> None:
-    """In this process, since a command's start-up would hide the difference. Each figure is a mean of ten appends."""
-    count = 30 if session.settings.quick else APPENDS
+    """The first and the last five appends are timed as commands. The others run in this process, to save time."""
+    count = 12 if session.settings.quick else APPENDS
     table, part = session.generated("text-200mb", "--rows", 1000 * APPENDS), session.scratch / "part.tsv"
     header, *rows = table.read_bytes().splitlines(keepends=True)
-    flags = [str(part), "-o", str(session.scratch / "grown"), "--append", "--ngrams=2", "--quiet", "--memory=16GB"]
+    flags = [str(part), "-o", str(session.scratch / "grown"), "--append", "--ngrams=2"]
     costs = []
     for number in range(count):
         part.write_bytes(b"".join([header, *rows[number::count]]))
-        started = time.process_time()
+        if number < 5 or number >= count - 5:
+            costs.append(session.ooc("ingest", *flags).cpu_seconds)
+            continue
         with redirect_stdout(StringIO()):
-            if status := ingest.main([*flags, "--threads=1"]):
+            if status := ingest.main([*flags, "--quiet", "--memory=16GB"]):
                 raise RunError(f"append {number + 1} gave exit status {status}")
-        costs.append(time.process_time() - started)
-    early, late = statistics.mean(costs[1:11]), statistics.mean(costs[-10:])
-    ratio_row(
-        session, f"Append {count} of generated text, against the first", seconds(early), seconds(late), late / early
-    )
+    early, late = statistics.median(costs[:5]), statistics.mean(costs[5:])
+    what = f"Append {count} of generated text, against the first"
+    ratio_row(session, what, seconds(early), seconds(late), late / early)
 
 
 CASES = {
