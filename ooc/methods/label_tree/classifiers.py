@@ -27,6 +27,7 @@ from ooc_ingest.base import clock
 
 MOMENTUM_COLUMNS = 1 << 19  # A node with more does without momentum, which takes a second table.
 WEIGHTS, EARLY, DUALS = "weights", "early", "duals"  # what can be listed of a node
+_LEAST_QUICK_DUAL = 0.05  # of a row's usual weight, for a streamed row to be swept again
 _EARLY_GAP = 0.1
 _MOST_SWEEPS = 1000
 
@@ -165,7 +166,8 @@ class NodeSolver:
         if len(self._rows) == 1:
             return HeldAscent(sample, truth_of(sample), block, schedule, self._tick)
         assert self._buffer is not None
-        return StreamedAscent(self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons)
+        least_dual = _LEAST_QUICK_DUAL * float(sample.truth.weights.mean()) if self._settings.is_quick else 0.0
+        return StreamedAscent(self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons, least_dual)
 
     def _list_weights(self, ascent: NodeAscent, kind: str, pruning: Pruning, first_child: int) -> None:
         entries, block = self._entries[kind], ascent.block

@@ -114,9 +114,14 @@ class StreamedAscent(NodeAscent):
         tick: Callable[[], None],
         buffer: SpillBuffer,
         singletons: dict[int, Record],
+        least_dual: float,
     ) -> None:
-        """`singletons` is filled by the first sweep, and serves the node's other groups of children too."""
+        """`singletons` is filled by the first sweep, and serves the node's other groups of children too.
+
+        With a `least_dual`, only the rows that have a larger one stay active.
+        """
         super().__init__(block, schedule, tick)
+        self._least_dual = least_dual
         self._rows, self._truth_of, self._buffer, self._singletons = rows, truth_of, buffer, singletons
         self._kept: dict[int, Record] = {}  # which rows are active and late, the duals, and the previous duals
         self._has_late_rows = self._adds_late_rows = self._with_sample = False
@@ -154,6 +159,10 @@ class StreamedAscent(NodeAscent):
         )
         active = np.zeros(len(active), bool)
         active[state.order[:still_active]] = True
+        if self._least_dual:
+            large = np.abs(state.duals[:-LANES]) > self._least_dual
+            active[:] = False
+            active[np.flatnonzero(large) // self.block.width] = True
         self._kept[number] = self._buffer.put([active, rows.late, *_nonzeros(state.duals), *_nonzeros(previous)])
 
     def _load(self, number: int, wanted: np.ndarray) -> tuple[NodeBlock, RowDuals, np.ndarray]:
