@@ -17,7 +17,7 @@ from ooc.data.spill import Record, SpillBuffer
 from ooc.methods.dual_cd.passes import HINGE
 from ooc.methods.dual_cd.schedule import LIMITED, SHORT_STEP, SWEEP_ACTIVE, new_schedule
 from ooc.methods.dual_cd.solver import zero_weights
-from ooc.methods.label_tree.listing import Entries, Pruning, constant_weights
+from ooc.methods.label_tree.listing import Entries, Pruning, TooManyWeightsError, constant_weights
 from ooc.methods.label_tree.node_ascent import HeldAscent, NodeAscent, StreamedAscent
 from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows, truth_bits
 from ooc.model.nodes import NodeBytes, encode_node
@@ -25,7 +25,7 @@ from ooc.penalties.base import Penalty
 from ooc.simd import LANES
 from ooc_ingest.base import clock
 
-MOMENTUM_COLUMNS = 1 << 19  # A node with more does without momentum, which takes a second table.
+MANY_COLUMNS = 1 << 19  # A node with more has no room for momentum, and lists its weights on scratch.
 WEIGHTS, EARLY, DUALS = "weights", "early", "duals"  # what can be listed of a node
 _LEAST_QUICK_DUAL = 0.05  # of a row's usual weight, for a streamed row to be swept again
 _EARLY_GAP = 0.1
@@ -65,6 +65,7 @@ class FittedNode(NamedTuple):
     gap: float = 0.0
     sweeps: int = 0
     converged: bool = False
+    has_duals: bool = False  # whether they are listed
 
 
 class NodeSolver:
@@ -85,8 +86,10 @@ class NodeSolver:
         self._settings, self._rows, self._child_of, self._children = settings, rows, child_of, children
         self._buffer, self._tick = buffer, tick
         self._numbers = rows.columns.numbers()
-        self._entries = {kind: Entries(settings.most_weights) for kind in settings.kinds}
+        folder = buffer.folder if buffer is not None and rows.width > MANY_COLUMNS else None
+        self._entries = {kind: Entries(settings.most_weights, folder) for kind in settings.kinds}
         self._biases = {kind: np.zeros(children, np.float32) for kind in settings.kinds}
+        self._has_duals = settings.keeps_duals
         self._singletons: dict[int, Record] = {}
 
     def fit(self, seed: int, deadline: float) -> FittedNode:
@@ -104,6 +107,7 @@ class NodeSolver:
             gap=sum(max(float(schedule["objective"] - schedule["lower_bound"]), 0.0) for schedule in schedules),
             sweeps=sum(int(schedule["sweeps"]) for schedule in schedules),
             converged=all(schedule["next"] != LIMITED for schedule in schedules),
+            has_duals=self._has_duals,
         )
 
     def _fit_group(self, group: int, seed: int, deadline: float, seconds: float) -> Any:
@@ -113,7 +117,7 @@ class NodeSolver:
         if settings.is_quick and len(self._rows) == 1:  # whose sweeps cost far less
             most_sweeps += 2
         schedule = new_schedule(HINGE, settings.gap, seed, most_sweeps)
-        if self._rows.width > MOMENTUM_COLUMNS or settings.is_quick:
+        if self._rows.width > MANY_COLUMNS or settings.is_quick:
             schedule["most_momentum"] = 0
         schedule["certifies"] = not settings.is_quick
         ascent = self._ascent(group, schedule)
@@ -122,9 +126,8 @@ class NodeSolver:
         else:
             self._solve_to_gap(ascent, first_child, deadline, seconds)
         self._list_weights(ascent, WEIGHTS, settings.pruning, first_child)
-        for solved in ascent.solved_rows() if settings.keeps_duals else ():
-            duals = solved.duals[:-LANES].reshape(-1, ascent.block.width)
-            self._entries[DUALS].add_duals(duals, solved.numbers, first_child)
+        if self._has_duals:
+            self._list_duals(ascent, first_child)
         if isinstance(ascent, StreamedAscent):
             ascent.close()
         return schedule
@@ -167,7 +170,9 @@ class NodeSolver:
             return HeldAscent(sample, truth_of(sample), block, schedule, self._tick)
         assert self._buffer is not None
         least_dual = _LEAST_QUICK_DUAL * float(sample.truth.weights.mean()) if self._settings.is_quick else 0.0
-        return StreamedAscent(self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons, least_dual)
+        return StreamedAscent(
+            self._rows, truth_of, block, schedule, self._tick, self._buffer, self._singletons, least_dual
+        )
 
     def _list_weights(self, ascent: NodeAscent, kind: str, pruning: Pruning, first_child: int) -> None:
         entries, block = self._entries[kind], ascent.block
@@ -176,3 +181,12 @@ class NodeSolver:
         entries.add_table(block, self._numbers, pruning, first_child)
         for solved in ascent.solved_rows() if self._rows.columns.singletons else ():
             entries.add_singletons(block, solved.singletons, solved.duals, pruning, first_child)
+
+    def _list_duals(self, ascent: NodeAscent, first_child: int) -> None:
+        """If they are too many, the next run does without them."""
+        try:
+            for solved in ascent.solved_rows():
+                duals = solved.duals[:-LANES].reshape(-1, ascent.block.width)
+                self._entries[DUALS].add_duals(duals, solved.numbers, self._settings.pruning, first_child)
+        except TooManyWeightsError:
+            self._entries[DUALS], self._has_duals = Entries(0), False

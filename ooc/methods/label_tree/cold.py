@@ -186,7 +186,11 @@ class ColdSolve:
     def _stage_state(self, columns: Columns, files: list[RowFile]) -> KeptColumns | None:
         """None if no state is wanted, or if a node has no duals that its weights are the sum of."""
         job, outcomes = self._job, self._finished.outcomes()
-        if job.state is None or not outcomes["sweeps"].all() or (self._start is not None and _is_rough(outcomes).any()):
+        if (
+            job.state is None
+            or not outcomes["has_duals"].all()
+            or (self._start is not None and _is_rough(outcomes).any())
+        ):
             return None
         kept, fields = stage_cold_rows(job.state, job.store, job.options, columns, (file.read() for file in files))
         self._state_fields = fields | {"from_taxonomy": self._from_taxonomy}

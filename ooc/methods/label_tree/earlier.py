@@ -41,7 +41,7 @@ def with_earlier_weights(
         pieces = [entries[~np.isin(entries & np.uint64(CHILD_BITS), replaced)]]
         for old_node, own in places.items():
             old_entries = old.entries(old_node, new_columns)
-            pieces.append(moved_entries(old_entries[old_entries >> np.uint64(32) != _GONE], own))
+            pieces.append(_moved_entries(old_entries[old_entries >> np.uint64(32) != _GONE], own))
         encoded = encode_node(np.sort(np.concatenate(pieces)))
         journal.put(f"earlier-{node}", {"weights": encoded.data})
         table[node] = node_table([encoded], [table["children"][node]])[0]
@@ -55,7 +55,7 @@ def with_earlier_weights(
     return replace(forest, nodes=table, biases=biases, read=read)
 
 
-def moved_entries(entries: np.ndarray, places: dict[int, int]) -> np.ndarray:
+def _moved_entries(entries: np.ndarray, places: dict[int, int]) -> np.ndarray:
     """The entries of the children that `places` names, each at its new place."""
     new_places = np.full(CHILD_BITS + 1, -1)
     new_places[list(places)] = list(places.values())

@@ -167,7 +167,7 @@ class Growth:
             self._finished.add(node.path, name)
             self._work_done += work
 
-        size = self._memory.streaming_bytes(0 if node.rows is None else node.rows.width, node.counts)
+        size = self._memory.streaming_bytes(0 if node.rows is None else node.rows.width, node.counts, is_counted=True)
         size += self._memory.dual_bytes(node.counts)
         self._runner.add(Task(lambda: self._timed(work, fit), finish, self._priority(node), size, local=True))
 

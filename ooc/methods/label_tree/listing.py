@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ooc import simd
 from ooc.data.sparse_rows import SparseRows, soft_threshold
+from ooc.data.spill import Record
 from ooc.methods.dual_cd.passes import BlockWeights
 from ooc.model.nodes import VALUE_BITS
 from ooc.simd import LANES, unsigned_range
@@ -15,6 +17,7 @@ from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
 
 _LANE_BITS = 2 ** np.arange(LANES, dtype=np.float32)
+_LEAST_DUAL = 0.2  # of the least weight. A smaller dual adds far less to any weight than pruning takes.
 _PIECE = 1 << 18  # entries that are listed at a time
 
 
@@ -32,17 +35,17 @@ class Pruning(NamedTuple):
 
 
 class Entries:
-    """Gathers up to `room` entries."""
+    """Gathers up to `room` entries, in memory or else in files in `folder`."""
 
-    def __init__(self, room: int) -> None:
-        self._room = room
-        self._pieces: list[np.ndarray] = []
+    def __init__(self, room: float, folder: Path | None = None) -> None:
+        self._room, self._folder = room, folder
+        self._pieces: list[Record] = []
 
     def add(self, entries: np.ndarray) -> None:
         self._room -= len(entries)
         if self._room < 0:
             raise TooManyWeightsError
-        self._pieces.append(entries)
+        self._pieces.append(Record([entries], self._folder))
 
     def add_table(self, block: BlockWeights, numbers: np.ndarray, pruning: Pruning, first_child: int) -> None:
         """The weights of a group of children on the node's columns, which have `numbers` among all."""
@@ -61,17 +64,17 @@ class Entries:
             row, count = _list_singletons(block, rows, duals, pruning, first_child, row, entries)
             self.add(entries[:count].copy())
 
-    def add_duals(self, duals: np.ndarray, row_numbers: np.ndarray, first_child: int) -> None:
+    def add_duals(self, duals: np.ndarray, row_numbers: np.ndarray, pruning: Pruning, first_child: int) -> None:
         """`duals` is [rows, width]. An entry's column is its row's number."""
-        rows, lanes = np.divmod(np.flatnonzero(duals != 0), duals.shape[1])
+        rows, lanes = np.divmod(np.flatnonzero(np.abs(duals) > _LEAST_DUAL * pruning.least), duals.shape[1])
         bits = (duals[rows, lanes].view(np.uint32) + np.uint32(0x80)) & np.uint32(VALUE_BITS)
         self.add(row_numbers[rows].astype(np.uint64) << np.uint64(32) | bits | (first_child + lanes).view(np.uint64))
 
     def sorted(self) -> np.ndarray:
         """All of them, which it then lets go."""
-        entries, filled = np.empty(sum(map(len, self._pieces)), np.uint64), 0
+        entries, filled = np.empty(sum(piece.size for piece in self._pieces) // 8, np.uint64), 0
         while self._pieces:
-            piece = self._pieces.pop()
+            (piece,) = self._pieces.pop().get()
             entries[filled : filled + len(piece)] = piece
             filled += len(piece)
         entries.sort()

@@ -10,14 +10,14 @@ from ooc.data.packed_rows import HEAD, RowCounts
 from ooc.data.rows import Columns, loading_bytes, row_bytes
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows
-from ooc.methods.label_tree.classifiers import MOMENTUM_COLUMNS
+from ooc.methods.label_tree.classifiers import MANY_COLUMNS
 from ooc_ingest.base.sizes import MB
 
 _COLUMN = 68  # bytes: 16 weights, or centroids, and its number
 _FEATURE = 22  # its key, number, rank and scale, and whether a late row has it
 _ROW = 200  # of a block: its offsets, its duals and their copies
 _ENTRY = 17  # of a block, packed and unpacked
-_LISTED = 16  # for each of a node's columns: a guess at the weights that are listed
+_LISTED = 32  # for each of a node's columns: a guess at the weights that are listed
 _DUALS = 72  # for a row: a guess at its duals that aren't 0, and at its singletons
 _SORTED = 20  # for a weight that is sorted and encoded, once the table has been freed
 
@@ -45,7 +45,10 @@ class TreeMemory:
         free -= 8 * store.rows if job.state is not None else 0
         whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
         sizes = cls(0, 0, 0, 0, 0, store.features // 2 + 200 * labels + 6 * MB, folds)
-        top = sizes.streaming_bytes(columns, whole)
+        top = max(
+            sizes.streaming_bytes(columns, whole, is_counted=True),
+            sizes.streaming_bytes(min(columns, MANY_COLUMNS), whole),
+        )
         loading = loading_bytes(store.segments) + 2 * max(row_bytes([part], np.float32) for part in store.segments)
         if (shortfall := max(top - free, loading - free, Columns.bytes_for(store) - everything)) > 0:
             raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
@@ -62,12 +65,12 @@ class TreeMemory:
             folds=folds,
         )
 
-    def streaming_bytes(self, columns: int, counts: RowCounts) -> int:
-        """For a task that takes these rows a block at a time, with a table of so many columns."""
+    def streaming_bytes(self, columns: int, counts: RowCounts, is_counted: bool = False) -> int:
+        """For a task that takes these rows a block at a time, with at most so many columns, or just so many."""
         block = _one_block(counts)
-        table = (_COLUMN + _LISTED) * columns
-        if columns <= MOMENTUM_COLUMNS:
-            table += _COLUMN * columns
+        table = _COLUMN * columns + (_COLUMN + _LISTED) * min(columns, MANY_COLUMNS)
+        if columns > MANY_COLUMNS and counts.size > node_rows.BLOCK_SIZE and is_counted:
+            table = _COLUMN * columns
         return self.task_bytes + table + _ENTRY * block.nonzeros + _ROW * block.rows
 
     def dual_bytes(self, counts: RowCounts) -> int:

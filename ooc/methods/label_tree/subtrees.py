@@ -23,7 +23,7 @@ from ooc_ingest.base import clock
 ELSEWHERE = np.iinfo(np.int32).max  # a child that is the top of another task's nodes
 NodePath = tuple[int, ...]  # a tree's number, and then the child taken at each level
 CLUSTERING_SHARE = 0.3  # of a node's time under --max-time
-OUTCOME = np.dtype([("objective", "<f8"), ("gap", "<f8"), ("sweeps", "<i8"), ("converged", "?")])  # of a node's fit
+OUTCOME = np.dtype([("objective", "<f8"), ("gap", "<f8"), ("sweeps", "<i8"), ("converged", "?"), ("has_duals", "?")])
 
 
 @dataclass
@@ -35,7 +35,9 @@ class Subtree:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The nodes' children and outcomes, and the arrays of a forest for each kind of thing that they list."""
-        outcomes = np.array([(fit.objective, fit.gap, fit.sweeps, fit.converged) for fit in self.fits], OUTCOME)
+        outcomes = np.array(
+            [(fit.objective, fit.gap, fit.sweeps, fit.converged, fit.has_duals) for fit in self.fits], OUTCOME
+        )
         arrays = {"outcomes": outcomes, "children": np.concatenate(self.children)}
         for kind in self.fits[0].listed:
             listed = [fit.listed[kind] for fit in self.fits]

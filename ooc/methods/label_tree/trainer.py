@@ -11,7 +11,7 @@ from ooc.methods.label_tree.cold import ColdSolve
 from ooc.methods.label_tree.finished import FinishedWork
 from ooc.methods.label_tree.listing import TooManyWeightsError
 from ooc.methods.label_tree.memory import TreeMemory
-from ooc.methods.label_tree.update import TreeUpdate
+from ooc.methods.label_tree.update import NoRoomError, TreeUpdate
 from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
 from ooc.methods.state import DamagedStateError, can_keep_state
 from ooc.penalties.base import Penalty
@@ -40,7 +40,9 @@ class LabelTreeTrainer:
                 return TreeUpdate(job, penalty, show).run()
             except DamagedStateError:
                 job.state.forget("the state is damaged")
-                job.state.discard()
+            except NoRoomError:
+                job.state.forget("an update needs more memory than there is")
+            job.state.discard()
             job = self._job = replace(job, store=job.store.select(job.store.choice))
             self._memory = TreeMemory.plan(job)
         try:

@@ -15,25 +15,29 @@ from ooc.methods.dual_cd.kept_entries import KEPT_SHARE
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
-from ooc.methods.label_tree.earlier import moved_entries
 from ooc.methods.label_tree.kept_forest import StagedForest, read_forest
 from ooc.methods.label_tree.listing import Pruning
 from ooc.methods.label_tree.node_columns import NodeColumns
 from ooc.methods.label_tree.node_rows import NodeRows, Router
 from ooc.methods.label_tree.placing import place_labels
-from ooc.methods.label_tree.revising import Revision, entries_of_rows, merged, revise_node
+from ooc.methods.label_tree.revising import Kept, RevisedNode, Revision, merged, revise_node
 from ooc.methods.protocol import Solution
 from ooc.methods.state_changes import Changes
 from ooc.methods.state_columns import KeptNames
-from ooc.model.nodes import Forest, encode_node, values_of
+from ooc.model.nodes import Forest, NodeBytes, values_of
 from ooc.model.nodes_writing import ForestWriter
 from ooc.penalties.base import Penalty
 from ooc.prediction.beam_kernels import UNKNOWN
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB
 
+_SMALL_NODE = 1 << 18  # columns and weights
 _MOST_BUFFER = 256 * MB
 _READING_SHARE = 0.3  # of the work, as progress shows it
+
+
+class NoRoomError(Exception):
+    """An update holds a node's kept weights beside its table, so it may not fit where a cold run does."""
 
 
 class TreeUpdate:
@@ -41,7 +45,7 @@ class TreeUpdate:
 
     def __init__(self, job: TrainingJob, penalty: Penalty, report: Callable[[float], None]) -> None:
         self._job, self._penalty, self._report = job, penalty, report
-        self._buffer = SpillBuffer(job.scratch, min(job.budget.free() // 8, _MOST_BUFFER))
+        self._buffer = SpillBuffer(job.scratch, min(job.budget.free() // 16, _MOST_BUFFER))
         self._changes = Changes(job.state, job.store, job.problem, self._buffer, node_rows.BLOCK_SIZE)
         self._old, self._old_duals = read_forest(job.state, WEIGHTS), read_forest(job.state, DUALS)
         self._prune = float(job.options.prune or 0.0)
@@ -54,13 +58,12 @@ class TreeUpdate:
         changes.add_new_rows(lambda: self._report(0.0))
         shape, beside_new = self._shape_with_new_labels()
         blocks = changes.rows_to_visit(beside_new, lambda: self._report(_READING_SHARE / 2))
-        names = KeptNames(state, self._job.store, changes.kept)
         try:
             forest = self._revise(shape, blocks)
         finally:
             for block in blocks:
                 block.delete()
-        solution = self._solution(forest, names)
+        solution = self._solution(forest, KeptNames(state, self._job.store, changes.kept))
         state.finish(changes.fields)
         state.updated = True
         return solution
@@ -138,38 +141,35 @@ class TreeUpdate:
         staged_weights: StagedForest,
         staged_duals: StagedForest,
     ) -> None:
-        """A large node's weights and duals are held one at a time."""
-
-        def without_gone_children(entries: np.ndarray) -> np.ndarray:
-            return (
-                entries
-                if stays.all()
-                else moved_entries(entries, dict(zip(np.flatnonzero(stays).tolist(), itertools.count())))
-            )
-
-        visited, new_duals = np.empty(0, np.uint32), np.empty(0, np.uint64)
+        """`stays` marks the children that have a label left."""
+        revision, nothing = self._revision, np.empty(0, np.uint64)
+        columns, packed = self._old.weights(node)
+        weights, duals = Kept(self._new_ranks[columns], packed), Kept(*self._old_duals.weights(node))
+        del columns, packed
+        revised, ranks, visited = RevisedNode(nothing, nothing, 0.0, 0), np.empty(0, np.uint32), np.empty(0, np.uint32)
         if blocks:
-            visited = np.sort(np.concatenate([block.read().heads().field(NUMBER) for block in blocks]))
-            old_duals, _ = entries_of_rows(self._old_duals.entries(node), visited)
-        weights = self._old.entries(node, self._new_ranks)
-        if (is_unused := weights >= np.uint64(UNKNOWN << 32)).any():
-            weights = weights[~is_unused]
-        if blocks:
-            columns = NodeColumns((block.read() for block in blocks), self._scaling.shared, folds=False)
-            rows = NodeRows(blocks, columns, self._scaling)
-            weights, new_duals, gap, sweeps = revise_node(
-                self._revision, rows, self._child_of, weights, biases, old_duals
+            visited = np.concatenate([block.read().heads().field(NUMBER) for block in blocks])
+            own_columns = NodeColumns((block.read() for block in blocks), self._scaling.shared, folds=False)
+            self._check_room(own_columns.count, len(weights.weights))
+            revised = revise_node(
+                revision, NodeRows(blocks, own_columns, self._scaling), self._child_of, weights, biases, duals
             )
-            self._gap, self._sweeps = self._gap + gap, self._sweeps + sweeps
-            del rows
-        staged_weights.add(encode_node(without_gone_children(weights)))
+            ranks = revision.pruning.ranks[own_columns.numbers()]
+        self._gap += revised.gap
+        self._sweeps += revised.sweeps
+        places = np.where(stays, np.cumsum(stays) - 1, -1)
+        weights = merged(weights, _marked(ranks[ranks != UNKNOWN], len(revision.numbers)), revised.weights, places)
+        staged_weights.add(NodeBytes.of(*weights))
         del weights
-        is_visited = np.zeros(len(self._revision.in_turn), bool)
-        is_visited[visited] = True
-        duals = self._old_duals.entries(node)
-        duals = without_gone_children(merged(duals[~is_visited[duals.view(np.uint32)[1::2]]], new_duals))
-        self._dual_sum += float(np.abs(values_of(duals.view(np.uint32)[::2])).sum(dtype=np.float64))
-        staged_duals.add(encode_node(duals))
+        duals = merged(duals, _marked(visited, len(revision.in_turn)), revised.duals, places)
+        self._dual_sum += float(np.abs(values_of(duals.weights)).sum(dtype=np.float64))
+        staged_duals.add(NodeBytes.of(*duals))
+
+    def _check_room(self, columns: int, weights: int) -> None:
+        """For a table, a block of rows and the new weights; and later for those with the merged ones."""
+        needed = max(68 * columns + 8 * weights + 20 * node_rows.BLOCK_SIZE, 20 * weights)
+        if columns + weights > _SMALL_NODE and needed > self._job.budget.free():
+            raise NoRoomError
 
     def _solution(self, forest: Forest, names: KeptNames) -> Solution:
         """At the optimum the objective is half the sum of the duals. The rows in turn estimate the others' gap."""
@@ -209,3 +209,9 @@ def _staying_children(forest: Forest, is_live: np.ndarray) -> np.ndarray:
         stays[forest.child_indptr[node] : forest.child_indptr[node + 1]] = own
         has_label[node] = own.any()
     return stays
+
+
+def _marked(places: np.ndarray, size: int) -> np.ndarray:
+    marks = np.zeros(size, bool)
+    marks[places] = True
+    return marks

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from ooc.methods import state_changes
 from ooc.methods.label_tree import node_rows, revising, update
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
 from ooc.methods.label_tree.kept_forest import read_forest
+from ooc.methods.label_tree.memory import TreeMemory
 from ooc.methods.state import SolverState
 from ooc.methods.state_rows import KeptRows
 from ooc.model.nodes import SavedForest
@@ -125,6 +128,17 @@ def test_a_damaged_state_only_costs_a_cold_run(tmp_path, part):
     path.write_bytes(damaged)
     assert not nights(*rows_of(data, range(210))).updated
     assert nights(*data).updated
+
+
+def test_without_room_for_an_update_or_for_the_duals_it_trains_cold(tmp_path, monkeypatch):
+    data, nights = sample(220, labels=20), Nights(tmp_path, prune=1.0)
+    nights(*rows_of(data, range(200)))
+    monkeypatch.setattr(update, "_SMALL_NODE", 0)
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", 1 << 40)
+    assert "more memory" in nights(*rows_of(data, range(210))).reason
+    plan = TreeMemory.plan
+    monkeypatch.setattr(TreeMemory, "plan", lambda job: replace(plan(job), most_weights=300))
+    assert not nights(*data).fields and not any(nights.folder.iterdir())
 
 
 def test_a_refused_or_killed_update_leaves_the_kept_state(tmp_path, monkeypatch):
