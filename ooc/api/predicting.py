@@ -6,7 +6,7 @@ from typing import Any
 
 from ooc.model.saved import load_model
 from ooc.options.predict import EvalOptions, PredictOptions
-from ooc.prediction.inputs import find_sources, open_input
+from ooc.prediction.inputs import find_sources, open_input, suited_to
 from ooc.prediction.output import JsonLines, TextLines
 from ooc.prediction.predictor import Predictor
 from ooc.prediction.request import check_request, reading_for
@@ -33,7 +33,7 @@ def print_predictions(path: str, inputs: list[str], log: Console, memory: Budget
             predictor = Predictor(model, room)
             for doubt in predictor.doubts(request):
                 log.warn(doubt)
-            watched = InputWatch(predictor).batches(batches, reading, log)
+            watched = suited_to(model, InputWatch(predictor).batches(batches, reading, log), reading, memory, room)
             tiles = itertools.chain.from_iterable(map(predictor.predict, watched, itertools.repeat(request)))
             if request.output is not None:
                 rows = write_predictions(header, request, tiles)
@@ -60,7 +60,8 @@ def evaluate_files(
             predictor = Predictor(model, room)
             for doubt in predictor.doubts(request):
                 log.warn(doubt)
-            scores = score_batches(predictor, InputWatch(predictor).batches(batches, reading, log), options, log)
+            watched = suited_to(model, InputWatch(predictor).batches(batches, reading, log), reading, memory, room)
+            scores = score_batches(predictor, watched, options, log)
     for note in reading.notes():
         log.note(note)
     for message in reading.skipped:

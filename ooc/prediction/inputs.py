@@ -9,7 +9,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from ooc.model.saved import SavedModel
 from ooc.options.predict import ModelOptions
+from ooc.prediction.joining import larger_batches
 from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget
@@ -21,6 +23,7 @@ from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, Source, expand_inputs, read_batches, resolve_recipe
 
 LEAST_ROOM = 8 * MB
+_UNPACKED = 5  # a model in memory is about this many times as large as its file
 
 
 def batch_nonzeros(memory: int) -> int:
@@ -93,6 +96,16 @@ def open_input(
             over = peak_resident_bytes() - budget.stated - budget.held
             raise ShortOfMemory("Predicting", max(LEAST_ROOM - room, over))
         yield _all_batches(first, batches, pool if read_ahead else None), room
+
+
+def suited_to(
+    model: SavedModel, batches: Iterable[Batch], reading: Reading, budget: Budget, room: int
+) -> Iterable[Batch]:
+    """Larger batches, as far as the budget turns out to allow, if the model is too large for the predictor's `room`."""
+    if reading.live or _UNPACKED * model.file.size <= room:
+        return batches
+    # The predictor may not have used all its room yet.
+    return larger_batches(batches, reading.batch_nonzeros, lambda: budget.stated - peak_resident_bytes() - room // 2)
 
 
 @contextlib.contextmanager
