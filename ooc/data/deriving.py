@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,8 +18,9 @@ from ooc_ingest.base.durable import require_space
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.escaping import quoted
 from ooc_ingest.base.keys import EDGE
-from ooc_ingest.features.families import stored_families
+from ooc_ingest.features.families import TEXT_KINDS, Family, stored_families
 from ooc_ingest.store import Segment, Store
+from ooc_ingest.store.merging import FeatureMarginals
 
 CROSSED_BINS = 8  # of a column of numbers, in a cross
 _MOST_BINS = 4096
@@ -44,19 +45,36 @@ def plan_derived(store: Store, bins: int, crosses: Sequence[tuple[str, str]]) ->
 def number_columns(store: Store) -> list[SourceColumn]:
     """The features that many rows have, whose values aren't all 1, and that are no words or categories."""
     families = stored_families(store.recipe).values()
-    if store.recipe.text and not families:
-        return []
-    others = [family for family in families if kind_of(family) != "numbers"]
+    blocks: Iterable[FeatureMarginals] = ()
+    if any(family.kind not in TEXT_KINDS for family in families):  # a table, whose every column has one
+        blocks = (_marginals_of(store, family) for family in families if kind_of(family) == "numbers")
+    elif families or not store.recipe.text:
+        blocks = store.feature_marginals(1 << 18)
     keys, counts = np.empty(0, np.uint64), np.empty(0)
-    for some in store.feature_marginals(1 << 18):
+    for some in blocks:
         is_number = (some.maxabs != 1) | (some.squares != some.total)
         is_number &= (some.count >= _LEAST_SHARE * store.rows) & (some.keys < EDGE)
-        for family in others:
+        for family in (family for family in families if family.kind in TEXT_KINDS):
             is_number &= (some.keys < family.first_key) | (some.keys >= family.stop_key)
         keys, counts = np.append(keys, some.keys[is_number]), np.append(counts, some.count[is_number])
     keys = np.sort(keys[np.argsort(-counts, kind="stable")[:_MOST_BINNED]])
     names = store.names(keys)
     return [SourceColumn(names[at] or str(key), key, key + 1) for at, key in enumerate(keys.tolist())]
+
+
+def _marginals_of(store: Store, family: Family) -> FeatureMarginals:
+    """Of a family of few features. No other column is read."""
+    bounds, keys, parts = np.array([family.first_key, family.stop_key], np.uint64), [], []
+    for segment in store.segments:
+        start, stop = segment.arrays["keys"].span(bounds[0], bounds[1] - np.uint64(1))
+        keys.append(segment.keys(start, stop))
+        parts.append(np.array(segment.marginals(start, stop)))
+    distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+    *sums, maxabs = np.hstack(parts)
+    largest = np.zeros(len(distinct))
+    np.maximum.at(largest, places, maxabs)
+    count, total, l1, squares = (np.bincount(places, own, len(distinct)) for own in sums)
+    return FeatureMarginals(distinct, count, total, l1, squares, largest)
 
 
 def crossable_columns(store: Store) -> list[SourceColumn]:
