@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.data.packed_rows import LABELS, LATE, NUMBER, RowScaling, unpack
+from ooc.data.packed_rows import NUMBER, RowScaling, unpack
 from ooc.data.rows import Columns
 from ooc.data.shuffled import RowFile
 from ooc.data.sparse_rows import RowLabels, SparseRows, add_row
@@ -57,8 +57,8 @@ class RowLoads:
         return np.concatenate([file.read().heads().field(NUMBER) for file in self._files])
 
     def _unpack(self, file: RowFile) -> RowLoad:
-        rows, truth, heads = unpack(file.read(), self._scaling, self._labels)
-        return RowLoad(rows, truth, heads.field(NUMBER), is_gone=bool(heads.words[LABELS] & LATE))
+        unpacked = unpack(file.read(), self._scaling, self._labels)
+        return RowLoad(unpacked.rows, unpacked.truth, unpacked.numbers, is_gone=bool(unpacked.late[0]))
 
 
 class Measures(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc.data.packed_rows import LABELS, LATE, NUMBER, PackedRows, RowScaling, unpack
+from ooc.data.packed_rows import NUMBER, PackedRows, RowScaling, unpack
 from ooc.data.rows import LabelledRows
 from ooc.data.shuffled import RowFile
 from ooc.data.spill import SpillBuffer
@@ -92,15 +92,15 @@ class NumberedBlock(NamedTuple):
     def of(
         cls, packed: PackedRows, scaling: RowScaling, first_items: np.ndarray, layout: ChainLayout, usage: np.ndarray
     ) -> NumberedBlock:
-        rows, truth, heads = unpack(packed, scaling, layout.labels)
-        numbers = heads.field(NUMBER)
+        unpacked = unpack(packed, scaling, layout.labels)
+        numbers = unpacked.numbers
         firsts = np.flatnonzero(first_items[numbers] == numbers)
-        source = LabelledRows(rows, truth, np.append(firsts, len(numbers)))
+        source = LabelledRows(unpacked.rows, unpacked.truth, np.append(firsts, len(numbers)))
         block = block_of(source, layout, SequenceSizes.of(source, layout), np.arange(len(firsts)), usage)
         residuals = aligned_zeros(((len(block.indptr) - 1) * layout.span,), np.float32)
         duals = ChainDuals(residuals, np.zeros((len(firsts), 4)))
         duals.records[:, CREDIT] = np.random.default_rng(numbers[0]).random(len(firsts))
-        return cls(block, duals, numbers, heads.field(LABELS)[firsts] & LATE > 0)
+        return cls(block, duals, numbers, unpacked.late[firsts])
 
     @property
     def first_numbers(self) -> np.ndarray:
