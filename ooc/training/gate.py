@@ -6,6 +6,7 @@ Each allows for chance by the size of its sample, so that a good night is not re
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,13 @@ _LOST_SKILL = 0.4  # of the old model's lead over guessing, that the new rows mu
 _LEAST_DISAGREEMENT, _LEAST_DECLINE = 0.1, 0.02
 _LABEL_VARIANCE = 0.03  # of a model's accuracy from one label to another
 _FORCE = "--force publishes it anyway."
+
+
+class Expected(NamedTuple):
+    """A model's score on rows that it has not seen, and how many rows that estimate rests on."""
+
+    score: float
+    rows: float
 
 
 def gate_metric(header: ModelHeader) -> str:
@@ -70,7 +78,7 @@ def lost_labels(labels: OldLabels) -> Refusal | None:
 
 
 def disagreement(
-    metric: str, score: float, expected: float, guessing: float, sample: Sample, label_rows: np.ndarray
+    metric: str, score: float, expected: Expected, guessing: float, sample: Sample, label_rows: np.ndarray
 ) -> str | None:
     """Why the old model's `score` on a sample of new rows shows them to be wrong, or None.
 
@@ -79,13 +87,14 @@ def disagreement(
     rows = effective_rows(metric, sample)
     if rows < (FEWEST_ROWS / 2 if metric == "auc" else FEWEST_ROWS):
         return None
-    variance = _variance(expected, rows)
+    variance = _variance(expected.score, rows) + _variance(expected.score, expected.rows)
     if metric != "auc":  # A night that brings only a few labels may bring only hard ones.
         variance += _LABEL_VARIANCE * narrowness(sample, label_rows)
-    if expected - score < max(_LEAST_DISAGREEMENT, _LOST_SKILL * (expected - guessing), _ERRORS * math.sqrt(variance)):
+    allowed = max(_LEAST_DISAGREEMENT, _LOST_SKILL * (expected.score - guessing), _ERRORS * math.sqrt(variance))
+    if expected.score - score < allowed:
         return None
     total = sample.batches.rows
-    reason = f"the old model's {metric} on {total:,} of them is {score:.2f}, where {expected:.2f} was expected"
+    reason = f"the old model's {metric} on {total:,} of them is {score:.2f}, where {expected.score:.2f} was expected"
     if 4 * sample.empty_rows >= total:
         reason += f", and {sample.empty_rows:,} of those have no features, as if their text were empty"
     return reason

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -188,7 +189,9 @@ class Retraining:
             expected, scored_rows = assessment.scores.scores.get(metric), assessment.scores.scores["rows"]
         elif review is not None and review.metric == metric and review.refusal is None:
             expected = review.running_mean(earlier.expected, metric)
-            scored_rows = earlier.scored_rows + (review.typical_sample.independent_rows if review.typical_sample else 0)
+            if expected is not None:
+                sample = review.typical_sample
+                scored_rows = earlier.scored_rows + (sample.independent_rows if sample else 0)
         history = earlier.history
         if given.update or history:
             night = {"date": datetime.date.today().isoformat(), "rows": store.rows, "score": assessment.score}
@@ -250,6 +253,8 @@ class Retraining:
         if keeps_files and self._state is not None:
             self._state.commit()
             SeenRows.of(self.run.store).save(state_folder(run.output), run.store.fingerprint)
+        elif refusal is None:  # The state of the model that was replaced may hold rows that have been deleted since.
+            shutil.rmtree(state_folder(run.output), ignore_errors=True)
 
 
 def _old_model(run: Run, stack: ExitStack) -> SavedModel | None:

@@ -119,8 +119,20 @@ def test_a_bad_night_is_refused_and_the_next_good_one_needs_no_help(spoil, reaso
     assert reason in refusal() and not Path("m.previous").exists()
     for night in (2, 3):
         take((monday + tickets(2, 100) if mode == "sync" else []) + tickets(night + 1, 100), mode)
-        assert update(progress=(log := Log())).updated and ("without batch 2" in log.text) == (mode == "append")
+        assert update(progress=(log := Log())).published and ("without batch 2" in log.text) == (mode == "append")
     assert sum(training_of()["retraining"]["label_rows"]) == 1200 and accuracy() > 0.78
+
+
+@pytest.mark.parametrize("flags", [{"l1": 0.1}, {"model": "ovr-hinge", "l2": 1}])
+def test_the_gate_needs_no_score_from_a_named_penalty_and_trusts_no_tiny_night(flags):
+    take(tickets(0, 1500))
+    update(**flags)
+    take([{"id": "easy", "label": "billing", "text": "billing0 billing1 billing2"}])
+    assert update(**flags).score is None
+    take(shuffled(tickets(1, 60)))
+    assert "disagree" in refusal(update=True, **flags)
+    ooc.train("s", "m", threads=1, **flags)
+    assert not Path(".m.state").exists()
 
 
 def test_force_learns_what_the_gate_refused():

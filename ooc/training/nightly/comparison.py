@@ -13,6 +13,7 @@ from ooc.training.result import Refusal
 from ooc.training.validation import ValidationSet
 
 _HALF_BELIEVED_ROWS = 1000  # A lead on this many rows counts half towards the new model's score.
+_MOST_STORED_ROWS = 1000  # that a sample of them is sure to have
 _LITTLE_CHANGE = 0.1  # of the store's rows: up to here, two runs' own estimates are of the same task
 
 
@@ -77,4 +78,5 @@ class Comparison:
             rows = 1 / (1 / rows + self._rows_per_trial() / held_out.scores["rows"])
             return gate.decline(metric, review.record.expected, held_out.scores.get(metric), rows, "held-out rows")
         which = "stored rows, which flatter the new one"
-        return gate.decline(metric, review.expected, review.score_on_met_rows(new), min(rows, 1000), which)
+        rows = min(rows, review.expected.rows, _MOST_STORED_ROWS)
+        return gate.decline(metric, review.expected.score, review.score_on_met_rows(new), rows, which)

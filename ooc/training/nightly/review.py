@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from ooc_ingest.base.progress import begin_stage
 
 _SAMPLED_ROWS, _SAMPLED_TREE_ROWS = 10_000, 1000  # a label tree takes far longer over a row
 _REMEMBERED_ROWS = 2000  # A running mean follows about this many of the latest rows.
-_FEWEST_TO_CALIBRATE = 30
+_FEWEST_ROWS = 30  # for an estimate or a calibrator
 _NARROW = 0.2  # by `gate.narrowness`
 _MET_GROUPS = 0.1  # of a sample's rows. A model does far better on a group that it has met than on a new one
 _TRAINING_SKILL = 0.3  # of a model's lead over guessing on its own rows, that it is sure to keep on new ones
@@ -120,12 +121,21 @@ class Review:
         return gate.guessing_score(self.metric, self.labels.rows, rows)
 
     @functools.cached_property
-    def expected(self) -> float:
+    def expected(self) -> gate.Expected:
         """What the old model should score on new rows. If it has no estimate of its own, this is a low one."""
-        if self.record.expected is not None:
-            return self.record.expected
+        record, header, guessing = self.record, self.old.header, self._guessing
+        if record.expected is not None and record.scored_rows >= _FEWEST_ROWS:
+            return gate.Expected(record.expected, record.scored_rows)
+        calibrator = header.calibrator
+        if calibrator is not None and calibrator.rows >= _FEWEST_ROWS and not header.multilabel:
+            # Its precision curve has the accuracy of the rough model that it was calibrated on.
+            answered, right = (counts[0] for counts in calibrator.curves.get("labels", [[0.0], [0.0]]))
+            commonest = gate.guessing_score("accuracy", self.labels.rows, self.labels.rows.sum())
+            if right > commonest * answered:
+                skill = (right / answered - commonest) / (1 - commonest)
+                return gate.Expected(guessing + skill * (1 - guessing), calibrator.rows)
         own = self.score_on_met_rows(self.old)
-        return self._guessing if own is None else self._guessing + _TRAINING_SKILL * (own - self._guessing)
+        return gate.Expected(guessing + _TRAINING_SKILL * ((own or guessing) - guessing), math.inf)
 
     def score_on_met_rows(self, model: SavedModel) -> float | None:
         """On a sample of the rows that the old model was trained on."""
@@ -148,7 +158,7 @@ class Review:
     def running_mean(self, earlier: float | None, metric: str) -> float | None:
         """An earlier estimate of the old model's score, moved towards what it scored on the new rows."""
         sample, tonight = self.typical_sample, self.scores.get(metric)
-        if sample is None or tonight is None:
+        if sample is None or tonight is None or (earlier is None and sample.independent_rows < _FEWEST_ROWS):
             return earlier
         if metric in ("macro_f1", "average_precision") and sample.batches.rows < _SAMPLED_ROWS // 2:
             return earlier  # since on a small sample these are biased
@@ -160,7 +170,7 @@ class Review:
         calibrator, sample = self.old.header.calibrator, self.typical_sample
         if calibrator is None:
             return None
-        if sample is not None and sample.batches.rows >= _FEWEST_TO_CALIBRATE:
+        if sample is not None and sample.batches.rows >= _FEWEST_ROWS:
             with spare_memory(self.run.budget) as memory:
                 newer = fit_calibrator(self.old, sample.batches, memory, exact=calibrator.coefficients is None)
             calibrator = calibrator.updated(replace(newer, threshold=None))
