@@ -209,7 +209,8 @@ class Dataset(Store):
         if shared.concentration is None or shared.concentration[0] != settings:
             if (shortfall := _CONCENTRATION_BYTES + 12 * self.features - shared.budget.left()) > 0:
                 raise shared.budget.refusal(shortfall, "for --scale tfdc", "--scale tfidf")
-            measured = Concentration.measure(self, lambda draws: (draws >= first) & ((draws < low) | (draws >= high)))
+            view = self.select(choice)  # an update's view has not chosen its columns
+            measured = Concentration.measure(view, lambda draws: (draws >= first) & ((draws < low) | (draws >= high)))
             shared.concentration = settings, measured
         return shared.concentration[1]
 

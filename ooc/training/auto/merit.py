@@ -28,7 +28,7 @@ from ooc_ingest.base.batch import Batch
 _LISTED = 5  # of each row's best labels
 _SOFTNESS = 0.25  # the width of the smoothed step, as a share of the median margin
 _DISCOUNTS = 1 / np.log2(np.arange(2, _LISTED + 2))
-_MOST_ROWS, _MOST_ROWS_FOR_AUC = 8000, 200_000  # about. The others are left for the last score
+MOST_SCORED_ROWS, _MOST_ROWS_FOR_AUC = 8000, 200_000  # about. The others are left for the last score
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def merit_of(model: SavedModel, scorer: Scorer, is_logistic: bool = False) -> Me
     if header.loss.sequential or not (is_smoothed or is_area):
         score = scorer.score(model)
         return Merit(signed(scorer.metric, score), score, validation.sequences or validation.rows)
-    step = -(-validation.rows // (_MOST_ROWS_FOR_AUC if is_area else _MOST_ROWS))
+    step = -(-validation.rows // (_MOST_ROWS_FOR_AUC if is_area else MOST_SCORED_ROWS))
     margins, gains, weights, first_labels = scorer.on_validation(partial(_row_outcomes, step=step), model)
     if is_area:
         return _area_under_curve(margins, first_labels == 1, weights)

@@ -21,7 +21,7 @@ from ooc.training.auto.features import (
     with_fewer_features,
     within_memory,
 )
-from ooc.training.auto.merit import Merit, merit_of
+from ooc.training.auto.merit import MOST_SCORED_ROWS, Merit, merit_of
 from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
 from ooc.training.pruning import write_pruned
@@ -36,6 +36,7 @@ _TRIALS = 6  # that the sample is sized for
 _USUAL_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 8000, 1000
 _MOST_TRIAL_WORK = 120_000_000  # up to which a sample has the usual rows
 _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
+_SCORING_WORK = 12  # for a held-out non-zero
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
 _SMALL_MODEL = 5_000_000  # weights, which are not worth pruning further
@@ -233,7 +234,10 @@ class Search:
         return trial
 
     def _work(self, options: TrainOptions) -> float:
-        return self._costs.work(replace(options, trees=None)) * self._fitter.share
+        assert self._scorer.validation is not None
+        scored_share = min(self._scorer.validation.rows, MOST_SCORED_ROWS) / self._run.store.rows
+        scoring = _SCORING_WORK * self._costs.size(options).nonzeros * scored_share
+        return self._costs.work(replace(options, trees=None)) * self._fitter.share + scoring
 
     def _can_afford(self, options: TrainOptions) -> bool:
         if self.best.model.cut_short:
