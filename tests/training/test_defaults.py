@@ -7,7 +7,8 @@ import scipy.sparse
 from sklearn.metrics import roc_auc_score
 
 import ooc
-from ooc.training import fitting
+from ooc.model.saved import load_model
+from ooc.training import assessment, fitting
 from ooc.training.auto import features, search
 from ooc.training.auto.merit import _area_under_curve
 from ooc_ingest.base.errors import BudgetError
@@ -197,8 +198,15 @@ def test_max_size_gives_a_model_of_about_that_size(tmp_path, flags):
         ooc.train(store, model, max_size="1KB", **flags)
 
 
-@pytest.mark.parametrize("model", ["ovr-hinge", "label-tree"])
-def test_a_named_penalty_gets_probabilities_and_keeps_its_weights(tmp_path, model):
+def test_a_hinge_under_a_named_penalty_gets_true_probabilities(tmp_path):
     store = stored(tmp_path, *topics(4000, noise=0.3))
-    ooc.train(store, tmp_path / "model", model=model, l2=30, scale="tfidf", prune=0)
+    result = ooc.train(store, tmp_path / "model", model="ovr-hinge", l2=300, scale="tfidf")
     assert ooc.load(tmp_path / "model").evaluate(*topics(3000, noise=0.3, seed=1))["calibration_error"] < 0.1
+    assert result.score is None
+
+
+def test_a_label_tree_under_a_named_penalty_is_calibrated_on_rows_that_join_it_last(tmp_path, monkeypatch):
+    monkeypatch.setattr(assessment, "RoughFitter", None)  # so no second fit can be made
+    ooc.train(stored(tmp_path, *topics(1000)), tmp_path / "model", model="label-tree", l2=1)
+    with load_model(tmp_path / "model") as model:
+        assert 50 < model.header.calibrator.rows < 150
