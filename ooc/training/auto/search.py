@@ -24,6 +24,7 @@ from ooc.training.auto.features import (
 from ooc.training.auto.merit import MOST_SCORED_ROWS, Merit, merit_of
 from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
+from ooc.training.metric import signed
 from ooc.training.pruning import write_pruned
 from ooc.training.scoring import Scorer
 from ooc_ingest.base import clock
@@ -240,7 +241,8 @@ class Search:
         return self._costs.work(replace(options, trees=None)) * self._fitter.share + scoring
 
     def _can_afford(self, options: TrainOptions) -> bool:
-        if self.best.model.cut_short:
+        is_perfect = signed(self._scorer.metric, self.best.merit.score) > 1 - 1e-9 and not self._run.store.multilabel
+        if self.best.model.cut_short or is_perfect:
             return False
         if self._deadline is not None:
             needed = max(trial.model.seconds for trial in self.trials) + self.last_fit_seconds()
