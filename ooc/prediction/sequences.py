@@ -136,7 +136,10 @@ class ChainDecoder:
         scores, transitions = self._weights.scores(rows, batch.keys), self._transitions
         if self._slope != 1 and (top or _wants_marginals(request)):  # the best path is the same
             scores *= self._slope
-            transitions, edges = transitions * self._slope, edges._replace(values=edges.values * self._slope)
+            transitions = transitions * self._slope
+            if len(edges.spans):  # through the rows' values, since the weights on pairs may be most of the model
+                values = rows.values if len(rows.values) else np.ones(len(rows.columns), np.float32)
+                rows = rows._replace(values=values * np.float32(self._slope))
         if top:  # A path's probability is exp(score - log Z), and the difference of two huge numbers has few digits.
             scores -= scores.max(axis=1, keepdims=True)
         if request.legal_tags:
