@@ -13,7 +13,6 @@ from ooc_ingest.store.kernels import ones_as_empty
 Arrays = dict[str, np.ndarray]
 
 MARGINALS = ("total", "l1", "squares", "maxabs")
-LABEL_SUMS = ("sum_columns", "sum_indptr", "sum_labels", "sums")
 # A shorter column of a large segment is as quick to read as what could be cached about it, and is smaller.
 _LONG_COLUMN = 64
 # A column's sums by label are cached if they are this many times fewer than its non-zeros.
