@@ -6,8 +6,9 @@ and a label set takes each label's sigmoid.
 - A linear model's logit is piecewise linear in the score, and 0 at 0. For label sets it also has a term for the row's
   best score, and a constant. A chain has one slope, which scales the scores of whole paths.
 - A label tree's search gives each label the cost -ln q, where q is the product of the probabilities on its path. The
-  logit is a ln q - b ln(1 - q) - c ln(rank) + d ln(the row's best q) + e: beta calibration, with two terms for the
-  row's other labels. With one label a row, the best labels share the softmax with "none of these", whose logit is 0.
+  logit is a ln q - b ln(1 - q) - c ln(rank) + d ln(the row's best q) + e + f q: beta calibration, with two terms for
+  the row's other labels, and one that levels off at both ends, as noisy labels need. Format 2 has no f. With one label
+  a row, the best labels share the softmax with "none of these", whose logit is 0.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ CONFIDENCES = sigmoid(np.linspace(-6, 10, 161))  # the probabilities at which a 
 class Calibrator:
     """Without `coefficients`, a log loss keeps its own probabilities."""
 
-    coefficients: tuple[float, ...] | None = None  # a slope for each piece and then the other terms, or a to e
+    coefficients: tuple[float, ...] | None = None  # a slope for each piece and then the other terms, or a to f
     knots: tuple[float, ...] = ()  # the ascending scores at which the slope changes
     competitors: int = COMPETITORS  # the labels in a label tree's softmax
     equal_ranks: int = 1  # in a label tree's logit, the best labels up to this rank all count as the first
@@ -78,7 +79,9 @@ class Calibrator:
 
     def beam_probabilities(self, costs: np.ndarray, multilabel: bool) -> np.ndarray:
         """For a label tree's costs [rows, labels], which ascend along a row. No label, at infinite cost, gives 0."""
-        odds = np.exp(np.minimum(beam_terms(costs, self.equal_ranks) @ np.asarray(self.coefficients), 300))
+        assert self.coefficients is not None
+        terms = beam_terms(costs, self.equal_ranks)[..., : len(self.coefficients)]
+        odds = np.exp(np.minimum(terms @ np.asarray(self.coefficients), 300))
         odds[np.isinf(costs)] = 0
         if multilabel:
             return odds / (1 + odds)
@@ -143,19 +146,20 @@ def piece_terms(scores: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
 
 
 def beam_terms(costs: np.ndarray, equal_ranks: int) -> np.ndarray:
-    """[rows, labels, 5]: what a label tree's coefficients multiply."""
+    """[rows, labels, 6]: what a label tree's coefficients multiply."""
     costs = np.clip(costs.astype(np.float64), 1e-12, 500)
-    terms = np.ones((*costs.shape, 5))
+    terms = np.ones((*costs.shape, 6))
     terms[..., 0], terms[..., 1] = -costs, -np.log(-np.expm1(-costs))
     ranks = np.maximum(np.arange(1, costs.shape[1] + 1) / equal_ranks, 1)
     terms[..., 2], terms[..., 3] = -np.log(ranks), -costs[:, :1]
+    terms[..., 5] = np.exp(-costs)
     return terms
 
 
 def default_calibrator(kind: str, has_link: bool, multilabel: bool) -> Calibrator:
     """For a model with no rows to spare. A hinge's slope is about what held-out text usually gives."""
     if kind == "label-tree":  # in a tree of one node, a score of 0 then gives even odds
-        coefficients = (1.0, 1.0, 0.0, 0.0, -1.0)
+        coefficients = (1.0, 1.0, 0.0, 0.0, -1.0, 0.0)
         # The rank's term suits the long tail. Among the first few labels it would make the best one too sure.
         return Calibrator(coefficients, threshold=0.4) if multilabel else Calibrator(coefficients, equal_ranks=3)
     if has_link:

@@ -22,7 +22,7 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.features.rows import take_rows
 
 _USUAL_SET = 16  # the best labels that are looked at first; a row that needs more has them found again
-_CANDIDATE_BYTES = 96
+_CANDIDATE_BYTES = 112
 _NAMES_AT_ONCE = 1 << 15
 
 

@@ -73,10 +73,10 @@ def _fit_coefficients(header: ModelHeader, sample: Sample, default: Calibrator) 
     cells = _FITTED_CELLS * (2 if header.is_label_tree else 1)  # which has fewer terms
     some = sample.rows(slice(None, None, -(-sample.scores.size // cells)))
     if header.is_label_tree:
-        prior, lowest = np.array(default.coefficients), np.array([_LEAST_SLOPE, 0, 0, -np.inf, -np.inf])
+        prior, lowest = np.array(default.coefficients), np.array([_LEAST_SLOPE, 0, 0, -np.inf, -np.inf, 0])
         terms = beam_terms(some.scores, default.equal_ranks)
         cases = _Cases(terms, some.hits, some.sizes, some.weights, header.multilabel, has_none=True)
-        return replace(default, coefficients=_rounded(cases.fit(prior, np.full(5, 2.0), lowest)))
+        return replace(default, coefficients=_rounded(cases.fit(prior, np.full(len(prior), 1.0), lowest)))
     if binary:
         second = some.labels == 1
         scores = second_margin(np.where(second[:, 1:], some.scores, some.scores[:, ::-1]))
@@ -164,8 +164,7 @@ class _Cases:
             gradient = self._weights @ means - self._observed + strengths * (point - prior)
             hessian = (flat_terms.T * (shares * self._weights[:, None]).ravel()) @ flat_terms
             hessian += np.diag(strengths) - (means.T * self._weights) @ means
-            free, step = (point > lowest) | (gradient < 0), np.zeros(len(prior))
-            step[free] = np.linalg.lstsq(hessian[np.ix_(free, free)], gradient[free], rcond=None)[0]
+            step = _newton_step(gradient, hessian, point <= lowest)
             if gradient @ step < 0.01:  # twice the loss that is left to gain, summed over the rows
                 break
             for _ in range(30):
@@ -176,6 +175,17 @@ class _Cases:
                 break
             point, (loss, shares) = moved, trial
         return point
+
+
+def _newton_step(gradient: np.ndarray, hessian: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
+    """What to subtract. A coefficient at its lower bound stays there if the gradient, or the step, points past it."""
+    free = ~at_bound | (gradient < 0)
+    while True:
+        step = np.zeros(len(gradient))
+        step[free] = np.linalg.lstsq(hessian[np.ix_(free, free)], gradient[free], rcond=None)[0]
+        if not (blocked := at_bound & (step > 0)).any():
+            return step
+        free &= ~blocked
 
 
 def _probabilities(header: ModelHeader, calibrator: Calibrator, sample: Sample) -> np.ndarray:

@@ -181,3 +181,14 @@ def test_held_out_rows_that_were_all_easy_vouch_for_no_doubtful_answer(tmp_path)
         save_model(tmp_path / "m", "hinge", np.eye(3)), np.tile(np.eye(3), (100, 1)), ["y0", "y1", "y2"] * 100
     )
     assert model.predict(np.array([[1, 0, 0], [0.51, 0.5, 0]]), precision=0.95) == ["y0", None]
+
+
+def test_a_label_tree_is_not_too_sure_of_noisy_labels(tmp_path):
+    random = np.random.default_rng(6)
+    topics = random.integers(4, size=6000)
+    rows = random.poisson(0.02 + 0.4 * (np.arange(32) % 4 == topics[:, None])).astype(float)
+    labels = np.where(random.random(6000) < 0.3, random.integers(4, size=6000), topics)
+    ooc.ingest(rows[:2000], tmp_path / "store", labels=labels[:2000])
+    validation = {"valid": rows[2000:3000], "valid_labels": labels[2000:3000]}
+    ooc.train(tmp_path / "store", tmp_path / "m", model="label-tree", l2=1, scale="tfidf", threads=1, **validation)
+    assert ooc.load(tmp_path / "m").evaluate(rows[3000:], labels[3000:])["calibration_error"] < 0.06
