@@ -80,7 +80,7 @@ def _encode(words: np.ndarray, starts: np.ndarray, data: np.ndarray, sizes: np.n
             for byte in range(4):
                 data[np.uint64(size + byte)] = (number >> 7 * byte) & 127 | 128 * (byte + 1 < length)
             data[np.uint64(size + length)] = low
-            size += length + (code == 3)
+            size += int(length + (code == 3))
         sizes[row] = size - first_byte
     return size
 

@@ -13,7 +13,7 @@ from tools.bench.measure import Run
 from tools.bench.session import Session
 from tools.bench.wording import seconds, size, times
 
-_TREE = ("--model", "label-tree")
+_TREE = ("--model", "label-tree", "--l2", "1")
 _REPEATS = 3  # of ooc's short runs, and of each side's predictions; the quickest counts
 # As the peers' predictions are timed: from opening the model, with the code loaded.
 _PREDICT = """
