@@ -140,9 +140,8 @@ def load_rows(
     problem: Problem,
     columns: Columns,
     threads: Threads | None = None,
-    scaled: bool = True,
 ) -> LabelledRows:
-    """The segments' rows in order. The constant is a row's first entry. Unless `scaled`, call `scale_rows` later."""
+    """The segments' rows in order. The constant is a row's first entry."""
     dtype, extra = columns.scale.dtype, int(columns.constant >= 0)
     first_rows = offsets_of(np.array([segment.rows for segment in segments], np.int64)).tolist()
     firsts = offsets_of(np.array([segment.nonzeros + extra * segment.rows for segment in segments], np.int64)).tolist()
@@ -153,9 +152,12 @@ def load_rows(
     def fill(number: int) -> None:
         first, last = first_rows[number : number + 2]
         _read_segment(segments[number], columns, rows, first, firsts[number])
-        if scaled:
-            own = np.append(rows.indptr[first:last], firsts[number + 1]), rows.ends[first:last]
-            scale_rows(SparseRows(*own, rows.columns, rows.values, rows.squares[first:last], rows.shared), columns)
+        own = rows._replace(
+            indptr=np.append(rows.indptr[first:last], firsts[number + 1]),
+            ends=rows.ends[first:last],
+            squares=rows.squares[first:last],
+        )
+        _scale(own, columns.scale, columns.tfidf, DAMPED_COUNTS)
 
     for _ in (threads or Threads(1)).map(fill, range(len(segments))):
         pass
@@ -170,11 +172,6 @@ def load_rows(
 def segment_rows(store: Dataset, problem: Problem, columns: Columns) -> Iterator[LabelledRows]:
     """The store's rows in order, a segment at a time. No sequence is split."""
     return (load_rows([segment], problem, columns) for segment in store.segments)
-
-
-def scale_rows(rows: SparseRows, columns: Columns) -> None:
-    """Scale the values in place, and set the rows' squared lengths."""
-    _scale(rows, columns.scale, columns.tfidf, DAMPED_COUNTS)
 
 
 def _read_segment(segment: DatasetSegment, columns: Columns, rows: SparseRows, first_row: int, first: int) -> None:

@@ -144,7 +144,8 @@ def can_keep_state(store: Dataset, options: TrainOptions) -> bool:
 def settings_digest(store: Store, options: TrainOptions) -> str:
     """Of all that must stay the same for a state to serve."""
     deciding = {name: value for name, value in options.deciding().items() if name not in _FREE_OPTIONS}
-    return _digest([deciding, options.model, options.penalty, repr(store.recipe), store.multilabel])
+    uses_dask = bool(options.workers or options.scheduler)  # which can change the method
+    return _digest([deciding, options.model, options.penalty, uses_dask, repr(store.recipe), store.multilabel])
 
 
 def _digest(content: Any) -> str:

@@ -110,7 +110,7 @@ class Growth:
             start=lambda: self._timed(CLUSTERING_SHARE * node.own_work, partial(self._divide, node)),
             finish=partial(self._after_division, node),
             priority=self._priority(node, divides=True),
-            size=self._memory.streaming_bytes(columns, node.counts),
+            size=self._memory.dividing_bytes(columns, len(node.group.labels), node.counts),
             local=True,
         )
         self._runner.add(task)
@@ -167,7 +167,7 @@ class Growth:
             self._finished.add(node.path, name)
             self._work_done += work
 
-        size = self._memory.streaming_bytes(0 if node.rows is None else node.rows.width, node.counts, is_counted=True)
+        size = self._memory.fitting_bytes(0 if node.rows is None else node.rows.width, node.counts)
         size += self._memory.dual_bytes(node.counts)
         self._runner.add(Task(lambda: self._timed(work, fit), finish, self._priority(node), size, local=True))
 
@@ -185,7 +185,7 @@ class Growth:
             self._finished.add(node.path, name)
             self._work_done += work
 
-        size = self._memory.subtree_bytes(node.most_columns, node.counts)
+        size = self._memory.subtree_bytes(node.most_columns, len(node.group.labels), node.counts)
         self._runner.add(Task(start, finish, self._priority(node), size))
 
     def _subtree_name(self, node: _Node) -> str:

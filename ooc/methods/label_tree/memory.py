@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ooc.data.packed_rows import HEAD, RowCounts
+from ooc.data.packed_rows import RowCounts
 from ooc.data.rows import Columns, loading_bytes, row_bytes
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.classifiers import MANY_COLUMNS
+from ooc.methods.label_tree.shape import CLUSTERED_COLUMNS
 from ooc_ingest.base.sizes import MB
 
 _COLUMN = 68  # bytes: 16 weights, or centroids, and its number
 _FEATURE = 22  # its key, number, rank and scale, and whether a late row has it
+_LABEL = 200  # while it is clustered
 _ROW = 200  # of a block: its offsets, its duals and their copies
 _ENTRY = 17  # of a block, packed and unpacked
 _LISTED = 32  # for each of a node's columns: a guess at the weights that are listed
@@ -44,43 +46,48 @@ class TreeMemory:
         free = everything - _FEATURE * store.features - (40 + 48 * trees) * labels
         free -= 8 * store.rows if job.state is not None else 0
         whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
-        sizes = cls(0, 0, 0, 0, 0, store.features // 2 + 200 * labels + 6 * MB, folds)
+        sizes = cls(0, 0, 0, 0, 0, store.features // 2 + 4 * labels + 6 * MB, folds)
         top = max(
-            sizes.streaming_bytes(columns, whole, is_counted=True),
-            sizes.streaming_bytes(min(columns, MANY_COLUMNS), whole),
+            sizes.dividing_bytes(columns, labels, whole),
+            sizes.fitting_bytes(columns, whole),
+            sizes.fitting_bytes(min(columns, MANY_COLUMNS), whole),  # as a node under it may have
         )
         loading = loading_bytes(store.segments) + 2 * max(row_bytes([part], np.float32) for part in store.segments)
         if (shortfall := max(top - free, loading - free, Columns.bytes_for(store) - everything)) > 0:
             raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
-        subtree = sizes.subtree_bytes(columns, _one_block(whole))
+        subtree = sizes.subtree_bytes(columns, 0, _one_block(whole))
         most_duals = min(_DUALS * store.rows, free - top)
         tasks = min(max(top + most_duals, subtree, loading) * job.threads.count, free)
         return cls(
             tasks=tasks,
-            buffer=(free - tasks) * 3 // 4,
-            most_weights=(top + (free - tasks) // 4 // job.threads.count) // _SORTED,
+            buffer=(free - tasks) // 2,
+            most_weights=(top + (free - tasks) // 2 // job.threads.count) // _SORTED,
             most_duals=most_duals,
             loaders=max(min(tasks // loading, job.threads.count), 1),
             task_bytes=sizes.task_bytes,
             folds=folds,
         )
 
-    def streaming_bytes(self, columns: int, counts: RowCounts, is_counted: bool = False) -> int:
-        """For a task that takes these rows a block at a time, with at most so many columns, or just so many."""
-        block = _one_block(counts)
-        table = _COLUMN * columns + (_COLUMN + _LISTED) * min(columns, MANY_COLUMNS)
-        if columns > MANY_COLUMNS and counts.size > node_rows.BLOCK_SIZE and is_counted:
-            table = _COLUMN * columns
-        return self.task_bytes + table + _ENTRY * block.nonzeros + _ROW * block.rows
+    def dividing_bytes(self, columns: int, labels: int, counts: RowCounts) -> int:
+        """For a task that clusters so many labels on at most so many columns, and routes these rows."""
+        return self._block_bytes(counts) + _COLUMN * min(columns, CLUSTERED_COLUMNS) + _LABEL * labels
+
+    def fitting_bytes(self, columns: int, counts: RowCounts) -> int:
+        """For a task that sweeps these rows a block at a time, with a table of so many columns."""
+        return self._block_bytes(counts) + (_COLUMN if columns > MANY_COLUMNS else 2 * _COLUMN + _LISTED) * columns
 
     def dual_bytes(self, counts: RowCounts) -> int:
         """For a streamed node's duals between sweeps. The rest go to scratch files."""
         return min(_DUALS * counts.rows, self.most_duals)
 
-    def subtree_bytes(self, most_columns: int, counts: RowCounts) -> int:
+    def subtree_bytes(self, most_columns: int, labels: int, counts: RowCounts) -> int:
         """For a task that has these rows in memory, with its children's, and keeps the weights that it finds."""
-        columns = min(most_columns, counts.nonzeros // (6 if self.folds else 2))
-        return self.streaming_bytes(columns, counts) + 8 * (counts.nonzeros + HEAD * counts.rows)
+        columns = min(most_columns, counts.nonzeros // (6 if self.folds else 2), MANY_COLUMNS)
+        return self.fitting_bytes(columns, counts) + _LABEL * labels + 8 * counts.size
+
+    def _block_bytes(self, counts: RowCounts) -> int:
+        block = _one_block(counts)
+        return self.task_bytes + _ENTRY * block.nonzeros + _ROW * block.rows
 
 
 def _one_block(counts: RowCounts) -> RowCounts:

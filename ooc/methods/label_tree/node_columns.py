@@ -6,6 +6,7 @@ so it keeps the number that it has among all columns, at the end of its row.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -40,6 +41,15 @@ class NodeColumns:
         numbers = np.empty(self.count, np.uint32)
         _list_bits(self.bits, numbers)
         return numbers
+
+    def most_frequent(self, count: int) -> NodeColumns:
+        """About the first `count` columns. The others then pass for singletons."""
+        if count >= self.count:
+            return self
+        fewer, stop = copy.copy(self), int(self.bits[:, 1].searchsorted(np.uint64(count), "right")) - 1
+        fewer.bits, fewer.count, fewer._is_every_column = self.bits.copy(), int(self.bits[stop, 1]), False
+        fewer.bits[stop:, 0] = 0
+        return fewer
 
     def renumber(self, rows: SparseRows) -> None:
         """Give rows the node's columns, and move their singletons to the end. Each starts with the constant."""

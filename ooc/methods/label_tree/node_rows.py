@@ -78,9 +78,11 @@ class NodeRows:
         some = heads.take(slice(None, None, len(heads.starts) // _SAMPLED_ROWS + 1))
         return NodeRows([some], self.columns, self._scaling).block(0)
 
-    def first_blocks(self, count: int) -> NodeRows:
-        """A fair sample of the rows, over the same columns."""
-        return self if count >= len(self) else NodeRows(self.blocks[:count], self.columns, self._scaling)
+    def reduced(self, blocks: int, columns: int) -> NodeRows:
+        """The first blocks, which are a fair sample, over the most frequent columns."""
+        if blocks >= len(self) and columns >= self.columns.count:
+            return self
+        return NodeRows(self.blocks[:blocks], self.columns.most_frequent(columns), self._scaling)
 
 
 class Router:

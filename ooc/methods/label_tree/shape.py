@@ -24,6 +24,7 @@ from ooc_ingest.features.taxonomy import Taxonomy
 LEAF_LABELS = 64  # a node with no more has them as its children
 _WIDEST = 64  # children of any other node
 _JOINED = 32  # children, up to which a guide's levels are joined
+CLUSTERED_COLUMNS = 1 << 19  # at most
 _CLUSTERED_ROWS = 16  # for three items in four, which is enough to cluster them by
 _SLACK = 1.1  # by which a cluster may exceed its share
 
@@ -151,7 +152,7 @@ def divide(
         capacity = min(capacity, LEAF_LABELS)
     item_of[group.labels] = items
     share = _CLUSTERED_ROWS / np.percentile(np.bincount(items, group.counts), 25)
-    sample = rows.first_blocks(math.ceil(share * len(rows)))
+    sample = rows.reduced(math.ceil(share * len(rows)), CLUSTERED_COLUMNS)
     chosen = cluster_items(
         sample, item_of, sizes, clusters, max(capacity, sizes.max()), np.random.default_rng(seed), go_on
     )

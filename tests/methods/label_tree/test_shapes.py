@@ -19,7 +19,9 @@ def with_taxonomy(folder, links, *data, **flags):
     return make_store(folder / "store", *data, taxonomy=folder / "taxonomy", **flags)
 
 
-def test_clusters_are_balanced_and_follow_the_planted_topics(store, tmp_path, monkeypatch):
+@pytest.mark.parametrize("columns", [shape.CLUSTERED_COLUMNS, 1000])
+def test_clusters_are_balanced_and_follow_the_planted_topics(store, tmp_path, monkeypatch, columns):
+    monkeypatch.setattr(shape, "CLUSTERED_COLUMNS", columns)
     monkeypatch.setattr(shape, "LEAF_LABELS", LABELS // TOPICS)
     train(store, tmp_path / "model")
     trees = DenseTrees(tmp_path / "model")

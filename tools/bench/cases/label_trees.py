@@ -196,8 +196,8 @@ def wikilshtc(session: Session) -> None:
     store, model = session.scratch / "store", session.scratch / "model"
     for path in (few, train):  # The first compiles the kernels.
         runs = [
-            session.ooc("ingest", path, "-o", store, "--overwrite", memory="1GB"),
-            session.ooc("train", store, "-o", model, "--model", "label-tree", memory="1GB"),
+            session.ooc("ingest", path, "-o", store, "--overwrite", memory="512MB"),
+            session.ooc("train", store, "-o", model, *_TREE, memory="512MB"),
         ]
         predicted = session.ooc("predict", model, test, "--top", 5, output=session.scratch / "predictions")
     scores = session.ooc("eval", model, test).summary
@@ -210,7 +210,7 @@ def wikilshtc(session: Session) -> None:
         "10,000 predictions (CPU)": _timed(predicted.seconds, predicted.cpu_seconds),
         "Peak in prediction": size(predicted.peak_bytes),
     }
-    _scale_row(session, "ooc, in 1GB and 512MB", (scores["precision_at_1"], scores["precision_at_5"]), cells)
+    _scale_row(session, "ooc, in 512MB", (scores["precision_at_1"], scores["precision_at_5"]), cells)
 
 
 CASES = {
