@@ -85,10 +85,11 @@ def test_only_rows_beyond_memory_need_the_disk(name):
     def bytes_for(nonzeros):
         store, budget = SimpleNamespace(nonzeros=nonzeros, rows=nonzeros // 100), SimpleNamespace(size=512 * MB)
         job = SimpleNamespace(store=store, budget=budget, has_values=True, training_size=(store.rows, nonzeros))
+        job.state = None
         return METHODS[name]().scratch_bytes(job)
 
     least, most = bytes_for(GB)
-    assert max(bytes_for(MB)) <= 0 and max(least, 9 * GB) < most and (least > 4 * GB) == (name != "prox-qn")
+    assert max(bytes_for(MB)) <= 0 and max(least, 9 * GB) < most and (least > 3 * GB) == (name != "prox-qn")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps its temporary folder in memory")

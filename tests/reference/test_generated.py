@@ -39,7 +39,7 @@ def data(tmp_path, monkeypatch):
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: task.name)
 def test_a_tasks_config_gives_the_problem_that_the_judge_reads(data, task):
     config, problem = CONFIGS / f"{task.name}.toml", task.problem(data)
-    ingested = result_of("ingest", "--config", config)
+    ingested = result_of("ingest", "--config", config, "--all-names")
     assert (ingested["rows"], ingested["nonzeros"]) == (problem.rows.shape[0], problem.rows.nnz)
     assert ingested["features"] == len(np.unique(problem.rows.indices))
     setattr(problem, task.penalty[0], 0.5)

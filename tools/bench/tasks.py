@@ -83,7 +83,7 @@ OCR = Task(
 CONLL = Task(
     "conll",
     ("conll2000/train.txt.gz",),
-    "--template {data}/conll2000/template",
+    "--template {data}/conll2000/template --all-names",  # the judge finds weights by name
     "",
     ("l1", 1),
     16598.59,
@@ -96,7 +96,7 @@ CONLL_L2 = replace(CONLL, name="conll-l2", train="--solver newton-cg", penalty=(
 WORDNET = Task(
     "wordnet",
     ("wordnet/train.tsv.gz",),
-    "--label label --text text --ngrams 2 --values binary --taxonomy {data}/wordnet/taxonomy.txt",
+    "--label label --text text --ngrams 2 --values binary --taxonomy {data}/wordnet/taxonomy.txt --all-names",
     "",
     ("l1", 1),
     132074.59,
