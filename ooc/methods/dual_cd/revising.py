@@ -90,11 +90,11 @@ class LabelBlock:
             yield self._entries_of(state.duals, part.numbers)
 
     def revise(
-        self, duals: np.ndarray, in_turn: np.ndarray, tol: float, tick: Callable[[], None]
+        self, duals: np.ndarray, in_turn: np.ndarray, first_new_label: int, tol: float, tick: Callable[[], None]
     ) -> tuple[Measures, Measures, int]:
         """Take out the rows that have gone, and sweep the others. `duals` are those of all the loads, end to end.
 
-        Returns measures of the rows `in_turn` before the sweeps and of all afterwards, and the number of sweeps.
+        Returns measures of the rows `in_turn` beforehand and of all afterwards, and the number of sweeps.
         """
         block, loads, before = self.weights, self._loads, np.zeros(2)
         order = np.empty(loads.firsts[-1], np.int32)
@@ -105,14 +105,17 @@ class LabelBlock:
             return zero_duals(block, part.truth, self.labels)._replace(duals=own, order=order[first:stop])
 
         active: dict[int, int] = {}  # the rows of each load that stays
-        for number, part in enumerate(loads):
+        old_lanes = block._replace(live=block.live.copy())  # A new label's loss is high only until it is swept.
+        old_lanes.live[self.labels.searchsorted(first_new_label) :] = 0
+        for number in reversed(range(len(loads))):  # so that the rows which have gone come after the measuring
+            part = loads[number]
             state = state_of(number, part)
             if part.is_gone:
                 take_out(part.rows, np.arange(len(part.numbers)), block, state.duals)
             else:
                 active[number] = 0
                 sampled = state._replace(weights=state.weights * in_turn[part.numbers])
-                before += check(part.rows, block, sampled, 0.0)[1:]
+                before += check(part.rows, old_lanes, sampled, 0.0)[1:]
         schedule = new_schedule(block.loss, tol, self._seed, min(max(_FREE_WORK // loads.size, _SWEEPS), _MOST_SWEEPS))
         schedule["most_momentum"] = 0
         no_previous = PreviousWeights(block.table[:0], block.held_back[:0])

@@ -60,7 +60,7 @@ class FlatUpdatingTrainer(UpdatingTrainer):
         starts = BlockStarts(weights(), columns, blocks, outputs, buffer)
 
         def tick(done: float) -> None:
-            job.progress.update("Keeping the state", round(100 * done), 100, "%")
+            job.progress.update("Keeping the state", round(done * store.rows), store.rows, "rows")
 
         size = _block_size(lanes, store.nonzeros, store.rows)
         count = (store.nonzeros + 6 * store.rows) // size + 1
@@ -203,7 +203,8 @@ class _Update:
                 places = self._place_of[entries.places]
                 block.fill(duals, entries._replace(places=places).where(places >= 0))
                 staged_duals.add(entries.where(places < 0))
-            before, after, sweeps = block.revise(duals, self._in_turn, self._tol, self._tick)
+            first_new = self._changes.first_new_label
+            before, after, sweeps = block.revise(duals, self._in_turn, first_new, self._tol, self._tick)
             for entries in block.revised_duals(duals, self._numbers):
                 staged_duals.add(entries)
             self._list_weights(block, staged_sums)

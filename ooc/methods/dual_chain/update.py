@@ -114,8 +114,8 @@ class ChainUpdatingTrainer(UpdatingTrainer):
 
         ascent = ChainAscent(sequences, penalty, job.options.seed + rows)
         ascent.add_proximal_term()
-        sequences.take_out_gone(ascent.setting)
         others_loss, others_gap = sequences.estimate_unvisited(changes, ascent.setting)
+        sequences.take_out_gone(ascent.setting)
         found, rounds = ascent.certify(), 0
         most_rounds = min(max(_FREE_WORK // sequences.nonzeros, _ROUNDS), _MOST_ROUNDS)
         while rounds < most_rounds and found.gap + found.proximal_gap > stopping.tol * found.objective:

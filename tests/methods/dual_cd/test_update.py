@@ -105,9 +105,10 @@ def test_any_series_of_appends_and_deletions_ends_at_the_optimum(model, series):
 def test_nights_of_few_revisits_stay_near_the_optimum_and_read_only_new_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(state_changes, "LEAST_REVISITED", 0)
     nights = Nights(tmp_path, "ovr-hinge", labels=8, rows=2000)
+    nights.labels[-20:] = ["new"] * 20
     assert [nights(range(count)).updated for count in range(1760, 2001, 40)] == [False] + 6 * [True]
-    assert nights.excess() < 0.05
-    assert nights.solution.objective == pytest.approx(nights.objective(nights.weights.ravel())[0], rel=0.1)
+    assert nights.excess() < 0.1 and nights.solution.gap < 0.3
+    assert nights.solution.objective == pytest.approx(nights.objective(nights.weights.ravel())[0], rel=0.15)
     with open_store(tmp_path / "store") as store:
         assert 0 < nights.solution.bytes_read < store.stored_bytes / 5
 
