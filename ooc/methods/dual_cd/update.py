@@ -151,8 +151,7 @@ class _Update:
     def run(self) -> Solution:
         job, changes, state = self._job, self._changes, self._job.state
         changes.add_new_rows(lambda: self._report(0.0))
-        has_new_labels = np.full(len(changes.store_labels), len(changes.store_labels) > changes.first_new_label)
-        files = changes.rows_to_visit(has_new_labels, lambda: self._report(READING_SHARE / 2))
+        files = changes.files_to_visit(lambda: self._report(READING_SHARE / 2))
         columns, rows = changes.kept.columns, sum(file.counts.rows for file in files)
         try:
             a_block = _block_bytes(self._lanes, columns.shared, rows)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ooc.data.shuffled import RowFile
 from ooc.methods.job import Start, Trainer, TrainingJob
 from ooc.methods.protocol import Iteration, Observer, Solution, Stopping
 from ooc.methods.state import DamagedStateError
@@ -22,6 +23,7 @@ from ooc_ingest.base import clock
 from ooc_ingest.base.progress import begin_stage
 from ooc_ingest.base.sizes import MB, format_size
 
+_RARE_LABEL_ROWS = 10  # A new label with fewer is seldom predicted, and is not worth a visit to every row.
 _BLOCK_BYTES = 24 * MB  # for encoding or decoding a block of the state's rows
 USUAL_VISITS = 0.15  # of the rows. A state is kept only if a night of this many fits in memory
 READING_SHARE = 0.3  # of an update's work, as progress shows it
@@ -33,10 +35,24 @@ class UnfitStateError(Exception):
 
 
 class EveryLabelChanges(Changes):
-    """A label whose rows are all held out stays. With no weights it would score 0, and so beat most others."""
+    """The changes for a model in which every row bears on every label."""
 
     def _number_labels(self, counts: np.ndarray) -> None:
+        """A label whose rows are all held out stays. With no weights it would score 0, and so beat most others."""
         super()._number_labels(np.ones_like(counts))
+        self._new_label_rows = int(counts[self.store_labels[self.first_new_label :]].max(initial=0))
+
+    def files_to_visit(self, tick: Callable[[], None]) -> list[RowFile]:
+        """As `rows_to_visit`. Any label may be taken for a new one."""
+        return self.rows_to_visit(np.full(len(self.store_labels), self._new_label_rows > 0), tick)
+
+    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
+        """A new label that has met only a share of the other rows would claim too many of their kind."""
+        chosen, size = super()._choose_old_rows(beside_new, random)
+        if self._new_label_rows < _RARE_LABEL_ROWS:
+            return chosen, size
+        self.in_turn, self.revisited = (self._index.identities[: self.first_new_row] != 0) & ~self._gone, 1.0
+        return self.in_turn, size * np.count_nonzero(self.in_turn) / max(np.count_nonzero(chosen), 1)
 
 
 class UpdatingTrainer(ABC):

@@ -154,8 +154,7 @@ class ChainUpdatingTrainer(UpdatingTrainer):
 def _visited_sequences(
     job: TrainingJob, changes: SequenceChanges, buffer: SpillBuffer, report: Report
 ) -> _HeldSequences:
-    has_new_labels = np.full(len(changes.store_labels), len(changes.store_labels) > changes.first_new_label)
-    files = changes.rows_to_visit(has_new_labels, lambda: report(READING_SHARE / 2))
+    files = changes.files_to_visit(lambda: report(READING_SHARE / 2))
     columns, rows = changes.kept.columns, sum(file.counts.rows for file in files)
     held = _held_bytes(
         job, sum(file.counts.nonzeros for file in files), rows, rows * job.store.sequences // job.store.rows

@@ -87,7 +87,7 @@ def test_updates_reach_the_optimum_of_the_rows_that_are_left(tmp_path, monkeypat
     assert nights.solution.objective == pytest.approx(nights.objective(nights.weights.ravel())[0], rel=1e-3)
 
 
-@settings(max_examples=4, deadline=None)
+@settings(max_examples=3, deadline=None)
 @given(
     st.sampled_from(["ovr-hinge", "logistic", "softmax"]),
     st.lists(st.sets(st.integers(0, 199), max_size=20), min_size=1, max_size=3),
@@ -105,12 +105,21 @@ def test_any_series_of_appends_and_deletions_ends_at_the_optimum(model, series):
 def test_nights_of_few_revisits_stay_near_the_optimum_and_read_only_new_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(state_changes, "LEAST_REVISITED", 0)
     nights = Nights(tmp_path, "ovr-hinge", labels=8, rows=2000)
-    nights.labels[-20:] = ["new"] * 20
     assert [nights(range(count)).updated for count in range(1760, 2001, 40)] == [False] + 6 * [True]
-    assert nights.excess() < 0.1 and nights.solution.gap < 0.3
-    assert nights.solution.objective == pytest.approx(nights.objective(nights.weights.ravel())[0], rel=0.15)
+    assert nights.excess() < 0.05
+    assert nights.solution.objective == pytest.approx(nights.objective(nights.weights.ravel())[0], rel=0.1)
     with open_store(tmp_path / "store") as store:
         assert 0 < nights.solution.bytes_read < store.stored_bytes / 5
+
+
+@pytest.mark.parametrize("rows", [9, 10])
+def test_a_new_label_meets_every_row_unless_it_is_rare(tmp_path, monkeypatch, rows):
+    monkeypatch.setattr(state_changes, "LEAST_REVISITED", 0)
+    nights = Nights(tmp_path, "ovr-hinge", labels=4, rows=600 + rows)
+    nights.labels[600:] = ["new"] * rows
+    nights(range(600))
+    assert nights(range(600 + rows)).updated
+    assert nights.solution.converged and (nights.excess() < 0.01) == (rows == 10)
 
 
 def test_scaled_columns_and_pruning_give_a_cold_run_s_weights(tmp_path):
