@@ -18,9 +18,9 @@ from ooc_ingest.store import Store
 _TEXT_WEIGHTS = {"pairs": 0.5, "chars": 1.2, "positions": 0.5}
 _LEAST_ROWS = 2000  # with fewer, features of one row cost little, and may be all that is known of a label
 _MOST_WORK_WITH_CHARACTERS, _LEAST_COUNT_IF_COSTLY = 500_000_000, 5
-_BYTES_A_FEATURE = 256  # of --memory: room to train a block of labels at full speed, and to predict
+_BYTES_A_FEATURE = 224  # of --memory: room to train a block of labels at full speed, and to predict
 _FEW_FEATURES = 1 << 14
-_COUNTS = (2, 3, 5, 10, 20)
+_COUNTS = (2, 3, 5, 7, 10, 20)
 _ROWS_A_BIN = 64
 _MOST_BINNED_COLUMNS = 100  # more are pixels or embeddings, whose single values mean little
 _SIGNIFICANT, _MOST_CROSSES = 3.0, 16

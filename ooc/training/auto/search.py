@@ -41,6 +41,7 @@ _SCORING_WORK = 12  # for a held-out non-zero
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
 _SMALL_MODEL = 5_000_000  # weights, which are not worth pruning further
+_HUGE_TREE_WORK = 1_000_000_000  # from which a tree's small weights would take hundreds of megabytes
 _MOST_OF_ALL_CROSSES = 45
 
 
@@ -57,7 +58,9 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
         return replace(options, prune=run.given.prune)
     size = {LABEL_TREE: 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
     strength = max(options.strengths["l2"] / mean_weight(run.store), 1.0)
-    length = max(costs.size(options).nonzeros / run.store.rows / 16, 1.0) if options.model == LABEL_TREE else 1.0
+    length = 1.0
+    if options.model == LABEL_TREE and costs.work(replace(options, trees=1)) < _HUGE_TREE_WORK:
+        length = max(costs.size(options).nonzeros / run.store.rows / 16, 1.0)
     return replace(options, prune=rounded(size / strength**0.5 / length ** (1 / 3), 1))
 
 
@@ -130,9 +133,13 @@ class Search:
     def _tune_penalty(self) -> None:
         if self._given.strengths:
             return
-        is_text = self.best.options.scale in ROW_SCALES  # rows of length 1, whose best penalty varies little
-        factors = (2.0, 0.5) if is_text else (3.0, 1 / 3)
-        for factor in reversed(factors) if self.best.options.model in (LABEL_TREE, "chain") else factors:
+        if self.best.options.model in (LABEL_TREE, "chain"):
+            factors = 1 / 3, 3.0
+        elif self.best.options.scale in ROW_SCALES:  # rows of length 1, whose best penalty varies little
+            factors = 2.0, 0.5
+        else:
+            factors = 3.0, 1 / 3
+        for factor in factors:
             if self._walk(partial(scaled_penalty, factor=factor)):
                 return
 
