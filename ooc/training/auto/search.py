@@ -31,9 +31,9 @@ from ooc_ingest.base import clock
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.escaping import shell_words
 
-_LEAST_WORK = 100_000_000  # that the trials may take, however quick the last fit is
+_LEAST_WORK = 160_000_000  # that the trials may take, however quick the last fit is
 _SHARE_OF_LAST_FIT = 0.125
-_TRIALS = 6  # that the sample is sized for
+_TRIALS = 9  # that the sample is sized for
 _USUAL_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 8000, 1000
 _MOST_TRIAL_WORK = 120_000_000  # up to which a sample has the usual rows
 _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
@@ -149,6 +149,7 @@ class Search:
         if self._given.cross is None and self._given.scale is None and not self._run.store.sequences:
             clear, every = likely_crosses(self._run.store, self._scorer.valid_fraction)
             if clear:
+                self._least_trials = len(self.trials) + 1  # what the counts have shown is worth a trial at any cost
                 self._try(replace(self.best.options, cross=clear), 0.0)
             if len(clear) < len(every) <= _MOST_OF_ALL_CROSSES:
                 self._try(replace(self.best.options, cross=every), 0.0)
