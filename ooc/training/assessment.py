@@ -17,7 +17,7 @@ from ooc.training.metric import OF_PROBABILITIES, signed
 from ooc.training.pruning import write_pruned
 from ooc.training.scoring import Scorer, with_threshold
 from ooc.training.validation import calibration_share
-from ooc_ingest.base.errors import BudgetError, DataError, UsageError
+from ooc_ingest.base.errors import BudgetError, DataError, StorageError, UsageError
 from ooc_ingest.base.progress import begin_stage
 
 _CALIBRATION_FIT_SHARE = 0.1
@@ -37,8 +37,8 @@ def assess(run: Run, choice: Choice, fitted: Fitted) -> Assessment:
     with fitted.model() as model:
         header = with_threshold(model.header, run.given.threshold)
     if scorer.validation is None:
-        # A sample may lack a column or a class that the options name. The default calibrator then serves.
-        with contextlib.suppress(BudgetError, DataError, UsageError):
+        # Memory or disk may run short, or a sample may lack a column. The default calibrator then serves.
+        with contextlib.suppress(BudgetError, DataError, StorageError, UsageError):
             header = _calibrated_cheaply(run, fitted, header)
         return Assessment(header)
     with _stand_in(run, choice, fitted) as stand_in:
