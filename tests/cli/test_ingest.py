@@ -146,7 +146,7 @@ def test_config_and_template_files(run, tmp_path):
     (tmp_path / "tags.txt").write_text("the B\ncat I\n\ndogs B\n")
     (tmp_path / "template").write_text("U0:%x[0,0]\nB\n")
     (tmp_path / "job.toml").write_text(
-        '[ingest]\ninputs = ["tags.txt"]\noutput = "s"\ntemplate = "template"\nappend = true\n'
+        '[ingest]\ninputs = ["tags.txt"]\noutput = "s"\ntemplate = "template"\nappend = true\nall-names = true\n'
     )
     assert run("--config job.toml")[0] == run("--config job.toml")[0] == 0
     assert stored(tmp_path / "s") == [(["B"], {"U0:the": 1}), (["I"], {"U0:cat": 1}), (["B"], {"U0:dogs": 1})]
