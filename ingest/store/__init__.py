@@ -1,4 +1,4 @@
-"""The store: a Zarr v3 group of immutable, feature-indexed segments. docs/store.md gives the format."""
+"""The store: a Zarr v3 group of immutable, feature-indexed segments. docs/file-formats.md gives the format."""
 
 from ooc_ingest.store.manifest import is_store
 from ooc_ingest.store.merging import FeatureMarginals

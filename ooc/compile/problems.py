@@ -85,10 +85,10 @@ def _predict(name: str, *settings: dict[str, Any], **flags: Any) -> None:
         for method in (model.scores, model.probabilities):
             with contextlib.suppress(ooc.UsageError):
                 method(data)
-        further = ["--legal-tags --top 2", "--fixed-tags"] if model.kind == "chain" else []
+        further = ["--legal-tags --top 2", "--fixed-tags", "--spans"] if model.kind == "chain" else []
     for request in ("--top 2 --explain 2", "--marginals --json", *further):
         predict.main(["model", data, *request.split(), *common])
-    evaluate.main(["model", data, "--top", "2", *common])
+    evaluate.main(["model", data, *([] if further else ["--top", "2"]), *common])
     inspect.main(["model", "--weights", *common])
     inspect.main([_store(name), "--verify", *common])
 

@@ -1,4 +1,4 @@
-"""The model file: checksummed blocks of weights, then a JSON directory. docs/model-format.md has the layout."""
+"""The model file: checksummed blocks of weights, then a JSON directory. docs/file-formats.md has the layout."""
 
 from __future__ import annotations
 

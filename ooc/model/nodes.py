@@ -1,6 +1,6 @@
 """A label tree in a model file: a table of nodes, and each node's weights as one run of bytes.
 
-docs/model-format.md has the layout.
+docs/file-formats.md has the layout.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Compact forms of a model's ascending keys, small integers and names.
 
 An array is split into planes: every number's first byte, every number's second, and so on. Each plane is compressed
-alone, so that bytes which are nearly always 0 cost next to nothing. docs/model-format.md has the layout.
+alone, so that bytes which are nearly always 0 cost next to nothing. docs/file-formats.md has the layout.
 """
 
 from __future__ import annotations

@@ -26,12 +26,15 @@ def run_script(script, capfd):
     """Run ooc's commands and here-documents for cat and python. Return what the last command printed."""
     lines, printed = iter(script.splitlines()), ""
     for line in lines:
-        if line.endswith(" <<'EOF'"):
-            body = "".join(f"{text}\n" for text in iter(lines.__next__, "EOF"))
-            if line.startswith("python - "):
-                exec(body, {})
+        if document := re.fullmatch(r"(python -|cat > (\S+)) <<'(\w+)'", line):
+            body = "".join(f"{text}\n" for text in iter(lines.__next__, document[3]))
+            if document[2]:
+                Path(document[2]).write_text(body, encoding="utf-8")
             else:
-                Path(re.fullmatch(r"cat > (\S+) <<'EOF'", line)[1]).write_text(body, encoding="utf-8")
+                exec(body, {})
+        elif line.startswith("printf "):
+            _, text, _, name = shlex.split(line)
+            Path(name).write_text(text.replace("\\n", "\n"), encoding="utf-8")
         else:
             status = command(line)
             printed, messages = capfd.readouterr()

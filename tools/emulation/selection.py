@@ -3,11 +3,11 @@
 _VECTORS, _KERNELS = "products and flat losses against numpy", "the other kernels against numpy"
 _FILES, _COMMANDS = "locks, open and mapped files, and memory readings", "commands, and names outside ASCII"
 _KILLS, _WORKERS = "kills, sleep and spilling", "workers"
-_JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, compiling ahead, and more solvers"
+_JOBS, _SLOW = "the README's example and the nightly recipe", "faults at every step, and more solvers"
 
 GROUPS = {
     _VECTORS: [
-        "objectives/sparse/test_products.py",
+        "methods/prox_qn/test_products.py",
         "losses/test_losses.py::test_flat_losses_follow_their_definitions",
     ],
     _KERNELS: [
@@ -15,8 +15,8 @@ GROUPS = {
         "losses/test_losses.py::test_chain_equals_listing_every_path",
         "losses/test_losses.py::test_tree_equals_listing_every_leaf",
         "losses/test_losses.py::test_scores_on_some_label_pairs_equal_listing_every_path",
-        "objectives/sparse/test_scan.py",
-        "objectives/sampled/test_passes.py::test_the_loss_and_gradient_are_exact",
+        "methods/prox_qn/test_scan.py",
+        "methods/prox_qn/sampled/test_passes.py::test_the_loss_and_gradient_are_exact",
     ],
     _FILES: ["platforms/test_files.py", "platforms/test_branches.py", "ingest/base/test_system.py"],
     _COMMANDS: ["platforms/test_commands.py", "cli/test_frame.py"],
@@ -28,21 +28,20 @@ GROUPS = {
         "training/test_interruptions.py::test_prediction_keeps_its_model_while_a_new_one_lands",
         "ingest/pipeline/test_append.py::test_a_reader_keeps_its_view_and_its_files_go_after_it",
         "ingest/pipeline/test_append.py::test_a_file_rewritten_with_its_old_size_and_time_is_new",
-        "objectives/sparse/test_out_of_core.py::test_threads_and_spilling_leave_the_model_as_it_is",
+        "methods/prox_qn/test_out_of_core.py::test_threads_and_spilling_leave_the_model_as_it_is",
     ],
     _WORKERS: [
         "ingest/pipeline/test_workers.py::test_the_command_with_real_workers",
-        "cluster/test_commands.py::test_local_workers_count_in_the_peak",
+        "execution/dask/test_commands.py::test_local_workers_count_in_the_peak",
     ],
     _JOBS: ["platforms/test_readme.py", "training/test_recipes.py::test_the_nightly_recipe_over_a_bad_week"],
     _SLOW: [
-        "compile/test_ahead.py",
         "ingest/store/test_faults.py",
         "ingest/pipeline/test_append.py",
         "training/test_interruptions.py",
-        "objectives/by_row/test_dual.py::test_threads_and_spilling_do_not_change_the_model",
-        "objectives/by_column/test_prox_newton.py",
-        "solvers/dual/test_chain.py::test_residuals_match_every_path",
+        "methods/dual_cd/test_dual.py::test_threads_and_spilling_do_not_change_the_model",
+        "methods/prox_newton/test_prox_newton.py",
+        "methods/dual_chain/test_chain.py::test_residuals_match_every_path",
     ],
 }
 

@@ -203,7 +203,9 @@ def test_plain_zarr_reads_the_store_as_the_manual_says(tmp_path, monkeypatch, sm
     monkeypatch.chdir(tmp_path)
     dense, _, batch = random_data(2, rows=301, values="counts", weighted=True)
     write_store(tmp_path / "news.store", [batch])
-    example = (Path(__file__).parents[3] / "docs/store.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    example = (
+        (Path(__file__).parents[3] / "docs/file-formats.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         exec(example, found := {})
