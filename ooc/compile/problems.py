@@ -132,7 +132,7 @@ def _read_as_earlier_releases() -> None:
 
     recipe = Recipe(spelling=2, ngrams=2, chars="3-4", text=("text",), ignore=("size", "kind", "weight"))
     ingest(write_sample("grams"), "earlier", recipe, overwrite=True, threads=1)
-    ooc.train("earlier", "model", max_iter=2, **_L2, **_QUIET)
+    ooc.train("earlier", "model", max_iter=2, l2=1.0, **_QUIET)
     with ooc.load("model") as model:
         model.predict([{"text": "Wörd1 Wörd2"}])
 
@@ -159,6 +159,7 @@ def _reading() -> Iterator[Problem]:
     yield from (partial(_predict, name, _L1) for name in SAMPLES if name not in STORES)
     yield from (partial(_append_objects, kind) for kind in ("dense", "sparse", "records"))
     yield partial(_append_objects, "records", text="text", ngrams=2, chars="3-4")
+    yield partial(_predict, "classes", _L2, model="softmax", bins=4, cross="kind,size", min_count=2)
     yield _apply_penalties
     yield _read_as_earlier_releases
 

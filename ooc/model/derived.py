@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
+from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.features.families import DERIVED, HASH_BITS
 from ooc_ingest.features.hashing import key_of
+from ooc_ingest.features.rows import NO_VALUES
 
 _HASH_BITS = HASH_BITS - 1
 BIN_KEYS = range(DERIVED, DERIVED + (1 << _HASH_BITS))
@@ -24,7 +26,7 @@ CROSS_KEYS = range(BIN_KEYS.stop, BIN_KEYS.stop + (1 << _HASH_BITS))
 _COARSER = 4  # Each level of bins has this many times fewer than the one before it.
 _FEWEST_BINS = 3  # of a coarser level
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_AND = Strings.of([" & "])
+_AND, _NO_NAMES = Strings.of([" & "]), Strings.of([])
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Bins(NamedTuple):
     """One level of a column's bins. A bin holds the values above one edge, up to and including the next."""
 
     edges: np.ndarray  # float32, ascending
-    of_finest: np.ndarray  # for each bin of the finest level, the one here that holds it
+    of_finest: np.ndarray  # for each bin of the finest level, the one here that holds it; and last, -1 for none
     keys: np.ndarray
     names: Strings
 
@@ -69,7 +71,7 @@ class Bins(NamedTuple):
         names = [f"{column} in ({low}, {high}] of {count} bins" for low, high in itertools.pairwise(bounds)]
         # By its place and not its edges, so that a bin keeps its key as the data grows.
         keys = [BIN_KEYS.start + key_of(f"{column} {count} {place}") % len(BIN_KEYS) for place in range(len(names))]
-        of_finest = edges.searchsorted(np.append(finest, np.inf))
+        of_finest = np.append(edges.searchsorted(np.append(finest, np.inf)), -1).astype(np.int32)
         return cls(edges, of_finest, np.array(keys, np.uint64), Strings.of(names))
 
 
@@ -100,40 +102,78 @@ class DerivedFeatures:
 
     def of(self, batch: Batch) -> Batch:
         """The batch with only its derived features. They have names if its own do."""
+        indptr, names = np.zeros(batch.rows + 1, np.int64), None if batch.names is None else _NO_NAMES
+        bare = replace(batch, indptr=indptr, columns=batch.columns[:0], values=None, keys=batch.keys[:0], names=names)
+        return _with_values(bare, self._values(batch))
+
+    def added_to(self, batch: Batch) -> Batch:
+        """The batch with its derived features after its own."""
+        return _with_values(batch, self._values(batch))
+
+    def _values(self, batch: Batch) -> list[Values]:
         values = dict(zip(self.sources, source_values(batch, self.sources), strict=True))
         parts = []
         for source in self.binned:
             finest = values[source].codes
-            for level in source.levels:
-                parts.append(Values(np.where(finest < 0, -1, level.of_finest[finest]), level.keys, level.names))
-        parts += [_crossed(values[one], values[other], batch.names is not None) for one, other in self.crosses]
+            parts += [Values(level.of_finest[finest], level.keys, level.names) for level in source.levels]
+        return parts + [_crossed(values[one], values[other], batch.names is not None) for one, other in self.crosses]
 
-        firsts = offsets_of(np.array([len(part.keys) for part in parts]))
-        codes = np.stack([part.codes for part in parts], axis=1, dtype=np.int32, casting="same_kind")
-        present = codes >= 0
-        return replace(
-            batch,
-            indptr=offsets_of(present.sum(axis=1)),
-            columns=(codes + firsts[:-1].astype(np.int32))[present].view(np.uint32),
-            values=None,
-            keys=np.concatenate([part.keys for part in parts]),
-            names=None
-            if batch.names is None
-            else _end_to_end([part.names for part in parts if part.names is not None]),
-        )
 
-    def added_to(self, batch: Batch) -> Batch:
-        """The batch with its derived features after its own."""
-        derived = self.of(batch)
-        places = np.repeat(batch.indptr[1:], np.diff(derived.indptr))
-        return replace(
-            batch,
-            indptr=batch.indptr + derived.indptr,
-            columns=np.insert(batch.columns, places, derived.columns + np.uint32(len(batch.keys))),
-            values=None if batch.values is None else np.insert(batch.values, places, 1),
-            keys=np.concatenate([batch.keys, derived.keys]),
-            names=None if batch.names is None or derived.names is None else _end_to_end([batch.names, derived.names]),
-        )
+def _with_values(batch: Batch, parts: list[Values]) -> Batch:
+    firsts = len(batch.keys) + offsets_of(np.array([len(part.keys) for part in parts]))
+    codes = np.array([part.codes for part in parts], np.int32)
+    size = len(batch.columns) + int(np.count_nonzero(codes >= 0))
+    indptr, columns = np.zeros(batch.rows + 1, np.int64), np.empty(size, np.uint32)
+    values = NO_VALUES if batch.values is None else np.ones(size, np.float32)
+    own = batch.indptr, batch.columns, NO_VALUES if batch.values is None else batch.values
+    _extend_rows(*own, codes, firsts, indptr, columns, values)
+    names = None
+    if batch.names is not None:
+        names = _end_to_end([batch.names, *(part.names for part in parts if part.names is not None)])
+    return replace(
+        batch,
+        indptr=indptr,
+        columns=columns,
+        values=None if batch.values is None else values,
+        keys=np.concatenate([batch.keys, *(part.keys for part in parts)]),
+        names=names,
+    )
+
+
+@lean_kernel
+def _extend_rows(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    codes: np.ndarray,
+    firsts: np.ndarray,
+    out_indptr: np.ndarray,
+    out_columns: np.ndarray,
+    out_values: np.ndarray,
+) -> None:
+    """Copy each row, and add the column firsts[part] + codes[part, row] for each code that is not -1."""
+    size = 0
+    for row in range(len(indptr) - 1):
+        for at in range(indptr[row], indptr[row + 1]):
+            out_columns[np.uint64(size)] = columns[np.uint64(at)]
+            if len(values):
+                out_values[np.uint64(size)] = values[np.uint64(at)]
+            size += 1
+        for part in range(len(codes)):
+            if codes[part, row] >= 0:
+                out_columns[np.uint64(size)] = firsts[part] + codes[part, row]
+                size += 1
+        out_indptr[row + 1] = size
+
+
+@lean_kernel
+def _find_entries(indptr: np.ndarray, columns: np.ndarray, places: np.ndarray, entries: np.ndarray) -> None:
+    """Set entries[place, row] to the position of the row's non-zero whose column has that place."""
+    for row in range(len(indptr) - 1):
+        for at in range(indptr[row], indptr[row + 1]):
+            place = places[columns[np.uint64(at)]]
+            if place >= 0:
+                entries[place, row] = at
 
 
 def source_values(batch: Batch, sources: list[SourceColumn]) -> list[Values]:
@@ -144,9 +184,8 @@ def source_values(batch: Batch, sources: list[SourceColumn]) -> list[Values]:
     place_of_key = first_keys.searchsorted(batch.keys, "right") - 1
     place_of_key[batch.keys >= stop_keys[place_of_key]] = -1
 
-    entries = np.full((len(first_keys) + 1, batch.rows), -1, np.int32)  # and here, for the entries of other columns
-    rows = np.repeat(np.arange(batch.rows), np.diff(batch.indptr))
-    entries[place_of_key[batch.columns], rows] = np.arange(len(batch.columns), dtype=np.int32)
+    entries = np.full((len(first_keys), batch.rows), -1, np.int32)
+    _find_entries(batch.indptr, batch.columns, place_of_key, entries)
 
     found = []
     for source, own in zip(sources, (entries[place] for place in places), strict=True):
