@@ -31,7 +31,6 @@ _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _RUSAGE_INFO_V4, _RUSAGE_WORDS, _FOOTPRINT, _PEAK_FOOTPRINT = 4, 37, 9, 30  # from macOS's sys/resource.h
 _MOUNTS, _LASTING_TEMPORARY = Path("/proc/self/mountinfo"), "/var/tmp"
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.ENOLCK}
-_peak_with_child = 0
 STOPPING_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 ]
@@ -116,14 +115,8 @@ def resident_bytes() -> int:
 
 
 def peak_resident_bytes() -> int:
-    """The most that `resident_bytes` has been, together with any child that was counted."""
-    return max(_memory()[1], _peak_with_child)
-
-
-def count_child(peak: int) -> None:
-    """Count in this process's peak that of a child which has just ended."""
-    global _peak_with_child
-    _peak_with_child = max(_peak_with_child, _memory()[1] + peak)
+    """The most that `resident_bytes` has been."""
+    return _memory()[1]
 
 
 @functools.cache

@@ -32,6 +32,7 @@ from ooc_ingest.base.progress import Progress, begin_stage
 from ooc_ingest.store import Store
 
 _PRECISE_BELOW = 1e-5  # float32 sums can't be trusted to a finer tolerance
+_WIDEST_ESTIMATED_GAP = 0.8  # a large label tree stops after a few sweeps by design, and then predicts as well
 
 
 class Engine:
@@ -143,7 +144,8 @@ class Engine:
             if not solution.has_scaling:
                 yield from scaling_parts(job.store, job.problem)
 
-        if solution.converged and solution.gap > WIDEST_GAP:
+        widest_gap = _WIDEST_ESTIMATED_GAP if solution.is_estimate else WIDEST_GAP
+        if solution.converged and solution.gap > widest_gap:
             solution = replace(solution, converged=False, stop_reason=UNCERTIFIED)
         early = None if solution.early is None else self._as_published(solution.early)
         return replace(solution, weights=weights, parts=parts, early=early)
