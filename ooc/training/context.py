@@ -21,7 +21,7 @@ from ooc.training.metric import metric_for
 from ooc.training.monitor import TrainingMonitor
 from ooc.training.scoring import Scorer
 from ooc.training.scratch import check_scratch
-from ooc.training.validation import hold_out, read_validation, segment_bytes, spare_memory
+from ooc.training.validation import ValidationSet, hold_out, read_validation, segment_bytes, spare_memory, stored_rows
 from ooc.training.warm_start import open_warm_start
 from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
@@ -48,6 +48,7 @@ class Run:
     monitor: TrainingMonitor
     started: float  # by `clock.now`
     work: Counter[str] = field(default_factory=Counter)  # the solvers' epochs, iterations, evaluations and bytes_read
+    held_out: dict[float, ValidationSet] = field(default_factory=dict)  # by share: rows that are set aside already
     warned_of_scratch: bool = False
     state: SolverState | None = None  # under --update, for the last fit
 
@@ -72,10 +73,12 @@ class Run:
         if self.valid_sources:
             fraction = 0.0
             validation = read_validation(self.store, self.valid_sources, self.given, self.scratch, self.progress)
+        elif fraction in self.held_out:
+            validation = self.held_out[fraction]
         elif fraction:
             begin_stage(self.progress, "Holding out rows")
             with spare_memory(self.budget, segment_bytes(self.store)):
-                validation = hold_out(self.store, fraction, self.given, self.scratch)
+                validation = hold_out(self.store, fraction, self.given, self.scratch, stored_rows(self.store, fraction))
         return Scorer(self.store, fraction, validation, self.budget, self.given, metric_for(self.store, self.given))
 
 

@@ -188,10 +188,13 @@ def read_validation(
     return validation
 
 
-def hold_out(store: Store, fraction: float, options: TrainOptions, scratch: Path) -> ValidationSet:
+def hold_out(
+    store: Store, fraction: float, options: TrainOptions, scratch: Path, batches: Iterable[Batch]
+) -> ValidationSet:
+    """`batches` are the store's rows whose draw is below `fraction`."""
     entry = 8 if any(segment.has_values for segment in store.segments) else 4
     durable.require_space(scratch, int(fraction * (entry * store.nonzeros + 8 * store.rows)), "the held-out rows")
-    validation = ValidationSet(class_weighted(stored_rows(store, fraction), store, options), scratch)
+    validation = ValidationSet(class_weighted(batches, store, options), scratch)
     if validation.rows in (0, store.rows):
         share, remedy = ("all", "Lower") if validation.rows else ("none", "Raise")
         raise DataError(

@@ -32,17 +32,17 @@ def choose(run: Run) -> Choice:
         return Choice(given, run.scorer(given.valid_fraction or 0.0))
     choose_model(store, given.model)  # refuses a store that no choice could mend
     deadline = None if given.max_time is None else run.started + _SOLVING_SHARE * given.max_time
-    scorer = run.scorer(given.valid_fraction or held_out_share(store, metric_for(store, given)))
+    held_out = 0.0 if run.valid_sources else given.valid_fraction or held_out_share(store, metric_for(store, given))
     costs = Costs(run.dataset)
     candidates = _candidates(run, costs)
-    if scorer.validation is None:
+    if not (held_out or run.valid_sources):
         if given.min_score is not None:
             raise UsageError(f"--min-score needs rows to score on, and {store.path} has too few. Add --valid FILE.")
         run.progress.note("There are too few rows to hold any out, so the likeliest setting is taken untried.")
         options = _for_last_fit(usual_prune(candidates[0], run, costs), given, costs, 1)
-        return Choice(options, scorer, deadline, is_tuned=True, trials=[])
+        return Choice(options, run.scorer(0.0), deadline, is_tuned=True, trials=[])
 
-    search = Search(run, scorer, costs, deadline)
+    search = Search(run, held_out, costs, deadline)
     best = search.run(candidates, costs.work(replace(candidates[0], trees=_affordable_trees(candidates[0], costs))))
     trees = _affordable_trees(best.options, costs)
     spare_time = _TREES + 1.0  # in last fits
@@ -52,16 +52,16 @@ def choose(run: Run) -> Choice:
     if best.model.cut_short:
         run.progress.warn("--max-time is too short to try any setting, so the likeliest is taken.")
     options = _for_last_fit(best.options, given, costs, trees)
-    if scorer.valid_fraction:
+    if held_out:
         # A tree scores itself as it grows. Another model must be fitted twice if the trials had only a sample.
         needs_second_fit = search.is_on_sample and options.model != LABEL_TREE
         may_stop_early = best.model.cut_short or spare_time < (3 if needs_second_fit else 1.5)
-        leaves_out = may_stop_early or (needs_second_fit and scorer.valid_fraction <= _SPARED_SHARE)
-        options = replace(options, valid_fraction=scorer.valid_fraction, refit=given.refit or not leaves_out)
+        leaves_out = may_stop_early or (needs_second_fit and held_out <= _SPARED_SHARE)
+        options = replace(options, valid_fraction=held_out, refit=given.refit or not leaves_out)
     run.progress.note(f"Chose {shell_words(*chosen_flags(options))}")
     return Choice(
         options=options,
-        scorer=scorer,
+        scorer=search.scorer,
         deadline=deadline,
         is_tuned=True,
         trials=[_listed(trial, trial is best) for trial in search.trials],

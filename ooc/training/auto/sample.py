@@ -3,38 +3,56 @@
 from __future__ import annotations
 
 import tempfile
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ooc.training.context import Run
-from ooc.training.validation import rows_of
+from ooc.training.validation import hold_out, in_pieces, rows_of
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.store import Store, open_store
-from ooc_ingest.store.capacity import Capacity
+from ooc_ingest.store.capacity import Capacity, select_rows
 from ooc_ingest.store.transaction import change_store
 from ooc_ingest.store.writer import SegmentWriter
 
 
 def sample_store(run: Run, held_out: float, share: float) -> Store | None:
-    """About a share of the rows, none with a draw below `held_out`. None if they lack two labels."""
+    """About a share of the rows, none with a draw below `held_out`. None if they lack two labels.
+
+    The same pass over the store sets the held-out rows aside for the run's scorer.
+    """
     store, path = run.store, Path(tempfile.mkdtemp(dir=run.scratch)) / "store"
     names = {column.first_key: column.name for column in run.dataset.number_columns}
     capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
+
+    def held_out_batches(writer: SegmentWriter) -> Iterator[Batch]:
+        for number, segment in enumerate(store.segments):
+            run.progress.update("Sampling rows", number, len(store.segments), "segments")
+            is_sampled = _sampled(store, number, held_out, share)
+            is_read = is_sampled | (segment.targets().draws < held_out)
+            if not is_read.any():
+                continue
+            batch, is_sampled = rows_of(segment, is_read), is_sampled[is_read]
+            sampled = select_rows(batch, is_sampled)
+            labels[sampled.labels] = True
+            writer.add(replace(sampled, names=_names_of(sampled, names)), 0)
+            if not is_sampled.all():
+                yield from in_pieces(replace(select_rows(batch, ~is_sampled), source=str(store.path)))
+
     with change_store(path, capacity, False, False) as change:
         recipe = replace(store.recipe, multilabel=store.multilabel)
         change.manifest.recipe = change.manifest.requested_recipe = recipe.to_json()
         if store.taxonomy is not None and recipe.label_path is None:
             change.manifest.taxonomy = store.taxonomy.to_json()
         with SegmentWriter(change.folder, change.prefix, capacity) as writer:
-            for number, segment in enumerate(store.segments):
-                run.progress.update("Sampling rows", number, len(store.segments), "segments")
-                if (wanted := _sampled(store, number, held_out, share)).any():
-                    batch = rows_of(segment, wanted)
-                    labels[batch.labels] = True
-                    writer.add(replace(batch, names=_names_of(batch, names)), 0)
+            if held_out:
+                run.held_out[held_out] = hold_out(store, held_out, run.given, run.scratch, held_out_batches(writer))
+            else:
+                deque(held_out_batches(writer), maxlen=0)
         if labels.sum() < 2:
             return None
         change.add_batch(writer.entries, [], ())

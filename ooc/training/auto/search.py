@@ -26,7 +26,6 @@ from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
 from ooc.training.metric import signed
 from ooc.training.pruning import write_pruned
-from ooc.training.scoring import Scorer
 from ooc_ingest.base import clock
 from ooc_ingest.base.errors import BudgetError
 from ooc_ingest.base.escaping import shell_words
@@ -67,15 +66,16 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
 class Search:
     """A small store's trials take a few seconds, and a large one's about an eighth of the work of the last fit."""
 
-    def __init__(self, run: Run, scorer: Scorer, costs: Costs, deadline: float | None) -> None:
-        self._run, self._given, self._scorer, self._costs, self._deadline = run, run.given, scorer, costs, deadline
+    def __init__(self, run: Run, held_out: float, costs: Costs, deadline: float | None) -> None:
+        self._run, self._given, self._held_out, self._costs, self._deadline = run, run.given, held_out, costs, deadline
         self._work_left, self._least_trials = 0.0, 3
         self.trials: list[Trial] = []
 
     def run(self, candidates: list[TrainOptions], last_fit_work: float) -> Trial:
         self._work_left = max(_LEAST_WORK, _SHARE_OF_LAST_FIT * last_fit_work)
         self._is_logistic = all(options.model == "logistic" for options in candidates)
-        with RoughFitter(self._run, self._scorer.valid_fraction, self._sample_share(candidates[0])) as self._fitter:
+        with RoughFitter(self._run, self._held_out, self._sample_share(candidates[0])) as self._fitter:
+            self.scorer = self._run.scorer(self._held_out)
             self.best = self._first_trial(candidates[0])
             for options in candidates[1:]:
                 self._try(options)
@@ -147,7 +147,7 @@ class Search:
         """Try fewer bins, and crosses. Returns whether the features have changed."""
         start = self.best
         if self._given.cross is None and self._given.scale is None and not self._run.store.sequences:
-            clear, every = likely_crosses(self._run.store, self._scorer.valid_fraction)
+            clear, every = likely_crosses(self._run.store, self.scorer.valid_fraction)
             if clear:
                 self._least_trials = len(self.trials) + 1  # what the counts have shown is worth a trial at any cost
                 self._try(replace(self.best.options, cross=clear), 0.0)
@@ -234,7 +234,7 @@ class Search:
 
     def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
         with load_model(rough.path) as model:
-            trial = Trial(options, rough, merit_of(model, self._scorer, self._is_logistic))
+            trial = Trial(options, rough, merit_of(model, self.scorer, self._is_logistic))
         for other in self.trials:  # only the best trial's model is used again
             if other is not self.best:
                 other.model.path.unlink(missing_ok=True)
@@ -243,13 +243,13 @@ class Search:
         return trial
 
     def _work(self, options: TrainOptions) -> float:
-        assert self._scorer.validation is not None
-        scored_share = min(self._scorer.validation.rows, MOST_SCORED_ROWS) / self._run.store.rows
+        assert self.scorer.validation is not None
+        scored_share = min(self.scorer.validation.rows, MOST_SCORED_ROWS) / self._run.store.rows
         scoring = _SCORING_WORK * self._costs.size(options).nonzeros * scored_share
         return self._costs.work(replace(options, trees=None)) * self._fitter.share + scoring
 
     def _can_afford(self, options: TrainOptions) -> bool:
-        is_perfect = signed(self._scorer.metric, self.best.merit.score) > 1 - 1e-9 and not self._run.store.multilabel
+        is_perfect = signed(self.scorer.metric, self.best.merit.score) > 1 - 1e-9 and not self._run.store.multilabel
         if self.best.model.cut_short or is_perfect:
             return False
         if self._deadline is not None:
