@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ooc_ingest.store import Segment
 from ooc_ingest.store.kernels import positions_in
 from ooc_ingest.store.merging import FeatureMarginals
 
-_NAMES_AT_ONCE = 1 << 17
+_NAMES_A_PART = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -86,39 +87,56 @@ class KeptColumns:
 class KeptNames:
     """The names of a model's features. Those that the last model had are not looked up in the store again.
 
-    A feature that just one row has is given no name, unless the store's recipe keeps them all.
+    A feature that just one row has is given no name, unless the store's recipe keeps them all. The names stay in a
+    journal, in parts of ascending keys.
     """
 
     def __init__(self, state: SolverState, store: Dataset, columns: KeptColumns) -> None:
         self._store, self._columns = store, columns
-        self._keys, self._names = np.empty(0, np.uint64), Strings.of([])
-        if state.fields:
-            arrays = state.read("names", "names")
-            self._keys, self._names = (
-                np.cumsum(unpack_arrays(arrays["keys"], ["<u8"])[0]),
-                unpack_names(arrays["names"]),
-            )
+        self._journal = state.open("names", "last keys") if state.fields else None
+        self._part: tuple[int, np.ndarray, Strings] | None = None  # the one that was read last
 
     def renew(self, keys: np.ndarray, state: SolverState) -> None:
         """Keep, and stage, the names of just these ascending keys."""
-        columns = self._columns.columns
-        if not self._store.recipe.all_names:
-            keys = keys[self._columns.counts[columns.numbers_of(keys)] > 1]
-        places = positions_in(self._keys, keys)
-        missing = np.flatnonzero(places < 0)
-        starts, stops = self._names.offsets[places], self._names.offsets[places + 1]
-        texts, size = [self._names.data], len(self._names.data)
-        for first in range(0, len(missing), _NAMES_AT_ONCE):
-            some = missing[first : first + _NAMES_AT_ONCE]
-            found = self._store.names(keys[some])
-            starts[some], stops[some] = size + found.offsets[:-1], size + found.offsets[1:]
-            texts.append(found.data)
-            size += len(found.data)
-        self._keys, self._names = keys, Strings(*joined_ranges(np.concatenate(texts), starts, stops))
-        state.stage("names").put("names", {"keys": pack_arrays(key_gaps(keys)), "names": pack_names(self._names)})
+        journal, last_keys = state.stage("names"), []
+        for first in range(0, len(keys), _NAMES_A_PART):
+            some = keys[first : first + _NAMES_A_PART]
+            if not self._store.recipe.all_names:
+                some = some[self._columns.counts[self._columns.columns.numbers_of(some)] > 1]
+            if not len(some):
+                continue
+            names = self(some)
+            missing = np.flatnonzero(np.diff(names.offsets) == 0)
+            if len(missing):
+                names = _with_names_at(names, missing, self._store.names(some[missing]))
+            journal.put(str(len(last_keys)), {"keys": pack_arrays(key_gaps(some)), "names": pack_names(names)})
+            last_keys.append(some[-1])
+        journal.put("last keys", {"keys": np.array(last_keys, np.uint64)})
+        self._journal, self._part = journal, None
 
     def __call__(self, keys: np.ndarray) -> Strings:
-        places, offsets = positions_in(self._keys, keys), self._names.offsets
-        lengths = np.where(places < 0, 0, offsets[places + 1] - offsets[places])
-        data, _ = joined_ranges(self._names.data, offsets[places], offsets[places] + lengths)
-        return Strings(data, offsets_of(lengths))
+        """The kept names of ascending keys. The others are empty."""
+        texts, lengths = [np.empty(0, np.uint8)], np.zeros(len(keys), np.int64)
+        last_keys = np.empty(0, np.uint64) if self._journal is None else self._journal.read("last keys", "keys")
+        for part, (first, stop) in enumerate(pairwise([0, *keys.searchsorted(last_keys, "right").tolist()])):
+            if first == stop:
+                continue
+            known, names = self._read_part(part)
+            places = positions_in(known, keys[first:stop])
+            starts = names.offsets[places]
+            lengths[first:stop] = np.where(places < 0, 0, names.offsets[places + 1] - starts)
+            texts.append(joined_ranges(names.data, starts, starts + lengths[first:stop])[0])
+        return Strings(np.concatenate(texts), offsets_of(lengths))
+
+    def _read_part(self, part: int) -> tuple[np.ndarray, Strings]:
+        assert self._journal is not None
+        if self._part is None or self._part[0] != part:
+            (gaps,) = unpack_arrays(self._journal.read(str(part), "keys"), ["<u8"])
+            self._part = part, np.cumsum(gaps), unpack_names(self._journal.read(str(part), "names"))
+        return self._part[1:]
+
+
+def _with_names_at(names: Strings, places: np.ndarray, others: Strings) -> Strings:
+    starts, stops = names.offsets[:-1].copy(), names.offsets[1:].copy()
+    starts[places], stops[places] = len(names.data) + others.offsets[:-1], len(names.data) + others.offsets[1:]
+    return Strings(*joined_ranges(np.concatenate([names.data, others.data]), starts, stops))

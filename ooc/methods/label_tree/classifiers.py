@@ -28,6 +28,7 @@ from ooc_ingest.base import clock
 MANY_COLUMNS = 1 << 19  # A node with more has no room for momentum, and lists its weights on scratch.
 WEIGHTS, EARLY, DUALS = "weights", "early", "duals"  # what can be listed of a node
 _LEAST_QUICK_DUAL = 0.05  # of a row's usual weight, for a streamed row to be swept again
+_HELD_WEIGHTS = 1 << 20  # that any other large node lists in memory
 _EARLY_GAP = 0.1
 _MOST_SWEEPS = 1000
 
@@ -71,7 +72,7 @@ class FittedNode(NamedTuple):
 class NodeSolver:
     """Fits one node, whose labels are under the children that `child_of` gives. `tick` is called between long steps.
 
-    `buffer` is needed only for rows of several blocks.
+    A large node has a `buffer`.
     """
 
     def __init__(
@@ -86,8 +87,9 @@ class NodeSolver:
         self._settings, self._rows, self._child_of, self._children = settings, rows, child_of, children
         self._buffer, self._tick = buffer, tick
         self._numbers = rows.columns.numbers()
-        folder = buffer.folder if buffer is not None and rows.width > MANY_COLUMNS else None
-        self._entries = {kind: Entries(settings.most_weights, folder) for kind in settings.kinds}
+        folder = None if buffer is None else buffer.folder
+        held = 0 if rows.width > MANY_COLUMNS else _HELD_WEIGHTS
+        self._entries = {kind: Entries(settings.most_weights, folder, held) for kind in settings.kinds}
         self._biases = {kind: np.zeros(children, np.float32) for kind in settings.kinds}
         self._has_duals = settings.keeps_duals
         self._singletons: dict[int, Record] = {}

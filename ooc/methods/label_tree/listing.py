@@ -35,17 +35,18 @@ class Pruning(NamedTuple):
 
 
 class Entries:
-    """Gathers up to `room` entries, in memory or else in files in `folder`."""
+    """Gathers up to `room` entries. Given a `folder`, it keeps all but the first `held` in files there."""
 
-    def __init__(self, room: float, folder: Path | None = None) -> None:
-        self._room, self._folder = room, folder
+    def __init__(self, room: float, folder: Path | None = None, held: int = 0) -> None:
+        self._room, self._folder, self._held = room, folder, held
         self._pieces: list[Record] = []
 
     def add(self, entries: np.ndarray) -> None:
         self._room -= len(entries)
         if self._room < 0:
             raise TooManyWeightsError
-        self._pieces.append(Record([entries], self._folder))
+        self._held -= len(entries)
+        self._pieces.append(Record([entries], self._folder if self._held < 0 else None))
 
     def add_table(self, block: BlockWeights, numbers: np.ndarray, pruning: Pruning, first_child: int) -> None:
         """The weights of a group of children on the node's columns, which have `numbers` among all."""

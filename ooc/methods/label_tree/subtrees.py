@@ -34,16 +34,21 @@ class Subtree:
     fits: list[FittedNode] = field(default_factory=list)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The nodes' children and outcomes, and the arrays of a forest for each kind of thing that they list."""
+        """The nodes' children and outcomes, and the arrays of a forest for each kind of thing that they list.
+
+        The fits give up their bytes as they are copied.
+        """
         outcomes = np.array(
             [(fit.objective, fit.gap, fit.sweeps, fit.converged, fit.has_duals) for fit in self.fits], OUTCOME
         )
         arrays = {"outcomes": outcomes, "children": np.concatenate(self.children)}
-        for kind in self.fits[0].listed:
-            listed = [fit.listed[kind] for fit in self.fits]
+        for kind in list(self.fits[0].listed):
+            listed = [fit.listed.pop(kind) for fit in self.fits]
             arrays[f"{kind} nodes"] = node_table(listed, [len(own) for own in self.children])
             arrays[f"{kind} biases"] = np.concatenate([fit.biases[kind] for fit in self.fits])
-            arrays[kind] = np.concatenate([node.data for node in listed])
+            arrays[kind] = data = np.empty(sum(len(node.data) for node in listed), np.uint8)
+            for offset, size in arrays[f"{kind} nodes"][["offset", "size"]][::-1].tolist():
+                data[offset : offset + size] = listed.pop().data
         return arrays
 
 

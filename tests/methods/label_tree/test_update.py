@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc.data.packed_rows import HEAD, RowHeads
-from ooc.methods import state_changes
+from ooc.methods import state_changes, state_columns
 from ooc.methods.label_tree import node_rows, revising, update
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
 from ooc.methods.label_tree.kept_forest import read_forest
@@ -85,15 +85,18 @@ def test_nights_of_few_revisits_end_as_accurate_as_a_cold_run(tmp_path, monkeypa
     assert precision_at_1(nights.model, *new) > precision_at_1(tmp_path / "cold", *new) - 0.015
 
 
-def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path):
+def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(state_columns, "_NAMES_A_PART", 4)
     rows = [(f"k{row}", f"L{row % 3}", f"word{row % 3} other{row % 7}") for row in range(60)]
     secret = [(f"s{row}", "Lsecret", "word0 topsecret") for row in range(3)]
 
     def night(rows):
         (tmp_path / "rows.csv").write_text("id,label,text\n" + "".join(",".join(row) + "\n" for row in rows))
-        make_store(tmp_path / "store", tmp_path / "rows.csv", None, text="text", key="id", sync=True, force=True)
+        make_store(
+            tmp_path / "store", tmp_path / "rows.csv", None, text="text", ngrams=1, key="id", sync=True, force=True
+        )
         state = SolverState(tmp_path / "state")
-        solve(tmp_path / "store", tmp_path / "model", state=state, scale="tfidf")
+        solve(tmp_path / "store", tmp_path / "model", state=state, scale="tfidf", prune=0.0)
         state.commit()
         kept = [KeptRows.read(state, name).numbers for name in state.fields["blocks"]]
         duals = read_forest(state, DUALS).weights(0)[0]
@@ -106,6 +109,7 @@ def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path):
     _, names, features = night(rows + secret)
     state, later_names, later_features = night(rows)
     assert state.updated and "topsecret" in " ".join(names) and "topsecret" not in " ".join(later_names)
+    assert {name for name in later_names if name} >= {name for name in names if name and "topsecret" not in name}
     assert "word0" in " ".join(later_names) and later_features < features
     assert not any(b"Lsecret" in path.read_bytes() for path in (tmp_path / "state").iterdir())
 
