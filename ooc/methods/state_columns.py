@@ -98,7 +98,8 @@ class KeptNames:
 
     def renew(self, keys: np.ndarray, state: SolverState) -> None:
         """Keep, and stage, the names of just these ascending keys."""
-        journal, last_keys = state.stage("names"), []
+        journal = state.stage("names")
+        last_keys: list[int] = []
         for first in range(0, len(keys), _NAMES_A_PART):
             some = keys[first : first + _NAMES_A_PART]
             if not self._store.recipe.all_names:
