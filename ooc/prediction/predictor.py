@@ -77,12 +77,14 @@ class Predictor:
         if not batch.rows:
             return iter([self._of_empty_sequence(batch, request)])
         decoding, abstention = self._plan(request)
+        if request.explain and batch.names is None:  # numbered features have no names, but their bins do
+            batch = replace(batch, names=Strings(np.empty(0, np.uint8), np.zeros(len(batch.keys) + 1, np.int64)))
         prepared = self.model.prepare(batch)
         tiles = self.decoder.decode(Tile.of(prepared), decoding)
         if abstention is not None:
             ancestry = self.ancestry if request.back_off else None
             tiles = map(partial(abstention.apply, self.familiar_rows(prepared), ancestry), tiles)
-        return map(partial(self._explained, batch, request.explain), tiles) if request.explain else tiles
+        return map(partial(self._explained, prepared, request.explain), tiles) if request.explain else tiles
 
     def familiar_rows(self, prepared: Batch) -> np.ndarray:
         """Whether each row has a feature, other than a constant, that the model has a weight for."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import ooc
 from ooc.model import file as model_file
 from ooc.model.hierarchy import Hierarchy
 from ooc.options.predict import PredictOptions
@@ -70,3 +71,18 @@ def test_a_chains_contributions_add_up_to_its_paths_score(tmp_path):
         expected = rows[item] @ weights[:, path[item]] + (0 if first else pairs[item, path[item - 1], path[item]])
         assert sum(reason.contribution for reason in row) == pytest.approx(expected)
         assert (f"(previous={LABELS[path[item - 1]]})" in [reason.feature for reason in row]) != first
+
+
+def test_bins_and_crosses_are_named(tmp_path):
+    amounts = np.arange(1.0, 41)
+    labels = np.where(abs(amounts - 20.5) < 10, "middle", "edge")
+    table = [{"price": price, "size": "SM"[row % 2], "shop": "ab"[row % 3 > 0]} for row, price in enumerate(amounts)]
+    for name, data, cross in (("table", table, ["size,shop"]), ("matrix", amounts[:, None], [])):
+        ooc.ingest(data, tmp_path / name, labels=labels)
+        ooc.train(tmp_path / name, tmp_path / "model", l2=1, bins=4, cross=cross)
+        model = ooc.load(tmp_path / "model")
+        answers = list(model.stream(data, explain=10))
+        named = {reason["feature"] for answer in answers for reason in answer["because"]}
+        assert named == set(model.weights().features)
+        assert any(feature.endswith("in (10, 20] of 4 bins") for feature in named)
+        assert any(" & " in feature for feature in named) == bool(cross)
