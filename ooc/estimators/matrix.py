@@ -82,7 +82,7 @@ class MatrixClassifier(ClassifierMixin, StoreEstimator):
         if not isinstance(seed, numbers.Integral):
             seed = 0 if seed is None else check_random_state(seed).randint(1 << 31)
         training |= {name: getattr(self, name) for name in _SAME_AS_FLAGS} | {"seed": seed}
-        training |= self._tuning(X, training)
+        training |= self._tuning(X, training) | {"bins": 0}  # `coef_` has no place for the weights of bins
         if not isinstance(self.class_weight, Mapping):
             training["class_weight"] = self.class_weight
         bias = bool(self.fit_intercept) and not (self.intercept or training["auto"])

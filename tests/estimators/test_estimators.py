@@ -283,3 +283,11 @@ def test_labels_that_are_not_in_unicodes_normal_form_come_back_as_written(label)
     for classifier in (LinearClassifier(l2=1), TaxonomyClassifier({label: "x", "b": "y", "c": "y"}, l2=1)):
         assert classifier.fit(rows, labels).predict(rows).tolist() == labels
     assert CRF().fit([[["a"], ["b"]]] * 3, [[label, "O"]] * 3).predict_single([["a"], ["b"]]) == [label, "O"]
+
+
+@pytest.mark.parametrize("auto", [None, True])
+def test_tuned_coefficients_give_the_scores_where_bins_would_fit_better(auto):
+    X = np.random.default_rng(0).normal(size=(300, 3)) * [1, 10, 100]
+    fitted = LinearClassifier(auto=auto, scale="standard").fit(X, abs(X[:, 1]) > 7)
+    assert (X @ fitted.coef_.T + fitted.intercept_)[:, 0] == pytest.approx(fitted.decision_function(X), abs=1e-5)
+    assert {reason["feature"] for row in fitted.explain(X) for reason in row} <= {0, 1, 2, "(bias)", "(intercept)"}
