@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ooc.model.nodes import MOST_CHILDREN, Forest, SavedForest
-from ooc.prediction.beam_kernels import EMPTY, UNKNOWN, child_weights, load_node, visit_nodes
+from ooc.prediction.beam_kernels import EMPTY, UNKNOWN, child_weights, keep_columns, load_node, visit_nodes
 from ooc.prediction.tiles import ShortOfMemory
 from ooc_ingest.base.keys import CONSTANT
 from ooc_ingest.base.sizes import MB
@@ -94,26 +94,33 @@ class ForestSearch:
         visits, nodes = visits[places < 0], nodes[places < 0]
         distinct, starts, counts = np.unique(nodes, return_index=True, return_counts=True)
         offsets, first = np.concatenate([[0], np.cumsum(self._words[distinct])]), 0
+        wanted = _marks(columns if len(distinct) else columns[:0])
         while first < len(distinct):
             last = max(int(offsets.searchsorted(offsets[first] + _LEAST_WORDS, "right")) - 1, first + 1)
             own = offsets[first:last] - offsets[first]
             places = np.repeat(own, counts[first:last])
             some = visits[starts[first] : starts[first] + len(places)]
-            yield some, places, *self._load(distinct[first:last].tolist(), own.tolist(), columns)
+            yield some, places, *self._load(distinct[first:last].tolist(), own.tolist(), columns, wanted)
             first = last
 
-    def _load(self, nodes: list[int], places: list[int], columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _load(
+        self, nodes: list[int], places: list[int], columns: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes that serve one tile, with only its `columns`, which `wanted` marks."""
+        slots = self._slots.copy()
         if self._words[nodes[0]] > self._most_words:  # then it is alone
             kept, weights = self.forest.weights_of(nodes[0], columns)
-            slots = self._slots.copy()
             slots[nodes[0]] = 2 * len(kept) + 1
             table = np.empty(2 * slots[nodes[0]] + len(weights), np.uint32)
-            load_node(kept, weights, table)
+            load_node(kept, weights, slots[nodes[0]], table)
             return table, slots
         table = np.empty(places[-1] + self._words[nodes[-1]], np.uint32)
         for node, place in zip(nodes, places, strict=True):
-            load_node(*self.forest.weights(node), table[place:])
-        return table, self._slots
+            kept, weights = self.forest.weights(node)
+            count = keep_columns(kept, weights, wanted)
+            slots[node] = min(4 * count + 1, slots[node])
+            load_node(kept[:count], weights, slots[node], table[place:])
+        return table, slots
 
     def _keep(self, nodes: np.ndarray) -> None:
         """Load those that fit in the cache. Nothing leaves it, so other threads read it without the lock."""
@@ -121,7 +128,7 @@ class ForestSearch:
             for node, words in zip(nodes.tolist(), self._words[nodes].tolist(), strict=True):
                 room = len(self._cache) - self._cached_words  # which must also hold a large node as it is read
                 if self._places[node] < 0 and words * (1 + (words > self._most_words)) <= room:
-                    load_node(*self.forest.weights(node), self._cache[self._cached_words :])
+                    load_node(*self.forest.weights(node), self._slots[node], self._cache[self._cached_words :])
                     self._places[node] = self._cached_words
                     self._cached_words += words
 
@@ -148,6 +155,14 @@ class ForestSearch:
         links, inner = np.full(len(self.forest.nodes), -1), np.flatnonzero(self.forest.children >= 0)
         links[self.forest.children[inner]] = inner
         return links
+
+
+def _marks(columns: np.ndarray) -> np.ndarray:
+    """bool, up to the last of the known columns: whether each is among them."""
+    known = columns[columns != UNKNOWN]
+    marks = np.zeros(int(known.max(initial=0)) + 1, bool)
+    marks[known] = True
+    return marks
 
 
 def _mean_over_trees(candidates: np.ndarray, trees: int) -> np.ndarray:

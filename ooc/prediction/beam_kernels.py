@@ -29,8 +29,23 @@ def _slot(table: np.ndarray, place: int, slots: int, column: int) -> int:
 
 
 @lean_kernel
-def load_node(columns: np.ndarray, weights: np.ndarray, table: np.ndarray) -> None:
-    slots, at = 2 * len(columns) + 1, 0
+def keep_columns(columns: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> int:
+    """Move the wanted columns, and their weights, to the front. Returns the count of those columns."""
+    column = kept_columns = kept_weights = np.uint64(0)
+    for weight in weights:
+        number = columns[column]
+        is_wanted = np.uint64(number < len(wanted) and wanted[number])
+        is_last = np.uint64(weight & LAST_BIT != 0)
+        weights[kept_weights], columns[kept_columns] = weight, number
+        kept_weights, kept_columns = kept_weights + is_wanted, kept_columns + (is_wanted & is_last)
+        column += is_last
+    return int(kept_columns)
+
+
+@lean_kernel
+def load_node(columns: np.ndarray, weights: np.ndarray, slots: int, table: np.ndarray) -> None:
+    """`slots` must be more than the columns."""
+    at = 0
     for word in range(2 * slots):
         table[word] = UNKNOWN
     for column in columns:
