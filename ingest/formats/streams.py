@@ -10,7 +10,6 @@ import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from importlib import import_module
 from typing import IO, Any
 
 from ooc_ingest.base.errors import DataError
@@ -135,7 +134,7 @@ def reader_of(pieces: Iterator[bytes]) -> Read:
 
 def _decompressed_pieces(name: str, compression: str, stored: IO[bytes], window: int | None) -> Iterator[bytes]:
     """Decompress one stream after another. BZ2File and LZMAFile would take a damaged later stream for the end."""
-    zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+    from ooc_ingest.base.zstd import zstd
 
     def new_stream() -> Any:
         if compression == "zstd":

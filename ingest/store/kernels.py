@@ -144,7 +144,7 @@ def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indp
 
 @kernel
 def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> None:
-    out_offsets[0] = end = 0
+    out_offsets[0] = end = np.int64(0)
     for index in range(len(chosen)):
         prefetch(offsets, np.int64(chosen[min(index + _AHEAD, len(chosen) - 1)]))
         end += np.int64(offsets[chosen[index] + 1]) - np.int64(offsets[chosen[index]])

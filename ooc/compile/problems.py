@@ -76,6 +76,14 @@ def _split_large_nodes() -> None:
         _train("sets", _L2, model="label-tree")
 
 
+def _search_without_cache() -> None:
+    """As for a label tree that is larger than the budget."""
+    from ooc.prediction.beam import ForestSearch
+
+    with mock.patch.object(ForestSearch, "_keep"):
+        _predict("sets", _L2, model="label-tree")
+
+
 def _predict(name: str, *settings: dict[str, Any], **flags: Any) -> None:
     """Train a model, and put it to every use."""
     if not _train(name, *settings, max_iter=2, **flags):
@@ -191,6 +199,8 @@ def _label_trees() -> Iterator[Problem]:
     for tol, name, source in itertools.product(_TOLERANCES.values(), ("sets", "wide"), _choices("tree_from")):
         yield partial(_retrain, name, _L2, model="label-tree", tree_from=source, tol=tol, scale="tfidf", bias=True)
     yield _split_large_nodes
+    yield _search_without_cache
+    yield partial(_retrain, "sets", _L2, model="label-tree", max_iter=1)
     yield partial(_predict, "classes", _L2, model="label-tree", trees=2)
 
 

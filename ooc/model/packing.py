@@ -10,29 +10,29 @@ import struct
 from collections.abc import Sequence
 
 import numpy as np
-import zstandard
 
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.zstd import zstd
 
 _SIZE = struct.Struct("<Q")
 
 
 def pack_arrays(*arrays: np.ndarray) -> np.ndarray:
     """The bytes of some one-dimensional, little-endian arrays."""
-    compressor, pieces = zstandard.ZstdCompressor(level=1), bytearray()
+    pieces = bytearray()
     for array in arrays:
         pieces += _SIZE.pack(len(array))
         for plane in np.ascontiguousarray(array).view(np.uint8).reshape(-1, array.itemsize).T:
             plane = np.ascontiguousarray(plane)
-            frame = compressor.compress(plane.data) if plane.any() else b""
+            frame = zstd.compress(plane.data, level=1) if plane.any() else b""
             pieces += _SIZE.pack(len(frame)) + frame
     return np.frombuffer(pieces, np.uint8)
 
 
 def unpack_arrays(data: np.ndarray, dtypes: Sequence[str]) -> list[np.ndarray]:
     """The first arrays that `pack_arrays` was given, which had these types."""
-    decompressor, arrays, at = zstandard.ZstdDecompressor(), [], 0
+    arrays, at = [], 0
     for dtype in dtypes:
         (length,) = _SIZE.unpack_from(data.data, at)
         array, at = np.zeros(length, dtype), at + _SIZE.size
@@ -40,7 +40,7 @@ def unpack_arrays(data: np.ndarray, dtypes: Sequence[str]) -> list[np.ndarray]:
             (size,) = _SIZE.unpack_from(data.data, at)
             at += _SIZE.size + size
             if size:
-                plane[:] = np.frombuffer(decompressor.decompress(data[at - size : at].data), np.uint8)
+                plane[:] = np.frombuffer(zstd.decompress(data[at - size : at].data), np.uint8)
         arrays.append(array)
     return arrays
 

@@ -74,7 +74,8 @@ class FrameSource(MemorySource):
             if schema is None:
                 if recipe.class_names:
                     recipe = replace(recipe, class_names=part.class_names(recipe.label) or recipe.class_names)
-                index = {name: [] for name in (reading.id, *reading.carried) if name and name == part.index_name}
+                named = (reading.id, *reading.carried)
+                index: dict[str, list[Any]] = {name: [] for name in named if name and name == part.index_name}
                 sample = index | part.sample()
                 schema = open_schema(recipe, sample, self, reading, True, self._labels is None, part.saved_index)
             for table in part.tables(schema, reading, done):
@@ -253,7 +254,7 @@ class _PandasColumn:
         if series.dtype.kind in "iufb":
             return Numbers(series.to_numpy(getattr(series.dtype, "numpy_dtype", None), na_value=0), present)
         values = (series if self._has_objects else series.astype(str)).to_numpy(object)
-        return (values if present.all() else np.where(present, values, None)).tolist()
+        return (values if present.all() else np.where(present, values, np.array(None))).tolist()
 
     def add_to(self, table: Table, name: str, part: slice) -> None:
         table.add_column(name, self.cells(part))

@@ -60,7 +60,8 @@ class OneRow:
         """Distinct uint64 keys and their float32 values. None for any row that needs the readers, or their errors."""
         if not self._usable:
             return None
-        texts, others = {}, {}
+        texts: dict[str, str] = {}
+        others: dict[str, Any] = {}
         for name, value in row.items():
             kind = self._kinds.get(name, MIXED)
             if kind == TEXT and type(value) is str:

@@ -80,7 +80,7 @@ class Spans:
             joined = np.insert(packed.data, packed.offsets[1:-1], 0).tobytes()
             if joined.count(0) < len(self):
                 return joined.decode(errors="replace").split("\0")
-        view = memoryview(self.data)
+        view = self.data.data
         bounds = zip(self.starts.tolist(), self.stops.tolist(), strict=True)
         return [str(view[start:stop], "utf-8", "replace") for start, stop in bounds]
 
@@ -131,9 +131,9 @@ def as_spans(cells: ColumnCells) -> Spans:
     if isinstance(cells, Spans):
         return cells
     if isinstance(cells, Numbers) and cells.values.dtype.kind != "b":
-        values = np.where(cells.present, cells.values, 0)
-        if values.dtype.kind != "f" or ((np.abs(values) < 2**53) & (values == np.round(values))).all():
-            return _digits(values).emptied(~cells.present)
+        numbers = np.where(cells.present, cells.values, 0)
+        if numbers.dtype.kind != "f" or ((np.abs(numbers) < 2**53) & (numbers == np.round(numbers))).all():
+            return _digits(numbers).emptied(~cells.present)
     values, codes = distinct(cells)
     return Spans.of(["" if value is None else as_text(value) for value in values])[codes]
 
@@ -141,7 +141,7 @@ def as_spans(cells: ColumnCells) -> Spans:
 def as_list(cells: ColumnCells) -> list[Any]:
     """Python values. A missing number is None."""
     if isinstance(cells, Numbers):
-        return np.where(cells.present, cells.values.astype(object), None).tolist()
+        return np.where(cells.present, cells.values.astype(object), np.array(None)).tolist()
     return cells.tolist() if isinstance(cells, Spans) else cells
 
 

@@ -89,9 +89,9 @@ def sample_columns(records: Iterable[Mapping[str, Any]], wanted: Iterable[str]) 
 
 
 def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
-    for key, value in record.items() if len(prefix) < _SAMPLED_NAME else ():
+    for key, given in record.items() if len(prefix) < _SAMPLED_NAME else ():
         name = f"{prefix}{key}"
-        value = dict(value) if type(value) is list and is_map(value) else value
+        value: Any = dict(given) if type(given) is list and is_map(given) else given
         if type(value) in (str, int, float):
             yield name, value
         elif isinstance(value, Mapping) and spark_vector(value) is not None:

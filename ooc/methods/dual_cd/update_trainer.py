@@ -52,7 +52,7 @@ class EveryLabelChanges(Changes):
         if self._new_label_rows < _RARE_LABEL_ROWS:
             return chosen, size
         self.in_turn, self.revisited = (self._index.identities[: self.first_new_row] != 0) & ~self._gone, 1.0
-        return self.in_turn, size * int(self.in_turn.sum()) / max(int(chosen.sum()), 1)
+        return self.in_turn, size * int(self.in_turn.sum()) / (int(chosen.sum()) or 1)
 
 
 class UpdatingTrainer(ABC):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from backports import zstd
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ooc_ingest.base.keys import EDGE
+from ooc_ingest.base.zstd import zstd
 from ooc_ingest.features.hashing import key_of, xxh64
 from ooc_ingest.features.vocabulary import FULL, NAMED, contents, intern, intern_all, new_vocabulary
 from ooc_ingest.formats.numbers import parse_number

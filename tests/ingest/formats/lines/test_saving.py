@@ -10,12 +10,12 @@ import unicodedata
 from functools import partial
 
 import pytest
-from backports import zstd
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from ooc_ingest.base import limits
 from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.zstd import zstd
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats import Reading, expand_inputs, read_batches, resolve_recipe, split_source
 from ooc_ingest.formats.decoding import read_text, text_blocks
