@@ -9,7 +9,7 @@ groups: the slots of all are fetched ahead, and only then are they looked up.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from ooc_ingest.features.text.scripts import SEPARATOR
 # The places in `settings`. The first four hold the families' first keys, in the order of TEXT_KINDS, or 0.
 WORDS, PAIRS, CHARS, POSITIONS, NGRAMS, FEWEST_CHARS, MOST_CHARS = range(7)
 NEXT_WORD = np.uint64(0x9E3779B97F4A7C15)
-FULL = -1
+FULL = np.int64(-1)
 # Only the start of a very long text gives character n-grams and positions, so that they can't put it over a limit.
 CHAR_BYTES, POSITION_WORDS = 1 << 16, 1 << 12
 _GROUP = 512
@@ -63,7 +63,9 @@ def new_counts(features: int, nonzeros: int, ngrams: int) -> Counts:
 
 
 @helper
-def _wait(counts: Counts, waiting: int, first_key: np.uint64, hashed: np.uint64, start: int, stop: int) -> int:
+def _wait(
+    counts: Counts, waiting: np.int64, first_key: np.uint64, hashed: np.uint64, start: Any, stop: Any
+) -> np.int64:
     key = first_key | (hashed & _HASH_MASK)
     prefetch(counts.slots, np.int64(_slot_of(counts, key)))
     counts.group[0, np.uint64(waiting)] = key
@@ -77,7 +79,9 @@ def _slot_of(counts: Counts, key: np.uint64) -> np.uint64:
 
 
 @lean_kernel
-def _look_up(counts: Counts, waiting: int, features: int, size: int, row_start: int) -> tuple[int, int]:
+def _look_up(
+    counts: Counts, waiting: np.int64, features: np.int64, size: np.int64, row_start: np.int64
+) -> tuple[np.int64, np.int64]:
     """Count the waiting features in the current row. Returns the features and the non-zeros so far.
 
     Whether a feature is new, or new to the row, can't be predicted, so both are arithmetic and not branches.
@@ -115,7 +119,7 @@ def count_features(
     settings: np.ndarray,
     counts: Counts,
     indptr: np.ndarray,
-) -> int:
+) -> np.int64:
     """Fill `counts` and the rows' `indptr`, and return the number of features, or FULL.
 
     `data` holds the words as Terms has them, and at `char_offsets` the texts from `collapse_spaces`.
@@ -160,13 +164,13 @@ def count_features(
                 place += 1
 
         text_start, text_stop = (char_offsets[row], char_offsets[row + 1]) if chars_key else (size, size)
-        for start in range(text_start, text_stop):
-            stop, length = start, 0
-            while stop < text_stop and length < settings[MOST_CHARS] and data[np.uint64(start)] & 0xC0 != 0x80:
-                stop, length = code_point(data, stop)[1], length + 1
-                if length >= settings[FEWEST_CHARS] and (length > 1 or data[np.uint64(start)] != _SPACE):
-                    waiting = _wait(counts, waiting, chars_key, text_hash(data, start, stop), start, stop)
-            if waiting >= _GROUP or start == text_stop - 1:
+        for begin in range(text_start, text_stop):
+            end, length = begin, 0
+            while end < text_stop and length < settings[MOST_CHARS] and data[np.uint64(begin)] & 0xC0 != 0x80:
+                end, length = code_point(data, end)[1], length + 1
+                if length >= settings[FEWEST_CHARS] and (length > 1 or data[np.uint64(begin)] != _SPACE):
+                    waiting = _wait(counts, waiting, chars_key, text_hash(data, begin, end), begin, end)
+            if waiting >= _GROUP or begin == text_stop - 1:
                 features, size = _look_up(counts, waiting, features, size, row_start)
                 waiting = np.int64(0)
                 if features == FULL:

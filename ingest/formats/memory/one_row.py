@@ -61,7 +61,7 @@ class OneRow:
         if not self._usable:
             return None
         texts: dict[str, str] = {}
-        others: dict[str, Any] = {}
+        others: dict[int, float] = {}
         for name, value in row.items():
             kind = self._kinds.get(name, MIXED)
             if kind == TEXT and type(value) is str:
