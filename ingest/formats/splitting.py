@@ -29,7 +29,7 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
     boundary = _SEQUENCE_END if recipe.sequences and name not in TABLES else _ROW_END
     parts: list[ByteRange | None] = []
     start, first_line = 0, 1
-    position, line = 0, 1  # of the piece in hand
+    position, line, ends_line = 0, 1, True  # of the piece in hand
     with source.open_stored() as stream:
         while piece := stream.read(_READ_BYTES):
             if name == "csv" and b'"' in piece:  # only a reader that starts at the top knows which newlines are quoted
@@ -41,7 +41,12 @@ def split_source(source: Source, recipe: Recipe, part_bytes: int) -> list[ByteRa
                 parts.append(ByteRange(start, position + counted, first_line))
                 start, first_line = position + counted, line
             line += count_lines(piece[counted:])
-            position += len(piece)
+            position, ends_line = position + len(piece), piece.endswith(b"\n")
+    if name == "libsvm":
+        from ooc_ingest.formats.lines.libsvm import lines_promised
+
+        if lines_promised(source, recipe) not in (None, line - ends_line):  # only one reader of it all can tell why
+            return [None]
     if start < position:
         parts.append(ByteRange(start, position, first_line))
     return parts

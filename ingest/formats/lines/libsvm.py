@@ -71,6 +71,8 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
         head = head_text(source, recipe.encoding).encode()
         line_format = replace(line_format, empty_lines_are_rows=bool(_UNLABELLED.match(head)))
     at_top = reading.byte_range is None or reading.byte_range.start == 0
+    if not at_top and lines_promised(source, recipe) is not None:
+        line_format = replace(line_format, empty_lines_are_rows=recipe.spelling >= EMPTY_LIBSVM_ROWS)
     promised, rows, lines, skipped_before = None, 0, 0, len(reading.skipped)
     for block in blocks_of(source, recipe, reading):
         if at_top:
@@ -92,6 +94,14 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             f"{source.name}: the `rows features labels` header says {promised:,} rows, but the file has {rows:,}. "
             "If the file is whole, correct or remove the header."
         )
+
+
+def lines_promised(source: Source, recipe: Recipe) -> int | None:
+    """The file's lines, if each one below its header is a row; None if it has no header."""
+    head = head_text(source, recipe.encoding).encode()
+    start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
+    header = _HEADER.match(head, start)
+    return None if header is None else head.count(b"\n", 0, start) + 1 + int(header[1])
 
 
 def _parse(data: np.ndarray, lines: Lines, features: Vocabulary, labels: Vocabulary, sequences: bool) -> None:

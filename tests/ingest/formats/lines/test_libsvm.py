@@ -7,7 +7,8 @@ import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from ooc_ingest.base.errors import DataError
-from ooc_ingest.formats import Reading
+from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.formats import Reading, expand_inputs, split_source
 from tests.ingest.formats.lines.reading import batches_of, row, rows_of
 
 
@@ -106,6 +107,19 @@ def test_faults_give_the_place_and_can_be_skipped(save, line, message):
 def test_one_bad_row_too_many(save):
     with pytest.raises(DataError, match=r"line 3: .*than --skip-bad 1 allows"):
         rows_of(save("1 1:1\n1 x\n1 y\n"), Reading(skip_bad=1), format="libsvm")
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize("promised", [40, 41, 42])
+def test_a_file_is_split_only_if_its_header_counts_its_lines(save, promised, end):
+    path = save(f"# note\n{promised} 5 3\n" + "0,1 1:1\n" * 30 + "\n" + "2 4:1\n" * 9 + "1 2:1" + end)
+    recipe = Recipe(format="libsvm")
+    parts = split_source(expand_inputs(path, recipe)[0], recipe, 60)
+    if promised == 41:
+        assert len(parts) > 1
+        assert [row for part in parts for row in rows_of(path, Reading(byte_range=part))] == rows_of(path)
+    else:
+        assert parts == [None]
 
 
 def test_the_header_counts_the_rows(save):
