@@ -25,6 +25,8 @@ class InputWatch:
     def __init__(self, predictor: Predictor) -> None:
         self._decoder, self._recipe = predictor.decoder, predictor.header.recipe
         self._has_many_weights = predictor.model.nonzeros >= _FEW_FEATURES
+        crosses = () if predictor.header.derived is None else predictor.header.derived.crosses
+        self._crossed = {source.name for pair in crosses for source in pair}  # their weights may all be on the crosses
         self._known: dict[str, list[str]] = {}  # some of the values of each column that have a weight
 
     def batches(self, batches: Iterable[Batch], reading: Reading, log: Progress) -> Iterator[Batch]:
@@ -48,9 +50,8 @@ class InputWatch:
     def _check_categories(self, reading: Reading) -> None:
         """Warn of columns whose values the model has almost never seen, such as dates in another spelling."""
         counted = {name: cells.copy() for name, cells in reading.categories.copy().items()}  # a thread may add to them
-        if self._recipe.hash_bits or not (
-            columns := {name: cells for name, cells in counted.items() if cells.total() > 1}
-        ):
+        columns = {name: cells for name, cells in counted.items() if cells.total() > 1 and name not in self._crossed}
+        if self._recipe.hash_bits or not columns:
             return
         # Most columns are cleared by their commonest value alone.
         commonest = {name: cells.most_common(1)[0] for name, cells in columns.items()}
