@@ -29,7 +29,7 @@ _FLAGS = {"column_names": "--columns", "label_columns": "--label, given several 
 def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
     """Settle what the flags leave open, by looking at the input. A recipe that is settled comes back equal."""
     if recipe.format == "text" and not recipe.sequences and recipe.columns is not None:
-        recipe = replace(recipe, format="fasttext")  # for a model of texts, each line is one
+        recipe = _for_lines_of_text(recipe)
     if _is_settled(recipe) and sources and not _in_memory(sources[0]):
         return _checked(recipe)  # without a look, so that nothing waits on a pipe
     filled = (source for source in sources if not _is_empty(source, recipe.encoding))
@@ -97,6 +97,12 @@ def first_labels(sources: Sequence[Source], recipe: Recipe) -> list[str]:
             reading = Reading(names=False, skip_bad=1000, batch_nonzeros=1 << 16)
             return next((batch.label_names for batch in read_batches(file, resolve_recipe(recipe, files), reading)), [])
     return []
+
+
+def _for_lines_of_text(recipe: Recipe) -> Recipe:
+    """For a model of texts, each line is one. What the recipe says of a table's other columns doesn't apply."""
+    of_tables = set(READERS["csv"].options) - set(READERS["fasttext"].options)
+    return replace(recipe, format="fasttext", **{option: getattr(Recipe, option) for option in of_tables})
 
 
 def _in_memory(source: Source) -> bool:

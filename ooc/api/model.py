@@ -157,7 +157,7 @@ class Model:
         data, lengths, legal_tags, no_legal_tags, fixed_tags, precision, back_off, threshold, at_least, beam
             As for `predict`.
         """
-        data, id = self._runner.with_usual_id(data, id)
+        data, id = self._runner.with_usual_id(data, id, format)
         shown = {"top": top, "marginals": marginals, "explain": explain, "spans": spans, "id": id, "format": format}
         deciding = {"precision": precision, "back_off": back_off, "threshold": threshold, "at_least": at_least}
         request = request_of(legal_tags, no_legal_tags, fixed_tags, beam=beam, **deciding, **shown)
@@ -192,7 +192,7 @@ class Model:
             Those of `stream`, but for `lengths` and `fixed_tags`.
         """
         check_keywords("Model.write_table", options, options_of(PredictOptions).keys() - {"fixed_tags", "echo"})
-        data, options["id"] = self._runner.with_usual_id(data, options.get("id"))
+        data, options["id"] = self._runner.with_usual_id(data, options.get("id"), options.get("format"))
         request = self._runner.for_data(request_of(output=os.fspath(output), keep=keep, **options), data)
         check_table_path(output, [])
         return write_predictions(self._header, request, self._runner.tiles(data, request))
@@ -272,10 +272,9 @@ class Model:
 
         They are scaled as in training, and have the constant. The parameters are those of `predict`.
         """
-        return transformed_rows(
-            self._saved,
-            self._runner.read(data, lengths, None, Reading(names=False, labels=False, labels_required=False)),
-        )
+        reading = Reading(names=False, labels=False, labels_required=False)
+        request = self._runner.for_data(request_of(), data)
+        return transformed_rows(self._saved, self._runner.read(data, lengths, None, reading, request))
 
     def describe(self) -> dict[str, Any]:
         """The object of `ooc-inspect MODEL --json`."""

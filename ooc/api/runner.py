@@ -92,6 +92,10 @@ class ModelRunner:
         if spelling.get("format") == "text" and (self._plain.are_sentences(data) or not is_files(data)):
             sentences = SentenceSource(data)
             return sentences.batches(recipe_for(recipe, [sentences], **spelling), reading)
+        if self._plain.are_sentences(data):
+            raise UsageError("Running text has no tokens for labels to go with. Give a list of words for each text.")
+        if recipe.sequence_by and isinstance(data, list | tuple) and data and isinstance(data[0], list):
+            spelling |= {"sequence_by": None}  # each list of tokens is a sequence already
         sources = as_sources(data, dataclasses.replace(recipe, **spelling), labels, lengths=lengths)
         if request is not None and request.output is not None:
             check_table_path(request.output, [source.path for source in sources if source.path])
@@ -135,10 +139,10 @@ class ModelRunner:
         tiles = self.tiles(data, request, lengths, tags)
         return _with_empties(itertools.chain.from_iterable(map(convert, tiles)), sizes, empty)
 
-    def with_usual_id(self, data: Any, given: str | None) -> tuple[Any, str | None]:
+    def with_usual_id(self, data: Any, given: str | None, format: str | None) -> tuple[Any, str | None]:
         """The data, and the id column: the one that is `given`, or else the one of ingest if the data may have it."""
         usual = self._header.recipe.id
-        if given is not None or usual is None:
+        if given is not None or usual is None or format == "text":
             return data, given
         data = self._plain.of(data)
         if hasattr(data, "columns"):

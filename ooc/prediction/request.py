@@ -31,6 +31,8 @@ def check_request(header: ModelHeader, request: PredictOptions) -> None:
             raise UsageError(f"{flag} is for {needed} models, and this is a {kind} model. Leave it out.")
     if request.spans and (request.echo or (request.output and (request.top or request.marginals or request.explain))):
         raise UsageError("--spans gives a line for each chunk, so it can't show what is said of each item. Use --json.")
+    if request.fixed_tags and request.format == "text":
+        raise UsageError("--fixed-tags needs a tag for each token, and running text isn't split yet. Give its tokens.")
     if request.at_least and not header.multilabel:
         raise UsageError("--at-least is for multilabel models, and this one gives each row one label. Leave it out.")
     if request.threshold is not None:
@@ -86,7 +88,7 @@ def reading_for(header: ModelHeader, request: PredictOptions) -> Reading:
     echo = request.echo or (request.spans and header.recipe.template is not None)  # for the tokens
     reading = Reading(names=request.explain > 0, labels=request.fixed_tags, echo=echo, labels_required=False)
     reading.carried = tuple(request.keep)
-    reading.id = request.id or header.recipe.id
+    reading.id = request.id or (None if request.format == "text" else header.recipe.id)
     return reading
 
 

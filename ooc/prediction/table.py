@@ -37,10 +37,11 @@ class PredictionTable:
         self._header, self._request = header, request
         self._names = LabelNames(answer_names(header), lambda name: name)
         self._in_sequences = header.recipe.sequences
+        self._has_tokens = self._in_sequences and request.format == "text"
         self.inputs = 0  # the rows or sequences so far. Their number is the id where there is no other.
         value = "probability" if header.has_probabilities else "score"
         # The best label needs a column of its own where `label` may be something else.
-        decides = header.multilabel or request.precision is not None
+        decides = header.multilabel or request.precision is not None or request.threshold is not None
         most = request.top if header.kind == "chain" else min(request.top, len(header.outcomes))
         self._ranks = range(0 if decides else 1, most)
         self.kinds: dict[str, Kind] = {"id": str}
@@ -48,7 +49,7 @@ class PredictionTable:
             self.kinds |= _SPAN_KINDS
         else:
             self.kinds |= {"position": int} if self._in_sequences else {}
-            self.kinds |= {"text": str} if request.format == "text" else {}
+            self.kinds |= {"text": str} if self._has_tokens else {}
             self.kinds |= (
                 {"label": list[str], value: list[float]} if header.multilabel else {"label": str, value: float}
             )
@@ -81,7 +82,7 @@ class PredictionTable:
         columns: list[Any] = [self._ids(tile, rows, owners)]
         if self._in_sequences and tile.sequence_indptr is not None:
             columns.append((numbers - tile.sequence_indptr[owners] + 1).tolist())
-        if self._request.format == "text":
+        if self._has_tokens:
             columns.append(tokens_of(tile, rows.start, rows.stop))
         values = found.probabilities
         assert values is not None

@@ -174,3 +174,43 @@ def test_a_feature_that_one_row_had_is_shown_by_its_key(tmp_path):
         *names,
     }
     assert model.weights().features[model.transform(["secret"]).indices[0]] == key
+
+
+def test_under_a_threshold_the_ranks_start_at_the_best_label(tmp_path):
+    model = ooc.load(trained(tmp_path, ["food", "not food", "food"]))
+    model.write_table(["bread oven"], tmp_path / "out.csv", threshold=0.0001, top=2)
+    (row,) = read_back(tmp_path / "out.csv").itertuples()
+    assert (row.label, row.label_1, row.label_2) == ("not food", "food", "not food")
+
+
+def test_lines_of_text_serve_a_model_whose_table_had_other_columns(tmp_path):
+    (tmp_path / "train.csv").write_text("key,title,weight,label\nk1,bread oven,1,food\nk2,coffee brew,2,drink\n")
+    ooc.ingest(tmp_path / "train.csv", tmp_path / "store", label="label", text="title", key="key", weight="weight")
+    ooc.train(tmp_path / "store", tmp_path / "model", l2=0.1)
+    (tmp_path / "new.txt").write_text("stale bread\ncold, coffee\n")
+    assert run(tmp_path / "model", tmp_path / "new.txt", "--format", "text", "-o", tmp_path / "out.csv") == 0
+    table, model = read_back(tmp_path / "out.csv"), ooc.load(tmp_path / "model")
+    assert table.columns.tolist() == ["id", "label", "probability"]
+    assert table.probability.tolist() == pytest.approx(model.probabilities(["stale bread", "cold, coffee"]).max(axis=1))
+    assert list(model.stream(tmp_path / "new.txt", format="text")) == [{"label": "food"}, {"label": "drink"}]
+
+
+def test_a_tagger_of_a_token_table_takes_lists_of_tokens_and_running_text(tmp_path):
+    frame = pd.DataFrame({"sentence": [1, 1, 2, 2], "word": ["to", "Oslo", "Rome", "is"], "tag": list("OLLO")})
+    ooc.ingest(frame, tmp_path / "store", label="tag", text="word", sequence_by="sentence")
+    ooc.train(tmp_path / "store", tmp_path / "model", l2=0.1)
+    model = ooc.load(tmp_path / "model")
+    assert model.predict([["to", "Oslo"], [], ["Rome", "is"]]) == [["O", "L"], [], ["L", "O"]]
+    assert (model.transform(["to Oslo", "Rome is"]) != model.transform(frame)).nnz == 0
+    with pytest.raises(ooc.UsageError, match="running text isn't split"):
+        model.predict(["to Oslo"], fixed_tags=[["L", None]])
+    with pytest.raises(ooc.UsageError, match="a list of words"):
+        model.evaluate(["to Oslo"], [["O", "L"]])
+
+
+def test_columns_that_count_only_when_crossed_are_not_called_unfamiliar(tmp_path, caplog):
+    rows = [{"shop": shop, "day": day, "label": (shop == "a") == (day == "x")} for shop in "ab" for day in "xy"] * 20
+    ooc.ingest(rows, tmp_path / "store", label="label")
+    ooc.train(tmp_path / "store", tmp_path / "model", l1=3, cross="shop,day")
+    assert ooc.load(tmp_path / "model").evaluate(rows)["accuracy"] == 1
+    assert "never seen" not in caplog.text

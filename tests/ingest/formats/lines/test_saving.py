@@ -211,7 +211,7 @@ def test_limits_stop_an_endless_line_or_sequence(save):
         ({"format": "vw", "sequences": True}, b"1 |\n" * 300_000),
         ({"format": "vw"}, b"1 |" + b"n" * 999 + b"".join(b" %d" % name for name in range(20_000))),
         ({"format": "conll"}, b"a B\n" * 120_000),
-        ({"format": "fasttext", "chars": "1-9"}, b"__label__a" + b" abcdefghijklm" * 30_000),
+        ({"format": "fasttext", "ngrams": 5}, b"__label__a" + b"".join(b" %x" % word for word in range(90_000))),
     ],
     ids=lambda value: str(value)[:20],
 )
