@@ -29,7 +29,7 @@ def night(log):
         print(f"{file}:", file=log)
         failure = ooc(log, "ingest", file)
         if failure == 0:
-            file.replace(Path("done", file.name))
+            file.replace(Path("done", time.strftime("%Y-%m-%d %H%M%S ") + file.name))
         elif failure in (1, 3):
             status = failure
         else:  # not this file's fault: a wrong call, a second run or a signal
@@ -45,4 +45,6 @@ if __name__ == "__main__":
         print("==", time.ctime(), file=log)
         status = night(log)
         print("== exit status", status, file=log)
+    if status:
+        print(f"The night failed with exit status {status}. See {Path('nightly.log').resolve()}", file=sys.stderr)
     sys.exit(status)

@@ -27,6 +27,7 @@ from ooc_ingest.store import Segment
 from ooc_ingest.store.transaction import Edit, Transaction
 
 LOST_LABELS_SHARE = 0.1  # of the rows: whole labels that held this much are not lost without --force
+_NOTABLE_LOSS = 0.1  # of the rows
 _KEYS_AT_ONCE = 1 << 16
 _LISTED = 3
 
@@ -134,22 +135,23 @@ class Census(NamedTuple):
         return cls(sum(segment.rows for segment in segments), counts)
 
 
-def check_loss(before: Census, segments: list[Segment], flag: str) -> None:
+def check_loss(before: Census, segments: list[Segment], flag: str, progress: Progress) -> None:
     """Refuse a change that would leave these segments, if it loses half the rows or labels that hold a tenth."""
     rows, lost = sum(segment.rows for segment in segments), before.label_counts.copy()
     for segment in segments:
         for label in segment.own_labels():
             lost.pop(label, None)
-    loses_labels = bool(lost) and lost.total() >= LOST_LABELS_SHARE * max(before.rows, before.label_counts.total())
-    if not before.rows or (2 * rows > before.rows and not loses_labels):
-        return
-    losses = f"{flag} would take the store from {before.rows:,} rows to {rows:,}"
+    losses = f"the store from {before.rows:,} rows to {rows:,}"
     if lost:
         losses += (
-            f", and lose {len(lost):,} of its {len(before.label_counts):,} labels, which have {lost.total():,} rows: "
+            f", less {len(lost):,} of its {len(before.label_counts):,} labels, which have {lost.total():,} rows: "
             + listed([label for label, _ in lost.most_common()])
         )
-    raise QualityError(
-        f"{losses}. The store is left as it was. Check that the export is complete. If the loss is meant, add --force"
-        + ("; if labels were renamed, give --relabel." if lost else ".")
-    )
+    loses_labels = bool(lost) and lost.total() >= LOST_LABELS_SHARE * max(before.rows, before.label_counts.total())
+    if before.rows and (2 * rows <= before.rows or loses_labels):
+        raise QualityError(
+            f"{flag} would take {losses}. The store is left as it was. Check that the export is complete. If the loss "
+            "is meant, add --force" + ("; if labels were renamed, give --relabel." if lost else ".")
+        )
+    if flag == "--sync" and rows < (1 - _NOTABLE_LOSS) * before.rows:
+        progress.warn(f"--sync takes {losses}. If the export was cut short, sync a whole one before you train.")

@@ -128,7 +128,7 @@ def ingest(
             live = [batch.id for batch in manifest.batches if not batch.dropped]
             dropped += _drop(change, live[:-keep_last], progress)
         if census is not None and (sync or dropped):
-            check_loss(census, change.segments, "--sync" if sync else f"--keep-last {keep_last}")
+            check_loss(census, change.segments, "--sync" if sync else f"--keep-last {keep_last}", progress)
         if manifest.encode() != unchanged:
             change.compact()
             change.commit()

@@ -93,9 +93,11 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         "bytes read": format_size(result.bytes_read),
         "peak memory": f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}",
     }
-    if result.metric is not None:
-        facts[result.metric] = f"{result.score:.4f} " + ("on new rows" if result.updated else "on held-out rows")
-        if result.previous_score is not None:
+    is_carried = result.updated and not args.valid
+    if result.metric is not None and (result.published or not is_carried):
+        source = "as a running mean over recent new rows" if is_carried else "on held-out rows"
+        facts[result.metric] = f"{result.score:.4f} {source}"
+        if result.previous_score is not None and not is_carried:
             facts[result.metric] += f"; the old model has {result.previous_score:.4f}"
     if result.chosen:
         facts["chosen"] = shell_words(*result.chosen)

@@ -70,10 +70,12 @@ def _sample_leaves(name: str, **flags: Any) -> None:
 
 def _split_large_nodes() -> None:
     """As for nodes of many blocks of rows."""
-    from ooc.methods.label_tree import node_rows
+    from ooc.methods.label_tree import node_rows, stopping
 
     with mock.patch.object(node_rows, "BLOCK_SIZE", 1000):
         _train("sets", _L2, model="label-tree")
+        with mock.patch.multiple(stopping, QUICK_SWEEPS=((0, 2),), QUICK_FEATURES=0):
+            _train("sets", _L2, model="label-tree", scale="tfidf", max_iter=10)
 
 
 def _search_without_cache() -> None:

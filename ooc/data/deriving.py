@@ -35,7 +35,7 @@ def plan_derived(store: Store, bins: int, crosses: Sequence[tuple[str, str]]) ->
     binned = tuple(with_quantiles(store, number_columns(store), bins)) if bins else ()
     known = {source.name: source for source in crossable_columns(store)} if crosses else {}
     for name in (name for pair in crosses for name in pair if name not in known):
-        listed = ", ".join(map(quoted, known)) or "none, as it isn't a table or was ingested by ooc 0.1"
+        listed = ", ".join(map(quoted, known)) or "none that --cross can use, as after --hash-bits or ooc 0.1"
         raise UsageError(f"--cross {quoted(name)} is not a column of categories or numbers. The store has {listed}.")
     if not binned and not crosses:
         return None

@@ -22,6 +22,7 @@ _ERRORS = 4  # standard errors that a score must fall by
 _LOST_SKILL = 0.4  # of the old model's lead over guessing, that the new rows must lose
 _LEAST_DISAGREEMENT, _LEAST_DECLINE = 0.1, 0.02
 _LABEL_VARIANCE = 0.03  # of a model's accuracy from one label to another
+_ABSENT_ROWS = 20  # that a label should have had among the new rows, for its absence not to be chance
 _FORCE = "--force publishes it anyway."
 
 
@@ -74,6 +75,26 @@ def lost_labels(labels: OldLabels) -> Refusal | None:
         reason=f"the store has lost {len(lost):,} of the old model's {len(labels.rows):,} labels, which had "
         f"{share:.0%} of its rows: {listed(list(lost))}",
         remedy=f"Check that the last export was complete, and ingest a whole one. If the loss is meant, {_FORCE}",
+    )
+
+
+def renamed_labels(names: list[str], learnt: np.ndarray, incoming: np.ndarray) -> Refusal | None:
+    """Whether common labels have stopped coming, while new ones have taken about their share of the rows.
+
+    `learnt` and `incoming` count each label's rows in the old model's data and in what has come since.
+    """
+    shares = learnt / max(learnt.sum(), 1)
+    stopped = (incoming == 0) & (shares * incoming.sum() >= _ABSENT_ROWS)
+    begun = (learnt == 0) & (incoming >= _ABSENT_ROWS / 2)
+    before, now = shares[stopped].sum(), incoming[begun].sum() / max(incoming.sum(), 1)
+    others_go_on = shares[incoming > 0].sum() >= 0.5
+    if before < LOST_LABELS_SHARE or not others_go_on or not before / 2 <= now <= 2 * before:
+        return None
+    old, new = (listed([names[label] for label in np.flatnonzero(which)]) for which in (stopped, begun))
+    return Refusal(
+        reason=f"labels seem to have been renamed: no new row has {old}, which had {before:.0%} of the old rows, "
+        f"and {now:.0%} of the new rows have {new}, which no old row has",
+        remedy=f"Rename the stored rows with ooc-ingest --relabel. If these are different labels, {_FORCE}",
     )
 
 

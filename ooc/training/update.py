@@ -27,7 +27,7 @@ from ooc.training.destinations import same_path
 from ooc.training.fitting import Fitted
 from ooc.training.nightly import record as records
 from ooc.training.nightly.comparison import Comparison
-from ooc.training.nightly.files import SeenRows, keep_previous, state_folder
+from ooc.training.nightly.files import SeenRows, keep_previous, previous_path, state_folder
 from ooc.training.nightly.new_rows import Sample
 from ooc.training.nightly.record import Record
 from ooc.training.nightly.review import Review
@@ -240,6 +240,12 @@ class Retraining:
             "previous_score": previous_score,
         }
 
+    def _is_rerun(self) -> bool:
+        """A second run on the same rows must not cost the user the model that they may want to go back to."""
+        if self._old is None or not self._keeps_choices or not previous_path(self._run.output).exists():
+            return False
+        return self._old.header.training.get("store") == self._run.store.fingerprint
+
     @contextlib.contextmanager
     def publishing(self, refusal: Refusal | None) -> Iterator[None]:
         """Around the replacing of the model. The state follows it, since an older state only costs time."""
@@ -247,7 +253,7 @@ class Retraining:
         if self._old is not None and self._old is not run.warm:
             self._old.close()  # Windows can't replace an open file
         keeps_files = run.given.update and refusal is None
-        if keeps_files and self._old is not None and os.path.exists(run.output):
+        if keeps_files and self._old is not None and os.path.exists(run.output) and not self._is_rerun():
             keep_previous(run.output)
         yield
         if keeps_files and self._state is not None:

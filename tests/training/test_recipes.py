@@ -62,7 +62,7 @@ def test_the_nightly_recipe_over_a_bad_week(tmp_path):
     assert "Refused" in (job / "report.html").read_text(encoding="utf-8")
 
     export(incoming / "tue a.csv", 2)
-    shutil.copy(job / "done" / "mon.csv", incoming / "mon again.csv")
+    shutil.copy(next((job / "done").glob("* mon.csv")), incoming / "mon again.csv")
     assert night() == 0, log.read_text("utf-8")
     assert "goes on without batch 3" in log.read_text("utf-8")
     assert not list(incoming.iterdir()) and hidden_files(job) == [".nightly.model.state"]

@@ -123,6 +123,27 @@ def test_a_bad_night_is_refused_and_the_next_good_one_needs_no_help(spoil, reaso
     assert sum(training_of()["retraining"]["label_rows"]) == 1200 and accuracy() > 0.78
 
 
+def test_a_label_that_is_renamed_in_the_exports_is_refused_until_the_store_follows():
+    take(tickets(0, 1000))
+    update()
+    for night in (1, 2):
+        take([row | {"label": row["label"].replace("delivery", "shipping")} for row in tickets(night, 200)])
+        assert "'delivery'" in (reason := refusal()) and "'shipping'" in reason
+    ooc.ingest(None, "s", relabel={"delivery": "shipping"})
+    assert update().published and sum(training_of()["retraining"]["label_rows"]) == 1400
+
+
+def test_a_second_run_on_the_same_rows_keeps_the_model_to_go_back_to():
+    monday = tickets(0, 1000)
+    take(monday, "sync")
+    update()
+    good = Path("m").read_bytes()
+    take(monday[:700], "sync", progress=(log := Log()))
+    assert "from 1,000 rows to 700" in log.text
+    assert update().published and update().published
+    assert Path("m.previous").read_bytes() == good
+
+
 @pytest.mark.parametrize("flags", [{"l1": 0.1}, {"model": "ovr-hinge", "l2": 1}])
 def test_the_gate_needs_no_score_from_a_named_penalty_and_trusts_no_tiny_night(flags):
     take(tickets(0, 1500))

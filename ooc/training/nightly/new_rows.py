@@ -64,6 +64,13 @@ class NewRows:
         older, newest = self._batches[:-_JUDGED_APART], self._batches[-_JUDGED_APART:]
         return [older] * bool(older) + [[batch] for batch in newest]
 
+    def label_rows(self) -> np.ndarray:
+        """How many of them have each of the store's labels."""
+        counts = np.zeros(len(self._store.labels))
+        for _, segment, unseen in self._unseen(self._batches):
+            counts += _label_rows(segment, unseen, len(counts))
+        return counts
+
     def sample(self, batches: Collection[int], most_rows: int) -> Sample | None:
         """Of the unseen rows whose labels the model knows well. None if those are not a third of the batches' rows."""
         judges_replacements = self.replaced >= _JUDGED_REPLACEMENTS * self._store.rows

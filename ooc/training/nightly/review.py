@@ -66,8 +66,14 @@ class Review:
         review = cls(run, old, record, labels, new_rows, [] if run.given.force else left_out)
         if review.can_score:
             review._judge_batches()
-        review.refusal = gate.lost_labels(labels) or review.refusal
+        review.refusal = gate.lost_labels(labels) or review._renaming() or review.refusal
         return review
+
+    def _renaming(self) -> Refusal | None:
+        if not self.labels.gained():
+            return None
+        learnt, incoming = self.labels.rows_by_present_label(), self.new_rows.label_rows()
+        return gate.renamed_labels(self.run.store.labels, learnt, incoming)
 
     @property
     def can_score(self) -> bool:
