@@ -18,7 +18,7 @@ from ooc.model.weights import WeightBlock
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.sizes import format_size
 
-_HEADER_BYTES, _HEADER_BYTES_A_LABEL = 8192, 8  # for what is added later: the calibrator, and how the model was made
+HEADER_BYTES, _HEADER_BYTES_A_LABEL = 8192, 8  # for what is added later: the calibrator, and how the model was made
 _NEAR_ENOUGH = 0.97  # of --max-size
 _MOST_WRITES = 10
 _SAMPLED_WEIGHTS = 1 << 16
@@ -57,7 +57,7 @@ def _pruned_blocks(blocks: Iterable[WeightBlock], least: float, job: TrainingJob
 
 def shrink(path: Path, model: SavedModel, limit: int, job: TrainingJob, names: Names) -> float:
     """Write at `path` the copy with the most weights that is published in `limit` bytes. Returns how it was pruned."""
-    room = limit - _HEADER_BYTES - _HEADER_BYTES_A_LABEL * len(model.header.labels) * model.header.multilabel
+    room = limit - HEADER_BYTES - _HEADER_BYTES_A_LABEL * len(model.header.labels) * model.header.multilabel
 
     def size_at(least: float) -> int:
         write_pruned(path, model, least, job, names, rounded=True)

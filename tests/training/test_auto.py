@@ -171,3 +171,10 @@ def test_the_unit_of_row_weights_makes_no_difference(tmp_path):
 def test_rows_without_features_give_the_commonest_label(tmp_path):
     ooc.train(stored(tmp_path, np.zeros((90, 2)), list("aab") * 30), tmp_path / "model", auto=True)
     assert ooc.load(tmp_path / "model").predict(np.zeros((1, 2))) == ["a"]
+
+
+@pytest.mark.parametrize("metric", ["tree_error", "hierarchical_f1"])
+def test_a_metric_of_the_taxonomy_gets_a_model_that_has_it(tmp_path, metric):
+    x, y = topics(200)
+    store = stored(tmp_path, x, [f"{int(label) % 2}/{label}" for label in y], label_path="/")
+    assert ooc.train(store, tmp_path / "model", metric=metric).metric == metric

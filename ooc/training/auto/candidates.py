@@ -179,6 +179,8 @@ def _scalings(store: Store, given: TrainOptions, model: str, values: Values) -> 
 def _model(store: Store, options: TrainOptions, costs: Costs) -> str:
     if options.model != "auto":
         return options.model
+    if options.metric == "tree_error" and store.taxonomy is not None and not store.multilabel:
+        return "tree"  # No other model has that score.
     if options.trees or options.tree_from:
         return LABEL_TREE
     tree = replace(options, model=LABEL_TREE, strengths=options.strengths or {"l2": 1.0})

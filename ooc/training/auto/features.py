@@ -9,6 +9,7 @@ from ooc.data.interactions import find_interactions
 from ooc.model.family_weights import kind_of
 from ooc.options.train import ROW_SCALES, TrainOptions
 from ooc.training.auto.cost import Costs
+from ooc.training.pruning import HEADER_BYTES
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.features.families import TEXT_KINDS, stored_families
 from ooc_ingest.store import Store
@@ -78,7 +79,7 @@ def within_memory(options: TrainOptions, given: TrainOptions, costs: Costs, budg
         return options
     most = budget.size // _BYTES_A_FEATURE
     if given.max_size is not None and options.scale in ROW_SCALES:  # each has an idf, even without a weight
-        most = min(most, given.max_size // 16)
+        most = min(most, max(given.max_size - HEADER_BYTES, 1024) // 16)
     while costs.size(options).features > most:
         options = with_fewer_features(options)
     return options
