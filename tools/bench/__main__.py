@@ -5,8 +5,8 @@
     tools/benchmark ocr 'figure-*'    some cases; each replaces only its own result
     tools/benchmark --render          the tables and plots, from the results that exist
 
-Plots go to docs/plots. A page under docs/ gets a table between the lines `<!-- table: NAME -->` and `<!-- end -->`;
-tables.md, beside the results, has them all. Cases not marked "alone" use one core, so two commands may run at once.
+A page under docs/ gets a table between the lines `<!-- table: NAME -->` and `<!-- end -->`. All the tables and plots go
+beside the results. Cases not marked "alone" use one core, so two commands may run at once.
 """
 
 import argparse

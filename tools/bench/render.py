@@ -36,7 +36,7 @@ def refreshed(page: str, found: dict[str, str]) -> str:
 
 
 def render(settings: Settings, names: list[str], docs: Path | None) -> Path:
-    """Write every table to one file, which is returned. With `docs`, plots and marked tables go there."""
+    """Write every table to one file, which is returned. With `docs`, its pages get their marked tables."""
     paths = [path for name in names if (path := settings.results / f"{name}.json").exists()]
     found = tables([json.loads(path.read_text()) for path in paths])
     everything = settings.results / "tables.md"
@@ -44,6 +44,6 @@ def render(settings: Settings, names: list[str], docs: Path | None) -> Path:
     for page in docs.glob("*.md") if docs else []:
         if (text := refreshed(page.read_text(), found)) != page.read_text():
             page.write_text(text)
-    plots = (docs or settings.results) / "plots"
+    plots = settings.results / "plots"
     subprocess.run([python_of("peers", settings.work), "-m", "tools.bench.plots", plots, *paths], cwd=ROOT, check=True)
     return everything
