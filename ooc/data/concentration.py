@@ -6,17 +6,14 @@ A few rows prove little, so H is drawn towards H0. It is about 0 for a word that
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ooc.data.segments import DatasetSegment
 from ooc_ingest.base.ranges import offsets_of
-
-if TYPE_CHECKING:
-    from ooc.data.dataset import Dataset
 
 MOST_PAIRS = 1 << 23  # of a feature and a label, which are sorted in memory. A larger store is sampled
 _PRIOR_ROWS = 3.0
@@ -30,18 +27,24 @@ class Concentration:
     values: np.ndarray  # float32, above 0
 
     @classmethod
-    def measure(cls, dataset: Dataset, is_trained_on: Callable[[np.ndarray], np.ndarray]) -> Concentration:
+    def measure(
+        cls,
+        segments: Sequence[DatasetSegment],
+        keys: np.ndarray,
+        label_counts: np.ndarray,
+        all_pairs: float,
+        is_trained_on: Callable[[np.ndarray], np.ndarray],
+    ) -> Concentration:
         """`is_trained_on` takes rows' draws. Held-out rows' labels must not reach the features."""
-        keys = np.concatenate([np.empty(0, np.uint64), *(some.keys for some in dataset.feature_counts())])
         pairs, size = np.empty(MOST_PAIRS, np.uint64), 0
-        for some in _pairs(dataset, keys, is_trained_on):
+        for some in _pairs(segments, keys, 0.9 * MOST_PAIRS / max(all_pairs, 1), is_trained_on):
             taken = some[: MOST_PAIRS - size]
             pairs[size : size + len(taken)] = taken
             size += len(taken)
         pairs = pairs[:size]
         pairs.sort()
 
-        shares = dataset.label_counts[dataset.label_counts > 0] / dataset.label_counts.sum()
+        shares = label_counts[label_counts > 0] / label_counts.sum()
         overall = float(-shares @ np.log(shares)) or 1.0
         values = np.full(len(keys), _FLOOR, np.float32)
         cuts = np.unique(np.append(pairs.searchsorted(pairs[::_SLICE] >> np.uint64(32) << np.uint64(32)), size))
@@ -58,16 +61,14 @@ class Concentration:
         return np.where(self.keys[places] == keys, self.values[places], _FLOOR)
 
 
-def pair_count(nonzeros: int, dataset: Dataset) -> float:
-    return nonzeros * int(dataset.label_counts.sum()) / dataset.rows
-
-
 def _pairs(
-    dataset: Dataset, keys: np.ndarray, is_trained_on: Callable[[np.ndarray], np.ndarray]
+    segments: Sequence[DatasetSegment],
+    keys: np.ndarray,
+    share: float,
+    is_trained_on: Callable[[np.ndarray], np.ndarray],
 ) -> Iterator[np.ndarray]:
-    """For each label of each non-zero's row: the feature's rank << 32 | the label."""
-    share = 0.9 * MOST_PAIRS / max(pair_count(dataset.nonzeros, dataset), 1)
-    for segment in dataset.segments:
+    """For each label of each non-zero's row: the feature's rank << 32 | the label. It takes a share of the rows."""
+    for segment in segments:
         targets = segment.targets()
         is_used = is_trained_on(targets.draws) & (targets.draws >= 1 - share)
         sizes = np.diff(targets.label_indptr) * is_used

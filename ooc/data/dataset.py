@@ -15,7 +15,6 @@ import numpy as np
 from ooc.data.centring import Centring
 from ooc.data.concentration import Concentration
 from ooc.data.deriving import derived_store, number_columns, plan_derived
-from ooc.data.problem import total_weight
 from ooc.data.segments import ChosenColumns, DatasetSegment
 from ooc.data.spill import Record, SpillBuffer
 from ooc.model.derived import BIN_KEYS, CROSS_KEYS, DerivedFeatures, SourceColumn
@@ -201,6 +200,10 @@ class Dataset(Store):
             counts = np.minimum(some.count[kept], np.iinfo(np.uint32).max).astype(np.uint32)
             yield [some.keys[kept], counts, some.maxabs[kept].astype(np.float32)]
 
+    def pair_count(self, nonzeros: int) -> float:
+        """The pairs of a non-zero and a label of its row."""
+        return nonzeros * int(self.label_counts.sum()) / self.rows
+
     def concentration(self, options: TrainOptions) -> Concentration:
         """Of the chosen features, in the rows that are trained on from the start."""
         choice, shared = self.choice, self._shared
@@ -210,7 +213,13 @@ class Dataset(Store):
             if (shortfall := _CONCENTRATION_BYTES + 12 * self.features - shared.budget.left()) > 0:
                 raise shared.budget.refusal(shortfall, "for --scale tfdc", "--scale tfidf")
             view = self.select(choice)  # an update's view has not chosen its columns
-            measured = Concentration.measure(view, lambda draws: (draws >= first) & ((draws < low) | (draws >= high)))
+            measured = Concentration.measure(
+                view.segments,
+                np.concatenate([np.empty(0, np.uint64), *(some.keys for some in view.feature_counts())]),
+                view.label_counts,
+                view.pair_count(view.nonzeros),
+                lambda draws: (draws >= first) & ((draws < low) | (draws >= high)),
+            )
             shared.concentration = settings, measured
         return shared.concentration[1]
 
@@ -251,3 +260,9 @@ class Dataset(Store):
 def _unweighted(weights: FamilyWeights | None) -> tuple[int, ...]:
     """The first keys of the families of weight 0."""
     return () if weights is None else tuple(weights.bounds[weights.factors[1:] == 0].tolist())
+
+
+def total_weight(store: Store) -> float:
+    weights = (segment.targets().weights if segment.weighted else None for segment in store.segments)
+    pairs = zip(store.segments, weights, strict=True)
+    return sum(segment.rows if own is None else float(own.sum(dtype=np.float64)) for segment, own in pairs)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ooc.data.dataset import Dataset, total_weight
 from ooc.losses.base import Loss, Rows
 from ooc.model.family_weights import FamilyWeights
 from ooc.model.scaling import idf_of
@@ -17,7 +18,6 @@ from ooc_ingest.store import Store
 
 if TYPE_CHECKING:
     from ooc.data.concentration import Concentration
-    from ooc.data.dataset import Dataset
     from ooc_ingest.store.merging import FeatureMarginals
     from ooc_ingest.store.segment import Segment
 
@@ -130,12 +130,6 @@ def row_factors(label_weights: np.ndarray, label_indptr: np.ndarray, labels: np.
     counts = np.diff(label_indptr)
     sums = np.bincount(np.repeat(np.arange(len(counts)), counts), label_weights[labels], len(counts))
     return np.where(counts > 0, sums / np.maximum(counts, 1), 1)
-
-
-def total_weight(store: Store) -> float:
-    weights = (segment.targets().weights if segment.weighted else None for segment in store.segments)
-    pairs = zip(store.segments, weights, strict=True)
-    return sum(segment.rows if own is None else float(own.sum(dtype=np.float64)) for segment, own in pairs)
 
 
 def _spread(marginals: FeatureMarginals, rows: int, whole: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc.data.problem import total_weight
+from ooc.data.dataset import total_weight
 from ooc.options.train import TrainOptions
 from ooc.registry import LABEL_TREE
 from ooc.training.auto.cost import Costs

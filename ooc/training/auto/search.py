@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ooc.data.concentration import MOST_PAIRS, pair_count
+from ooc.data.concentration import MOST_PAIRS
 from ooc.model.saved import load_model
 from ooc.options.train import ROW_SCALES, TrainOptions, flags_of
 from ooc.registry import LABEL_TREE
@@ -124,7 +124,7 @@ class Search:
     def _try_concentration(self) -> None:
         """It needs several rows of each label, and a store small enough that most of its rows are counted."""
         options = self.best.options
-        pairs = pair_count(self._costs.size(options).nonzeros, self._run.dataset)
+        pairs = self._run.dataset.pair_count(self._costs.size(options).nonzeros)
         is_open = self._given.scale is None and options.scale == "tfidf"
         if is_open and (options.min_count or 1) > 1 and pairs <= 2 * MOST_PAIRS and options.model != LABEL_TREE:
             self._least_trials = len(self.trials) + 1

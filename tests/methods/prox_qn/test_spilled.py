@@ -100,7 +100,7 @@ def test_only_a_model_with_another_kind_of_penalty_is_cut_down(stored, tmp_path,
     monkeypatch.setattr(warm_start, "_BYTES_A_WEIGHT", 1 << 26)
     monkeypatch.setattr(StoreObjective, "start", lambda *call: sizes.append(found := start(*call)) or found)
     ooc.train(stored("softmax"), tmp_path / "b", warm_start=tmp_path / "a", memory="1GB", max_iter=1, **{now: 1})
-    w = sizes[-1][1]
+    w = max((w for _, w in sizes), key=np.count_nonzero)  # The warm-up and the fit for the calibrator start cold.
     assert first.nonzeros > 25 and (0 < len(w) <= most if most else np.count_nonzero(w) == first.nonzeros)
 
 

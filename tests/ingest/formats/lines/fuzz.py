@@ -52,7 +52,13 @@ PIECES = [
         b"\xef\xbb\xbf",
     ),
 ]
-STEPS = [{}, {}, {"degree": 2, "bias": True}, {"values": "log", "normalize": "l2"}, {"hash_bits": 2, "ignore": ["7"]}]
+STEPS = [
+    {},
+    {},
+    {"degree": 2, "bias": True},
+    {"values": "log", "normalize": "l2"},
+    {"hash_bits": 2, "ignore": ["7"], "all_names": True},
+]
 
 
 def damaged(data, chance):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ooc.data.spill import SpillBuffer
 from ooc.methods.prox_qn.descent import Point
-from ooc.methods.prox_qn.sampled import estimated_scan, exact_scan
+from ooc.methods.prox_qn.sampled import estimated_scan, exact_scan, shard
 from ooc.methods.prox_qn.sampled.exact import Sample
 from ooc.methods.prox_qn.sampled.leaves import Leaves
 from ooc.penalties.base import Penalty
@@ -75,7 +75,8 @@ def test_the_exact_scan_finds_every_violator(stored, monkeypatch, kind, room):
     assert outside.squares == pytest.approx((np.maximum(sizes - PENALTY.l1, 0) ** 2).sum())
 
 
-def test_samples_average_to_the_probabilities(stored):
+def test_samples_average_to_the_probabilities(stored, monkeypatch):
+    monkeypatch.setattr(shard, "_DRAWS", 12)
     wide = make("softmax")
     chosen, w = some_weights(wide, 2)
     onehot = wide.truth[:, None] == np.arange(wide.shape[1])
@@ -96,7 +97,8 @@ def test_samples_average_to_the_probabilities(stored):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_model_touches_the_loss_is_convex_and_has_its_own_gradient(stored, kind):
+def test_the_model_touches_the_loss_is_convex_and_has_its_own_gradient(stored, kind, monkeypatch):
+    monkeypatch.setattr(shard, "_DRAWS", 12)  # The closeness of its curvature depends on the draws.
     wide = make(*kind)
     (chosen, w), random = some_weights(wide, 3), np.random.default_rng(0)
     with objective_on(stored(*kind), wide, PENALTY, chosen) as (objective, working, places):
