@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +22,18 @@ from ooc.data.packed_rows import (
     label_count,
     unpack,
 )
-from ooc.data.shuffled import RowFile
+from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.sparse_rows import RowLabels, SparseRows
+from ooc.data.spill import SpillBuffer
 from ooc.methods.label_tree.node_columns import NodeColumns
 from ooc.simd import LANES, unsigned_range
 from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.ranges import offsets_of
 
 # The `size` of the most rows that are handled at once. It doesn't follow the budget, so that the model doesn't either.
 BLOCK_SIZE = 1 << 21
 _SAMPLED_ROWS = 500
+_FEW_BLOCKS = 2  # which are not worth sampling
 _EVERY_ROW = np.empty(0, bool)
 
 Block = PackedRows | RowFile
@@ -78,11 +83,27 @@ class NodeRows:
         some = heads.take(slice(None, None, len(heads.starts) // _SAMPLED_ROWS + 1))
         return NodeRows([some], self.columns, self._scaling).block(0)
 
-    def reduced(self, blocks: int, columns: int) -> NodeRows:
-        """The first blocks, which are a fair sample, over the most frequent columns."""
-        if blocks >= len(self) and columns >= self.columns.count:
-            return self
-        return NodeRows(self.blocks[:blocks], self.columns.most_frequent(columns), self._scaling)
+    @contextmanager
+    def reduced(
+        self, chances: np.ndarray, columns: int, random: np.random.Generator, scratch: Path | None
+    ) -> Iterator[NodeRows]:
+        """A sample, over the most frequent columns. Each label keeps each of its rows with its own chance."""
+        if scratch is None or len(self) <= _FEW_BLOCKS:
+            is_narrow = self.columns.count <= columns
+            yield self if is_narrow else NodeRows(self.blocks, self.columns.most_frequent(columns), self._scaling)
+            return
+        files: list[RowFile] = []
+        try:
+            for block in self.blocks:
+                heads = block.read().heads()
+                indptr, places = heads.labels()
+                is_drawn = random.random(len(places)) < chances[heads.words[places]]
+                kept = np.flatnonzero(np.diff(offsets_of(is_drawn)[indptr]))
+                append_rows(files, heads.take(kept), SpillBuffer(scratch, 0), BLOCK_SIZE)
+            yield NodeRows(files or self.blocks[:1], self.columns.most_frequent(columns), self._scaling)
+        finally:
+            for file in files:
+                file.delete()
 
 
 class Router:

@@ -7,10 +7,10 @@ and passes over any chain of only children. With no guide, every depth is 0.
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ LEAF_LABELS = 64  # a node with no more has them as its children
 _WIDEST = 64  # children of any other node
 _JOINED = 32  # children, up to which a guide's levels are joined
 CLUSTERED_COLUMNS = 1 << 19  # at most
-_CLUSTERED_ROWS = 16  # for three items in four, which is enough to cluster them by
+_CLUSTERED_ROWS = 24  # of each item, which are enough to cluster it by
 _SLACK = 1.1  # by which a cluster may exceed its share
 
 
@@ -126,7 +126,12 @@ def _nearest_relatives(depths: np.ndarray, is_new: np.ndarray) -> np.ndarray:
 
 
 def divide(
-    group: LabelGroup, rows: NodeRows | None, item_of: np.ndarray, seed: list[int], go_on: Callable[[], bool]
+    group: LabelGroup,
+    rows: NodeRows | None,
+    item_of: np.ndarray,
+    seed: list[int],
+    go_on: Callable[[], bool],
+    scratch: Path | None = None,
 ) -> np.ndarray:
     """The child, from 0 up, that each label is under. Without `rows`, there is no clustering: it goes by the order.
 
@@ -151,11 +156,10 @@ def divide(
     if count <= clusters * LEAF_LABELS:
         capacity = min(capacity, LEAF_LABELS)
     item_of[group.labels] = items
-    share = _CLUSTERED_ROWS / np.percentile(np.bincount(items, group.counts), 25)
-    sample = rows.reduced(math.ceil(share * len(rows)), CLUSTERED_COLUMNS)
-    chosen = cluster_items(
-        sample, item_of, sizes, clusters, max(capacity, sizes.max()), np.random.default_rng(seed), go_on
-    )
+    chances, random = np.zeros(len(item_of), np.float32), np.random.default_rng(seed)
+    chances[group.labels] = _CLUSTERED_ROWS / np.bincount(items, group.counts)[items]
+    with rows.reduced(chances, CLUSTERED_COLUMNS, random, scratch) as sample:
+        chosen = cluster_items(sample, item_of, sizes, clusters, max(capacity, sizes.max()), random, go_on)
     return (np.cumsum(np.bincount(chosen) > 0, dtype=np.int32) - 1)[chosen][items]
 
 

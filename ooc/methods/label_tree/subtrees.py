@@ -99,7 +99,8 @@ class Grower:
         return NodeRows(blocks, columns, settings.scaling)
 
     def divide(self, path: NodePath, group: LabelGroup, rows: NodeRows | None, deadline: float) -> np.ndarray:
-        return divide(group, rows, self._child_of, self._seed(path), lambda: self._before(deadline))
+        scratch = None if self._buffer is None else self._buffer.folder
+        return divide(group, rows, self._child_of, self._seed(path), lambda: self._before(deadline), scratch)
 
     def router(self, rows: PackedRows, group: LabelGroup, places: np.ndarray) -> Router:
         self._child_of[group.labels] = places

@@ -72,9 +72,12 @@ def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[Tra
         scalings = _scalings(store, given, model, values)
         settings = [_setting(store, costs, model, values, *scaling) for scaling in scalings]
         settings = [features | setting for setting in settings]
-        if model == LABEL_TREE and store.taxonomy is not None:  # clusters follow the data, and usually score higher
-            settings = [setting | {"tree_from": "clusters"} for setting in settings]
-            settings.insert(1, settings[0] | {"tree_from": "taxonomy"})
+        if model == LABEL_TREE and store.taxonomy is not None:
+            # Clusters follow the data, and usually score higher. In a huge tree they take time, and must earn it.
+            is_huge = costs.is_huge_tree(_merged(given, settings[0]))
+            likelier, other = ("taxonomy", "clusters") if is_huge else ("clusters", "taxonomy")
+            settings = [setting | {"tree_from": likelier} for setting in settings]
+            settings.insert(1, settings[0] | {"tree_from": other})
     if store.weighted:  # the loss is a weighted sum, so the penalty is in units of a row's weight
         unit = mean_weight(store)
         for setting in settings:

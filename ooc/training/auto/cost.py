@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from ooc.data.dataset import ColumnChoice, Dataset
@@ -10,6 +11,7 @@ from ooc.model.family_weights import FamilyWeights
 from ooc.options.train import TrainOptions
 from ooc.registry import LABEL_TREE
 
+_HUGE_TREE_WORK = 1_000_000_000  # from which a tree's small weights would take hundreds of megabytes
 _LANES = 16
 _TREE_LEVEL_WORK = 6  # for a non-zero, to cluster, route and solve it
 _TREE_LABEL_WORK = 2000  # to cluster a label, and to write its weights
@@ -49,6 +51,9 @@ class Costs:
         if options.bins and "bins" not in dropped:
             derived += self.number_columns * max(round(math.log(options.bins, 4)), 1)
         return Size(self._sizes[key].features, self._sizes[key].nonzeros + derived * dataset.rows)
+
+    def is_huge_tree(self, options: TrainOptions) -> bool:
+        return self.work(replace(options, trees=1)) >= _HUGE_TREE_WORK
 
     def work(self, options: TrainOptions) -> float:
         store, (features, nonzeros) = self._dataset, self.size(options)

@@ -40,7 +40,6 @@ _SCORING_WORK = 12  # for a held-out non-zero
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
 _SMALL_MODEL = 5_000_000  # weights, which are not worth pruning further
-_HUGE_TREE_WORK = 1_000_000_000  # from which a tree's small weights would take hundreds of megabytes
 _MOST_OF_ALL_CROSSES = 45
 
 
@@ -58,7 +57,7 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
     size = {LABEL_TREE: 0.1, "ovr-hinge": 0.01}.get(options.model, 0.02)
     strength = max(options.strengths["l2"] / mean_weight(run.store), 1.0)
     length = 1.0
-    if options.model == LABEL_TREE and costs.work(replace(options, trees=1)) < _HUGE_TREE_WORK:
+    if options.model == LABEL_TREE and not costs.is_huge_tree(options):
         length = max(costs.size(options).nonzeros / run.store.rows / 16, 1.0)
     return replace(options, prune=rounded(size / strength**0.5 / length ** (1 / 3), 1))
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import ooc
-from ooc.methods.label_tree import shape
+from ooc.methods.label_tree import node_rows, shape
 from ooc.model.nodes import MOST_CHILDREN
 from ooc_ingest.features.taxonomy import Taxonomy
 from tests.methods.label_tree.problems import LABELS, TOPICS, DenseTrees, make_store, precision_at_1, sample, train
@@ -112,3 +113,20 @@ def test_a_leaf_that_new_labels_overfill_is_split(tmp_path):
     train(store, tmp_path / "model", warm_start=tmp_path / "model")
     trees = DenseTrees(tmp_path / "model")
     assert len(trees.under(0)) == LABELS and trees.forest.nodes["children"].max() <= shape.LEAF_LABELS
+
+
+def test_a_large_node_is_clustered_on_all_of_a_rare_labels_rows_and_few_of_a_common_ones(tmp_path, monkeypatch):
+    labels = np.repeat(np.arange(100), [1000] * 4 + [5] * 96)
+    x = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
+    ooc.ingest(x, tmp_path / "store", labels=labels)
+    samples, cluster_items = [], shape.cluster_items
+
+    def counting(rows, *others):
+        samples.append(np.bincount(np.concatenate([block.truth.labels for block in rows])))
+        return cluster_items(rows, *others)
+
+    monkeypatch.setattr(shape, "cluster_items", counting)
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", 3000)
+    ooc.train(tmp_path / "store", tmp_path / "model", model="label-tree", l2=1, trees=1, threads=1)
+    counts = np.sort(next(sample for sample in samples if len(sample) == 100))
+    assert 96 * 4 < counts[:96].sum() <= 96 * 5 and counts[96] > 10 and counts[99] < 50
