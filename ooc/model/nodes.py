@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -142,9 +142,18 @@ class NodeBytes(NamedTuple):
 
 def encode_node(entries: np.ndarray) -> NodeBytes:
     """From ascending uint64 entries, each column << 32 | packed weight."""
-    columns, weights = np.empty(len(entries), np.uint32), np.empty(len(entries), np.uint32)
-    count = _split_entries(entries, columns, weights)
-    return NodeBytes.of(columns[:count], weights)
+    return encode_runs([entries], len(entries))
+
+
+def encode_runs(runs: Iterable[np.ndarray], count: int) -> NodeBytes:
+    """The same for `count` entries that come in runs of whole columns."""
+    columns, weights, filled = [], np.empty(count, np.uint32), 0
+    for entries in runs:
+        own = np.empty(len(entries), np.uint32)
+        own.resize(_split_entries(entries, own, weights[filled:]), refcheck=False)
+        columns.append(own)
+        filled += len(entries)
+    return NodeBytes.of(np.concatenate(columns), weights)
 
 
 def node_table(nodes: Sequence[NodeBytes], children: Sequence[int]) -> np.ndarray:

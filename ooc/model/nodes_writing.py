@@ -28,6 +28,8 @@ from ooc_ingest.base.jit import lean_kernel
 NARROW_FROM = 1 << 18  # weights. A pruned model with fewer is small as it is.
 _WIDEST_RANGE = 1024  # of narrow weights' sizes, over which a weight is within 3% of its level
 _PART_BYTES = 1 << 22  # after which the next node starts a new part
+_SIZE_BITS = np.uint32(VALUE_BITS & 0x7FFFFFFF)
+_NARROWED_AT_ONCE = 1 << 18
 _UNSCALED = np.empty(0, np.float32)
 
 Names = Callable[[np.ndarray], Strings]  # of ascending keys
@@ -46,7 +48,7 @@ class ForestWriter:
         self._weights, smallest, largest = 0, math.inf, 0.0
         for node in range(len(forest.nodes)):
             columns, weights = self._pruned(node)
-            sizes = np.abs(values_of(weights))
+            sizes = np.bitwise_and(weights, _SIZE_BITS, out=weights).view(np.float32)
             self._used[columns] = True
             self._weights += len(weights)
             smallest, largest = float(sizes.min(initial=smallest)), float(sizes.max(initial=largest))
@@ -114,7 +116,11 @@ class _Levels:
         self._by_top_bits = (np.concatenate([nearest, nearest + 128]) << 8).astype(np.uint16)
 
     def narrow(self, weights: np.ndarray) -> np.ndarray:
-        return self._by_top_bits[weights.view(np.uint16)[1::2]] | weights.view(np.uint8)[::4]
+        narrow = np.empty(len(weights), np.uint16)
+        for first in range(0, len(weights), _NARROWED_AT_ONCE):
+            some = weights[first : first + _NARROWED_AT_ONCE]
+            narrow[first : first + len(some)] = self._by_top_bits[some.view(np.uint16)[1::2]] | some.view(np.uint8)[::4]
+        return narrow
 
 
 def pruned_parts(model: SavedModel, least: float) -> tuple[Iterator[Part], dict[str, Any]]:

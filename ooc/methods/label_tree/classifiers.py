@@ -20,10 +20,11 @@ from ooc.methods.dual_cd.solver import zero_weights
 from ooc.methods.label_tree.listing import Entries, Pruning, TooManyWeightsError, constant_weights
 from ooc.methods.label_tree.node_ascent import HeldAscent, NodeAscent, StreamedAscent
 from ooc.methods.label_tree.node_rows import NodeBlock, NodeRows, truth_bits
-from ooc.model.nodes import NodeBytes, encode_node
+from ooc.model.nodes import NodeBytes
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES
 from ooc_ingest.base import clock
+from ooc_ingest.base.system import release_freed_memory
 
 MANY_COLUMNS = 1 << 19  # A node with more has no room for momentum, and lists its weights on scratch.
 WEIGHTS, EARLY, DUALS = "weights", "early", "duals"  # what can be listed of a node
@@ -98,12 +99,14 @@ class NodeSolver:
         """Each group of children gets a sweep or two, even after the deadline."""
         groups, began = -(-self._children // LANES), clock.now()
         share = (deadline - began) / groups
+        self._make_room()
         schedules = [self._fit_group(group, seed, began + share * (group + 1), share) for group in range(groups)]
         for record in self._singletons.values():
             assert self._buffer is not None
             self._buffer.drop(record)
+        self._make_room()
         return FittedNode(
-            listed={kind: encode_node(entries.sorted()) for kind, entries in self._entries.items()},
+            listed={kind: entries.encoded() for kind, entries in self._entries.items()},
             biases=self._biases,
             objective=sum(float(schedule["objective"]) for schedule in schedules),
             gap=sum(max(float(schedule["objective"] - schedule["lower_bound"]), 0.0) for schedule in schedules),
@@ -111,6 +114,11 @@ class NodeSolver:
             converged=all(schedule["next"] != LIMITED for schedule in schedules),
             has_duals=self._has_duals,
         )
+
+    def _make_room(self) -> None:
+        """A wide node's arrays are too large to reuse the blocks that other nodes have freed."""
+        if self._rows.width > MANY_COLUMNS:
+            release_freed_memory()
 
     def _fit_group(self, group: int, seed: int, deadline: float, seconds: float) -> Any:
         """Returns the schedule, as it ended."""

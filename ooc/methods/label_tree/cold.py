@@ -42,6 +42,7 @@ from ooc.model.scaling import idf_parts
 from ooc.penalties.base import Penalty
 from ooc_ingest.base import clock
 from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.system import release_freed_memory
 
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for writing the model.
 _LOADING_SHARE = 0.2  # of the work, as progress shows it
@@ -91,6 +92,7 @@ class ColdSolve:
             for file in files:
                 file.delete()
             buffer.clear()
+        release_freed_memory()
         solution = self._solution(columns, kept)
         if settings.early_pruning is None:
             return solution

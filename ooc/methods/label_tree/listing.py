@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ from ooc import simd
 from ooc.data.sparse_rows import SparseRows, soft_threshold
 from ooc.data.spill import Record
 from ooc.methods.dual_cd.passes import BlockWeights
-from ooc.model.nodes import VALUE_BITS
+from ooc.model.nodes import VALUE_BITS, NodeBytes, encode_node, encode_runs
 from ooc.simd import LANES, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
@@ -19,10 +21,11 @@ from ooc_ingest.base.prefetch import prefetch
 _LANE_BITS = 2 ** np.arange(LANES, dtype=np.float32)
 _LEAST_DUAL = 0.2  # of the least weight. A smaller dual adds far less to any weight than pruning takes.
 _PIECE = 1 << 18  # entries that are listed at a time
+_SORTED_AT_ONCE, _SAMPLED_EVERY = 1 << 20, 64
 
 
 class TooManyWeightsError(Exception):
-    """A node has more weights than there is room to sort."""
+    """A node has more weights than there is room to encode."""
 
 
 class Pruning(NamedTuple):
@@ -40,10 +43,11 @@ class Entries:
     def __init__(self, room: float, folder: Path | None = None, held: int = 0) -> None:
         self._room, self._folder, self._held = room, folder, held
         self._pieces: list[Record] = []
+        self._count = 0
 
     def add(self, entries: np.ndarray) -> None:
-        self._room -= len(entries)
-        if self._room < 0:
+        self._count += len(entries)
+        if self._count > self._room:
             raise TooManyWeightsError
         self._held -= len(entries)
         self._pieces.append(Record([entries], self._folder if self._held < 0 else None))
@@ -73,13 +77,32 @@ class Entries:
 
     def sorted(self) -> np.ndarray:
         """All of them, which it then lets go."""
-        entries, filled = np.empty(sum(piece.size for piece in self._pieces) // 8, np.uint64), 0
+        entries, filled = np.empty(self._count, np.uint64), 0
         while self._pieces:
             (piece,) = self._pieces.pop().get()
             entries[filled : filled + len(piece)] = piece
             filled += len(piece)
         entries.sort()
         return entries
+
+    def encoded(self) -> NodeBytes:
+        """Likewise. Many entries are sorted a range of columns at a time, which takes half the memory."""
+        if self._count <= _SORTED_AT_ONCE:
+            return encode_node(self.sorted())
+        node = encode_runs(self._sorted_runs(), self._count)
+        self._pieces.clear()
+        return node
+
+    def _sorted_runs(self) -> Iterator[np.ndarray]:
+        sample = np.sort(np.concatenate([piece[::_SAMPLED_EVERY] >> np.uint64(32) for piece in self._arrays()]))
+        starts = np.unique(np.append(np.uint64(0), sample[:: _SORTED_AT_ONCE // _SAMPLED_EVERY])) << np.uint64(32)
+        for low, high in pairwise([*starts, np.iinfo(np.uint64).max]):
+            run = np.concatenate([piece[(piece >= low) & (piece < high)] for piece in self._arrays()])
+            run.sort()
+            yield run
+
+    def _arrays(self) -> Iterator[np.ndarray]:
+        return (piece.get()[0] for piece in self._pieces)
 
 
 def constant_weights(block: BlockWeights, children: int) -> np.ndarray:

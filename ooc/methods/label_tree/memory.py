@@ -21,7 +21,7 @@ _ROW = 200  # of a block: its offsets, its duals and their copies
 _ENTRY = 17  # of a block, packed and unpacked
 _LISTED = 32  # for each of a node's columns: a guess at the weights that are listed
 _DUALS = 72  # for a row: a guess at its duals that aren't 0, and at its singletons
-_SORTED = 20  # for a weight that is sorted and encoded, once the table has been freed
+_ENCODED = 10  # for a weight that is encoded, once the table has been freed
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,12 @@ class TreeMemory:
         if (shortfall := max(top - free, loading - free, Columns.bytes_for(store) - everything)) > 0:
             raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
         subtree = sizes.subtree_bytes(columns, 0, _one_block(whole))
-        most_duals = min(_DUALS * store.rows, free - top)
+        most_duals = min(_DUALS * store.rows, (free - top) // 2)  # They come and go, which leaves holes in the heap.
         tasks = min(max(top + most_duals, subtree, loading) * job.threads.count, free)
         return cls(
             tasks=tasks,
             buffer=(free - tasks) // 2,
-            most_weights=(top + (free - tasks) // 2 // job.threads.count) // _SORTED,
+            most_weights=(top + (free - tasks) // 2 // job.threads.count) // _ENCODED,
             most_duals=most_duals,
             loaders=max(min(tasks // loading, job.threads.count), 1),
             task_bytes=sizes.task_bytes,

@@ -221,5 +221,5 @@ CASES = {
     "tree-hierarchies": Case(hierarchies, 0.2, "debtags and eisen-go, with their hierarchies"),
     "tree-threads": Case(two_threads, 0.7, "a label tree on two threads against one", alone=True),
     "tree-warm-start": Case(warm_start, 0.4, "a label tree, warm against cold after 5% more rows"),
-    "wikilshtc": Case(wikilshtc, 35, "325,056 labels, generated, in 1GB, against Omikuji; that needs 10 GB"),
+    "wikilshtc": Case(wikilshtc, 35, "325,056 labels, generated, in 512MB, against Omikuji; that needs 10 GB"),
 }
