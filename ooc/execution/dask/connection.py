@@ -51,6 +51,8 @@ class Cluster:
         from distributed import Client
 
         self._stack.enter_context(_silenced("distributed", "distributed.client", "tornado", "asyncio"))
+        # A task's rows travel with it by design, and are within the budget.
+        self._stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         if self.scheduler is None:
             address, security = self._start_local_cluster()
         else:
