@@ -81,6 +81,7 @@ class ColdSolve:
         files: list[RowFile] = []
         try:
             files = self._shuffled_rows(columns, trained_rows, buffer)
+            release_freed_memory()
             late_counts = np.zeros(len(columns.keys) if job.options.late_fraction else 0, np.uint32)
             top = NodeColumns((file.read() for file in files), len(columns.keys), self._memory.folds, late_counts)
             late_ranks = np.flatnonzero(late_counts[columns.numbers]) if len(late_counts) else np.empty(0, np.int64)

@@ -63,7 +63,7 @@ class TreeMemory:
             buffer=(free - tasks) // 2,
             most_weights=(top + (free - tasks) // 2 // job.threads.count) // _ENCODED,
             most_duals=most_duals,
-            loaders=max(min(tasks // loading, job.threads.count), 1),
+            loaders=max(min(free // (2 * loading), job.threads.count), 1),  # Loaded rows also wait to be dealt.
             task_bytes=sizes.task_bytes,
             folds=folds,
         )
