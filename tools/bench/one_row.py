@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import pandas as pd
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
@@ -30,16 +31,18 @@ def main(model_path: str, train: str, test: str) -> None:
     model = ooc.load(model_path)
     pipeline = make_pipeline(TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True), LinearSVC())
     pipeline.fit(*labelled_texts(train))
-    sides: dict[str, Callable[[str], Any]] = {
-        "ooc": lambda text: model.predict([{"text": text}])[0],
-        "peer": lambda text: pipeline.predict([text])[0],
-    }
     rows = list(zip(*labelled_texts(test), strict=True))
     rows = rows[:: max(len(rows) // CALLS, 1)]
+    frames = {text: pd.DataFrame({"text": [text]}) for text, _ in rows}
+    sides: dict[str, Callable[[str], Any]] = {
+        "dict": lambda text: model.predict([{"text": text}])[0],
+        "frame": lambda text: model.predict(frames[text])[0],
+        "peer": lambda text: pipeline.predict([text])[0],
+    }
     calls: dict[str, list[tuple[float, bool]]] = {name: [] for name in sides}
     for first in range(0, len(rows), TURN):
         for name, predict in sides.items():
-            predict("the first call loads the kernels")
+            predict(rows[0][0])  # the first call loads the kernels
             for text, label in rows[first : first + TURN]:
                 start = time.process_time()
                 right = predict(text) == label

@@ -9,10 +9,14 @@ import numpy as np
 from tools.bench.cases.case import Case
 from tools.bench.cases.tables import click_log
 from tools.bench.classifiers import SETS, run_boosted_trees, run_peer
+from tools.bench.race import peer_command
 from tools.bench.session import Session
+from tools.bench.text import paragraphs
 from tools.bench.wording import seconds, size, times
 
 CLICKS = 2_000_000
+QUICK_SENTENCES = 200
+TAGGED = {"wnut17": "wnut17/{}.conll.gz", "conll": "conll2000/{}.txt.gz"}
 GROUPS = {
     "small": (("sst2", "thucnews", "trec50", "banking77", "iflytek"), 1),
     "flat": (("goemotions", "sections", "cooking"), 2.5),
@@ -84,6 +88,26 @@ def tables(session: Session) -> None:
     session.row("auto-tables", cells | ours.honesty)
 
 
+def _words_and_tags(session: Session, name: str) -> Path:
+    """A copy of a CoNLL file without the columns between."""
+    sentences = list(paragraphs(session.data / name))[: QUICK_SENTENCES if session.settings.quick else None]
+    copy = session.scratch / Path(name).stem
+    with copy.open("w", encoding="utf-8") as file:
+        for sentence in sentences:
+            file.writelines(f"{cells[0]} {cells[-1]}\n" for cells in map(str.split, sentence))
+            file.write("\n")
+    return copy
+
+
+def taggers(session: Session) -> None:
+    for name, pattern in TAGGED.items():
+        train, test = (_words_and_tags(session, pattern.format(part)) for part in ("train", "test"))
+        ours = _ours(session, train, test, [])
+        command = peer_command(session, "peers", "crfsuite_words")
+        peer = session.run(*command, train, test, session.scratch / "crfsuite").summary
+        session.row("auto-chains", {"Set": f"`{name}`"} | _beside(ours, ours.tested["chunk_f1"], peer))
+
+
 def limits(session: Session) -> None:
     labelled = SETS["sections"]
     for flags in ((), ("--max-size", "10MB"), ("--max-size", "1MB"), ("--max-time", "2")):
@@ -98,4 +122,5 @@ CASES = {
     for group, (names, minutes) in GROUPS.items()
 }
 CASES["auto-tables"] = Case(tables, 1, "with no flags on tables, against boosted trees")
+CASES["auto-chains"] = Case(taggers, 2, "with no template on words alone, against CRFsuite")
 CASES["auto-limits"] = Case(limits, 0.6, "sections under --max-size and --max-time")

@@ -1,14 +1,8 @@
-"""Chains in the dual: against CRFsuite, warm against cold, and with --auto."""
+"""Chains in the dual: against CRFsuite, and warm against cold."""
 
 import math
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ooc_ingest.base.ranges import offsets_of
-from ooc_ingest.store import open_store
 from tools.bench import tasks
 from tools.bench.cases.case import Case
 from tools.bench.cases.retraining import warm_against_cold
@@ -22,7 +16,6 @@ from tools.bench.wording import distance, seconds, size, speedup, time_to
 
 DUAL_L2 = replace(tasks.CONLL_L2, train="--solver dual")
 ELASTIC = replace(tasks.CONLL, train="--solver dual --l2 0.2", penalty=("l1", 0.1), optimum=6010.5)
-WNUT = replace(tasks.CONLL, name="wnut17", files=("wnut17/train.conll.gz",), ingest="", test="wnut17/test.conll.gz")
 
 
 def _solved(session: Session, task: Task, problem: Problem) -> Training:
@@ -53,60 +46,7 @@ def warm_start(session: Session) -> None:
         warm_against_cold(session, name, task)
 
 
-def _export_store(path: Path, known: np.ndarray | None = None) -> tuple[Path, np.ndarray, list[str]]:
-    """A store's rows for the peer, with its keys and labels. Features that `known` lacks get a number past its end."""
-    with open_store(path) as store:
-        batches, labels = [segment.to_batch() for segment in store.segments], store.labels
-    keys = np.concatenate([batch.keys[batch.columns] for batch in batches])
-    known = np.unique(keys) if known is None else known
-    arrays: dict[str, Any] = {
-        "columns": np.where(np.isin(keys, known), known.searchsorted(keys), len(known)),
-        "indptr": offsets_of(np.concatenate([np.diff(batch.indptr) for batch in batches])),
-        "starts": offsets_of(np.concatenate([np.diff(np.asarray(batch.sequence_indptr)) for batch in batches])),
-        "targets": np.concatenate([batch.labels for batch in batches]),
-    }
-    np.savez(path.with_suffix(".npz"), features=len(known), strength=0.0, **arrays)
-    return path.with_suffix(".npz"), known, labels
-
-
-def _chunks(tags: list[str], starts: set[int]) -> set[tuple[int, int, str]]:
-    """As conlleval finds them in IOB tags."""
-    found: list[tuple[int, int, str]] = []
-    for at, tag in enumerate(tags):
-        if tag.startswith("I-") and at not in starts and found and found[-1][1:] == (at, tag[2:]):
-            found[-1] = found[-1][0], at + 1, tag[2:]
-        elif tag != "O":
-            found.append((at, at + 1, tag[2:]))
-    return set(found)
-
-
-def _crfsuite_f1(session: Session, task: Task, store: Path, test: Path) -> float:
-    """On the very features that ooc has."""
-    rows, keys, labels = _export_store(store)
-    test_rows, _, test_labels = _export_store(session.ingest(task, test, name="test-store")[0], keys)
-    session.run(*peer_command(session, "peers", "crfsuite_usual"), rows, test_rows, session.scratch / "tags.npy")
-    with np.load(test_rows) as arrays:
-        starts = set(arrays["starts"].tolist())
-        truth = _chunks([test_labels[label] for label in arrays["targets"]], starts)
-    given = _chunks([labels[label] for label in np.load(session.scratch / "tags.npy")], starts)
-    return 2 * len(truth & given) / (len(truth) + len(given))
-
-
-def auto(session: Session) -> None:
-    """--auto sees only the training file."""
-    for task in (WNUT, tasks.CONLL):
-        store, _ = session.ingest(task, *([session.sample(task)] if session.settings.quick else []))
-        ours, test = session.train(store, "--auto"), session.data / str(task.test)
-        cells = {"Task": f"`{task.name}`", "`--auto` chose": f"`{' '.join(ours.summary['chosen'])}`"}
-        cells |= {"Whole command": seconds(ours.run.seconds)}
-        cells |= {"`chunk_f1`": f"{session.ooc('eval', ours.model, test).summary['chunk_f1']:.4f}"}
-        if task is WNUT:
-            cells["CRFsuite, c1 = c2 = 0.1"] = f"{_crfsuite_f1(session, task, store, test):.4f}"
-        session.row("auto-chains", cells)
-
-
 CASES = {
     "dual-conll-crfsuite": Case(against_crfsuite, 2, "c1 = c2 = 0.1: to CRFsuite's objective after 100 iterations"),
     "dual-chain-warm": Case(warm_start, 1, "a chain in the dual, warm against cold after 5% more rows"),
-    "auto-chains": Case(auto, 2, "--auto on wnut17, against CRFsuite on the same features, and on conll"),
 }

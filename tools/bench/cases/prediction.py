@@ -4,7 +4,12 @@ import sys
 
 from tools.bench.cases.case import Case
 from tools.bench.session import Session
-from tools.bench.wording import times
+
+SIDES = {
+    "dict": "`Model.predict`, in a dict",
+    "frame": "`Model.predict`, in a pandas frame",
+    "peer": "`TfidfVectorizer` and `LinearSVC`",
+}
 
 
 def one_row(session: Session) -> None:
@@ -14,11 +19,9 @@ def one_row(session: Session) -> None:
     session.ooc("ingest", train, "-o", store, "--overwrite", "--label", "label", "--text", "text", "--ngrams", 2)
     session.ooc("train", store, "-o", model, "--model", "ovr-hinge", "--l2", 1, "--scale", "tfidf", "--bias")
     timed = session.run(sys.executable, "-m", "tools.bench.one_row", model, train, test).summary
-    cells = {"Job": "One `banking77` text through `Model.predict`, median CPU time"}
-    cells["Against"] = "`TfidfVectorizer` and `LinearSVC`"
-    for head, side in (("Theirs", timed["peer"]), ("ooc", timed["ooc"])):
-        cells[head] = f"{1e6 * side['seconds']:,.0f} µs, accuracy {side['accuracy']:.3f}"
-    session.row("prediction", cells | {"Ratio": times(timed["peer"]["seconds"] / timed["ooc"]["seconds"])})
+    for side, name in SIDES.items():
+        cells = {"One text through": name, "Median time": f"{1e6 * timed[side]['seconds']:,.0f} µs"}
+        session.row("prediction", cells | {"Accuracy": f"{timed[side]['accuracy']:.3f}"})
 
 
 CASES = {

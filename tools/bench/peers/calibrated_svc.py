@@ -1,6 +1,6 @@
 """scikit-learn's CalibratedClassifierCV on LinearSVC, over tf-idf of words and pairs, or of characters.
 
-Usage: python -m tools.bench.peers.calibrated_svc TRAIN.tsv TEST.tsv BY_CHARACTER
+Usage: python -m tools.bench.peers.calibrated_svc TRAIN.tsv TEST.tsv word|char LEAST_ROWS FOLDS
 """
 
 import json
@@ -18,11 +18,9 @@ from tools.bench.one_row import labelled_texts
 BINS = 15
 
 
-def main(train: str, test: str, by_character: str) -> None:
-    words = TfidfVectorizer(
-        analyzer="char" if by_character == "True" else "word", ngram_range=(1, 2), sublinear_tf=True
-    )
-    folds = KFold(5, shuffle=True, random_state=0)  # a label may have fewer rows than there are folds
+def main(train: str, test: str, analyzer: str, least_rows: str, fold_count: str) -> None:
+    words = TfidfVectorizer(analyzer=analyzer, ngram_range=(1, 2), sublinear_tf=True, min_df=int(least_rows))
+    folds = KFold(int(fold_count), shuffle=True, random_state=0)  # a label may have fewer rows than there are folds
     pipeline = make_pipeline(words, CalibratedClassifierCV(LinearSVC(), cv=folds)).fit(*labelled_texts(train))
     texts, labels = labelled_texts(test)
     shares, truth = pipeline.predict_proba(texts), np.array(labels)[:, None] == pipeline.classes_
