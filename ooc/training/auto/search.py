@@ -39,6 +39,7 @@ _LEAST_RATE = 10_000_000  # of work a second, on a slow machine
 _SCORING_WORK = 12  # for a held-out non-zero
 _MOST_STEPS = 6  # in one direction
 _NEGLIGIBLE = 0.001  # a loss of merit that a much smaller model or a much quicker fit is worth
+_LEAD_OF_ANOTHER_TREE = 0.02  # on a sample, whose clusters of labels are not those that the whole store would give
 _SMALL_MODEL = 5_000_000  # weights, which are not worth pruning further
 _MOST_OF_ALL_CROSSES = 45
 
@@ -77,7 +78,8 @@ class Search:
             self.scorer = self._run.scorer(self._held_out)
             self.best = self._first_trial(candidates[0])
             for options in candidates[1:]:
-                self._try(options)
+                reshapes_tree = self.is_on_sample and options.tree_from != self.best.options.tree_from
+                self._try(options, least_lead=_LEAD_OF_ANOTHER_TREE if reshapes_tree else None)
             self._try_concentration()
             self._least_trials = len(self.trials) + 2  # the penalty matters most, so it is tuned at any cost
             self._tune_penalty()
@@ -165,7 +167,7 @@ class Search:
             return
         columns = [name for name in text_columns(store) if "=" not in name and name not in kinds]
         if "chars" in kinds and self.is_on_sample:  # most of the work, so they must earn their place
-            self._try(_weighted(self.best.options, "chars", 0.0), allowed_loss=2 * _NEGLIGIBLE)
+            self._try(_weighted(self.best.options, "chars", 0.0), least_lead=-2 * _NEGLIGIBLE)
         names = [kind for kind in ("categories", "bins") if kind in kinds] + columns[1:]
         for name in names + [kind for kind in ("chars", "positions", "pairs") if kind in kinds]:
             # The best of so many would lead by luck, so a change must be clearer here.
@@ -204,13 +206,13 @@ class Search:
             latest = self.trials[-1]
         return latest is not start
 
-    def _try(self, options: TrainOptions, errors: float = 1.0, allowed_loss: float | None = None) -> bool:
-        """Whether the setting is the new best: by a lead of `errors` standard errors, or within `allowed_loss`."""
+    def _try(self, options: TrainOptions, errors: float = 1.0, least_lead: float | None = None) -> bool:
+        """Whether the setting is the new best: by a lead of `errors` standard errors, or else of `least_lead`."""
         if (trial := self._trial_if_affordable(options)) is None:
             return False
         lead, error = trial.merit.lead_over(self.best.merit)
         needed = errors * error if errors <= 0 else max(errors * error, self._least_lead)
-        if lead > (needed if allowed_loss is None else -allowed_loss):
+        if lead > (needed if least_lead is None else least_lead):
             self.best = trial
         return self.best is trial
 
