@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from tools.environment import ROOT
 NEWEST_PYTHON = "3.15"  # that numba supports
 _HUNG_SECONDS = 1200  # for one test
 _MANYLINUX = ("manylinux2014", *(f"manylinux_2_{glibc}" for glibc in range(17, 29)))
+_HOST_SETTINGS = ("PYTHON", "NUMBA", "OPENBLAS")  # variables that may name this Python or this processor
 _PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 _REQUIREMENTS = [
     *_PROJECT["dependencies"],
@@ -40,7 +42,7 @@ class Machine:
         self.folder, self.prefix, self.source = folder, folder / "python", folder / "source"
         self.packages = self.prefix / "lib" / f"python{self.version}" / "site-packages"
         self.python = [str(self.prefix / "bin" / "python")]
-        self.variables = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "NUMBA"))}
+        self.variables = {name: value for name, value in os.environ.items() if not name.startswith(_HOST_SETTINGS)}
         self.variables |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
     def prepare(self) -> None:
@@ -68,7 +70,18 @@ class Machine:
             pip += ["--only-binary", ":all:", "--python-version", self.version]
             pip += [f"--platform={tag}" for tag in self.wheel_tags]
         flags = ["--quiet", "--no-compile", "--no-warn-conflicts", "--no-warn-script-location"]
-        subprocess.run([*pip, *flags, *_REQUIREMENTS, *self.requirements], env=self.variables, check=True)
+        subprocess.run([*pip, *flags, *self._packages()], env=self.variables, check=True)
+
+    def _packages(self) -> list[str]:
+        """pip would judge a marker by the Python that runs it, and not by the one that it installs for."""
+        chosen = []
+        for requirement in _REQUIREMENTS:
+            before = re.fullmatch(r"(.*); python_version < '(.*)'", requirement)
+            if before is None:
+                chosen.append(requirement)
+            elif self.version < before[2]:
+                chosen.append(before[1])
+        return [*chosen, *self.requirements]
 
     def _copy_checkout(self) -> None:
         """Compiled kernels stay in the copy's __pycache__ folders, for as long as their source is the same."""
@@ -107,7 +120,8 @@ class Windows(Machine):
     # Before Python 3.13 dask waits for the coarse ticks of Windows' clock, and wine's clock has none.
     version, conda_platform = "3.13", "win-64"
     wheel_tags = ("win_amd64",)
-    requirements = ("colorama", "tzdata")
+    # Later releases of cryptography need bcryptprimitives.dll, which wine 8 lacks.
+    requirements = ("colorama", "tzdata", "cryptography==42.0.5")
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)

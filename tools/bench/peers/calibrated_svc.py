@@ -20,8 +20,10 @@ BINS = 15
 
 def main(train: str, test: str, analyzer: str, least_rows: str, fold_count: str) -> None:
     words = TfidfVectorizer(analyzer=analyzer, ngram_range=(1, 2), sublinear_tf=True, min_df=int(least_rows))
-    folds = KFold(int(fold_count), shuffle=True, random_state=0)  # a label may have fewer rows than there are folds
-    pipeline = make_pipeline(words, CalibratedClassifierCV(LinearSVC(), cv=folds)).fit(*labelled_texts(train))
+    texts, labels = labelled_texts(train)
+    # Listed, since scikit-learn refuses to make more folds than a label has rows.
+    folds = list(KFold(int(fold_count), shuffle=True, random_state=0).split(texts))
+    pipeline = make_pipeline(words, CalibratedClassifierCV(LinearSVC(), cv=folds)).fit(texts, labels)
     texts, labels = labelled_texts(test)
     shares, truth = pipeline.predict_proba(texts), np.array(labels)[:, None] == pipeline.classes_
     best, right = shares.max(axis=1), truth[np.arange(len(truth)), shares.argmax(axis=1)]
