@@ -35,7 +35,7 @@ READERS = {
     "vw": Format("lines.vw", ("sequences", "id")),
     "fasttext": Format("lines.fasttext", _TEXT, line=r'(?:^"?|[ \t])__label__'),
     "csv": Format("tables.csv", _TABLE),
-    "jsonl": Format("tables.jsonl", _TABLE),
+    "jsonl": Format("tables.json", _TABLE),
     "json": Format("tables.json", _TABLE, splits=False),
     "parquet": Format("tables.parquet", _TABLE, splits=False),
     "xlsx": Format("tables.xlsx", _TABLE, splits=False),

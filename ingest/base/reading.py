@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +21,17 @@ class ByteRange(NamedTuple):
     first_line: int
 
 
+class Job(NamedTuple):
+    """What is left of making a batch, which any thread may do."""
+
+    call: Callable[[], Any]
+    size: float  # about 1 for a batch of the usual size
+
+
+def _in_turn(jobs: Iterable[Job]) -> Iterator[Any]:
+    return (job.call() for job in jobs)
+
+
 @dataclass
 class Reading:
     names: bool = True  # False: batches may come without names
@@ -31,6 +42,7 @@ class Reading:
     carried: tuple[str, ...] = ()  # the columns to carry as `Batch.cells`
     # Given rows' `cell_hashes` and `cells`, which of them to make features for. A reader may leave out the others.
     wanted: Callable[[Any, dict[str, Any]], Any] | None = None
+    run_jobs: Callable[[Iterable[Job]], Iterator[Any]] = _in_turn  # yields their results in order
     live: bool = False  # a pipe whose writer may wait for answers: yield each row as soon as it is complete
     skip_bad: int = 0
     batch_nonzeros: int = 1 << 19

@@ -13,13 +13,13 @@ import unicodedata
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import islice
-from typing import IO, NamedTuple
+from itertools import chain, islice
+from typing import NamedTuple
 
 from ooc_ingest.base.encodings import marked_encoding
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.escaping import quoted
-from ooc_ingest.base.limits import MAX_LINE_BYTES, RowLimits
+from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import codec_name
 from ooc_ingest.features.text.mapping import mapped
@@ -28,22 +28,47 @@ from ooc_ingest.formats.source import Source, file_source
 
 SAMPLE_BYTES = 1 << 16  # the start of a file, which shows how its lines end
 _MOST_BLANK_PIECES = 64
+_PIECES_A_BLOCK = 8  # a piece stays in the processor's cache while it is decoded and checked
 _LONG_BYTES = 3 << 20
 _ASCII = bytes(range(128))
 _RETURNS_AT_LINE_ENDS = re.compile(rb"(?<!\r)\r++\n")
 _MARKS_AT_LINE_STARTS = re.compile(rb"^(?:\xef\xbb\xbf)+", re.MULTILINE)
-_LAST_EMPTY_LINE = re.compile(rb".*\n[ \t]*\r?\n", re.DOTALL)
+_LAST_EMPTY_LINE = re.compile(rb".*^[ \t]*\n", re.DOTALL | re.MULTILINE)
 
 
 class Block(NamedTuple):
-    """Whole lines. `data` ends with a newline."""
+    """Some text in UTF-8, and the line on which it starts."""
 
     data: bytes
     first_line: int
 
 
-class _Unreadable(Exception):
-    """A fault in the line that follows all the text given out so far."""
+def text_pieces(
+    source: Source, encoding: str | None, reading: Reading | None = None, size: int = 1 << 20, peek: bool = False
+) -> Generator[Block, None, None]:
+    """The source, decoded `size` bytes at a time. A piece may end between any two characters."""
+    line = reading.byte_range.first_line if reading and reading.byte_range else 1
+    with source.open(reading, peek) as stream:
+        head = stream.read(max(size, SAMPLE_BYTES))
+        if what := binary_kind(head[:HEAD_BYTES])[1]:
+            raise DataError(f"{source.name} is {what}.")
+        codec = codec_of(head, encoding)
+        line_end = line_end_of(head, codec)
+        first_reads = (head[start : start + size] for start in range(0, len(head), size))
+        try:
+            for text in codecs.iterdecode(chain(first_reads, iter(partial(stream.read, size), b"")), codec):
+                piece = Block(text.replace(line_end, "\n").encode(), line)
+                line += count_lines(piece.data)
+                yield piece
+        except UnicodeError as error:
+            found = "this"
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].decode(codec, "replace").count(line_end)
+                found = f"0x{error.object[error.start]:02X}"
+            raise DataError(
+                f"{source.name}, line {line}: {found} is not valid {codec.upper()}. Name the file's encoding with "
+                "--encoding (cp1252 for Western European Windows, utf-8, utf-16-le, euc-jp, shift-jis, gbk, ...)."
+            ) from None
 
 
 def text_blocks(
@@ -55,48 +80,21 @@ def text_blocks(
     peek: bool = False,
     compose: bool = True,
 ) -> Generator[Block, None, None]:
-    """The source in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
-    line = reading.byte_range.first_line if reading and reading.byte_range else 1
-    held, held_line, limits = bytearray(), line, source.limits
-    with source.open(reading, peek) as stream:
-        try:
-            for data in _whole_lines(_utf8_pieces(source, stream, encoding, max(size, 1)), limits, compose):
-                if not sequences:
-                    yield Block(data, line)
-                elif (cut := sequence_end(data)) or not data[: data.index(b"\n")].strip(b" \t"):
-                    cut = cut or data.index(b"\n") + 1
-                    block = Block(b"".join((held, memoryview(data)[:cut])), held_line)
-                    held = bytearray(data[cut:])
-                    yield block
-                    held_line += count_lines(block.data)
-                else:
-                    held += data
-                line += count_lines(data)
-                if len(held) > limits.sequence_bytes or (held and line - held_line > limits.items):
-                    raise DataError(
-                        f"{source.name}, line {held_line}: the sequence that starts here is longer than the limit of "
-                        f"{limits.items:,} items or {limits.sequence_bytes >> 20} MB. Put an empty line after each."
-                        + limits.remedy
-                    )
-        except _Unreadable as fault:
-            raise DataError(f"{source.name}, line {line}: {fault}") from None
+    """Whole lines, in blocks of about `size` bytes. With `sequences`, each but the last ends with an empty line."""
+    piece_bytes = max(size if source.live else size // _PIECES_A_BLOCK, 1)
+    runs = _whole_lines(source, text_pieces(source, encoding, reading, piece_bytes, peek), compose)
+    held: list[bytes] = []
+    held_bytes = first_line = 0
+    for data, line in _whole_sequences(source, runs) if sequences else runs:
+        first_line = first_line or line
+        held.append(data)
+        held_bytes += len(data)
+        if held_bytes + piece_bytes > size or source.live:
+            block = Block(b"".join(held), first_line)
+            held, held_bytes, first_line = [], 0, 0
+            yield block
     if held:
-        block, held = Block(bytes(held), held_line), bytearray()
-        yield block
-
-
-def text_pieces(
-    source: Source, encoding: str | None, reading: Reading | None = None, size: int = 1 << 20, peek: bool = False
-) -> Generator[bytes, None, None]:
-    """The source as UTF-8, cut between any two characters, for text that has no lines."""
-    line = 1
-    with source.open(reading, peek) as stream:
-        try:
-            for piece in _utf8_pieces(source, stream, encoding, max(size, 1)):
-                yield piece
-                line += count_lines(piece)
-        except _Unreadable as fault:
-            raise DataError(f"{source.name}, line {line}: {fault}") from None
+        yield Block(b"".join(held), first_line)
 
 
 def head_text(source: Source, encoding: str | None, size: int = 1 << 16, sequences: bool = False) -> str:
@@ -120,7 +118,7 @@ def first_characters(source: Source, encoding: str | None, size: int = 1 << 16, 
     """
     most = _MOST_BLANK_PIECES if wait or not source.live else 1
     with closing(text_pieces(source, encoding, size=size, peek=True)) as pieces:
-        texts = (piece.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, most))
+        texts = (piece.data.decode().lstrip("\ufeff \t\r\n") for piece in islice(pieces, most))
         return next(filter(None, texts), "").replace("\r", "")
 
 
@@ -134,14 +132,8 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     return text.decode()
 
 
-def sequence_end(data: bytes) -> int:
-    """The position after the last empty line that follows a newline, or 0."""
-    match = _LAST_EMPTY_LINE.match(data)
-    return match.end() if match else 0
-
-
 def count_lines(data: bytes) -> int:
-    if len(data) < 1 << 16:
+    if len(data) < 1 << 14:
         return data.count(b"\n")
     import numpy as np  # several times as fast; config files are read before numpy is wanted
 
@@ -152,90 +144,55 @@ def codec_of(head: bytes, encoding: str | None) -> str:
     return marked_encoding(head) or codec_name(encoding or "utf-8")
 
 
-def returns_end_lines(text: str) -> bool:
-    """Whether a file that starts so ends its lines with CR alone. Where there is an LF, a lone CR is a space."""
-    return "\n" not in text and "\r" in text[:-1]
+def line_end_of(head: bytes, codec: str) -> str:
+    """CR ends the lines only of a file that starts without any LF. Elsewhere a lone CR is a space."""
+    text = head[:SAMPLE_BYTES].decode(codec, "replace")
+    return "\r" if "\n" not in text and "\r" in text[:-1] else "\n"
 
 
-def _utf8_pieces(source: Source, stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
-    """Yield valid UTF-8, cut between any two characters."""
-    data = stream.read(max(size, SAMPLE_BYTES))
-    if what := binary_kind(data[:HEAD_BYTES])[1]:
-        raise DataError(f"{source.name} is {what}.")
-    codec = codec_of(data, encoding)
-    decoder = codecs.getincrementaldecoder(codec)()
-    line_end = b"\r" if returns_end_lines(data[:SAMPLE_BYTES].decode(codec, "replace")) else b"\n"
-    is_checked = codec.startswith("utf")
-    while True:
-        if not is_checked and not data.isascii():
-            _refuse_utf8(data, source, codec)
-            is_checked = True
-        for start in range(0, max(len(data), 1), size):
-            for piece in filter(None, _decoded(data[start : start + size], decoder, codec)):
-                yield piece if line_end == b"\n" else piece.replace(line_end, b"\n")
-        if not data:
-            return
-        data = stream.read(size)
-
-
-def _decoded(data: bytes, decoder: codecs.IncrementalDecoder, codec: str) -> Iterator[bytes]:
-    pending, flags = decoder.getstate()
-    try:
-        if codec != "utf-8":
-            yield decoder.decode(data, final=not data).encode()
-        elif pending or not data.isascii():
-            decoder.decode(data, final=not data)  # only to check it
-            yield (pending + data)[: -len(decoder.getstate()[0]) or None]
-        else:
-            yield data
-    except UnicodeDecodeError as error:
-        decoder.setstate((b"", flags))
-        yield decoder.decode(error.object[: error.start]).encode()  # so that the lines are counted
-        found = " ".join(f"0x{byte:02X}" for byte in error.object[error.start : error.end])
-        raise _Unreadable(
-            f"{found} is not valid {codec.upper()}. Name the file's encoding with --encoding (cp1252 for Western "
-            "European Windows, utf-8, utf-16-le, euc-jp, shift-jis, gbk, ...)."
-        ) from None
-    except UnicodeError as error:
-        raise _Unreadable(f"this is not {codec.upper()} ({error}). Give --encoding utf-16-le, or the like.") from None
-
-
-def _refuse_utf8(data: bytes, source: Source, codec: str) -> None:
-    """A code page takes any bytes, so a model that was trained on one would misread UTF-8 without an error."""
-    try:
-        text = codecs.getincrementaldecoder("utf-8")().decode(data)
-    except UnicodeDecodeError:
-        return
-    # A few characters of a two-byte encoding can be valid UTF-8 by chance.
-    if not text.isascii() and (len(data) - len(text) >= 8 or len(data.decode(codec, "replace")) == len(data)):
-        raise DataError(
-            f"{source.name} is UTF-8, but the encoding in use is {codec}. Give --encoding utf-8. To read it beside "
-            f"files in {codec}, save it with a byte-order mark."
-        )
-
-
-def _whole_lines(pieces: Iterator[bytes], limits: RowLimits, compose: bool) -> Iterator[bytes]:
-    held = bytearray()
-    for piece in pieces:
-        nul = piece.find(b"\0")
-        cut = piece.rfind(b"\n", 0, None if nul < 0 else nul) + 1
+def _whole_lines(source: Source, pieces: Iterator[Block], compose: bool) -> Iterator[Block]:
+    held, limits = bytearray(), source.limits
+    for piece, line in pieces:
+        if (nul := piece.find(b"\0")) >= 0:
+            raise DataError(
+                f"{source.name}, line {line + count_lines(piece[:nul])}: there is a NUL byte, so this is damaged or "
+                "not text. If it is UTF-16 or UTF-32 without a byte-order mark, say so with --encoding (utf-16-le, "
+                "utf-16-be, ...)."
+            )
+        cut = piece.rfind(b"\n") + 1
         if len(held) + (piece.index(b"\n") if cut else len(piece)) > limits.line_bytes:
-            raise _Unreadable(
-                f"the line, which starts {quoted(bytes(held[:300]) or piece)}, is longer than the limit of "
-                f"{limits.line_bytes >> 20} MB. Put each row on a line of its own.{limits.remedy}"
+            raise DataError(
+                f"{source.name}, line {line}: the line, which starts {quoted(bytes(held[:300]) or piece)}, is longer "
+                f"than the limit of {limits.line_bytes >> 20} MB. Put each row on a line of its own.{limits.remedy}"
             )
         if cut:
             lines, held = b"".join((held, memoryview(piece)[:cut])), bytearray()
-            yield _tidied(lines, compose)
+            yield Block(_tidied(lines, compose), line)
         held += memoryview(piece)[cut:]
-        if nul >= 0:
-            raise _Unreadable(
-                "there is a NUL byte, so this is damaged or not text. If it is UTF-16 or UTF-32 without a byte-order "
-                "mark, say so with --encoding (utf-16-le, utf-16-be, ...)."
-            )
     last = _tidied(bytes(held).removesuffix(b"\x1a") + b"\n", compose)  # DOS ends a file with Ctrl-Z
     if last != b"\n":
-        yield last
+        yield Block(last, line + count_lines(piece))
+
+
+def _whole_sequences(source: Source, runs: Iterator[Block]) -> Iterator[Block]:
+    held, first_line, limits = bytearray(), 0, source.limits
+    for data, line in runs:
+        first_line = first_line or line
+        cut = match.end() if (match := _LAST_EMPTY_LINE.match(data)) else 0
+        if cut:
+            sequences, held = Block(b"".join((held, data[:cut])), first_line), bytearray()
+            first_line = line + count_lines(data[:cut])
+            yield sequences
+        held += data[cut:]
+        if len(held) > limits.sequence_bytes or line + count_lines(data) - first_line > limits.items:
+            raise DataError(
+                f"{source.name}, line {first_line}: the sequence that starts here is longer than the limit of "
+                f"{limits.items:,} items or {limits.sequence_bytes >> 20} MB. Put an empty line after each."
+                + limits.remedy
+            )
+    if held:
+        sequences, held = Block(bytes(held), first_line), bytearray()
+        yield sequences
 
 
 def _tidied(lines: bytes, compose: bool) -> bytes:

@@ -13,7 +13,7 @@ from ooc_ingest.base.errors import DataError, OocError, UsageError
 from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.recipe import Recipe, codec_name
 from ooc_ingest.formats.decoding import text_pieces
 from ooc_ingest.formats.detect import detect_format, format_of
 from ooc_ingest.formats.documents import Documents
@@ -71,6 +71,8 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
         _check_id(reading.id, name)
         if source.warning:
             reading.warn(source.warning)
+        if recipe.encoding and not codec_name(recipe.encoding).startswith("utf"):  # which takes nearly any bytes
+            reading.remarks[f"Text was read as {recipe.encoding}. For files in UTF-8, give --encoding utf-8."] = None
         if source.note:
             reading.remarks[source.note] = None
         batches = _reader(name).read(source, recipe, reading)
@@ -135,7 +137,7 @@ def _is_empty(source: Source, encoding: str | None) -> bool:
     if _in_memory(source) or isinstance(source, Documents) or source.kind in TABLES:
         return False
     with closing(text_pieces(source, encoding, size=1 << 12, peek=True)) as pieces:
-        blank = (not piece.replace("\ufeff".encode(), b"").strip(b" \t\r\n\v\f\x1a") for piece in pieces)
+        blank = (not piece.data.replace("\ufeff".encode(), b"").strip(b" \t\r\n\v\f\x1a") for piece in pieces)
         # What is peeked from a pipe is kept, so an endless run of blanks is left to the reader.
         return all(islice(blank, 1024)) and next(pieces, None) is None
 

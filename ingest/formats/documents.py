@@ -128,7 +128,7 @@ def document_text(file: Source, data: bytes, encoding: str | None) -> bytes:
         return data
     text = bytearray()
     for piece in text_pieces(_Loaded(file, data), encoding):
-        text += piece
+        text += piece.data
         if len(text) > file.limits.line_bytes:
             break
     if b"\0" in text:

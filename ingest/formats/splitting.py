@@ -7,7 +7,7 @@ import re
 from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.reading import ByteRange
 from ooc_ingest.features.recipe import Recipe
-from ooc_ingest.formats.decoding import SAMPLE_BYTES, codec_of, count_lines, returns_end_lines
+from ooc_ingest.formats.decoding import SAMPLE_BYTES, codec_of, count_lines, line_end_of
 from ooc_ingest.formats.detect import format_of
 from ooc_ingest.formats.source import Source
 
@@ -56,4 +56,4 @@ def _is_plain(source: Source, recipe: Recipe) -> bool:
     """Whether the file is UTF-8 with an LF at the end of each line."""
     with source.open_stored() as stream:
         head = stream.read(SAMPLE_BYTES)
-    return codec_of(head, recipe.encoding) == "utf-8" and not returns_end_lines(head.decode(errors="replace"))
+    return codec_of(head, recipe.encoding) == "utf-8" and line_end_of(head, "utf-8") == "\n"

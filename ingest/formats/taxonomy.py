@@ -30,7 +30,7 @@ from ooc_ingest.formats.taxonomy_layouts import (
     table_layouts,
 )
 
-_COMMENT = re.compile(r"\s*#(\s|$)")
+_COMMENT = re.compile(r"\s*(?:#(?:\s|$)|```)")  # or Markdown's fence
 _STRUCTURED = re.compile(r"""\s*(?:\{\s*["']|\[\s*[{\["']|format-version:|\[Term\]|@prefix\s|digraph\b[^\n]*\{)""")
 _HEAD_LINES, _HEAD_BYTES = 20_000, 1 << 20
 

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from itertools import count
 
 import numpy as np
 
-from ooc_ingest.base.batch import Strings
+from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.features.names import copy_bytes
 from ooc_ingest.features.template.syntax import Macro, Template
 from ooc_ingest.features.template.views import apply_view
+from ooc_ingest.features.text.characters import pack
 from ooc_ingest.features.vocabulary import EDGE, FULL, NAMED, Vocabulary, contents, intern, new_vocabulary
 
 # A part of a line is a row of five numbers. Text: (_TEXT, start, stop). A macro: (kind, row, column, view, outside),
@@ -20,18 +21,12 @@ _TEXT, _RELATIVE, _FROM_START, _FROM_END = range(4)
 _MEMO, _SCATTER = 1 << 14, 0x9E3779B97F4A7
 
 
-class Expansion(NamedTuple):
-    indptr: np.ndarray
-    columns: np.ndarray
-    keys: np.ndarray
-    names: Strings
-
-
 class Expander:
     def __init__(self, template: Template, limits: RowLimits | None = None) -> None:
         self._limits = limits or RowLimits()
         self.columns = template.columns
         self.features_per_item = template.features_per_item
+        self.most_items = min(self._limits.items, self._limits.nonzeros // max(self.features_per_item, 1))
         self._views = list(dict.fromkeys(macro.view for _, macro in template.macros()))
         reach = 1 + max((abs(macro.row) for _, macro in template.macros()), default=0)
         rows = range(-reach, reach + 1)
@@ -57,8 +52,15 @@ class Expander:
         self._lines = np.array(sorted(lines, key=lambda line: line[2]), np.int64).reshape(-1, 3)
         self._most_parts = max((len(line.parts) for line in template.lines), default=0)
 
-    def expand(self, tokens: Strings, items: np.ndarray, sequence_indptr: np.ndarray) -> Expansion | None:
-        """`items[i, c]` indexes the distinct `tokens`, for each of `self.columns`. None past a limit."""
+    def expand_strings(self, tokens: list[str], sequence_indptr: np.ndarray) -> Batch | None:
+        """`tokens` has those of each of `self.columns` in turn. An empty one is `_`, as in CoNLL."""
+        numbers = dict(zip(dict.fromkeys(tokens), count(), strict=False))
+        items = np.fromiter(map(numbers.__getitem__, tokens), np.int32, len(tokens))
+        items = np.ascontiguousarray(items.reshape(len(self.columns), sequence_indptr[-1]).T)
+        return self.expand(pack([token or "_" for token in numbers]), items, sequence_indptr)
+
+    def expand(self, tokens: Strings, items: np.ndarray, sequence_indptr: np.ndarray) -> Batch | None:
+        """Rows without labels, or None past a limit. `items[i, c]` indexes the distinct `tokens`, for each column."""
         if (len(tokens.data) + 8 * len(tokens)) * len(self._views) > self._limits.name_bytes:
             return None
         tokens = Strings(
@@ -74,16 +76,19 @@ class Expander:
         if longest > self._limits.name_bytes:
             return None
         sizes = np.full(len(items), self.features_per_item)
-        sizes[sequence_indptr[:-1]] -= self._lines[:, 2].sum()
+        bounds = np.unique(sequence_indptr)  # a sequence may be empty
+        sizes[bounds[:-1]] -= self._lines[:, 2].sum()
         indptr = np.concatenate(([0], np.cumsum(sizes)))
         total = int(indptr[-1])
         vocabulary = new_vocabulary(min(total, self._limits.features), min(total * longest, self._limits.name_bytes))
         columns = np.empty(total, np.uint32)
         views = np.concatenate(pool), offsets, len(tokens) - len(self._outside)
         scratch = np.empty(longest, np.uint8), np.empty(self._most_parts, np.int64), np.full((_MEMO, 2), -1)
-        if not _expand(self._lines, self._parts, *views, items, sequence_indptr, *scratch, vocabulary, indptr, columns):
+        if not _expand(self._lines, self._parts, *views, items, bounds, *scratch, vocabulary, indptr, columns):
             return None
-        return Expansion(indptr, columns, *contents(vocabulary))
+        keys, names = contents(vocabulary)
+        label_indptr, labels = np.zeros_like(indptr), np.empty(0, np.int32)
+        return Batch(indptr, columns, None, keys, names, label_indptr, labels, [], sequence_indptr=sequence_indptr)
 
 
 @lean_kernel

@@ -65,7 +65,6 @@ class _Reader:
             )
         self.token_columns = np.array(wanted, np.int64)
         self.label_columns = np.array([label] if self.width == full else [], np.int64)
-        self.most_items = min(self.limits.items, self.limits.nonzeros // max(self.expander.features_per_item, 1))
 
     def batches(self, block: Block) -> Iterator[Batch]:
         data = np.frombuffer(bytearray(block.data), np.uint8)
@@ -95,8 +94,8 @@ class _Reader:
 
     def _too_long(self) -> str:
         return (
-            f"the sequence is longer than the limit of {self.most_items:,} tokens for this template. Put an empty "
-            f"line after each sentence.{self.limits.remedy}"
+            f"the sequence is longer than the limit of {self.expander.most_items:,} tokens for this template. Put "
+            f"an empty line after each sentence.{self.limits.remedy}"
         )
 
     def _kinds(self, text: bytes, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -121,10 +120,10 @@ class _Reader:
         lines = np.flatnonzero(kinds >= _BAD)
         sequence = np.cumsum(kinds == _EMPTY)[lines]
         sizes = np.bincount(sequence)
-        bad = np.flatnonzero((kinds[lines] == _BAD) | (sizes > self.most_items)[sequence])
+        bad = np.flatnonzero((kinds[lines] == _BAD) | (sizes > self.expander.most_items)[sequence])
         for row in bad[np.diff(sequence[bad], prepend=-1) > 0]:
             problem = self._too_long()
-            if sizes[sequence[row]] <= self.most_items:
+            if sizes[sequence[row]] <= self.expander.most_items:
                 text = block.data[starts[lines[row]] : starts[lines[row] + 1] - 1]
                 problem = (
                     f"{quoted(text)} doesn't have the {self.width} columns of line {self.layout.first_line}. Give "
@@ -150,28 +149,17 @@ class _Reader:
             _intern_columns(data, starts, kinds, lines, columns, spans, vocabulary, ids)
             return contents(vocabulary)[1], ids
 
-        expansion = self.expander.expand(*distinct(self.token_columns), sequence_indptr)
-        if expansion is None:
+        batch = self.expander.expand(*distinct(self.token_columns), sequence_indptr)
+        if batch is None:
             return None
         label_names, labels = distinct(self.label_columns)
-        text = None
+        batch.label_indptr, batch.labels = np.arange(len(lines) + 1) * len(self.label_columns), labels.ravel()
+        batch.label_names = [label_names[index] for index in range(len(label_names))]
+        batch.source, batch.lines = self.name, block.first_line + lines
         if self.reading.echo:
             written = block.data[starts[lines[0]] : starts[lines[-1] + 1]].decode().split("\n")
-            text = pack([written[index].rstrip(" \t") for index in (lines - lines[0]).tolist()])
-        return Batch(
-            expansion.indptr,
-            expansion.columns,
-            None,
-            expansion.keys,
-            expansion.names,
-            np.arange(len(lines) + 1) * len(self.label_columns),
-            labels.ravel(),
-            [label_names[index] for index in range(len(label_names))],
-            sequence_indptr=sequence_indptr,
-            source=self.name,
-            lines=block.first_line + lines,
-            text=text,
-        )
+            batch.text = pack([written[index].rstrip(" \t") for index in (lines - lines[0]).tolist()])
+        return batch
 
 
 @helper

@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from functools import cache
-from itertools import count
 
 import numpy as np
 
@@ -76,39 +75,21 @@ def _runs(block: Block) -> Iterator[tuple[list[str], int]]:
 
 
 def _batch(lines: list[str], first_line: int, expander: Expander, source: Source, reading: Reading) -> Batch:
-    limits = source.limits
-    most = min(limits.items, limits.nonzeros // max(expander.features_per_item, 1))
+    most = expander.most_items
     parts = _token_pattern().split("\n".join(lines), maxsplit=most + 1)  # gaps and tokens in turn
     tokens = parts[1::2]
     spans = np.cumsum(np.fromiter(map(len, parts), np.int64, len(parts)))[:-1].reshape(-1, 2)
     line_starts = np.cumsum([0, *(len(line) + 1 for line in lines)])
     sequence_indptr = np.searchsorted(spans[:, 0], line_starts)
     line_of = np.repeat(np.arange(len(lines)), np.diff(sequence_indptr))
-
-    numbers = dict(zip(dict.fromkeys(tokens), count(), strict=False))
-    items = np.fromiter(map(numbers.__getitem__, tokens), np.int32, len(tokens)).reshape(-1, 1)
-    expansion = None
-    if len(tokens) <= most:
-        expansion = expander.expand(pack(list(numbers)), items, np.unique(sequence_indptr))
-    if expansion is None:
+    batch = expander.expand_strings(tokens * len(expander.columns), sequence_indptr) if len(tokens) <= most else None
+    if batch is None:
         longest = max(range(len(lines)), key=lambda index: len(lines[index]))
         raise DataError(
             f"{source.name}, line {first_line + longest}: the line is over the limit of {most:,} tokens, or has too "
-            f"many features. Put each sentence on a line of its own.{limits.remedy}"
+            f"many features. Put each sentence on a line of its own.{source.limits.remedy}"
         )
-    return Batch(
-        indptr=expansion.indptr,
-        columns=expansion.columns,
-        values=None,
-        keys=expansion.keys,
-        names=expansion.names,
-        label_indptr=np.zeros(len(tokens) + 1, np.int64),
-        labels=np.empty(0, np.int32),
-        label_names=[],
-        sequence_indptr=sequence_indptr,
-        source=source.name,
-        lines=first_line + line_of,
-        text=pack(tokens) if reading.echo else None,
-        token_spans=spans - line_starts[line_of, None],
-        sentences=Strings.of(lines),
-    )
+    batch.source, batch.lines = source.name, first_line + line_of
+    batch.text = pack(tokens) if reading.echo else None
+    batch.token_spans, batch.sentences = spans - line_starts[line_of, None], Strings.of(lines)
+    return batch

@@ -20,9 +20,9 @@ from ooc_ingest.formats.tables.cells import ColumnCells, Numbers, Spans, as_list
 from ooc_ingest.formats.tables.columns import IGNORED, MIXED, NUMBER, SAMPLE_ROWS, Schema, check_header, sample_rows
 from ooc_ingest.formats.tables.features import table_batches
 from ooc_ingest.formats.tables.label_forms import settle_labels
-from ooc_ingest.formats.tables.records import Sample, inner_cells, sample_of_columns
+from ooc_ingest.formats.tables.records import Sample, sample_of_columns
 from ooc_ingest.formats.tables.settling import open_schema, settle_columns
-from ooc_ingest.formats.tables.slicing import cost_per_byte, slices
+from ooc_ingest.formats.tables.slicing import HeldColumn, sliced_tables
 from ooc_ingest.formats.tables.table import Table
 
 _SAMPLE_BYTES = 4 << 20
@@ -56,7 +56,7 @@ class FrameSource(MemorySource):
         return settle_labels(recipe, labels)
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        return table_batches(self._tables(recipe, reading), recipe.sequences)
+        return table_batches(self._tables(recipe, reading), recipe, reading)
 
     def _parts(self, recipe: Recipe) -> Iterator[_Part]:
         if not hasattr(type(self._frame), "npartitions"):
@@ -130,7 +130,7 @@ class _Part:
         self._is_pandas = hasattr(frame, "iloc")
         names = list(map(str, frame.columns if self._is_pandas else frame.column_names))
         self._places = {name: place for place, name in enumerate(names)}
-        self._columns: dict[str, _Column] = {}
+        self._columns: dict[str, HeldColumn] = {}
         self._numeric: set[str] = set()
         self.index_name: str | None = None
         self.saved_index: list[str] = []
@@ -166,29 +166,22 @@ class _Part:
         block = {
             name: self._places[name] for name in used if name in self._numeric and schema[name].kind in (NUMBER, MIXED)
         }
-        others = {name: self._column(name) for name in used if name not in block}
-        costs = {name: cost_per_byte(schema, name, column.is_nested) for name, column in others.items()}
-
-        def cost_of(part: slice) -> float:
-            return sum(column.size(part) * costs[name] for name, column in others.items())
-
-        for part in slices(len(self._frame), len(used), cost_of, reading):
-            table = Table(schema, reading, np.arange(done + part.start + 1, done + part.stop + 1))
+        others = [name for name in used if name not in block]
+        held = {*self._places, self.index_name}
+        carried = [name if name in held else name.partition(".")[0] for name in schema.carried_columns]
+        columns = {name: self._column(name) for name in others + carried}
+        lines = range(done + 1, done + 1 + len(self._frame))
+        for table, part in sliced_tables(columns, others, len(used), lines, schema, reading):
             if block:
                 numbers = self._frame.iloc[part].iloc[:, list(block.values())]
                 table.add_numbers(list(block), numbers.to_numpy(np.float64, na_value=np.nan))
-            for name, column in others.items():
-                column.add_to(table, name, part)
-            for name in schema.carried_columns:
-                outer = name if name in self._places or name == self.index_name else name.partition(".")[0]
-                table.carried[name] = inner_cells(self._column(outer).cells(part), outer, name)
             yield table
 
-    def _column(self, name: str) -> _Column:
+    def _column(self, name: str) -> HeldColumn:
         if name not in self._columns:
             rules = self._recipe.spelling
             if not self._is_pandas:
-                self._columns[name] = _ArrowColumn(self._frame[name], self._frame.schema.field(name), rules)
+                self._columns[name] = _arrow_column(self._frame[name], self._frame.schema.field(name), rules)
             else:
                 series = (
                     self._frame.iloc[:, self._places[name]] if name in self._places else self._frame.index.to_series()
@@ -197,33 +190,20 @@ class _Part:
         return self._columns[name]
 
 
-def _pandas_column(series: Any, rules: int) -> _Column:
+def _pandas_column(series: Any, rules: int) -> HeldColumn:
     if getattr(series.dtype, "storage", None) != "pyarrow":
         return _PandasColumn(series, rules)
     import pyarrow
 
     array = pyarrow.chunked_array(series.array.__arrow_array__())
-    return _ArrowColumn(array, pyarrow.field("", array.type), rules)
+    return _arrow_column(array, pyarrow.field("", array.type), rules)
 
 
-class _ArrowColumn:
-    def __init__(self, array: Any, field: Any, rules: int) -> None:
-        from ooc_ingest.formats.tables import arrow
+def _arrow_column(array: Any, field: Any, rules: int) -> HeldColumn:
+    from ooc_ingest.formats.tables.arrow import ArrowColumn, with_numpy_times
 
-        self._arrow, self._rules = arrow, rules
-        self._array = arrow.with_periods(array, field) if rules >= spelling.MAPS_AND_DURATIONS else array
-        if rules < spelling.MAPS_AND_DURATIONS:
-            self._array = arrow.with_numpy_times(array)
-        self.is_nested = self.may_nest = field.type.num_fields > 0
-
-    def size(self, part: slice) -> int:
-        return self._arrow.decoded_bytes(self._array[part])
-
-    def cells(self, part: slice) -> ColumnCells:
-        return self._arrow.cells_of(self._array[part], self._rules)
-
-    def add_to(self, table: Table, name: str, part: slice) -> None:
-        self._arrow.add_array(table, name, self._array[part], nan_is_missing=True)
+    array = array if rules >= spelling.MAPS_AND_DURATIONS else with_numpy_times(array)
+    return ArrowColumn(array, field, rules, nan_is_missing=True)
 
 
 class _PandasColumn:
@@ -258,6 +238,3 @@ class _PandasColumn:
 
     def add_to(self, table: Table, name: str, part: slice) -> None:
         table.add_column(name, self.cells(part))
-
-
-_Column = _ArrowColumn | _PandasColumn

@@ -11,13 +11,13 @@ import numpy as np
 
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
+from ooc_ingest.features.rows import take_rows, unit_indptr
 from ooc_ingest.formats.numbers import FLOAT32_MAX
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.columns import Schema
 from ooc_ingest.formats.tables.labels import row_labels
-from ooc_ingest.formats.tables.table import Table
 from ooc_ingest.formats.tables.values import BAD_WEIGHT, bad_weights
 
 _END = object()
@@ -41,12 +41,6 @@ class Chunk(NamedTuple):
     labels: list[Any]
     weights: np.ndarray | None  # float64
     first: int  # the first item's number, from 1
-
-    def table(self, schema: Schema, reading: Reading) -> Table:
-        table = Table(schema, reading, np.arange(self.first, self.first + len(self.items)))
-        table.labels = self.labels if any(label is not None for label in self.labels) else None
-        table.weights = self.weights
-        return table
 
 
 def beside(
@@ -113,7 +107,7 @@ def checked(
     unfit = np.flatnonzero(~(np.abs(batch.values) <= FLOAT32_MAX))
     rows = (np.searchsorted(batch.indptr, unfit, side="right") - 1).tolist()
     problems |= dict.fromkeys(rows, "a value is NaN, infinite or over 3.4e38. Replace it, or leave the row out.")
-    bounds = np.arange(batch.rows + 1) if batch.sequence_indptr is None else batch.sequence_indptr
+    bounds = unit_indptr(batch)
     sizes = np.diff(bounds)
     whole = np.ones(len(sizes), np.bool_)
     for row, problem in sorted(problems.items()):
@@ -121,21 +115,9 @@ def checked(
         if whole[unit]:
             reading.reject(batch.source, int(batch.lines[row]), problem)
             whole[unit] = False
-    good, widths = np.repeat(whole, sizes), np.diff(batch.indptr)
-    kept = np.repeat(good, widths) if problems else slice(None)
-    return replace(
-        batch,
-        indptr=_bounds(widths[good]),
-        columns=batch.columns[kept],
-        values=batch.values[kept].astype(np.float32),
-        label_indptr=_bounds(found.counts[good]),
-        labels=found.labels[np.repeat(good, found.counts)],
-        label_names=found.names,
-        weights=None if batch.weights is None else batch.weights[good].astype(np.float32),
-        sequence_indptr=None if batch.sequence_indptr is None else _bounds(sizes[whole & (sizes > 0)]),
-        lines=batch.lines[good],
-    )
-
-
-def _bounds(sizes: np.ndarray) -> np.ndarray:
-    return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))
+    batch.label_indptr, batch.labels, batch.label_names = offsets_of(found.counts), found.labels, found.names
+    batch.sequence_indptr = None if batch.sequence_indptr is None else np.unique(bounds)
+    with np.errstate(over="ignore"):  # only in bad rows
+        batch.values = batch.values.astype(np.float32)
+        batch.weights = None if batch.weights is None else batch.weights.astype(np.float32)
+    return take_rows(batch, np.flatnonzero(np.repeat(whole, sizes))) if problems else batch

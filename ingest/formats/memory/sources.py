@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
+from datetime import datetime
 from itertools import chain
 from typing import Any
 
@@ -91,15 +92,14 @@ class RowSource(MemorySource):
             self._labels, labels = peeked(self._labels, count)
         if not rows or (self._labels is not None and not labels):
             raise DataError("There are no rows to read. A generator can be read only once.")
-        records = [
-            record for record in (row[0] if _has_label(row) else row for row in rows) if isinstance(record, Mapping)
-        ]
+        features = (row[0] if _has_label(row) else row for row in rows)
+        records = [_without_nan(record) for record in features if isinstance(record, Mapping)]
         if isinstance(rows[0], Mapping) and (not labels or labels[0] is None):
             return records, [value_at(record, recipe.label or "label") for record in records], True
         return records, labels or [None], False
 
     def read(self, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
-        return table_batches(self._tables(recipe, reading), recipe.sequences)
+        return table_batches(self._tables(recipe, reading), recipe, reading)
 
     def _tables(self, recipe: Recipe, reading: Reading) -> Iterator[Table]:
         rows = (
@@ -109,7 +109,9 @@ class RowSource(MemorySource):
         schema = None
         for chunk in chunks(rows, block_bytes(recipe, reading), lambda features: _size(features, recipe)):
             schema = schema or self._schema(recipe, chunk, reading)
-            table = chunk.table(schema, reading)
+            table = Table(schema, reading, np.arange(chunk.first, chunk.first + len(chunk.items)))
+            table.labels = chunk.labels if any(label is not None for label in chunk.labels) else None
+            table.weights, table.nan_is_missing = chunk.weights, True
             if set(map(type, chunk.items)) == {dict} and set(map(type, chain.from_iterable(chunk.items))) <= {str}:
                 table.add_records(chunk.items)
             else:
@@ -134,6 +136,12 @@ class RowSource(MemorySource):
                 raise DataError(schema.lacks(names[0], flag))
         schema.find_carried(reading, header)
         return schema
+
+
+def _without_nan(record: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """NaN and NaT are missing values, as they are in the frame that such rows often come from."""
+    missing = [key for key, value in record.items() if isinstance(value, float | datetime) and value != value]
+    return {**record, **dict.fromkeys(missing)} if missing else record
 
 
 def _are_a_table(records: list[Mapping[Any, Any]]) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.features import spelling
 from ooc_ingest.formats.tables.cells import ColumnCells, Numbers, Spans
 from ooc_ingest.formats.tables.table import Table
@@ -38,7 +39,34 @@ def class_names(schema: Any, column: str | None) -> tuple[str, ...]:
     return ()
 
 
-def with_periods(array: Any, field: Any) -> Any:
+def integers(values: range) -> Any:
+    return pa.Array.from_buffers(pa.int64(), len(values), [None, pa.py_buffer(np.array(values, np.int64))])
+
+
+class ArrowColumn:
+    """`rules` is the recipe's spelling."""
+
+    def __init__(self, array: Any, field: Any, rules: int, nan_is_missing: bool) -> None:
+        self._array = _with_periods(array, field) if rules >= spelling.MAPS_AND_DURATIONS else array
+        self._rules, self._nan_is_missing = rules, nan_is_missing
+        self.is_nested = self.may_nest = field.type.num_fields > 0
+
+    def size(self, part: slice) -> int:
+        return 0 if types.is_primitive(self._array.type) else _decoded_bytes(self._array[part])
+
+    def cells(self, part: slice) -> ColumnCells:
+        return cells_of(self._array[part], self._rules)
+
+    def add_to(self, table: Table, name: str, part: slice) -> None:
+        array = _whole(self._array[part])
+        entries = _vector_entries(array) if self.is_nested and self._rules >= spelling.VECTORS else None
+        if _is_coded(array.type):
+            table.add_coded(name, *_coded_strings(array))
+        elif entries is None or not table.add_vectors(name, *entries):
+            table.add_column(name, cells_of(array, self._rules, self._nan_is_missing))
+
+
+def _with_periods(array: Any, field: Any) -> Any:
     """A column of pandas' periods as text. They are saved as counts, which only pandas can spell."""
     metadata = field.metadata or {}
     if getattr(field.type, "extension_name", None) == _PERIOD:
@@ -50,7 +78,9 @@ def with_periods(array: Any, field: Any) -> Any:
     try:
         from pandas import Period
     except ImportError:
-        return counts
+        raise UsageError(
+            f"The column {field.name!r} holds pandas' periods. To read it: pip install pandas. Or --ignore it."
+        ) from None
     coded = _whole(counts).dictionary_encode()
     names = [str(Period(ordinal=count, freq=frequency)) for count in coded.dictionary.to_pylist()]
     return pa.array(names, pa.string()).take(coded.indices)
@@ -63,32 +93,26 @@ def with_numpy_times(array: Any) -> Any:
     return pa.array(np.asarray(array).astype(str), mask=np.asarray(array.is_null()))
 
 
-def decoded_bytes(array: Any) -> int:
+def _decoded_bytes(array: Any) -> int:
     """What the cells would take if none shared its bytes with another."""
     if isinstance(array, pa.ChunkedArray):
-        return sum(map(decoded_bytes, array.chunks))
+        return sum(map(_decoded_bytes, array.chunks))
     if types.is_string_view(array.type) or types.is_binary_view(array.type):
         views = np.frombuffer(array.buffers()[1], np.int32, 4 * len(array), 16 * array.offset)
         return int(views[::4][_present(array)].sum())
-    if types.is_dictionary(array.type) and _is_string(array.type.value_type):
-        return int(_shared_strings(array).lengths.sum())
+    if _is_coded(array.type):
+        strings, codes = _coded_strings(array)
+        return int(strings.lengths.take(codes).sum())
     return array.nbytes
 
 
-def add_array(table: Table, name: str, array: Any, nan_is_missing: bool) -> None:
-    array, rules = _whole(array), table.schema.recipe.spelling
-    entries = _vector_entries(array) if rules >= spelling.VECTORS else None
-    if entries is None or not table.add_vectors(name, *entries):
-        table.add_column(name, cells_of(array, rules, nan_is_missing))
-
-
 def cells_of(array: Any, rules: int, nan_is_missing: bool = True) -> ColumnCells:
-    """`rules` is the recipe's spelling."""
     array = _whole(array)
     kind = array.type
+    if _is_coded(kind):
+        strings, codes = _coded_strings(array)
+        return strings[codes]
     if types.is_dictionary(kind):
-        if _is_string(kind.value_type):
-            return _shared_strings(array)
         return cells_of(array.dictionary_decode(), rules, nan_is_missing)
     if types.is_string_view(kind):
         return _strings(array.cast(pa.large_string()))
@@ -118,6 +142,10 @@ def _whole(array: Any) -> Any:
 
 def _is_string(kind: Any) -> bool:
     return types.is_string(kind) or types.is_large_string(kind)
+
+
+def _is_coded(kind: Any) -> bool:
+    return types.is_dictionary(kind) and _is_string(kind.value_type)
 
 
 def _bits(array: Any, buffer: int) -> np.ndarray:
@@ -156,12 +184,13 @@ def _strings(array: Any) -> Spans:
     return strings.emptied(~_present(array)) if array.null_count else strings
 
 
-def _shared_strings(array: Any) -> Spans:
-    """A dictionary array's strings, each where it stands in the dictionary."""
+def _coded_strings(array: Any) -> tuple[Spans, np.ndarray]:
+    """A dictionary array's strings with an empty one after them, and the index of each cell among those."""
     data, offsets = _buffers(array.dictionary)
-    present = _present(array)
-    indices = np.where(present, _values(array.indices), 0).astype(np.int64)
-    return Spans(data, offsets[indices].astype(np.int64), offsets[indices + present].astype(np.int64))
+    offsets, codes = np.append(offsets, offsets[-1]).astype(np.int64), _values(array.indices).astype(np.int64)
+    if array.null_count:
+        codes[~_present(array)] = len(array.dictionary)
+    return Spans(data, offsets[:-1], offsets[1:]), codes
 
 
 def _times(array: Any) -> Any:

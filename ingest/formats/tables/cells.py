@@ -106,12 +106,19 @@ class Numbers:
 ColumnCells = Spans | Numbers | list[Any]
 
 
+class Coded(NamedTuple):
+    """One column's cells, as indices of its distinct strings, which are no more than the cells."""
+
+    strings: Spans
+    codes: np.ndarray
+
+
 class Cells(NamedTuple):
     """Cells of any rows and columns of a table."""
 
     rows: np.ndarray  # int32
     fields: np.ndarray  # int32, the table's numbers for its columns
-    values: Any  # Spans, or an array of float64
+    values: Any  # Spans, an array of float64 or, for categories, Coded
 
     def where(self, mask: np.ndarray) -> Cells:
         return self if mask.all() else Cells(self.rows[mask], self.fields[mask], self.values[mask])
@@ -159,11 +166,14 @@ def distinct(cells: ColumnCells) -> tuple[list[Any], np.ndarray]:
 
 def encode(parts: Sequence[Cells]) -> tuple[Spans, np.ndarray, list[np.ndarray]]:
     """The distinct pairs of a string and a field among the cells, and for each part its cells' indices into them."""
-    count = sum(len(part.rows) for part in parts)
-    vocabulary = new_vocabulary(count, sum(int(part.values.stops.sum() - part.values.starts.sum()) for part in parts))
-    fields, codes = np.empty(count, np.int32), [np.empty(len(part.rows), np.int32) for part in parts]
-    for part, own_codes in zip(parts, codes, strict=True):
-        kernels.encode_strings(vocabulary, *part.values.arrays(), part.fields, fields, own_codes)
+    spans = [part.values.strings if isinstance(part.values, Coded) else part.values for part in parts]
+    count = sum(map(len, spans))
+    vocabulary = new_vocabulary(count, sum(int(own.stops.sum() - own.starts.sum()) for own in spans))
+    fields, codes = np.empty(count, np.int32), []
+    for part, own in zip(parts, spans, strict=True):
+        own_codes = np.empty(len(own), np.int32)
+        kernels.encode_strings(vocabulary, *own.arrays(), part.fields, fields, own_codes)
+        codes.append(own_codes.take(part.values.codes) if isinstance(part.values, Coded) else own_codes)
     strings = contents(vocabulary)[1]
     return Spans(strings.data, strings.offsets[:-1], strings.offsets[1:]), fields[: len(strings)], codes
 

@@ -72,7 +72,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     decimals = Decimals.for_file(_numerals(schema, sample), recipe, head.delimiter)
     blocks = text_blocks(source, recipe.encoding, reading, size=block_bytes(recipe, reading))
     records = _records(blocks, head, source.limits.line_bytes, None if reading.labels_required else doubt)
-    return table_batches(grid_tables(source, schema, reading, head, sample, decimals, records), recipe.sequences)
+    return table_batches(grid_tables(source, schema, reading, head, sample, decimals, records), recipe, reading)
 
 
 def _head_and_sample(text: str, source: Source, recipe: Recipe, reading: Reading, rows: int) -> tuple[Head, Sample]:

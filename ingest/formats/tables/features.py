@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.errors import DataError
 from ooc_ingest.base.limits import MAX_NAME_BYTES, RowLimits
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.base.reading import Job, Reading
 from ooc_ingest.features.hashing import key_of, mixed_keys
 from ooc_ingest.features.labels import normal_categories
 from ooc_ingest.features.names import joined
+from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.rows import NO_VALUES, take_rows, take_strings
 from ooc_ingest.features.text.cells import oversized_texts, text_batch
 from ooc_ingest.features.vocabulary import contents, new_vocabulary
@@ -22,10 +25,12 @@ from ooc_ingest.formats.tables import kernels
 from ooc_ingest.formats.tables.cells import Cells, Spans, as_spans, encode
 from ooc_ingest.formats.tables.columns import CODE, DATE, SAMPLE_ROWS, TIME, is_ingest
 from ooc_ingest.formats.tables.labels import RowLabels, table_labels
-from ooc_ingest.formats.tables.table import Table
+from ooc_ingest.formats.tables.table import Table, nonzeros_per_byte
 from ooc_ingest.formats.tables.times import normal_date
 from ooc_ingest.formats.tables.tokens import sequence_batches
 from ooc_ingest.formats.tables.values import Values, values_of
+
+_FEW_FEATURES = 1000  # a text that gives about so many is far below every limit
 
 
 class Entries(NamedTuple):
@@ -47,16 +52,21 @@ class Features(NamedTuple):
     hashes: np.ndarray  # uint64 [rows]
 
 
-def table_batches(tables: Iterable[Table], sequences: bool) -> Iterator[Batch]:
+def table_batches(tables: Iterable[Table], recipe: Recipe, reading: Reading) -> Iterator[Batch]:
     finished = map(Table.finish, tables)
-    return sequence_batches(finished) if sequences else map(_batch, finished)
+    if recipe.sequences:
+        return sequence_batches(finished)
+    jobs = map(_batch_job, finished)
+    return reading.run_jobs(jobs) if recipe.text else (job.call() for job in jobs)
 
 
-def _batch(table: Table) -> Batch:
+def _batch_job(table: Table) -> Job:
+    """Do all that changes the reading, and leave the features of the texts to the job."""
     reading, recipe = table.reading, table.schema.recipe
     labels, values = table_labels(table), values_of(table)
     features = _features(table, values)
-    texts = [(name, cells, _checked_texts(table, cells)) for name, cells in values.texts]
+    for _, cells in values.texts:
+        _refuse_oversized(table, cells)
     problems = (labels.problems() if reading.labels_required else {}) | values.faults | table.cell_faults | table.faults
     kept = np.ones(len(table), np.bool_)
     for row, problem in sorted(problems.items()):
@@ -67,12 +77,26 @@ def _batch(table: Table) -> Batch:
     if reading.wanted and hashes is not None and kept.any():
         good = np.flatnonzero(kept)
         kept[good] = reading.wanted(hashes[good], {name: carried[name][good].packed() for name in reading.carried})
-    text_parts = []
-    for name, cells, strings in texts:
-        if not kept.all():
-            strings = cells.values.emptied(~kept[cells.rows]).packed()
-        text_parts.append((cells.rows, text_batch(strings, name, recipe, reading.names)))
-    batch = _joined_rows(table, features, text_parts)
+    texts = [(name, cells._replace(values=cells.values.emptied(~kept[cells.rows]))) for name, cells in values.texts]
+    text_bytes = sum(int(cells.values.lengths.sum()) for _, cells in texts)
+    call = partial(_batch, table, features, values._replace(texts=texts), labels, carried, hashes, kept)
+    return Job(call, text_bytes * nonzeros_per_byte(recipe) / reading.batch_nonzeros)
+
+
+def _batch(
+    table: Table,
+    features: Features,
+    values: Values,
+    labels: RowLabels,
+    carried: dict[str, Spans],
+    hashes: np.ndarray | None,
+    kept: np.ndarray,
+) -> Batch:
+    reading, recipe = table.reading, table.schema.recipe
+    texts = [
+        (cells.rows, text_batch(cells.values.packed(), name, recipe, reading.names)) for name, cells in values.texts
+    ]
+    batch = _joined_rows(table, features, texts)
     batch.label_indptr, batch.labels, batch.label_names = offsets_of(labels.counts), labels.labels, labels.names
     batch.source, batch.lines, batch.cell_hashes = table.schema.source, table.lines, hashes
     batch.weights = values.weights
@@ -176,9 +200,10 @@ def _count_categories(
             reading.categories[column.name][cell] += count
 
 
-def _checked_texts(table: Table, cells: Cells) -> Strings:
-    """The texts in one buffer. A row whose text is over a limit is refused."""
+def _refuse_oversized(table: Table, cells: Cells) -> None:
+    """Refuse the rows whose text is over a limit."""
     limits, recipe = RowLimits.within(table.reading.memory), table.schema.recipe
+    cells = cells.where(cells.values.lengths * nonzeros_per_byte(recipe) > _FEW_FEATURES)
     too_long = cells.values.lengths > limits.line_bytes
     strings = cells.values.emptied(too_long).packed()
     for row in cells.rows[too_long | oversized_texts(strings, recipe, limits)].tolist():
@@ -187,7 +212,6 @@ def _checked_texts(table: Table, cells: Cells) -> Strings:
             f"the text is over the limit of {limits.nonzeros:,} features, {limits.features:,} different ones or "
             f"{limits.line_bytes >> 20} MB. Split it, or lower --ngrams or --chars.{limits.remedy}",
         )
-    return strings
 
 
 def _row_hashes(table: Table, features: Features, values: Values, labels: RowLabels) -> np.ndarray:

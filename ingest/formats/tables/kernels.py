@@ -44,10 +44,13 @@ def encode_strings(
     codes: np.ndarray,
 ) -> None:
     """Number the distinct pairs of a field and a string, so that later steps see each only once."""
+    count = vocabulary.state[0]
     for cell in range(len(starts)):
         key = _identity(data, starts[cell], stops[cell]) ^ (np.uint64(fields[cell]) * _FIELD_STEP)
         code = intern_key(vocabulary, key, data, starts[cell], stops[cell])
-        field_of_code[np.uint64(code)] = fields[cell]
+        if code == count:
+            field_of_code[np.uint64(code)] = fields[cell]
+            count += 1
         codes[cell] = code
 
 

@@ -10,20 +10,17 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.source import Source
-from ooc_ingest.formats.tables.cells import Numbers, Spans, as_list
+from ooc_ingest.formats.tables.cells import Spans, as_list
 from ooc_ingest.formats.tables.columns import IGNORED, Schema, check_header, sample_rows
 from ooc_ingest.formats.tables.features import table_batches
-from ooc_ingest.formats.tables.records import Sample, inner_cells, sample_of_columns
+from ooc_ingest.formats.tables.records import Sample, sample_of_columns
 from ooc_ingest.formats.tables.settling import open_schema, settle_columns
-from ooc_ingest.formats.tables.slicing import cost_per_byte, slices
+from ooc_ingest.formats.tables.slicing import HeldColumn, sliced_tables
 from ooc_ingest.formats.tables.table import Table
 
 if TYPE_CHECKING:
@@ -51,64 +48,41 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             recipe = replace(recipe, class_names=class_names(file.schema, recipe.label) or recipe.class_names)
         index = saved_index(file.schema)
         counted = _counted_indexes(index, file)
-        sample = {name: [] for name in (reading.id, *reading.carried) if name in counted} | _sample(
-            file, recipe, source
-        )
+        sample: Sample = {name: [] for name in counted if name in (reading.id, *reading.carried)}
+        sample |= _sample(file, recipe, source)
         stored_index = [name for name in index if isinstance(name, str)]
         schema = open_schema(recipe, sample, source, reading, fixed=True, index=stored_index)
-        yield from table_batches(_tables(file, schema, reading, counted), recipe.sequences)
+        yield from table_batches(_tables(file, schema, reading, counted), recipe, reading)
 
 
 def _tables(file: ParquetFile, schema: Schema, reading: Reading, counted: dict[str, range]) -> Iterator[Table]:
-    from ooc_ingest.formats.tables.arrow import add_array, cells_of, decoded_bytes
+    from ooc_ingest.formats.tables.arrow import integers
 
-    own, rules = _column_names(file), schema.recipe.spelling
-    outer = {name: name if name in own else name.partition(".")[0] for name in schema.carried_columns}
-    names = [name for name in own if schema[name].kind != IGNORED or name in outer.values()]
-    uneven = [field for field in map(file.schema.field, names) if not _has_fixed_size(field.type)]
-    costs = {field.name: cost_per_byte(schema, field.name, field.type.num_fields > 0) for field in uneven}
+    own = _column_names(file)
+    carried = {name if name in own else name.partition(".")[0] for name in schema.carried_columns}
+    names = [name for name in own if schema[name].kind != IGNORED or name in carried]
+    added = [name for name in names if schema[name].kind != IGNORED]
     done = 0
     for batch in file.batches(names, reading.batch_nonzeros):
-        columns = _columns(batch, file, rules)
-
-        def cost_of(part: slice, columns: dict[str, Any] = columns) -> float:
-            return sum(decoded_bytes(columns[name][part]) * cost for name, cost in costs.items())
-
-        for part in slices(batch.num_rows, len(names), cost_of, reading):
-            count = part.stop - part.start
-            arrays = columns if count == batch.num_rows else {name: array[part] for name, array in columns.items()}
-            table = Table(schema, reading, np.arange(done + 1, done + 1 + count))
-            for name in names:
-                if schema[name].kind != IGNORED:
-                    add_array(table, name, arrays[name], nan_is_missing=False)
-            for name, column in outer.items():
-                if column in arrays:
-                    table.carried[name] = inner_cells(cells_of(arrays[column], rules), column, name)
-                else:
-                    table.carried[name] = Numbers(
-                        np.array(counted[name][done : done + count]), np.ones(count, np.bool_)
-                    )
+        lines = range(done + 1, done + 1 + batch.num_rows)
+        for name in schema.carried_columns:
+            if name in counted and name not in own:
+                batch = batch.append_column(name, integers(counted[name][done : done + len(lines)]))
+        columns = _columns(batch, schema.recipe)
+        for table, part in sliced_tables(columns, added, len(names), lines, schema, reading):
             if reading.echo:
-                rows = zip(*(as_list(cells_of(arrays[name], rules)) for name in names), strict=True)
+                rows = zip(*(as_list(columns[name].cells(part)) for name in names), strict=True)
                 records = (dict(zip(names, row, strict=True)) for row in rows)
                 table.echo = Spans.of([json.dumps(record, ensure_ascii=False, default=str) for record in records])
-            done += count
             yield table
+        done += len(lines)
 
 
-def _has_fixed_size(kind: Any) -> bool:
-    import pyarrow
+def _columns(batch: Any, recipe: Recipe) -> dict[str, HeldColumn]:
+    from ooc_ingest.formats.tables.arrow import ArrowColumn
 
-    return pyarrow.types.is_primitive(kind)
-
-
-def _columns(batch: Any, file: ParquetFile, rules: int) -> dict[str, Any]:
-    from ooc_ingest.formats.tables.arrow import with_periods
-
-    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-    if rules >= spelling.MAPS_AND_DURATIONS:
-        return {name: with_periods(array, file.schema.field(name)) for name, array in columns.items()}
-    return columns
+    pairs = zip(batch.schema, batch.columns, strict=True)
+    return {field.name: ArrowColumn(array, field, recipe.spelling, nan_is_missing=False) for field, array in pairs}
 
 
 def _counted_indexes(index: list[Any], file: ParquetFile) -> dict[str, range]:
@@ -127,16 +101,14 @@ def _column_names(file: ParquetFile) -> list[str]:
 
 def _sample(file: ParquetFile, recipe: Recipe, source: Source) -> Sample:
     """Once the recipe is settled, only nested columns, dates and what may be an index are looked at."""
-    from ooc_ingest.formats.tables.arrow import cells_of
-
     names = _column_names(file)
     check_header(names, source.name)
     schema = Schema(recipe, names, source.name)
     columns: dict[str, list[Any]] = {name: [] for name in names}
     wanted = [name for name in names if schema.needs_sample(name) or file.schema.field(name).type.num_fields]
     for batch in file.first_rows(wanted, sample_rows(recipe, len(wanted))) if wanted else ():
-        for name, array in _columns(batch, file, recipe.spelling).items():
-            columns[name] += as_list(cells_of(array, recipe.spelling))
+        for name, column in _columns(batch, recipe).items():
+            columns[name] += as_list(column.cells(slice(None)))
     return sample_of_columns(columns, recipe)
 
 

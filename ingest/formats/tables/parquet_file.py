@@ -5,9 +5,10 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -24,7 +25,16 @@ MAX_COLUMNS = 10_000  # pyarrow holds about 12 KB for each
 _OPTIONS = {"buffer_size": 1 << 14, "pre_buffer": False, "page_checksum_verification": True}
 _FOOTER_GROWTH = 9
 _BATCH_BYTES = 8 << 20
+_CODED_BYTES = 4 << 20  # of a column that is left as codes, since pyarrow adds any plain value to its dictionary
 _ROW_GROUP_PLACES: WeakKeyDictionary[Source, list[int]] = WeakKeyDictionary()  # an ingest opens its first input twice
+
+
+class _Plan(NamedTuple):
+    """How to read a row group."""
+
+    column_sets: list[list[str]]  # the pages of each set fit in memory together
+    row_bytes: float  # the most that a row is expected to take
+    coded: list[str]  # columns of few distinct strings, which are left as codes
 
 
 class ParquetFile:
@@ -58,7 +68,7 @@ class ParquetFile:
         for group in range(self._file.num_row_groups):
             rows = self._file.metadata.row_group(group).num_rows
             if rows and count > 0:
-                column_sets, row_bytes = self._plan(group, names, count)
+                column_sets, row_bytes, _ = self._plan(group, names, count)
                 wanted = max(min(count, int(_BATCH_BYTES / row_bytes)), 1)
                 for columns in column_sets:
                     yield next(self._file.iter_batches(wanted, [group], columns, use_threads=False))
@@ -78,12 +88,16 @@ class ParquetFile:
         metadata = None if footer is None else pq.read_metadata(pa.BufferReader(footer))
         return pq.ParquetFile(self._stream, metadata=metadata, **_OPTIONS)
 
+    def _with_dictionaries(self, paths: list[str]) -> Any:
+        return pq.ParquetFile(self._stream, metadata=self._file.metadata, read_dictionary=paths, **_OPTIONS)
+
     def _group_batches(self, group: int, names: Sequence[str], count: int) -> Iterator[Any]:
         """If the columns' pages don't fit together, each set of columns is first decoded to a temporary file."""
-        column_sets, row_bytes = self._plan(group, names, count)
+        column_sets, row_bytes, coded = self._plan(group, names, count)
         count = max(min(count, int(_BATCH_BYTES / row_bytes)), 1)
         if len(column_sets) == 1:
-            yield from self._file.iter_batches(count, [group], column_sets[0], use_threads=False)
+            file = self._with_dictionaries(coded) if coded else self._file
+            yield from file.iter_batches(count, [group], column_sets[0], use_threads=False)
             return
         with ExitStack() as stack:
             readers = []
@@ -98,11 +112,10 @@ class ParquetFile:
                 arrays = [array for part in parts for array in part.columns]
                 yield pa.RecordBatch.from_arrays(arrays, [name for part in parts for name in part.schema.names])
 
-    def _plan(self, group: int, names: Sequence[str], count: int) -> tuple[list[list[str]], float]:
-        """Sets of columns whose pages fit in memory together, and the most bytes that a row is expected to take."""
+    def _plan(self, group: int, names: Sequence[str], count: int) -> _Plan:
         stored = self._file.metadata.row_group(group)
         column_sets: list[list[str]] = [[]]
-        held, row_bytes = 0, 1.0
+        held, row_bytes, coded = 0, 1.0, []
         for name in names:
             own = 0
             for leaf in self._leaves[name]:
@@ -116,7 +129,11 @@ class ParquetFile:
                 value_bytes = max(pages.value_bytes, 8)
                 may_swell = chunk.total_uncompressed_size * min(count, stored.num_rows) * len(names) > _BATCH_BYTES
                 if may_swell and chunk.physical_type == "BYTE_ARRAY" and "DICTIONARY" in "".join(chunk.encodings):
-                    value_bytes = max(value_bytes, self._longest_entry(group, chunk.path_in_schema))
+                    lengths = self._entry_lengths(group, chunk.path_in_schema)
+                    value_bytes = max(value_bytes, int(lengths.max(initial=0)))
+                    is_only_codes = chunk.total_uncompressed_size <= min(2 * chunk.num_values, _CODED_BYTES)
+                    if is_only_codes and 2 * len(lengths) <= count and chunk.path_in_schema == name:
+                        coded.append(name)
                 row_bytes += value_bytes * chunk.num_values / stored.num_rows
                 own += pages.held_bytes
             if own > self._room:
@@ -126,18 +143,15 @@ class ParquetFile:
                 held = 0
             column_sets[-1].append(name)
             held += own
-        return column_sets, row_bytes
+        return _Plan(column_sets, row_bytes, coded)
 
-    def _longest_entry(self, group: int, path: str) -> int:
-        """Of a column's dictionary. Any number of rows may have it, though it is stored once."""
-        file = pq.ParquetFile(self._stream, metadata=self._file.metadata, read_dictionary=[path], **_OPTIONS)
-        array = next(file.iter_batches(16, [group], [path], use_threads=False)).column(0)
+    def _entry_lengths(self, group: int, path: str) -> np.ndarray:
+        """Of a column's dictionary. Any number of rows may have an entry, though it is stored once."""
+        array = next(self._with_dictionaries([path]).iter_batches(16, [group], [path], use_threads=False)).column(0)
         while pa.types.is_nested(array.type):
             array = array.field(0) if pa.types.is_struct(array.type) else array.values
-        if not pa.types.is_dictionary(array.type):
-            return 0
-        entries = cells_of(array.dictionary, rules=0)
-        return int(entries.lengths.max(initial=0)) if isinstance(entries, Spans) else max(map(len, entries), default=0)
+        entries = cells_of(array.dictionary, rules=0) if pa.types.is_dictionary(array.type) else []
+        return entries.lengths if isinstance(entries, Spans) else np.array(list(map(len, entries)))  # type: ignore[arg-type]
 
     def _too_large(self, what: str, size: int, otherwise: str) -> DataError:
         enough = -(-6 * size // (64 << 20)) * 64

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from itertools import chain, repeat
 from numbers import Real
@@ -106,6 +106,8 @@ def _leaves(prefix: str, record: Mapping[str, Any], depth: int) -> Iterator[tupl
                     yield from _leaves(f"{name}.", item, depth + 1)
         elif isinstance(value, timedelta):
             yield name, value.total_seconds()
+        elif isinstance(value, date):
+            yield name, str(value)
         elif is_number(value):
             yield name, int(value) if isinstance(value, np.integer) else float(value)
         else:

@@ -56,7 +56,7 @@ def infer_role(name: str, cells: Sequence[Any], typed: bool) -> str:
     if role not in (CATEGORY, CODE):
         return TIME if role == DATE else role
     strings = filled(cells)
-    if format_of_times(strings):
+    if time_format(dict.fromkeys(strings[:SAMPLE_ROWS])):
         return TIME
     if is_text(name, strings):
         return TEXT
@@ -88,8 +88,8 @@ def sole_role(cells: Sequence[Any], typed: bool) -> str:
 
 def filled(cells: Sequence[Any]) -> list[str]:
     """The strings among the cells, without those that stand for a missing value."""
-    strings = list(map(str.strip, [cell for cell in cells if isinstance(cell, str)]))
-    return list(filterfalse(_MISSING.__contains__, strings))
+    strings = cells if set(map(type, cells)) == {str} else [cell for cell in cells if isinstance(cell, str)]
+    return list(filterfalse(_MISSING.__contains__, map(str.strip, strings)))
 
 
 def is_text(name: str, strings: Sequence[str]) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from types import NoneType
 from typing import Any
 
@@ -17,8 +17,8 @@ from ooc_ingest.base.reading import Reading
 from ooc_ingest.features import spelling
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.cells import features_per_byte
-from ooc_ingest.formats.tables.cells import LISTS, Cells, ColumnCells, Numbers, Spans, as_list, as_spans, as_text
-from ooc_ingest.formats.tables.columns import CATEGORY, FLAG, IGNORED, LABEL, LIST, NESTED, TEXT, Column, Schema
+from ooc_ingest.formats.tables.cells import LISTS, Cells, Coded, ColumnCells, Numbers, Spans, as_list, as_spans, as_text
+from ooc_ingest.formats.tables.columns import CATEGORY, FLAG, IGNORED, LABEL, LIST, NESTED, TEXT, TIME, Column, Schema
 from ooc_ingest.formats.tables.lists import UNREADABLE, parse_nested, spark_vector
 from ooc_ingest.formats.tables.numbers import Decimals
 from ooc_ingest.formats.tables.records import MAX_DEPTH, TOO_DEEP, columns_of, is_map, is_number
@@ -63,6 +63,7 @@ class Table:
         self.faults: dict[int, str] = {}  # of rows as a whole
         self.cell_faults: dict[int, str] = {}
         self.has_repeats = False  # a row may have several cells in one column
+        self.nan_is_missing = False  # among numbers, where it is otherwise a fault
         self._all_rows = np.arange(len(lines), dtype=np.int32)
         self._fields: dict[str, int] = {}
         self._number_values: list[Any] = []  # row, field, value, row, field, value, ...
@@ -107,6 +108,16 @@ class Table:
             self.numbers.append(Cells(self._all_rows, fields, cells.values.astype(np.float64)).where(cells.present))
         else:
             self.strings.append(Cells(self._all_rows, fields, as_spans(cells)))
+
+    def add_coded(self, name: str, strings: Spans, codes: np.ndarray) -> None:
+        """A column whose cells are strings[codes]. If it holds categories, each string is looked at only once."""
+        column = self.schema[name]
+        is_plain = column.kind == CATEGORY and column.form not in (LIST, TIME) and not self.keeps_whole(column)
+        if is_plain and len(strings) <= len(self):
+            cells = Coded(strings.emptied(np.bincount(codes, minlength=len(strings)) == 0), codes)
+            self.strings.append(Cells(self._all_rows, np.full(len(self), self.field(name), np.int32), cells))
+        else:
+            self.add_column(name, strings[codes])
 
     def add_strings(self, names: Sequence[str], cells: Spans) -> None:
         """Many columns of one kind and form at once, as [rows, names]."""
@@ -200,6 +211,8 @@ class Table:
             value = dict(value)
         elif rules >= spelling.MAPS_AND_DURATIONS and isinstance(value, timedelta):
             value = value.total_seconds()
+        elif rules >= spelling.MAPS_AND_DURATIONS and isinstance(value, datetime) and value != value:  # pandas' NaT
+            return
         if isinstance(value, Mapping):
             vector = spark_vector(value) if rules >= spelling.VECTORS else None
             for key, item in value.items() if vector is None else vector:

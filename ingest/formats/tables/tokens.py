@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -183,7 +183,8 @@ class _BatchMaker:
         self._limits = RowLimits.within(reading.memory)
         self._expander = _expander(self.recipe.template, self._limits)
         self._per_token = max(self._expander.features_per_item, 1)
-        self.most_tokens = min(self._limits.items, self._limits.nonzeros // self._per_token)
+        self.most_tokens = self._expander.most_items
+        self._tag_recipe = Recipe(class_names=self.recipe.class_names)
 
     def batches(self, sequences: list[_Sequence]) -> Iterator[Batch]:
         held: list[_Sequence] = []
@@ -195,7 +196,7 @@ class _BatchMaker:
                 yield from self._within_limits(held)
                 held, tokens = [], 0
             if is_answered:
-                yield self._empty_batch(sequence)
+                yield from self._within_limits([sequence])
             elif count:
                 held.append(sequence)
                 tokens += count
@@ -230,10 +231,6 @@ class _BatchMaker:
             return "a tag is empty. Give each token a tag."
         return None
 
-    @cached_property
-    def _tag_recipe(self) -> Recipe:
-        return Recipe(class_names=self.recipe.class_names)
-
     def _within_limits(self, sequences: list[_Sequence]) -> Iterator[Batch]:
         if batch := self._batch(sequences):
             yield batch
@@ -249,62 +246,25 @@ class _BatchMaker:
             )
 
     def _batch(self, sequences: list[_Sequence]) -> Batch | None:
-        lengths = np.array([len(sequence.lines) for sequence in sequences])
-        indptr = offsets_of(lengths)
+        lengths = np.array([len(sequence.columns[0]) for sequence in sequences])
         columns = [_strings(_chained(own)) for own in zip(*(sequence.columns for sequence in sequences), strict=True)]
         read = _chained(columns[column] for column in self._expander.columns)
-        distinct = {token: index for index, token in enumerate(dict.fromkeys(read))}
-        items = np.fromiter(map(distinct.__getitem__, read), np.int32, len(read))
-        items = np.ascontiguousarray(items.reshape(len(self._expander.columns), indptr[-1]).T)
-        expansion = self._expander.expand(pack([token or "_" for token in distinct]), items, indptr)
-        if expansion is None:
+        if (batch := self._expander.expand_strings(read, offsets_of(lengths))) is None:
             return None
-        tags = _chained(sequence.tags for sequence in sequences)
-        labels, echo = row_labels(tags, None, self._tag_recipe), None
-        if self._reading.echo:
+        tags, reading = _chained(sequence.tags for sequence in sequences), self._reading
+        labels = row_labels(tags, None, self._tag_recipe)
+        batch.label_indptr, batch.labels, batch.label_names = offsets_of(labels.counts), labels.labels, labels.names
+        batch.source = self.schema.source
+        if batch.rows:
+            batch.weights = np.repeat(np.array([sequence.weight for sequence in sequences], np.float32), lengths)
+            batch.lines = np.array(_chained(sequence.lines for sequence in sequences), np.int64)
+        if batch.rows and reading.echo:
             named = [class_name(tag, self.recipe.class_names) for tag in _strings(tags)]
-            echo = pack(["\t".join(cells).removesuffix("\t") for cells in zip(*columns, named, strict=True)])
-        return Batch(
-            expansion.indptr,
-            expansion.columns,
-            None,
-            expansion.keys,
-            expansion.names,
-            offsets_of(labels.counts),
-            labels.labels,
-            labels.names,
-            weights=np.repeat(np.array([sequence.weight for sequence in sequences], np.float32), lengths),
-            sequence_indptr=indptr,
-            source=self.schema.source,
-            lines=np.array(_chained(sequence.lines for sequence in sequences), np.int64),
-            text=echo,
-            **self._carried(sequences),
-        )
-
-    def _empty_batch(self, sequence: _Sequence) -> Batch:
-        bounds = np.zeros(1, np.int64)
-        return Batch(
-            indptr=bounds,
-            columns=np.empty(0, np.uint32),
-            values=None,
-            keys=np.empty(0, np.uint64),
-            names=None,
-            label_indptr=bounds,
-            labels=np.empty(0, np.int32),
-            label_names=[],
-            sequence_indptr=np.zeros(2, np.int64),
-            source=self.schema.source,
-            **self._carried([sequence]),
-        )
-
-    def _carried(self, sequences: list[_Sequence]) -> dict[str, Any]:
-        """The fields `ids` and `cells` of a batch."""
-        columns = dict(zip(self.schema.carried, zip(*(each.carried for each in sequences), strict=True), strict=True))
-        reading = self._reading
-        return {
-            "ids": Strings.of(_chained(columns[reading.id])) if reading.id in columns else None,
-            "cells": {name: Strings.of(_chained(columns[name])) for name in reading.carried},
-        }
+            batch.text = pack(["\t".join(cells).removesuffix("\t") for cells in zip(*columns, named, strict=True)])
+        by_column = zip(*(sequence.carried for sequence in sequences), strict=True)
+        carried = {name: Strings.of(_chained(own)) for name, own in zip(self.schema.carried, by_column, strict=True)}
+        batch.ids, batch.cells = carried.get(reading.id or ""), {name: carried[name] for name in reading.carried}
+        return batch
 
 
 def _chained(lists: Iterable[list[Any]]) -> list[Any]:

@@ -64,6 +64,8 @@ def values_of(table: Table) -> Values:
         texts = [(name, _joined([cells for other, cells in texts if other == name])) for name in dict(texts)]
     joined = Cells(*map(np.concatenate, zip(*numbers, strict=True)))
     joined = joined.where(np.array([column.kind in numeric for column in table.columns], np.bool_)[joined.fields])
+    if table.nan_is_missing:
+        joined = joined.where(~np.isnan(joined.values))
     fits = np.abs(joined.values) <= FLOAT32_MAX
     for row, field, value in zip(*joined.where(~fits), strict=True):
         _refuse(table, row, field, str(value), "is not a finite number under 3.4e38. Correct it, or leave it empty")

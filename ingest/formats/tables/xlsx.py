@@ -66,7 +66,7 @@ def read(source: Source, recipe: Recipe, reading: Reading) -> Iterator[Batch]:
             rows = (_checked(row, head, schema, reading, decimals) for row in book.rows(sheet))
             records = _records(rows, head, block_bytes(recipe, reading))
             yield from table_batches(
-                grid_tables(source, schema, reading, head, sample, decimals, records), recipe.sequences
+                grid_tables(source, schema, reading, head, sample, decimals, records), recipe, reading
             )
 
 

@@ -84,6 +84,7 @@ WRITTEN = {
     "outline with tabs": "Home\n\tGarden tools\n\t\tHoes\n\t\tRakes\n\n\tLamps\n",
     "bullets": "- Home\n    * Garden tools\n        * Hoes\n        * Rakes\n    * Lamps\n",
     "yaml": "Home:\n  Garden tools:\n    - Hoes\n    - Rakes\n  Lamps:\n",
+    "fenced": "```text\nHome\n  Garden tools\n    Hoes\n    Rakes\n  Lamps\n```\n",
     "drawn": "Home\n├── Garden tools\n│   ├── Hoes\n│   └── Rakes\n└── Lamps\n",
     "outline in a sheet": "Home,,\n,Garden tools,\n,,Hoes\n,,Rakes\n,Lamps,\n",
     "levels": "Level 1;Level 2;Level 3\nHome;Garden tools;Hoes\n;;Rakes\nHome;Lamps;\n",

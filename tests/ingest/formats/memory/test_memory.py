@@ -70,10 +70,23 @@ def test_a_frames_own_types():
     ]
 
 
+def test_a_frames_missing_cells_are_missing_in_its_dicts():
+    columns = {
+        "n": [1.5, None],
+        "town": ["Oslo", None],
+        "text": [None, "hi"],
+        "day": pd.to_datetime(["2020-01-02", None]),
+    }
+    frame = pd.concat([pd.DataFrame(columns).assign(label="a")] * 5)
+    whole = read(FrameSource(frame))
+    assert read(RowSource(frame.to_dict("records"))).features == whole.features
+    assert read(RowSource(frame.to_dict("records")[1:2]), whole.recipe, PREDICTING).features == [{"text=hi": 1}]
+
+
 def test_a_generator_is_read_a_batch_at_a_time():
     def rows():
         yield from [({"a": 1}, "p")] * 100
-        yield {"a": np.nan}, "p"
+        yield {"a": np.inf}, "p"
         yield from [({"a": 1}, "p")] * 100
         raise AssertionError("read too far")
 

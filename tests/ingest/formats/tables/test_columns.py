@@ -12,7 +12,7 @@ import pytest
 from ooc_ingest.base.errors import DataError, UsageError
 from ooc_ingest.features.labels import normal_label
 from ooc_ingest.formats import Reading, expand_inputs
-from ooc_ingest.formats.tables import jsonl
+from ooc_ingest.formats.tables import json as json_reader
 from tests.ingest.formats.tables.reading import PREDICTING, day, read, save
 from tests.ingest.formats.tables.writers import FILES, TABLES
 
@@ -210,7 +210,7 @@ def test_token_lists_that_do_not_fit(tmp_path):
         read(path, sequences=True)
     result = read(path, sequences=True, reading={"skip_bad": 1})
     assert (result.labels, result.lengths) == ([["X"], ["Y"]], [2])
-    batches = jsonl.read(*expand_inputs(path), result.recipe, Reading(labels_required=False))
+    batches = json_reader.read(*expand_inputs(path), result.recipe, Reading(labels_required=False))
     assert [batch.sequence_indptr.tolist() for batch in batches] == [[0, 2], [0, 0], [0, 2]]
     with pytest.raises(UsageError, match="there is no column 1"):
         read(path, template="U:%x[0,1]")

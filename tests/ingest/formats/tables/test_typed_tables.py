@@ -90,7 +90,7 @@ def test_json_keys_may_come_late_or_in_another_case(tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ('{"label": "a", "n": }', "is not JSON: expecting value at character 21"),
+        ('{"label": "a", "n": }', "is not JSON: expecting value at .}."),
         ("[1]", "is not a JSON object"),
         ('{"n": 1}', "the label is empty"),
         ('{"label": {"a": 1}}', "the label is neither"),
@@ -163,6 +163,13 @@ def test_strings_of_every_arrow_type(tmp_path, kind):
     for source in (tmp_path / "data", FrameSource(table), FrameSource(pa.concat_tables([table[:1], table[1:]]))):
         features = read(source, category="town").features
         assert features == [{"town=Oslo": 1}, {}, {"town=a town with a long name": 1}, {"town=Zürich": 1}]
+
+
+def test_categories_that_parquet_keeps_as_codes(tmp_path):
+    towns = ["Oslo", None, "TRUE", "true", "Zu\u0308rich"] * 1000
+    pq.write_table(pa.table({"label": ["a", "b"] * 2500, "town": towns}), tmp_path / "data")
+    features = [{"town=Oslo": 1}, {}, {"town=true": 1}, {"town=true": 1}, {"town=Zürich": 1}]
+    assert read(tmp_path / "data").features == features * 1000
 
 
 def test_durations_and_periods_mean_the_same_from_every_source(tmp_path):
