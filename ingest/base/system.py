@@ -144,7 +144,13 @@ def keep_freed_memory() -> None:
     if glibc := _glibc():
         glibc.mallopt(_M_MMAP_THRESHOLD, 32 * MB)
         glibc.mallopt(_M_TRIM_THRESHOLD, 128 * MB)
-        glibc.mallopt(_M_ARENA_MAX, 1)  # Threads then reuse each other's blocks, and a release reaches them all.
+    share_one_heap()
+
+
+def share_one_heap() -> None:
+    """Make new threads reuse each other's freed blocks. A release doesn't reach all of a thread's own heap."""
+    if glibc := _glibc():
+        glibc.mallopt(_M_ARENA_MAX, 1)
 
 
 def try_lock(descriptor: int, shared: bool = False) -> bool:
