@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,8 +30,9 @@ from ooc_ingest.store import Segment, Store
 from ooc_ingest.store.kernels import positions_in
 from ooc_ingest.store.merging import FeatureMarginals, merged_counts, merged_marginals
 
-_MERGED_COLUMNS = 1 << 18
+_MERGED_COLUMNS = 1 << 17
 _CONCENTRATION_BYTES = 112 * MB
+COUNTS, MAXABS, SUMS = range(3)  # each includes those before it
 _HELD_BYTES = 8 * MB  # of counts, and of marks on the segments' columns. The rest go to scratch files
 
 
@@ -43,7 +44,7 @@ class ColumnChoice:
     weights: FamilyWeights | None = None
     derived: DerivedFeatures | None = None
     centring: Centring | None = None
-    needs_maxabs: bool = True  # of `feature_counts`. Finding them reads the values of the short columns
+    kept: int = MAXABS  # the marginals that are merged once and kept. All but the counts read the short columns' values
 
     @property
     def drops_any(self) -> bool:
@@ -72,7 +73,7 @@ class _Shared:
         self.buffer = SpillBuffer(scratch, _HELD_BYTES)
         self.plans: dict[tuple, DerivedFeatures | None] = {}
         self.derived: dict[DerivedFeatures, Store] = {}
-        self.counts: dict[tuple[DerivedFeatures | None, int, bool], list[Record]] = {}
+        self.marginals: dict[tuple[DerivedFeatures | None, int, int], list[Record]] = {}
         self.chosen: dict[tuple, list[list[ChosenColumns]]] = {}
         self.concentration: tuple[tuple, Concentration] | None = None  # the latest, and what it depends on
         self.stack = contextlib.ExitStack()
@@ -123,8 +124,8 @@ class Dataset(Store):
         if options.intercept and options.scale in (None, "none", "standard"):  # other scales would change with it
             centring = Centring.find(store.feature_marginals(_MERGED_COLUMNS), store.rows, total_weight(store) or 1.0)
         weights = FamilyWeights.named(store.recipe, options.feature_weight)
-        needs_maxabs = options.scale not in (*ROW_SCALES, "standard")
-        return ColumnChoice(options.min_count or 1, weights, plans[asked], centring, needs_maxabs)
+        kept = COUNTS if options.scale in ROW_SCALES else SUMS if options.scale == "standard" else MAXABS
+        return ColumnChoice(options.min_count or 1, weights, plans[asked], centring, kept)
 
     def count(self, choice: ColumnChoice) -> tuple[int, int]:
         """The features and the non-zeros that a choice leaves. It reads no column of the store."""
@@ -164,12 +165,20 @@ class Dataset(Store):
             shared.derived[derived] = shared.stack.enter_context(made)
         return [self.stored, shared.derived[derived]]
 
-    def _all_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
-        return merged_marginals([segment for store in self._stores() for segment in store.segments], max_columns)
+    def _all_segments(self) -> list[Segment]:
+        return [segment for store in self._stores() for segment in store.segments]
 
     def feature_marginals(self, max_columns: int) -> Iterator[FeatureMarginals]:
         choice = self.choice
-        for some in self._all_marginals(max_columns):
+        if choice.kept == SUMS:
+            blocks: Iterator[FeatureMarginals] = (
+                FeatureMarginals(*(array[first : first + max_columns] for array in arrays))
+                for arrays in self._kept_marginals()
+                for first in range(0, len(arrays[0]), max_columns)
+            )
+        else:
+            blocks = merged_marginals(self._all_segments(), max_columns)
+        for some in blocks:
             if choice.drops_any:
                 taken = choice.takes(some.keys, some.count)
                 some = FeatureMarginals(*(array[taken] for array in some))
@@ -177,28 +186,31 @@ class Dataset(Store):
                 yield some if choice.centring is None else choice.centring.marginals(some)
 
     def feature_counts(self) -> Iterator[FeatureCounts]:
-        """The chosen features in key order. The segments' counts are merged once, for all views."""
-        choice, merged = self.choice, self._shared.counts
-        floor = min(choice.min_count, 2)  # most features of a text are in one row, and are left out from the start
-        wanted = choice.derived, floor, choice.needs_maxabs
-        serving = [(choice.derived, least, has) for least in (floor, 1) for has in (choice.needs_maxabs, True)]
-        if not any(kind in merged for kind in serving):
-            merged[wanted] = [self._shared.buffer.put(arrays) for arrays in self._merge_counts(floor)]
-        for record in next(merged[kind] for kind in serving if kind in merged):
-            keys, counts, *maxabs = record.get()
-            if (taken := choice.takes(keys, counts)).any():
-                sizes = maxabs[0][taken] if maxabs else np.ones(np.count_nonzero(taken), np.float32)
-                yield FeatureCounts(keys[taken], counts[taken], sizes)
+        """The chosen features in key order."""
+        for keys, counts, *others in self._kept_marginals():
+            if (taken := self.choice.takes(keys, counts)).any():
+                maxabs = others[-1][taken] if others else np.ones(np.count_nonzero(taken), np.float32)
+                yield FeatureCounts(keys[taken], _as_uint32(counts[taken]), maxabs.astype(np.float32, copy=False))
 
-    def _merge_counts(self, floor: int) -> Iterator[list[np.ndarray]]:
-        if not self.choice.needs_maxabs:
-            segments = [segment for store in self._stores() for segment in store.segments]
-            yield from ([keys.copy(), counts.copy()] for keys, counts in merged_counts(segments, floor))
+    def _kept_marginals(self) -> Iterator[Sequence[np.ndarray]]:
+        """Blocks of keys, their counts, and at least what the choice keeps. They are merged once, for all views."""
+        choice, merged = self.choice, self._shared.marginals
+        floor = min(choice.min_count, 2)  # most features of a text are in one row, and are left out from the start
+        serving = [(choice.derived, least, kept) for least in (floor, 1) for kept in range(choice.kept, SUMS + 1)]
+        if not any(kind in merged for kind in serving):
+            merged[serving[0]] = [self._shared.buffer.put(arrays) for arrays in self._merge(floor)]
+        return (record.get() for record in next(merged[kind] for kind in serving if kind in merged))
+
+    def _merge(self, floor: int) -> Iterator[list[np.ndarray]]:
+        if self.choice.kept == COUNTS:
+            yield from ([keys.copy(), counts.copy()] for keys, counts in merged_counts(self._all_segments(), floor))
             return
-        for some in self._all_marginals(_MERGED_COLUMNS):
-            kept = some.count >= floor
-            counts = np.minimum(some.count[kept], np.iinfo(np.uint32).max).astype(np.uint32)
-            yield [some.keys[kept], counts, some.maxabs[kept].astype(np.float32)]
+        for some in merged_marginals(self._all_segments(), _MERGED_COLUMNS):
+            common = some.count >= floor
+            if self.choice.kept == SUMS:
+                yield [array[common] for array in some]
+            else:
+                yield [some.keys[common], _as_uint32(some.count[common]), some.maxabs[common].astype(np.float32)]
 
     def pair_count(self, nonzeros: int) -> float:
         """The pairs of a non-zero and a label of its row."""
@@ -255,6 +267,10 @@ class Dataset(Store):
             stops[own][unnamed] = len(names.data) + found.offsets[unnamed + 1]
             names = Strings(*joined_ranges(np.concatenate([names.data, found.data]), starts, stops))
         return names
+
+
+def _as_uint32(counts: np.ndarray) -> np.ndarray:
+    return counts if counts.dtype == np.uint32 else np.minimum(counts, np.iinfo(np.uint32).max).astype(np.uint32)
 
 
 def _unweighted(weights: FamilyWeights | None) -> tuple[int, ...]:

@@ -111,6 +111,14 @@ class Method(Registered, ABC):
         """The least and the most that the rows take in scratch files. Either may be negative, for none."""
         return 0, 0
 
+    def can_reweigh(self, trainer: Trainer) -> bool:
+        """Whether `reweigh` can spare this trainer loading its rows again."""
+        return False
+
+    def reweigh(self, trainer: Trainer, job: TrainingJob) -> None:
+        """Give the trainer a job that differs only in the factors of the columns under tf-idf, and in --prune."""
+        raise NotImplementedError
+
     def largest_factor(self, trainer: Trainer) -> float:
         """The least multiple of the job's penalty that gives the zero model. A path starts there."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -49,6 +49,11 @@ def idf_parts(recipe: Recipe, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -
             yield f"idf-{next(numbers)}", pack_arrays(key_gaps(keys[own]), codes, values)
 
 
+class Idf(Protocol):
+    def look_up(self, keys: np.ndarray) -> np.ndarray:
+        """float32; 0 for a feature that training never saw."""
+
+
 class IdfTable:
     """Held in memory if there is room for it, and otherwise read from the file for each batch.
 
@@ -90,7 +95,6 @@ class IdfTable:
         return known, values
 
     def look_up(self, keys: np.ndarray) -> np.ndarray:
-        """float32; 0 for a feature that training never saw."""
         idf, places = np.zeros(len(keys), np.float32), np.empty(SEARCHES, np.uint64)
         if self.held_bytes:
             self._whole = self._whole or self._read_whole()
@@ -105,7 +109,7 @@ class IdfTable:
         return idf
 
 
-def scaled(batch: Batch, idf: IdfTable | None, constant: bool, weights: FamilyWeights | None = None) -> Batch:
+def scaled(batch: Batch, idf: Idf | None, constant: bool, weights: FamilyWeights | None = None) -> Batch:
     """The batch under tf-idf, less its unknown features, and with a last column of ones."""
     if idf is None and not constant:
         return batch

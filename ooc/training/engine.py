@@ -102,6 +102,23 @@ class Engine:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
+    def reweigh(self, options: TrainOptions) -> bool:
+        """Take options that differ only in the factors of the columns under tf-idf, and in --prune.
+
+        Returns False, having changed nothing, if the method can't do that to the rows that it holds.
+        """
+        job = self.job
+        if not self.method.can_reweigh(self._trainer):
+            return False
+        store = job.store.select(job.store.choice_for(options))
+        try:
+            problem, header = make_problem(store, job.header.kind, job.penalty, options)
+        except BudgetError:  # there may be room once the rows are freed
+            return False
+        self.job = replace(job, store=store, problem=problem, header=header, options=options)
+        self.method.reweigh(self._trainer, self.job)
+        return True
+
     def largest_factor(self) -> float:
         """The least multiple of the penalty that gives the zero model. L2 has none, so as much L1 stands in."""
         if self.method.finds_largest_factor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -33,6 +34,11 @@ class Scorer:
     budget: Budget
     given: TrainOptions
     metric: str
+
+    @property
+    def idf_ceiling(self) -> float:
+        """The idf counts held-out rows. A feature that only one of them has would be unknown in a new row."""
+        return float(idf_of(np.float64(1.5), self.store.rows)) if self.valid_fraction else math.inf
 
     def evaluate(self, model: SavedModel, probabilities: bool = False) -> Scores:
         """On the validation rows, each counted by its weight, or without any on the training rows."""
@@ -83,8 +89,7 @@ class Scorer:
         assert self.validation is not None
         own = model.idf
         if own is not None and self.valid_fraction:
-            # The idf counted the held-out rows. A feature that only one of them has would be unknown in a new row.
-            model.idf = IdfTable(model.file, float(idf_of(np.float64(1.5), self.store.rows)))
+            model.idf = IdfTable(model.file, self.idf_ceiling)
         try:
             with spare_memory(self.budget) as memory:
                 return measure(model, self.validation, memory)

@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 
 from ooc.data.problem import class_weights, row_factors
-from ooc.data.segments import DatasetSegment
+from ooc.data.segments import ColumnRun, DatasetSegment
 from ooc.options.train import TrainOptions
 from ooc.prediction.inputs import LEAST_ROOM, read_all, recipe_for, refusals, reserve
 from ooc.prediction.tiles import ShortOfMemory
+from ooc.simd import unsigned_range
 from ooc_ingest.base import durable
 from ooc_ingest.base.batch import Batch
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.errors import DataError
+from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.progress import Progress
-from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.formats import Reading, Source
 from ooc_ingest.store import Segment, Store
 from ooc_ingest.store.capacity import Capacity, select_rows
@@ -79,33 +80,42 @@ def _if_enough(store: Store, share: float) -> float:
 
 def rows_of(segment: Segment, wanted: np.ndarray) -> Batch:
     """Some of a segment's rows, in whole sequences and without names. Its memory follows the rows that are wanted."""
-    keys, rows, columns, values = [np.empty(0, np.uint64)], [np.empty(0, np.uint32)], [np.empty(0, np.uint32)], []
-    first_column = 0
-    for run in DatasetSegment.whole(segment).runs():
-        places = np.flatnonzero(wanted[run.rows])
-        owners = run.indptr.searchsorted(places, "right") - 1
-        starts_column = np.diff(owners, prepend=-1) > 0
-        keys.append(run.keys[owners[starts_column]])
-        rows.append(run.rows[places])
-        columns.append((np.cumsum(starts_column) + (first_column - 1)).astype(np.uint32))
-        first_column += len(keys[-1])
-        if run.values is not None:
-            values.append(run.values[places])
-    members = np.concatenate(rows).astype(np.min_scalar_type(segment.rows))  # numpy sorts 16 bits in linear time
-    order, targets = np.argsort(members, kind="stable"), segment.targets()
-    batch = Batch(
-        indptr=offsets_of(np.bincount(members, minlength=segment.rows)),
-        columns=np.concatenate(columns)[order],
-        values=np.concatenate(values)[order] if values else None,
-        keys=np.concatenate(keys),
-        names=None,
-        label_indptr=targets.label_indptr,
-        labels=targets.labels,
-        label_names=segment.label_names or [],
-        weights=targets.weights,
-        sequence_indptr=targets.sequence_indptr,
-    )
-    return select_rows(batch, wanted)
+    return select_rows(_SomeRows(segment, wanted).to_batch(), wanted)
+
+
+class _SomeRows(DatasetSegment):
+    """A segment whose other rows are empty, and which lacks the columns that only those have."""
+
+    def __init__(self, segment: Segment, wanted: np.ndarray) -> None:
+        super().__init__(DatasetSegment.whole(segment).parts)
+        self._runs = [_in_rows(run, wanted) for run in super().runs()]
+        self.nonzeros = sum(len(run.rows) for run in self._runs)
+
+    def runs(self) -> Iterator[ColumnRun]:
+        """They can be taken once."""
+        runs, self._runs = self._runs, []
+        return (run for run in runs if len(run.rows))
+
+
+def _in_rows(run: ColumnRun, wanted: np.ndarray) -> ColumnRun:
+    places, ends = np.empty(len(run.rows) + 1, np.int64), np.zeros(len(run.indptr), np.int64)
+    _find_wanted(run.indptr, run.rows, wanted, places, ends)
+    places, used = places[: ends[-1]], np.flatnonzero(ends[1:] > ends[:-1])
+    values = None if run.values is None else run.values[places]
+    return ColumnRun(run.keys[used], np.append(ends[used], len(places)), run.rows[places], values)
+
+
+@lean_kernel
+def _find_wanted(
+    indptr: np.ndarray, rows: np.ndarray, wanted: np.ndarray, places: np.ndarray, ends: np.ndarray
+) -> None:
+    """List the places of the non-zeros in the wanted rows. `ends` becomes the columns' offsets in that list."""
+    count = np.uint64(0)
+    for column in range(len(indptr) - 1):
+        for at in unsigned_range(indptr[column], indptr[column + 1]):
+            places[count] = at
+            count += np.uint64(wanted[rows[at]])
+        ends[column + 1] = count
 
 
 def stored_rows(store: Store, below: float = 1.0) -> Iterator[Batch]:
@@ -135,7 +145,7 @@ class ValidationSet:
 
     def __init__(self, batches: Iterable[Batch], scratch: Path) -> None:
         self._path = scratch / f"validation-{secrets.token_hex(8)}"
-        self._batches = self.rows = self.sequences = 0
+        self._batches = self.rows = self.nonzeros = self.sequences = 0
         digest = hashlib.sha256()
         with durable.write_errors(scratch), durable.create_file(self._path) as file:
             for batch in map(_with_own_labels, batches):
@@ -147,6 +157,7 @@ class ValidationSet:
                     digest.update(part)
                 self._batches += 1
                 self.rows += batch.rows
+                self.nonzeros += len(batch.columns)
                 self.sequences += 0 if batch.sequence_indptr is None else len(batch.sequence_indptr) - 1
         self.digest = digest.hexdigest()
 

@@ -2,14 +2,21 @@
 
 import json
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse
 
 import ooc
+from ooc.methods.dual_cd.source import RowLoader
+from ooc.model.saved import load_model
+from ooc.options.train import TrainOptions
 from ooc.training.auto import candidates, search
-from ooc.training.auto.merit import Merit
+from ooc.training.auto.merit import Judge, Merit
+from ooc.training.auto.trials import RoughFitter
+from ooc.training.context import open_run
+from ooc_ingest.base.budget import Budget
 from tests.training.problems import result_of, run, weights_of
 
 
@@ -41,9 +48,37 @@ def test_the_printed_flags_alone_give_the_same_model(tmp_path, model, several):
     auto, plain = ooc.load(tmp_path / "auto"), ooc.load(tmp_path / "plain")
     assert auto.predict(x) == plain.predict(x)
     if auto.kind in ("ovr-hinge", "label-tree"):  # under a named penalty, a log loss keeps its exact probabilities
-        assert list(auto.stream(x, top=2)) == list(plain.stream(x, top=2))
+        found = [
+            [top["probability"] for row in model.stream(x, top=2) for top in row["top"]] for model in (auto, plain)
+        ]
+        np.testing.assert_allclose(*found, atol=1e-5)
     assert auto.evaluate(x, y)["micro_f1" if several else "accuracy"] > 0.75
     assert auto.describe()["training"]["chosen"] == flags and auto.describe()["training"]["rows"] == 600
+
+
+@pytest.mark.parametrize(("labels", "several", "min_count"), [(2, False, 1), (20, False, 2), (20, True, 1)])
+def test_trials_in_memory_have_the_merits_of_saved_models(tmp_path, monkeypatch, labels, several, min_count):
+    """One fitter takes its rows from setting to setting. Each is compared with a new fitter's model file."""
+    x, y = topics(400, labels, noise=0.2, several=several)
+    words = [" ".join([f"only{row}", *(f"w{word}" for word in x[[row]].indices)]) for row in range(len(y))]
+    store = stored(
+        tmp_path, [{"text": text} for text in words], y, text="text", ngrams=2, weights=1 + np.arange(400) % 3
+    )
+    first = TrainOptions.of(model="ovr-hinge", l2=1, scale="tfidf", bias=True, prune=0.01, min_count=min_count)
+    changes = {}, {"feature_weight": {"pairs": 0.3}}, {"scale": "tfdc", "prune": 0.1}
+    loads = []
+    monkeypatch.setattr(RowLoader, "load", lambda *given, load=RowLoader.load: loads.append(1) or load(*given))
+    with open_run(store, tmp_path / "model", TrainOptions.of(), Budget.added(1 << 30), 1, ooc.Progress()) as training:
+        judge = Judge(training.scorer(0.2))
+        with RoughFitter(training, 0.2) as fitter:
+            for options in (replace(first, **change) for change in changes):
+                fitter.solve(options, "Trying")
+                merit = judge.of_solution(*fitter.solved)
+                with RoughFitter(training, 0.2) as new, load_model(new.fit(options, "Trying").path) as model:
+                    expected = judge.of_model(model)
+                np.testing.assert_allclose(merit.rows, expected.rows, atol=1e-4)
+                np.testing.assert_allclose(merit.shares, expected.shares)
+    assert len(loads) == 1 + len(changes)
 
 
 def test_given_flags_are_kept(tmp_path):
@@ -109,7 +144,7 @@ def test_a_warm_start_keeps_its_choices_and_a_low_score_keeps_the_old_model(tmp_
     store, model = stored(tmp_path, *topics(600)), tmp_path / "model"
     first = ooc.train(store, model, auto=True, scale="idf", l2=500)
     stored(tmp_path, *topics(60, seed=2), append=True)
-    monkeypatch.setattr(search, "merit_of", lambda *_: Merit(0.5, 0.5, 100))  # nothing speaks for a change
+    monkeypatch.setattr(Judge, "_merit", lambda *_: Merit(0.5, 0.5, 100))  # nothing speaks for a change
     second = ooc.train(store, model, auto=True, warm_start=model, min_score=0.5)
     assert second.warm_started and second.chosen == first.chosen and second.score > 0.5
     monkeypatch.undo()

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ooc.data.rows import Columns, LabelledRows
+from ooc.data.sparse_rows import SparseRows
 from ooc.losses.base import Rows
 from ooc.methods.dual_cd.passes import SOFTMAX, check, sweep, table_penalty
 from ooc.methods.dual_cd.schedule import CHECK, CONVERGED, LIMITED
@@ -16,9 +17,11 @@ from ooc.methods.dual_cd.solver import BlockSolver, Sources
 from ooc.methods.dual_cd.warm import WarmStart
 from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
 from ooc.methods.label_blocks.unsolved import NegativeModel, TrueRows
+from ooc.model.scaling import UNSCALED
 from ooc.penalties.base import Penalty
-from ooc.simd import LANES
+from ooc.simd import LANES, unsigned_range
 from ooc_ingest.base import clock
+from ooc_ingest.base.jit import lean_kernel
 
 _TICK_WORK = 1 << 24  # non-zeros, of 16 lanes
 _ROW_WORK = 8  # what `sweep` counts for a row, beside its non-zeros
@@ -40,6 +43,12 @@ class MemoryRows:
         self._listing = 0.0  # seconds that the last block's weights took
         self._negative: dict[Penalty, NegativeModel] = {}
         self._lock = threading.Lock()
+
+    def reweigh(self, earlier_idf: np.ndarray, columns: Columns) -> None:
+        """Bring rows that are under tf-idf to the columns' new idf."""
+        if not np.array_equal(earlier_idf, columns.scale):
+            _reweigh(self.rows, np.where(earlier_idf == UNSCALED, earlier_idf, columns.scale / earlier_idf))
+            self._sources, self._negative = Sources.of(self.rows, columns.numbers), {}
 
     def solve(self, task: BlockTask, listener: TaskListener) -> list[BlockResult]:
         results, deadline = [], clock.now() + task.time.seconds
@@ -182,3 +191,20 @@ class MemoryRows:
         schedule = solver.schedule
         schedule["objective"], schedule["sweeps"], schedule["next"] = loss + table_penalty(solver.block), 1, LIMITED
         self._pace = (clock.now() - began) / (1.5 * max(work, 1) * len(solver.block.live) / 16)
+
+
+@lean_kernel
+def _reweigh(rows: SparseRows, factors: np.ndarray) -> None:
+    """Multiply each column by its factor, and give the rows length 1 again. Columns that are UNSCALED take no part."""
+    columns, values = rows.columns, rows.values
+    for row in range(len(rows.ends)):
+        entries, length, own = unsigned_range(rows.indptr[row], rows.indptr[row + 1]), 0.0, 0.0
+        for at in entries:
+            length += np.float64(values[at] * max(factors[columns[at]], 0)) ** 2
+        inverse = 1 / np.sqrt(length) if length else 0.0
+        for at in entries:
+            factor = factors[columns[at]]
+            values[at] *= 1.0 if factor == UNSCALED else factor * inverse
+        for at in unsigned_range(rows.ends[row], rows.indptr[row + 1]):
+            own += np.float64(values[at]) ** 2
+        rows.squares[row, 1] = own

@@ -73,6 +73,12 @@ class DualCoordinateDescent(DualMethod, name="dual-cd", solver="dual"):
 
         return DualTrainer(job)
 
+    def can_reweigh(self, trainer: Any) -> bool:
+        return trainer.job.state is None and trainer.can_reweigh()
+
+    def reweigh(self, trainer: Any, job: TrainingJob) -> None:
+        trainer.reweigh(job)
+
     def scratch_bytes(self, job: TrainingJob) -> tuple[int, int]:
         if job.state is not None and job.state.fields:
             return 0, 0

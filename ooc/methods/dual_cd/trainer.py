@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ooc.data.rows import Columns
+from ooc.methods.dual_cd.in_memory import MemoryRows
 from ooc.methods.dual_cd.plan import plan_dual
 from ooc.methods.dual_cd.source import RowLoader
 from ooc.methods.job import TrainingJob
@@ -19,3 +21,13 @@ class DualTrainer(BlockTrainer):
     def loader(self) -> RowLoader:
         job = self.job
         return RowLoader(job.problem, self.loss, not job.penalty.l1, job.dtype, self.plan, job.options.seed)
+
+    def can_reweigh(self) -> bool:
+        has_room = Columns.bytes_for(self.job.store) <= self.job.budget.left(release=False) // 2
+        return isinstance(self._source, MemoryRows) and has_room
+
+    def reweigh(self, job: TrainingJob) -> None:
+        assert isinstance(self._source, MemoryRows)
+        earlier, self.job = self.columns.scale, job
+        self.columns = Columns.of(job.store, job.problem, job.dtype, fold=not job.penalty.l1)
+        self._source.reweigh(earlier, self.columns)

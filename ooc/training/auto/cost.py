@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ooc.data.dataset import ColumnChoice, Dataset
+from ooc.data.dataset import COUNTS, ColumnChoice, Dataset
 from ooc.model.family_weights import FamilyWeights
 from ooc.options.train import TrainOptions
 from ooc.registry import LABEL_TREE
@@ -45,7 +45,7 @@ class Costs:
         key = (options.min_count or 1, *sorted(dropped))
         if key not in self._sizes:
             families = FamilyWeights.named(dataset.recipe, dropped)
-            choice = ColumnChoice(options.min_count or 1, families, needs_maxabs=False)
+            choice = ColumnChoice(options.min_count or 1, families, kept=COUNTS)
             self._sizes[key] = Size(*dataset.count(choice))
         derived = len(options.cross or ()) * ("crosses" not in dropped)
         if options.bins and "bins" not in dropped:

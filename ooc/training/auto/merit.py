@@ -15,12 +15,16 @@ from functools import partial
 
 import numpy as np
 
+from ooc.methods.job import TrainingJob
+from ooc.methods.protocol import Solution
+from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel
 from ooc.options.predict import PredictOptions
 from ooc.prediction.predictor import Predictor
 from ooc.prediction.request import has_two_classes
 from ooc.prediction.tiles import Predictions
 from ooc.prediction.truth import TrueLabels, row_weights, true_pairs
+from ooc.training.auto.held_rows import HeldRows, held_bytes
 from ooc.training.metric import signed
 from ooc.training.scoring import Scorer
 from ooc_ingest.base.batch import Batch
@@ -51,29 +55,65 @@ class Merit:
         return lead, float(np.linalg.norm(self.shares * (self.rows - other.rows - lead)))
 
 
-def merit_of(model: SavedModel, scorer: Scorer, is_logistic: bool = False) -> Merit:
-    """If every trial `is_logistic`, each cuts between two classes where it should. Then the AUC is a surer guide."""
-    assert scorer.validation is not None
-    validation, header = scorer.validation, model.header
-    is_smoothed = scorer.given.metric is None and scorer.metric in ("accuracy", "micro_f1")
-    is_area = scorer.metric == "auc" and has_two_classes(header)
-    if header.loss.sequential or not (is_smoothed or is_area):
-        score = scorer.score(model)
-        return Merit(signed(scorer.metric, score), score, validation.sequences or validation.rows)
-    step = -(-validation.rows // (_MOST_ROWS_FOR_AUC if is_area else MOST_SCORED_ROWS))
-    margins, gains, weights, first_labels = scorer.on_validation(partial(_row_outcomes, step=step), model)
-    if is_area:
-        return _area_under_curve(margins, first_labels == 1, weights)
-    shares = weights / (weights.sum() or 1.0)
-    accuracy = float(shares @ (margins > 0))
-    if is_logistic and has_two_classes(header) and not scorer.given.class_weight:
-        return replace(_area_under_curve(margins, first_labels == 1, weights), score=accuracy)
-    finite = np.abs(margins[np.isfinite(margins)])
-    width = _SOFTNESS * float(np.median(finite)) if len(finite) else 0.0
-    values = (1 + np.tanh(margins / (2 * max(width, 1e-30)))) / 2
-    if header.multilabel:
-        values = (values + gains) / 2
-    return Merit(float(shares @ values), accuracy, len(values), values, shares)
+class Judge:
+    """Gives trials their merits on the scorer's rows.
+
+    If every trial `is_logistic`, each cuts between two classes where it should. Then the AUC is a surer guide.
+    """
+
+    def __init__(self, scorer: Scorer, is_logistic: bool = False) -> None:
+        assert scorer.validation is not None
+        self._scorer, self._validation, self._is_logistic = scorer, scorer.validation, is_logistic
+        self._held: HeldRows | None = None
+
+    def of_model(self, model: SavedModel) -> Merit:
+        scorer, validation = self._scorer, self._validation
+        if not self._goes_by_rows(model.header):
+            score = scorer.score(model)
+            return Merit(signed(scorer.metric, score), score, validation.sequences or validation.rows)
+        return self._merit(model.header, *scorer.on_validation(partial(_row_outcomes, step=self._step), model))
+
+    def of_solution(self, job: TrainingJob, solution: Solution) -> Merit | None:
+        """The merit of its model, without writing that. None unless the model is flat and the rows are few."""
+        header, validation = job.header, self._validation
+        derived_a_row = max(job.store.nonzeros - job.store.stored.nonzeros, 0) // job.store.rows
+        nonzeros = validation.nonzeros + derived_a_row * validation.rows
+        needed = held_bytes(nonzeros, validation.rows, header.outputs) // self._step
+        fits = needed <= min(job.budget.size // 4, job.budget.left(release=False) // 2)
+        if header.is_label_tree or not self._goes_by_rows(header) or not fits:
+            return None
+        if self._held is None:
+            self._held = HeldRows(list(itertools.islice(validation, 0, None, self._step)), self._scorer.idf_ceiling)
+        true_labels = TrueLabels(header).of(self._held.batch)
+        predictions = self._held.predict(job, solution.weights(), top=min(_LISTED, len(header.outcomes)))
+        return self._merit(header, *_tile_outcomes(predictions, true_labels, has_costs=False))
+
+    @property
+    def _step(self) -> int:
+        """One batch in so many is scored."""
+        return -(-self._validation.rows // (_MOST_ROWS_FOR_AUC if self._scorer.metric == "auc" else MOST_SCORED_ROWS))
+
+    def _goes_by_rows(self, header: ModelHeader) -> bool:
+        """Whether each row has a value of its own."""
+        metric = self._scorer.metric
+        is_smoothed = self._scorer.given.metric is None and metric in ("accuracy", "micro_f1")
+        return not header.loss.sequential and (is_smoothed or (metric == "auc" and has_two_classes(header)))
+
+    def _merit(
+        self, header: ModelHeader, margins: np.ndarray, gains: np.ndarray, weights: np.ndarray, first_labels: np.ndarray
+    ) -> Merit:
+        if self._scorer.metric == "auc":
+            return _area_under_curve(margins, first_labels == 1, weights)
+        shares = weights / (weights.sum() or 1.0)
+        accuracy = float(shares @ (margins > 0))
+        if self._is_logistic and has_two_classes(header) and not self._scorer.given.class_weight:
+            return replace(_area_under_curve(margins, first_labels == 1, weights), score=accuracy)
+        finite = np.abs(margins[np.isfinite(margins)])
+        width = _SOFTNESS * float(np.median(finite)) if len(finite) else 0.0
+        values = (1 + np.tanh(margins / (2 * max(width, 1e-30)))) / 2
+        if header.multilabel:
+            values = (values + gains) / 2
+        return Merit(float(shares @ values), accuracy, len(values), values, shares)
 
 
 def _row_outcomes(model: SavedModel, batches: Iterable[Batch], memory: int, step: int) -> list[np.ndarray]:

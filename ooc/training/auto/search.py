@@ -21,7 +21,7 @@ from ooc.training.auto.features import (
     with_fewer_features,
     within_memory,
 )
-from ooc.training.auto.merit import MOST_SCORED_ROWS, Merit, merit_of
+from ooc.training.auto.merit import MOST_SCORED_ROWS, Judge, Merit
 from ooc.training.auto.trials import RoughFitter, RoughModel
 from ooc.training.context import Run
 from ooc.training.metric import signed
@@ -66,6 +66,8 @@ def usual_prune(options: TrainOptions, run: Run, costs: Costs) -> TrainOptions:
 class Search:
     """A small store's trials take a few seconds, and a large one's about an eighth of the work of the last fit."""
 
+    best: Trial
+
     def __init__(self, run: Run, held_out: float, costs: Costs, deadline: float | None) -> None:
         self._run, self._given, self._held_out, self._costs, self._deadline = run, run.given, held_out, costs, deadline
         self._work_left, self._least_trials = 0.0, 3
@@ -73,10 +75,10 @@ class Search:
 
     def run(self, candidates: list[TrainOptions], last_fit_work: float) -> Trial:
         self._work_left = max(_LEAST_WORK, _SHARE_OF_LAST_FIT * last_fit_work)
-        self._is_logistic = all(options.model == "logistic" for options in candidates)
         with RoughFitter(self._run, self._held_out, self._sample_share(candidates[0])) as self._fitter:
             self.scorer = self._run.scorer(self._held_out)
-            self.best = self._first_trial(candidates[0])
+            self._judge = Judge(self.scorer, is_logistic=all(options.model == "logistic" for options in candidates))
+            self._keep(self._first_trial(candidates[0]))
             for options in candidates[1:]:
                 reshapes_tree = self.is_on_sample and options.tree_from != self.best.options.tree_from
                 self._try(options, least_lead=_LEAD_OF_ANOTHER_TREE if reshapes_tree else None)
@@ -90,6 +92,7 @@ class Search:
                 self._tune_penalty()
             self._fitter.release()
             self._tune_pruning()
+        del self._judge  # which holds rows
         return self.best
 
     @property
@@ -187,7 +190,8 @@ class Search:
             path = best.model.path.with_suffix(f".{len(self.trials)}")
             with load_model(best.model.path) as model:
                 nonzeros = write_pruned(path, model, options.prune or 0.0)
-            trial = self._scored(options, replace(best.model, path=path, nonzeros=nonzeros))
+            pruned = replace(best.model, path=path, nonzeros=nonzeros)
+            trial = self._listed(Trial(options, pruned, self._merit_of_file(pruned)))
             if whole.merit.value - trial.merit.value > _NEGLIGIBLE:
                 return
             self.best = trial
@@ -213,8 +217,12 @@ class Search:
         lead, error = trial.merit.lead_over(self.best.merit)
         needed = errors * error if errors <= 0 else max(errors * error, self._least_lead)
         if lead > (needed if least_lead is None else least_lead):
-            self.best = trial
+            self._keep(trial)
         return self.best is trial
+
+    def _keep(self, latest: Trial) -> None:
+        self._fitter.save(latest.model)
+        self.best = latest
 
     def _trial_if_affordable(self, options: TrainOptions) -> Trial | None:
         """None too if it was tried already, or can't finish in the memory or the time that there is."""
@@ -231,16 +239,25 @@ class Search:
     def _trial(self, options: TrainOptions) -> Trial:
         self._work_left -= self._work(options)
         stage = f"Trying setting {len(self.trials) + 1}"
-        return self._scored(options, self._fitter.fit(options, stage, self._trial_seconds()))
+        if self._deadline is not None:  # writing the model is part of the time that a trial foretells
+            rough = self._fitter.fit(options, stage, self._trial_seconds())
+            return self._listed(Trial(options, rough, self._merit_of_file(rough)))
+        rough = self._fitter.solve(options, stage)
+        assert self._fitter.solved is not None
+        merit = self._judge.of_solution(*self._fitter.solved) or self._merit_of_file(rough)
+        return self._listed(Trial(options, rough, merit))
 
-    def _scored(self, options: TrainOptions, rough: RoughModel) -> Trial:
+    def _merit_of_file(self, rough: RoughModel) -> Merit:
+        self._fitter.save(rough)
         with load_model(rough.path) as model:
-            trial = Trial(options, rough, merit_of(model, self.scorer, self._is_logistic))
+            return self._judge.of_model(model)
+
+    def _listed(self, trial: Trial) -> Trial:
         for other in self.trials:  # only the best trial's model is used again
             if other is not self.best:
                 other.model.path.unlink(missing_ok=True)
         self.trials.append(trial)
-        self._run.progress.note(f"Tried {shell_words(*flags_of(options, CHOICES))}: {trial.merit.score:.4f}")
+        self._run.progress.note(f"Tried {shell_words(*flags_of(trial.options, CHOICES))}: {trial.merit.score:.4f}")
         return trial
 
     def _work(self, options: TrainOptions) -> float:

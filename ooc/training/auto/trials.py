@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Self
 
 from ooc.data.dataset import Dataset
+from ooc.methods.job import TrainingJob
 from ooc.methods.protocol import Solution, Stopping
 from ooc.model.file import no_names, write_model
 from ooc.model.header import ModelHeader
-from ooc.options.train import TrainOptions
+from ooc.options.train import ROW_SCALES, TrainOptions
 from ooc.penalties.base import Penalty
 from ooc.training.auto.sample import sample_store
 from ooc.training.context import Run
@@ -41,7 +42,8 @@ class RoughFitter:
     def __init__(self, run: Run, held_out: float, share: float = 1.0) -> None:
         self._run, self._held_out, self._dataset = run, held_out, run.dataset
         self._sample_files, self._engine_files = ExitStack(), ExitStack()
-        self._latest: tuple[TrainOptions, Engine] | None = None
+        self._latest: Engine | None = None
+        self.solved: tuple[TrainingJob, Solution] | None = None
         self.is_sample = False
         if share < 1 - held_out - _LEAST_SAVED and (sample := sample_store(run, held_out, share)):
             self._sample_files.enter_context(sample)
@@ -58,22 +60,36 @@ class RoughFitter:
 
     def release(self) -> None:
         """Free the rows that the last fit loaded."""
-        self._latest = None
+        self._latest = self.solved = None
         self._engine_files.close()
 
     def fit(self, options: TrainOptions, stage: str, seconds: float | None = None) -> RoughModel:
         """The model is left in the run's scratch folder."""
+        began = clock.now()
+        model = self.solve(options, stage, seconds)
+        self.save(model)
+        return replace(model, seconds=clock.now() - began)
+
+    def solve(self, options: TrainOptions, stage: str, seconds: float | None = None) -> RoughModel:
+        """The model has no file until it is saved. `solved` has its job and its weights until the next solve."""
         began, path = clock.now(), self._run.scratch / f"rough-{secrets.token_hex(8)}"
         begin_stage(self._run.progress, stage)
-        options = self._rough(options)
+        options, self.solved = self._rough(options), None
         engine = self._engine(options)
 
         observe = functools.partial(show_iteration, self._run.progress, stage)
         stopping = Stopping(options.tol, None, options.max_iter or _MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, path.with_suffix(".work"))
         cut_short = seconds is not None and not solution.converged and clock.now() - began >= seconds
-        write_solution(path, engine.job.header, solution)
+        self.solved = engine.job, solution
         return RoughModel(path, solution.nonzeros, clock.now() - began, cut_short)
+
+    def save(self, model: RoughModel) -> None:
+        """Write the last solve's model, unless that is done, and free its weights."""
+        if self.solved is not None:
+            job, solution = self.solved
+            write_solution(model.path, job.header, solution)
+            self.solved = None
 
     def _rough(self, options: TrainOptions) -> TrainOptions:
         """A log loss is mostly made of what no model could explain, so it must be solved more closely than a hinge."""
@@ -97,13 +113,24 @@ class RoughFitter:
         return replace(options, class_weight=present or None)
 
     def _engine(self, options: TrainOptions) -> Engine:
-        """The last one serves again, with the rows that it has loaded, if only the penalty's strength differs."""
-        kind = replace(options, strengths=dict.fromkeys(options.strengths, 1.0))
-        if self._latest is None or self._latest[0] != kind:
-            self.release()
-            engine = self._run.engine(completed(options, self._dataset), self._dataset)
-            self._latest = kind, self._engine_files.enter_context(engine)
-        return self._latest[1]
+        """The last one serves again, with the rows that it has loaded, if it can be brought to these options."""
+        options = completed(options, self._dataset)
+        if self._latest is not None and _without_factors(self._latest.job.options) == _without_factors(options):
+            is_same = replace(self._latest.job.options, strengths=options.strengths) == options
+            if is_same or self._latest.reweigh(options):
+                return self._latest
+        self.release()
+        self._latest = self._engine_files.enter_context(self._run.engine(options, self._dataset))
+        return self._latest
+
+
+def _without_factors(options: TrainOptions) -> TrainOptions:
+    """The options without the penalty's strength, the pruning, and the factors of the columns under tf-idf."""
+    options = replace(options, strengths=dict.fromkeys(options.strengths, 1.0))
+    if options.scale not in ROW_SCALES:
+        return options
+    dropped = {name: 0.0 for name, weight in (options.feature_weight or {}).items() if not weight}
+    return replace(options, prune=None, scale="tfidf", feature_weight=dropped or None)
 
 
 def held_out_model(run: Run, options: TrainOptions, fold: tuple[float, float]) -> Path:
