@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
-from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.base.key_sort import first_places, sort_keys
 from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.features.hashing import mixed_keys
 from ooc_ingest.features.names import written_names
@@ -83,7 +83,8 @@ def folded(batch: Batch, collisions: Collisions, named: bool, all_names: bool) -
     hashes = np.where(keys < EDGE, NAMED, EDGE) | (mixed_keys(keys) & ~_SPACE_BITS)
     collisions.add(hashes)
     buckets = hashes & (_SPACE_BITS | np.uint64((1 << collisions.bits) - 1))
-    first = sort_keys(buckets, order)
+    sort_keys(buckets, order)
+    first = first_places(buckets)
     renumber = np.empty(len(batch.keys), np.int32)
     renumber[order] = np.cumsum(first) - 1
     names = None

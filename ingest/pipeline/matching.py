@@ -135,7 +135,7 @@ class Matching:
                     records["hash"], records["row"] = hashes(rows), np.arange(*self._starts[number : number + 2])
                     records["value"] = 0 if values is None else values(rows)
                     records["input"] = 0 if number in self.stored else rows.tags + 1
-                partitions.add(records if chosen.all() else records[chosen[: len(records)]])
+                partitions.add(records if chosen.all() else records.compress(chosen[: len(records)]))
                 if len(self.fates) > _QUICK_ROWS:
                     self._progress.update("Comparing rows", self._starts[number + 1], len(self.fates), "rows")
             yield partitions

@@ -10,8 +10,10 @@ import numpy as np
 
 from ooc_ingest.base import durable
 from ooc_ingest.base.jit import lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import offsets_of
 
+_AHEAD = 16  # hashes, whose slots are fetched before they are needed
 RECORD = np.dtype([("hash", np.uint64), ("value", np.uint64), ("row", np.uint32), ("input", np.int32)])
 
 
@@ -20,6 +22,8 @@ def _find_slots(table: np.ndarray, hashes: np.ndarray, insert: bool, slots: np.n
     """Linear probing. A hash is kept with its lowest bit set, so that 0 can mark an empty slot."""
     size = np.uint64(len(table))
     for index in range(len(hashes)):
+        ahead = hashes[min(index + _AHEAD, len(hashes) - 1)] | np.uint64(1)
+        prefetch(table, np.int64(((ahead & np.uint64(0xFFFFFFFF)) * size) >> np.uint64(32)))
         wanted = hashes[index] | np.uint64(1)
         slot = ((wanted & np.uint64(0xFFFFFFFF)) * size) >> np.uint64(32)
         while table[slot] != wanted and table[slot] != np.uint64(0):
@@ -75,7 +79,7 @@ class Partitions:
         counts = np.array([len(records)])
         if self.parts > 1:
             parts = part_of(records["hash"], self.parts)
-            records, counts = records[np.argsort(parts, kind="stable")], np.bincount(parts, minlength=self.parts)
+            records, counts = records.take(np.argsort(parts, kind="stable")), np.bincount(parts, minlength=self.parts)
         self._bounds.append(self._length + offsets_of(counts))
         self._length += len(records)
         self.write(len(self._bounds) - 1, 0, records)

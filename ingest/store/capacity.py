@@ -89,13 +89,12 @@ class Capacity:
         return self.sort_bytes // 128
 
     @property
-    def can_overlap(self) -> bool:
-        """Whether there is room to read one segment's rows while another is sorted."""
-        return self.budget.size - _RESERVED_BYTES >= 2 * self.sort_bytes
-
-    @property
     def labels(self) -> int:
         return max(self.budget.size - _RESERVED_BYTES, self.budget.size // 4) // _BYTES_PER_LABEL
+
+    def usable_threads(self, threads: int) -> int:
+        """Several need room to read one segment's rows while another is sorted."""
+        return threads if self.budget.size - _RESERVED_BYTES >= 2 * self.sort_bytes else 1
 
     def holds(self, load: Load) -> bool:
         return load.rows <= self.rows and load.nonzeros <= self.nonzeros and load.sort_bytes <= self.sort_bytes
@@ -105,9 +104,10 @@ class Capacity:
         if self.budget.left(release=False) < self.sort_bytes + _SLACK_BYTES:
             system.release_freed_memory()
 
-    def is_tight(self) -> bool:
-        """Whether reading should wait for the sort, because a reader or its library is taking more than usual."""
-        return self.budget.left(release=False) < self.sort_bytes
+    def make_room_to_sort(self) -> bool:
+        """As `make_room`, for batches that are held already. False if reading must still wait for the sort."""
+        needed = self.sort_bytes * 5 // 8 + _SLACK_BYTES  # The batches are at least 3/8 of `Load.sort_bytes`.
+        return self.budget.left(release=False) >= needed or self.budget.left(release=True) >= needed
 
     def check_rewrite(self, load: Load) -> None:
         """Refuse a segment that was written under a larger budget and can't be sorted again under this one."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ooc_ingest.base.jit import kernel
+from ooc_ingest.base.jit import helper, kernel
 from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import COPY_BLOCK, copy_block, read_only
 from ooc_ingest.features.families import HASH_BITS
@@ -11,6 +11,7 @@ from ooc_ingest.features.hashing import xxh64
 CHECKED_BYTES = 4096  # under each checksum of a large array
 _AHEAD = 32  # entries, whose places are fetched before they are needed
 _NEAR = 16  # keys, which are compared with a needle all at once
+_LANES = 4
 SEEN_BITS = 27
 _ONE_BITS = 0x3F800000  # float32(1)
 
@@ -143,46 +144,73 @@ def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indp
 
 
 @kernel
-def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> None:
-    out_offsets[0] = end = np.int64(0)
+def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> int:
+    """Find the chosen strings' new offsets. Those that aren't empty move to the front of `chosen`; returns how many."""
+    out_offsets[0] = end = filled = np.int64(0)
     for index in range(len(chosen)):
         prefetch(offsets, np.int64(chosen[min(index + _AHEAD, len(chosen) - 1)]))
-        end += np.int64(offsets[chosen[index] + 1]) - np.int64(offsets[chosen[index]])
+        place = chosen[np.uint64(filled)] = chosen[index]
+        length = np.int64(offsets[place + 1]) - np.int64(offsets[place])
+        filled += length > 0
+        end += length
         out_offsets[index + 1] = end
+    return filled
 
 
 @kernel
-def take_strings(
-    data: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray, out: np.ndarray
-) -> None:
+def take_strings(data: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
     """`data` and `out` have COPY_BLOCK bytes to spare."""
-    last = len(chosen) - 1
+    last, end = len(chosen) - 1, np.int64(0)
     for index in range(len(chosen)):
         prefetch(offsets, np.int64(chosen[min(index + _AHEAD, last)]))
-        prefetch(data, np.int64(offsets[chosen[min(index + _AHEAD // 2, last)]]))
-        start, at = np.int64(offsets[chosen[index]]), np.int64(out_offsets[index])
-        while at < out_offsets[index + 1]:
-            copy_block(data, start, out, at)  # type: ignore[call-arg]
-            start, at = start + COPY_BLOCK, at + COPY_BLOCK
+        ahead = np.int64(offsets[chosen[min(index + _AHEAD // 2, last)]])
+        prefetch(data, ahead)
+        prefetch(data, ahead + COPY_BLOCK - 1)
+        start, stop = np.int64(offsets[chosen[index]]), np.int64(offsets[chosen[index] + 1])
+        for at in range(start, stop, COPY_BLOCK):
+            copy_block(data, at, out, end + at - start)  # type: ignore[call-arg]
+        end += stop - start
 
 
 @kernel
-def keep_rows(indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, renumber: np.ndarray) -> int:
-    """Renumber the columns' rows in place, and drop those that get -1. Returns the non-zeros that are left."""
-    size = column = 0
-    while column < len(indptr) - 1:
-        entry, stop = np.int64(indptr[column]), np.int64(indptr[column + 1])
-        indptr[column] = size
-        while entry < stop:
-            row = renumber[rows[np.uint64(entry)]]
-            rows[np.uint64(size)] = row
+def keep_rows(rows: np.ndarray, values: np.ndarray, renumber: np.ndarray, dropped: np.ndarray) -> int:
+    """Renumber the non-zeros' rows in place, and take out those that get -1. Returns how many are left.
+
+    `dropped` gets the positions that the others had, and then the position after the last.
+    """
+    gone = np.uint64(0)
+    for entry in range(np.uint64(len(rows))):
+        row = renumber[rows[entry]]
+        if row < 0:
+            dropped[gone] = entry
+            gone += np.uint64(1)
+        else:
+            rows[entry - gone] = row
             if len(values):
-                values[np.uint64(size)] = values[np.uint64(entry)]
-            size += row >= 0
-            entry += 1
-        column += 1
-    indptr[column] = size
-    return size
+                values[entry - gone] = values[entry]
+    dropped[gone] = len(rows)
+    return len(rows) - np.int64(gone)
+
+
+@kernel
+def keep_columns(keys: np.ndarray, indptr: np.ndarray, dropped: np.ndarray, thinned: np.ndarray) -> tuple[int, int]:
+    """Bring the columns into line with `keep_rows`, in place, and take out the empty ones.
+
+    `thinned` gets the keys of those that lose rows and keep at most one. Returns how many are left, and thinned.
+    """
+    size = thinned_size = gone = start = 0
+    for column in range(len(keys)):
+        stop, gone_before = np.int64(indptr[column + 1]), gone
+        while dropped[np.uint64(gone)] < stop:
+            gone += 1
+        stop -= gone
+        if gone > gone_before and stop - start < 2:
+            thinned[thinned_size] = keys[column]
+            thinned_size += 1
+        keys[np.uint64(size)], indptr[np.uint64(size + 1)] = keys[column], stop
+        size += stop > start
+        start = stop
+    return size, thinned_size
 
 
 @kernel
@@ -221,6 +249,22 @@ def add_marginals(
         merged[4, place] = max(merged[4, place], maxabs[column])
 
 
+@helper
+def _add_to_label(
+    label: np.int32, entry: np.uint64, value: float, slots: np.ndarray, lanes: np.ndarray, met: np.ndarray, found: int
+) -> int:
+    """Returns how many labels have been `met`. Neighbours go to different lanes, so that none waits for the last."""
+    slot = slots[np.uint32(label)]
+    if slot < 0:
+        slot = slots[label] = found
+        met[slot] = label
+        for lane in range(_LANES):
+            lanes[slot, lane] = 0.0
+        found += 1
+    lanes[np.uint64(slot), entry % np.uint64(_LANES)] += value
+    return found
+
+
 @kernel
 def sum_by_label(
     starts: np.ndarray,
@@ -242,28 +286,26 @@ def sum_by_label(
     A column with more labels than its limit gets none. `slots` is -1 for every label, before and after.
     The outputs need room for the limits' total and one column's labels more. Returns how much is used.
     """
+    lanes = np.empty((len(slots), _LANES))
     used = 0
     for column in range(len(starts)):
-        end = used
+        found, limit, own_labels = np.int64(0), limits[column], out_labels[used:]
         for entry in range(np.uint64(starts[column]), np.uint64(stops[column])):
             row = rows[entry]
             value = np.float64(values[entry]) if len(values) else 1.0
             if len(weights):
                 value *= weights[row]
-            first, stop = np.uint64(row), np.uint64(row + 1)
             if len(label_indptr):
-                first, stop = np.uint64(label_indptr[first]), np.uint64(label_indptr[stop])
-            for position in range(first, stop):
-                label = np.uint32(labels[position])
-                if slots[label] < 0:
-                    slots[label], out_labels[end], out_sums[end] = end, label, 0.0
-                    end += 1
-                out_sums[np.uint64(slots[label])] += value
-            if end - used > limits[column]:
+                for position in range(label_indptr[row], label_indptr[row + 1]):
+                    found = _add_to_label(labels[np.uint64(position)], entry, value, slots, lanes, own_labels, found)
+            else:
+                found = _add_to_label(labels[row], entry, value, slots, lanes, own_labels, found)
+            if found > limit:
                 break
-        for slot in range(used, end):
-            slots[out_labels[slot]] = -1
-        out_counts[column] = end - used if end - used <= limits[column] else 0
+        for slot in range(found):
+            slots[own_labels[slot]] = -1
+            out_sums[used + slot] = lanes[slot, 0] + lanes[slot, 1] + lanes[slot, 2] + lanes[slot, 3]
+        out_counts[column] = found if found <= limit else 0
         used += out_counts[column]
     return used
 

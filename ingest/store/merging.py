@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc_ingest.base.key_sort import first_places, sort_keys
 from ooc_ingest.base.keys import EDGE
-from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.store.kernels import add_marginals, sum_runs
 from ooc_ingest.store.segment import Segment
 
@@ -101,7 +101,8 @@ def merged_marginals(segments: Sequence[Segment], max_columns: int) -> Iterator[
 
     for keys, *marginals in _blocks(segments, read, 48, max_columns):
         order = np.arange(len(keys), dtype=np.uint32)
-        first = sort_keys(keys, order)
+        sort_keys(keys, order)
+        first = first_places(keys)
         places = np.empty_like(order)
         places[order] = np.cumsum(first, dtype=np.uint32) - np.uint32(1)
         keys = keys[first]

@@ -7,8 +7,9 @@ keep their own.
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,7 @@ class NameKeeper:
     """Keeps a store's tables right through one transaction. `tables` are those that the store will have."""
 
     def __init__(self, folder: Path, prefix: str, entries: list[SegmentEntry]) -> None:
-        self._folder, self._prefix, self._numbers = folder, prefix, itertools.count()
+        self._folder, self._prefix, self._numbers = folder, prefix, count()
         self.tables = [NameTable(folder, entry) for entry in entries]
         self._forgotten: dict[str, np.ndarray] = {}  # by table, a bit for each name
 
@@ -97,25 +98,36 @@ class NameKeeper:
 
         Returns how many features, and how many edge features, `added` have and `others` lack.
         """
-        features = edge_features = 0
-        older, wanted = list(self.tables), [np.empty(0, np.uint64)]
+        new = np.zeros(2, np.int64)
+        wanted = self._wanted_keys(added, others, least, new)
+        first = next(wanted)
+        if len(first) < _TABLE_NAMES:
+            self._merge_with_newest(first, added)
+        else:
+            jobs = ((partial(self._tables_of, keys, added, self._next_name()), 1) for keys in chain([first], wanted))
+            with Background(threads, "ooc-names") as background:
+                self.tables = self.tables + list(chain.from_iterable(background.results(jobs)))
+        return int(new[0]), int(new[1])
+
+    def _wanted_keys(
+        self, added: Sequence[Segment], others: Sequence[Segment], least: int, new: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """The keys that need a name, a table's worth at a time and then the rest. `new` gains what `adopt` returns."""
+        wanted = [np.empty(0, np.uint64)]
         has_names = any(segment.has_names for segment in added)
-        with Background(threads > 1, "ooc-names") as background:
-            for keys, counts in _regrouped(merged_counts(added), _SEARCHED_KEYS if others else 0):
-                for table in older:
-                    if table.overlaps(keys):
-                        unknown = table.find(keys) < 0
-                        keys, counts = keys[unknown], counts[unknown]
-                is_new = count_rows(others, keys, 1) == 0 if others else np.ones(len(keys), bool)
-                features += int(np.count_nonzero(is_new))
-                edge_features += int(np.count_nonzero(is_new[keys.searchsorted(np.uint64(EDGE)) :]))
-                if has_names:
-                    wanted.append(keys[np.flatnonzero((keys >= NAMED) & ((counts >= least) | ~is_new))])
-                if sum(map(len, wanted)) >= _TABLE_NAMES:
-                    background.run(self._add_tables, np.concatenate(wanted), added)
-                    wanted = wanted[:1]
-        self._add_last_table(np.concatenate(wanted), added, len(older) == len(self.tables))
-        return features, edge_features
+        for keys, counts in _regrouped(merged_counts(added), _SEARCHED_KEYS if others else 0):
+            for table in self.tables:
+                if table.overlaps(keys):
+                    unknown = table.find(keys) < 0
+                    keys, counts = keys[unknown], counts[unknown]
+            is_new = count_rows(others, keys, 1) == 0 if others else np.ones(len(keys), bool)
+            new += np.count_nonzero(is_new), np.count_nonzero(is_new[keys.searchsorted(np.uint64(EDGE)) :])
+            if has_names:
+                wanted.append(keys[np.flatnonzero((keys >= NAMED) & ((counts >= least) | ~is_new))])
+            if sum(map(len, wanted)) >= _TABLE_NAMES:
+                yield np.concatenate(wanted)
+                wanted = wanted[:1]
+        yield np.concatenate(wanted)
 
     def forget(self, keys: np.ndarray) -> None:
         """Mark the names of these sorted keys, for `purge` to delete."""
@@ -135,39 +147,48 @@ class NameKeeper:
             kept = np.flatnonzero(np.unpackbits(bits, count=table.length("keys")) == 0)
             offsets = table.arrays["name_offsets"].read().astype(np.int64)
             names = joined_ranges(table.arrays["names"].read(), offsets[kept], offsets[kept + 1])
-            self._write(table.arrays["keys"].read()[kept], Strings(*names))
+            self.tables += self._write(table.arrays["keys"].read()[kept], Strings(*names), self._next_name())
 
-    def _add_last_table(self, keys: np.ndarray, sources: Sequence[Group], is_only: bool) -> None:
-        """The newest tables join it while they are of like size, so that many appends leave few tables."""
+    def _merge_with_newest(self, keys: np.ndarray, sources: Sequence[Group]) -> None:
+        """The newest tables join these keys' while they are of like size, so that many appends leave few tables."""
         joined: list[Group] = []
-        while is_only and self.tables and self.tables[-1].length("keys") <= min(2 * len(keys), _TABLE_NAMES // 2):
+        while self.tables and self.tables[-1].length("keys") <= min(2 * len(keys), _TABLE_NAMES // 2):
             joined.append(self.tables.pop())
             keys = np.sort(np.concatenate((keys, joined[-1].arrays["keys"].read())))
-        self._add_tables(keys, [*joined, *sources])
+        self.tables += self._tables_of(keys, [*joined, *sources], self._next_name())
 
-    def _add_tables(self, keys: np.ndarray, sources: Sequence[Group]) -> None:
+    def _next_name(self) -> str:
+        return f"{self._prefix}-names{next(self._numbers):05d}"
+
+    def _tables_of(self, keys: np.ndarray, sources: Sequence[Group], name: str) -> list[NameTable]:
         longest = max((group.length("names") / max(group.length("keys"), 1) for group in sources), default=0)
-        for part in np.array_split(keys, int(len(keys) * longest) // _TABLE_BYTES + 1):
-            self._write(part, find_names(sources, part))
+        parts = np.array_split(keys, int(len(keys) * longest) // _TABLE_BYTES + 1)
+        return [
+            table
+            for number, part in enumerate(parts)
+            for table in self._write(part, find_names(sources, part), f"{name}-{number}")
+        ]
 
-    def _write(self, keys: np.ndarray, names: Strings) -> None:
-        named = np.flatnonzero(np.diff(names.offsets))
-        if not len(named):
-            return
-        keys, offsets = keys[named], np.append(names.offsets[named], names.offsets[-1]).astype(np.uint32)
-        name = f"{self._prefix}-names{next(self._numbers):05d}-{str(Digest.of(keys))[:8]}"
+    def _write(self, keys: np.ndarray, names: Strings, name: str) -> list[NameTable]:
+        """A table of the keys that have names, if any has."""
+        offsets = names.offsets.astype(np.uint32)
+        if not (is_named := offsets[1:] > offsets[:-1]).all():
+            keys, offsets = keys[is_named], offsets[np.append(is_named, True)]
+        if not len(keys):
+            return []
+        name = f"{name}-{str(Digest.of(keys))[:8]}"
         writer = GroupWriter(self._folder / name, len(keys) > _LARGE_TABLE)
         writer.add("keys", keys, packed=True)
         writer.add("name_offsets", offsets, packed=True)
         writer.add("names", names.data, compressed=True)
         checksum = writer.finish({"bounds": [int(keys[0]), int(keys[-1]) + 1]})
-        self.tables.append(NameTable(self._folder, SegmentEntry(name, checksum, [])))
+        return [NameTable(self._folder, SegmentEntry(name, checksum, []))]
 
 
 def _regrouped(blocks: Iterable[tuple[np.ndarray, np.ndarray]], size: int) -> Iterable[Sequence[np.ndarray]]:
     """Blocks of keys and counts, joined until each has at least `size`."""
     held: list[tuple[np.ndarray, np.ndarray]] = []
-    for block in itertools.chain(blocks, [None]):
+    for block in chain(blocks, [None]):
         held += [] if block is None else [block]
         if held and (block is None or sum(len(keys) for keys, _ in held) >= size):
             yield [np.concatenate(arrays) for arrays in zip(*held, strict=True)]

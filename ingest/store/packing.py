@@ -10,7 +10,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.store.arrays import StoredArray, check_ranges
 from ooc_ingest.store.kernels import positions_in
@@ -18,7 +20,7 @@ from ooc_ingest.store.kernels import positions_in
 BLOCK = 4096
 PARTS = ("narrow", "wide")
 _WINDOW = 128 * BLOCK  # items that are unpacked at once, to take some ranges from them
-_SAMPLED = 1 << 14
+_SAMPLED = 1 << 12
 _NARROW_TYPES = {4: np.uint8, 8: np.uint8, 16: np.uint16, 32: np.uint32}
 
 
@@ -29,16 +31,16 @@ def pack(array: np.ndarray, ascends: bool) -> tuple[dict[str, Any], dict[str, np
         items = np.empty_like(array)
         items[:1] = array[:1]
         np.subtract(array[1:], array[:-1], out=items[1:])
-    sample = items[:: len(items) // _SAMPLED | 1]
+    sample = items[:: len(items) // _SAMPLED | 1].copy()
     costs = {bits: bits / 8 + array.itemsize * np.mean(_narrowed(sample, bits) == 0) for bits in _NARROW_TYPES}
     bits = min(costs, key=costs.__getitem__)
     if costs[bits] > 0.75 * array.itemsize:
         return None
     narrow = _narrowed(items, bits)
-    places = np.flatnonzero(narrow == 0)
     if bits == 4:
         pairs = (np.append(narrow, np.uint8(1)) if len(narrow) % 2 else narrow).view(np.uint16)
         narrow = (pairs | pairs >> 4).astype(np.uint8)
+    places = _zero_places(narrow, bits)
     record: dict[str, Any] = {"length": len(array), "bits": bits, "differences": ascends}
     record["ranks"] = places.searchsorted(np.arange(0, len(array) + BLOCK, BLOCK)).tolist()
     record["bases"] = array[::BLOCK].tolist() if ascends else []
@@ -52,6 +54,38 @@ def _narrowed(items: np.ndarray, bits: int) -> np.ndarray:
         narrow &= 15
     narrow *= narrow == items
     return narrow
+
+
+def _zero_places(narrow: np.ndarray, bits: int) -> np.ndarray:
+    """Where an array of items of so many bits is 0."""
+    words = np.full(narrow.nbytes // 8 + 1, -1, np.int64).view(np.uint64)
+    words.view(narrow.dtype)[: len(narrow)] = narrow
+    top_bits = sum(1 << bit for bit in range(bits - 1, 64, bits))
+    places = np.empty(narrow.nbytes * 8 // bits, np.uint32)
+    return places[: _find_zeros(words, np.uint64(top_bits), bits.bit_length() - 1, places)]
+
+
+@lean_kernel
+def _find_zeros(words: np.ndarray, top_bits: np.uint64, log_bits: int, places: np.ndarray) -> int:
+    """A word's items are tested at once: adding to an item's lower bits sets its top one, unless they are 0."""
+    found = 0
+    for index in range(len(words)):
+        zeros = top_bits & ~(words[index] | ((words[index] & ~top_bits) + ~top_bits))
+        while zeros:
+            places[np.uint64(found)] = (64 * index + np.int64(trailing_zeros(zeros))) >> log_bits
+            zeros &= zeros - np.uint64(1)
+            found += 1
+    return found
+
+
+@lean_kernel
+def _sum_blocks(bases: np.ndarray, block: int, items: np.ndarray) -> None:
+    """Turn each block's differences into items."""
+    for number in range(len(bases)):
+        total = items[number * block] = bases[number]
+        for index in range(np.uint64(number * block + 1), np.uint64(min((number + 1) * block, len(items)))):
+            total += items[index]
+            items[index] = total
 
 
 class PackedArray:
@@ -120,22 +154,16 @@ class PackedArray:
         """The items of ascending blocks, joined."""
         narrow_part, step = self._parts["narrow"], BLOCK // 2 if self._bits == 4 else BLOCK
         narrow = _joined(narrow_part, blocks * step, np.minimum((blocks + 1) * step, narrow_part.length))
+        places = _zero_places(narrow, self._bits)
         if self._bits == 4:
             pairs = narrow.astype(np.uint16)
             pairs |= pairs << 4
             pairs &= 0x0F0F
             narrow = pairs.view(np.uint8)[: (len(blocks) - 1) * BLOCK + min(BLOCK, self.length - blocks[-1] * BLOCK)]
         items = narrow.astype(self.dtype)
-        items[np.flatnonzero(narrow == 0)] = _joined(self._parts["wide"], self._ranks[blocks], self._ranks[blocks + 1])
+        items[places] = _joined(self._parts["wide"], self._ranks[blocks], self._ranks[blocks + 1])
         if self._differences:
-            # Each block's first difference is set so that the running sum reaches its base.
-            firsts, bases = np.arange(len(blocks)) * BLOCK, self._bases[blocks]
-            jumps = np.flatnonzero(np.diff(blocks) > 1) + 1
-            if len(jumps):
-                items[firsts] = 0
-                items[firsts[1:]] = bases[1:] - (bases + np.add.reduceat(items, firsts, dtype=self.dtype))[:-1]
-            items[0] = bases[0]
-            np.cumsum(items, out=items)
+            _sum_blocks(self._bases[blocks], BLOCK, items)
         return items
 
 

@@ -78,15 +78,14 @@ def _kept_columns(segment: Segment, keep: np.ndarray) -> tuple[sorting.Arrays, n
     keys, indptr = segment.keys(), segment.arrays["indptr"].read()
     rows, values = segment.read(0, segment.nonzeros)
     renumber = np.where(keep, np.cumsum(keep) - 1, -1).astype(np.int32)
-    before = np.diff(indptr)
-    size = kernels.keep_rows(indptr, rows, ones_as_empty(values), renumber)
-    after = np.diff(indptr)
-    filled = np.flatnonzero(after)
-    arrays = {"keys": keys[filled], "indptr": np.append(indptr[filled], indptr[-1]), "rows": rows[:size]}
+    dropped, thinned = np.empty(len(rows) + 1, np.uint32), np.empty_like(keys)
+    size = kernels.keep_rows(rows, ones_as_empty(values), renumber, dropped)
+    columns, thinned_columns = kernels.keep_columns(keys, indptr, dropped, thinned)
+    arrays = {"keys": keys[:columns], "indptr": indptr[: columns + 1], "rows": rows[:size]}
     if values is not None and not sorting.all_ones(values[:size]):
         arrays["values"] = values[:size]
     if segment.has_names:
-        offsets = segment.arrays["name_offsets"].read().astype(np.int64)
-        arrays["names"], offsets = joined_ranges(segment.arrays["names"].read(), offsets[filled], offsets[filled + 1])
+        starts, stops = segment.spans("name_offsets", segment.find(arrays["keys"]))
+        arrays["names"], offsets = joined_ranges(segment.arrays["names"].read(), starts, stops)
         arrays["name_offsets"] = offsets.astype(np.uint32)
-    return arrays, keys[(after < before) & (after < 2)]
+    return arrays, thinned[:thinned_columns].copy()

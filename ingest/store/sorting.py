@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ooc_ingest.base.batch import Batch, Strings
-from ooc_ingest.base.radix import sort_keys
+from ooc_ingest.base.key_sort import sort_keys
 from ooc_ingest.base.ranges import COPY_BLOCK, offsets_of
 from ooc_ingest.features.names import no_names
 from ooc_ingest.store import kernels
@@ -114,7 +114,7 @@ def all_ones(values: np.ndarray | None) -> bool:
 
 
 def _names(names: list[Strings | None], sizes: list[int], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The names at these places of the joined vocabularies, and their offsets. The list is emptied.
+    """The names at these places of the joined vocabularies, and their offsets. The list and `chosen` are used up.
 
     The place after the last has an empty name.
     """
@@ -128,7 +128,7 @@ def _names(names: list[Strings | None], sizes: list[int], chosen: np.ndarray) ->
         first += size
     offsets[-1] = offsets[-2]
     taken_offsets = np.empty(len(chosen) + 1, np.uint32)
-    kernels.measure_strings(offsets, chosen, taken_offsets)
+    filled = kernels.measure_strings(offsets, chosen, taken_offsets)
     taken = np.empty(int(taken_offsets[-1]) + COPY_BLOCK, np.uint8)
-    kernels.take_strings(data, offsets, chosen, taken_offsets, taken)
+    kernels.take_strings(data, offsets, chosen[:filled], taken)
     return taken[: taken_offsets[-1]], taken_offsets

@@ -139,9 +139,7 @@ class Transaction:
         added = [edited for segment, edit in pairs if (edited := self._edited(segment, edit)[0])]
         self._check_labels(self.segments + added)
         self.capacity.make_room()
-        features, edge_features = self._names.adopt(
-            added, self.segments, least_rows(self.manifest.recipe), self.threads
-        )
+        features, edge_features = self._adopt_names(added, self.segments)
         added = list(map(self._without_names, added))
         self.manifest.features += features
         self.manifest.edge_features += edge_features
@@ -253,8 +251,12 @@ class Transaction:
         ]
         if named:
             others = [segment for segment in self.segments if segment not in named]
-            self._names.adopt(named, others, least_rows(self.manifest.recipe), self.threads)
+            self._adopt_names(named, others)
             self._set_segments([self._without_names(item) if item in named else item for item in self.segments])
+
+    def _adopt_names(self, added: list[Segment], others: list[Segment]) -> tuple[int, int]:
+        threads = self.capacity.usable_threads(self.threads)
+        return self._names.adopt(added, others, least_rows(self.manifest.recipe), threads)
 
     def _without_names(self, segment: Segment) -> Segment:
         return Segment(self.folder, remove_arrays(segment, NAME_ARRAYS)) if segment.has_names else segment

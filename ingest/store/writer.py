@@ -96,7 +96,8 @@ class SegmentWriter:
     def __init__(self, folder: Path, prefix: str, capacity: Capacity, threads: int = 1, is_alone: bool = False) -> None:
         self._seen = np.zeros(1 << SEEN_BITS - 3, np.uint8) if is_alone else None
         self._folder, self._prefix, self._capacity = folder, prefix, capacity
-        self._background = Background(threads > 1 and capacity.can_overlap, "ooc-sort")
+        self._background = Background(capacity.usable_threads(threads), "ooc-sort")
+        self.run_jobs = self._background.results  # for the reader, which shares the threads
         self._batches: list[Batch] = []
         self._pieces: list[Piece] = []
         self._load = Load()
@@ -123,8 +124,7 @@ class SegmentWriter:
             self._batches.append(part)
             self._pieces.append(Piece(tag, part.rows))
             self._load += load
-        self._capacity.make_room()
-        if self._capacity.is_tight():
+        if not self._capacity.make_room_to_sort():
             self._background.wait()
 
     def _flush(self) -> None:
@@ -133,7 +133,7 @@ class SegmentWriter:
         self._background.wait()
         batches, pieces = self._batches, joined_pieces(self._pieces)
         self._batches, self._pieces, self._load = [], [], Load()
-        self._capacity.make_room()
+        self._capacity.make_room_to_sort()
         self._background.run(self._write, batches, pieces)
 
     def _sync_last(self) -> None:

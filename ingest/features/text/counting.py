@@ -49,7 +49,7 @@ class Counts(NamedTuple):
 def new_counts(features: int, nonzeros: int, ngrams: int) -> Counts:
     """Room for so many different features. Only the slots are touched before they are used."""
     slots = 16
-    while slots < 2 * features + 2:
+    while slots < features + features // 4 + 2:  # Most features of a text are repeats, which take no slot.
         slots *= 2
     return Counts(
         np.zeros(slots, np.uint32),
@@ -99,7 +99,12 @@ def _look_up(
         features += is_new
         if features + 2 > len(keys):
             return FULL, size
-        feature = slots[slot] = np.uint32(np.int64(slots[slot]) + (features & -is_new))
+        group[0, index] = slots[slot] = np.uint32(np.int64(slots[slot]) + (features & -is_new))
+        prefetch(places, np.int64(slots[slot]))
+
+    # In one loop with the search, these stores would hold up its loads.
+    for index in range(np.uint64(waiting)):
+        feature = np.uint32(group[0, index])
         last = np.int64(places[feature]) - 1
         is_first = np.int64(last < row_start)
         place = np.uint64(last + ((size - last) & -is_first))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import unicodedata
 from bisect import bisect
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +43,17 @@ class WordRules(NamedTuple):
     punctuation: bool = False
 
 
-@cache
+_ROLES: dict[WordRules, np.ndarray] = {}
+
+
 def word_roles(rules: WordRules) -> np.ndarray:
     """The role of each code point. Beyond ASCII it is UNKNOWN until `learn_roles` has met it."""
-    roles = np.zeros(CODE_POINTS, np.uint8)
-    roles[_COMMON_HAN] = _role("\u4e00", rules)
-    _fill(roles, 0, rules)
-    return roles
+    if rules not in _ROLES:
+        roles = np.zeros(CODE_POINTS, np.uint8)
+        roles[_COMMON_HAN] = _role("\u4e00", rules)
+        _fill(roles, 0, rules)
+        _ROLES.setdefault(rules, roles)  # Unlike functools.cache, this gives threads that race the same array.
+    return _ROLES[rules]
 
 
 def learn_roles(rules: WordRules, text: np.ndarray) -> None:

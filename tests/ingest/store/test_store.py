@@ -11,8 +11,8 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ooc_ingest.base.key_sort import first_places, sort_keys
 from ooc_ingest.base.keys import EDGE, NAMED, TRANSITION
-from ooc_ingest.base.radix import sort_keys
 from ooc_ingest.store import Segment, arrays, open_store, writer
 from ooc_ingest.store.capacity import select_rows
 from ooc_ingest.store.kernels import positions_in
@@ -109,16 +109,16 @@ def test_a_store_equals_its_matrix(tmp_path_factory, seed, rows, segment_rows, b
             assert np.array_equal(store.transition_counts, transitions)
 
 
-@pytest.mark.parametrize("size", [0, 1, 24, 25, 5000, 200_000])
+@pytest.mark.parametrize("size", [0, 1, 2, 32, 5000, 65_535])
 def test_keys_sort_as_numpy_sorts_them(size):
     rng = np.random.default_rng(size)
     hashes = rng.integers(0, 1 << 64, size, np.uint64)
     skewed = hashes >> rng.integers(0, 64, size, np.uint64)
     for keys in (hashes, skewed, hashes % 3, np.where(hashes % 2, hashes % 1000, hashes), np.sort(skewed)[::-1]):
         found, order = keys.copy(), np.arange(size, dtype=np.uint32)
-        first = sort_keys(found, order)
+        sort_keys(found, order)
         assert np.array_equal(order, np.argsort(keys, kind="stable")) and np.array_equal(found, keys[order])
-        assert np.array_equal(found[first], np.unique(keys))
+        assert np.array_equal(found[first_places(found)], np.unique(keys))
 
 
 @pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 40, 5000])
