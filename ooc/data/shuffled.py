@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
 from ooc_ingest.base.durable import write_errors
 from ooc_ingest.base.ranges import offsets_of
+
+DealtRows = list[tuple[int, PackedRows]]  # a segment's rows in pieces, each with the number of its block
 
 
 class RowFile:
@@ -88,14 +90,38 @@ def shuffle_rows(
     at_once: int = 1,
     late_fraction: float = 0.0,
 ) -> list[RowFile]:
-    """Up to `blocks` blocks of the rows that have a weight. A row's number is its place in the store.
+    """Up to `blocks` blocks of the rows that `deal_rows` gives."""
+    dealt = deal_rows(store, problem, columns, blocks, seed, tick, threads, at_once, late_fraction)
+    return fill_blocks(dealt, buffer)
+
+
+def fill_blocks(dealt: Iterable[DealtRows], buffer: SpillBuffer) -> list[RowFile]:
+    files: dict[int, RowFile] = {}
+    for pieces in dealt:
+        for number, piece in pieces:
+            files.setdefault(number, RowFile(buffer)).append(piece)
+    return [files[number] for number in sorted(files)]
+
+
+def deal_rows(
+    store: Dataset,
+    problem: Problem,
+    columns: Columns,
+    blocks: int,
+    seed: int,
+    tick: Callable[[float], None],
+    threads: Threads | None = None,
+    at_once: int = 1,
+    late_fraction: float = 0.0,
+) -> Iterator[DealtRows]:
+    """The rows that have a weight, a segment at a time. A row's number is its place in the store.
 
     `at_once` segments are read at a time, and `tick` is given the share that have been. Rows whose draws are
     below `late_fraction` are marked as late.
     """
     first_rows = offsets_of(np.array([segment.rows for segment in store.segments], np.int64))
 
-    def deal(number: int) -> list[tuple[int, PackedRows]]:
+    def deal(number: int) -> DealtRows:
         segment, random = store.segments[number], np.random.default_rng([seed, number])
         truth = problem.rows(segment.stored)
         chosen = random.permutation(np.flatnonzero(truth.weights))
@@ -108,13 +134,12 @@ def shuffle_rows(
             (place, piece) for place, piece in zip(places, cut_rows(heads, blocks), strict=True) if piece.counts.rows
         ]
 
-    files = [RowFile(buffer) for _ in range(blocks)]
     threads = threads or Threads(1)
-    for number, pieces in enumerate(threads.map(deal, range(len(store.segments)), at_once)):
-        for place, piece in pieces:
-            files[place].append(piece)
+    numbers = range(len(store.segments))
+    dealt = threads.map(deal, numbers, at_once) if at_once > 1 else threads.map_ahead(deal, numbers)
+    for number, pieces in enumerate(dealt):
+        yield pieces
         tick((number + 1) / len(store.segments))
-    return [file for file in files if file.counts.rows]
 
 
 def cut_rows(heads: RowHeads, pieces: int) -> Iterator[PackedRows]:

@@ -10,6 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from ooc.simd import aligned_empty, aligned_zeros
 from ooc_ingest.base.durable import write_errors
+from ooc_ingest.base.ranges import joined_ranges, offsets_of
 
 
 class SpillArray:
@@ -43,6 +45,20 @@ class SpillArray:
             if file.readinto(values.data) != values.nbytes:
                 raise OSError("the scratch file has been cut short")
         return values
+
+    def gather(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Return a copy of some ranges, one after another."""
+        starts, stops = starts * self.dtype.itemsize, stops * self.dtype.itemsize
+        if self._held is not None:
+            return joined_ranges(self._held.view(np.uint8), starts, stops)[0].view(self.dtype)
+        offsets = offsets_of(stops - starts).tolist()
+        data = np.empty(offsets[-1], np.uint8).data
+        with write_errors(self._path), open(self._path, "rb") as file:
+            for start, (first, last) in zip(starts.tolist(), pairwise(offsets), strict=True):
+                file.seek(start)
+                if file.readinto(data[first:last]) != last - first:
+                    raise OSError("the scratch file has been cut short")
+        return np.frombuffer(data, self.dtype)
 
     def write(self, start: int, values: np.ndarray) -> None:
         if self._held is not None:

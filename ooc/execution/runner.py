@@ -33,10 +33,11 @@ class Task:
     priority: float = 0.0  # the highest goes first, and equals go in the order they were added
     size: int = 0  # bytes that it takes in this process while it runs
     local: bool = False  # it never goes to a worker
+    threads: int = 1  # that a local task keeps busy
 
 
 class TaskRunner:
-    """At most `threads` tasks run in this process at once, and one on each of the cluster's workers.
+    """Tasks keep at most `threads` threads of this process busy, and one task runs on each worker.
 
     A task starts only if its size fits in `room` beside those that are running, or if none is. Until then, later
     tasks that fit may pass it.
@@ -103,13 +104,18 @@ class TaskRunner:
     def _take_next(self, waiting: list[tuple[float, int, Task]], remote: bool) -> Task | None:
         """Remove the first waiting task that fits, if there is a slot for it."""
         running = self._running.values()
-        busy = sum(self._is_remote(task) == remote for task in running)
-        if not waiting or busy >= (self.slots if remote else self._threads):
+        idle = self.slots if remote else self._threads
+        idle -= sum(task.threads for task in running if self._is_remote(task) == remote)
+        if not waiting or idle <= 0:
             return None
         room = self._room - sum(task.size for task in running)
-        if not running or waiting[0][-1].size <= room:
+
+        def fits(task: Task) -> bool:
+            return task.size <= room and task.threads <= idle
+
+        if not running or fits(waiting[0][-1]):
             return heapq.heappop(waiting)[-1]
-        first = min((entry for entry in waiting if entry[-1].size <= room), default=None)
+        first = min((entry for entry in waiting if fits(entry[-1])), default=None)
         if first is None:
             return None
         waiting.remove(first)

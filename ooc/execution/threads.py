@@ -65,6 +65,23 @@ class Threads:
             for call, _ in pending:
                 call.forget()
 
+    def map_ahead(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
+        """Yield the results in order. While the caller uses one, another thread works out the next."""
+        if self._pool is None:
+            yield from map(task, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                wait(pending)
+                pending.append(self._pool.submit(_Call(task, item)))
+                if len(pending) > 1:
+                    yield pending.popleft().result()
+            if pending:
+                yield pending.popleft().result()
+        finally:
+            wait(pending)
+
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)

@@ -39,9 +39,11 @@ def test_running_tasks_fit_the_room_and_the_threads(sizes, threads):
     runner, running, finished = TaskRunner(threads, 10), [], []
 
     def task(size):
+        """One of an odd size takes two threads."""
+
         def start():
             running.append(size)
-            assert len(running) == 1 or (sum(running) <= 10 and len(running) <= threads)
+            assert len(running) == 1 or (sum(running) <= 10 and sum(1 + own % 2 for own in running) <= threads)
             return lambda tick: threading.current_thread()
 
         def finish(thread):
@@ -49,7 +51,7 @@ def test_running_tasks_fit_the_room_and_the_threads(sizes, threads):
             running.remove(size)
             finished.append(size)
 
-        return Task(start, finish, size=size)
+        return Task(start, finish, size=size, threads=1 + size % 2)
 
     for size in sizes:
         runner.add(task(size))

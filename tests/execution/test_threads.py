@@ -32,6 +32,17 @@ def test_results_keep_their_order_and_tasks_their_limit(count, at_most):
     assert tasks.most <= min(count, at_most or count)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_one_result_is_worked_out_ahead(count):
+    begun = []
+    with closing(Threads(count)) as threads:
+        for item in threads.map_ahead(lambda item: begun.append(item) or item, range(20)):
+            assert begun[item] == item and len(begun) <= item + 2
+        assert len(begun) == 20
+        with pytest.raises(OSError, match="7"):
+            list(threads.map_ahead(Tasks(failing=7), range(20)))
+
+
 def test_the_caller_works_beside_the_pool():
     everyone = threading.Barrier(3, timeout=60)
     with closing(Threads(3)) as threads:

@@ -104,6 +104,7 @@ class NodeSolver:
         for record in self._singletons.values():
             assert self._buffer is not None
             self._buffer.drop(record)
+        self._rows.release()
         self._make_room()
         return FittedNode(
             listed={kind: entries.encoded() for kind, entries in self._entries.items()},

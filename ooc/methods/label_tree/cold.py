@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 from ooc.data.packed_rows import RowCounts, RowScaling
 from ooc.data.rows import Columns, trained_label_counts
 from ooc.data.scaled_store import scaling_parts
-from ooc.data.shuffled import RowFile, shuffle_rows
+from ooc.data.shuffled import deal_rows, fill_blocks
 from ooc.data.spill import SpillBuffer
 from ooc.execution.journal import Journal
 from ooc.execution.runner import TaskRunner
@@ -29,7 +29,8 @@ from ooc.methods.label_tree.kept_forest import stage_forest
 from ooc.methods.label_tree.listing import Pruning
 from ooc.methods.label_tree.memory import TreeMemory
 from ooc.methods.label_tree.node_columns import NodeColumns
-from ooc.methods.label_tree.node_rows import NodeRows
+from ooc.methods.label_tree.node_rows import NodeRows, StoredBlock
+from ooc.methods.label_tree.sorted_rows import sort_blocks
 from ooc.methods.label_tree.stopping import LOOSEST_GAP, node_gap, quick_sweeps
 from ooc.methods.protocol import Solution, Stopping
 from ooc.methods.state_changes import stage_cold_rows
@@ -46,6 +47,7 @@ from ooc_ingest.base.system import release_freed_memory
 
 _GROWING_SHARE = 0.85  # of --max-time. The rest is for writing the model.
 _LOADING_SHARE = 0.2  # of the work, as progress shows it
+_SORTED_BLOCKS = 12  # So many blocks' worth of rows are sorted at a time.
 
 
 class ColdSolve:
@@ -77,21 +79,22 @@ class ColdSolve:
         self._report(0.0)
         label_counts, trained_rows = self._count_rows()
         columns = Columns.of(job.store, job.problem, np.float32, fold=False)
-        buffer = SpillBuffer(job.scratch, self._memory.buffer)
-        files: list[RowFile] = []
+        buffer, roots = SpillBuffer(job.scratch, self._memory.buffer), self._roots(label_counts)
+        files: Sequence[StoredBlock] = []
         try:
-            files = self._shuffled_rows(columns, trained_rows, buffer)
+            files = self._shuffled_rows(columns, trained_rows, roots[0], buffer)
             release_freed_memory()
             late_counts = np.zeros(len(columns.keys) if job.options.late_fraction else 0, np.uint32)
             top = NodeColumns((file.read() for file in files), len(columns.keys), self._memory.folds, late_counts)
             late_ranks = np.flatnonzero(late_counts[columns.numbers]) if len(late_counts) else np.empty(0, np.int64)
             late_counts = late_counts[columns.numbers[late_ranks]]
             settings = self._settings(columns, late_ranks, files)
-            self._grow(settings, self._roots(label_counts), NodeRows(files, top, settings.scaling), buffer)
+            self._grow(settings, roots, NodeRows(files, top, settings.scaling), buffer)
             kept = self._stage_state(columns, files)
         finally:
             for file in files:
                 file.delete()
+            files = []
             buffer.clear()
         release_freed_memory()
         solution = self._solution(columns, kept)
@@ -114,24 +117,36 @@ class ColdSolve:
             raise DataError(f"{store.path}: no row that is trained on has a label. Add rows, or hold out fewer.")
         return counts, rows
 
-    def _shuffled_rows(self, columns: Columns, trained_rows: int, buffer: SpillBuffer) -> list[RowFile]:
-        """Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label."""
+    def _shuffled_rows(
+        self, columns: Columns, trained_rows: int, guide: shape.LabelGroup, buffer: SpillBuffer
+    ) -> Sequence[StoredBlock]:
+        """Rows are dealt into blocks at random, since ascent crawls on blocks of a file that is sorted by label.
+
+        Within a block they are in the guide's order, if it has one, so that the nodes below can share the blocks.
+        """
         job, store = self._job, self._job.store
-        size = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum())).size * trained_rows / store.rows
-        return shuffle_rows(
+        whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
+        blocks = int(1.02 * whole.size * trained_rows / store.rows / node_rows.BLOCK_SIZE) + 1
+        dealt = deal_rows(
             store,
             job.problem,
             columns,
-            blocks=int(1.02 * size / node_rows.BLOCK_SIZE) + 1,
-            buffer=buffer,
+            blocks=blocks,
             seed=job.options.seed,
             tick=lambda done: self._report(_LOADING_SHARE * done),
             threads=job.threads,
             at_once=self._memory.loaders,
             late_fraction=job.options.late_fraction or 0.0,
         )
+        if blocks == 1 or store.multilabel or not guide.depths.any():
+            return fill_blocks(dealt, buffer)
+        places = np.zeros(len(store.labels), np.int32)
+        places[guide.labels] = np.arange(len(guide.labels))
+        words = buffer.array(whole.size + whole.nonzeros, np.uint32)  # enough if every row is wide
+        waiting = SpillBuffer(job.scratch, self._memory.sorting - buffer.held_bytes)
+        return sort_blocks(dealt, places, words, waiting, _SORTED_BLOCKS * node_rows.BLOCK_SIZE)
 
-    def _settings(self, columns: Columns, late_ranks: np.ndarray, files: list[RowFile]) -> NodeSettings:
+    def _settings(self, columns: Columns, late_ranks: np.ndarray, files: Sequence[StoredBlock]) -> NodeSettings:
         job, stopping = self._job, self._stopping
         ranks = np.empty(len(columns.keys), np.uint32)
         ranks[columns.numbers] = np.arange(len(ranks), dtype=np.uint32)
@@ -182,11 +197,11 @@ class ColdSolve:
 
         runner = TaskRunner(job.threads.count, self._memory.tasks, job.cluster, report)
         time = TimeShares(math.inf if max_time is None else self._began + _GROWING_SHARE * max_time)
-        growth = Growth(settings, self._memory, buffer, self._finished, runner, time)
+        growth = Growth(settings, self._memory, buffer, self._finished, runner, job.threads, time)
         growth.run(roots, rows)
         self._report(1.0)
 
-    def _stage_state(self, columns: Columns, files: list[RowFile]) -> KeptColumns | None:
+    def _stage_state(self, columns: Columns, files: Sequence[StoredBlock]) -> KeptColumns | None:
         """None if no state is wanted, or if a node has no duals that its weights are the sum of."""
         job, outcomes = self._job, self._finished.outcomes()
         if (

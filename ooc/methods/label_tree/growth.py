@@ -13,15 +13,15 @@ from functools import partial
 import numpy as np
 
 from ooc.data.packed_rows import RowCounts
-from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.spill import SpillBuffer
 from ooc.execution.runner import Task, TaskRunner, Tick, Work
+from ooc.execution.threads import Threads
 from ooc.execution.time_shares import TimeShares
 from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.classifiers import NodeSettings
 from ooc.methods.label_tree.finished import FinishedWork
 from ooc.methods.label_tree.memory import TreeMemory
-from ooc.methods.label_tree.node_rows import NodeRows
+from ooc.methods.label_tree.node_rows import NodeRows, StoredBlock
 from ooc.methods.label_tree.shape import LabelGroup, may_cluster
 from ooc.methods.label_tree.subtrees import (
     CLUSTERING_SHARE,
@@ -42,7 +42,7 @@ class _Node:
     path: NodePath
     group: LabelGroup
     most_columns: int  # until they are counted, its parent's
-    files: list[RowFile] = field(default_factory=list)  # its rows, unless it is a top node, which shares them
+    files: list[StoredBlock] = field(default_factory=list)  # its rows, unless it is a top node, which shares them
     rows: NodeRows | None = None
     places: np.ndarray | None = None  # each label's child, once it is divided
 
@@ -70,10 +70,11 @@ class Growth:
         buffer: SpillBuffer,
         finished: FinishedWork,
         runner: TaskRunner,
+        threads: Threads,
         time: TimeShares,
     ) -> None:
         self._settings, self._memory, self._buffer = settings, memory, buffer
-        self._finished, self._runner, self._time = finished, runner, time
+        self._finished, self._runner, self._threads, self._time = finished, runner, threads, time
         self._work = self._work_done = 0.0
 
     @property
@@ -100,9 +101,9 @@ class Growth:
         buffer = SpillBuffer(self._buffer.folder, self._memory.dual_bytes(node.counts))
         return Grower(self._settings, self._time.deadline, tick, buffer)
 
-    def _timed(self, work: float, run: Callable[[float, Tick], object]) -> Work:
+    def _timed(self, work: float, run: Callable[[float, Tick], object], threads: int = 1) -> Work:
         """The work of a task that starts now, which is given its deadline."""
-        return partial(run, clock.now() + self._time.take(work, self._runner.slots))
+        return partial(run, clock.now() + self._time.take(work, max(self._runner.slots // threads, 1)))
 
     def _add_division(self, node: _Node) -> None:
         columns = node.most_columns if may_cluster(node.group) else 0
@@ -132,7 +133,7 @@ class Growth:
         for block in rows.blocks if rows is not None and wanted else ():
             router = grower.router(block.read(), group, node.places)
             for child in wanted:
-                append_rows(child.files, router.rows_of(child.path[-1]), self._buffer, node_rows.BLOCK_SIZE)
+                router.add_rows(child.path[-1], block, child.files, self._buffer)
             tick()
         return children
 
@@ -154,11 +155,14 @@ class Growth:
         assert node.places is not None
         name = self._finished.name("node", node.path, node.group.labels, node.places)
         work = (1 - CLUSTERING_SHARE) * node.own_work
+        width, blocks = (0, 0) if node.rows is None else (node.rows.width, len(node.rows))
+        plan = self._memory.plan_fit(width, node.counts, blocks)
 
         def fit(deadline: float, tick: Tick) -> None:
             assert node.places is not None
             if name not in self._finished.journal:
-                fitted = self._grower(node, tick).fit(node.path, node.group, node.rows, node.places, deadline)
+                rows = node.rows and node.rows.for_fitting(plan.held, self._threads if plan.threads > 1 else None)
+                fitted = self._grower(node, tick).fit(node.path, node.group, rows, node.places, deadline)
                 subtree = Subtree([child_groups(node.group, node.places)[0]], [fitted])
                 self._finished.journal.put(name, subtree.arrays())
 
@@ -167,9 +171,15 @@ class Growth:
             self._finished.add(node.path, name)
             self._work_done += work
 
-        size = self._memory.fitting_bytes(0 if node.rows is None else node.rows.width, node.counts)
-        size += self._memory.dual_bytes(node.counts)
-        self._runner.add(Task(lambda: self._timed(work, fit), finish, self._priority(node), size, local=True))
+        task = Task(
+            start=lambda: self._timed(work, fit, plan.threads),
+            finish=finish,
+            priority=self._priority(node),
+            size=plan.size,
+            local=True,
+            threads=plan.threads,
+        )
+        self._runner.add(task)
 
     def _add_subtree(self, node: _Node) -> None:
         name, work = self._subtree_name(node), work_under(node.group)

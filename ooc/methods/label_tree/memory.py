@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,30 @@ _FEATURE = 22  # its key, number, rank and scale, and whether a late row has it
 _LABEL = 200  # while it is clustered
 _ROW = 200  # of a block: its offsets, its duals and their copies
 _ENTRY = 17  # of a block, packed and unpacked
+_HELD_ENTRY, _HELD_ROW = 8, 64  # of a block that stays unpacked
+_MOST_HELD = 16  # blocks for each thread
 _LISTED = 32  # for each of a node's columns: a guess at the weights that are listed
 _DUALS = 72  # for a row: a guess at its duals that aren't 0, and at its singletons
 _ENCODED = 10  # for a weight that is encoded, once the table has been freed
 
 
+class FitPlan(NamedTuple):
+    """How a large node's classifiers are fitted."""
+
+    size: int  # bytes in all
+    held: int  # blocks that stay unpacked
+    threads: int  # with two, one unpacks the next block
+
+
 @dataclass(frozen=True)
 class TreeMemory:
+    threads: int
     tasks: int  # bytes for the tasks that run at once
     buffer: int  # bytes for rows that wait; the others go to scratch files
     most_weights: int  # of a node
     most_duals: int  # bytes, likewise
     loaders: int  # segments that can be read at once
+    sorting: int  # bytes for rows that wait to be sorted as they are read
     task_bytes: int  # that any task takes, for labels and for marks on the columns
     folds: bool  # whether singletons need no column
 
@@ -38,7 +51,7 @@ class TreeMemory:
     def plan(cls, job: TrainingJob) -> TreeMemory:
         """Refuses a job whose top node doesn't fit."""
         store, budget, trees = job.store, job.budget, job.options.trees or 1
-        labels, folds = len(store.labels), not job.penalty.l1
+        labels, folds, threads = len(store.labels), not job.penalty.l1, job.threads.count
         columns = store.features
         if folds and store.choice.min_count < 2:
             columns = sum(int(np.count_nonzero(some.count > 1)) for some in store.feature_counts())
@@ -46,7 +59,17 @@ class TreeMemory:
         free = everything - _FEATURE * store.features - (40 + 48 * trees) * labels
         free -= 8 * store.rows if job.state is not None else 0
         whole = RowCounts(store.rows, store.nonzeros, int(store.label_counts.sum()))
-        sizes = cls(0, 0, 0, 0, 0, store.features // 2 + 4 * labels + 6 * MB, folds)
+        sizes = cls(
+            threads=threads,
+            tasks=0,
+            buffer=0,
+            most_weights=0,
+            most_duals=0,
+            loaders=0,
+            sorting=0,
+            task_bytes=store.features // 2 + 4 * labels + 6 * MB,
+            folds=folds,
+        )
         top = max(
             sizes.dividing_bytes(columns, labels, whole),
             sizes.fitting_bytes(columns, whole),
@@ -57,16 +80,30 @@ class TreeMemory:
             raise budget.refusal(shortfall, "to train a label tree on this store", "a larger --min-count")
         subtree = sizes.subtree_bytes(columns, 0, _one_block(whole))
         most_duals = min(_DUALS * store.rows, (free - top) // 2)  # They come and go, which leaves holes in the heap.
-        tasks = min(max(top + most_duals, subtree, loading) * job.threads.count, free)
-        return cls(
-            tasks=tasks,
-            buffer=(free - tasks) // 2,
-            most_weights=(top + (free - tasks) // 2 // job.threads.count) // _ENCODED,
+        tasks = min(max(top + most_duals, subtree, loading) * threads, free)
+        blocks = whole.size // node_rows.BLOCK_SIZE
+        held = min((free - tasks) // 2, min(blocks + 1, _MOST_HELD) * threads * _held_bytes(whole)) if blocks else 0
+        loaders = max(min(free // (2 * loading), threads), 1)  # Loaded rows also wait to be dealt.
+        return replace(
+            sizes,
+            tasks=tasks + held,
+            buffer=(free - tasks - held) // 2,
+            most_weights=(top + (free - tasks) // 2 // threads) // _ENCODED,
             most_duals=most_duals,
-            loaders=max(min(free // (2 * loading), job.threads.count), 1),  # Loaded rows also wait to be dealt.
-            task_bytes=sizes.task_bytes,
-            folds=folds,
+            loaders=loaders,
+            sorting=max(free - (2 * loaders - 1) * loading - sizes._block_bytes(whole), 0),
         )
+
+    def plan_fit(self, columns: int, counts: RowCounts, blocks: int) -> FitPlan:
+        """A node holds as many blocks as its thread's share allows. If they are few, it takes a second thread."""
+        size, block = self.fitting_bytes(columns, counts) + self.dual_bytes(counts), max(_held_bytes(counts), 1)
+        share, threads = self.tasks // self.threads, 1
+        if self.threads > 1 and 2 * (share - size) < blocks * block and size + block <= self.tasks:
+            size, threads = size + block, 2
+        held = min(max(threads * share - size, 0) // block, blocks)
+        if 4 * held < blocks:  # which would save too little
+            held = 0
+        return FitPlan(size + held * block, held, threads)
 
     def dividing_bytes(self, columns: int, labels: int, counts: RowCounts) -> int:
         """For a task that clusters so many labels on at most so many columns, and routes these rows."""
@@ -88,6 +125,11 @@ class TreeMemory:
     def _block_bytes(self, counts: RowCounts) -> int:
         block = _one_block(counts)
         return self.task_bytes + _ENTRY * block.nonzeros + _ROW * block.rows
+
+
+def _held_bytes(counts: RowCounts) -> int:
+    block = _one_block(counts)
+    return _HELD_ENTRY * block.nonzeros + _HELD_ROW * block.rows + 4 * block.labels
 
 
 def _one_block(counts: RowCounts) -> RowCounts:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,19 +136,24 @@ class StreamedAscent(NodeAscent):
         # In one fixed order, the blocks' steps on the frequent features chase each other for many sweeps.
         random = np.random.default_rng([int(schedule["seed"]), int(schedule["sweeps"])])
         begin_pass(self.block, self._previous, schedule)
-        for number in random.permutation(len(self._rows)).tolist():
-            self._visit(number)
-            self._tick()
+        order = random.permutation(len(self._rows)).tolist()
+        with closing(self._rows.threads.map_ahead(self._load_active, order)) as loads:
+            for number in order:
+                self._visit(number, *next(loads))
+                self._tick()
         end_pass(self.block, schedule)
         self._adds_late_rows = False
 
-    def _visit(self, number: int) -> None:
+    def _load_active(self, number: int) -> tuple[np.ndarray, NodeBlock, RowDuals, np.ndarray]:
+        """Which of a block's rows this pass takes, and then as `_load`."""
         active = np.ones(self._rows.blocks[number].counts.rows, bool)
         if number in self._kept and self.schedule["next"] == SWEEP_ACTIVE:
             active, late = self._kept[number].get()[:2]
             if self._adds_late_rows:
                 active = _with_others(late) if self._with_sample else active | late
-        rows, state, previous = self._load(number, active)
+        return active, *self._load(number, active)
+
+    def _visit(self, number: int, active: np.ndarray, rows: NodeBlock, state: RowDuals, previous: np.ndarray) -> None:
         if number not in self._singletons:
             self._singletons[number] = self._buffer.put(_singletons_of(rows))
         if number in self._kept:

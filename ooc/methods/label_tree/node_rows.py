@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,18 +25,22 @@ from ooc.data.packed_rows import (
 from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.data.spill import SpillBuffer
+from ooc.execution.threads import Threads
 from ooc.methods.label_tree.node_columns import NodeColumns
+from ooc.methods.label_tree.sorted_rows import RowRanges
 from ooc.simd import LANES, unsigned_range
 from ooc_ingest.base.jit import lean_kernel
 from ooc_ingest.base.ranges import offsets_of
 
 # The `size` of the most rows that are handled at once. It doesn't follow the budget, so that the model doesn't either.
 BLOCK_SIZE = 1 << 21
+_RANGES_A_BLOCK = 2048  # at most. Rows in shorter ranges are quicker to copy than to gather.
 _SAMPLED_ROWS = 500
 _FEW_BLOCKS = 2  # which are not worth sampling
 _EVERY_ROW = np.empty(0, bool)
 
-Block = PackedRows | RowFile
+StoredBlock = RowFile | RowRanges
+Block = PackedRows | StoredBlock
 
 
 class NodeBlock(NamedTuple):
@@ -49,13 +53,25 @@ class NodeBlock(NamedTuple):
 
 
 class NodeRows:
-    """Blocks of packed rows. Only a node's one block stays unpacked; several are unpacked at each pass."""
+    """Blocks of packed rows. The first `held` stay unpacked, as an only block does. The rest are unpacked at each pass.
 
-    def __init__(self, blocks: Sequence[Block], columns: NodeColumns, scaling: RowScaling) -> None:
+    The solver's next block is unpacked on one of the `threads`.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        columns: NodeColumns,
+        scaling: RowScaling,
+        held: int = 0,
+        threads: Threads | None = None,
+    ) -> None:
         self.blocks, self.columns = blocks, columns
+        self.threads = threads or Threads(1)
         self.width = columns.count + 1  # the node's columns, and then the constant
         self._scaling = scaling._replace(constant=columns.count)
-        self._unpacked: NodeBlock | None = None
+        self._held = 1 if len(blocks) == 1 else held
+        self._unpacked: dict[int, NodeBlock] = {}
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -63,16 +79,26 @@ class NodeRows:
     def __iter__(self) -> Iterator[NodeBlock]:
         return map(self.block, range(len(self)))
 
+    def for_fitting(self, held: int, threads: Threads | None) -> NodeRows:
+        """The same rows for one task, since trees share their top node's."""
+        return NodeRows(self.blocks, self.columns, self._scaling, held, threads)
+
     def block(self, number: int, wanted: np.ndarray = _EVERY_ROW) -> NodeBlock:
-        """Rows that aren't `wanted` have no entries."""
-        if self._unpacked is not None:
-            return self._unpacked
-        rows, truth, _, late, numbers = unpack(self.blocks[number].read(), self._scaling, 0, wanted)
+        """Rows that aren't `wanted` may have no entries."""
+        if number in self._unpacked:
+            return self._unpacked[number]
+        is_held = number < self._held
+        packed = self.blocks[number].read()
+        rows, truth, _, late, numbers = unpack(packed, self._scaling, 0, _EVERY_ROW if is_held else wanted)
         self.columns.renumber(rows)
         block = NodeBlock(rows._replace(shared=self.width), truth, late, numbers)
-        if len(self) == 1 and not len(wanted):
-            self._unpacked = block
+        if is_held:
+            self._unpacked[number] = block
         return block
+
+    def release(self) -> None:
+        """Let go of the blocks that are held."""
+        self._unpacked.clear()
 
     @cached_property
     def sample(self) -> NodeBlock:
@@ -119,11 +145,31 @@ class Router:
     def rows_of(self, child: int) -> PackedRows:
         """The rows with a label under the child, without their other labels."""
         starts = self._heads.starts
-        picked = np.flatnonzero(self._truth[child // LANES] & (1 << child % LANES))
+        picked = self._picked(child)
         words = np.empty(int((starts[picked + 1] - starts[picked]).sum()), np.uint32)
         size, nonzeros, labels = _copy_rows(self._heads, picked, self._label_indptr, self._label_children, child, words)
         words.resize(size, refcheck=False)
         return PackedRows(words, RowCounts(len(picked), nonzeros, labels))
+
+    def add_rows(self, child: int, source: Block, blocks: list[Any], buffer: SpillBuffer) -> None:
+        """Add the child's rows to its `blocks`. They stay where they are, if they lie in long ranges of the `source`.
+
+        The first rows that a child gets settle that, since each block is a fair sample.
+        """
+        if isinstance(source, RowRanges) and not (blocks and isinstance(blocks[0], RowFile)):
+            ranges = source.take(self._heads, self._picked(child))
+            if not ranges.counts.rows:
+                return
+            if blocks and blocks[-1].counts.size + ranges.counts.size <= BLOCK_SIZE:
+                blocks[-1] = blocks[-1].joined(ranges)
+                return
+            if blocks or len(ranges.starts) * BLOCK_SIZE <= _RANGES_A_BLOCK * ranges.counts.size:
+                blocks.append(ranges)
+                return
+        append_rows(blocks, self.rows_of(child), buffer, BLOCK_SIZE)
+
+    def _picked(self, child: int) -> np.ndarray:
+        return np.flatnonzero(self._truth[child // LANES] & (1 << child % LANES))
 
 
 def truth_bits(label_indptr: np.ndarray, labels: np.ndarray, child_of: np.ndarray, children: int) -> np.ndarray:

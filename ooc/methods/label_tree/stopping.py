@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ooc.data.packed_rows import RowScaling, unpack
-from ooc.data.shuffled import RowFile
+from ooc.methods.label_tree.node_rows import Block
 from ooc.methods.protocol import Stopping
 from ooc.penalties.base import Penalty
 
@@ -24,7 +25,7 @@ def node_gap(stopping: Stopping) -> float:
     return stopping.gap or min(_GAP_A_TOL * stopping.tol, LOOSEST_GAP)
 
 
-def quick_sweeps(penalty: Penalty, stopping: Stopping, blocks: list[RowFile], scaling: RowScaling) -> int | None:
+def quick_sweeps(penalty: Penalty, stopping: Stopping, blocks: Sequence[Block], scaling: RowScaling) -> int | None:
     """On large data, unless a closer solve is asked for, a large node just takes this many sweeps.
 
     Their number grows with the root of the rows' curvature, as that of any solve does.

@@ -7,7 +7,7 @@ import pytest
 import ooc
 from ooc.execution.journal import Journal
 from ooc.methods.label_tree import node_rows, stopping, subtrees
-from ooc.methods.label_tree.memory import TreeMemory
+from ooc.methods.label_tree.memory import FitPlan, TreeMemory
 from ooc.model.saved import load_model
 from ooc_ingest.base import clock
 from ooc_ingest.store import open_store
@@ -33,6 +33,23 @@ def test_threads_and_scratch_files_do_not_change_the_model(store, tmp_path, smal
     plan_with(monkeypatch, buffer=0)
     train(store, tmp_path / "two", trees=2, threads=2)
     assert content(tmp_path / "one") == content(tmp_path / "two")
+
+
+def test_nodes_that_share_their_taxonomys_rows_get_the_model_of_those_that_copy_them(tmp_path, monkeypatch):
+    """So do nodes that hold their blocks unpacked, and those that unpack them on a second thread."""
+    monkeypatch.setattr(node_rows, "BLOCK_SIZE", 4000)
+    links = [f"t{label % 3} L{label}\n" for label in range(LABELS)]
+    (tmp_path / "taxonomy").write_text("".join(links))
+    store = make_store(tmp_path / "store", *sample(1500, 0, False), taxonomy=tmp_path / "taxonomy")
+    with monkeypatch.context() as patched:
+        patched.setattr(node_rows, "append_rows", None)
+        train(store, tmp_path / "shared", max_iter=4)
+        plan_with(patched, buffer=0, sorting=0)
+        patched.setattr(TreeMemory, "plan_fit", lambda *_: FitPlan(size=0, held=0, threads=2))
+        train(store, tmp_path / "ahead", max_iter=4, threads=2)
+    monkeypatch.setattr(node_rows, "_RANGES_A_BLOCK", 0)
+    train(store, tmp_path / "copied", max_iter=4)
+    assert content(tmp_path / "shared") == content(tmp_path / "ahead") == content(tmp_path / "copied")
 
 
 def test_dask_gives_the_same_model(store, trained, tmp_path, monkeypatch):
