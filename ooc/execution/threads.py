@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
+from ooc_ingest.base.system import share_one_heap
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -35,7 +37,10 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count - 1, "ooc") if count > 1 else None
+        self._pool = None
+        if count > 1:
+            share_one_heap()
+            self._pool = ThreadPoolExecutor(count - 1, "ooc")
 
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None

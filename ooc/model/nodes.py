@@ -9,13 +9,13 @@ import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ooc.model.packing import unpack_arrays, unpack_names
+from ooc.model.packing import pack_arrays, unpack_arrays, unpack_names
 from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.errors import StorageError
 from ooc_ingest.base.jit import lean_kernel
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 LAYOUT_VERSION = 2
 # A weight is a uint32: a float32 rounded to its top 24 bits, a bit for its column's last weight, and the child's place.
 # A narrow weight is a uint16, with the number of one of the forest's 256 levels for those 24 bits.
+# Narrow weights are packed in pieces, after a uint32 for each piece that says where it ends.
 VALUE_BITS, LAST_BIT, CHILD_BITS = 0xFFFFFF00, 0x80, 0x7F
 MOST_CHILDREN = CHILD_BITS + 1
 NODE = np.dtype(
@@ -35,7 +36,7 @@ NODE = np.dtype(
 )
 NAMES_A_PART = 1 << 17
 _BLOCK_WEIGHTS = 1 << 16
-_PIECE = 1 << 19  # bytes
+_PIECE = 1 << 17  # weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,15 @@ class Forest:
         """A node's ascending columns and their packed weights, checked against the node's checksum."""
         offset, size, part, _, _, count, _ = self.nodes[node].item()
         data = self.read(part, offset, size)
-        stop = self._weight_bytes * count
-        return self._columns(node, zlib.crc32(data.data), data[stop:]), self._widened(data[:stop])
+        self._verify(node, zlib.crc32(data.data))
+        bounds = self._piece_bounds(count, lambda start, stop: data[start:stop])
+        columns = self._columns(node, data[bounds[-1] :])
+        if self.levels is None:
+            return columns, data[: bounds[-1]].view(np.uint32)
+        weights = np.empty(count, np.uint32)
+        for piece, (start, stop) in enumerate(pairwise(bounds)):
+            weights[piece * _PIECE :][:_PIECE] = self._unpacked(data[start:stop])
+        return columns, weights
 
     def entries(self, node: int, new_columns: np.ndarray | None = None) -> np.ndarray:
         """A node's weights as `encode_node` takes them. `new_columns` gives each column another number."""
@@ -84,9 +92,41 @@ class Forest:
     def biases_of(self, node: int) -> np.ndarray:
         return self.biases[self.child_indptr[node] : self.child_indptr[node + 1]]
 
-    @property
-    def _weight_bytes(self) -> int:
-        return 4 if self.levels is None else 2
+    def weights_of(self, node: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `weights`, but only of the `wanted` columns. It holds a small piece of the node at a time."""
+        offset, size, part, _, _, count, _ = self.nodes[node].item()
+
+        def read(start: int, stop: int) -> np.ndarray:
+            return self.read(part, offset + start, stop - start)
+
+        checksum = 0
+        for start in range(0, size, 4 * _PIECE):
+            checksum = zlib.crc32(read(start, min(start + 4 * _PIECE, size)).data, checksum)
+        self._verify(node, checksum)
+        bounds = self._piece_bounds(count, read)
+        columns = self._columns(node, read(bounds[-1], size))
+        keep, places = np.zeros(len(columns), bool), columns.searchsorted(wanted).clip(max=len(columns) - 1)
+        keep[places[columns[places] == wanted]] = True
+        kept, first = [], 0
+        for start, stop in pairwise(bounds):
+            weights = self._unpacked(read(start, stop))
+            last = weights & LAST_BIT > 0
+            owners = first + np.cumsum(last) - last
+            kept.append(weights[keep[owners]])
+            first = owners[-1] + last[-1]
+        return columns[keep], np.concatenate(kept)
+
+    def _piece_bounds(self, count: int, read: Callable[[int, int], np.ndarray]) -> list[int]:
+        """Where each piece of a node's `count` weights starts among its bytes, and then where its columns do."""
+        if self.levels is None:
+            return [*range(0, 4 * count, 4 * _PIECE), 4 * count]
+        first = 4 * -(-count // _PIECE)
+        return [first, *read(0, first).view(np.uint32).tolist()]
+
+    def _unpacked(self, piece: np.ndarray) -> np.ndarray:
+        if self.levels is None:
+            return piece.view(np.uint32)
+        return self._wide_weights.take(unpack_arrays(piece, ["<u2"])[0])
 
     @cached_property
     def _wide_weights(self) -> np.ndarray:
@@ -94,33 +134,12 @@ class Forest:
         assert self.levels is not None
         return (self.levels[:, None] | np.arange(256, dtype=np.uint32)).reshape(-1)
 
-    def _widened(self, data: np.ndarray) -> np.ndarray:
-        return data.view(np.uint32) if self.levels is None else self._wide_weights[data.view(np.uint16)]
-
-    def weights_of(self, node: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `weights`, but only of the `wanted` columns. It holds a small piece of the node at a time."""
-        offset, size, part, _, _, count, _ = self.nodes[node].item()
-
-        def pieces(stop: int) -> Iterator[np.ndarray]:
-            return (self.read(part, offset + at, min(_PIECE, stop - at)) for at in range(0, stop, _PIECE))
-
-        checksum = reduce(lambda so_far, piece: zlib.crc32(piece.data, so_far), pieces(size), 0)
-        stop = self._weight_bytes * count
-        columns = self._columns(node, checksum, self.read(part, offset + stop, size - stop))
-        keep, places = np.zeros(len(columns), bool), columns.searchsorted(wanted).clip(max=len(columns) - 1)
-        keep[places[columns[places] == wanted]] = True
-        kept, first = [], 0
-        for weights in map(self._widened, pieces(stop)):
-            last = weights & LAST_BIT > 0
-            owners = first + np.cumsum(last) - last
-            kept.append(weights[keep[owners]])
-            first = owners[-1] + last[-1]
-        return columns[keep], np.concatenate(kept)
-
-    def _columns(self, node: int, checksum: int, gaps: np.ndarray) -> np.ndarray:
+    def _verify(self, node: int, checksum: int) -> None:
         if checksum != self.nodes["crc32"][node]:
             cause = f"node {node} fails its checksum"
             raise StorageError(f"{self.name}: the model is damaged: {cause}. Copy it again, or train it again.")
+
+    def _columns(self, node: int, gaps: np.ndarray) -> np.ndarray:
         columns = np.empty(self.nodes["columns"][node], np.uint32)
         _decode_columns(gaps, columns)
         return columns
@@ -134,10 +153,26 @@ class NodeBytes(NamedTuple):
     @classmethod
     def of(cls, columns: np.ndarray, weights: np.ndarray) -> NodeBytes:
         """From ascending columns and their packed weights, which may be narrow."""
-        data = np.empty(weights.nbytes + 5 * len(columns) + 4, np.uint8)
-        data[: weights.nbytes] = weights.view(np.uint8)
-        data.resize(_encode_columns(columns, data, weights.nbytes), refcheck=False)
+        data = np.empty(weights.nbytes + weights.nbytes // 64 + 5 * len(columns) + 128, np.uint8)
+        if weights.dtype == np.uint16:
+            size = _pack_pieces(weights, data)
+        else:
+            size = weights.nbytes
+            data[:size] = weights.view(np.uint8)
+        data.resize(_encode_columns(columns, data, size), refcheck=False)
         return cls(data, len(columns), len(weights))
+
+
+def _pack_pieces(narrow: np.ndarray, data: np.ndarray) -> int:
+    """Returns the bytes written."""
+    firsts = range(0, len(narrow), _PIECE)
+    size = 4 * len(firsts)
+    ends = data[:size].view(np.uint32)
+    for number, first in enumerate(firsts):
+        piece = pack_arrays(narrow[first : first + _PIECE])
+        data[size : size + len(piece)] = piece
+        ends[number] = size = size + len(piece)
+    return size
 
 
 def encode_node(entries: np.ndarray) -> NodeBytes:

@@ -28,7 +28,7 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR: int64 from 0, the fores
 
 
 class ForestSearch:
-    """Keeps the nodes that it has read while they fit in `room` bytes, and reads the others once a tile of rows."""
+    """Reads a node once for each tile of rows. From its second reading it is kept, if it fits in `room` bytes."""
 
     def __init__(self, forest: Forest, room: int) -> None:
         self.forest = forest
@@ -46,6 +46,7 @@ class ForestSearch:
         self._tile_bytes = min(4 * MB + spare // 4, _TILE_BYTES)
         self._cache = np.empty(min(whole, spare * 3 // 16), np.uint32)  # its pages are resident only once used
         self._places = np.full(len(forest.nodes), -1, np.int64)
+        self._was_read = np.zeros(len(forest.nodes), bool)
         self._cached_words = 0
         self._lock = threading.Lock()
 
@@ -55,17 +56,21 @@ class ForestSearch:
         # A tree's opinion of a label that it ranks low counts as 0 in the mean, so each keeps more than is asked for.
         kept = max(count, min(5 * beam, len(self.forest.children)) if trees > 1 else 0)
         beam = min(beam, len(self.forest.nodes))
-        step = max(self._tile_bytes // (trees * (64 * beam + 48 * kept)), 1)
-        found = np.empty((len(indptr) - 1, count), np.uint64)
-        for first in range(0, len(found), step):
+        step = max(self._tile_bytes // (trees * (64 * beam + (48 if trees > 1 else 10) * kept)), 1)
+        labels, costs = np.empty((len(indptr) - 1, count), np.int32), np.empty((len(indptr) - 1, count), np.float32)
+        for first in range(0, len(labels), step):
             best = self._descend((indptr[first : first + step + 1], *rows[1:]), kept, beam)
             if trees > 1:
                 best = _mean_over_trees(best.reshape(-1, trees * kept), trees)
             best.sort(axis=1)
-            found[first : first + step] = best[:, :count]
-        costs = (found >> _HALF).astype(np.uint32).view(np.float32)
-        costs[found == EMPTY] = np.inf
-        return found.astype(np.uint32).view(np.int32), costs
+            some = slice(first, first + step)
+            labels[some], costs[some] = (
+                best.view(np.int32)[:, ::2][:, :count],
+                best.view(np.float32)[:, 1::2][:, :count],
+            )
+            costs[some][labels[some] < 0] = np.inf
+            del best
+        return labels, costs
 
     def _descend(self, rows: Rows, kept: int, beam: int) -> np.ndarray:
         roots = self.forest.roots
@@ -88,7 +93,9 @@ class ForestSearch:
         if places.min() >= 0:
             yield visits, places, self._cache, self._slots
             return
-        self._keep(np.unique(nodes[places < 0]))
+        missing = np.unique(nodes[places < 0])
+        self._keep(missing[self._was_read[missing]])
+        self._was_read[missing] = True
         places = self._places[nodes]
         yield visits[places >= 0], places[places >= 0], self._cache, self._slots
         visits, nodes = visits[places < 0], nodes[places < 0]

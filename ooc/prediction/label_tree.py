@@ -22,7 +22,8 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.features.rows import take_rows
 
 _USUAL_SET = 16  # the best labels that are looked at first; a row that needs more has them found again
-_CANDIDATE_BYTES = 112
+_FOUND_BYTES = 8  # a label and its cost
+_CANDIDATE_BYTES = 112  # the same, while a row's answer is made
 _NAMES_AT_ONCE = 1 << 15
 
 
@@ -63,8 +64,12 @@ class LabelTreeDecoder:
         else:
             count = self._calibration.competitors
         count = min(max(count, request.top, request.at_least or 0), self._labels)
-        for part, _ in self._parts(tile, _CANDIDATE_BYTES * (count + 1)):
-            yield from self._complete(part, request, *self._best(part, request, count))
+        # Many rows are searched at once, since each search reads the nodes that don't fit in memory again.
+        for searched in tile.split(self._tile_bytes // (_FOUND_BYTES * (count + 1))):
+            labels, costs = self._best(searched, request, count)
+            for part, span in self._parts(searched, _CANDIDATE_BYTES * (count + 1)):
+                yield from self._complete(part, request, labels[span].copy(), costs[span].copy())
+            del labels, costs
 
     def contributions(self, predictions: Predictions, rows: np.ndarray, labels: np.ndarray) -> Contributions:
         batch, start, _, _ = predictions.tile

@@ -96,10 +96,9 @@ class Growth:
         """Divisions give the threads their work, and large tasks go first so that the threads end together."""
         return (2 * divides - 4 * node.path[0]) + node.counts.size / (node.counts.size + node_rows.BLOCK_SIZE)
 
-    def _grower(self, node: _Node, tick: Tick) -> Grower:
+    def _grower(self, tick: Tick, dual_bytes: int = 0) -> Grower:
         """Duals are written at each sweep, and rows only once, so a node's duals have room of their own."""
-        buffer = SpillBuffer(self._buffer.folder, self._memory.dual_bytes(node.counts))
-        return Grower(self._settings, self._time.deadline, tick, buffer)
+        return Grower(self._settings, self._time.deadline, tick, SpillBuffer(self._buffer.folder, dual_bytes))
 
     def _timed(self, work: float, run: Callable[[float, Tick], object], threads: int = 1) -> Work:
         """The work of a task that starts now, which is given its deadline."""
@@ -118,7 +117,7 @@ class Growth:
 
     def _divide(self, node: _Node, deadline: float, tick: Tick) -> list[_Node]:
         """Returns the children that are nodes, with their rows unless an earlier run has finished them."""
-        group, grower, journal = node.group, self._grower(node, tick), self._finished.journal
+        group, grower, journal = node.group, self._grower(tick), self._finished.journal
         node.rows = node.rows or grower.node_rows(list(node.files))
         rows = node.rows if clock.now() < self._time.deadline else None
         name = self._finished.name("division", node.path, group.labels, group.depths)
@@ -135,6 +134,8 @@ class Growth:
             for child in wanted:
                 router.add_rows(child.path[-1], block, child.files, self._buffer)
             tick()
+        if node.files and node.rows is not None:  # Many nodes may wait to be fitted.
+            node.rows.columns.spill(self._buffer)
         return children
 
     def _after_division(self, node: _Node, children: list[_Node]) -> None:
@@ -162,7 +163,7 @@ class Growth:
             assert node.places is not None
             if name not in self._finished.journal:
                 rows = node.rows and node.rows.for_fitting(plan.held, self._threads if plan.threads > 1 else None)
-                fitted = self._grower(node, tick).fit(node.path, node.group, rows, node.places, deadline)
+                fitted = self._grower(tick, plan.duals).fit(node.path, node.group, rows, node.places, deadline)
                 subtree = Subtree([child_groups(node.group, node.places)[0]], [fitted])
                 self._finished.journal.put(name, subtree.arrays())
 

@@ -31,6 +31,7 @@ class FitPlan(NamedTuple):
     """How a large node's classifiers are fitted."""
 
     size: int  # bytes in all
+    duals: int  # bytes for its duals between sweeps. The rest go to scratch files.
     held: int  # blocks that stay unpacked
     threads: int  # with two, one unpacks the next block
 
@@ -96,14 +97,16 @@ class TreeMemory:
 
     def plan_fit(self, columns: int, counts: RowCounts, blocks: int) -> FitPlan:
         """A node holds as many blocks as its thread's share allows. If they are few, it takes a second thread."""
-        size, block = self.fitting_bytes(columns, counts) + self.dual_bytes(counts), max(_held_bytes(counts), 1)
-        share, threads = self.tasks // self.threads, 1
-        if self.threads > 1 and 2 * (share - size) < blocks * block and size + block <= self.tasks:
-            size, threads = size + block, 2
-        held = min(max(threads * share - size, 0) // block, blocks)
+        size, block = self.fitting_bytes(columns, counts), max(_held_bytes(counts), 1)
+        duals, share, threads = min(_DUALS * counts.rows, self.most_duals), self.tasks // self.threads, 1
+        ahead = 2 * block  # with the holes that it leaves in the heap
+        if min(self.threads, blocks) > 1 and 2 * (share - size - duals) < blocks * block and size + ahead <= self.tasks:
+            size, threads = size + ahead, 2
+            duals = min(duals, self.tasks - size)
+        held = min(max(threads * share - size - duals, 0) // block, blocks)
         if 4 * held < blocks:  # which would save too little
             held = 0
-        return FitPlan(size + held * block, held, threads)
+        return FitPlan(size + duals + held * block, duals, held, threads)
 
     def dividing_bytes(self, columns: int, labels: int, counts: RowCounts) -> int:
         """For a task that clusters so many labels on at most so many columns, and routes these rows."""
@@ -112,10 +115,6 @@ class TreeMemory:
     def fitting_bytes(self, columns: int, counts: RowCounts) -> int:
         """For a task that sweeps these rows a block at a time, with a table of so many columns."""
         return self._block_bytes(counts) + (_COLUMN if columns > MANY_COLUMNS else 2 * _COLUMN + _LISTED) * columns
-
-    def dual_bytes(self, counts: RowCounts) -> int:
-        """For a streamed node's duals between sweeps. The rest go to scratch files."""
-        return min(_DUALS * counts.rows, self.most_duals)
 
     def subtree_bytes(self, most_columns: int, labels: int, counts: RowCounts) -> int:
         """For a task that has these rows in memory, with its children's, and keeps the weights that it finds."""

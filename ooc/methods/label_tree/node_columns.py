@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from ooc.data.packed_rows import LABELS, LATE, PackedRows, entry_span, is_wide
 from ooc.data.sparse_rows import SparseRows
+from ooc.data.spill import Record, SpillBuffer
 from ooc.simd import unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 
@@ -35,6 +36,17 @@ class NodeColumns:
             _mark_columns(block.words, self.bits, late_counts)
         self.count, self.singletons = _count_bits(self.bits, folds)
         self._is_every_column = self.count == features
+        self._spilled: tuple[SpillBuffer, Record] | None = None
+
+    def spill(self, buffer: SpillBuffer) -> None:
+        """Leave the bits in the buffer until `restore` is called. The counts stay."""
+        self._spilled, self.bits = (buffer, buffer.put([self.bits])), self.bits[:0].copy()
+
+    def restore(self) -> None:
+        if self._spilled is not None:
+            buffer, record = self._spilled
+            self._spilled, (self.bits,) = None, record.get()
+            buffer.drop(record)
 
     def numbers(self) -> np.ndarray:
         """uint32, ascending: the number that each of the node's columns has among all."""

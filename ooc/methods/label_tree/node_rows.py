@@ -81,6 +81,7 @@ class NodeRows:
 
     def for_fitting(self, held: int, threads: Threads | None) -> NodeRows:
         """The same rows for one task, since trees share their top node's."""
+        self.columns.restore()
         return NodeRows(self.blocks, self.columns, self._scaling, held, threads)
 
     def block(self, number: int, wanted: np.ndarray = _EVERY_ROW) -> NodeBlock:

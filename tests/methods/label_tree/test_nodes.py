@@ -9,7 +9,7 @@ from sklearn.svm import LinearSVC
 import ooc
 from ooc.methods.label_tree import node_rows
 from ooc.methods.label_tree.defaults import default_scale
-from ooc.model import nodes_writing
+from ooc.model import nodes, nodes_writing
 from ooc.model.nodes import Forest, encode_node, node_table, weight_lines
 from ooc.model.saved import load_model
 from ooc_ingest.store import open_store
@@ -62,11 +62,17 @@ def test_pruning_drops_just_the_small_weights(store, trained, tmp_path):
 
 def test_narrow_weights_are_within_three_percent_and_take_less_room(store, trained, tmp_path, monkeypatch):
     monkeypatch.setattr(nodes_writing, "NARROW_FROM", 0)
+    monkeypatch.setattr(nodes, "_PIECE", 4000)
     train(store, tmp_path / "model", trees=2)
     narrow, wide = DenseTrees(tmp_path / "model"), DenseTrees(trained)
     for node, weights in wide.weights.items():
         np.testing.assert_allclose(narrow.weights[node], weights, rtol=0.03)
-    assert narrow.forest.nodes["size"].sum() < 0.65 * wide.forest.nodes["size"].sum()
+    assert narrow.forest.nodes["size"].sum() < 0.58 * wide.forest.nodes["size"].sum()
+    assert narrow.forest.nodes["weights"][0] > 4000
+    with load_model(tmp_path / "model") as model:
+        forest = nodes.SavedForest(model).forest
+        columns, weights = forest.weights(0)
+        assert all(map(np.array_equal, forest.weights_of(0, columns), (columns, weights)))
 
 
 def test_a_saved_model_is_pruned_as_training_would_prune_it(store, trained, tmp_path):

@@ -45,7 +45,7 @@ def test_nodes_that_share_their_taxonomys_rows_get_the_model_of_those_that_copy_
         patched.setattr(node_rows, "append_rows", None)
         train(store, tmp_path / "shared", max_iter=4)
         plan_with(patched, buffer=0, sorting=0)
-        patched.setattr(TreeMemory, "plan_fit", lambda *_: FitPlan(size=0, held=0, threads=2))
+        patched.setattr(TreeMemory, "plan_fit", lambda *_: FitPlan(size=0, duals=0, held=0, threads=2))
         train(store, tmp_path / "ahead", max_iter=4, threads=2)
     monkeypatch.setattr(node_rows, "_RANGES_A_BLOCK", 0)
     train(store, tmp_path / "copied", max_iter=4)

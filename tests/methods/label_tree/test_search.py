@@ -47,9 +47,10 @@ def test_a_narrow_beam_reads_only_the_nodes_that_it_visits(trained):
         forest = replace(saved.forest, read=lambda *place: reads.append(place) or saved.forest.read(*place))
         rows = matrix.indptr.astype(np.int64), saved.keys.searchsorted(matrix.indices).astype(np.uint32), matrix.data
         searcher = ForestSearch(forest, 64 * MB)
-        searcher.search(rows, 1, 1)
-        searcher.search(rows, 1, 1)
-    assert len(reads) == 4 < len(forest.nodes)  # a top node and a leaf, of each tree, once
+        for _ in range(4):
+            searcher.search(rows, 1, 1)
+    assert len(set(reads)) == 4 < len(forest.nodes)  # a top node and a leaf, of each tree
+    assert len(reads) == 8  # They are kept from their second reading.
 
 
 def test_neither_the_room_nor_threads_nor_single_rows_change_the_answers(trained, monkeypatch):
