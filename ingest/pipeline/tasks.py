@@ -100,11 +100,12 @@ def write_parts(
     )
     labels = LabelTally(job.capacity)
     with SegmentWriter(job.folder, job.prefix, job.capacity, job.threads, job.is_alone) as writer:
+        reading.run_jobs = writer.run_jobs
         for part in parts:
             reading.byte_range = part.byte_range
             for batch in read_batches(part.source, job.recipe, reading):
                 writer.add(with_identity(_checked(batch, job, labels), job.recipe, job.naming), part.tag)
-    return Written(replace(reading, on_bytes=None, wanted=None), writer.entries)
+    return Written(replace(reading, on_bytes=None, wanted=None, run_jobs=Reading().run_jobs), writer.entries)
 
 
 def _checked(batch: Batch, job: Job, labels: LabelTally) -> Batch:

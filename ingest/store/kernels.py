@@ -144,7 +144,7 @@ def place_columns(keys: np.ndarray, order: np.ndarray, cursors: np.ndarray, indp
 
 
 @kernel
-def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> int:
+def measure_strings(offsets: np.ndarray, chosen: np.ndarray, out_offsets: np.ndarray) -> np.int64:
     """Find the chosen strings' new offsets. Those that aren't empty move to the front of `chosen`; returns how many."""
     out_offsets[0] = end = filled = np.int64(0)
     for index in range(len(chosen)):
@@ -173,7 +173,7 @@ def take_strings(data: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, out:
 
 
 @kernel
-def keep_rows(rows: np.ndarray, values: np.ndarray, renumber: np.ndarray, dropped: np.ndarray) -> int:
+def keep_rows(rows: np.ndarray, values: np.ndarray, renumber: np.ndarray, dropped: np.ndarray) -> np.int64:
     """Renumber the non-zeros' rows in place, and take out those that get -1. Returns how many are left.
 
     `dropped` gets the positions that the others had, and then the position after the last.
@@ -193,12 +193,14 @@ def keep_rows(rows: np.ndarray, values: np.ndarray, renumber: np.ndarray, droppe
 
 
 @kernel
-def keep_columns(keys: np.ndarray, indptr: np.ndarray, dropped: np.ndarray, thinned: np.ndarray) -> tuple[int, int]:
+def keep_columns(
+    keys: np.ndarray, indptr: np.ndarray, dropped: np.ndarray, thinned: np.ndarray
+) -> tuple[np.int64, np.int64]:
     """Bring the columns into line with `keep_rows`, in place, and take out the empty ones.
 
     `thinned` gets the keys of those that lose rows and keep at most one. Returns how many are left, and thinned.
     """
-    size = thinned_size = gone = start = 0
+    size = thinned_size = gone = start = np.int64(0)
     for column in range(len(keys)):
         stop, gone_before = np.int64(indptr[column + 1]), gone
         while dropped[np.uint64(gone)] < stop:

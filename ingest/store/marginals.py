@@ -19,14 +19,20 @@ _LONG_COLUMN = 64
 _CACHE_SAVING = 16
 
 
-def marginal_arrays(arrays: Arrays, large: bool) -> Iterator[tuple[str, np.ndarray]]:
+def cached_arrays(arrays: Arrays, labels: int, large: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """What to cache about the columns of a segment with these arrays."""
+    long_columns = _long_columns(arrays["indptr"], _LONG_COLUMN)
+    if "values" in arrays or "weights" in arrays:
+        if large:
+            yield "cached_columns", long_columns[0].astype(np.uint32)
+        _, starts, stops = long_columns if large else _long_columns(arrays["indptr"], 1)
+        yield from _marginal_arrays(arrays, starts, stops)
+    yield from _label_sum_arrays(arrays, labels, *long_columns)
+
+
+def _marginal_arrays(arrays: Arrays, starts: np.ndarray, stops: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Those that equal the counts or each other are left out."""
     values, weights = ones_as_empty(arrays.get("values")), ones_as_empty(arrays.get("weights"))
-    if not len(values) and not len(weights):
-        return
-    columns, starts, stops = _long_columns(arrays["indptr"], _LONG_COLUMN if large else 1)
-    if large:
-        yield "cached_columns", columns.astype(np.uint32)
     total, l1, squares, maxabs = column_marginals(starts, stops, arrays["rows"], values, weights)
     yield "total", _narrowed(total)
     if not np.array_equal(total, l1):
@@ -36,9 +42,10 @@ def marginal_arrays(arrays: Arrays, large: bool) -> Iterator[tuple[str, np.ndarr
         yield "maxabs", _narrowed(maxabs)
 
 
-def label_sum_arrays(arrays: Arrays, labels: int) -> Iterator[tuple[str, np.ndarray]]:
+def _label_sum_arrays(
+    arrays: Arrays, labels: int, columns: np.ndarray, starts: np.ndarray, stops: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
     values, weights = ones_as_empty(arrays.get("values")), ones_as_empty(arrays.get("weights"))
-    columns, starts, stops = _long_columns(arrays["indptr"], _LONG_COLUMN)
     row_labels = arrays.get("label_indptr", np.empty(0, np.int64)), arrays["labels"]
     limits = np.minimum((stops - starts) // _CACHE_SAVING, labels)
     counts, sum_labels, sums = sums_by_label(starts, stops, arrays["rows"], values, weights, row_labels, labels, limits)

@@ -72,7 +72,8 @@ def _find_zeros(words: np.ndarray, top_bits: np.uint64, log_bits: int, places: n
     for index in range(len(words)):
         zeros = top_bits & ~(words[index] | ((words[index] & ~top_bits) + ~top_bits))
         while zeros:
-            places[np.uint64(found)] = (64 * index + np.int64(trailing_zeros(zeros))) >> log_bits
+            bit = np.int64(trailing_zeros(zeros))  # type: ignore[call-arg]
+            places[np.uint64(found)] = (64 * index + bit) >> log_bits
             zeros &= zeros - np.uint64(1)
             found += 1
     return found

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from ooc_ingest.store.groups import GroupWriter
 from ooc_ingest.store.kernels import SEEN_BITS
 from ooc_ingest.store.labels import label_keys
 from ooc_ingest.store.manifest import Piece, SegmentEntry, joined_pieces
-from ooc_ingest.store.marginals import label_sum_arrays, marginal_arrays
+from ooc_ingest.store.marginals import cached_arrays
 from ooc_ingest.store.names import NAME_ARRAYS
 
 _PACKED = {"keys", "indptr", "values", "name_offsets"}
@@ -65,7 +64,7 @@ def write_arrays(path: Path, labels: list[str], arrays: sorting.Arrays) -> int:
         "label_counts": np.bincount(arrays["labels"]).tolist(),
         "transitions": sorting.count_transitions(arrays, len(labels)),
     }
-    for name, array in itertools.chain(marginal_arrays(arrays, large), label_sum_arrays(arrays, len(labels))):
+    for name, array in cached_arrays(arrays, len(labels), large):
         writer.add(name, array)
     if len(labels) > _FEW_LABELS:
         arrays["label_keys"] = label_keys(labels)
