@@ -48,7 +48,7 @@ def resolve_recipe(recipe: Recipe, sources: Sequence[Source]) -> Recipe:
         recipe = replace(recipe, format=found)
     recipe = _checked(recipe)
     reader = _reader(_format(first, recipe))
-    return reader.resolve(recipe, first) if hasattr(reader, "resolve") else recipe
+    return recipe if _is_settled(recipe) else reader.resolve(recipe, first)
 
 
 def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None) -> Iterator[Batch]:

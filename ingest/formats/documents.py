@@ -65,7 +65,7 @@ class Documents(Source):
             if not label and reading.labels_required:
                 reading.warn(f"{file.name} is in no class's folder, so it was left out.")
                 continue
-            data = whole(file)
+            data = file.stored_bytes()
             self._read += _fingerprint(file, label, data)
             yield file, label, data
 
@@ -81,7 +81,7 @@ class Documents(Source):
         found = bytearray()
         for file in self._files():
             label = self._label_of(file)
-            found += _fingerprint(file, label, whole(file)) if label else known[:_FINGERPRINT_BYTES]
+            found += _fingerprint(file, label, file.stored_bytes()) if label else known[:_FINGERPRINT_BYTES]
         is_new = ~np.isin(np.frombuffer(found, np.uint64), np.frombuffer(known, np.uint64))
         self._is_new = is_new.tobytes()
         return bool(is_new.any())
@@ -109,15 +109,6 @@ class _Loaded(Source):
 
     def _reader(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Read:
         return io.BytesIO(self._data).read
-
-
-def whole(file: Source) -> bytes:
-    """A file's bytes, or enough of them to show that it is over the limit on a line."""
-    data = bytearray()
-    with file.open_stored() as stream:
-        while len(data) <= file.limits.line_bytes and (piece := stream.read(1 << 16)):
-            data += piece
-    return bytes(data)
 
 
 def document_text(file: Source, data: bytes, encoding: str | None) -> bytes:

@@ -13,7 +13,7 @@ from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.reading import Reading
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.features.text.characters import pack
-from ooc_ingest.formats.documents import Documents, class_of, document_text, whole
+from ooc_ingest.formats.documents import Documents, class_of, document_text
 from ooc_ingest.formats.source import Source
 from ooc_ingest.formats.texts import resolve, text_batch, text_bytes, without_oversized
 
@@ -58,7 +58,7 @@ def _files(source: Source, reading: Reading) -> Iterator[tuple[Source, str, byte
         return source.documents(reading)
     if reading.labels_required and source.size is None:
         raise UsageError(f"{source.name} is in no folder, so it has no class. Give a folder that has one for each.")
-    return iter([(source, class_of(source) if reading.labels_required else "", whole(source))])
+    return iter([(source, class_of(source) if reading.labels_required else "", source.stored_bytes())])
 
 
 def _batch(documents: list[_Document], done: int, source: Source, recipe: Recipe, reading: Reading) -> Batch:

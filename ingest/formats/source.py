@@ -60,11 +60,17 @@ class Source:
     def open_stored(self, reading: Reading | None = None, peek: bool = False) -> Iterator[IO[bytes]]:
         """The bytes as they are stored."""
         with ExitStack() as stack:
-            try:
-                stream = Stream(self.name, self._reader(stack, reading, peek), reading.on_bytes if reading else None)
-            except OSError as error:
-                raise UsageError(f"{self.name} can't be opened: {error.strerror}. Check its permissions.") from None
+            stream = self._stream(stack, reading, peek)
             yield cast(IO[bytes], stream) if self.live else io.BufferedReader(stream, 1 << 16)
+
+    def stored_bytes(self) -> bytes:
+        """All the bytes as they are stored, or enough of them to show that they are over the limit on a line."""
+        data = bytearray()
+        with ExitStack() as stack:
+            stream = self._stream(stack, None, peek=False)
+            while len(data) <= self.limits.line_bytes and (piece := stream.read(1 << 16)):
+                data += piece
+        return bytes(data)
 
     @contextmanager
     def open(self, reading: Reading | None = None, peek: bool = False) -> Iterator[IO[bytes]]:
@@ -124,6 +130,12 @@ class Source:
     def fingerprints(self) -> str:
         """For an input of many files: what to know those that were read by, the next time."""
         return ""
+
+    def _stream(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Stream:
+        try:
+            return Stream(self.name, self._reader(stack, reading, peek), reading.on_bytes if reading else None)
+        except OSError as error:
+            raise UsageError(f"{self.name} can't be opened: {error.strerror}. Check its permissions.") from None
 
     def _reader(self, stack: ExitStack, reading: Reading | None, peek: bool) -> Read:
         if self.path is None or self.size is None:

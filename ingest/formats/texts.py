@@ -21,9 +21,8 @@ _MOST_BYTES = 4 << 20
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
-    if recipe.columns is None:
-        text = recipe.text or ("text",)
-        recipe = replace(recipe, text=text, label=recipe.label or "label", columns=tuple((t, "text") for t in text))
+    text = recipe.text or ("text",)
+    recipe = replace(recipe, text=text, label=recipe.label or "label", columns=tuple((name, "text") for name in text))
     _column(recipe)
     return recipe
 

@@ -115,7 +115,7 @@ class DerivedFeatures:
         parts = []
         for source in self.binned:
             finest = values[source].codes
-            parts += [Values(level.of_finest[finest], level.keys, level.names) for level in source.levels]
+            parts += [Values(level.of_finest.take(finest), level.keys, level.names) for level in source.levels]
         return parts + [_crossed(values[one], values[other], batch.names is not None) for one, other in self.crosses]
 
 
@@ -176,12 +176,26 @@ def _find_entries(indptr: np.ndarray, columns: np.ndarray, places: np.ndarray, e
                 entries[place, row] = at
 
 
+@lean_kernel
+def _find_bins(entries: np.ndarray, values: np.ndarray, edges: np.ndarray, bins: np.ndarray) -> None:
+    """Count the edges below each entry's value, by a binary search that doesn't branch. The last edge is infinite."""
+    for row in range(len(entries)):
+        if entries[row] >= 0:
+            value = values[np.uint64(entries[row])] if len(values) else np.float32(1)
+            low, span = 0, len(edges)
+            while span > 1:
+                half = span >> 1
+                low += half * (edges[np.uint64(low + half - 1)] < value)
+                span -= half
+            bins[row] = low
+
+
 def source_values(batch: Batch, sources: list[SourceColumn]) -> list[Values]:
     """Each row's category in each column, or its number's finest bin. A number that is 0 or missing has no bin."""
     first_keys, places = np.unique(np.array([source.first_key for source in sources], np.uint64), return_inverse=True)
     stop_keys = np.zeros(len(first_keys) + 1, np.uint64)  # the last is for keys below every source
     stop_keys[places] = [source.stop_key for source in sources]
-    place_of_key = first_keys.searchsorted(batch.keys, "right") - 1
+    place_of_key = first_keys.searchsorted(batch.keys, "right").astype(np.int32) - 1
     place_of_key[batch.keys >= stop_keys[place_of_key]] = -1
 
     entries = np.full((len(first_keys), batch.rows), -1, np.int32)
@@ -189,13 +203,14 @@ def source_values(batch: Batch, sources: list[SourceColumn]) -> list[Values]:
 
     found = []
     for source, own in zip(sources, (entries[place] for place in places), strict=True):
-        present, codes = np.flatnonzero(own >= 0), np.full(batch.rows, -1, np.int64)
+        codes = np.full(batch.rows, -1, np.int64)
         if source.quantiles is None:
-            codes[present] = batch.columns[own[present]]
+            codes[own >= 0] = batch.columns[own[own >= 0]]
             found.append(Values(codes, batch.keys, batch.names))
         else:
             finest = source.levels[0]
-            codes[present] = finest.edges.searchsorted(1 if batch.values is None else batch.values[own[present]])
+            edges = np.append(finest.edges, np.float32(np.inf))
+            _find_bins(own, NO_VALUES if batch.values is None else batch.values, edges, codes)
             found.append(Values(codes, finest.keys, finest.names))
     return found
 

@@ -24,8 +24,6 @@ _WORD_OF_BUILTIN = re.compile(r"^U:form\[0\]=%x\[0,([0-9]+)\]$", re.MULTILINE)
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
     """Settle the number of columns, the label's column and the template."""
-    if recipe.token_columns is not None:
-        return recipe
     layout = find_layout(source, recipe.encoding)
     if not layout.sequences:
         raise DataError(f"{source.name} holds no tokens. Give a line for each token, with its label last.")

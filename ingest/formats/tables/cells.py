@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc_ingest.base.batch import Strings
-from ooc_ingest.base.ranges import joined_ranges, read_only
+from ooc_ingest.base.ranges import joined_ranges, offsets_of, read_only
 from ooc_ingest.features.text.mapping import mapped
-from ooc_ingest.features.vocabulary import contents, new_vocabulary
 from ooc_ingest.formats.tables import kernels
 
 LISTS = (list, tuple, set, frozenset, np.ndarray)
 
 _FEW_STRINGS, _LONG_STRING = 100, 32
+_CACHE_BITS = 14
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def as_list(cells: ColumnCells) -> list[Any]:
 
 
 def distinct(cells: ColumnCells) -> tuple[list[Any], np.ndarray]:
-    """Python values, and the index of each cell's value among them. Only a list may give a value twice."""
+    """Python values, and the index of each cell's value among them. Few values come twice, unless in a list."""
     if isinstance(cells, Spans):
         zeros = np.zeros(len(cells), np.int32)
         strings, _, (codes,) = encode([Cells(zeros, zeros, cells)])
@@ -165,17 +165,19 @@ def distinct(cells: ColumnCells) -> tuple[list[Any], np.ndarray]:
 
 
 def encode(parts: Sequence[Cells]) -> tuple[Spans, np.ndarray, list[np.ndarray]]:
-    """The distinct pairs of a string and a field among the cells, and for each part its cells' indices into them."""
-    spans = [part.values.strings if isinstance(part.values, Coded) else part.values for part in parts]
-    count = sum(map(len, spans))
-    vocabulary = new_vocabulary(count, sum(int(own.stops.sum() - own.starts.sum()) for own in spans))
-    fields, codes = np.empty(count, np.int32), []
-    for part, own in zip(parts, spans, strict=True):
-        own_codes = np.empty(len(own), np.int32)
-        kernels.encode_strings(vocabulary, *own.arrays(), part.fields, fields, own_codes)
+    """The pairs of a string and a field among the cells, few of them twice, and each part's indices into those."""
+    cache = np.zeros((1 << min(sum(len(part.rows) for part in parts).bit_length() + 2, _CACHE_BITS), 2), np.uint64)
+    found, fields, codes, count = [Strings.of([])], [np.empty(0, np.int32)], [], 0
+    for part in parts:
+        strings = part.values.strings if isinstance(part.values, Coded) else part.values
+        firsts, own_codes = np.empty(len(strings), np.int64), np.empty(len(strings), np.int32)
+        firsts = firsts[: kernels.encode_strings(*strings.arrays(), part.fields, cache, count, firsts, own_codes)]
+        count += len(firsts)
+        found.append(strings[firsts].packed())
+        fields.append(part.fields[firsts])
         codes.append(own_codes.take(part.values.codes) if isinstance(part.values, Coded) else own_codes)
-    strings = contents(vocabulary)[1]
-    return Spans(strings.data, strings.offsets[:-1], strings.offsets[1:]), fields[: len(strings)], codes
+    offsets = offsets_of(np.concatenate([np.diff(own.offsets) for own in found]))
+    return Spans(np.concatenate([own.data for own in found]), offsets[:-1], offsets[1:]), np.concatenate(fields), codes
 
 
 def _digits(whole: np.ndarray) -> Spans:

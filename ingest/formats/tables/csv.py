@@ -41,8 +41,6 @@ _SAMPLE_BLOCK = 1 << 17
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
-    if recipe.columns is not None:
-        return recipe
     text, reading = head_text(source, recipe.encoding, SETTLING_BYTES), Reading()
     top, wanted = _top(text)[1], Wanted(recipe, reading)
     if not recipe.column_names and any(map(str.isdecimal, wanted.names)):

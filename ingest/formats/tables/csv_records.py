@@ -17,10 +17,11 @@ from ooc_ingest.base.limits import MAX_LINE_BYTES
 from ooc_ingest.formats.decoding import Block
 from ooc_ingest.formats.tables.cells import Spans
 from ooc_ingest.formats.tables.grid import Records
+from ooc_ingest.formats.tables.kernels import cut_lines
 from ooc_ingest.formats.tables.table import MAX_CELLS
 
 _HELD_LINES = 100_000  # the most that wait for a closing quote
-_NEWLINE, _QUOTE, _SPACE = b'\n" '
+_NEWLINE = ord("\n")
 _FIELD_LIMIT = threading.RLock()
 
 
@@ -137,34 +138,13 @@ def _records(
 
 
 def _cut(lines: Spans, delimiter: str, width: int) -> tuple[Spans, np.ndarray]:
-    """Consecutive lines as cells, [lines, width], and which lines are plain. The others' cells mean nothing.
-
-    A plain line has `width` cells. If a cell starts with a quote, it ends with one and has none between.
-    """
-    first, shape = int(lines.starts[0]), (len(lines), width)
-    data = lines.data[first : lines.stops[-1] + 1]
-    if delimiter == " " or (len(lines) == 1 and len(data) > MAX_CELLS):
-        return Spans(data, np.zeros(shape, np.int64), np.zeros(shape, np.int64)), np.zeros(len(lines), np.bool_)
-    stops = np.flatnonzero((data == ord(delimiter)) | (data == _NEWLINE))
-    starts = np.empty_like(stops)
-    starts[0] = 0
-    np.add(stops[:-1], 1, out=starts[1:])
-    last_cells = np.searchsorted(stops, lines.stops - first)
-    is_plain = np.diff(last_cells, prepend=-1) == width
-    if quotes := np.count_nonzero(is_quote := data == _QUOTE):
-        first_bytes = data[starts]
-        is_simple = (first_bytes == _QUOTE) & is_quote[stops - 1] & (stops - starts > 1)
-        if quotes > 2 * np.count_nonzero(is_simple):
-            counts = np.bincount(np.searchsorted(stops, np.flatnonzero(is_quote)), minlength=len(stops))
-            is_simple &= counts == 2
-            needs_csv = (counts > 0) & ~is_simple & ((first_bytes == _QUOTE) | (first_bytes == _SPACE))
-            is_plain[np.searchsorted(last_cells, np.flatnonzero(needs_csv))] = False
-        starts += is_simple
-        stops -= is_simple
-    if is_plain.all():
-        return Spans(data, starts.reshape(shape), stops.reshape(shape)), is_plain
-    places = np.maximum(last_cells[:, np.newaxis] + np.arange(1 - width, 1), 0)
-    return Spans(data, starts[places], stops[places]), is_plain
+    """Consecutive lines as cells, [lines, width], and which lines are plain. The others' cells mean nothing."""
+    data = lines.data[lines.starts[0] : lines.stops[-1] + 1]
+    starts, stops = np.zeros((2, width, len(lines)), np.int64)
+    is_plain = np.full(len(lines), delimiter != " " and (len(lines) > 1 or len(data) <= MAX_CELLS))
+    if is_plain[0]:
+        cut_lines(data, np.flatnonzero((data == ord(delimiter)) | (data == _NEWLINE)), starts, stops, is_plain)
+    return Spans(data, starts.T, stops.T), is_plain
 
 
 def _one_a_line(lines: Spans, delimiter: str, width: int) -> list[list[str]]:

@@ -140,7 +140,7 @@ def _table(records: Records, head: Head, schema: Schema, reading: Reading, decim
         elif column.kind != IGNORED:
             blocks.setdefault((column.kind, column.form), []).append(index)
     for indices in blocks.values():
-        block = Spans(cells.data, cells.starts.take(indices, axis=1), cells.stops.take(indices, axis=1))
+        block = Spans(cells.data, cells.starts.T[indices], cells.stops.T[indices])
         table.add_strings([head.names[index] for index in indices], block)
     return table
 

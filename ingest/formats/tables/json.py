@@ -48,8 +48,6 @@ _PIECE_ROWS = 256
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
-    if recipe.columns is not None:
-        return recipe
     return settle_columns(recipe, _sample(source, recipe), source, typed=True)
 
 

@@ -13,9 +13,9 @@ from ooc_ingest.formats.numbers import parse_number
 
 NO_FEATURE = -1
 
-_SPACE, _PLUS, _MINUS, _POINT, _COLON, _ZERO, _NINE, _T, _F = b" +-.:09TF"
+_NEWLINE, _QUOTE, _SPACE, _PLUS, _MINUS, _POINT, _COLON, _NINE, _T, _F = b'\n" +-.:9TF'
 _FAMILY_MASK = np.uint64((1 << HASH_BITS) - 1)
-_FIELD_STEP = np.uint64(0xD6E8FEB86659FD93)  # any odd number without a pattern
+_ODD = np.uint64(0xD6E8FEB86659FD93)  # any odd number without a pattern
 
 
 @helper
@@ -34,24 +34,54 @@ def _identity(data: np.ndarray, start: int, stop: int) -> np.uint64:
 
 
 @lean_kernel
+def cut_lines(data: np.ndarray, marks: np.ndarray, starts: np.ndarray, stops: np.ndarray, is_plain: np.ndarray) -> None:
+    """Note the cells, [columns, lines], that end at the `marks`: the places of the delimiters and the newlines.
+
+    A plain line has every column. If a cell starts with a quote, it ends with one and has none between.
+    """
+    line = column = start = 0
+    for stop in marks:
+        first, quotes = data[np.uint64(start)], 0
+        if (first == _QUOTE) | (first == _SPACE):
+            for at in range(start, stop):
+                quotes += data[np.uint64(at)] == _QUOTE
+            if quotes and not (quotes == 2 and first == _QUOTE and data[stop - 1] == _QUOTE):
+                is_plain[line], quotes = False, 0
+        if column < len(starts):
+            starts[np.uint64(column), np.uint64(line)] = start + (quotes >> 1)
+            stops[np.uint64(column), np.uint64(line)] = stop - (quotes >> 1)
+        column, start = column + 1, stop + 1
+        if data[np.uint64(stop)] == _NEWLINE:
+            is_plain[line] &= column == len(starts)
+            line, column = line + 1, 0
+
+
+@lean_kernel
 def encode_strings(
-    vocabulary: Vocabulary,
     data: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
     fields: np.ndarray,
-    field_of_code: np.ndarray,
+    cache: np.ndarray,
+    first_code: int,
+    firsts: np.ndarray,
     codes: np.ndarray,
-) -> None:
-    """Number the distinct pairs of a field and a string, so that later steps see each only once."""
-    count = vocabulary.state[0]
+) -> int:
+    """Give cells of one field and string one code, and note each new code's first cell. Returns how many are new.
+
+    `cache` has a key and its code in each of its rows. A key takes the place of any other, so the loop doesn't branch
+    on what it finds, and a string may now and then get a second code.
+    """
+    count, mask = 0, np.uint64(len(cache) - 1)
     for cell in range(len(starts)):
-        key = _identity(data, starts[cell], stops[cell]) ^ (np.uint64(fields[cell]) * _FIELD_STEP)
-        code = intern_key(vocabulary, key, data, starts[cell], stops[cell])
-        if code == count:
-            field_of_code[np.uint64(code)] = fields[cell]
-            count += 1
-        codes[cell] = code
+        key = _identity(data, starts[cell], stops[cell]) ^ (np.uint64(fields[cell] + 1) * _ODD)
+        slot = ((key * _ODD) >> np.uint64(48)) & mask
+        is_new = np.uint64(cache[slot, 0] != key)
+        code = is_new * np.uint64(first_code + count) + (np.uint64(1) - is_new) * cache[slot, 1]
+        cache[slot, 0], cache[slot, 1] = key, code
+        codes[cell], firsts[np.uint64(count)] = code, cell
+        count += np.int64(is_new)  # type: ignore[assignment]
+    return count
 
 
 @lean_kernel

@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
-    if recipe.columns is not None:
-        return recipe
     with _opened(source, None) as file:
         from ooc_ingest.formats.tables.arrow import class_names, saved_index
 

@@ -120,10 +120,10 @@ class Table:
             self.add_column(name, strings[codes])
 
     def add_strings(self, names: Sequence[str], cells: Spans) -> None:
-        """Many columns of one kind and form at once, as [rows, names]."""
+        """Many columns of one kind and form at once, as [names, rows]."""
         fields = np.array(list(map(self.field, names)), np.int32)
-        rows = np.repeat(self._all_rows, len(names))
-        self.strings.append(Cells(rows, np.tile(fields, len(self)), Spans(*cells.arrays())))
+        rows = np.tile(self._all_rows, len(names))
+        self.strings.append(Cells(rows, np.repeat(fields, len(self)), Spans(*cells.arrays())))
 
     def add_numbers(self, names: Sequence[str], numbers: np.ndarray) -> None:
         """Many columns of numbers at once, as float64 [rows, names]. NaN is a missing cell."""

@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
 from struct import Struct
 from typing import IO, NamedTuple
 from xml.etree.ElementTree import Element, TreeBuilder, XMLParser, fromstring
@@ -37,6 +36,7 @@ _STYLES = "xl/styles.xml"
 _ASIAN_DATES = (*range(27, 37), *range(50, 59))  # built-in formats that openpyxl lacks
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _BOUNDS = Struct("<qq")
+_SHORT_STRING, _MOST_KEPT = 64, 1 << 15
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, ValueError, TypeError, AttributeError)
 _DAMAGE += (OverflowError, RuntimeError, OSError)  # type: ignore[assignment]
 
@@ -81,7 +81,7 @@ class _SharedStrings:
 
     def __init__(self, data: IO[bytes], ends: IO[bytes]) -> None:
         self._data, self._ends, self._count = data, ends, 0
-        self._cached = lru_cache(maxsize=256)(self._read)
+        self._short: dict[str, str] = {}  # the first ones that were asked for, by their index as it is written
 
     def fill(self, strings: Iterator[str]) -> None:
         end = 0
@@ -93,16 +93,18 @@ class _SharedStrings:
         self._data.flush()
         self._ends.flush()
 
-    def __getitem__(self, index: int) -> str:
-        if not 0 <= index < self._count:
+    def __getitem__(self, index: str) -> str:
+        if (string := self._short.get(index)) is not None:
+            return string
+        if not 0 <= int(index) < self._count:
             raise IndexError(f"no string {index}")
-        self._ends.seek(8 * index)
+        self._ends.seek(8 * int(index))
         start, stop = _BOUNDS.unpack(self._ends.read(_BOUNDS.size))
-        return (self._cached if stop - start < 1000 else self._read)(start, stop)
-
-    def _read(self, start: int, stop: int) -> str:
         self._data.seek(start)
-        return self._data.read(stop - start).decode()
+        string = self._data.read(stop - start).decode()
+        if len(string) + len(index) < _SHORT_STRING and len(self._short) < _MOST_KEPT:
+            self._short[index] = string
+        return string
 
 
 class Workbook:
@@ -205,47 +207,52 @@ class Workbook:
                 yield self._row(number, element)
 
     def _row(self, number: int, element: Element) -> SheetRow:
-        row, column, size = SheetRow(number, [], [], [], []), -1, 0
+        row, size = SheetRow(number, [], [], [], []), 0
+        cells, column = row.cells, -1
         for cell in element:
             place, kind, value = cell.get("r"), cell.get("t", "n"), cell.findtext(_VALUE)
             column = self._column_number(place.rstrip("0123456789")) - 1 if place else column + 1
-            if column >= MAX_COLUMNS:
-                raise ValueError(f"a row has over {MAX_COLUMNS:,} cells")
             if cell.find(_FORMULA) is not None and kind != "str":
                 if not value or (value == "0" and kind == "n" and self._zero_is_unsaved):
                     row.unsaved.append(column)
             elif kind == "n" and not value:  # only formatted
                 continue
-            if kind == "n" and cell.get("s") not in self._is_duration:
+            if kind == "s" and value:
+                text = self._strings[value]
+            elif kind == "inlineStr":
+                text = _text_of(cell.find(_INLINE))
+            elif kind == "n" and (style := cell.get("s", "")) not in self._is_duration:
                 row.numbers.append(column)
-            elif kind == "e":
+                text = self._number(value or "", style)
+            else:
+                text = self._other(value, kind, cell.get("s", "")) if value else ""
+            if kind == "e":
                 row.errors.append(column)
-            row.cells.extend([""] * (column + 1 - len(row.cells)))
-            row.cells[column] = self._text(cell, kind, value)
-            size += len(row.cells[column])
+            if not len(cells) <= column < MAX_COLUMNS:
+                raise ValueError(f"row {number} has its cells out of order, or over {MAX_COLUMNS:,} of them")
+            if column > len(cells):
+                cells += [""] * (column - len(cells))
+            cells.append(text)
+            size += len(text)
             if size > MAX_ROW_CHARACTERS:
                 fault = f"the row passes the limit of {MAX_ROW_CHARACTERS:,} characters. Split it."
                 return SheetRow(number, [""], [], [], [], fault)
         return row
 
-    def _text(self, cell: Element, kind: str, value: str | None) -> str:
-        """The cell as a CSV file would hold it."""
-        if kind == "inlineStr":
-            return "".join(map(_text_of, cell.findall(_INLINE)))
-        if not value:
-            return ""
-        if kind == "s":
-            return self._strings[int(value)]
+    def _number(self, value: str, style: str) -> str:
+        """The number as a CSV file would hold it."""
+        text = value and (str(int(value)) if value.lstrip("-").isdecimal() else as_text(float(value)))
+        return text.zfill(self._digits[style]) if style in self._digits and text.isdecimal() else text
+
+    def _other(self, value: str, kind: str, style: str) -> str:
+        """A truth, a time, an error, or a formula's text."""
         if kind == "b":
             return as_text(bool(int(value)))
         if kind == "d":
             return str(self._times.from_ISO8601(value))
         if kind != "n":
             return _unescaped(value)
-        style, number = cell.get("s", ""), int(value) if value.lstrip("-").isdecimal() else float(value)
-        if style not in self._is_duration:
-            text = as_text(number)
-            return text.zfill(self._digits[style]) if style in self._digits and text.isdecimal() else text
+        number = float(value)
         try:
             return str(self._times.from_excel(number, self._epoch, timedelta=self._is_duration[style]))
         except (OverflowError, ValueError):
@@ -263,9 +270,14 @@ def _without_entities(data: bytes) -> bytes:
     return data
 
 
-def _text_of(string: Element) -> str:
+def _text_of(string: Element | None) -> str:
     """Its runs of text, without the hints on pronunciation."""
-    return _unescaped("".join([run.findtext(_TEXT, "") for run in (string, *string.findall(_RUN))]))
+    if string is None:
+        return ""
+    text = string.findtext(_TEXT, "")
+    for run in string.findall(_RUN):
+        text += run.findtext(_TEXT, "")
+    return _unescaped(text)
 
 
 def _unescaped(text: str) -> str:

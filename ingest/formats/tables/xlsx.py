@@ -39,8 +39,6 @@ _SAMPLE_BLOCK = 1 << 15
 
 
 def resolve(recipe: Recipe, source: Source) -> Recipe:
-    if recipe.columns is not None:
-        return recipe
     with _opened(source, recipe, None) as book:
         if not recipe.column_names:
             tops = (_first_rows(book, sheet, recipe, TITLE_LINES) for sheet in _sheets(book, source, recipe, Reading()))
