@@ -32,6 +32,7 @@ from ooc_ingest.store.capacity import Capacity, select_rows
 _PIECES = Capacity(Budget(0), sort_bytes=0, nonzeros=1 << 17)
 _ARRAYS = ("indptr", "columns", "values", "keys", "label_indptr", "labels", "weights", "sequence_indptr", "lines")
 _HELD_OUT_ROWS, _FEWEST_HELD_OUT, _CALIBRATION_ROWS = 5000, 500, 2000
+_FEWEST_OF_TWO_CLASSES = 2000  # such a row is one comparison, so a calibrator's slope needs more of them
 _HELD_OUT_OF_RARE_CLASSES = 2000
 _GROUP_FACTOR = 4  # rows that are held out together say less each, so more are needed
 _LEAST_TO_SCORE = 10
@@ -63,7 +64,8 @@ def held_out_share(store: Store, metric: str) -> float:
     if metric in ("auc", "average_precision", "macro_f1"):
         outside_commonest = max(int(store.label_counts.sum() - store.label_counts.max()), 1)
         wanted = max(wanted, _HELD_OUT_OF_RARE_CLASSES / outside_commonest)
-    return _if_enough(store, max(min(0.1, wanted), min(0.2, _FEWEST_HELD_OUT / examples)))
+    fewest = _FEWEST_OF_TWO_CLASSES if len(store.labels) == 2 and not store.sequences else _FEWEST_HELD_OUT
+    return _if_enough(store, max(min(0.1, wanted), min(0.2, fewest / examples)))
 
 
 def calibration_share(store: Store) -> float:
