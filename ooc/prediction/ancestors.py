@@ -47,8 +47,11 @@ class Ancestry:
         """From the deepest level up: each row's best label's ancestor there, and the probability under that node.
 
         `top` has each row's best outcomes, padded with -1. A row whose best label is above the level has the sum 0.
+        The labels that are not listed lie much where the runners-up do, so their probability is shared among those.
         """
         probabilities = np.nan_to_num(probabilities)
+        others = probabilities[:, 1:]
+        others *= (1 - probabilities[:, :1]) / np.maximum(others.sum(axis=1, keepdims=True), 1e-30)
         for depth, nodes in self._lifted(self._outcome_nodes[top]):
             if depth >= self._least_depth:
                 sums = (probabilities * (nodes == nodes[:, :1])).sum(axis=1)

@@ -12,6 +12,7 @@ from ooc.api.model import Model
 from ooc.model.calibration import Calibrator
 from ooc.model.file import no_names, write_model
 from ooc.model.saved import load_model
+from ooc.prediction.ancestors import Ancestry
 from ooc.training.calibration import fit_calibrator
 from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.sizes import MB
@@ -96,6 +97,13 @@ def test_back_off_gives_the_deepest_sure_ancestor_and_never_the_root(tmp_path):
     plain, backed = (model.evaluate(scores[3000:], labels[3000:], precision=0.95, back_off=on) for on in (False, True))
     assert backed["precision"] >= 0.94
     assert backed["coverage"] > 2 * plain["coverage"]
+
+
+def test_an_ancestor_has_its_share_of_the_labels_that_are_not_listed():
+    parents = {"all": None, "left": "all", "right": "all", "a": "left", "b": "left", "c": "right", "d": "right"}
+    ancestry = Ancestry(Taxonomy(parents), list("abcd"))
+    levels = ancestry.climb(np.array([[0, 1, 2], [0, -1, -1]]), np.array([[0.4, 0.2, 0.1], [0.7, np.nan, np.nan]]))
+    np.testing.assert_allclose([sums for _, sums in levels], [[0.4, 0.7], [0.8, 0.7]])
 
 
 def label_sets(rows=5000):
