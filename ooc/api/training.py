@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from ooc.api.data import as_sources
 from ooc.api.host import (
     FilePath,
     Logged,
@@ -58,6 +57,8 @@ def train(
     """
     check_keywords("train", flags, train_options())
     if valid is not None:
+        from ooc.api.data import as_sources  # which imports every reader of tables
+
         with open_store(store) as opened:
             valid = as_sources(valid, opened.recipe, valid_labels, lengths=valid_lengths)
     elif valid_labels is not None or valid_lengths is not None:

@@ -29,6 +29,7 @@ from ooc_ingest.base.ranges import offsets_of
 SET_RANKINGS = (("precision", 1), ("precision", 3), ("precision", 5), ("ndcg", 3), ("ndcg", 5), ("recall", 5))
 LOWER_IS_BETTER = frozenset({"log_loss", "calibration_error", "tree_error"})
 _CONFUSIONS = 20
+_MOST_KEPT_ROWS = 1 << 17
 _LISTED_IN_SET = 1024  # of a label tree's best labels. For the log loss, the others have the probability 0.
 _EPSILON = np.finfo(np.float64).eps  # the log loss takes a probability for at least this, as scikit-learn's does
 _CANDIDATES = 64  # of a label tree's best labels, among which its threshold is fitted
@@ -41,6 +42,7 @@ class Scores:
 
     scores: dict[str, Any]
     reliability: np.ndarray | None = None  # the sums of a ReliabilityTally
+    rows: np.ndarray | None = None  # [2, rows], unless they are very many: each one's weight, and 1 if it is right
 
     @property
     def main_metric(self) -> str:
@@ -59,7 +61,9 @@ def evaluate(
     If `weighted`, each row counts by its weight. Without `probabilities`, the scores that judge those are left out.
     """
     scorecard = _Scorecard(Predictor(model, memory), EvalOptions(), weighted, probabilities)
-    return Scores(scorecard.run(batches), scorecard.reliability.sums if probabilities else None)
+    scores = scorecard.run(batches)
+    rows = np.hstack(scorecard.first_rows) if scores["rows"] <= _MOST_KEPT_ROWS else None
+    return Scores(scores, scorecard.reliability.sums if probabilities else None, rows)
 
 
 def request_for(header: ModelHeader, options: EvalOptions) -> PredictOptions:
@@ -138,6 +142,7 @@ class _Scorecard:
         elif self._judges_probabilities:
             self._request = replace(self._request, marginals=True)
         self._rows = self._sequences = 0
+        self.first_rows: list[np.ndarray] = []  # see Scores.rows
         self._weight = self._right_weight = self._log_loss = 0.0
         self._answered = np.zeros(3)  # under --precision, the weight of rows answered, of answers, and of right ones
         self._tally, self._ranks, self._confusions = Tally(), RankTally(), KeyedSums(1)
@@ -173,7 +178,10 @@ class _Scorecard:
         )
         self._rows += tile.rows
         self._weight += weights.sum()
-        self._right_weight += weights[(right_sizes == guessed_sizes) & (right_sizes == true_sizes)].sum()
+        is_right = (right_sizes == guessed_sizes) & (right_sizes == true_sizes)
+        self._right_weight += weights[is_right].sum()
+        if self._rows <= _MOST_KEPT_ROWS:
+            self.first_rows.append(np.array([weights, is_right]))
         self._tally.add((rows[right], true[right]), (guessed_rows, guessed), (rows, true), weights)
         if self._rankings and predictions.top is not None:
             self._ranks.add(predictions.top[:, : max(k for _, k in self._rankings)], rows, true, weights)

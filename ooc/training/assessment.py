@@ -8,9 +8,10 @@ from pathlib import Path
 
 from ooc.model.header import ModelHeader
 from ooc.model.saved import SavedModel, load_model
+from ooc.options.train import TrainOptions
 from ooc.prediction.evaluation import Scores
 from ooc.training.auto.choice import Choice
-from ooc.training.auto.trials import RoughFitter
+from ooc.training.auto.trials import MOST_ITERATIONS, RoughFitter
 from ooc.training.context import Run
 from ooc.training.fitting import Fitted
 from ooc.training.metric import OF_PROBABILITIES, signed
@@ -22,6 +23,7 @@ from ooc_ingest.base.progress import begin_stage
 
 _CALIBRATION_FIT_SHARE = 0.1
 _LEAST_ROWS_FOR_SLOPES, _LEAST_ROWS_FOR_RECORD = 4000, 500
+_RECORD_ITERATION_SHARE, _LEAST_RECORD_ITERATIONS = 0.1, 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Assessment:
     scores: Scores | None = None  # None if no rows were held out
     metric: str | None = None
     score: float | None = None
+    score_error: float | None = None
 
 
 def assess(run: Run, choice: Choice, fitted: Fitted) -> Assessment:
@@ -50,7 +53,7 @@ def assess(run: Run, choice: Choice, fitted: Fitted) -> Assessment:
         with fitted.model() as model:
             own = _scores(run, scorer, model, header)
         scores = min(scores, own, key=lambda some: signed(scorer.metric, scorer.score_in(some)))
-    return Assessment(header, scores, scorer.metric, scorer.score_in(scores))
+    return Assessment(header, scores, scorer.metric, scorer.score_in(scores), scorer.standard_error(scores))
 
 
 def _scores(run: Run, scorer: Scorer, model: SavedModel, header: ModelHeader) -> Scores:
@@ -85,8 +88,7 @@ def _pruned_alike(run: Run, fitted: Fitted, model: SavedModel) -> SavedModel:
 def _calibrated_cheaply(run: Run, fitted: Fitted, header: ModelHeader) -> ModelHeader:
     """With no validation rows, a rough fit on a sample gives a hinge its probabilities.
 
-    A log loss keeps its own, and gets only the record that --precision needs. Its stand-in must be as sure of itself
-    as it is, so the penalty for each row is the same.
+    A log loss keeps its own, and gets only the record that --precision needs.
     """
     is_late = run.given.max_time is not None and not fitted.fit.converged
     if (is_late and fitted.early is None) or not (held_out := calibration_share(run.store)):
@@ -97,9 +99,19 @@ def _calibrated_cheaply(run: Run, fitted: Fitted, header: ModelHeader) -> ModelH
         least_rows = _LEAST_ROWS_FOR_SLOPES if header.loss.link is None else _LEAST_ROWS_FOR_RECORD
         share = max(_CALIBRATION_FIT_SHARE, least_rows / run.store.rows)
         with RoughFitter(run, held_out, share) as fitter:
-            options = fitted.options
-            if header.loss.link is not None and fitter.is_sample and "l2" in options.strengths:
-                options = replace(options, strengths=options.strengths | {"l2": options.strengths["l2"] * fitter.share})
+            options = fitted.options if header.loss.link is None else _for_record(run, fitted.options, fitter)
             path = fitter.fit(options, "Calibrating").path
     with load_model(path) as stand_in:
         return run.scorer(held_out).calibrated(stand_in, header, fits_threshold=header.is_label_tree)
+
+
+def _for_record(run: Run, options: TrainOptions, fitter: RoughFitter) -> TrainOptions:
+    """A log loss's stand-in must be as sure of itself as the model is, so the penalty for each row is the same.
+
+    Its probabilities settle in a solve's first iterations, and the rest only refine the objective.
+    """
+    iterations = max(int(_RECORD_ITERATION_SHARE * run.work["iterations"]), _LEAST_RECORD_ITERATIONS)
+    options = replace(options, max_iter=min(iterations, options.max_iter or MOST_ITERATIONS))
+    if not fitter.is_sample or "l2" not in options.strengths:
+        return options
+    return replace(options, strengths=options.strengths | {"l2": options.strengths["l2"] * fitter.share})

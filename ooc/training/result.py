@@ -67,6 +67,7 @@ class TrainResult:
     refused: str | None = None  # why it was not published
     updated: bool = False  # with --update: it went on from the old model, and was not trained afresh
     previous_score: float | None = None  # under the gate: the old model's
+    score_error: float | None = None  # the standard error of an accuracy on held-out rows
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

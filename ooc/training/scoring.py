@@ -64,6 +64,16 @@ class Scorer:
             f"Choose from {', '.join(known)}."
         )
 
+    def standard_error(self, scores: Scores) -> float | None:
+        """Of the accuracy on held-out rows. Rows that share a draw belong together, and are right or wrong together."""
+        if self.metric != "accuracy" or not self.valid_fraction or scores.rows is None:
+            return None
+        every = (segment.targets().draws for segment in self.store.segments)
+        draws = np.concatenate([own[own < self.valid_fraction] for own in every])
+        weights, is_right = scores.rows
+        deviations = weights * (is_right - scores.scores["accuracy"]) / (weights.sum() or 1.0)
+        return float(np.linalg.norm(np.bincount(np.unique(draws, return_inverse=True)[1], deviations)))
+
     def calibrated(self, stand_in: SavedModel, header: ModelHeader, fits_threshold: bool = True) -> ModelHeader:
         """`header` with a calibrator, fitted on a model like its own that has not seen the validation rows.
 

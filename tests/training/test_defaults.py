@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 import ooc
 from ooc.model.saved import load_model
 from ooc.training import assessment, fitting
+from ooc.training import run as run_module
 from ooc.training.auto import features, search
 from ooc.training.auto.merit import _area_under_curve
 from ooc_ingest.base.errors import BudgetError
@@ -102,6 +103,16 @@ def test_rows_that_belong_together_do_not_flatter_the_score(tmp_path):
     ]
     assert trained(tmp_path, rows, {"ignore": ["customer"], "ngrams": 1})[0].score > 0.95
     assert trained(tmp_path, rows, {"split_by": "customer", "ngrams": 1})[0].score < 0.7
+
+
+def test_the_standard_error_counts_groups_and_not_rows(tmp_path, monkeypatch):
+    """Each customer's five rows are alike, so they are one trial."""
+    labels, found = np.random.default_rng(0).integers(2, size=(300, 2)), []
+    rows = [{"label": label, "customer": f"c{at}", "text": f"word{word}"} for at, (label, word) in enumerate(labels)]
+    monkeypatch.setattr(run_module, "assess", lambda *given: found.append(assessment.assess(*given)) or found[0])
+    trained(tmp_path, rows * 5, {"split_by": "customer"}, l2=1, valid_fraction=0.5)
+    score, groups = found[0].score, found[0].scores.scores["rows"] / 5
+    assert found[0].score_error == pytest.approx((score * (1 - score) / groups) ** 0.5)
 
 
 def test_a_model_without_weights_never_replaces_one_that_has_some(tmp_path):

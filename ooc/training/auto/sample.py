@@ -26,7 +26,8 @@ def sample_store(run: Run, held_out: float, share: float) -> Store | None:
     The same pass over the store sets the held-out rows aside for the run's scorer.
     """
     store, path = run.store, Path(tempfile.mkdtemp(dir=run.scratch)) / "store"
-    names = {column.first_key: column.name for column in run.dataset.number_columns}
+    may_derive = run.given.auto or run.given.bins or run.given.cross
+    names = {column.first_key: column.name for column in run.dataset.number_columns} if may_derive else {}
     capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
 
     def held_out_batches(writer: SegmentWriter) -> Iterator[Batch]:

@@ -24,7 +24,7 @@ from ooc.training.monitor import show_iteration
 from ooc_ingest.base import clock
 from ooc_ingest.base.progress import begin_stage
 
-_MOST_ITERATIONS = 100
+MOST_ITERATIONS = 100
 _LEAST_SAVED = 0.4  # the share of the rows that a sample must leave out to be worth writing
 
 
@@ -78,7 +78,7 @@ class RoughFitter:
         engine = self._engine(options)
 
         observe = functools.partial(show_iteration, self._run.progress, stage)
-        stopping = Stopping(options.tol, None, options.max_iter or _MOST_ITERATIONS, seconds)
+        stopping = Stopping(options.tol, None, options.max_iter or MOST_ITERATIONS, seconds)
         solution = engine.solve(Penalty(**options.penalty), stopping, None, observe, path.with_suffix(".work"))
         cut_short = seconds is not None and not solution.converged and clock.now() - began >= seconds
         self.solved = engine.job, solution
