@@ -27,6 +27,7 @@ from ooc_ingest.base import clock
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.durable import no_more_readable_than, scratch_directory, writer_lock
 from ooc_ingest.base.progress import Progress, begin_stage
+from ooc_ingest.base.system import share_one_heap
 from ooc_ingest.formats import Source, expand_inputs
 from ooc_ingest.store import Store, open_store
 from ooc_ingest.store.arrays import METADATA
@@ -88,6 +89,8 @@ def open_run(
 ) -> Iterator[Run]:
     """Open the store, and hold the model's lock until the run ends."""
     started = clock.now()
+    if threads > 1:
+        share_one_heap()  # before any thread has a heap of its own
     with ExitStack() as stack:
         store = stack.enter_context(open_store(store_path))
         sources = [] if options.valid is None else expand_inputs(options.valid, store.recipe)
