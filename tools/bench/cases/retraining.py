@@ -1,31 +1,36 @@
 """The costs of a store that grows every night, and how close a month of updates stays to a cold run."""
 
 import gzip
+import hashlib
 import itertools
+import json
 import random
 import shutil
 import statistics
 import zlib
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import redirect_stdout
+from functools import partial
 from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
 
 from ooc.cli import ingest
+from tools import generate
 from tools.bench import tasks
 from tools.bench.cases.case import Case
 from tools.bench.cases.huge import KERNEL_FLAGS, kernel_files
 from tools.bench.cases.scale import ratio_row
-from tools.bench.measure import Curve, Run, RunError
-from tools.bench.session import Session
+from tools.bench.measure import ROOT, Curve, Run, RunError
+from tools.bench.session import QUICK_SHRINK, Session
 from tools.bench.wording import distance, seconds, size, speedup, time_to, times
 
 BATCHES = 100
 NEW_EVERY = 21  # One row in 21 is new: 5% more than there were.
 WARM_GOAL = 1e-4
 APPENDS, NIGHTS, FIRST_SHARE = 300, 30, 0.7
+MONTH_MINUTES = {"sections": 1.5, "wordnet": 2, "cooking": 2, "conll": 1.5, "kernel": 5}
+REFUSED = 3  # the gate's exit status
 
 
 def many_batches(session: Session) -> None:
@@ -93,17 +98,37 @@ class Job(NamedTuple):
         scores = self.session.ooc("eval", self.folder / "model", test).summary
         return next(scores[name] for name in ("chunk_f1", "precision_at_1", "accuracy") if name in scores)
 
-    @property
-    def state_bytes(self) -> int:
-        return sum(path.stat().st_size for path in (self.folder / ".model.state").rglob("*") if path.is_file())
+    def sizes(self) -> dict[str, str]:
+        """The cells for the store and the state."""
+        cells = {}
+        for head, name in (("Store", "store"), ("State", ".model.state")):
+            cells[head] = size(sum(path.stat().st_size for path in (self.folder / name).rglob("*") if path.is_file()))
+        return cells
 
 
-def report_night(name: str, job: Job, cold: Iterable[Run], taking: Run, update: Run) -> None:
-    cold_seconds, night = sum(run.cpu_seconds for run in cold), taking.cpu_seconds + update.cpu_seconds
-    cells = {"Night": name, "Cold": seconds(cold_seconds), "`ooc-ingest`": seconds(taking.cpu_seconds)}
-    cells |= {"`ooc-train --update`": seconds(update.cpu_seconds), "Cold over night": times(cold_seconds / night)}
-    cells |= {"Peak": size(max(taking.peak_bytes, update.peak_bytes))}
-    job.session.row("night", cells | {"Store": size(taking.summary["store_bytes"]), "State": size(job.state_bytes)})
+class ColdRun(NamedTuple):
+    seconds: float  # of processor time, for the ingest and the training
+    score: float
+
+
+def cold_run(job: Job, rows: Path, test: Path, *flags: object) -> ColdRun:
+    ingesting, training = job.ingest(rows, "--append", *flags), job.train()
+    return ColdRun(ingesting.cpu_seconds + training.cpu_seconds, job.score(test))
+
+
+def run_night(name: str, job: Job, cold: ColdRun, test: Path, *ingest_arguments: object) -> None:
+    ingesting, update = job.ingest(*ingest_arguments), job.train("--update")
+    cells = {
+        "Night": name if update.summary["updated"] else f"{name} (trained afresh)",
+        "Cold": seconds(cold.seconds),
+        "`ooc-ingest`": seconds(ingesting.cpu_seconds),
+        "`ooc-train --update`": seconds(update.cpu_seconds),
+        "Cold over night": times(cold.seconds / (ingesting.cpu_seconds + update.cpu_seconds)),
+        "Cold score": f"{cold.score:.4f}",
+        "Updated score": f"{job.score(test):.4f}",
+        "Peak": size(max(ingesting.peak_bytes, update.peak_bytes)),
+    }
+    job.session.row("night", cells | job.sizes())
 
 
 def write_kernel_days(table: Path, folder: Path) -> None:
@@ -125,31 +150,28 @@ def write_kernel_days(table: Path, folder: Path) -> None:
 
 
 def kernel_night(session: Session) -> None:
-    files = session.scratch
-    write_kernel_days(kernel_files(session)[0], files)
-    cold = Job.new(session, "cold")
-    cold_runs = cold.ingest(files / "today.tsv", *KERNEL_FLAGS), cold.train()
-    job = Job.new(session, "cold")
+    files, (table, test) = session.scratch, kernel_files(session)
+    write_kernel_days(table, files)
+    cold = cold_run(Job.new(session, "job"), files / "today.tsv", test, *KERNEL_FLAGS)
+    job = Job.new(session, "job")
     job.ingest(files / "yesterday.tsv", "--append", *KERNEL_FLAGS)
     job.train("--update")
     synced = Job(session, shutil.copytree(job.folder, files / "synced"))
-    taking = job.ingest(files / "changes.tsv", "--append", "--delete", files / "deleted.txt")
-    report_night("`kernel`, from the changes", job, cold_runs, taking, job.train("--update"))
-    taking = synced.ingest(files / "today.tsv", "--sync")
-    report_night("`kernel`, from a full dump", synced, cold_runs, taking, synced.train("--update"))
+    changes = files / "changes.tsv", "--append", "--delete", files / "deleted.txt"
+    run_night("`kernel`, from the changes", job, cold, test, *changes)
+    run_night("`kernel`, from a full dump", synced, cold, test, files / "today.tsv", "--sync")
 
 
 def flat_night(session: Session) -> None:
     """The cold run is the first night's, which has 1% fewer rows."""
-    new = session.generated("store-5gb", "--seed", 1, "--rows", 42_000).rename(session.scratch / "new.svm")
-    job, rows = Job.new(session, "flat"), session.generated("store-5gb")
-    taking = job.ingest(rows, "--append")
+    count = generate.SHAPES["store-5gb"].rows // 100 // (QUICK_SHRINK if session.settings.quick else 1)
+    new = session.generated("store-5gb", "--seed", 1, "--rows", count).rename(session.scratch / "new.svm")
+    test = session.generated("store-5gb", "--seed", 2, "--rows", count).rename(session.scratch / "test.svm")
+    job, rows = Job.new(session, "job"), session.generated("store-5gb")
+    cold = cold_run(job, rows, test)
     rows.unlink()
-    cold_runs = taking, job.train()
-    (job.folder / "model").unlink()
-    job.train("--update")  # which leaves the state
-    taking = job.ingest(new, "--append")
-    report_night("5 GB of generated rows, 1% new", job, cold_runs, taking, job.train("--update"))
+    job.train("--update")  # which keeps the cold run's settings, and leaves a state
+    run_night("5 GB of generated rows, 1% new", job, cold, test, new, "--append")
 
 
 class Month(NamedTuple):
@@ -169,17 +191,18 @@ class Month(NamedTuple):
             return file.readline(), list(file)
 
 
-def small_months(data: Path) -> list[Month]:
-    def table(name: str, folder: str, label: int, *flags: object) -> Month:
-        return Month(name, data / folder / "train.tsv.gz", data / folder / "test.tsv.gz", flags, label)
-
-    conll = data / "conll2000"
-    return [
-        table("sections", "debian", 1, "--label", "section", "--ignore", "package", "--ignore", "tags"),
-        table("wordnet", "wordnet", 0),
-        table("cooking", "cooking", 0, "--label", "labels", "--label-sep", ","),
-        Month("conll", conll / "train.txt.gz", conll / "test.txt.gz", ("--template", conll / "template"), None),
-    ]
+def month_of(session: Session, name: str) -> Month:
+    if name == "kernel":
+        return Month(name, *kernel_files(session), KERNEL_FLAGS, 2)
+    if name == "conll":
+        conll = session.data / "conll2000"
+        return Month(name, conll / "train.txt.gz", conll / "test.txt.gz", ("--template", conll / "template"), None)
+    folder, label, flags = {
+        "sections": ("debian", 1, ("--label", "section", "--ignore", "package", "--ignore", "tags")),
+        "wordnet": ("wordnet", 0, ()),
+        "cooking": ("cooking", 0, ("--label", "labels", "--label-sep", ",")),
+    }[name]
+    return Month(name, session.data / folder / "train.tsv.gz", session.data / folder / "test.tsv.gz", flags, label)
 
 
 def in_order_of_labels(examples: list[bytes], column: int | None) -> list[bytes]:
@@ -192,47 +215,62 @@ def in_order_of_labels(examples: list[bytes], column: int | None) -> list[bytes]
     return [examples[index] for index in sorted(range(len(examples)), key=lambda index: -rarest[index])]
 
 
-def run_month(session: Session, month: Month) -> None:
+def export(session: Session, header: bytes, rows: list[bytes]) -> Path:
+    with (session.scratch / "export.txt").open("wb") as file:
+        file.writelines([header, *rows])
+    return session.scratch / "export.txt"
+
+
+def source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted([*(ROOT / "ooc").rglob("*.py"), *(ROOT / "ingest").rglob("*.py"), Path(__file__)]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def months_cold_run(session: Session, month: Month, header: bytes, examples: list[bytes]) -> ColdRun:
+    """It serves both orders, so its result is kept for as long as the source stays the same."""
+    kept = session.settings.results / f"{month.name}-{source_digest()}.cold"
+    if not kept.exists():
+        cold = cold_run(Job.new(session, "job"), export(session, header, examples), month.test, *month.flags)
+        kept.write_text(json.dumps(cold))
+    return ColdRun(*json.loads(kept.read_text()))
+
+
+def run_month(session: Session, name: str, by_label: bool) -> None:
+    month = month_of(session, name)
     header, examples = month.examples()
     random.Random(0).shuffle(examples)
+    nights, first_share = NIGHTS, FIRST_SHARE
     if session.settings.quick:
+        nights, first_share = 2, 0.98
         del examples[1000:]
-    nights = 2 if session.settings.quick else NIGHTS
-
-    def export(rows: list[bytes]) -> Path:
-        with (session.scratch / "export.txt").open("wb") as file:
-            file.writelines([header, *rows])
-        return session.scratch / "export.txt"
-
-    cold = Job.new(session, "cold")
-    cold.ingest(export(examples), "--append", *month.flags)
-    cold_run, cold_score = cold.train(), cold.score(month.test)
-    first = int(FIRST_SHARE * len(examples))
-    cuts = [0, *(first + (len(examples) - first) * night // nights for night in range(nights + 1))]
-    for order, rows in (("Random", examples), ("By label", in_order_of_labels(examples, month.label))):
-        job, runs = Job.new(session, "month"), []
-        for start, stop in itertools.pairwise(cuts):
-            job.ingest(export(rows[start:stop]), "--append", *month.flags)
-            runs.append(job.train("--update", check=False))
-            if runs[-1].status not in (0, 3):
-                runs[-1].checked()
-        usual = statistics.median(run.cpu_seconds for run in runs[1:])
-        cells = {"Task": f"`{month.name}`", "Order": order, "Cold run": f"{cold_score:.4f}"}
-        cells |= {
-            "After the month": f"{job.score(month.test):.4f}",
-            "Refused": str(sum(run.status == 3 for run in runs)),
-        }
-        cells |= {"Trained afresh": str(sum(not run.summary["updated"] for run in runs[1:]))}
-        session.row("month", cells | {"Cold training": seconds(cold_run.cpu_seconds), "Usual update": seconds(usual)})
-
-
-def months(session: Session) -> None:
-    for month in small_months(session.data):
-        run_month(session, month)
-
-
-def kernel_month(session: Session) -> None:
-    run_month(session, Month("kernel", *kernel_files(session), KERNEL_FLAGS, 2))
+    cold = months_cold_run(session, month, header, examples)
+    rows = in_order_of_labels(examples, month.label) if by_label else examples
+    first = int(first_share * len(rows))
+    cuts = [0, *(first + (len(rows) - first) * night // nights for night in range(nights + 1))]
+    job, runs = Job.new(session, "job"), []
+    for start, stop in itertools.pairwise(cuts):
+        job.ingest(export(session, header, rows[start:stop]), "--append", *month.flags)
+        runs.append(job.train("--update", check=False))
+        session.save()
+        if runs[-1].status != REFUSED:
+            runs[-1].checked()
+    score = job.score(month.test)
+    refused = [str(night) for night, run in enumerate(runs) if run.status == REFUSED]
+    afresh = [str(night) for night, run in enumerate(runs) if night and not run.summary.get("updated")]
+    cells = {
+        "Task": f"`{month.name}`",
+        "Order": "By label" if by_label else "Random",
+        "Cold score": f"{cold.score:.4f}",
+        "After the month": f"{score:.4f}",
+        "Difference": f"{score - cold.score:+.4f}",
+        "Nights refused": ", ".join(refused) or "None",
+        "Nights trained afresh": ", ".join(afresh) or "None",
+        "Cold run": seconds(cold.seconds),
+        "Usual update": seconds(statistics.median(run.cpu_seconds for run in runs[1:])),
+    }
+    session.row("month", cells | job.sizes())
 
 
 def late_append(session: Session) -> None:
@@ -257,8 +295,13 @@ def late_append(session: Session) -> None:
 
 CASES = {
     "night": Case(kernel_night, 4, "a night of `kernel`, from its changes and from a full dump, against a cold run"),
-    "night-flat": Case(flat_night, 15, "a night of the generated 5 GB store"),
-    "month": Case(months, 15, "30 nights of 1% against a cold run, in random order and label by label"),
-    "month-kernel": Case(kernel_month, 12, "the same for `kernel`"),
+    "night-flat": Case(flat_night, 10, "a night of the generated 5 GB store"),
     "late-append": Case(late_append, 1.5, "the 300th append against the first"),
 }
+for task, minutes in MONTH_MINUTES.items():
+    for order, about in (("random", "in random order"), ("labels", "label by label")):
+        CASES[f"month-{task}-{order}"] = Case(
+            partial(run_month, name=task, by_label=order == "labels"),
+            minutes,
+            f"30 nights of 1% of `{task}`, {about}, against a cold run",
+        )
