@@ -6,26 +6,27 @@ New rows alone are not enough, since the old rows' duals then stay as they were 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ooc.data.dataset import Dataset
-from ooc.data.packed_rows import LABELS, LATE, PackedRows, RowHeads, pack_segment
+from ooc.data.packed_rows import LABELS, LATE, NUMBER, PackedRows, RowHeads, pack_segment
 from ooc.data.problem import Problem
 from ooc.data.rows import Columns, trained_label_counts
 from ooc.data.segments import DatasetSegment
 from ooc.data.shuffled import RowFile, append_rows, cut_rows
 from ooc.data.spill import SpillBuffer
-from ooc.methods.state import SolverState, settings_digest
+from ooc.methods.state import SolverState, differences, settings_digest
 from ooc.methods.state_columns import KeptColumns
-from ooc.methods.state_rows import KeptRows, count_columns
+from ooc.methods.state_rows import carry_rows, count_columns, kept_blocks, stage_rows, turns_of
+from ooc.model.packing import pack_arrays, unpack_arrays
 from ooc.options.train import TrainOptions
 
 REVISITS = 5.0  # old rows for each that has changed
 LEAST_REVISITED = 1 << 20  # non-zeros, which take next to no time
-_GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio, whose multiples spread evenly
+_FILTER_SIZE = 1 << 20
 _NEIGHBOURS = 4  # rows of the labels beside new ones, for each new row
 
 
@@ -35,24 +36,27 @@ def stage_cold_rows(
     """Stage the rows of a cold run, whose numbers are their places in the store. Returns the state's fields too."""
     in_store = np.concatenate([segment.stored.identities() for segment in store.segments])
     index = _RowIndex(np.zeros(len(in_store), np.uint64), np.full(len(in_store), -1, np.int32), list(store.labels))
-    kept, names = KeptColumns(columns, np.zeros(len(columns.keys), np.int32)), []
-    for number, block in enumerate(blocks):
-        heads = block.heads()
-        heads.words[heads.starts[:-1] + LABELS] &= ~np.uint32(LATE)
-        count_columns(block, kept.counts, 1)
-        rows = KeptRows.of(heads)
-        index.add(heads, rows.numbers, in_store[rows.numbers])
-        names.append(f"rows-{number}")
-        rows.stage(state, names[-1])
+    kept = KeptColumns(columns, np.zeros(len(columns.keys), np.int32))
+
+    def counted_blocks() -> Iterator[RowHeads]:
+        for block in blocks:
+            heads = block.heads()
+            heads.words[heads.starts[:-1] + LABELS] &= ~np.uint32(LATE)
+            count_columns(heads, kept.counts, 1)
+            numbers = heads.field(NUMBER)
+            index.add(heads, numbers, in_store[numbers])
+            yield heads
+
+    stage_rows(state, "rows-0", counted_blocks())
     index.stage(state)
     fields = {
         "settings": settings_digest(store, options),
         "cold_rows": int(np.count_nonzero(index.identities)),
         "cold_labels": len(store.labels),
+        "valid_fraction": options.valid_fraction or 0.0,
         "changed_rows": 0,
         "turn": 0.0,
-        "blocks": names,
-        "next_block": len(names),
+        "row_files": ["rows-0"],
     }
     return kept, fields | kept.stage(state)
 
@@ -66,11 +70,12 @@ class _RowIndex:
     @classmethod
     def read(cls, state: SolverState) -> _RowIndex:
         arrays = state.read("identities", "identities")
-        return cls(arrays["identities"], arrays["first_labels"], json.loads(arrays["labels"].tobytes()))
+        (first_labels,) = unpack_arrays(arrays["first_labels"], ["<i4"])
+        return cls(arrays["identities"], first_labels, json.loads(arrays["labels"].tobytes()))
 
     def stage(self, state: SolverState) -> None:
         labels = np.frombuffer(json.dumps(self.labels).encode(), np.uint8)
-        arrays = {"identities": self.identities, "first_labels": self.first_labels, "labels": labels}
+        arrays = {"identities": self.identities, "first_labels": pack_arrays(self.first_labels), "labels": labels}
         state.stage("identities").put("identities", arrays)
 
     def add(self, heads: RowHeads, numbers: np.ndarray, identities: np.ndarray) -> None:
@@ -90,13 +95,8 @@ class Changes:
     def __init__(
         self, state: SolverState, store: Dataset, problem: Problem, buffer: SpillBuffer, block_size: int
     ) -> None:
-        self._state, self._store, self._problem, self._buffer, self._block_size = (
-            state,
-            store,
-            problem,
-            buffer,
-            block_size,
-        )
+        self._state, self._store, self._problem = state, store, problem
+        self._buffer, self._block_size = buffer, block_size
         self._index = _RowIndex.read(state)
         self.fields = dict(state.fields)
         self.first_new_row, self.first_new_label = len(self._index.identities), len(self._index.labels)
@@ -111,23 +111,25 @@ class Changes:
         state.new_rows = sum(map(len, self._new_in_segments.values()))
         state.deleted_rows = int(self._gone.sum())
 
+    @property
+    def label_names(self) -> list[str | None]:
+        """By the state's numbers. A label that has gone has none."""
+        return self._index.labels
+
     def _compare(self) -> tuple[np.ndarray, dict[int, np.ndarray], np.ndarray]:
         """Which kept rows have gone, the new rows of each segment that has any, and each label's rows."""
-        identities = self._index.identities
-        order = identities.argsort()
-        ascending, gone, new = identities[order], identities != 0, {}
         label_counts = np.zeros(len(self._store.labels), np.int64)
-        for number, segment in enumerate(self._store.stored.segments):
+        trained, present = [], []
+        for segment in self._store.stored.segments:
             truth = self._problem.rows(segment)
             label_counts += trained_label_counts(truth, len(label_counts))
-            trained = np.flatnonzero(truth.weights)
-            present = segment.identities()[trained]
-            places = ascending.searchsorted(present).clip(max=len(ascending) - 1)
-            known = ascending[places] == present
-            gone[order[places[known]]] = False
-            if not known.all():
-                new[number] = trained[~known]
-        return gone, new, label_counts
+            trained.append(truth.weights > 0)
+            present.append(segment.identities()[trained[-1]])
+        kept = self._index.identities
+        gone, new = differences(kept[kept != 0], np.concatenate(present))
+        is_new = _membership(np.setdiff1d(new, self._state.waiting))
+        new_rows = {number: np.flatnonzero(trained[number])[is_new(own)] for number, own in enumerate(present)}
+        return _membership(gone)(kept), {number: rows for number, rows in new_rows.items() if len(rows)}, label_counts
 
     def _number_labels(self, counts: np.ndarray) -> None:
         trained = {label: number for number, label in enumerate(self._store.labels) if counts[number]}
@@ -157,72 +159,107 @@ class Changes:
             numbers, late = first + np.arange(len(rows)), np.zeros(len(rows), bool)
             heads = pack_segment(DatasetSegment.whole(segment), truth, self.kept.columns, chosen, numbers, late)
             index.add(heads, numbers, segment.identities()[chosen])
+            count_columns(heads, self.kept.counts, 1)
             for piece in cut_rows(heads, len(heads.words) // self._block_size + 1):
-                count_columns(piece, self.kept.counts, 1)
                 append_rows(self.new_blocks, piece, self._buffer, self._block_size)
             first += len(rows)
             tick()
 
     def rows_to_visit(self, beside_new: np.ndarray, tick: Callable[[], None]) -> list[RowFile]:
-        """Blocks of the rows that have gone, which are marked as late, and then mixed blocks of new and old rows.
+        """Mixed blocks of new rows, old rows, and those that have gone, which are marked as late.
 
         `beside_new` marks the labels that are easily taken for new ones. More of their rows are visited.
         """
         state, random = self._state, np.random.default_rng(self.first_new_row)
-        revisited, size = self._choose_old_rows(beside_new, random)
-        gone_blocks: list[RowFile] = []
-        size += sum(block.counts.size for block in self.new_blocks)
-        mixed = [RowFile(self._buffer) for _ in range(int(size / self._block_size) + 1)]
-
-        def deal(heads: RowHeads) -> None:
-            for place, piece in zip(random.permutation(len(mixed)), cut_rows(heads, len(mixed)), strict=True):
-                mixed[place].append(piece)
-
-        names = []
-        for name in self.fields["blocks"]:
-            rows = KeptRows.read(state, name)
-            deal(rows.select(revisited[rows.numbers]).heads())
-            gone = self._gone[rows.numbers]
-            if gone.any():
-                heads = rows.select(gone).heads()
-                heads.words[heads.starts[:-1] + LABELS] |= np.uint32(LATE)
-                count_columns(packed := heads.take(slice(None)), self.kept.counts, -1)
-                append_rows(gone_blocks, packed, self._buffer, self._block_size)
-            if not gone.any():
-                state.carry(name)
-            elif not gone.all():
-                rows.select(~gone).stage(state, name)
-            names += [] if gone.all() else [name]
-            tick()
-        for block in self.new_blocks:
-            deal(heads := block.read().heads())
-            block.delete()
-            names.append(f"rows-{self.fields['next_block']}")
-            KeptRows.of(heads).stage(state, names[-1])
-            self.fields["next_block"] += 1
+        revisited = self._choose_old_rows(beside_new, random)
+        size = (np.count_nonzero(revisited) + state.deleted_rows + state.new_rows) * (self._usual_nonzeros() + 8)
+        mixer = _Mixer(int(size / self._block_size) + 1, self._buffer, self._block_size, random)
+        names = self.fields["row_files"]
+        for name in names:
+            carry_rows(state, name)
+            for block in kept_blocks(state, name):
+                if (chosen := revisited[block.numbers]).any():
+                    mixer.add(block.read(chosen))
+                if (gone := self._gone[block.numbers]).any():
+                    heads = block.read(gone)
+                    heads.words[heads.starts[:-1] + LABELS] |= np.uint32(LATE)
+                    count_columns(heads, self.kept.counts, -1)
+                    mixer.add(heads)
+                    state.erase(name, *block.ranges(gone))
+                tick()
+        if self.new_blocks:
+            names = [*names, f"rows-{len(names)}"]
+            stage_rows(state, names[-1], (block.read().heads() for block in self.new_blocks))
+        for new_block in self.new_blocks:
+            mixer.add(new_block.read().heads())
+            new_block.delete()
+        mixer.deal()
         self._stage_tables(names)
-        return [block for block in gone_blocks + mixed if block.counts.rows]
+        return [block for block in mixer.blocks if block.counts.rows]
 
-    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
-        """Whether each old row is visited, and about the size of those that are."""
+    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Whether each old row is revisited."""
         state, index, count = self._state, self._index, self.first_new_row
         staying = (index.identities[:count] != 0) & ~self._gone
-        rows, nonzeros = max(int(staying.sum()), 1), max(int(self.kept.counts.sum(dtype=np.int64)), 1)
-        share = max(REVISITS * (state.new_rows + state.deleted_rows) / rows, LEAST_REVISITED / nonzeros)
-        self.revisited = min(share, 1.0)
-        places = (np.arange(count, dtype=np.uint32) * _GOLDEN / 2**32 - self.fields["turn"]) % 1
-        self.in_turn = staying & (places < self.revisited)
+        wanted = max(REVISITS * (state.new_rows + state.deleted_rows), LEAST_REVISITED / self._usual_nonzeros())
+        self.revisited = min(wanted / max(int(staying.sum()), 1), 1.0)
+        turns = turns_of(np.arange(count, dtype=np.uint32)) - np.uint32(self.fields["turn"] * 2**32)
+        self.in_turn = staying & (turns < self.revisited * 2**32)
         self.fields["turn"] = (self.fields["turn"] + self.revisited) % 1
-        neighbours = np.flatnonzero(staying & np.append(beside_new, False)[index.first_labels[:count]] & ~self.in_turn)
         chosen = self.in_turn.copy()
-        chosen[random.permutation(neighbours)[: _NEIGHBOURS * state.new_rows]] = True
-        return chosen, int(chosen.sum()) * (nonzeros / rows + 8)
+        if beside_new.any():
+            neighbours = np.flatnonzero(staying & np.append(beside_new, False)[index.first_labels[:count]] & ~chosen)
+            chosen[random.permutation(neighbours)[: _NEIGHBOURS * state.new_rows]] = True
+        return chosen
 
-    def _stage_tables(self, blocks: list[str]) -> None:
+    def _usual_nonzeros(self) -> float:
+        """Of a row."""
+        return max(int(self.kept.counts.sum(dtype=np.int64)), 1) / max(np.count_nonzero(self._index.identities), 1)
+
+    def _stage_tables(self, row_files: list[str]) -> None:
         state, index = self._state, self._index
         gone = np.flatnonzero(self._gone)
         index.identities[gone], index.first_labels[gone] = 0, -1
         index.stage(state)
         self.kept = self.kept.without_unused()
-        self.fields |= self.kept.stage(state) | {"blocks": blocks}
+        self.fields |= self.kept.stage(state) | {"row_files": row_files}
         self.fields["changed_rows"] += state.new_rows + state.deleted_rows
+
+
+class _Mixer:
+    """Deals rows at random into `count` blocks. It gathers `size` words first, so that the pieces are not tiny."""
+
+    def __init__(self, count: int, buffer: SpillBuffer, size: int, random: np.random.Generator) -> None:
+        self.blocks = [RowFile(buffer) for _ in range(count)]
+        self._size, self._random = size, random
+        self._waiting: list[RowHeads] = []
+
+    def add(self, heads: RowHeads) -> None:
+        self._waiting.append(heads)
+        if sum(len(own.words) for own in self._waiting) >= self._size // 2:
+            self.deal()
+
+    def deal(self) -> None:
+        """Deal the rows that are waiting."""
+        if not self._waiting:
+            return
+        rows = sum(len(own.starts) - 1 for own in self._waiting)
+        heads = RowHeads.of(np.concatenate([own.words for own in self._waiting]), rows)
+        self._waiting = []
+        order, count = self._random.permutation(rows), len(self.blocks)
+        for first, place in enumerate(self._random.permutation(count)):
+            self.blocks[place].append(heads.take(order[first::count]))
+
+
+def _membership(members: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A test for some ascending identities. They are hashes, so their low bits rule out most others at a glance."""
+    low_bits, may_be_member = np.uint64(_FILTER_SIZE - 1), np.zeros(_FILTER_SIZE, bool)
+    may_be_member[members & low_bits] = True
+
+    def are_members(identities: np.ndarray) -> np.ndarray:
+        found = may_be_member[(identities & low_bits).view(np.int64)]
+        candidates = identities[found]
+        found[found] = members[members.searchsorted(candidates).clip(max=len(members) - 1)] == candidates
+        return found
+
+    return are_members

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,16 +11,15 @@ from ooc.data.dataset import Dataset
 from ooc.data.problem import Problem
 from ooc.data.rows import Columns, weighted_idf
 from ooc.methods.state import SolverState
-from ooc.model.file import Part
-from ooc.model.packing import key_gaps, pack_arrays, pack_names, unpack_arrays, unpack_names
+from ooc.model.file import Part, no_names
+from ooc.model.nodes import LAYOUT_VERSION, NAMES_A_PART, SavedForest
+from ooc.model.packing import key_gaps, pack_arrays, unpack_arrays, unpack_names
 from ooc.model.scaling import idf_parts
 from ooc_ingest.base.batch import Strings
-from ooc_ingest.base.ranges import joined_ranges, offsets_of
+from ooc_ingest.base.ranges import joined_ranges
 from ooc_ingest.store import Segment
 from ooc_ingest.store.kernels import positions_in
 from ooc_ingest.store.merging import FeatureMarginals
-
-_NAMES_A_PART = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -85,56 +83,39 @@ class KeptColumns:
 
 
 class KeptNames:
-    """The names of a model's features. Those that the last model had are not looked up in the store again.
+    """The names of a model's features. Those that the earlier model has are not looked up in the store again.
 
-    A feature that just one row has is given no name, unless the store's recipe keeps them all. The names stay in a
-    journal, in parts of ascending keys.
+    A feature that just one row has is given no name, unless the store's recipe keeps them all.
     """
 
     def __init__(self, state: SolverState, store: Dataset, columns: KeptColumns) -> None:
         self._store, self._columns = store, columns
-        self._journal = state.open("names", "last keys") if state.fields else None
-        self._part: tuple[int, np.ndarray, Strings] | None = None  # the one that was read last
+        self._earlier, self._earlier_keys = state.earlier, np.empty(0, np.uint64)
+        if state.earlier is not None and state.earlier.header.extra.get("layout") == LAYOUT_VERSION:
+            self._earlier_keys = SavedForest(state.earlier).keys
+        self._part: tuple[int, Strings] | None = None  # of the earlier names: the one that was read last
 
     def renew(self, keys: np.ndarray, state: SolverState) -> None:
-        """Keep, and stage, the names of just these ascending keys."""
-        journal = state.stage("names")
-        last_keys: list[int] = []
-        for first in range(0, len(keys), _NAMES_A_PART):
-            some = keys[first : first + _NAMES_A_PART]
-            if not self._store.recipe.all_names:
-                some = some[self._columns.counts[self._columns.columns.numbers_of(some)] > 1]
-            if not len(some):
-                continue
-            names = self(some)
-            missing = np.flatnonzero(np.diff(names.offsets) == 0)
-            if len(missing):
-                names = _with_names_at(names, missing, self._store.names(some[missing]))
-            journal.put(str(len(last_keys)), {"keys": pack_arrays(key_gaps(some)), "names": pack_names(names)})
-            last_keys.append(some[-1])
-        journal.put("last keys", {"keys": np.array(last_keys, np.uint64)})
-        self._journal, self._part = journal, None
+        pass
 
     def __call__(self, keys: np.ndarray) -> Strings:
-        """The kept names of ascending keys. The others are empty."""
-        texts, lengths = [np.empty(0, np.uint8)], np.zeros(len(keys), np.int64)
-        last_keys = np.empty(0, np.uint64) if self._journal is None else self._journal.read("last keys", "keys")
-        for part, (first, stop) in enumerate(pairwise([0, *keys.searchsorted(last_keys, "right").tolist()])):
-            if first == stop:
-                continue
-            known, names = self._read_part(part)
-            places = positions_in(known, keys[first:stop])
-            starts = names.offsets[places]
-            lengths[first:stop] = np.where(places < 0, 0, names.offsets[places + 1] - starts)
-            texts.append(joined_ranges(names.data, starts, starts + lengths[first:stop])[0])
-        return Strings(np.concatenate(texts), offsets_of(lengths))
+        """Of ascending keys."""
+        counts = self._columns.counts[self._columns.columns.numbers_of(keys)]
+        has_name = counts >= (1 if self._store.recipe.all_names else 2)
+        names = no_names(keys)
+        parts, places = np.divmod(positions_in(self._earlier_keys, keys), NAMES_A_PART)
+        for part in np.flatnonzero(np.bincount(parts[parts >= 0])).tolist():
+            known, own = np.flatnonzero(has_name & (parts == part)), self._earlier_names(part)
+            found = joined_ranges(own.data, own.offsets[places[known]], own.offsets[places[known] + 1])
+            names = _with_names_at(names, known, Strings(*found))
+        missing = np.flatnonzero(has_name & (np.diff(names.offsets) == 0))
+        return _with_names_at(names, missing, self._store.names(keys[missing])) if len(missing) else names
 
-    def _read_part(self, part: int) -> tuple[np.ndarray, Strings]:
-        assert self._journal is not None
+    def _earlier_names(self, part: int) -> Strings:
+        assert self._earlier is not None
         if self._part is None or self._part[0] != part:
-            (gaps,) = unpack_arrays(self._journal.read(str(part), "keys"), ["<u8"])
-            self._part = part, np.cumsum(gaps), unpack_names(self._journal.read(str(part), "names"))
-        return self._part[1:]
+            self._part = part, unpack_names(self._earlier.file.part(f"tree.names.{part}"))
+        return self._part[1]
 
 
 def _with_names_at(names: Strings, places: np.ndarray, others: Strings) -> Strings:

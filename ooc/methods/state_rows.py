@@ -1,55 +1,92 @@
 """The rows of a solver's state. They outlive their deletion from the store until their terms have been taken out.
 
-A block keeps its packed rows as bytes. A word is written seven bits to a byte as (word >> 8) << 2 | code, where the
-code is its low byte less 1, or 3 if that byte follows. So a small count in a frequent column takes two bytes.
+Each run that adds rows writes one file of them, and a journal with the numbers and sizes of each block's rows. A block
+has its rows in the order of their turns, so that a night reads one short range of it. Each row has its own checksum,
+in place of its number, so a row can be read alone and erased where it lies.
+
+A word of a packed row is written in 1 to 4 bytes as (word >> 8) << 4 | code << 2 | length - 1. The code is the word's
+low byte less 1, or 3 if that byte follows. So a small count in a frequent column takes two bytes.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ooc.data.packed_rows import NUMBER, PackedRows, RowHeads, entry_span, is_wide
-from ooc.methods.state import SolverState
-from ooc_ingest.base.jit import lean_kernel
+from ooc.data.packed_rows import NUMBER, WEIGHT, RowHeads, entry_span, is_wide
+from ooc.methods.state import DamagedStateError, SolverState
+from ooc.model.packing import pack_arrays, unpack_arrays
+from ooc_ingest.base.durable import create_file, write_errors
+from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
 
 _MOST_BYTES = 5  # for a word
+_GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio, whose multiples spread evenly
+_UNIT_WEIGHT = 0x3FF00000  # the high word of 1.0
 
 
-class KeptRows(NamedTuple):
-    """A block of the state's rows."""
+def turns_of(numbers: np.ndarray) -> np.ndarray:
+    """uint32: the place of each row in the cycle in which old rows are revisited."""
+    return numbers.astype(np.uint32, copy=False) * _GOLDEN
 
-    data: np.ndarray  # uint8
-    sizes: np.ndarray  # uint32 [rows]: in bytes
+
+class KeptBlock(NamedTuple):
+    """Some rows of a file. Those that have been erased are still listed."""
+
+    path: Path
+    offsets: np.ndarray  # int64 [rows + 1], in the file
     numbers: np.ndarray  # uint32 [rows]
 
-    @classmethod
-    def of(cls, heads: RowHeads) -> KeptRows:
-        data, sizes = np.empty(_MOST_BYTES * len(heads.words), np.uint8), np.empty(len(heads.starts) - 1, np.uint32)
-        data.resize(_encode(heads.words, heads.starts, data, sizes), refcheck=False)
-        return cls(data, sizes, heads.field(NUMBER))
+    def ranges(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.offsets[:-1][chosen], self.offsets[1:][chosen]
 
-    @classmethod
-    def read(cls, state: SolverState, name: str) -> KeptRows:
-        return cls(**state.read(name, "rows"))
-
-    def stage(self, state: SolverState, name: str) -> None:
-        state.stage(name).put("rows", self._asdict())
-
-    def select(self, chosen: np.ndarray) -> KeptRows:
-        offsets = offsets_of(self.sizes)
-        data, _ = joined_ranges(self.data, offsets[:-1][chosen], offsets[1:][chosen])
-        return KeptRows(data, self.sizes[chosen], self.numbers[chosen])
-
-    def heads(self) -> RowHeads:
-        words = np.empty(len(self.data), np.uint32)
-        words.resize(_decode(self.data, words), refcheck=False)
-        return RowHeads.of(words, len(self.sizes))
+    def read(self, chosen: np.ndarray) -> RowHeads:
+        """The rows that a mask marks. Only their pages are read."""
+        try:
+            mapped = np.memmap(self.path, np.uint8, "r", shape=int(self.offsets[-1]))
+        except (OSError, ValueError):
+            raise DamagedStateError(self.path.name) from None
+        data, offsets = joined_ranges(np.asarray(mapped), *self.ranges(chosen))
+        heads = RowHeads(np.empty(len(data), np.uint32), np.zeros(len(offsets), np.int64))
+        if not _decode(data, offsets, self.numbers[chosen], heads):
+            raise DamagedStateError(self.path.name)
+        return heads._replace(words=heads.words[: heads.starts[-1]])
 
 
-def count_columns(rows: PackedRows, counts: np.ndarray, step: int) -> None:
+def stage_rows(state: SolverState, name: str, blocks: Iterable[RowHeads]) -> None:
+    index, path = state.stage(_index_name(name)), state.stage_file(name)
+    with write_errors(path), create_file(path) as file:
+        for number, heads in enumerate(blocks):
+            numbers = heads.field(NUMBER)
+            order = turns_of(numbers).argsort()
+            data, sizes = np.empty(_MOST_BYTES * len(heads.words), np.uint8), np.empty(len(order), np.uint32)
+            file.write(data[: _encode(heads, order, data, sizes)].data)
+            index.put(str(number), {"packed": pack_arrays(numbers[order], sizes)})
+    index.put("end", {})
+
+
+def kept_blocks(state: SolverState, name: str) -> Iterator[KeptBlock]:
+    index, start = state.open(_index_name(name), "end"), 0
+    for entry in index.names()[:-1]:
+        numbers, sizes = unpack_arrays(index.read(entry, "packed"), ("<u4", "<u4"))
+        block = KeptBlock(state.path(name), start + offsets_of(sizes), numbers)
+        start = block.offsets[-1]
+        yield block
+
+
+def carry_rows(state: SolverState, name: str) -> None:
+    state.carry(name)
+    state.carry(_index_name(name))
+
+
+def _index_name(name: str) -> str:
+    return f"{name}-index"
+
+
+def count_columns(rows: RowHeads, counts: np.ndarray, step: int) -> None:
     """Add `step` to the int32 count of a column for each of the rows that has it."""
     _count_columns(rows.words, counts, step)
 
@@ -66,39 +103,59 @@ def _count_columns(words: np.ndarray, counts: np.ndarray, step: int) -> None:
         start = stop
 
 
+@helper
+def _checksum(row: np.ndarray) -> int:
+    """It tells any change of one word. Its terms are independent, so that the loop is vectorised."""
+    total = np.uint32(1)
+    for at in range(len(row)):
+        total = np.uint32(total + row[at] * np.uint32(2 * at + 1))
+    return total
+
+
 @lean_kernel
-def _encode(words: np.ndarray, starts: np.ndarray, data: np.ndarray, sizes: np.ndarray) -> int:
+def _encode(heads: RowHeads, order: np.ndarray, data: np.ndarray, sizes: np.ndarray) -> int:
     """All five bytes of a word are written, and the next word overwrites those that it doesn't need."""
     size = 0
-    for row in range(len(sizes)):
-        first_byte = size
-        for word in words[starts[row] : starts[row + 1]]:
+    for place in range(len(order)):
+        first_byte, row = size, heads.words[heads.starts[order[place]] : heads.starts[order[place] + 1]]
+        own_number, row[NUMBER] = row[NUMBER], _checksum(row)
+        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        for word in row:
             low = np.int64(word & 255)
             code = low - 1 if 1 <= low <= 3 else 3
-            number = np.int64(word >> 8) << 2 | code
-            length = 1 + (number >= 1 << 7) + (number >= 1 << 14) + (number >= 1 << 21)
+            number = np.int64(word >> 8) << 4 | code << 2
+            length = 1 + (number >= 1 << 8) + (number >= 1 << 16) + (number >= 1 << 24)
             for byte in range(4):
-                data[np.uint64(size + byte)] = (number >> 7 * byte) & 127 | 128 * (byte + 1 < length)
+                data[np.uint64(size + byte)] = (number | length - 1) >> 8 * byte
             data[np.uint64(size + length)] = low
             size += int(length + (code == 3))
-        sizes[row] = size - first_byte
+        row[NUMBER] = own_number
+        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        sizes[place] = size - first_byte
     return size
 
 
 @lean_kernel
-def _decode(data: np.ndarray, words: np.ndarray) -> int:
-    at = count = 0
-    while at < len(data):
-        number = shift = np.int64(0)
-        while True:
-            byte = np.int64(data[np.uint64(at)])
-            number |= (byte & 127) << shift
-            at, shift = at + 1, shift + 7
-            if byte < 128:
-                break
-        low = (number & 3) + 1
-        if low == 4:
-            low, at = np.int64(data[np.uint64(at)]), at + 1
-        words[np.uint64(count)] = (number >> 2) << 8 | low
-        count += 1
-    return count
+def _decode(data: np.ndarray, offsets: np.ndarray, numbers: np.ndarray, heads: RowHeads) -> bool:
+    """False if a row is damaged."""
+    count, last = 0, len(data) - 1
+    for place in range(len(numbers)):
+        at, first = offsets[place], count
+        while at < offsets[place + 1]:
+            number = np.int64(data[np.uint64(at)])
+            length, code = (number & 3) + 1, number >> 2 & 3
+            for byte in range(1, 4):
+                number |= np.int64(data[np.uint64(min(at + byte, last))]) << 8 * byte
+            following = np.int64(data[np.uint64(min(at + length, last))])
+            high = (number & (1 << 8 * length) - 1) >> 4
+            heads.words[np.uint64(count)] = high << 8 | (following if code == 3 else code + 1)
+            at, count = at + length + (code == 3), count + 1
+        row = heads.words[first:count]
+        if len(row) <= WEIGHT + 1:
+            return False
+        expected, row[NUMBER] = row[NUMBER], numbers[place]
+        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        if _checksum(row) != expected:
+            return False
+        heads.starts[place + 1] = count
+    return True

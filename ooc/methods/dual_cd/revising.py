@@ -15,7 +15,7 @@ from ooc.data.sparse_rows import RowLabels, SparseRows, add_row
 from ooc.methods.dual_cd.ascent import PreviousWeights, begin_pass, end_pass, visit
 from ooc.methods.dual_cd.kept_entries import LEAST_DUAL, Entries
 from ooc.methods.dual_cd.passes import BlockWeights, RowDuals, check, sweep
-from ooc.methods.dual_cd.schedule import CHECK, list_weighted, new_schedule
+from ooc.methods.dual_cd.schedule import CHECK, SHORT_STEP, list_weighted, new_schedule
 from ooc.methods.dual_cd.solver import zero_duals, zero_weights
 from ooc.penalties.base import Penalty
 from ooc.simd import LANES, load, store
@@ -24,6 +24,7 @@ from ooc_ingest.base.ranges import offsets_of
 
 _SWEEPS, _MOST_SWEEPS = 4, 40
 _FREE_WORK = 1 << 21  # non-zeros. Few rows get more sweeps, while those take next to no time
+_GONE_AT_ONCE, _MOST_PORTIONS = 4, 256
 _RIGID = 1e30  # a penalty under which no step moves a weight
 
 
@@ -31,7 +32,7 @@ class RowLoad(NamedTuple):
     rows: SparseRows
     truth: RowLabels
     numbers: np.ndarray  # uint32 [rows]
-    is_gone: bool
+    gone: np.ndarray  # the rows that are to be taken out, which have no weight
 
 
 class RowLoads:
@@ -58,7 +59,8 @@ class RowLoads:
 
     def _unpack(self, file: RowFile) -> RowLoad:
         unpacked = unpack(file.read(), self._scaling, self._labels)
-        return RowLoad(unpacked.rows, unpacked.truth, unpacked.numbers, is_gone=bool(unpacked.late[0]))
+        unpacked.truth.weights[unpacked.late] = 0
+        return RowLoad(unpacked.rows, unpacked.truth, unpacked.numbers, gone=np.flatnonzero(unpacked.late))
 
 
 class Measures(NamedTuple):
@@ -104,24 +106,21 @@ class LabelBlock:
             own = duals[first * block.width : stop * block.width + LANES]
             return zero_duals(block, part.truth, self.labels)._replace(duals=own, order=order[first:stop])
 
-        active: dict[int, int] = {}  # the rows of each load that stays
+        active = [0] * len(loads)  # the rows of each load
         old_lanes = block._replace(live=block.live.copy())  # A new label's loss is high only until it is swept.
         old_lanes.live[self.labels.searchsorted(first_new_label) :] = 0
-        for number in reversed(range(len(loads))):  # so that the rows which have gone come after the measuring
-            part = loads[number]
+        for number, part in enumerate(loads):
             state = state_of(number, part)
-            if part.is_gone:
-                take_out(part.rows, np.arange(len(part.numbers)), block, state.duals)
-            else:
-                active[number] = 0
-                sampled = state._replace(weights=state.weights * in_turn[part.numbers])
-                before += check(part.rows, old_lanes, sampled, 0.0)[1:]
+            sampled = state._replace(weights=state.weights * in_turn[part.numbers])
+            before += check(part.rows, old_lanes, sampled, 0.0)[1:]
+            if len(part.gone):
+                sweep_taking_out(part.rows, part.gone, block, state, self._random)
         schedule = new_schedule(block.loss, tol, self._seed, min(max(_FREE_WORK // loads.size, _SWEEPS), _MOST_SWEEPS))
         schedule["most_momentum"] = 0
         no_previous = PreviousWeights(block.table[:0], block.held_back[:0])
         while schedule["next"] <= CHECK:
             begin_pass(block, no_previous, schedule)
-            for number in self._random.permutation(list(active)).tolist():
+            for number in self._random.permutation(len(loads)).tolist():
                 part = loads[number]
                 state, count = state_of(number, part), active[number]
                 active[number] = visit(part.rows, block, state, duals[:0], count, schedule, number, len(active))
@@ -139,12 +138,31 @@ class LabelBlock:
         return Entries.of_table(table, numbers, self.labels, self._least_dual, self._random)
 
 
+def sweep_taking_out(
+    rows: SparseRows, gone: np.ndarray, block: BlockWeights, state: RowDuals, random: np.random.Generator
+) -> None:
+    """Sweep the rows that have a weight with short steps, and take out those that have gone, a few at a time.
+
+    Taken out all at once, rows that are alike would throw the frequent features' weights far off. The next rows to be
+    swept would then take huge steps, which spoil the weights of their rare features.
+    """
+    staying = random.permutation(np.flatnonzero(state.weights)).astype(np.int32)
+    portions = min(len(gone) // _GONE_AT_ONCE + 1, _MOST_PORTIONS)
+    for portion in range(portions):
+        _take_out(rows, gone[portion::portions].copy(), block, state.duals)
+        order = staying[portion::portions].copy()
+        sweep(rows, block, state._replace(order=order), len(order), 0, 0.0, SHORT_STEP)
+
+
 @lean_kernel
-def take_out(rows: SparseRows, gone: np.ndarray, block: BlockWeights, duals: np.ndarray) -> None:
-    """Subtract from the table the terms of the rows that have gone, and set their duals to 0."""
+def _take_out(rows: SparseRows, gone: np.ndarray, block: BlockWeights, duals: np.ndarray) -> None:
+    """Subtract the rows' terms from the table, and set their duals to 0. The constant is damped as in a sweep."""
     for row in gone:
         for lane in range(0, len(block.live), LANES):
             store(block.steps, lane, load(duals, row * block.width + lane) * load(block.live, lane) * (-1 / block.l2))
         add_row(rows, row, block.table, block.width, block.steps)
         for lane in range(block.width):
+            withheld = block.steps[lane] * (1 - block.damping)
+            block.held_back[lane] += withheld
+            block.table[block.constant * block.width + lane] -= withheld
             duals[row * block.width + lane] = 0

@@ -13,7 +13,7 @@ from ooc.data.rows import Columns
 from ooc.data.shuffled import shuffle_rows
 from ooc.data.spill import SpillBuffer
 from ooc.execution.journal import Journal
-from ooc.methods.dual_cd.kept_entries import DUALS, KEPT_SHARE, SUMS, Entries, StagedEntries, read_entries
+from ooc.methods.dual_cd.kept_entries import DUALS, SUMS, Entries, StagedEntries, read_entries
 from ooc.methods.dual_cd.passes import table_penalty
 from ooc.methods.dual_cd.revising import LabelBlock, RowLoads
 from ooc.methods.dual_cd.solver import Sources, label_blocks, nonzero_weights, table_width
@@ -219,12 +219,10 @@ class _Update:
     def _list_weights(self, block: LabelBlock, staged: StagedEntries) -> None:
         prune, store_labels = float(self._job.options.prune or 0.0), self._changes.store_labels
         no_duals = np.zeros_like(block.weights.live)
-        for run in nonzero_weights(block.weights, no_duals, self._sources, block.labels, KEPT_SHARE * prune):
+        for run in nonzero_weights(block.weights, no_duals, self._sources, block.labels, prune):
             staged.add(Entries(run["column"], run["output"].copy(), run["value"]))
             run["output"] = store_labels[run["output"]]
-            words = run.view(np.uint32).reshape(len(run), -1)  # numpy copies records field by field
-            if len(published := words.compress(np.abs(run["value"]) > prune, axis=0)):
-                self._finished.add(int(block.labels[0]), published.view(run.dtype).reshape(-1))
+            self._finished.add(int(block.labels[0]), run)
 
     def _solution(self, outcomes: list[_Outcome]) -> Solution:
         job, kept, finished = self._job, self._changes.kept, self._finished

@@ -46,13 +46,13 @@ class EveryLabelChanges(Changes):
         """As `rows_to_visit`. Any label may be taken for a new one."""
         return self.rows_to_visit(np.full(len(self.store_labels), self._new_label_rows > 0), tick)
 
-    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
+    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A new label that has met only a share of the other rows would claim too many of their kind."""
-        chosen, size = super()._choose_old_rows(beside_new, random)
+        chosen = super()._choose_old_rows(beside_new, random)
         if self._new_label_rows < _RARE_LABEL_ROWS:
-            return chosen, size
+            return chosen
         self.in_turn, self.revisited = (self._index.identities[: self.first_new_row] != 0) & ~self._gone, 1.0
-        return self.in_turn, size * int(self.in_turn.sum()) / (int(chosen.sum()) or 1)
+        return self.in_turn
 
 
 class UpdatingTrainer(ABC):

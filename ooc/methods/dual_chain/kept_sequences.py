@@ -48,7 +48,7 @@ def stage_openings(state: SolverState, opens: np.ndarray) -> np.ndarray:
 class SequenceChanges(EveryLabelChanges):
     """Visits whole sequences. `rows_to_visit` sets `first_items`, as `stage_openings` gives them."""
 
-    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
+    def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> np.ndarray:
         bits, segments = self._state.read(_OPENINGS, _OPENINGS)["bits"], self._store.stored.segments
         new = [openings_of(segments[number])[rows] for number, rows in self._new_in_segments.items()]
         opens = np.concatenate([np.unpackbits(bits, count=self.first_new_row).view(bool), *new])
@@ -56,9 +56,9 @@ class SequenceChanges(EveryLabelChanges):
         firsts = self.first_items[: self.first_new_row]
         if (self._gone != self._gone[firsts]).any() or not all(own[0] for own in new):
             raise UnfitStateError("only a part of a sequence has changed")
-        chosen, size = super()._choose_old_rows(beside_new, random)
+        chosen = super()._choose_old_rows(beside_new, random)
         self.in_turn = self.in_turn[firsts]
-        return chosen[firsts], size
+        return chosen[firsts]
 
 
 def whole_sequences(files: list[RowFile], first_items: np.ndarray, buffer: SpillBuffer) -> Iterator[PackedRows]:

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ooc.data.packed_rows import NUMBER, RowScaling
+from ooc.data.packed_rows import RowScaling
 from ooc.data.shuffled import RowFile, append_rows
 from ooc.data.spill import SpillBuffer
-from ooc.methods.dual_cd.kept_entries import KEPT_SHARE
 from ooc.methods.job import TrainingJob
-from ooc.methods.label_tree import node_rows
+from ooc.methods.label_tree import node_rows, revising
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
 from ooc.methods.label_tree.kept_forest import StagedForest, read_forest
-from ooc.methods.label_tree.listing import Pruning
+from ooc.methods.label_tree.listing import Entries, Pruning
 from ooc.methods.label_tree.node_columns import NodeColumns
 from ooc.methods.label_tree.node_rows import NodeRows, Router
-from ooc.methods.label_tree.placing import place_labels
-from ooc.methods.label_tree.revising import Kept, RevisedNode, Revision, merged, revise_node
+from ooc.methods.label_tree.placing import count_votes, nearest_relatives, place_labels
+from ooc.methods.label_tree.revising import Kept, NodeReviser, RevisedNode, Revision, add_kept, without_children
 from ooc.methods.protocol import Solution
 from ooc.methods.state_changes import Changes
 from ooc.methods.state_columns import KeptNames
@@ -28,10 +28,13 @@ from ooc.model.nodes import Forest, NodeBytes, values_of
 from ooc.model.nodes_writing import ForestWriter
 from ooc.penalties.base import Penalty
 from ooc.prediction.beam_kernels import UNKNOWN
+from ooc.simd import LANES
 from ooc_ingest.base.ranges import offsets_of
 from ooc_ingest.base.sizes import MB
+from ooc_ingest.base.system import release_freed_memory
 
 _SMALL_NODE = 1 << 18  # columns and weights
+_BYTES_A_BLOCK_WORD = 32  # for a block, packed, unpacked and damped, and the entries that wait in memory
 _MOST_BUFFER = 256 * MB
 _READING_SHARE = 0.3  # of the work, as progress shows it
 
@@ -63,23 +66,34 @@ class TreeUpdate:
         finally:
             for block in blocks:
                 block.delete()
-        solution = self._solution(forest, KeptNames(state, self._job.store, changes.kept))
+        release_freed_memory()
+        solution = self._solution(forest)
         state.finish(changes.fields)
         state.updated = True
         return solution
 
-    def _shape_with_new_labels(self) -> tuple[Forest, np.ndarray]:
-        """The kept forest with new labels as the last children of their nodes, and which labels are their siblings."""
-        old, changes = self._old, self._changes
+    def _place_new_labels(self) -> dict[int, list[int]]:
+        """The labels that join each node."""
+        old, changes, store = self._old, self._changes, self._job.store
         columns, is_live = changes.kept.columns, changes.store_labels >= 0
-        is_placed = np.zeros(len(is_live), bool)
-        is_placed[~old.children[old.children < 0]] = True
+        is_new = is_live.copy()
+        is_new[~old.children[old.children < 0]] = False
+        labels = np.flatnonzero(is_new).tolist()
+        if not labels:
+            return {}
         ranks = np.full(columns.shared, UNKNOWN, np.uint32)
         ranks[changes.old_numbers] = np.arange(len(changes.old_numbers))
         scaling = RowScaling.of(columns if columns.tfidf else replace(columns, scale=columns.scale[:0]))
-        blocks = (block.read() for block in changes.new_blocks)
-        joining = place_labels(old, np.flatnonzero(is_live & ~is_placed).tolist(), blocks, scaling, ranks, is_live)
-        nodes, beside_new = old.nodes.copy(), np.zeros(len(is_live), bool)
+        votes = count_votes(old, is_new, (block.read() for block in changes.new_blocks), scaling, ranks)
+        relatives = {}
+        if changes.fields["from_taxonomy"]:
+            relatives = nearest_relatives(store.taxonomy, changes.label_names, labels)
+        return place_labels(old, labels, votes, relatives, is_live)
+
+    def _shape_with_new_labels(self) -> tuple[Forest, np.ndarray]:
+        """The kept forest with new labels as the last children of their nodes, and which labels are their siblings."""
+        old, joining = self._old, self._place_new_labels()
+        nodes, beside_new = old.nodes.copy(), np.zeros(len(self._changes.store_labels), bool)
         places, labels = [], []
         for node, own in sorted(joining.items()):
             nodes["children"][node] += len(own)
@@ -95,83 +109,87 @@ class TreeUpdate:
         state, columns = self._job.state, self._changes.kept.columns
         ranks = np.full(columns.shared, UNKNOWN, np.uint32)
         ranks[columns.numbers] = np.arange(len(columns.numbers))
-        pruning = Pruning(ranks, ranks != UNKNOWN, columns.folded_scale, KEPT_SHARE * self._prune)
+        pruning = Pruning(ranks, ranks != UNKNOWN, columns.folded_scale, self._prune)
         in_turn = np.append(self._changes.in_turn, np.zeros(state.new_rows, bool))
         self._revision = Revision(
-            self._penalty, pruning, columns.numbers, in_turn, self._job.options.seed + len(in_turn)
+            penalty=self._penalty,
+            pruning=pruning,
+            numbers=columns.numbers,
+            in_turn=in_turn,
+            revisited=self._changes.revisited,
+            sweeps=revising.SWEEPS if self._changes.revisited < 1 else revising.SWEEPS_OF_EVERY_ROW,
+            seed=self._job.options.seed + len(in_turn),
+            scratch=self._job.scratch,
         )
         self._scaling, self._new_ranks = RowScaling.of(columns), ranks[self._changes.old_numbers]
         stays = _staying_children(shape, self._changes.store_labels >= 0)
         child_counts = np.add.reduceat(stays, shape.child_indptr[:-1], dtype=np.int64)
         weights, duals = StagedForest(state, WEIGHTS), StagedForest(state, DUALS)
+        biases = []
         waiting = dict.fromkeys(shape.roots.tolist(), blocks)
         sizes = offsets_of(self._old_duals.nodes["weights"] + 1)
         for node in np.flatnonzero(child_counts).tolist():
             own_blocks = waiting.pop(node, [])
-            own_stays = stays[shape.child_indptr[node] : shape.child_indptr[node + 1]]
+            own = slice(shape.child_indptr[node], shape.child_indptr[node + 1])
+            children, own_biases = shape.children[own][stays[own]], shape.biases[own][stays[own]]
             if own_blocks:
-                for place, child in enumerate(shape.children_of(node).tolist()):
+                self._child_of[shape.labels_under(node)] = len(children) - 1  # for those that have gone
+                for place, child in enumerate(children.tolist()):
                     self._child_of[shape.labels_under(child)] = place
-                waiting |= self._route(shape.children_of(node), own_stays, own_blocks)
-            self._revise_node(node, shape.biases_of(node), own_stays, own_blocks, weights, duals)
+                waiting |= self._route(children, own_blocks)
+            revised = self._revise_node(node, own_biases, stays[own], own_blocks)
+            weights.add(revised.weights)
+            duals.add(revised.duals)
+            biases.append(own_biases)
+            self._gap, self._sweeps = self._gap + revised.gap, self._sweeps + revised.sweeps
+            packed_duals = revised.duals.data[: 4 * revised.duals.weights].view(np.uint32)
+            self._dual_sum += float(np.abs(values_of(packed_duals)).sum(dtype=np.float64))
+            del revised, packed_duals
             for block in own_blocks if own_blocks is not blocks else ():
                 block.delete()
             self._report(_READING_SHARE + (1 - _READING_SHARE) * sizes[node + 1] / sizes[-1])
         new_numbers = (np.cumsum(child_counts > 0) - 1).astype(np.int32)
         children = shape.children[stays]
         children[children >= 0] = new_numbers[children[children >= 0]]
-        tables = new_numbers[shape.roots], child_counts[child_counts > 0], children, shape.biases[stays]
+        tables = new_numbers[shape.roots], child_counts[child_counts > 0], children, np.concatenate(biases)
         duals.finish(*tables)
         return weights.finish(*tables)
 
-    def _route(self, children: np.ndarray, stays: np.ndarray, blocks: list[RowFile]) -> dict[int, list[RowFile]]:
-        routed: dict[int, list[RowFile]] = {place: [] for place in np.flatnonzero(stays & (children >= 0)).tolist()}
+    def _route(self, children: np.ndarray, blocks: list[RowFile]) -> dict[int, list[RowFile]]:
+        routed: dict[int, list[RowFile]] = {place: [] for place in np.flatnonzero(children >= 0).tolist()}
         for block in blocks if routed else ():
             router = Router(block.read(), self._child_of, len(children))
             for place, files in routed.items():
                 append_rows(files, router.rows_of(place), self._buffer, node_rows.BLOCK_SIZE)
         return {int(children[place]): files for place, files in routed.items()}
 
-    def _revise_node(
-        self,
-        node: int,
-        biases: np.ndarray,
-        stays: np.ndarray,
-        blocks: list[RowFile],
-        staged_weights: StagedForest,
-        staged_duals: StagedForest,
-    ) -> None:
-        """`stays` marks the children that have a label left."""
-        revision, nothing = self._revision, np.empty(0, np.uint64)
+    def _revise_node(self, node: int, biases: np.ndarray, stays: np.ndarray, blocks: list[RowFile]) -> RevisedNode:
+        """`stays` marks the children that have a label left, and `biases` are theirs."""
         columns, packed = self._old.weights(node)
-        weights, duals = Kept(self._new_ranks[columns], packed), Kept(*self._old_duals.weights(node))
+        weights = without_children(Kept(self._new_ranks[columns], packed), stays)
+        duals = without_children(Kept(*self._old_duals.weights(node)), stays)
         del columns, packed
-        revised, ranks, visited = RevisedNode(nothing, nothing, 0.0, 0), np.empty(0, np.uint32), np.empty(0, np.uint32)
-        if blocks:
-            visited = np.concatenate([block.read().heads().field(NUMBER) for block in blocks])
-            own_columns = NodeColumns((block.read() for block in blocks), self._scaling.shared, folds=False)
-            self._check_room(own_columns.count, len(weights.weights))
-            revised = revise_node(
-                revision, NodeRows(blocks, own_columns, self._scaling), self._child_of, weights, biases, duals
-            )
-            ranks = revision.pruning.ranks[own_columns.numbers()]
-        self._gap += revised.gap
-        self._sweeps += revised.sweeps
-        places = np.where(stays, np.cumsum(stays) - 1, -1)
-        weights = merged(weights, _marked(ranks[ranks != UNKNOWN], len(revision.numbers)), revised.weights, places)
-        staged_weights.add(NodeBytes.of(*weights))
-        del weights
-        duals = merged(duals, _marked(visited, len(revision.in_turn)), revised.duals, places)
-        self._dual_sum += float(np.abs(values_of(duals.weights)).sum(dtype=np.float64))
-        staged_duals.add(NodeBytes.of(*duals))
+        if not blocks:
+            return RevisedNode(_encoded(weights), NodeBytes.of(*duals), gap=0.0, sweeps=0)
+        own_columns = NodeColumns((block.read() for block in blocks), self._scaling.shared, folds=False)
+        lanes = self._lanes_that_fit(own_columns.count, len(weights.weights))
+        rows = NodeRows(blocks, own_columns, self._scaling)
+        reviser = NodeReviser(self._revision, rows, self._child_of, weights, duals)
+        del weights, duals  # so that they have gone when the new ones are encoded
+        return reviser.revise(biases, int(stays[: self._old.nodes["children"][node]].sum()), lanes)
 
-    def _check_room(self, columns: int, weights: int) -> None:
-        """For a table, a block of rows and the new weights; and later for those with the merged ones."""
-        needed = max(68 * columns + 8 * weights + 20 * node_rows.BLOCK_SIZE, 20 * weights)
-        if columns + weights > _SMALL_NODE and needed > self._job.budget.free():
-            raise NoRoomError
+    def _lanes_that_fit(self, columns: int, weights: int) -> int:
+        """There must be room for a table and a block of rows, and later for encoding the node."""
+        if columns + weights <= _SMALL_NODE:
+            return LANES
+        working = _BYTES_A_BLOCK_WORD * node_rows.BLOCK_SIZE
+        room = self._job.budget.free() - working
+        for lanes in (LANES, LANES // 2, LANES // 4):
+            if max(4 * (lanes + 4) * columns, 8 * weights) <= room:
+                return lanes
+        raise NoRoomError
 
-    def _solution(self, forest: Forest, names: KeptNames) -> Solution:
+    def _solution(self, forest: Forest) -> Solution:
         """At the optimum the objective is half the sum of the duals. The rows in turn estimate the others' gap."""
         job, changes, columns = self._job, self._changes, self._changes.kept.columns
         children = forest.children.copy()
@@ -179,7 +197,7 @@ class TreeUpdate:
         writer = ForestWriter(
             replace(forest, children=children), columns.keys, self._prune, columns.folded_scale_by_rank()
         )
-        names.renew(writer.keys, job.state)
+        names = KeptNames(job.state, job.store, changes.kept)
         return Solution(
             objective=self._dual_sum / 2 + self._gap * (1 / changes.revisited - 1),
             lower_bound=self._dual_sum / 2,
@@ -211,7 +229,7 @@ def _staying_children(forest: Forest, is_live: np.ndarray) -> np.ndarray:
     return stays
 
 
-def _marked(places: np.ndarray, size: int) -> np.ndarray:
-    marks = np.zeros(size, bool)
-    marks[places] = True
-    return marks
+def _encoded(kept: Kept) -> NodeBytes:
+    entries = Entries(math.inf)
+    add_kept(entries, kept, np.ones(len(kept.columns), bool))
+    return entries.encoded()

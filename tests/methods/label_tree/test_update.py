@@ -1,4 +1,6 @@
+from contextlib import ExitStack
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -6,16 +8,18 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ooc.data.packed_rows import HEAD, RowHeads
-from ooc.methods import state_changes, state_columns
+from ooc.data.packed_rows import HEAD, NUMBER, RowHeads
+from ooc.methods import state_changes
 from ooc.methods.label_tree import node_rows, revising, update
 from ooc.methods.label_tree.classifiers import DUALS, WEIGHTS
 from ooc.methods.label_tree.kept_forest import read_forest
 from ooc.methods.label_tree.memory import TreeMemory
-from ooc.methods.state import SolverState
-from ooc.methods.state_rows import KeptRows
+from ooc.methods.label_tree.placing import nearest_relatives
+from ooc.methods.state import DamagedStateError, SolverState
+from ooc.methods.state_rows import kept_blocks, stage_rows
 from ooc.model.nodes import SavedForest
 from ooc.model.saved import load_model
+from ooc_ingest.features.taxonomy import Taxonomy
 from tests.methods.label_tree.problems import DenseTrees, make_store, precision_at_1, sample, solve
 
 
@@ -46,7 +50,7 @@ def rows_of(data, rows):
 def test_updates_reach_the_optimum_of_the_rows_that_are_left(tmp_path, monkeypatch, scale, block_size):
     """Rows come, go and are corrected, and so do labels. The weights then meet the conditions of the optimum."""
     monkeypatch.setattr(node_rows, "BLOCK_SIZE", block_size)
-    monkeypatch.setattr(revising, "SWEEPS", 8 if scale == "none" else 60)
+    monkeypatch.setattr(revising, "SWEEPS_OF_EVERY_ROW", 8 if scale == "none" else 60)
     matrix, labels = sample(700, labels=80)
     matrix = matrix if scale == "none" else sp.csr_matrix((matrix > 0) * np.float32(2))
     first = [row for row in range(660) if "L7" not in labels[row]]
@@ -85,8 +89,19 @@ def test_nights_of_few_revisits_end_as_accurate_as_a_cold_run(tmp_path, monkeypa
     assert precision_at_1(nights.model, *new) > precision_at_1(tmp_path / "cold", *new) - 0.015
 
 
-def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path, monkeypatch):
-    monkeypatch.setattr(state_columns, "_NAMES_A_PART", 4)
+def test_correcting_many_rows_of_one_label_spoils_no_weights(tmp_path, monkeypatch):
+    """The wrong rows have large duals of one sign, so taking them out moves the biases and the frequent features."""
+    monkeypatch.setattr(state_changes, "LEAST_REVISITED", 0)
+    (matrix, labels), new = sample(4000, 0, False, labels=30), sample(3000, 1, False, labels=30)
+    nights = Nights(tmp_path, scale="tfidf")
+    nights(matrix, ["L0"] * 100 + labels[100:])
+    assert nights(matrix, labels).updated
+    cold = solve(nights.store, tmp_path / "cold", scale="tfidf")
+    assert precision_at_1(nights.model, *new) > precision_at_1(tmp_path / "cold", *new) - 0.01
+    assert nights.solution.objective < 1.3 * cold.objective
+
+
+def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path):
     rows = [(f"k{row}", f"L{row % 3}", f"word{row % 3} other{row % 7}") for row in range(60)]
     secret = [(f"s{row}", "Lsecret", "word0 topsecret") for row in range(3)]
 
@@ -95,12 +110,16 @@ def test_a_deleted_row_leaves_the_state_and_the_model(tmp_path, monkeypatch):
         make_store(
             tmp_path / "store", tmp_path / "rows.csv", None, text="text", ngrams=1, key="id", sync=True, force=True
         )
-        state = SolverState(tmp_path / "state")
-        solve(tmp_path / "store", tmp_path / "model", state=state, scale="tfidf", prune=0.0)
+        with ExitStack() as stack:
+            earlier = stack.enter_context(load_model(tmp_path / "model")) if (tmp_path / "model").exists() else None
+            state = SolverState(tmp_path / "state", earlier)
+            solve(tmp_path / "store", tmp_path / "new", state=state, scale="tfidf", prune=0.0)
+        (tmp_path / "new").replace(tmp_path / "model")
         state.commit()
-        kept = [KeptRows.read(state, name).numbers for name in state.fields["blocks"]]
-        duals = read_forest(state, DUALS).weights(0)[0]
-        assert len(np.concatenate(kept)) == len(rows) and np.isin(duals, np.concatenate(kept)).all()
+        (block,) = kept_blocks(state, "rows-0")
+        data = block.path.read_bytes()
+        kept = block.numbers[[any(data[start:stop]) for start, stop in pairwise(block.offsets)]]
+        assert len(kept) == len(rows) and np.isin(read_forest(state, DUALS).weights(0)[0], kept).all()
         with load_model(tmp_path / "model") as model:
             saved = SavedForest(model)
             names = saved.names(np.arange(len(saved.keys)))
@@ -122,7 +141,7 @@ def test_it_says_why_it_trains_cold(tmp_path):
     assert "options" in nights(*rows_of(data, range(260)), prune=0.2).reason
 
 
-@pytest.mark.parametrize("part", ["manifest", "identities", "columns", "rows-0", "names", WEIGHTS, DUALS])
+@pytest.mark.parametrize("part", ["manifest", "identities", "columns", "rows-0", "rows-0-index", WEIGHTS, DUALS])
 def test_a_damaged_state_only_costs_a_cold_run(tmp_path, part):
     data, nights = sample(220, labels=20), Nights(tmp_path)
     nights(*rows_of(data, range(200)))
@@ -156,10 +175,39 @@ def test_a_refused_or_killed_update_leaves_the_kept_state(tmp_path, monkeypatch)
     assert {path.name: path.read_bytes() for path in nights.folder.iterdir()} == before
 
 
-@given(st.lists(st.lists(st.integers(0, 2**32 - 1), max_size=5), max_size=5))
-def test_any_words_survive_their_encoding(rows):
-    words = np.array([word for row in rows for word in [len(row), *[0] * (HEAD - 1), *row]], np.uint32)
-    kept = KeptRows.of(RowHeads.of(words, len(rows)))
-    assert np.array_equal(kept.heads().words, words)
-    chosen = np.arange(len(rows)) % 2 == 1
-    assert np.array_equal(kept.select(chosen).heads().words, kept.heads().take(np.flatnonzero(chosen)).words)
+def test_with_little_room_fewer_children_are_revised_at_a_time(tmp_path, monkeypatch):
+    data, objectives = sample(440, labels=40), []
+    for lanes in (16, 4):
+        monkeypatch.setattr(update.TreeUpdate, "_lanes_that_fit", lambda *_, lanes=lanes: lanes)
+        (tmp_path / str(lanes)).mkdir()
+        nights = Nights(tmp_path / str(lanes))
+        nights(*rows_of(data, range(400)))
+        assert nights(*rows_of(data, range(10, 440))).updated
+        objectives.append(nights.solution.lower_bound)
+    assert objectives[1] == pytest.approx(objectives[0], rel=0.005)
+
+
+def test_a_new_label_joins_its_relatives_in_the_taxonomy():
+    names = ["a/x", "a/y/1", "a/y/2", None, "b/z", "a/y/3", "a/w", "c"]
+    taxonomy = Taxonomy.from_label_paths([name for name in names if name], "/")
+    assert nearest_relatives(taxonomy, names, [5, 6, 7]) == {5: [1, 2], 6: [0, 1, 2], 7: []}
+
+
+@given(rows=st.lists(st.lists(st.integers(0, 2**32 - 1), max_size=5), min_size=1, max_size=5), spot=st.integers(0))
+def test_any_words_survive_their_encoding_and_damage_is_seen(tmp_path_factory, rows, spot):
+    words = [word for number, row in enumerate(rows) for word in [len(row), 0, number, *[0] * (HEAD - 3), *row]]
+    heads = RowHeads.of(np.array(words, np.uint32), len(rows))
+    state = SolverState(tmp_path_factory.mktemp("state"))
+    stage_rows(state, "rows", [heads, heads])
+    state.finish({"rows": len(rows)})
+    state.commit()
+    block = list(kept_blocks(state, "rows"))[1]
+    chosen = np.arange(len(rows)) % 2 == 0
+    found = block.read(chosen)
+    assert np.array_equal(found.field(NUMBER), block.numbers[chosen])
+    assert np.array_equal(found.words, heads.take(block.numbers[chosen]).words)
+    data = bytearray(block.path.read_bytes())
+    data[-1 - spot % (len(data) // 2)] ^= 0x40
+    block.path.write_bytes(data)
+    with pytest.raises(DamagedStateError):
+        block.read(np.ones(len(rows), bool))
