@@ -6,6 +6,7 @@ Each allows for chance by the size of its sample, so that a good night is not re
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _LOST_SKILL = 0.4  # of the old model's lead over guessing, that the new rows mu
 _LEAST_DISAGREEMENT, _LEAST_DECLINE = 0.1, 0.02
 _LABEL_VARIANCE = 0.03  # of a model's accuracy from one label to another
 _ABSENT_ROWS = 20  # that a label should have had among the new rows, for its absence not to be chance
+_RENAMED_ANSWERS = 0.5  # of the old model's for a new label's rows, that name the labels which have stopped
 _FORCE = "--force publishes it anyway."
 
 
@@ -78,10 +80,13 @@ def lost_labels(labels: OldLabels) -> Refusal | None:
     )
 
 
-def renamed_labels(names: list[str], learnt: np.ndarray, incoming: np.ndarray) -> Refusal | None:
-    """Whether common labels have stopped coming, while new ones have taken about their share of the rows.
+def renamed_labels(
+    names: list[str], learnt: np.ndarray, incoming: np.ndarray, answers: Callable[[np.ndarray], np.ndarray]
+) -> Refusal | None:
+    """Whether common labels have stopped coming, and new ones have taken about their share, with rows like theirs.
 
-    `learnt` and `incoming` count each label's rows in the old model's data and in what has come since.
+    `learnt` and `incoming` count each label's rows in the old model's data and in what has come since. `answers` is
+    given a mask of labels, and counts the old model's answers for the new rows that have them.
     """
     shares = learnt / max(learnt.sum(), 1)
     stopped = (incoming == 0) & (shares * incoming.sum() >= _ABSENT_ROWS)
@@ -89,6 +94,9 @@ def renamed_labels(names: list[str], learnt: np.ndarray, incoming: np.ndarray) -
     before, now = shares[stopped].sum(), incoming[begun].sum() / max(incoming.sum(), 1)
     others_go_on = shares[incoming > 0].sum() >= 0.5
     if before < LOST_LABELS_SHARE or not others_go_on or not before / 2 <= now <= 2 * before:
+        return None
+    answered = answers(begun)
+    if answered[stopped].sum() < _RENAMED_ANSWERS * answered.sum():
         return None
     old, new = (listed([names[label] for label in np.flatnonzero(which)]) for which in (stopped, begun))
     return Refusal(

@@ -56,6 +56,32 @@ def publish(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
     return result
 
 
+def unchanged_result(run: Run, model: SavedModel, fit: dict[str, Any]) -> TrainResult:
+    """Of a run that leaves the model at the output as it is. `fit` has the fields that its header lacks."""
+    training = model.header.training
+    recorded = ("solver", "penalty", "objective", "lower_bound", "gap", "converged", "metric", "score", "chosen")
+    fields: dict[str, Any] = fit | {name: training.get(name) for name in recorded}
+    return TrainResult(
+        model=os.fsdecode(run.output),
+        published=True,
+        kind=model.header.kind,
+        nonzeros=model.nonzeros,
+        features=run.store.features,
+        epochs=0,
+        iterations=0,
+        evaluations=0,
+        bytes_read=0,
+        resumed=False,
+        warm_started=True,
+        path=[],
+        seconds=clock.now() - run.started,
+        peak_memory_bytes=peak_resident_bytes(),
+        updated=True,
+        previous_score=training.get("score"),
+        **fields,
+    )
+
+
 def _summary(run: Run, choice: Choice, model: SavedModel, assessment: Assessment) -> ModelSummary | None:
     try:
         return summarise_model(model, run.warm, choice.scorer, run.dataset, assessment.scores)

@@ -22,6 +22,8 @@ def run_training(
 ) -> TrainResult:
     """Train on a store and atomically replace the model at `output`, or raise ModelRefused."""
     with open_run(store, output, options, budget, threads, progress) as run, retraining(run) as night:
+        if unchanged := night.unchanged_result():
+            return unchanged
         choice = night.kept_choice() or choose(night.run)
         fitted = fit_model(night.for_last_fit(), choice)
         assessment = night.carried_assessment(fitted) or assess(night.run, choice, fitted)

@@ -15,6 +15,8 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from ooc.data.dataset import Dataset
 from ooc.methods.state import SolverState
 from ooc.model.header import ModelHeader
@@ -32,13 +34,15 @@ from ooc.training.nightly.new_rows import Sample
 from ooc.training.nightly.record import Record
 from ooc.training.nightly.review import Review
 from ooc.training.nightly.subset import store_without
-from ooc.training.result import Refusal
+from ooc.training.publishing import unchanged_result
+from ooc.training.result import Refusal, TrainResult
 from ooc_ingest.base import clock
 from ooc_ingest.base.errors import DataError, OocError, QualityError
 
 _GROWTH = 1.5  # by this factor in rows, either way, before --auto chooses again
 _WITHHELD_OF_NEW, _WITHHELD_OF_ALL, _FEWEST_WITHHELD = 0.2, 0.005, 30
 _HISTORY = 90
+_NEED_A_FIT = ("report", "suspects", "trace", "valid", "min_score", "warm_start")  # options
 _LISTED_LABELS = 20
 
 
@@ -64,11 +68,22 @@ class Retraining:
         self._keeps_choices = self._can_keep_choices()
         self._withheld = self._rows_to_withhold()
         self._comparison = None if self._review is None else Comparison(self._review, self._withheld)
-        self._state = SolverState(state_folder(run.output) / "solver") if run.given.update else None
-        if self._state is not None:
-            stack.callback(self._state.discard)  # all that was staged and not committed
+        self._had_state = False
+        self._state = self._open_state()
         self._is_carried = False  # whether the assessment is the old model's
         self.run = self._run_to_train()  # whose store lacks the rows that are not to be trained on
+
+    def _open_state(self) -> SolverState | None:
+        if not self._run.given.update:
+            return None
+        state = SolverState(state_folder(self._run.output) / "solver", self._old)
+        self._had_state = bool(state.fields)
+        self._stack.callback(state.discard)  # all that was staged and not committed
+        if not self._keeps_choices:
+            state.forget()
+        elif state.fields and (reason := state.too_much_change(self._run.store)):
+            state.forget(reason)
+        return state
 
     def _can_keep_choices(self) -> bool:
         run, review = self._run, self._review
@@ -99,10 +114,13 @@ class Retraining:
         run, review = self._run, self._review
         if not self._keeps_choices or review is None or review.sample is None or run.cluster is not None:
             return None
-        rows = int(min(_WITHHELD_OF_NEW * review.sample.batches.rows, _WITHHELD_OF_ALL * run.store.rows))
-        if rows < _FEWEST_WITHHELD or run.given.validates or not review.new_rows.are_surely_unseen:
+        if run.given.validates or not review.new_rows.are_surely_unseen:
             return None
-        return review.new_rows.collect(review.new_rows.lowest_draws(review.sample, rows))
+        sample, most = review.sample, _WITHHELD_OF_ALL * run.store.rows
+        if _FEWEST_WITHHELD <= sample.batches.rows <= min(_WITHHELD_OF_NEW * review.new_rows.added, most):
+            return sample  # on which the old model has been scored
+        rows = int(min(_WITHHELD_OF_NEW * sample.batches.rows, most))
+        return None if rows < _FEWEST_WITHHELD else review.new_rows.collect(review.new_rows.lowest_draws(sample, rows))
 
     def _run_to_train(self) -> Run:
         run, review = self._run, self._review
@@ -116,6 +134,10 @@ class Retraining:
             return run
         review.warn_of_left_out()
         withheld = self._withheld.masks if self._withheld else {}
+        if self._state is not None and self._state.fields and not review.left_out:  # which saves copying segments
+            waiting = [run.store.segments[number].identities()[mask] for number, mask in withheld.items()]
+            self._state.waiting = np.sort(np.concatenate(waiting))
+            return run
         masks = (
             review.left_out_rows(number) | withheld.get(number, False) for number in range(len(run.store.segments))
         )
@@ -124,9 +146,11 @@ class Retraining:
 
     def for_last_fit(self) -> Run:
         """The run for the fit that gives the model, and the next night's state."""
-        if self._state is not None and not self._keeps_choices:
-            self._state.forget()
-        return replace(self.run, state=self._state)
+        run, given = replace(self.run, state=self._state), self.run.given
+        may_stop_early = given.max_time is not None or given.max_iter is not None
+        if self._had_state and given.warm_start is None and not may_stop_early and not run.store.sequences:
+            return replace(run, warm=None)  # Without its duals, the dual solver is quicker from nothing.
+        return run
 
     def _was_updated(self, fitted: Fitted) -> bool:
         """Whether the fit went on from the old model, by its state or by its weights."""
@@ -138,6 +162,20 @@ class Retraining:
         if not state.updated:
             self.run.progress.note(f"Trained afresh with the same settings: {state.reason}.")
         return state.updated
+
+    def unchanged_result(self) -> TrainResult | None:
+        """The old model's result, if --update has already trained it on every row, and nothing more is asked for."""
+        run, review, given = self._run, self._review, self._run.given
+        if review is None or not self._has_same_rows() or not review.new_rows.has_seen_rows:
+            return None
+        if given.force or any(getattr(given, name) is not None for name in _NEED_A_FIT):
+            return None
+        header, record = review.old.header, review.record
+        has_every_row = sum(record.label_rows) == run.store.label_counts.sum()
+        if not (record.fit and header.training["converged"] and has_every_row):
+            return None
+        run.progress.note(f"No row has changed, so {run.output} stays as it is.")
+        return unchanged_result(run, review.old, record.fit)
 
     def kept_choice(self) -> Choice | None:
         """The old model's settings, if they still serve."""
@@ -207,6 +245,12 @@ class Retraining:
             chosen_rows=earlier.chosen_rows if self._keeps_choices else store.rows,
             expected=expected,
             scored_rows=scored_rows,
+            fit={
+                "parameters": int(fitted.job.parameters),
+                "features_kept": min(fitted.fit.features_kept, store.features),
+                "working_columns": min(fitted.fit.working_columns, store.features),
+                "gap_is_estimate": fitted.fit.is_estimate,
+            },
             history=history,
         )
         training = {records.KEY: asdict(record)} | (
@@ -214,8 +258,16 @@ class Retraining:
         )
         return replace(assessment, header=replace(header, training=header.training | training))
 
+    @property
+    def _waiting(self) -> np.ndarray:
+        """The identities of the rows that are in the store of the last fit, and that it has left for the next run."""
+        return self._state.waiting if self._state is not None and self._state.updated else np.empty(0, np.uint64)
+
     def _label_rows(self, header: ModelHeader) -> list[int]:
-        counts = dict(zip(self.run.store.labels, self.run.store.label_counts.tolist(), strict=True))
+        rows = self.run.store.label_counts
+        if self._withheld is not None and len(self._waiting):
+            rows = rows - self._withheld.label_rows.astype(np.int64)
+        counts = dict(zip(self.run.store.labels, rows.tolist(), strict=True))
         return [counts.get(label, 0) for label in header.labels]
 
     def _changes(self, review: Review, fitted: Fitted, assessment: Assessment) -> dict[str, Any]:
@@ -240,9 +292,9 @@ class Retraining:
             "previous_score": previous_score,
         }
 
-    def _is_rerun(self) -> bool:
-        """A second run on the same rows must not cost the user the model that they may want to go back to."""
-        if self._old is None or not self._keeps_choices or not previous_path(self._run.output).exists():
+    def _has_same_rows(self) -> bool:
+        """Whether the old model was trained on the store as it is now, with the same options."""
+        if self._old is None or not self._keeps_choices:
             return False
         return self._old.header.training.get("store") == self._run.store.fingerprint
 
@@ -253,12 +305,14 @@ class Retraining:
         if self._old is not None and self._old is not run.warm:
             self._old.close()  # Windows can't replace an open file
         keeps_files = run.given.update and refusal is None
-        if keeps_files and self._old is not None and os.path.exists(run.output) and not self._is_rerun():
+        # A second run on the same rows must not cost the user the model that they may want to go back to.
+        is_rerun = self._has_same_rows() and previous_path(run.output).exists()
+        if keeps_files and self._old is not None and os.path.exists(run.output) and not is_rerun:
             keep_previous(run.output)
         yield
         if keeps_files and self._state is not None:
             self._state.commit()
-            SeenRows.of(self.run.store).save(state_folder(run.output), run.store.fingerprint)
+            SeenRows.of(self.run.store, self._waiting).save(state_folder(run.output), run.store.fingerprint)
         elif refusal is None:  # The state of the model that was replaced may hold rows that have been deleted since.
             shutil.rmtree(state_folder(run.output), ignore_errors=True)
 

@@ -133,6 +133,13 @@ def test_a_label_that_is_renamed_in_the_exports_is_refused_until_the_store_follo
     assert update().published and sum(training_of()["retraining"]["label_rows"]) == 1400
 
 
+def test_a_new_label_that_comes_as_another_stops_is_not_taken_for_its_new_name():
+    take(tickets(0, 1000))
+    update()
+    take(tickets(1, 200, ["billing", "legal", "returns", "accounts", "privacy"]))
+    assert update().published
+
+
 def test_a_second_run_on_the_same_rows_keeps_the_model_to_go_back_to():
     monday = tickets(0, 1000)
     take(monday, "sync")
@@ -140,8 +147,20 @@ def test_a_second_run_on_the_same_rows_keeps_the_model_to_go_back_to():
     good = Path("m").read_bytes()
     take(monday[:700], "sync", progress=(log := Log()))
     assert "from 1,000 rows to 700" in log.text
-    assert update().published and update().published
+    assert update().published and update(report="report.html").evaluations > 0
     assert Path("m.previous").read_bytes() == good
+
+
+@pytest.mark.parametrize("flags", [{}, {"model": "label-tree", "l2": 1}])
+def test_a_run_on_unchanged_rows_fits_nothing(flags):
+    take(tickets(0, 300))
+    first, model = update(**flags), Path("m").read_bytes()
+    second = update(**flags)
+    assert second.published and second.evaluations == 0 and Path("m").read_bytes() == model
+    for name in ("solver", "penalty", "objective", "parameters", "nonzeros", "features_kept", "score", "chosen"):
+        assert getattr(second, name) == getattr(first, name)
+    shutil.rmtree(".m.state")
+    assert update(**flags).evaluations > 0 and update(l2=2).evaluations > 0
 
 
 @pytest.mark.parametrize("flags", [{"l1": 0.1}, {"model": "ovr-hinge", "l2": 1}])

@@ -27,9 +27,11 @@ class Comparison:
         self._new_scores: dict[str, Any] = {}
 
     def _score_both(self, new: SavedModel, rows: ValidationSet) -> None:
+        review = self._review
         if not self.old_scores:
-            self.old_scores = scores_of(self._review.run, self._review.old, rows)
-            self._new_scores = scores_of(self._review.run, new, rows)
+            is_scored = review.sample is not None and rows is review.sample.batches
+            self.old_scores = review.scores if is_scored else scores_of(review.run, review.old, rows)
+            self._new_scores = scores_of(review.run, new, rows)
 
     def lead(self, new: SavedModel, metric: str) -> float:
         """How much better the new model is likely to be, allowing for the luck of a small sample."""

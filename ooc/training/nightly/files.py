@@ -52,10 +52,12 @@ class SeenRows(NamedTuple):
     identities: np.ndarray  # uint64, ascending
 
     @classmethod
-    def of(cls, store: Store) -> SeenRows:
+    def of(cls, store: Store, unseen: np.ndarray) -> SeenRows:
+        """Of the store's rows, but for those whose ascending identities are `unseen`."""
         limit = np.uint64(min(_LARGEST * _SAMPLED_ROWS // max(store.rows, 1), _LARGEST))
         own = (segment.identities() for segment in store.segments)
-        return cls(limit, np.sort(np.concatenate([identities[identities <= limit] for identities in own])))
+        sampled = np.sort(np.concatenate([identities[identities <= limit] for identities in own]))
+        return cls(limit, sampled[positions_in(unseen, sampled) < 0])
 
     @classmethod
     def load(cls, folder: Path, fingerprint: str) -> SeenRows | None:

@@ -45,6 +45,8 @@ class NewRows:
         """`learnt_rows` has, for each of the store's labels, how many rows the model learnt it from."""
         store = run.store
         self._run, self._store, self._seen, self._learnt_rows = run, store, seen, learnt_rows
+        self._surely_unseen: Masks = {}
+        self.has_seen_rows = seen is not None  # which --update saves last of all
         last_met = record.batches if record.is_of(store) else 0
         batch_rows = store.manifest.batch_rows()
         self._batches = sorted(batch for batch in batch_rows if batch > last_met)
@@ -88,6 +90,11 @@ class NewRows:
         if not known_rows or 3 * known_rows < rows:
             return None
         return self.collect(self._thinned(masks, most_rows / known_rows))
+
+    def sample_with(self, labels: np.ndarray, most_rows: int) -> Sample | None:
+        """Of the unseen rows that have one of the labels that a mask marks."""
+        masks = {number: unseen & ~_has_only(own, ~labels) for number, own, unseen in self._unseen(self._batches)}
+        return self.collect(self._thinned(masks, most_rows / max(sum(map(np.count_nonzero, masks.values())), 1)))
 
     def sample_of_met_rows(self, left_out: Collection[int], most_rows: int) -> Sample | None:
         """Of the rows in the batches before the new ones."""
@@ -167,7 +174,9 @@ class NewRows:
         for number, segment in self._with(batches):
             unseen = in_batches(segment, batches)
             if self._seen is not None:
-                unseen &= _of_first_rows(segment, self._seen.surely_lacks(segment.identities()))
+                if number not in self._surely_unseen:
+                    self._surely_unseen[number] = _of_first_rows(segment, self._seen.surely_lacks(segment.identities()))
+                unseen &= self._surely_unseen[number]
             yield number, segment, unseen
 
 

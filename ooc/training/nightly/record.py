@@ -36,6 +36,7 @@ class Record:
     chosen_rows: int = 0  # the store's rows at that time
     expected: float | None = None  # the gate's metric, on rows that the model had not seen
     scored_rows: int = 0  # how many rows that estimate and the score rest on
+    fit: dict[str, Any] = field(default_factory=dict)  # the fields of its TrainResult that the header lacks
     history: list[dict[str, Any]] = field(default_factory=list)  # of --update: each run's date, rows and score
 
     @classmethod

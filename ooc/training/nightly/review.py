@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 
 from ooc.model.calibration import Calibrator
 from ooc.model.saved import SavedModel
+from ooc.options.predict import PredictOptions
 from ooc.prediction.evaluation import Scores, evaluate
+from ooc.prediction.predictor import Predictor
 from ooc.training import gate
 from ooc.training.calibration import fit_calibrator
 from ooc.training.context import Run
@@ -70,10 +73,22 @@ class Review:
         return review
 
     def _renaming(self) -> Refusal | None:
-        if not self.labels.gained():
+        if not self.labels.gained() or not self.can_score:
             return None
         learnt, incoming = self.labels.rows_by_present_label(), self.new_rows.label_rows()
-        return gate.renamed_labels(self.run.store.labels, learnt, incoming)
+        return gate.renamed_labels(self.run.store.labels, learnt, incoming, self._answers_for)
+
+    def _answers_for(self, labels: np.ndarray) -> np.ndarray:
+        """How often the old model gives each of the store's labels to the new rows that have one of these."""
+        counts = Counter[str]()
+        if (sample := self.new_rows.sample_with(labels, self._most_rows)) is not None:
+            with spare_memory(self.run.budget) as memory:
+                predictor = Predictor(self.old, memory)
+                for batch in sample.batches:
+                    for predictions in predictor.predict(batch, PredictOptions()):
+                        answers = predictions.pairs(slice(0, predictions.tile.rows))[1]
+                        counts.update(self.old.header.outcomes[answer] for answer in answers.tolist())
+        return np.array([counts[label] for label in self.run.store.labels])
 
     @property
     def can_score(self) -> bool:
