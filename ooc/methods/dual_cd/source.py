@@ -15,8 +15,8 @@ from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.data.spill import SpillBuffer
 from ooc.execution.threads import Threads
 from ooc.methods.dual_cd.in_memory import MemoryRows
+from ooc.methods.dual_cd.plan import DualPlan
 from ooc.methods.dual_cd.solver import BlockSolver, Sources
-from ooc.methods.label_blocks.plan import BlockPlan
 from ooc.methods.label_blocks.task import BlockSource
 from ooc.penalties.base import Penalty
 
@@ -43,7 +43,7 @@ class RowLoader:
     loss: str
     fold: bool
     dtype: type
-    plan: BlockPlan
+    plan: DualPlan
     seed: int
 
     def columns(self, store: Dataset) -> Columns:

@@ -22,19 +22,20 @@ from ooc.data.packed_rows import PackedRows, RowScaling, UnpackedRows, unpack
 from ooc.data.row_block import RowBlock
 from ooc.data.rows import Columns
 from ooc.data.shuffled import RowFile
-from ooc.data.spill import SpillBuffer
+from ooc.data.spill import SpillArray, SpillBuffer
 from ooc.execution.threads import Threads
 from ooc.methods.dual_cd.ascent import PreviousWeights, begin_pass, end_pass, visit
 from ooc.methods.dual_cd.passes import BlockWeights, table_penalty
+from ooc.methods.dual_cd.plan import DualPlan
 from ooc.methods.dual_cd.schedule import CHECK, LIMITED, SWEEP_ACTIVE, new_schedule
 from ooc.methods.dual_cd.solver import Sources, nonzero_weights, zero_duals, zero_weights
 from ooc.methods.dual_cd.warm import WarmStart
-from ooc.methods.label_blocks.plan import BlockPlan
 from ooc.methods.label_blocks.task import BlockResult, BlockTask, TaskListener
 from ooc.simd import LANES
 from ooc_ingest.base import clock
 
 BLOCKS_A_LOAD = 6
+_EXTRAPOLATED_AT_ONCE = 1 << 18
 _Known = list[tuple[slice, Sequence[np.ndarray]]]  # some of the loaded rows, their duals, and which are active
 
 
@@ -44,7 +45,8 @@ class _LabelBlock:
     weights: BlockWeights
     schedule: Any
     warm: WarmStart | None
-    previous: PreviousWeights
+    previous_table: SpillArray  # as in PreviousWeights
+    previous_held_back: np.ndarray
     loads: int  # in a pass
     estimated: bool = False
     start_objective: float = math.nan
@@ -52,6 +54,19 @@ class _LabelBlock:
     @property
     def key(self) -> int:
         return int(self.labels[0])
+
+    def begin_pass(self) -> None:
+        """Under momentum the table is extrapolated a part at a time, since the previous one may be on scratch."""
+        weights, schedule, nothing = self.weights, self.schedule, self.weights.table[:0]
+        begin_pass(weights._replace(table=nothing), PreviousWeights(nothing, self.previous_held_back), schedule)
+        if not schedule["slow_sweeps"] or schedule["next"] == CHECK:
+            return
+        for first in range(0, len(weights.table), _EXTRAPOLATED_AT_ONCE):
+            part = weights.table[first : first + _EXTRAPOLATED_AT_ONCE]
+            with self.previous_table.edit(first, first + len(part)) as previous:
+                begin_pass(
+                    weights._replace(table=part, held_back=nothing), PreviousWeights(previous, nothing), schedule
+                )
 
 
 @dataclass
@@ -61,7 +76,7 @@ class StreamedRows:
     loss: str
     outputs: int
     seed: int
-    plan: BlockPlan
+    plan: DualPlan
     scratch: Path
     threads: Threads
     bytes_read: int = 0
@@ -96,8 +111,20 @@ class _Passes:
             weights = zero_weights(source.loss, len(labels), sample.rows, sample.truth.weights, task.penalty)
             schedule = new_schedule(weights.loss, task.tol, source.seed, task.most_sweeps)
             schedule["rows"] = sum(file.counts.rows for file in source.files)
-            warm = None if task.starts is None else WarmStart.of(weights, labels, task.starts[number])
-            self._blocks.append(_LabelBlock(labels, weights, schedule, warm, PreviousWeights.of(weights), self._loads))
+            warm = None
+            if task.starts is not None and source.plan.has_copies:
+                warm = WarmStart.of(weights, labels, task.starts[number])
+            folder = None if source.plan.has_copies else source.scratch
+            block = _LabelBlock(
+                labels=labels,
+                weights=weights,
+                schedule=schedule,
+                warm=warm,
+                previous_table=SpillArray(len(weights.table), weights.table.dtype, folder),
+                previous_held_back=np.zeros_like(weights.held_back),
+                loads=self._loads,
+            )
+            self._blocks.append(block)
 
     def run(self) -> list[BlockResult]:
         on_time = self._start_warm()
@@ -150,7 +177,7 @@ class _Passes:
     def _pass(self, blocks: list[_LabelBlock]) -> bool:
         """Returns False if time ran out."""
         for block in blocks:
-            begin_pass(block.weights, block.previous, block.schedule)
+            block.begin_pass()
         for position, group in enumerate(self._groups(self._random.permutation(len(self._row_blocks)))):
             if position and not self._has_time():
                 return False
@@ -167,7 +194,7 @@ class _Passes:
         for block in blocks:
             block.schedule["next"], block.schedule["most_sweeps"] = CHECK, 0
             block.warm = None
-            begin_pass(block.weights, block.previous, block.schedule)
+            block.begin_pass()
         for group in self._groups(self._random.permutation(len(self._row_blocks))) if blocks else []:
             self._visit(group, blocks, _step)
             seen += sum(part.counts.rows for part in group)
