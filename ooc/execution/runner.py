@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ooc_ingest.base import clock
+from ooc_ingest.base.system import release_freed_memory
 
 REPORT_SECONDS = 0.25
 
@@ -40,7 +41,8 @@ class TaskRunner:
     """Tasks keep at most `threads` threads of this process busy, and one task runs on each worker.
 
     A task starts only if its size fits in `room` beside those that are running, or if none is. Until then, later
-    tasks that fit may pass it.
+    tasks that fit may pass it. The allocator keeps what a task frees, perhaps for its own thread alone. So that is
+    handed back around a task that takes more than a thread's share of the room.
 
     `report` is called a few times a second, on the thread that calls `run`, which alone can take signals.
     """
@@ -80,7 +82,9 @@ class TaskRunner:
                     self._start_what_fits(pool)
                     done, _ = wait(self._running, REPORT_SECONDS, FIRST_COMPLETED)
                     for future in done:
-                        self._running.pop(future).finish(future.result())
+                        task = self._running.pop(future)
+                        task.finish(future.result())
+                        self._release_if_large(task)
                     self.report_if_due()
             except BaseException:
                 self._ended = True
@@ -91,12 +95,17 @@ class TaskRunner:
             self._reported = clock.now()
             self._report()
 
+    def _release_if_large(self, task: Task) -> None:
+        if task.size * self._threads > self._room:
+            release_freed_memory()
+
     def _is_remote(self, task: Task) -> bool:
         return self._cluster is not None and not task.local
 
     def _start_what_fits(self, pool: ThreadPoolExecutor) -> None:
         for remote, waiting in self._waiting.items():
             while (task := self._take_next(waiting, remote)) is not None:
+                self._release_if_large(task)
                 work = task.start()
                 future = self._cluster.tasks.submit(work, _never_ends) if remote else pool.submit(work, self._tick)
                 self._running[future] = task

@@ -103,7 +103,8 @@ class TreeMemory:
         if min(self.threads, blocks) > 1 and 2 * (share - size - duals) < blocks * block and size + ahead <= self.tasks:
             size, threads = size + ahead, 2
             duals = min(duals, self.tasks - size)
-        held = min(max(threads * share - size - duals, 0) // block, blocks)
+        spare = threads * share - size - duals - (block if self.threads > 1 else 0)  # Threads leave more holes.
+        held = min(max(spare, 0) // block, blocks)
         if 4 * held < blocks:  # which would save too little
             held = 0
         return FitPlan(size + duals + held * block, duals, held, threads)
