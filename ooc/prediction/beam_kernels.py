@@ -10,6 +10,7 @@ import numpy as np
 from ooc import simd
 from ooc.model.nodes import CHILD_BITS, LAST_BIT, VALUE_BITS
 from ooc_ingest.base.jit import helper, lean_kernel
+from ooc_ingest.base.prefetch import prefetch
 
 EMPTY = np.uint64(2**64 - 1)
 UNKNOWN = 2**32 - 1  # the column of a feature that the model lacks, and of an empty slot
@@ -20,9 +21,23 @@ _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 
 @helper
+def _first_slot(slots: int, column: int) -> int:
+    return (((column * 0x9E3779B1) & 0xFFFFFFFF) * slots) >> 32
+
+
+@helper
+def _fetch_ahead(table: np.ndarray, place: int, slots: int, columns: np.ndarray) -> None:
+    """Fetch the columns' slots and then their weights. In the loop that uses them, branches keep the waits apart."""
+    for column in columns:
+        prefetch(table, place + 2 * _first_slot(slots, column))
+    for column in columns:
+        prefetch(table, place + np.int64(table[np.uint64(place + 2 * _first_slot(slots, column) + 1)]))
+
+
+@helper
 def _slot(table: np.ndarray, place: int, slots: int, column: int) -> int:
     """Where `column` is in the hash table at `place`, or else the empty slot at which it would go."""
-    slot = (((column * 0x9E3779B1) & 0xFFFFFFFF) * slots) >> 32
+    slot = _first_slot(slots, column)
     while table[np.uint64(place + 2 * slot)] != column and table[np.uint64(place + 2 * slot)] != UNKNOWN:
         slot = slot + 1 if slot + 1 < slots else 0
     return place + 2 * slot
@@ -102,6 +117,7 @@ def visit_nodes(
         for child in range(count):
             scores[child] = biases[first + child]
         place, slots = places[visit], slot_counts[node]
+        _fetch_ahead(table, place, slots, columns[indptr[search // trees] : indptr[search // trees + 1]])
         for entry in simd.unsigned_range(indptr[search // trees], indptr[search // trees + 1]):
             slot = _slot(table, place, slots, columns[entry])
             if table[slot] != UNKNOWN:
