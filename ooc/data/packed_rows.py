@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ooc.data.packed_rows_kernels import measure_rows, place_entries
 from ooc.data.rows import DAMPED_COUNTS, Columns
 from ooc.data.segments import DatasetSegment
 from ooc.data.sparse_rows import RowLabels, SparseRows
 from ooc.losses.base import Rows
 from ooc.model.scaling import UNSCALED, damped
-from ooc.simd import LANES, fma, load, splat, store, total, unsigned_range
+from ooc.simd import LANES, fma, load, splat, store, total
 from ooc_ingest.base.jit import helper, lean_kernel
-from ooc_ingest.base.prefetch import prefetch
 from ooc_ingest.base.ranges import joined_ranges, offsets_of
 from ooc_ingest.store.kernels import ones_as_empty
 
@@ -29,7 +29,6 @@ ENTRIES, LABELS, NUMBER, WEIGHT = range(4)  # the places of a row's first words
 HEAD = 5  # words before its labels
 WIDE, LATE = 1 << 31, 1 << 30  # flags in the count of labels. A late row is held out until a solve has nearly ended.
 _LABEL_COUNT = LATE - 1
-_NARROW_COLUMNS = 1 << 24
 _EVERY_ROW = np.empty(0, bool)
 
 
@@ -142,7 +141,7 @@ def pack_segment(
     lengths, wide = np.zeros(segment.rows, np.int64), np.zeros(segment.rows, bool)
     for run in segment.runs():
         entries = (run.indptr, columns.numbers_of(run.keys), run.rows, ones_as_empty(run.values))
-        _measure_rows(*entries, lengths, wide)
+        measure_rows(*entries, lengths, wide)
         runs.append(entries)
     label_counts = np.diff(truth.label_indptr)[chosen]
     starts = offsets_of(HEAD + label_counts + (lengths[chosen] << wide[chosen]))
@@ -158,7 +157,7 @@ def pack_segment(
     cursors = np.zeros((segment.rows, 2), np.int64)
     cursors[chosen, 0], cursors[chosen, 1] = firsts + HEAD + label_counts, starts[1:]
     for entries in runs:
-        _place_entries(*entries, columns.shared, wide, cursors, heads.words)
+        place_entries(*entries, columns.shared, wide, cursors, heads.words)
     return heads
 
 
@@ -205,61 +204,6 @@ def entry_span(words: np.ndarray, start: int) -> tuple[int, int]:
 def _find_starts(words: np.ndarray, starts: np.ndarray) -> None:
     for row in range(len(starts) - 1):
         starts[row + 1] = entry_span(words, starts[row])[1]
-
-
-@lean_kernel
-def _measure_rows(
-    indptr: np.ndarray,
-    numbers: np.ndarray,
-    members: np.ndarray,
-    values: np.ndarray,
-    lengths: np.ndarray,
-    wide: np.ndarray,
-) -> None:
-    """Add a run of columns to the rows' lengths, and mark the rows that need two words for an entry."""
-    for column in range(len(numbers)):
-        if numbers[column] < 0:
-            continue
-        far = numbers[column] >= _NARROW_COLUMNS
-        for at in unsigned_range(indptr[column], indptr[column + 1]):
-            lengths[members[at]] += 1
-            value = values[at] if len(values) else np.float32(1)
-            if far or not (0 <= value < 256 and value == np.floor(value)):
-                wide[members[at]] = True
-
-
-@lean_kernel
-def _place_entries(
-    indptr: np.ndarray,
-    numbers: np.ndarray,
-    members: np.ndarray,
-    values: np.ndarray,
-    shared: int,
-    wide: np.ndarray,
-    cursors: np.ndarray,
-    words: np.ndarray,
-) -> None:
-    """Put a run of columns in their rows, from the front, and singletons from the back. A cursor of 0 takes nothing."""
-    last = np.uint64(len(members) - 1)
-    for column in range(len(numbers)):
-        number = numbers[column]
-        if number < 0:
-            continue
-        side = np.uint64(number >= shared)
-        for at in unsigned_range(indptr[column], indptr[column + 1]):
-            prefetch(words, cursors[members[min(at + np.uint64(16), last)], 0])
-            row = members[at]
-            cursor = cursors[row, side]
-            if cursor == 0:
-                continue
-            value = values[at] if len(values) else np.float32(1)
-            width = 1 + wide[row]
-            place = np.uint64(cursor - width if side else cursor)
-            cursors[row, side] = cursor - width if side else cursor + width
-            if wide[row]:
-                words[place], words[place + np.uint64(1)] = number, np.float32(value).view(np.uint32)
-            else:
-                words[place] = number << 8 | np.int64(value)
 
 
 @helper

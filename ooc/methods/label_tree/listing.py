@@ -49,8 +49,7 @@ class Entries:
         self._count += len(entries)
         if self._count > self._room:
             raise TooManyWeightsError
-        self._held -= len(entries)
-        self._pieces.append(Record([entries], self._folder if self._held < 0 else None))
+        self._pieces.append(Record([entries], self._folder if self._count > self._held else None))
 
     def add_table(self, block: BlockWeights, numbers: np.ndarray, pruning: Pruning, first_child: int) -> None:
         """The weights of a group of children on the node's columns, which have `numbers` among all."""
