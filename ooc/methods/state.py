@@ -29,7 +29,7 @@ from ooc_ingest.store import Store
 from ooc_ingest.store.kernels import positions_in
 
 MOST_CHANGE = 0.25  # of the rows, or of the labels, since the last cold run
-_VERSION = 2
+_VERSION = 3
 _MANIFEST = "manifest.json"
 _FREE_OPTIONS = ("max_time", "refit")  # which may differ from night to night
 

@@ -214,7 +214,8 @@ class Changes:
 
     def _usual_nonzeros(self) -> float:
         """Of a row."""
-        return max(int(self.kept.counts.sum(dtype=np.int64)), 1) / max(np.count_nonzero(self._index.identities), 1)
+        nonzeros, rows = int(self.kept.counts.sum(dtype=np.int64)), int(np.count_nonzero(self._index.identities))
+        return max(nonzeros, 1) / max(rows, 1)
 
     def _stage_tables(self, row_files: list[str]) -> None:
         state, index = self._state, self._index

@@ -25,7 +25,6 @@ from ooc_ingest.base.ranges import joined_ranges, offsets_of
 
 _MOST_BYTES = 5  # for a word
 _GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio, whose multiples spread evenly
-_UNIT_WEIGHT = 0x3FF00000  # the high word of 1.0
 
 
 def turns_of(numbers: np.ndarray) -> np.ndarray:
@@ -104,12 +103,19 @@ def _count_columns(words: np.ndarray, counts: np.ndarray, step: int) -> None:
 
 
 @helper
-def _checksum(row: np.ndarray) -> int:
+def _checksum(row: np.ndarray) -> np.uint32:
     """It tells any change of one word. Its terms are independent, so that the loop is vectorised."""
     total = np.uint32(1)
     for at in range(len(row)):
         total = np.uint32(total + row[at] * np.uint32(2 * at + 1))
     return total
+
+
+@helper
+def _flip_weight(row: np.ndarray) -> None:
+    """Its own inverse. It turns the two words of the usual weight, 1.0, into words that take a byte each."""
+    row[WEIGHT] ^= 1
+    row[WEIGHT + 1] ^= 0x3FF00001
 
 
 @lean_kernel
@@ -119,7 +125,7 @@ def _encode(heads: RowHeads, order: np.ndarray, data: np.ndarray, sizes: np.ndar
     for place in range(len(order)):
         first_byte, row = size, heads.words[heads.starts[order[place]] : heads.starts[order[place] + 1]]
         own_number, row[NUMBER] = row[NUMBER], _checksum(row)
-        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        _flip_weight(row)
         for word in row:
             low = np.int64(word & 255)
             code = low - 1 if 1 <= low <= 3 else 3
@@ -130,7 +136,7 @@ def _encode(heads: RowHeads, order: np.ndarray, data: np.ndarray, sizes: np.ndar
             data[np.uint64(size + length)] = low
             size += int(length + (code == 3))
         row[NUMBER] = own_number
-        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        _flip_weight(row)
         sizes[place] = size - first_byte
     return size
 
@@ -154,7 +160,7 @@ def _decode(data: np.ndarray, offsets: np.ndarray, numbers: np.ndarray, heads: R
         if len(row) <= WEIGHT + 1:
             return False
         expected, row[NUMBER] = row[NUMBER], numbers[place]
-        row[WEIGHT + 1] ^= _UNIT_WEIGHT
+        _flip_weight(row)
         if _checksum(row) != expected:
             return False
         heads.starts[place + 1] = count

@@ -177,6 +177,7 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         warm_started=run.warm is not None and can_start_from(run.warm, fitted.job),
         metric=assessment.metric,
         score=assessment.score,
+        score_error=assessment.score_error,
         path=path if fitted.options.path else [],
         seconds=clock.now() - run.started,
         peak_memory_bytes=peak_resident_bytes() + (0 if run.cluster is None else run.cluster.local_peaks()),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ooc.options.train import FilePath
 from ooc_ingest.base import durable
-from ooc_ingest.store import Store
+from ooc_ingest.store import Segment, Store
 from ooc_ingest.store.kernels import positions_in
 
 _SAMPLED_ROWS = 1 << 19
@@ -45,8 +45,16 @@ def keep_previous(output: FilePath) -> None:
             durable.publish(partial, previous)
 
 
+def _first_rows(segment: Segment) -> np.ndarray | slice:
+    bounds = segment.targets().sequence_indptr if segment.sequences else None
+    return slice(None) if bounds is None else bounds[:-1]
+
+
 class SeenRows(NamedTuple):
-    """The identities, up to `limit`, of the rows that a model was trained on. In a large store they are a sample."""
+    """The identities, up to `limit`, of the rows that a model was trained on. In a large store they are a sample.
+
+    A sequence is known by its first row.
+    """
 
     limit: np.uint64
     identities: np.ndarray  # uint64, ascending
@@ -54,8 +62,8 @@ class SeenRows(NamedTuple):
     @classmethod
     def of(cls, store: Store, unseen: np.ndarray) -> SeenRows:
         """Of the store's rows, but for those whose ascending identities are `unseen`."""
-        limit = np.uint64(min(_LARGEST * _SAMPLED_ROWS // max(store.rows, 1), _LARGEST))
-        own = (segment.identities() for segment in store.segments)
+        limit = np.uint64(min(_LARGEST * _SAMPLED_ROWS // max(store.sequences or store.rows, 1), _LARGEST))
+        own = (segment.identities()[_first_rows(segment)] for segment in store.segments)
         sampled = np.sort(np.concatenate([identities[identities <= limit] for identities in own]))
         return cls(limit, sampled[positions_in(unseen, sampled) < 0])
 
