@@ -31,6 +31,8 @@ WIDE, LATE = 1 << 31, 1 << 30  # flags in the count of labels. A late row is hel
 _LABEL_COUNT = LATE - 1
 _EVERY_ROW = np.empty(0, bool)
 
+EntryArrays = tuple[np.ndarray, np.ndarray]  # for the columns and the values of unpacked rows
+
 
 class RowCounts(NamedTuple):
     rows: int = 0
@@ -161,15 +163,27 @@ def pack_segment(
     return heads
 
 
-def unpack(packed: PackedRows, scaling: RowScaling, outputs: int, wanted: np.ndarray = _EVERY_ROW) -> UnpackedRows:
+def entry_arrays(blocks: Iterable[RowCounts], scaling: RowScaling) -> EntryArrays:
+    """Arrays that any of the blocks can be unpacked into."""
+    size = max(counts.nonzeros + counts.rows for counts in blocks) + LANES
+    return np.empty(size, np.uint32), np.empty(size, scaling.scales.dtype)
+
+
+def unpack(
+    packed: PackedRows,
+    scaling: RowScaling,
+    outputs: int,
+    wanted: np.ndarray = _EVERY_ROW,
+    into: EntryArrays | None = None,
+) -> UnpackedRows:
     """Scaled rows, each with the constant first if there is one. A row that isn't `wanted` gets no entries."""
     count, dtype = packed.counts.rows, scaling.scales.dtype
-    size = packed.counts.nonzeros + count + LANES
+    columns, values = into or entry_arrays([packed.counts], scaling)
     rows = SparseRows(
         indptr=np.zeros(count + 1, np.int64),
         ends=np.empty(count, np.int64),
-        columns=np.empty(size, np.uint32),
-        values=np.empty(size, dtype),
+        columns=columns,
+        values=values,
         squares=np.empty((count, 2), dtype),
         shared=scaling.shared,
         constant=scaling.constant,

@@ -137,23 +137,24 @@ class StreamedAscent(NodeAscent):
         random = np.random.default_rng([int(schedule["seed"]), int(schedule["sweeps"])])
         begin_pass(self.block, self._previous, schedule)
         order = random.permutation(len(self._rows)).tolist()
-        with closing(self._rows.threads.map_ahead(self._load_active, order)) as loads:
+        with closing(self._rows.swept(order, self._active_rows)) as loads:
             for number in order:
                 self._visit(number, *next(loads))
                 self._tick()
         end_pass(self.block, schedule)
         self._adds_late_rows = False
 
-    def _load_active(self, number: int) -> tuple[np.ndarray, NodeBlock, RowDuals, np.ndarray]:
-        """Which of a block's rows this pass takes, and then as `_load`."""
+    def _active_rows(self, number: int) -> np.ndarray:
+        """Which of a block's rows this pass takes."""
         active = np.ones(self._rows.blocks[number].counts.rows, bool)
         if number in self._kept and self.schedule["next"] == SWEEP_ACTIVE:
             active, late = self._kept[number].get()[:2]
             if self._adds_late_rows:
                 active = _with_others(late) if self._with_sample else active | late
-        return active, *self._load(number, active)
+        return active
 
-    def _visit(self, number: int, active: np.ndarray, rows: NodeBlock, state: RowDuals, previous: np.ndarray) -> None:
+    def _visit(self, number: int, active: np.ndarray, rows: NodeBlock) -> None:
+        state, previous = self._duals(number, rows)
         if number not in self._singletons:
             self._singletons[number] = self._buffer.put(_singletons_of(rows))
         if number in self._kept:
@@ -171,21 +172,21 @@ class StreamedAscent(NodeAscent):
             active[np.flatnonzero(large) // self.block.width] = True
         self._kept[number] = self._buffer.put([active, rows.late, *_nonzeros(state.duals), *_nonzeros(previous)])
 
-    def _load(self, number: int, wanted: np.ndarray) -> tuple[NodeBlock, RowDuals, np.ndarray]:
-        """A block, its duals, and under momentum its previous duals."""
-        rows = self._rows.block(number, wanted)
+    def _duals(self, number: int, rows: NodeBlock) -> tuple[RowDuals, np.ndarray]:
+        """A block's duals, and under momentum its previous duals."""
         weights = rows.truth.weights if self._has_late_rows else rows.truth.weights * ~rows.late
         state = _zero_duals(self.block, self._truth_of(rows), weights)
         previous = np.zeros(len(state.duals), np.float32) if self.schedule["slow_sweeps"] else _NO_DUALS
         if number in self._kept:
             _, _, places, duals, previous_places, previous_duals = self._kept[number].get()
             state.duals[places], previous[previous_places] = duals, previous_duals
-        return rows, state, previous
+        return state, previous
 
     def _sample(self) -> tuple[SparseRows, RowDuals, float]:
         sizes = [block.counts.rows for block in self._rows.blocks]
         chosen = _sampled(sizes[0])
-        rows, state, _ = self._load(0, chosen)
+        ((_, rows),) = self._rows.swept([0], lambda _: chosen)
+        state, _ = self._duals(0, rows)
         return rows.rows, state._replace(weights=state.weights * chosen), sum(sizes) / chosen.sum()
 
     def solved_rows(self) -> Iterator[SolvedRows]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,12 @@ from ooc.data.packed_rows import (
     ENTRIES,
     HEAD,
     LABELS,
+    EntryArrays,
     PackedRows,
     RowCounts,
     RowHeads,
     RowScaling,
+    entry_arrays,
     entry_span,
     label_count,
     unpack,
@@ -55,7 +58,7 @@ class NodeBlock(NamedTuple):
 class NodeRows:
     """Blocks of packed rows. The first `held` stay unpacked, as an only block does. The rest are unpacked at each pass.
 
-    The solver's next block is unpacked on one of the `threads`.
+    `threads` let a sweep unpack its next block meanwhile.
     """
 
     def __init__(
@@ -67,11 +70,12 @@ class NodeRows:
         threads: Threads | None = None,
     ) -> None:
         self.blocks, self.columns = blocks, columns
-        self.threads = threads or Threads(1)
+        self._threads = threads or Threads(1)
         self.width = columns.count + 1  # the node's columns, and then the constant
         self._scaling = scaling._replace(constant=columns.count)
         self._held = 1 if len(blocks) == 1 else held
         self._unpacked: dict[int, NodeBlock] = {}
+        self._reused: list[EntryArrays] = []
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -84,22 +88,41 @@ class NodeRows:
         self.columns.restore()
         return NodeRows(self.blocks, self.columns, self._scaling, held, threads)
 
-    def block(self, number: int, wanted: np.ndarray = _EVERY_ROW) -> NodeBlock:
+    def block(self, number: int, wanted: np.ndarray = _EVERY_ROW, into: EntryArrays | None = None) -> NodeBlock:
         """Rows that aren't `wanted` may have no entries."""
         if number in self._unpacked:
             return self._unpacked[number]
         is_held = number < self._held
-        packed = self.blocks[number].read()
-        rows, truth, _, late, numbers = unpack(packed, self._scaling, 0, _EVERY_ROW if is_held else wanted)
+        if is_held:
+            wanted, into = _EVERY_ROW, None
+        rows, truth, _, late, numbers = unpack(self.blocks[number].read(), self._scaling, 0, wanted, into)
         self.columns.renumber(rows)
         block = NodeBlock(rows._replace(shared=self.width), truth, late, numbers)
         if is_held:
             self._unpacked[number] = block
         return block
 
+    def swept(
+        self, order: list[int], wanted_of: Callable[[int], np.ndarray]
+    ) -> Generator[tuple[np.ndarray, NodeBlock], None, None]:
+        """For each block in turn, which rows are wanted and the block, which lasts only until the next is asked for.
+
+        Arrays are reused, since large ones of slightly different sizes would leave many holes in the heap.
+        """
+
+        def load(turn: tuple[int, EntryArrays]) -> tuple[np.ndarray, NodeBlock]:
+            number, arrays = turn
+            wanted = wanted_of(number)
+            return wanted, self.block(number, wanted, arrays)
+
+        if not self._reused:
+            counts = [block.counts for block in self.blocks]
+            self._reused = [entry_arrays(counts, self._scaling) for _ in range(min(self._threads.count, 2))]
+        return self._threads.map_ahead(load, zip(order, cycle(self._reused)))
+
     def release(self) -> None:
-        """Let go of the blocks that are held."""
-        self._unpacked.clear()
+        """Let go of all that has been unpacked."""
+        self._unpacked, self._reused = {}, []
 
     @cached_property
     def sample(self) -> NodeBlock:
