@@ -18,7 +18,6 @@ from ooc.data.spill import SpillBuffer
 from ooc.execution.journal import Journal
 from ooc.execution.runner import TaskRunner
 from ooc.execution.time_shares import TimeShares
-from ooc.methods.dual_cd.kept_entries import KEPT_SHARE
 from ooc.methods.job import TrainingJob
 from ooc.methods.label_tree import node_rows, shape
 from ooc.methods.label_tree.classifiers import DUALS, EARLY, WEIGHTS, NodeSettings
@@ -164,7 +163,7 @@ class ColdSolve:
             is_quick=self._quick_sweeps is not None,
             seed=job.options.seed,
             scaling=RowScaling.of(columns),
-            pruning=pruning if job.state is None else pruning._replace(least=KEPT_SHARE * self._prune),
+            pruning=pruning,
             early_pruning=early_pruning,
             keeps_duals=job.state is not None,
             most_weights=self._memory.most_weights,
@@ -246,7 +245,6 @@ class ColdSolve:
         names = job.store.names
         if kept is not None:
             names = KeptNames(job.state, job.store, kept)
-            names.renew(writer.keys, job.state)
             job.state.finish(self._state_fields)
         objective = math.fsum(outcomes["objective"])
         return Solution(

@@ -1,9 +1,9 @@
-"""Listing a node's larger weights, and its duals, as the entries that `encode_node` takes."""
+"""Listing a node's larger weights, and its duals, as the entries that `encode_runs` takes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ooc import simd
 from ooc.data.sparse_rows import SparseRows, soft_threshold
 from ooc.data.spill import Record
 from ooc.methods.dual_cd.passes import BlockWeights
-from ooc.model.nodes import VALUE_BITS, NodeBytes, encode_node, encode_runs
+from ooc.model.nodes import VALUE_BITS, NodeBytes, encode_runs
 from ooc.simd import LANES, unsigned_range
 from ooc_ingest.base.jit import helper, lean_kernel
 from ooc_ingest.base.prefetch import prefetch
@@ -74,31 +74,25 @@ class Entries:
         bits = (duals[rows, lanes].view(np.uint32) + np.uint32(0x80)) & np.uint32(VALUE_BITS)
         self.add(row_numbers[rows].astype(np.uint64) << np.uint64(32) | bits | (first_child + lanes).view(np.uint64))
 
-    def sorted(self) -> np.ndarray:
-        """All of them, which it then lets go."""
-        entries, filled = np.empty(self._count, np.uint64), 0
-        while self._pieces:
-            (piece,) = self._pieces.pop().get()
-            entries[filled : filled + len(piece)] = piece
-            filled += len(piece)
-        entries.sort()
-        return entries
-
     def encoded(self) -> NodeBytes:
-        """Likewise. Many entries are sorted a range of columns at a time, which takes half the memory."""
-        if self._count <= _SORTED_AT_ONCE:
-            return encode_node(self.sorted())
+        """All of them, which it then lets go. Many are sorted a range of columns at a time, in half the memory."""
         node = encode_runs(self._sorted_runs(), self._count)
         self._pieces.clear()
         return node
 
     def _sorted_runs(self) -> Iterator[np.ndarray]:
-        sample = np.sort(np.concatenate([piece[::_SAMPLED_EVERY] >> np.uint64(32) for piece in self._arrays()]))
-        starts = np.unique(np.append(np.uint64(0), sample[:: _SORTED_AT_ONCE // _SAMPLED_EVERY])) << np.uint64(32)
-        for low, high in pairwise([*starts, np.iinfo(np.uint64).max]):
-            run = np.concatenate([piece[(piece >= low) & (piece < high)] for piece in self._arrays()])
+        runs: Iterable[Iterable[np.ndarray]] = [self._arrays()]
+        if self._count > _SORTED_AT_ONCE:
+            sample = np.sort(np.concatenate([piece[::_SAMPLED_EVERY] >> np.uint64(32) for piece in self._arrays()]))
+            starts = np.unique(np.append(np.uint64(0), sample[:: _SORTED_AT_ONCE // _SAMPLED_EVERY])) << np.uint64(32)
+            runs = starmap(self._between, pairwise([*starts, np.iinfo(np.uint64).max]))
+        for pieces in runs:
+            run = np.concatenate([np.empty(0, np.uint64), *pieces])
             run.sort()
             yield run
+
+    def _between(self, low: int, high: int) -> Iterator[np.ndarray]:
+        return (piece[(piece >= low) & (piece < high)] for piece in self._arrays())
 
     def _arrays(self) -> Iterator[np.ndarray]:
         return (piece.get()[0] for piece in self._pieces)
