@@ -95,9 +95,6 @@ class KeptNames:
             self._earlier_keys = SavedForest(state.earlier).keys
         self._part: tuple[int, Strings] | None = None  # of the earlier names: the one that was read last
 
-    def renew(self, keys: np.ndarray, state: SolverState) -> None:
-        pass
-
     def __call__(self, keys: np.ndarray) -> Strings:
         """Of ascending keys."""
         counts = self._columns.counts[self._columns.columns.numbers_of(keys)]

@@ -14,7 +14,6 @@ from ooc.execution.journal import Journal
 from ooc.model.packing import pack_arrays, unpack_arrays
 
 SUMS, DUALS = "sums", "duals"  # the journals
-KEPT_SHARE = 1.0  # of --prune, below which the state drops a weight
 LEAST_DUAL = 1e-3  # of a row's mean weight
 _RUN = 1 << 17
 _LOW_BYTE = np.uint32(255)

@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -235,7 +235,7 @@ def _spread(
 @lean_kernel
 def _list_kept(
     columns: np.ndarray, wanted: np.ndarray, first_column: int, weights: np.ndarray, entries: np.ndarray
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """The weights start in `first_column`. Returns the column that follows them, and the count of the entries."""
     column, count = np.uint64(first_column), np.uint64(0)
     for weight in weights:

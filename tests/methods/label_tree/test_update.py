@@ -207,7 +207,7 @@ def test_any_words_survive_their_encoding_and_damage_is_seen(tmp_path_factory, r
     assert np.array_equal(found.field(NUMBER), block.numbers[chosen])
     assert np.array_equal(found.words, heads.take(block.numbers[chosen]).words)
     data = bytearray(block.path.read_bytes())
-    data[-1 - spot % (len(data) // 2)] ^= 0x40
+    data[-1 - spot % (len(data) // 2)] ^= 0x08  # Some of a word's higher bits are spare.
     block.path.write_bytes(data)
     with pytest.raises(DamagedStateError):
         block.read(np.ones(len(rows), bool))
