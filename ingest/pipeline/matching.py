@@ -152,7 +152,7 @@ class Matching:
                 last, last_hash = np.full(table.size, -1, np.int64), np.zeros(table.size, np.uint64)
                 for chunk in self.new:
                     records = partitions.read(chunk, part)
-                    slots = table.slots(records)
+                    slots = table.slots(records["hash"])
                     fates[records["row"]] = REPLACED
                     np.maximum.at(last, slots, records["row"].astype(np.int64))
                     is_last = last[slots] == records["row"]
@@ -160,7 +160,7 @@ class Matching:
                 fates[last[last >= 0]] = UNMATCHED
                 for chunk in self.stored:
                     records = partitions.read(chunk, part)
-                    slots = table.slots(records)
+                    slots = table.slots(records["hash"])
                     rows, newer = records["row"], last[slots]
                     met, same = newer >= 0, last_hash[slots] == records["value"]
                     gives_way = met if renews else met & ~same
@@ -168,7 +168,7 @@ class Matching:
                     fates[newer[met]] = np.where(same[met], CONFIRMED if renews else REPEATED, REPLACEMENT)
                     last[slots] = np.where(gives_way, newer, rows)
                 for chunk in deletions:
-                    slots = table.slots(partitions.read(chunk, part), insert=False)
+                    slots = table.slots(partitions.read(chunk, part)["hash"], insert=False)
                     fates[last[slots[slots >= 0]]] = DELETED
                     unknown += int(np.count_nonzero(slots < 0))
         return unknown
@@ -195,13 +195,13 @@ class Matching:
                 inputs, repeats = records["input"].copy(), np.empty(len(records), bool)
                 if as_one_input:
                     inputs[once[inputs]] = np.argmax(once)
-                _tally(table.slots(records), inputs, once, counts, totals, repeats)
+                _tally(table.slots(records["hash"]), inputs, once, counts, totals, repeats)
                 self.fates[records["row"][repeats]] = new_fate
             matched = -counts[:, _MATCHED].astype(np.int64)  # counted up to 0 by the stored rows, the oldest first
             del counts
             for chunk in self.stored if matched.any() else ():
                 records = partitions.read(chunk, part)
-                self.fates[records["row"][_counted_off(table.slots(records), matched) < 0]] = stored_fate
+                self.fates[records["row"][_counted_off(table.slots(records["hash"]), matched) < 0]] = stored_fate
         return Overlap(*totals[1:, :3].T, *np.cumsum(totals[:-1, 3:], axis=0).T)
 
     def copy_numbers(self) -> Iterator[np.ndarray]:
@@ -211,10 +211,10 @@ class Matching:
                 following = np.zeros(table.size, np.int64)
                 for chunk in self.stored:
                     records = partitions.read(chunk, part)
-                    np.maximum.at(following, table.slots(records), records["value"].astype(np.int64))
+                    np.maximum.at(following, table.slots(records["hash"]), records["value"].astype(np.int64))
                 for chunk in self.new:
                     records = partitions.read(chunk, part)
-                    records["value"] = _counted_off(table.slots(records), following)
+                    records["value"] = _counted_off(table.slots(records["hash"]), following)
                     partitions.write(chunk, part, records)
             for chunk in self.new:
                 records, (start, stop) = partitions.read(chunk), self._starts[chunk : chunk + 2]

@@ -36,14 +36,14 @@ def _find_slots(table: np.ndarray, hashes: np.ndarray, insert: bool, slots: np.n
 class HashTable:
     """Gives each distinct hash a slot, which indexes the caller's arrays of `size` items."""
 
-    def __init__(self, most_hashes: int) -> None:
-        self.size = most_hashes * 3 // 2 + 1024
-        self._table = np.zeros(self.size, np.uint64)
+    def __init__(self, hashes: np.ndarray) -> None:
+        """`hashes` are all 0, or those of a table that was filled before."""
+        self.hashes, self.size = hashes, len(hashes)
 
-    def slots(self, records: np.ndarray, insert: bool = True) -> np.ndarray:
+    def slots(self, hashes: np.ndarray, insert: bool = True) -> np.ndarray:
         """Without `insert`, a hash that the table lacks gets -1."""
-        slots = np.empty(len(records), np.int64)
-        _find_slots(self._table, records["hash"].copy(), insert, slots)
+        slots = np.empty(len(hashes), np.int64)
+        _find_slots(self.hashes, hashes.copy(), insert, slots)
         return slots
 
 
@@ -61,7 +61,7 @@ class Partitions:
         """`records` is the most that will be inserted in the tables."""
         self._folder = folder
         self.parts = max(-(-records // most_in_memory), 1)
-        self._table_hashes = -(-records // self.parts)
+        self._table_size = -(-records // self.parts) * 3 // 2 + 1024
         self._bounds: list[np.ndarray] = []  # for each chunk, where in the file each part starts
         self._length = 0
         with durable.write_errors(folder.parent):
@@ -87,7 +87,7 @@ class Partitions:
 
     def tables(self) -> Iterator[tuple[int, HashTable]]:
         """Each part's number, with an empty table for it."""
-        return ((part, HashTable(self._table_hashes)) for part in range(self.parts))
+        return ((part, HashTable(np.zeros(self._table_size, np.uint64))) for part in range(self.parts))
 
     def read(self, chunk: int, part: int | None = None) -> np.ndarray:
         """One part of a chunk, or all of it."""

@@ -102,7 +102,7 @@ def ingest(
     sources = [] if extends and is_store(output) else expand_inputs(given, recipe, capacity.budget.size)
 
     with change_store(output, capacity, extends, overwrite) as change:
-        manifest = change.manifest
+        manifest, change.threads = change.manifest, threads or system.default_threads()
         if change.extends:
             recipe = _stored_recipe(manifest, recipe, explicit, output)
         sources = sources or ([] if only_edits else expand_inputs(given, recipe, capacity.budget.size))
@@ -117,7 +117,6 @@ def ingest(
         rules = TaxonomyRules(first_parent, all_parents, capacity.budget.size)
         recipe, nodes = settle_taxonomy(change, recipe, taxonomy, rules, sources, renamed, progress)
         census = Census.of(change.segments) if (sync or keep_last) and not force else None
-        change.threads = threads or system.default_threads()
         is_alone = not change.segments and workers is None and not recipe.all_names
         job = Job(recipe, nodes, skip_bad, change.folder, change.prefix, capacity, change.threads, is_alone=is_alone)
         request = Request(append=append, sync=sync, force=force, keep_last=keep_last, deleted=deleted)

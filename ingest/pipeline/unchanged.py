@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -15,11 +15,11 @@ from ooc_ingest.base.batch import Strings
 from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.pipeline.identity import SegmentRows, hash_cells, with_keys
 from ooc_ingest.pipeline.matching import CHANGING, CONFIRMED, UNMATCHED, Matching
-from ooc_ingest.pipeline.partitions import Partitions, part_of
+from ooc_ingest.pipeline.partitions import HashTable, part_of
 
 
 class UnchangedRows:
-    """A table on disk of the stored rows, sorted by the hash of their key or, without --key, of their cells.
+    """A hash table on disk of the stored rows, by the hash of their key or, without --key, of their cells.
 
     Only the first input row that leads to a stored row can confirm it. Later ones get features and are matched
     afterwards, which gives repeated keys and repeated rows their usual meaning.
@@ -28,37 +28,35 @@ class UnchangedRows:
     def __init__(self, matching: Matching, recipe: Recipe, naming: str | None, file: IO[bytes]) -> None:
         self._fates, self._by_key, self._naming, self._file = matching.fates, bool(recipe.key), naming, file
         self._split_by = recipe.split_by
-        self._places: list[tuple[int, int]] = []  # each part's offset in the file, and its length
         self._only_part: np.ndarray | None = None
         self.confirmed = 0
         with matching.partitioned([UNMATCHED], self._stored_hashes, _cell_hashes) as partitions:
-            for part in range(partitions.parts):
-                self._write(partitions, part, matching.stored)
+            self._parts = partitions.parts
+            for part, table in partitions.tables():
+                self._write(table, (partitions.read(chunk, part) for chunk in matching.stored))
+                self._size = table.size
         file.flush()
 
     def _stored_hashes(self, rows: SegmentRows) -> np.ndarray | None:
         return rows.keys if self._by_key else with_keys(_cell_hashes(rows), rows.keys)
 
-    def _write(self, partitions: Partitions, part: int, chunks: range) -> None:
-        distinct = [np.empty((3, 0), np.uint64)]
-        for chunk in chunks:
-            records = partitions.read(chunk, part)
-            records = records[np.unique(records["hash"], return_index=True)[1]]
-            distinct.append(np.array([records["hash"], records["value"], records["row"]], np.uint64))
-        table = np.concatenate(distinct, axis=1)
-        del distinct
-        order = np.argsort(table[0], kind="stable")
-        self._places.append((self._file.tell(), len(order)))
-        for column in table:
-            self._file.write(column[order].data)
+    def _write(self, table: HashTable, chunks: Iterable[np.ndarray]) -> None:
+        """Each slot gets the first row with its hash, and that row's cell hash."""
+        rows, cell_hashes = np.full(table.size, len(self._fates), np.uint64), np.zeros(table.size, np.uint64)
+        for records in chunks:
+            slots, own_rows = table.slots(records["hash"]), records["row"].astype(np.uint64)
+            np.minimum.at(rows, slots, own_rows)
+            is_first = rows[slots] == own_rows
+            cell_hashes[slots[is_first]] = records["value"][is_first]
+        for array in (table.hashes, cell_hashes, rows):
+            self._file.write(array.data)
 
     def _table(self, part: int) -> np.ndarray:
-        """uint64 [3, rows]: hashes, cell hashes and rows. Of several parts, none stays mapped after its use."""
+        """uint64 [3, slots]: hashes, cell hashes and rows. Of several parts, none stays mapped after its use."""
         if self._only_part is not None:
             return self._only_part
-        offset, length = self._places[part]
-        table = np.asarray(np.memmap(self._file, np.uint64, "r", offset, (3, length)))
-        if len(self._places) == 1:
+        table = np.asarray(np.memmap(self._file, np.uint64, "c", part * 3 * self._size * 8, (3, self._size)))
+        if self._parts == 1:
             self._only_part = table
         return table
 
@@ -69,16 +67,16 @@ class UnchangedRows:
         hashes = keys if self._by_key and keys is not None else with_keys(cell_hashes, keys)
         distinct, firsts = np.unique(hashes, return_index=True)
         wanted = np.ones(len(hashes), bool)
-        bounds = np.searchsorted(part_of(distinct, len(self._places)), np.arange(len(self._places) + 1))
-        for part, (_, length) in enumerate(self._places):
-            if length and bounds[part] < bounds[part + 1]:
-                own, table = firsts[bounds[part] : bounds[part + 1]], self._table(part)
-                places = np.minimum(table[0].searchsorted(hashes[own]), length - 1)
-                found = (table[0, places] == hashes[own]) & (self._fates[table[2, places]] == UNMATCHED)
-                own, places = own[found], places[found]
-                same = table[1, places] == cell_hashes[own]
-                self._fates[table[2, places]] = np.where(same, CONFIRMED, CHANGING)
-                wanted[own[same]] = False
+        bounds = np.searchsorted(part_of(distinct, self._parts), np.arange(self._parts + 1))
+        for part in np.flatnonzero(np.diff(bounds)).tolist():
+            own = firsts[bounds[part] : bounds[part + 1]]
+            stored_hashes, stored_cell_hashes, stored_rows = self._table(part)
+            slots = HashTable(stored_hashes).slots(hashes[own], insert=False)
+            own, slots = own[slots >= 0], slots[slots >= 0]
+            rows, same = stored_rows[slots], stored_cell_hashes[slots] == cell_hashes[own]
+            is_open = self._fates[rows] == UNMATCHED
+            self._fates[rows[is_open]] = np.where(same[is_open], CONFIRMED, CHANGING)
+            wanted[own[same & is_open]] = False
         self.confirmed += len(wanted) - int(np.count_nonzero(wanted))
         return wanted
 

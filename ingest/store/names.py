@@ -138,16 +138,24 @@ class NameKeeper:
                 marks[places[places >= 0]] = True
                 self._forgotten[table.entry.name] = np.packbits(marks) | self._forgotten.get(table.entry.name, 0)
 
-    def purge(self) -> None:
-        tables, self.tables = self.tables, []
-        for table in tables:
-            if (bits := self._forgotten.pop(table.entry.name, None)) is None:
-                self.tables.append(table)
-                continue
-            kept = np.flatnonzero(np.unpackbits(bits, count=table.length("keys")) == 0)
-            offsets = table.arrays["name_offsets"].read().astype(np.int64)
-            names = joined_ranges(table.arrays["names"].read(), offsets[kept], offsets[kept + 1])
-            self.tables += self._write(table.arrays["keys"].read()[kept], Strings(*names), self._next_name())
+    def purge(self, threads: int) -> None:
+        """Write again, without the forgotten names, each table that has any."""
+        if not self._forgotten:
+            return
+        jobs = [(partial(self._purged, table, self._next_name()), 1) for table in self.tables]
+        with Background(threads, "ooc-names") as background:
+            self.tables = list(chain.from_iterable(background.results(jobs)))
+        self._forgotten.clear()
+
+    def _purged(self, table: NameTable, name: str) -> list[NameTable]:
+        if table.entry.name not in self._forgotten:
+            return [table]
+        is_forgotten = np.unpackbits(self._forgotten[table.entry.name], count=table.length("keys")).view(bool)
+        keys, offsets = table.arrays["keys"].read(), table.arrays["name_offsets"].read().astype(np.int64)
+        gaps = np.flatnonzero(is_forgotten)
+        starts, stops = offsets[np.append(0, gaps + 1)], offsets[np.append(gaps, len(keys))]
+        data = table.arrays["names"].gather(starts, stops)
+        return self._write(keys[~is_forgotten], Strings(data, offsets_of(np.diff(offsets)[~is_forgotten])), name)
 
     def _merge_with_newest(self, keys: np.ndarray, sources: Sequence[Group]) -> None:
         """The newest tables join these keys' while they are of like size, so that many appends leave few tables."""

@@ -8,7 +8,8 @@ import hashlib
 import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from ooc_ingest.base.errors import UsageError
 from ooc_ingest.base.keys import EDGE
 from ooc_ingest.base.progress import Progress
 from ooc_ingest.store.arrays import METADATA, group_metadata, sync_all, tree_of, write_file
+from ooc_ingest.store.background import Background
 from ooc_ingest.store.capacity import Capacity, Load
 from ooc_ingest.store.groups import remove_arrays
 from ooc_ingest.store.labels import NAME_CHARACTERS, LabelTally
@@ -45,6 +47,9 @@ from ooc_ingest.store.writer import sync_segment, write_segment
 # Neighbours are merged once this many fit in one segment. Fewer cost training little, and are left as they are.
 _MERGE_COUNT = 5
 _SMALL_NONZEROS = 1 << 16  # Merging this many takes about as long as writing a segment's files.
+
+# A segment after an edit, or None if no row is left; and the keys that the store may have lost by it.
+_Edited = tuple[Segment | None, np.ndarray]
 
 
 @contextlib.contextmanager
@@ -136,7 +141,7 @@ class Transaction:
         """Add written segments as a new batch, the first of them with these edits. Returns the batch's id."""
         number = len(self.manifest.batches) + 1
         pairs = zip(self.open(entries), itertools.chain(edits, itertools.repeat(Edit())), strict=False)
-        added = [edited for segment, edit in pairs if (edited := self._edited(segment, edit)[0])]
+        added = [edited for edited, _ in self._edited(pairs) if edited]
         self._check_labels(self.segments + added)
         self.capacity.make_room()
         features, edge_features = self._adopt_names(added, self.segments)
@@ -154,17 +159,17 @@ class Transaction:
         """Apply an edit to each segment in turn, and count the features that the store loses by it."""
         before, after, gone = self.segments, [], []
         done, total = 0, sum(segment.stored_bytes for segment in before)
-        for number, (segment, edit) in enumerate(zip(before, edits, strict=True)):
-            edited, keys = self._edited(segment, edit)
-            after += [edited] if edited else []
-            gone.append(keys)
-            if sum(map(len, gone)) > self.capacity.merge_columns or number == len(before) - 1:
-                self._count_lost(np.unique(np.concatenate(gone)), after + before[number + 1 :])
-                gone = []
-            done += segment.stored_bytes
-            if progress and edited is not segment:
-                progress.update("Rewriting", done, total, "bytes")
-        self._names.purge()
+        with contextlib.closing(self._edited(zip(before, edits, strict=True))) as results:
+            for number, (edited, keys) in enumerate(results):
+                after += [edited] if edited else []
+                gone.append(keys)
+                if sum(map(len, gone)) > self.capacity.merge_columns or number == len(before) - 1:
+                    self._count_lost(np.unique(np.concatenate(gone)), after + before[number + 1 :])
+                    gone = []
+                done += before[number].stored_bytes
+                if progress and edited is not before[number]:
+                    progress.update("Rewriting", done, total, "bytes")
+        self._names.purge(self.capacity.usable_threads(self.threads))
         self._set_segments(after)
 
     def record_edit(self, description: bytes) -> None:
@@ -269,16 +274,24 @@ class Transaction:
         self.manifest.features -= int(np.count_nonzero(rows == 0))
         self.manifest.edge_features -= int(np.count_nonzero((rows == 0) & (keys >= EDGE)))
 
-    def _edited(self, segment: Segment, edit: Edit) -> tuple[Segment | None, np.ndarray]:
-        """The segment after the edit, or None if no row is left; and the keys that the store may have lost by it."""
+    def _edited(self, pairs: Iterable[tuple[Segment, Edit]]) -> Generator[_Edited]:
+        """Each segment after its edit. The memory that lets one segment be read beside a sort lets two be rewritten."""
+        with Background(min(self.capacity.usable_threads(self.threads), 2), "ooc-rewrite") as background:
+            yield from background.results(itertools.starmap(self._editing_job, pairs))
+
+    def _editing_job(self, segment: Segment, edit: Edit) -> tuple[Callable[[], _Edited], float]:
         keep = None if edit.keep is None or edit.keep.all() else edit.keep
         if keep is None and not edit.renamed and not edit.row_data:
-            return segment, np.empty(0, np.uint64)
+            return lambda: (segment, np.empty(0, np.uint64)), 0
         if keep is not None and not keep.any():
-            return None, segment.keys()
+            return lambda: (None, segment.keys()), 0
         self.capacity.check_rewrite(segment.load)
+        job = partial(self._rewritten, segment, edit._replace(keep=keep), self._next_prefix())
+        return job, segment.load.sort_bytes / self.capacity.sort_bytes
+
+    def _rewritten(self, segment: Segment, edit: Edit, prefix: str) -> _Edited:
         self.capacity.make_room()
-        entry, keys = rewrite_segment(self.folder, self._next_prefix(), segment, edit._replace(keep=keep))
+        entry, keys = rewrite_segment(self.folder, prefix, segment, edit)
         sync_segment(self.folder, entry)
         return Segment(self.folder, entry), keys
 
