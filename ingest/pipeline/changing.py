@@ -97,7 +97,7 @@ class RowChange:
             matching.corrections(DELETED, every_input, DELETED)
 
     def _append(self, candidates: list[Candidate]) -> bool:
-        """Returns whether any input was read."""
+        """Read and match the inputs that the store has not taken before. Returns whether there were any."""
         matching, request = self._matching, self._request
         known = KnownInputs(self._change.manifest, is_single=len(candidates) == 1, has_window=bool(request.keep_last))
         unknown, self._aliases = unknown_files(candidates, known)

@@ -33,7 +33,7 @@ _PAGED_BYTES = 128 * KB  # A smaller array is as quick to check whole.
 _COMPRESSED_CHUNK_BYTES = 2 * MB
 _WINDOW_BYTES = 8 * MB
 _FETCH_BYTES = 128 * KB  # Linux cuts a request to read ahead at the device's limit, which is rarely less than this
-_SYNC_THREADS = 8  # they only wait
+_SYNC_THREADS = 8  # They only wait for the disk, so they don't count against --threads.
 _ZSTD_LEVEL = 1
 
 
@@ -92,7 +92,7 @@ def sync_all(paths: list[Path]) -> None:
 
 @cached_result
 def _array_metadata(dtype: str, compressed: bool) -> bytes:
-    """That of an array of one item. Importing zarr would add half to the time of a small ingest."""
+    """The zarr.json of an array of one item. It is cached, since importing zarr adds half to a small ingest."""
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -141,7 +141,7 @@ class StoredArray:
         self.length: int = record["length"]
         self.stored_bytes = sum(size for size, _ in self._files.values())
         self._is_paged = _PAGE_SUMS in self._files
-        self._is_checked = False  # its one chunk has been, whole
+        self._is_checked = False  # whether its one chunk has been checked whole
 
     def _path(self, name: str) -> str:
         return self._folder + os.sep + name
@@ -240,7 +240,7 @@ class StoredArray:
         return result.view(self.dtype)
 
     def _checked_window(self, low: int, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """The file from `low` on, of which these ranges will be used."""
+        """Map the file from `low` on, and check the pages under these ranges."""
         length = min((int(ends[-1]) + CHECKED_BYTES - 1) & -CHECKED_BYTES, self._files["c.0"][0] - low)
         window = self._map(low, length, _page_runs(begins, ends))
         if self._is_paged:

@@ -12,7 +12,7 @@ _LARGE_JOB = 1.5  # times the usual size
 
 
 class Background:
-    """With one thread in all, each job runs at once in the caller's. Leaving it waits for the jobs."""
+    """Runs jobs on `threads` - 1 other threads, or at once if there are none. Leaving it waits for them."""
 
     def __init__(self, threads: int, name: str) -> None:
         self._pool = ThreadPoolExecutor(min(threads - 1, _HELD_JOBS), name) if threads > 1 else None

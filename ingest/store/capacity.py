@@ -62,7 +62,7 @@ class Load:
 
 @dataclass(frozen=True)
 class Capacity:
-    """Depends on the memory and never on the threads, so that they can't change the store."""
+    """The limits on a segment. They depend on the memory alone, so the number of threads can't change a store."""
 
     budget: Budget
     sort_bytes: int
@@ -93,7 +93,7 @@ class Capacity:
         return max(self.budget.size - _RESERVED_BYTES, self.budget.size // 4) // _BYTES_PER_LABEL
 
     def usable_threads(self, threads: int) -> int:
-        """Several need room to read one segment's rows while another is sorted."""
+        """Use one thread unless there is room to read one segment's rows while another is sorted."""
         return threads if self.budget.size - _RESERVED_BYTES >= 2 * self.sort_bytes else 1
 
     def holds(self, load: Load) -> bool:

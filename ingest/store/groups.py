@@ -30,7 +30,7 @@ _ASCENDING = {"keys", "indptr", "name_offsets"}
 
 
 class Group:
-    """Opening it checks that its files are there and have their sizes. Their bytes are checked as they are read."""
+    """A group on disk. Opening it checks its files' presence and sizes, and reading checks their bytes."""
 
     def __init__(self, folder: Path, entry: SegmentEntry) -> None:
         self.entry, self.path = entry, folder / entry.name
@@ -49,7 +49,7 @@ class Group:
         self._take_attributes(attributes)
 
     def _take_attributes(self, attributes: dict[str, Any]) -> None:
-        """A subclass keeps what it needs of them."""
+        """Let a subclass keep the attributes that it needs."""
 
     def attributes(self) -> dict[str, Any]:
         return json.loads(self._read_metadata())["attributes"]
@@ -79,7 +79,7 @@ class Group:
         return self.arrays["keys"].find(keys)
 
     def spans(self, name: str, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The items of an array of offsets at these ascending places, and those after them."""
+        """Where these ascending items start and stop, by the array of offsets `name`."""
         both = self.arrays[name].take((indices[:, None] + np.arange(2)).ravel()).astype(np.int64)
         return both[0::2].copy(), both[1::2].copy()
 

@@ -31,7 +31,7 @@ def cached_arrays(arrays: Arrays, labels: int, large: bool) -> Iterator[tuple[st
 
 
 def _marginal_arrays(arrays: Arrays, starts: np.ndarray, stops: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Those that equal the counts or each other are left out."""
+    """The marginals of the columns at these positions. Any that equals the counts or another is left out."""
     values, weights = ones_as_empty(arrays.get("values")), ones_as_empty(arrays.get("weights"))
     total, l1, squares, maxabs = column_marginals(starts, stops, arrays["rows"], values, weights)
     yield "total", _narrowed(total)
@@ -63,7 +63,7 @@ def _long_columns(indptr: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _narrowed(sums: np.ndarray) -> np.ndarray:
-    """In the smallest type that loses nothing."""
+    """The sums in the smallest type that loses nothing."""
     with np.errstate(all="ignore"):
         for dtype in (np.uint16, np.float32):
             if all(np.array_equal(part.astype(dtype), part) for part in (sums[:256], sums)):

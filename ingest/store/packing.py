@@ -90,7 +90,7 @@ def _sum_blocks(bases: np.ndarray, block: int, items: np.ndarray) -> None:
 
 
 class PackedArray:
-    """Reads as a StoredArray does."""
+    """Reads a packed array through the same methods as a StoredArray."""
 
     def __init__(self, record: dict[str, Any], parts: dict[str, StoredArray]) -> None:
         self._parts = parts

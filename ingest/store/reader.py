@@ -37,7 +37,7 @@ def open_store(path: str | os.PathLike[str], snapshot: str | None = None) -> Sto
 
 
 class Store:
-    """Stays as it was opened, whatever writers do, until it is closed."""
+    """A store as it was when it was opened. Writers don't change this view until it is closed."""
 
     def __init__(self, path: Path, manifest: Manifest, snapshot: str, descriptor: int) -> None:
         self.path = path

@@ -59,7 +59,7 @@ class Segment(Group):
         self.transitions = np.array(attributes["transitions"], np.int64).reshape(-1, 3)
 
     def own_labels(self) -> list[str]:
-        """Read anew, since the segments' lists together can be many times the store's."""
+        """Read the segment's labels from disk. All the segments' lists together may be too large to keep."""
         return self.attributes()["labels"]
 
     @property

@@ -53,7 +53,7 @@ def _gone(root: Path) -> StorageError:
 
 
 def _generation(path: Path) -> int:
-    """That of the writer that made a segment or snapshot, or -1 for anything else."""
+    """The generation that wrote a segment or snapshot, or -1 for any other path."""
     match = _NUMBERED.fullmatch(path.name)
     return int(match[1]) if match else -1
 

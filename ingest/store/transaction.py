@@ -110,7 +110,10 @@ def _mend_groups(root: Path) -> None:
 
 
 class Transaction:
-    """`manifest` is the store's when appending to one. Otherwise it starts empty, and the caller sets its recipe."""
+    """Writes a change beside a store's files, and makes it visible at `commit`.
+
+    `manifest` is the store's when appending to one. Otherwise it starts empty, and the caller sets its recipe.
+    """
 
     def __init__(self, root: Path, target: Path, manifest: Manifest | None, capacity: Capacity) -> None:
         self._root, self._target, self.capacity = root, target, capacity
@@ -250,7 +253,7 @@ class Transaction:
             tally.check(place)
 
     def _move_old_names(self) -> None:
-        """Copies of segments of formats 1 and 2 still have their names, which go to the tables."""
+        """Move to the tables the names that copies of segments of formats 1 and 2 still have."""
         named = [
             segment for segment in self.segments if segment.has_names and segment.entry.name.startswith(self.prefix)
         ]
@@ -309,7 +312,7 @@ class Transaction:
 
 
 def _fill_row_data(batches: list[Batch]) -> None:
-    """An array that only some of the batches have is 0 for the others' rows."""
+    """Give every batch the arrays that only some have, filled with 0."""
     types = {name: data.dtype for batch in batches for name, data in batch.row_data.items() if hasattr(data, "dtype")}
     for batch in batches:
         for name in types.keys() - batch.row_data.keys():

@@ -77,7 +77,7 @@ def write_arrays(path: Path, labels: list[str], arrays: sorting.Arrays) -> int:
 
 
 def sync_segment(folder: Path, entry: SegmentEntry) -> None:
-    """A segment's own names are left out, since they are deleted before it is published."""
+    """Sync a segment's files, apart from its names, which are deleted before it is published."""
     path = folder / entry.name
     with durable.write_errors(folder.parent):
         sync_all(
