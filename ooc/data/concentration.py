@@ -14,6 +14,7 @@ import numpy as np
 
 from ooc.data.segments import DatasetSegment
 from ooc_ingest.base.ranges import offsets_of
+from ooc_ingest.store.kernels import positions_in
 
 MOST_PAIRS = 1 << 23  # of a feature and a label, which are sorted in memory. A larger store is sampled
 _PRIOR_ROWS = 3.0
@@ -55,10 +56,9 @@ class Concentration:
         return cls(keys, values)
 
     def of(self, keys: np.ndarray) -> np.ndarray:
-        if not len(self.keys):
-            return np.full(len(keys), _FLOOR)
-        places = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, self.values[places], _FLOOR)
+        """For ascending keys."""
+        places = positions_in(self.keys, keys)
+        return np.where(places >= 0, self.values[places], _FLOOR) if len(self.keys) else np.full(len(keys), _FLOOR)
 
 
 def _pairs(

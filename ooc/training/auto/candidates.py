@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -68,7 +70,8 @@ def starting_points(store: Store, given: TrainOptions, costs: Costs) -> list[Tra
             settings.append(settings[0] | {"scale": "standard", "intercept": True})
     else:
         features = text_setting(store, costs) if _has_text(store) else {}
-        model, values = _model(store, _merged(given, features), costs), describe_values(store)
+        model = _model(store, _merged(given, features), costs)
+        values = functools.cache(functools.partial(describe_values, store))  # text seldom needs them
         scalings = _scalings(store, given, model, values)
         settings = [_setting(store, costs, model, values, *scaling) for scaling in scalings]
         settings = [features | setting for setting in settings]
@@ -157,25 +160,27 @@ def _has_text(store: Store) -> bool:
     return bool(store.recipe.text) or store.recipe.format in ("fasttext", "folders")
 
 
-def _scalings(store: Store, given: TrainOptions, model: str, values: Values) -> list[tuple[str, float]]:
+def _scalings(store: Store, given: TrainOptions, model: str, values: Callable[[], Values]) -> list[tuple[str, float]]:
     """Each with a row's squared length under it, which is the size of penalty that suits it."""
     recipe = store.recipe
     a_row = max(store.nonzeros / store.rows, 1.0)
-    lengths = {"none": values.row_squares or 1.0, "maxabs": a_row, "idf": a_row * 25}
     has_numbers = any(kind in ("number", "mixed") for _, kind in recipe.columns or ())
     is_table = recipe.format in TABLES and not store.multilabel and model != LABEL_TREE
     if given.scale is not None:
         names = [given.scale]
     elif _has_text(store):  # a store without families has no bins to stand for its numbers
         names = ["tfidf", "standard"] if has_numbers and not family_kinds(store) else ["tfidf"]
-    elif has_numbers or values.in_numbers > 0.5 or (is_table and _fits_at_once(store)):
+    elif has_numbers or values().in_numbers > 0.5 or (is_table and _fits_at_once(store)):
         names = ["standard"]
-    elif not values.are_positive:
+    elif not values().are_positive:
         names = ["none", "standard"]
     else:  # fractions may be weighted already
-        names = ["tfidf", "tf"] if values.are_counts else ["none", "tfidf"]
+        names = ["tfidf", "tf"] if values().are_counts else ["none", "tfidf"]
     if model == LABEL_TREE and given.scale is None:  # it has no intercept to take up the columns' offsets
         names = ["maxabs" if name == "standard" else name for name in names]
+    lengths = {"maxabs": a_row, "idf": a_row * 25}
+    if "none" in names:
+        lengths["none"] = values().row_squares or 1.0
     return [(name, rounded(lengths.get(name, 1.0), 1)) for name in names]
 
 
@@ -196,7 +201,9 @@ def _model(store: Store, options: TrainOptions, costs: Costs) -> str:
     return "ovr-hinge" if is_affordable else LABEL_TREE
 
 
-def _setting(store: Store, costs: Costs, model: str, values: Values, scale: str, l2: float) -> dict[str, Any]:
+def _setting(
+    store: Store, costs: Costs, model: str, values: Callable[[], Values], scale: str, l2: float
+) -> dict[str, Any]:
     setting: dict[str, Any] = {"model": model, "scale": scale, "strengths": {"l2": l2}, "bias": model != LABEL_TREE}
     if scale in ("standard", "maxabs") and not _has_text(store) and (bins := usual_bins(store, costs)):
         setting |= {"bins": bins, "strengths": {"l2": 3 * l2}}
@@ -208,7 +215,7 @@ def _setting(store: Store, costs: Costs, model: str, values: Values, scale: str,
     # Uncentred numbers need an intercept that no penalty holds back. With many rows a bias does as well, and is many
     # times quicker to train, unless a column is nearly a constant itself. Then its bins can stand for it.
     if store.rows >= _LEAST_ROWS_FOR_BIAS and family_kinds(store):
-        if not values.is_off_centre:
+        if not values().is_off_centre:
             return setting
         if "bins" in setting and store.rows >= 20 * _LEAST_ROWS_FOR_BIAS:
             return setting | {"feature_weight": {"numbers": 0.0}}

@@ -5,13 +5,15 @@ from __future__ import annotations
 import tempfile
 from collections import deque
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ooc.execution.threads import Threads
 from ooc.training.context import Run
-from ooc.training.validation import hold_out, in_pieces, rows_of
+from ooc.training.validation import hold_out, in_pieces, rows_of, segment_bytes
 from ooc_ingest.base.batch import Batch, Strings
 from ooc_ingest.base.sizes import MB
 from ooc_ingest.store import Store, open_store
@@ -30,14 +32,17 @@ def sample_store(run: Run, held_out: float, share: float) -> Store | None:
     names = {column.first_key: column.name for column in run.dataset.number_columns} if may_derive else {}
     capacity, labels = Capacity(run.budget, 32 * MB), np.zeros(len(store.labels), bool)
 
-    def held_out_batches(writer: SegmentWriter) -> Iterator[Batch]:
-        for number, segment in enumerate(store.segments):
+    def read(number: int) -> tuple[Batch | None, np.ndarray]:
+        """A segment's rows that are sampled or held out, and which of them are sampled."""
+        segment, is_sampled = store.segments[number], _sampled(store, number, held_out, share)
+        is_read = is_sampled | (segment.targets().draws < held_out)
+        return rows_of(segment, is_read) if is_read.any() else None, is_sampled[is_read]
+
+    def held_out_batches(writer: SegmentWriter, threads: Threads) -> Iterator[Batch]:
+        for number, (batch, is_sampled) in enumerate(threads.map_ahead(read, range(len(store.segments)))):
             run.progress.update("Sampling rows", number, len(store.segments), "segments")
-            is_sampled = _sampled(store, number, held_out, share)
-            is_read = is_sampled | (segment.targets().draws < held_out)
-            if not is_read.any():
+            if batch is None:
                 continue
-            batch, is_sampled = rows_of(segment, is_read), is_sampled[is_read]
             sampled = select_rows(batch, is_sampled)
             labels[sampled.labels] = True
             writer.add(replace(sampled, names=_names_of(sampled, names)), 0)
@@ -49,11 +54,16 @@ def sample_store(run: Run, held_out: float, share: float) -> Store | None:
         change.manifest.recipe = change.manifest.requested_recipe = recipe.to_json()
         if store.taxonomy is not None and recipe.label_path is None:
             change.manifest.taxonomy = store.taxonomy.to_json()
-        with SegmentWriter(change.folder, change.prefix, capacity) as writer:
+        reads_ahead = run.threads > 1 and segment_bytes(store) <= run.budget.free() // 2
+        with (
+            closing(Threads(1 + reads_ahead)) as threads,
+            SegmentWriter(change.folder, change.prefix, capacity) as writer,
+        ):
+            batches = held_out_batches(writer, threads)
             if held_out:
-                run.held_out[held_out] = hold_out(store, held_out, run.given, run.scratch, held_out_batches(writer))
+                run.held_out[held_out] = hold_out(store, held_out, run.given, run.scratch, batches)
             else:
-                deque(held_out_batches(writer), maxlen=0)
+                deque(batches, maxlen=0)
         if labels.sum() < 2:
             return None
         change.add_batch(writer.entries, [], ())
