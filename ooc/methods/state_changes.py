@@ -27,7 +27,8 @@ from ooc.options.train import TrainOptions
 REVISITS = 5.0  # old rows for each that has changed
 LEAST_REVISITED = 1 << 20  # non-zeros, which take next to no time
 _FILTER_SIZE = 1 << 20
-_NEIGHBOURS = 4  # rows of the labels beside new ones, for each new row
+_NEIGHBOURS = 4  # rows of the labels beside new ones, for each row that has a new label
+_LEAST_NEW_ROWS = 500  # that new labels count as having, if the night has so many
 
 
 def stage_cold_rows(
@@ -102,6 +103,7 @@ class Changes:
         self.first_new_row, self.first_new_label = len(self._index.identities), len(self._index.labels)
         self._gone, self._new_in_segments, label_counts = self._compare()
         self._number_labels(label_counts)
+        self._new_label_rows = label_counts[self.store_labels[self.first_new_label :]]
         self.kept = KeptColumns.read(state)
         self.old_numbers = self.kept.columns.numbers  # by the ranks that the kept weights have
         self.new_blocks: list[RowFile] = []
@@ -209,7 +211,8 @@ class Changes:
         chosen = self.in_turn.copy()
         if beside_new.any():
             neighbours = np.flatnonzero(staying & np.append(beside_new, False)[index.first_labels[:count]] & ~chosen)
-            chosen[random.permutation(neighbours)[: _NEIGHBOURS * state.new_rows]] = True
+            rows = min(max(int(self._new_label_rows.sum()), _LEAST_NEW_ROWS), state.new_rows)
+            chosen[random.permutation(neighbours)[: _NEIGHBOURS * rows]] = True
         return chosen
 
     def _usual_nonzeros(self) -> float:

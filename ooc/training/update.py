@@ -203,7 +203,9 @@ class Retraining:
             model.header = replace(model.header, threshold=threshold, calibrator=calibrator)
             if score is None:
                 return Assessment(model.header)
-            return Assessment(model.header, review.evaluation, metric, score + comparison.lead(model, metric))
+            has_learnt_withheld = self._state is not None and len(self._state.waiting) and not self._state.updated
+            lead = 0.0 if has_learnt_withheld else comparison.lead(model, metric)
+            return Assessment(model.header, review.evaluation, metric, score + lead)
 
     @property
     def refusal_of_data(self) -> Refusal | None:

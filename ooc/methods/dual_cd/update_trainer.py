@@ -40,16 +40,15 @@ class EveryLabelChanges(Changes):
     def _number_labels(self, counts: np.ndarray) -> None:
         """A label whose rows are all held out stays. With no weights it would score 0, and so beat most others."""
         super()._number_labels(np.ones_like(counts))
-        self._new_label_rows = int(counts[self.store_labels[self.first_new_label :]].max(initial=0))
 
     def files_to_visit(self, tick: Callable[[], None]) -> list[RowFile]:
         """As `rows_to_visit`. Any label may be taken for a new one."""
-        return self.rows_to_visit(np.full(len(self.store_labels), self._new_label_rows > 0), tick)
+        return self.rows_to_visit(np.full(len(self.store_labels), self._new_label_rows.any()), tick)
 
     def _choose_old_rows(self, beside_new: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A new label that has met only a share of the other rows would claim too many of their kind."""
         chosen = super()._choose_old_rows(beside_new, random)
-        if self._new_label_rows < _RARE_LABEL_ROWS:
+        if self._new_label_rows.max(initial=0) < _RARE_LABEL_ROWS:
             return chosen
         self.in_turn, self.revisited = (self._index.identities[: self.first_new_row] != 0) & ~self._gone, 1.0
         return self.in_turn

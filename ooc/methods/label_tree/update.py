@@ -125,7 +125,7 @@ class TreeUpdate:
         stays = _staying_children(shape, self._changes.store_labels >= 0)
         child_counts = np.add.reduceat(stays, shape.child_indptr[:-1], dtype=np.int64)
         weights, duals = StagedForest(state, WEIGHTS), StagedForest(state, DUALS)
-        biases = []
+        biases, gone_labels = [], np.flatnonzero(self._changes.store_labels < 0)
         waiting = dict.fromkeys(shape.roots.tolist(), blocks)
         sizes = offsets_of(self._old_duals.nodes["weights"] + 1)
         for node in np.flatnonzero(child_counts).tolist():
@@ -133,7 +133,7 @@ class TreeUpdate:
             own = slice(shape.child_indptr[node], shape.child_indptr[node + 1])
             children, own_biases = shape.children[own][stays[own]], shape.biases[own][stays[own]]
             if own_blocks:
-                self._child_of[shape.labels_under(node)] = len(children) - 1  # for those that have gone
+                self._child_of[gone_labels] = 0  # Any child will do for the rows of one that is under none.
                 for place, child in enumerate(children.tolist()):
                     self._child_of[shape.labels_under(child)] = place
                 waiting |= self._route(children, own_blocks)

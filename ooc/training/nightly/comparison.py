@@ -34,8 +34,11 @@ class Comparison:
             self._new_scores = scores_of(review.run, new, rows)
 
     def lead(self, new: SavedModel, metric: str) -> float:
-        """How much better the new model is likely to be, allowing for the luck of a small sample."""
-        if self._withheld is None:
+        """How much better the new model is likely to be, allowing for the luck of a small sample.
+
+        Under --split-by it has learnt other rows of the withheld rows' groups, which flatters it.
+        """
+        if self._withheld is None or self._review.run.store.recipe.split_by:
             return 0.0
         self._score_both(new, self._withheld.batches)
         before, after, rows = self.old_scores.get(metric), self._new_scores.get(metric), self._withheld.independent_rows
