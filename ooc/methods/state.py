@@ -178,8 +178,12 @@ def settings_digest(store: Store, options: TrainOptions) -> str:
 
 
 def differences(kept: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The identities that are only among the first, and those that are only among the second, both ascending."""
-    kept, present = np.sort(kept), np.sort(present)
+    """The identities that are only among the first, and those that are only among the second, both ascending.
+
+    It sorts both arrays in place.
+    """
+    kept.sort()
+    present.sort()
     places, is_gone = positions_in(kept, present), np.ones(len(kept), bool)
     is_gone[places[places >= 0]] = False
     return kept[is_gone], present[places < 0]
