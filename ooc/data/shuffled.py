@@ -86,13 +86,9 @@ def shuffle_rows(
     buffer: SpillBuffer,
     seed: int,
     tick: Callable[[float], None],
-    threads: Threads | None = None,
-    at_once: int = 1,
-    late_fraction: float = 0.0,
 ) -> list[RowFile]:
     """Up to `blocks` blocks of the rows that `deal_rows` gives."""
-    dealt = deal_rows(store, problem, columns, blocks, seed, tick, threads, at_once, late_fraction)
-    return fill_blocks(dealt, buffer)
+    return fill_blocks(deal_rows(store, problem, columns, blocks, seed, tick, Threads(1)), buffer)
 
 
 def fill_blocks(dealt: Iterable[DealtRows], buffer: SpillBuffer) -> list[RowFile]:
@@ -110,7 +106,7 @@ def deal_rows(
     blocks: int,
     seed: int,
     tick: Callable[[float], None],
-    threads: Threads | None = None,
+    threads: Threads,
     at_once: int = 1,
     late_fraction: float = 0.0,
 ) -> Iterator[DealtRows]:
@@ -134,7 +130,6 @@ def deal_rows(
             (place, piece) for place, piece in zip(places, cut_rows(heads, blocks), strict=True) if piece.counts.rows
         ]
 
-    threads = threads or Threads(1)
     numbers = range(len(store.segments))
     dealt = threads.map(deal, numbers, at_once) if at_once > 1 else threads.map_ahead(deal, numbers)
     for number, pieces in enumerate(dealt):
