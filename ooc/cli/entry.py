@@ -1,5 +1,6 @@
 """The installed commands. Each imports its module here, so that Ctrl-C during the imports prints no traceback."""
 
+import gc
 from collections.abc import Callable
 from importlib import import_module
 
@@ -10,6 +11,8 @@ def _command(module: str) -> Callable[[], int]:
             return import_module(f"ooc.cli.{module}").main()
         except KeyboardInterrupt:
             return 130
+        finally:
+            gc.freeze()  # The process ends here, and a last search for garbage would only delay that.
 
     return run
 
