@@ -54,9 +54,10 @@ def text_pieces(
             raise DataError(f"{source.name} is {what}.")
         codec = codec_of(head, encoding)
         line_end = line_end_of(head, codec)
-        first_reads = (head[start : start + size] for start in range(0, len(head), size))
+        reads = _unless_utf8(chain([head], iter(partial(stream.read, size), b"")), source, codec)
+        parts = (data[start : start + size] for data in reads for start in range(0, len(data), size))
         try:
-            for text in codecs.iterdecode(chain(first_reads, iter(partial(stream.read, size), b"")), codec):
+            for text in codecs.iterdecode(parts, codec):
                 piece = Block(text.replace(line_end, "\n").encode(), line)
                 line += count_lines(piece.data)
                 yield piece
@@ -148,6 +149,23 @@ def line_end_of(head: bytes, codec: str) -> str:
     """CR ends the lines only of a file that starts without any LF. Elsewhere a lone CR is a space."""
     text = head[:SAMPLE_BYTES].decode(codec, "replace")
     return "\r" if "\n" not in text and "\r" in text[:-1] else "\n"
+
+
+def _unless_utf8(reads: Iterator[bytes], source: Source, codec: str) -> Iterator[bytes]:
+    """A code page takes nearly any bytes, so a store or a model that has one would misread UTF-8 in silence."""
+    is_checked = codec.startswith("utf")
+    for data in reads:
+        if not is_checked and not data.isascii():
+            is_checked = True
+            text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
+            # A few characters of a two-byte encoding can be valid UTF-8 by chance.
+            is_telling = len(data) - len(text) >= 8 or len(data.decode(codec, "replace")) == len(data)
+            if is_telling and not text.isascii() and "\ufffd" not in text:
+                raise DataError(
+                    f"{source.name} is UTF-8, but the encoding in use is {codec}. Give --encoding utf-8. To read it "
+                    f"beside files in {codec}, save it with a byte-order mark."
+                )
+        yield data
 
 
 def _whole_lines(source: Source, pieces: Iterator[Block], compose: bool) -> Iterator[Block]:

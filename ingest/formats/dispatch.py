@@ -13,7 +13,7 @@ from ooc_ingest.base.errors import DataError, OocError, UsageError
 from ooc_ingest.base.formats import READERS, TABLES
 from ooc_ingest.base.limits import RowLimits
 from ooc_ingest.base.reading import Reading
-from ooc_ingest.features.recipe import Recipe, codec_name
+from ooc_ingest.features.recipe import Recipe
 from ooc_ingest.formats.decoding import text_pieces
 from ooc_ingest.formats.detect import detect_format, format_of
 from ooc_ingest.formats.documents import Documents
@@ -71,8 +71,6 @@ def read_batches(source: Source, recipe: Recipe, reading: Reading | None = None)
         _check_id(reading.id, name)
         if source.warning:
             reading.warn(source.warning)
-        if recipe.encoding and not codec_name(recipe.encoding).startswith("utf"):  # which takes nearly any bytes
-            reading.remarks[f"Text was read as {recipe.encoding}. For files in UTF-8, give --encoding utf-8."] = None
         if source.note:
             reading.remarks[source.note] = None
         batches = _reader(name).read(source, recipe, reading)

@@ -80,9 +80,9 @@ def test_a_legacy_code_page_needs_its_flag(save, kind):
     with pytest.raises(DataError, match=r"line 1: 0xE9 is not valid UTF-8.*--encoding"):
         result(kind, path)
     assert result(kind, path, "windows-1252") == result(kind, clean)
-    reading = Reading()  # A model keeps --encoding, and may then meet newer files.
-    list(read_batches(*expand_inputs(save(CLEAN["vw"])), Recipe(format="vw", encoding="cp1252"), reading))
-    assert "read as cp1252. For files in UTF-8, give --encoding utf-8" in reading.notes()[0]
+    # A model keeps --encoding, and then meets newer files.
+    with pytest.raises(DataError, match=r"is UTF-8.*--encoding utf-8.*byte-order mark"):
+        result(kind, clean, "cp1252")
     for marked in ("utf-16", "utf-8-sig"):
         assert result(kind, save(CLEAN[kind].encode(marked)), "cp1252") == result(kind, clean, "utf-8")
 
