@@ -157,10 +157,10 @@ def _unless_utf8(reads: Iterator[bytes], source: Source, codec: str) -> Iterator
     for data in reads:
         if not is_checked and not data.isascii():
             is_checked = True
-            text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
+            text = codecs.getincrementaldecoder("utf-8")("ignore").decode(data)
             # A few characters of a two-byte encoding can be valid UTF-8 by chance.
             is_telling = len(data) - len(text) >= 8 or len(data.decode(codec, "replace")) == len(data)
-            if is_telling and not text.isascii() and "\ufffd" not in text:
+            if is_telling and not text.isascii() and data.startswith(text.encode()):
                 raise DataError(
                     f"{source.name} is UTF-8, but the encoding in use is {codec}. Give --encoding utf-8. To read it "
                     f"beside files in {codec}, save it with a byte-order mark."
