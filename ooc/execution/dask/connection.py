@@ -60,6 +60,7 @@ class Cluster:
         encrypted = dask.config.get("distributed.comm.require-encryption") or address.startswith("tls://")
         if encrypted and security is None:
             _check_tls()
+        _check_address(address, encrypted)
         timeout = CONNECT_SECONDS if self.scheduler else _LOCAL_CONNECT_SECONDS
         try:
             client = Client(address, timeout=timeout, set_as_default=False, direct_to_workers=True, security=security)
@@ -67,11 +68,6 @@ class Cluster:
             also = " and the certificates in dask's TLS settings" if encrypted else ""
             remedy = f"Start one with `dask scheduler`, or check the address{also}"
             raise OocError(f"no dask scheduler answers at {address}. {remedy}.") from None
-        except (ValueError, TypeError, RuntimeError) as error:
-            remedy = f"Write it as {'tls' if encrypted else 'tcp'}://HOST:PORT"
-            raise UsageError(
-                f"--scheduler {address} is not an address that dask can use ({error}). {remedy}."
-            ) from None
         self._stack.callback(client.close, timeout)
         return client
 
@@ -164,6 +160,19 @@ def open_cluster(workers: int | None, scheduler: str | None, budget: Budget, thr
             if type(error).__name__ in ("CancelledError", "FutureCancelledError", "ClosedClientError"):
                 raise OocError("lost the dask scheduler. Start it again and repeat the command.") from None
             raise
+
+
+def _check_address(address: str, encrypted: bool) -> None:
+    """A client that meets a malformed address stays open, and can block the start of another when it is collected."""
+    from distributed.comm import get_address_host_port, parse_address
+
+    try:
+        get_address_host_port(address)
+        if encrypted and parse_address(address)[0] in ("tcp", "ws"):
+            raise ValueError("its settings require encryption")
+    except (ValueError, NotImplementedError) as error:
+        remedy = f"Write it as {'tls' if encrypted else 'tcp'}://HOST:PORT"
+        raise UsageError(f"--scheduler {address} is not an address that dask can use ({error}). {remedy}.") from None
 
 
 def _check_tls() -> None:

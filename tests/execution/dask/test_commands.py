@@ -93,7 +93,8 @@ def test_an_unreachable_scheduler_is_one_line(store, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("address", ["127.0.0.1", "ftp://127.0.0.1:1", "tcp://127.0.0.1:port"])
-def test_a_malformed_address_is_a_usage_error(store, capsys, address):
+def test_a_malformed_address_is_a_usage_error_and_starts_no_client(store, capsys, address, monkeypatch):
+    monkeypatch.setattr("distributed.Client", lambda *_, **__: pytest.fail("it would stay open"))
     assert train.main(training(store, "--scheduler", address)) == 2
     assert "tcp://HOST:PORT" in capsys.readouterr().err
 
