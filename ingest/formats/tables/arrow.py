@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from ooc_ingest.base.errors import DataError, UsageError
+from ooc_ingest.base.errors import UsageError
 from ooc_ingest.features import spelling
 from ooc_ingest.formats.tables.cells import ColumnCells, Numbers, Spans
 from ooc_ingest.formats.tables.table import Table
@@ -129,12 +129,20 @@ def cells_of(array: Any, rules: int, nan_is_missing: bool = True) -> ColumnCells
         return _strings(_times(array))
     try:
         values = array.to_pylist()
-    except (OverflowError, ValueError, LookupError) as error:
-        raise DataError(
-            f"A list or an object holds a time that Python can't ({error}). Save its times as text, or --ignore its "
-            "column."
-        ) from None
+    except (OverflowError, ValueError, LookupError):  # a nested time that Python's own types can't hold
+        values = array.cast(_without_times(kind)).to_pylist()
     return [value and dict(value) for value in values] if types.is_map(kind) else values
+
+
+def _without_times(kind: Any) -> Any:
+    """The type with each date and time as text."""
+    if types.is_struct(kind):
+        return pa.struct([field.with_type(_without_times(field.type)) for field in kind])
+    if types.is_map(kind):
+        return pa.map_(_without_times(kind.key_type), _without_times(kind.item_type))
+    if types.is_nested(kind):
+        return pa.large_list(_without_times(kind.value_type))
+    return pa.string() if types.is_temporal(kind) else kind
 
 
 def _whole(array: Any) -> Any:
