@@ -135,6 +135,15 @@ def _retrain_nightly(name: str, **flags: Any) -> None:
     Path("updated").unlink()
 
 
+def _pack_arrays() -> None:
+    """As in a segment of many non-zeros."""
+    from ooc_ingest.store import writer
+
+    with mock.patch.object(writer, "_SMALL_NONZEROS", 0):
+        ooc.ingest(write_sample("wide"), "packed", **SAMPLES["wide"].flags, **_QUIET)
+    ooc.train("packed", "model", max_iter=2, l1=0.3, **_QUIET)
+
+
 def _read_as_earlier_releases() -> None:
     """Their stores and models make text into features in their own way."""
     from ooc_ingest.features.recipe import Recipe
@@ -171,6 +180,7 @@ def _reading() -> Iterator[Problem]:
     yield partial(_append_objects, "records", text="text", ngrams=2, chars="3-4")
     yield partial(_predict, "classes", _L2, model="softmax", bins=4, cross="kind,size", min_count=2)
     yield _apply_penalties
+    yield _pack_arrays
     yield _read_as_earlier_releases
 
 
