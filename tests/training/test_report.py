@@ -126,3 +126,15 @@ def test_every_point_is_drawn_inside_the_chart(axis, values):
     heights = [height for _, height in chart.lines["line"]] if chart else []
     assert len(heights) == sum(value > 0 or not axis.logarithmic for value in values)
     assert all(0 <= height <= 250 for height in heights)
+
+
+def test_the_report_does_not_name_a_deleted_rows_words(tmp_path):
+    rows = [f"row{number},{'ab'[number % 2]},{'xy'[number % 2]} filler{number % 7}" for number in range(200)]
+    signed = [f"signed{number},a,y quixleworth" for number in range(6)]
+    flags = ("-o", tmp_path / "model", "--update", "--model", "ovr-hinge", "--l2", 1, "--report", tmp_path / "page")
+    for lines in (rows + signed, rows):
+        (tmp_path / "rows.csv").write_text("\n".join(["id,label,text", *lines]))
+        result_of("ingest", tmp_path / "rows.csv", "-o", tmp_path / "store", "--sync", "--key", "id", "--text", "text")
+        result_of("train", tmp_path / "store", *flags)
+        assert ("quixleworth" in Page(tmp_path / "page").text) == (lines is not rows)
+    assert "Largest change" in Page(tmp_path / "page").text

@@ -5,7 +5,7 @@ Models are read a block at a time, since a dense one may not fit in memory.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
@@ -20,7 +20,6 @@ from ooc.model.weights import WeightBlock
 from ooc.prediction.evaluation import Scores
 from ooc.training.scoring import Scorer
 from ooc.training.warm_start import WeightList, matched_weights
-from ooc_ingest.base.batch import Strings
 from ooc_ingest.base.keys import CONSTANT, EDGE, TRANSITION
 from ooc_ingest.store import Store
 
@@ -68,7 +67,7 @@ def summarise_model(
     model: SavedModel, warm: SavedModel | None, scorer: Scorer, store: Store, held_out: Scores | None
 ) -> ModelSummary:
     """Without held-out scores it scores the training rows, unless that would cost more than an update did."""
-    header, tables = model.header, [with_constant_name(store.names, model.header)]
+    header = model.header
     strongest = by_output = WeightList.join([])
     highest = np.zeros(len(header.output_names))
     for entries in _entries(model):
@@ -80,13 +79,13 @@ def summarise_model(
     for entries in map(_favouring, _entries(model)):
         by_output = _best_of_each_output(WeightList.join([by_output, entries.take(shown[entries.outputs])]))
     by_label: dict[str, list[Weight]] = {}
-    for weight in _named(by_output, header, tables):
+    for weight in _named(by_output, header, store):
         by_label.setdefault(weight[1], []).append(weight)
     return ModelSummary(
         rows=scorer.store.rows,
         scores=held_out if held_out is not None or scorer.given.update else scorer.evaluate(model),
         is_held_out=held_out is not None,
-        strongest=_named(strongest, header, tables),
+        strongest=_named(strongest, header, store),
         by_label=by_label,
         changes=None if warm is None else _changes(model, warm, store),
         header=header,
@@ -151,8 +150,8 @@ def _changes(model: SavedModel, warm: SavedModel, store: Store) -> Changes:
         both = len(now.keys) + len(before.keys) - len(differences.keys)
         added, removed, kept = added + len(now.keys) - both, removed + len(before.keys) - both, kept + both
         largest = _largest(WeightList.join([largest, differences.take(differences.values != 0)]))
-    tables = [warm.names, with_constant_name(store.names, new)]
-    return replace(changes, counts=(added, removed, kept), largest=tuple(_named(largest, new, tables)))
+    # The earlier model still has the names of deleted rows' features, and the store doesn't.
+    return replace(changes, counts=(added, removed, kept), largest=tuple(_named(largest, new, store)))
 
 
 def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Iterator[list[WeightList]]:
@@ -170,15 +169,10 @@ def _aligned(first: Iterable[WeightBlock], second: Iterable[WeightBlock]) -> Ite
         held = [part.take(~which) for part, which in zip(held, taken, strict=True)]
 
 
-def _named(entries: WeightList, header: ModelHeader, tables: list[Callable[[np.ndarray], Strings]]) -> list[Weight]:
-    """Each feature's name comes from the first table that has one."""
-    names: dict[int, str] = {}
-    unnamed = np.unique(entries.keys[entries.keys < np.uint64(TRANSITION)])
-    for table in tables:
-        if len(unnamed):
-            found = table(unnamed)
-            names |= {key: shown_name(found[index], key) for index, key in enumerate(unnamed.tolist())}
-            unnamed = unnamed[np.diff(found.offsets) == 0]
+def _named(entries: WeightList, header: ModelHeader, store: Store) -> list[Weight]:
+    keys = np.unique(entries.keys[entries.keys < np.uint64(TRANSITION)])
+    found = with_constant_name(store.names, header)(keys)
+    names = {key: shown_name(found[index], key) for index, key in enumerate(keys.tolist())}
     labels, outputs = header.labels, header.output_names
     weights = []
     for key, output, value in zip(*(array.tolist() for array in entries), strict=True):
