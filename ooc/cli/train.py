@@ -93,7 +93,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
         "bytes read": format_size(result.bytes_read),
         "peak memory": f"{format_size(result.peak_memory_bytes)} of {format_size(args.memory)}",
     }
-    is_carried = result.updated and not args.valid
+    is_carried = result.score_is_running_mean
     if result.metric is not None and (result.published or not is_carried):
         source = "as a running mean over recent new rows" if is_carried else "on held-out rows"
         facts[result.metric] = f"{result.score:.4f} {source}"

@@ -33,6 +33,7 @@ class Assessment:
     metric: str | None = None
     score: float | None = None
     score_error: float | None = None
+    is_carried: bool = False  # from the old model, and brought up to date by the new rows
 
 
 def assess(run: Run, choice: Choice, fitted: Fitted) -> Assessment:

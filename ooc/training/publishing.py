@@ -178,6 +178,7 @@ def _result(run: Run, choice: Choice, fitted: Fitted, assessment: Assessment, re
         metric=assessment.metric,
         score=assessment.score,
         score_error=assessment.score_error,
+        score_is_running_mean=assessment.is_carried,
         path=path if fitted.options.path else [],
         seconds=clock.now() - run.started,
         peak_memory_bytes=peak_resident_bytes() + (0 if run.cluster is None else run.cluster.local_peaks()),

@@ -68,6 +68,7 @@ class TrainResult:
     updated: bool = False  # with --update: it went on from the old model, and was not trained afresh
     previous_score: float | None = None  # under the gate: the old model's
     score_error: float | None = None  # the standard error of an accuracy on held-out rows
+    score_is_running_mean: bool = False  # over recent new rows, as --update keeps it
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -70,7 +70,6 @@ class Retraining:
         self._comparison = None if self._review is None else Comparison(self._review, self._withheld)
         self._had_state = False
         self._state = self._open_state()
-        self._is_carried = False  # whether the assessment is the old model's
         self.run = self._run_to_train()  # whose store lacks the rows that are not to be trained on
 
     def _open_state(self) -> SolverState | None:
@@ -194,7 +193,7 @@ class Retraining:
         review, comparison = self._review, self._comparison
         if not self._keeps_choices or review is None or comparison is None or fitted.options.validates:
             return None
-        old, self._is_carried = review.old.header, True
+        old = review.old.header
         metric = old.training.get("metric") or review.metric
         score = review.running_mean(old.training.get("score"), metric)
         with fitted.model() as model:
@@ -202,10 +201,10 @@ class Retraining:
             threshold = old.threshold if old.multilabel else model.header.threshold
             model.header = replace(model.header, threshold=threshold, calibrator=calibrator)
             if score is None:
-                return Assessment(model.header)
+                return Assessment(model.header, is_carried=True)
             has_learnt_withheld = self._state is not None and len(self._state.waiting) and not self._state.updated
             lead = 0.0 if has_learnt_withheld else comparison.lead(model, metric)
-            return Assessment(model.header, review.evaluation, metric, score + lead)
+            return Assessment(model.header, review.evaluation, metric, score + lead, is_carried=True)
 
     @property
     def refusal_of_data(self) -> Refusal | None:
@@ -225,7 +224,7 @@ class Retraining:
         earlier = Record() if review is None else review.record
         metric = gate.gate_metric(header)
         expected, scored_rows = None, 0
-        if assessment.scores is not None and not self._is_carried:
+        if assessment.scores is not None and not assessment.is_carried:
             expected, scored_rows = assessment.scores.scores.get(metric), assessment.scores.scores["rows"]
         elif review is not None and review.metric == metric and review.refusal is None:
             expected = review.running_mean(earlier.expected, metric)
@@ -252,6 +251,7 @@ class Retraining:
                 "features_kept": min(fitted.fit.features_kept, store.features),
                 "working_columns": min(fitted.fit.working_columns, store.features),
                 "gap_is_estimate": fitted.fit.is_estimate,
+                "score_is_running_mean": assessment.is_carried,
             },
             history=history,
         )

@@ -231,7 +231,8 @@ def test_shuffling_is_seen_behind_a_rare_class():
 
     for night, count in enumerate([8000, 2000]):
         ooc.ingest(clicks(night, count), "s", append=True)
-        assert update().published
+        result = update()
+        assert result.published and result.score_is_running_mean == (night > 0)
     ooc.ingest(shuffled(clicks(2, 2000)), "s", append=True)
     assert "auc" in refusal()
 
