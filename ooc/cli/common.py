@@ -24,7 +24,7 @@ from ooc.runtime import compiling_shown, ensure_kernel_cache, limit_blas_threads
 from ooc_ingest.base.budget import Budget
 from ooc_ingest.base.console import Console, OutputClosed
 from ooc_ingest.base.errors import OocError, UsageError
-from ooc_ingest.base.option import COUNT, COUNT_OR_ZERO, Number, Option, flag_of
+from ooc_ingest.base.option import COUNT, Number, Option, flag_of
 from ooc_ingest.base.sizes import parse_size
 from ooc_ingest.base.system import STOPPING_SIGNALS, default_memory, default_threads
 
@@ -116,7 +116,7 @@ def _converter(number: Number) -> Callable[[str], Any]:
     return convert
 
 
-positive_int, non_negative_int = _converter(COUNT), _converter(COUNT_OR_ZERO)
+positive_int = _converter(COUNT)
 
 
 def add_options(parser: CommandParser, options: dict[str, Option]) -> None:

@@ -44,14 +44,6 @@ class Scores:
     reliability: np.ndarray | None = None  # the sums of a ReliabilityTally
     rows: np.ndarray | None = None  # [2, rows], unless they are very many: each one's weight, and 1 if it is right
 
-    @property
-    def main_metric(self) -> str:
-        return next(name for name in ("chunk_f1", "micro_f1", "accuracy") if name in self.scores)
-
-    @property
-    def main_score(self) -> float:
-        return self.scores[self.main_metric]
-
 
 def evaluate(
     model: SavedModel, batches: Iterable[Batch], memory: int, weighted: bool = False, probabilities: bool = True

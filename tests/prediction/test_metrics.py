@@ -35,7 +35,7 @@ def test_chunk_scores_equal_conlleval(tmp_path, shared_data):
         kind: [f"{100 * row[name]:.2f}" for name in ("precision", "recall", "f1")]
         for kind, row in result.scores["per_label"].items()
     } == {line.split(":")[0].strip(): re.findall(r"\d+\.\d+", line) for line in kinds}
-    assert (result.main_metric, result.scores["rows"]) == ("chunk_f1", 961)
+    assert result.scores["rows"] == 961
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_flat_scores_equal_scikit_learn(tmp_path):
     random = np.random.default_rng(0)
     guesses, truths = random.choice(list("abcd"), 5000).tolist(), random.choice(["a", "b", "c", "new"], 5000).tolist()
     result = judged(tmp_path / "m", "softmax", list("abcde"), guesses, truths)
-    assert result.main_score == pytest.approx(metrics.accuracy_score(truths, guesses))
+    assert result.scores["accuracy"] == pytest.approx(metrics.accuracy_score(truths, guesses))
     assert result.scores["macro_f1"] == pytest.approx(metrics.f1_score(truths, guesses, average="macro"))
     expected = np.transpose(metrics.precision_recall_fscore_support(truths, guesses, zero_division=0))
     assert np.array([list(row.values()) for row in result.scores["per_label"].values()]) == pytest.approx(expected)
@@ -91,7 +91,7 @@ def test_multilabel_scores_equal_scikit_learn(tmp_path):
     weights, scores, true, batches = multilabel_problem()
     result = evaluate(save_model(tmp_path / "m", "hinge", weights, multilabel=True, threshold=0.7), batches, 64 * KB)
     guessed = np.pad(scores > 0.7, ((0, 0), (0, 1)))
-    assert result.main_score == pytest.approx(metrics.f1_score(true, guessed, average="micro"))
+    assert result.scores["micro_f1"] == pytest.approx(metrics.f1_score(true, guessed, average="micro"))
     assert result.scores["macro_f1"] == pytest.approx(metrics.f1_score(true, guessed, average="macro"))
     assert result.scores["accuracy"] == pytest.approx(metrics.accuracy_score(true, guessed))
     ranked = np.take_along_axis(true, np.argsort(-scores, axis=1, kind="stable"), axis=1)
