@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from ooc import __version__, runtime
-from ooc.cli.common import command_parser, parse_arguments, positive_int, run_command
+from ooc.cli.common import _converter, command_parser, parse_arguments, run_command
 from ooc_ingest.base import errors
 from ooc_ingest.base.console import Console, table, to_json
+from ooc_ingest.base.option import COUNT_OR_ZERO
 from ooc_ingest.base.sizes import GB, MB
 
 CONFIG = """\
@@ -37,7 +38,7 @@ def parser():
     parser.add_argument("inputs", nargs="+", metavar="INPUT")
     parser.add_argument("-o", "--output", required=True, metavar="STORE")
     parser.add_argument("--text", action="append", default=[])
-    parser.add_argument("--skip-bad", type=positive_int, default=7)
+    parser.add_argument("--skip-bad", type=_converter(COUNT_OR_ZERO), default=7)
     parser.add_argument("--values", choices=["raw", "log"], default="raw")
     rivals = parser.add_mutually_exclusive_group()
     rivals.add_argument("--append", action="store_true")
