@@ -97,7 +97,7 @@ def _summary(result: TrainResult, args: argparse.Namespace) -> Iterator[str]:
     if result.metric is not None and (result.published or not is_carried):
         source = "as a running mean over recent new rows" if is_carried else "on held-out rows"
         facts[result.metric] = f"{result.score:.4f} {source}"
-        if result.score_error is not None:
+        if result.score_error:
             facts[result.metric] += f", with a standard error of {result.score_error:.2g}"
         if result.previous_score is not None and not is_carried:
             facts[result.metric] += f"; the old model has {result.previous_score:.4f}"
