@@ -65,7 +65,11 @@ def _concentration(label_rows: np.ndarray) -> float:
 
 def narrowness(sample: Sample, label_rows: np.ndarray) -> float:
     """From 0 if the sample's labels are as mixed as the model's own, to nearly 1 if it has one of many."""
-    return max(_concentration(sample.label_rows) - _concentration(label_rows), 0.0)
+    rows = sample.batches.rows
+    labels_a_row = max(float(sample.label_rows.sum()) / rows, 1.0)
+    # Two rows with sets of labels have that many chances to share one. A row's match with itself counts only once.
+    excess = (_concentration(sample.label_rows) - _concentration(label_rows)) * labels_a_row**2
+    return float(np.clip(excess - (labels_a_row - 1) / rows, 0.0, 1.0))
 
 
 def lost_labels(labels: OldLabels) -> Refusal | None:
