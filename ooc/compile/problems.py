@@ -140,7 +140,7 @@ def _pack_arrays() -> None:
     from ooc_ingest.store import writer
 
     with mock.patch.object(writer, "_SMALL_NONZEROS", 0):
-        ooc.ingest(write_sample("wide"), "packed", **SAMPLES["wide"].flags, **_QUIET)
+        ooc.ingest(write_sample("sets"), "packed", **SAMPLES["sets"].flags, **_QUIET)
     ooc.train("packed", "model", max_iter=2, l1=0.3, **_QUIET)
 
 
