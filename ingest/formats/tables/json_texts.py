@@ -22,7 +22,14 @@ AS_RECORDS = "Give an object for each row, as pandas does with to_json(orient='r
 TOO_MANY = f"the row has more than the limit of {MAX_CELLS:,} values. {AS_RECORDS}"
 
 _NOT_LINES = re.compile(r"\[|\{\s*\n")  # an array, or objects of several lines each, as jq prints them
-_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff\x1a]*")
+_BLANK = re.compile(r"[\s\ufeff\x1a]*")
+_OUTSIDE, _BEFORE_ROW, _AFTER_ROW = range(3)  # where the reading is, as to an array
+_AFTER_MARK = {
+    ("[", _OUTSIDE): _BEFORE_ROW,
+    (",", _AFTER_ROW): _BEFORE_ROW,
+    ("]", _BEFORE_ROW): _OUTSIDE,
+    ("]", _AFTER_ROW): _OUTSIDE,
+}
 _LONGEST_TOKEN = 12  # of those that read as a fault when cut short: -Infinity, or an escaped pair
 
 
@@ -73,7 +80,7 @@ def _objects(
     source: Source, encoding: str | None, reading: Reading, size: int, peek: bool
 ) -> Generator[RowTexts, None, None]:
     """A fault in the syntax ends the reading, even under --skip-bad: nothing shows where the next row starts."""
-    text, line, open_arrays, limits = "", 1, 0, source.limits
+    text, line, place, limits = "", 1, _OUTSIDE, source.limits
 
     def refusal(problem: str) -> DataError:
         return DataError(f"{source.name}, line {line}: {problem}")
@@ -82,11 +89,15 @@ def _objects(
         text += piece.data.decode() if piece else ""
         rows, at = RowTexts([], []), 0
         while True:
-            gap = _BETWEEN_OBJECTS.match(text, at)[0]  # type: ignore[index]
+            gap = _BLANK.match(text, at)[0]  # type: ignore[index]
             at, line = at + len(gap), line + gap.count("\n")
-            open_arrays += gap.count("[") - gap.count("]")
             if at == len(text):
                 break
+            if (text[at], place) in _AFTER_MARK:
+                at, place = at + 1, _AFTER_MARK[text[at], place]
+                continue
+            if place == _AFTER_ROW:
+                raise refusal("a comma is missing between two rows. Put it in.")
             if text[at] != "{":
                 raise refusal(f"{quoted(text[at : at + 30])} is not a JSON object. {AS_RECORDS}")
             try:
@@ -101,6 +112,7 @@ def _objects(
             rows.lines.append(line)
             rows.texts.append(clean(text[at:end]))  # composed as lines are, so that keys match
             at, line = end, line + text.count("\n", at, end)
+            place = _OUTSIDE if place == _OUTSIDE else _AFTER_ROW
         text = text[at:]
         if rows.lines:
             yield rows
@@ -108,5 +120,5 @@ def _objects(
             raise refusal(TOO_MANY)
         if len(text) > limits.line_bytes:
             raise refusal(f"the row passes the limit of {limits.line_bytes >> 20} MB. Check its quotes.{limits.remedy}")
-    if open_arrays > 0:
+    if place != _OUTSIDE:
         raise refusal("the array is not closed, so the file may be cut short. Copy it again.")

@@ -40,7 +40,7 @@ def test_an_array_on_one_line_may_pass_the_limit_of_a_line(tmp_path):
         (',\n{"label": "b"}', "line 2: the array is not closed"),
         (',\n{"label": "b', "line 2: this is not JSON: unterminated string"),
         (',\n{"label":\n b}]', "line 3: this is not JSON: expecting value at 'b"),
-        (",\n[1, 2]]", "line 2: '1, 2.*is not a JSON object"),
+        (",\n[1, 2]]", r"line 2: '\[1, 2\].*is not a JSON object"),
         (',\n{"v": ' + "[" * 100_000, "line 2: .*limit of 100 levels"),
         (',\n{"v": [' + "0," * 600_000, "line 2: .*limit of 250,000 values"),
     ],

@@ -208,3 +208,11 @@ def test_integer_labels_take_the_names_in_the_files_metadata(tmp_path):
 def test_keys_of_python_rows_match_in_any_letter_case():
     recipe = read(RowSource([{"label": "a", "text": "hi"}])).recipe
     assert read(RowSource([{"Text": "hi"}]), recipe, PREDICTING).features == [{"text=hi": 1}]
+
+
+@pytest.mark.parametrize(
+    ("layout", "cause"), [("[[ROW, ROW], [ROW]]", "is not a JSON object"), ("[ROW ROW]", "a comma is missing")]
+)
+def test_a_malformed_array_is_not_taken_for_rows(tmp_path, layout, cause):
+    with pytest.raises(DataError, match=f"line 1: .*{cause}"):
+        read(save(tmp_path, layout.replace("ROW", json.dumps(RECORDS[0]))), format="json", text="text")
