@@ -48,10 +48,9 @@ def test_the_printed_flags_alone_give_the_same_model(tmp_path, model, several):
     auto, plain = ooc.load(tmp_path / "auto"), ooc.load(tmp_path / "plain")
     assert auto.predict(x) == plain.predict(x)
     if auto.kind in ("ovr-hinge", "label-tree"):  # under a named penalty, a log loss keeps its exact probabilities
-        found = [
-            [top["probability"] for row in model.stream(x, top=2) for top in row["top"]] for model in (auto, plain)
-        ]
-        np.testing.assert_allclose(*found, atol=1e-5)
+        tuned, named = ([top for row in model.stream(x, top=2) for top in row["top"]] for model in (auto, plain))
+        assert [top["label"] for top in tuned] == [top["label"] for top in named]
+        np.testing.assert_allclose(*([top["probability"] for top in tops] for tops in (tuned, named)), atol=1e-5)
     assert auto.evaluate(x, y)["micro_f1" if several else "accuracy"] > 0.75
     assert auto.describe()["training"]["chosen"] == flags and auto.describe()["training"]["rows"] == 600
 
